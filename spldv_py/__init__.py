@@ -1,0 +1,15 @@
+"""Spatial models for binary outcomes and adoption times."""
+
+from spldv_py import datasets, simulate
+from spldv_py.errors import ConvergenceWarning, InputError, SpldvError, SpldvWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "SpldvError",
+    "SpldvWarning",
+    "datasets",
+    "simulate",
+]

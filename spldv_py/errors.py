@@ -1,0 +1,75 @@
+"""Errors and warnings. Each message says what was found, where, and what to do."""
+
+import importlib
+import inspect
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from types import ModuleType
+
+
+class SpldvError(Exception):
+    """Base of every error that this package raises."""
+
+
+class InputError(SpldvError, ValueError):
+    """The formula, data, weights or an option cannot be used as given."""
+
+
+class EstimationError(SpldvError):
+    """The inputs are valid, but the quantity asked for does not exist for this sample."""
+
+
+class SizeError(SpldvError, MemoryError):
+    """The job is past a size limit, or needs more memory than can be had."""
+
+
+class MissingExtraError(SpldvError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class SpldvWarning(UserWarning):
+    """Base of every warning that this package gives."""
+
+
+class InputWarning(SpldvWarning):
+    """An input was used as given, but may not be what was meant."""
+
+
+class ConvergenceWarning(SpldvWarning):
+    """An optimiser or sampler stopped short of its goal."""
+
+
+class EstimateWarning(SpldvWarning):
+    """An estimate was found, but should not be taken at face value."""
+
+
+def warn(message: str, category: type[SpldvWarning]) -> None:
+    """Warn, pointing at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Join the first few items for a message.
+
+    >>> listing("abcd", most=2)
+    'a, b and 2 more'
+    """
+    rest = iter(items)
+    shown = ", ".join(map(str, islice(rest, most)))
+    hidden = sum(1 for _ in rest)
+    return f"{shown} and {hidden:,} more" if hidden else shown
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
+            f'Install it with: pip install "spldv_py[{extra}]"'
+        ) from error

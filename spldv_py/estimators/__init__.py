@@ -1,0 +1,1 @@
+"""Frequentist estimators: arrays in, a frozen record out."""

@@ -1,0 +1,1 @@
+"""Formula, data and weights in; one validated bundle of arrays out."""

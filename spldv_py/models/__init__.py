@@ -1,0 +1,1 @@
+"""The estimators' front ends: check options, build inputs, estimate, label."""

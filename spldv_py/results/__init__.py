@@ -1,0 +1,1 @@
+"""Fitted models, tests, tables and plots."""

@@ -1,0 +1,1 @@
+"""What a long computation needs from the machine: threads, memory and a progress bar."""

@@ -1,0 +1,1 @@
+"""Markov chain samplers: arrays in, draws out."""

@@ -1,0 +1,1 @@
+"""The filter I − λW: its bounds, solves, determinant and variances."""

@@ -1,0 +1,19 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+import spldv_py
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def col_old():
+    return spldv_py.datasets.load_col_old()
