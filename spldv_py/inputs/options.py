@@ -32,7 +32,7 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, Real) and not isinstance(value, bool):
         whole = isinstance(value, Integral) or float(value).is_integer()
         if whole and float(value) >= least:
-            return int(math.trunc(value))
+            return math.trunc(value)
     raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
 
 
@@ -43,9 +43,8 @@ def check_number(
     if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
         return float(value)
     limits = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (below < math.inf)
-    raise InputError(
-        f"{name} is {value!r}. Give a finite number {' and '.join(limits)}".strip() + "."
-    )
+    wanted = f"a finite number {' and '.join(limits)}".strip()
+    raise InputError(f"{name} is {value!r}. Give {wanted}.")
 
 
 def check_seed(seed: object) -> np.random.SeedSequence:
