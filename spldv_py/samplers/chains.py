@@ -1,0 +1,212 @@
+"""Run several seeded chains side by side, and keep what they draw in bounded memory.
+
+Chains advance in rounds of a fraction of a second. A round is a pure function of a chain's state,
+and its length depends on the problem alone. So any joblib backend gives the same draws, a lost
+worker's round can be repeated, and Ctrl-C loses only the round under way.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from spldv_py.arrays import Floats, Ints
+from spldv_py.runtime.memory import require_memory
+from spldv_py.runtime.progress import tick
+from spldv_py.runtime.threads import using_threads, worker_count
+
+FEWEST_DRAWS = 4
+_ROUND_SECONDS = 0.4
+_ROUND_UNIT_VALUES = 2_000_000
+_STORED_UNIT_VALUES = 5_000_000
+_STORED_UNIT_DRAWS = (40, 1000)
+
+
+class Sampler(Protocol):
+    """A model's Markov kernel. It is shared by the chains, picklable, and never changes.
+
+    All that changes belongs to the state: any picklable object, updated in place.
+    """
+
+    @property
+    def cost(self) -> float:
+        """A rough count of seconds per iteration, from the problem's size and never a clock."""
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """The numbers of parameters, and of per-unit quantities (perhaps none), in a draw."""
+
+    def start(self, rng: np.random.Generator) -> Any:
+        """Return a state drawn at random, more dispersed than the posterior."""
+
+    def warm_up(self, state: Any, rng: np.random.Generator, iterations: int) -> None:
+        """Advance through part of the burn-in. Only this method may tune the moves."""
+
+    def sample(
+        self, state: Any, rng: np.random.Generator, draws: int, thin: int
+    ) -> tuple[Floats, Floats]:
+        """Advance ``draws * thin`` iterations; return two arrays with a row for each kept one."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How many chains run, for how long, and on which random streams."""
+
+    draws: int
+    burn: int
+    thin: int
+    chains: int
+    seed: np.random.SeedSequence
+
+    @property
+    def iterations(self) -> int:
+        """The total over all chains: the length of the progress bar."""
+        return self.chains * (self.burn + self.draws * self.thin)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Every kept draw of the parameters, and a bounded record of the per-unit quantities."""
+
+    draws: Floats  # (chains, draws, parameters)
+    unit_mean: Floats  # (units,), over every kept draw
+    unit_sd: Floats
+    subset: Ints  # (s,) evenly spaced rows of ``flat``
+    unit_draws: Floats  # (s, units), drawn together with those rows
+    schedule: Schedule
+
+    @property
+    def flat(self) -> Floats:
+        """The draws, one chain after another."""
+        return self.draws.reshape(-1, self.draws.shape[2])
+
+    @property
+    def complete(self) -> bool:
+        """False if Ctrl-C stopped the chains."""
+        return self.draws.shape[1] == self.schedule.draws
+
+
+class _Chain(NamedTuple):
+    state: Any
+    rng: np.random.Generator
+
+
+class _Round(NamedTuple):
+    """Where a round left a chain, and what it drew."""
+
+    chain: _Chain
+    parameters: Floats
+    units: Floats
+
+
+def run_chains(sampler: Sampler, schedule: Schedule) -> Posterior:
+    """Run the chains on the allowed workers, with a `tick` for each iteration.
+
+    Ctrl-C returns the draws so far, or goes on its way if there are too few to summarise.
+    """
+    record = _Record(schedule, *sampler.widths)
+    chains = [_Chain(None, rng) for rng in _generators(schedule)]
+    try:
+        with Parallel(min(worker_count(), schedule.chains), prefer="threads") as parallel:
+            for burn, draws in _rounds(sampler, schedule):
+                rounds = parallel(
+                    delayed(_advance)(sampler, chain, burn, draws, schedule.thin)
+                    for chain in chains
+                )
+                chains = [done.chain for done in rounds]
+                record.add(rounds)
+                tick(schedule.chains * (burn + draws * schedule.thin))
+    except KeyboardInterrupt:
+        if record.totals.kept < FEWEST_DRAWS:
+            raise
+    return record.posterior()
+
+
+def _generators(schedule: Schedule) -> list[np.random.Generator]:
+    # SFC64 is NumPy's fastest source of bits. Spawning changes a seed, hence the copy.
+    seeds = copy.deepcopy(schedule.seed).spawn(schedule.chains)
+    return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
+
+
+def _rounds(sampler: Sampler, schedule: Schedule) -> Iterator[tuple[int, int]]:
+    """Yield each round's iterations of burn-in, and the number of draws that it then keeps."""
+    span = math.ceil(_ROUND_SECONDS / sampler.cost)
+    most = max(_ROUND_UNIT_VALUES // max(sampler.widths[1], 1), 1)
+    burn, draws = schedule.burn, schedule.draws
+    while draws:
+        warm = min(burn, span)
+        kept = min(math.ceil((span - warm) / schedule.thin), draws, most)
+        yield warm, kept
+        burn, draws = burn - warm, draws - kept
+
+
+def _advance(sampler: Sampler, chain: _Chain, burn: int, draws: int, thin: int) -> _Round:
+    state, rng = copy.deepcopy(chain)
+    with using_threads(1):
+        if state is None:
+            state = sampler.start(rng)
+        if burn:
+            sampler.warm_up(state, rng, burn)
+        if draws:
+            return _Round(_Chain(state, rng), *sampler.sample(state, rng, draws, thin))
+    return _Round(_Chain(state, rng), np.empty((0, 0)), np.empty((0, 0)))
+
+
+class _Totals(NamedTuple):
+    """The draws per chain so far, and the units' mean and sum of squares about it."""
+
+    kept: int
+    mean: Floats
+    squares: Floats
+
+
+class _Record:
+    """A round counts only once ``totals`` is replaced, so Ctrl-C may come at any point."""
+
+    def __init__(self, schedule: Schedule, parameters: int, units: int) -> None:
+        fewest, most = _STORED_UNIT_DRAWS
+        stored = min(max(_STORED_UNIT_VALUES // max(units, 1), fewest), most)
+        self.schedule = schedule
+        self.stride = math.ceil(schedule.draws / math.ceil(stored / schedule.chains))
+        slots = math.ceil(schedule.draws / self.stride)
+        require_memory(
+            8 * schedule.chains * (4 * schedule.draws * parameters + slots * units),
+            f"Keeping {schedule.draws:,} draws from each of {schedule.chains:,} chains",
+            "Lower draws, and raise thin to run as long.",
+        )
+        self.draws = np.empty((schedule.chains, schedule.draws, parameters))
+        self.unit_draws = np.empty((schedule.chains, slots, units))
+        self.totals = _Totals(0, np.zeros(units), np.zeros(units))
+
+    def add(self, rounds: list[_Round]) -> None:
+        first, mean, squares = self.totals
+        size = len(rounds[0].parameters)
+        if size == 0:
+            return
+        stored = np.arange(-first % self.stride, size, self.stride)
+        for chain, (_, parameters, units) in enumerate(rounds):
+            self.draws[chain, first : first + size] = parameters
+            self.unit_draws[chain, (first + stored) // self.stride] = units[stored]
+            before = first * len(rounds) + chain * size
+            gap, share = units.mean(axis=0) - mean, size / (before + size)
+            mean = mean + share * gap
+            squares = squares + size * units.var(axis=0) + before * share * gap**2
+        self.totals = _Totals(first + size, mean, squares)
+
+    def posterior(self) -> Posterior:
+        count, mean, squares = self.totals
+        chains = self.schedule.chains
+        stored = np.arange(0, count, self.stride)
+        subset = (count * np.arange(chains)[:, None] + stored).ravel()
+        return Posterior(
+            draws=np.ascontiguousarray(self.draws[:, :count]),
+            unit_mean=mean,
+            unit_sd=np.sqrt(squares / (chains * count - 1)),
+            subset=subset,
+            unit_draws=self.unit_draws[:, : stored.size].reshape(subset.size, mean.size),
+            schedule=self.schedule,
+        )

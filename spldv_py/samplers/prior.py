@@ -1,0 +1,197 @@
+"""What the user believes before seeing the data, and the defaults for what is left unsaid."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import InputError, listing
+
+PerCoefficient: TypeAlias = float | Sequence[float] | Mapping[str, float]
+
+# The prior deviation, on the scale of the index, of any combination of the regressors with a
+# root mean square of one. A probit's whole range, from 0.1% to 99.9%, is about six.
+INDEX_SD = 5.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Prior:
+    """Prior distributions for the samplers. A field left unset keeps the model's default.
+
+    Parameters
+    ----------
+    coef_mean, coef_sd : float, sequence or mapping, optional
+        Independent normal priors on the coefficients, the intercept included, in the regressors'
+        own units: one number for all, one for each in order, or some by name. By default the mean
+        is 0 and the covariance 25 (Z′Z/n)⁻¹, which no change of units or origin affects.
+    variance_shape, variance_scale : float, optional
+        The inverse-gamma prior on the variance of the unit effects or frailties, with density
+        proportional to ``v**(-shape - 1) * exp(-scale / v)``.
+    correlation_shape : float, optional
+        The LKJ shape of the errors' correlation matrix in `sbinary_system`; 1 is uniform.
+    range_shape, range_scale : float, optional
+        The gamma prior, with mean ``shape * scale``, on the frailties' range in `sduration`.
+
+    Examples
+    --------
+    >>> Prior(coef_mean={"INC": -0.1}, coef_sd={"INC": 0.05})
+    Prior(coef_mean={'INC': -0.1}, coef_sd={'INC': 0.05})
+    """
+
+    coef_mean: PerCoefficient | None = None
+    coef_sd: PerCoefficient | None = None
+    variance_shape: float | None = None
+    variance_scale: float | None = None
+    correlation_shape: float | None = None
+    range_shape: float | None = None
+    range_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in self._given().items():
+            check = _per_coefficient if name.startswith("coef_") else _number
+            object.__setattr__(self, name, check(name, value))
+
+    def __repr__(self) -> str:
+        return f"Prior({', '.join(f'{name}={value!r}' for name, value in self._given().items())})"
+
+    def _given(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class CoefficientPrior:
+    """N(mean, (root′root)⁻¹), and its description for a summary."""
+
+    mean: Floats
+    root: Floats
+    text: str
+
+    @property
+    def precision(self) -> Floats:
+        """The inverse of the covariance."""
+        return self.root.T @ self.root
+
+
+@dataclass(frozen=True)
+class VariancePrior:
+    """An inverse gamma."""
+
+    shape: float
+    scale: float
+
+    @property
+    def text(self) -> str:
+        """Its description for a summary."""
+        return f"inverse gamma, shape {self.shape:g} and scale {self.scale:g}"
+
+
+def check_prior(prior: object, paper: Prior, usable: Sequence[str]) -> Prior:
+    """Turn the ``prior`` option into a `Prior`.
+
+    ``usable`` holds the prefixes of the fields that this model has a use for, such as "coef".
+    """
+    if prior is None:
+        return Prior()
+    if isinstance(prior, str) and prior == "paper":
+        return paper
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior is {prior!r}. Choose None, 'paper' or a spldv_py.Prior(...).")
+    if idle := [name for name in prior._given() if not name.startswith(tuple(usable))]:
+        raise InputError(
+            f"The prior sets {listing(idle)}, and this model has no such parameter. Leave it unset."
+        )
+    return prior
+
+
+def variance_prior(prior: Prior, shape: float = 0.5, scale: float = 0.05) -> VariancePrior:
+    """Fill the unset fields. The default has 95% of its mass above 0.026, and a very long tail."""
+    return VariancePrior(prior.variance_shape or shape, prior.variance_scale or scale)
+
+
+def coefficient_prior(prior: Prior, Z: Floats, names: Sequence[str]) -> CoefficientPrior:
+    """Return the prior on the coefficients of ``Z``, which has full column rank.
+
+    Coefficients with a deviation of their own are independent; the others keep the joint
+    distribution that the default gives them.
+    """
+    mean = np.nan_to_num(_spread("coef_mean", prior.coef_mean, names))
+    sd = _spread("coef_sd", prior.coef_sd, names)
+    given, rest = np.flatnonzero(~np.isnan(sd)), np.flatnonzero(np.isnan(sd))
+    root = np.zeros((len(names), len(names)))
+    root[given, given] = 1 / sd[given]
+    if rest.size:
+        # With the given columns first, the trailing block is the root of the rest's marginal.
+        triangle = design_root(Z[:, np.r_[given, rest]])[given.size :, given.size :]
+        root[np.ix_(rest, rest)] = triangle / INDEX_SD
+    return CoefficientPrior(mean, root, _describe(prior))
+
+
+def design_root(Z: Floats) -> Floats:
+    """Return the triangular R with R′R = Z′Z/n, without squaring Z's condition number."""
+    return np.linalg.qr(Z, mode="r") / math.sqrt(len(Z))
+
+
+def whiten(Z: Floats, prior: CoefficientPrior) -> tuple[Floats, CoefficientPrior, Floats]:
+    """Change to orthogonal regressors of unit mean square, so that no scale can hurt a sampler.
+
+    Returns those regressors, the prior on their coefficients, and the matrix that turns their
+    coefficients back into those of ``Z``.
+    """
+    root = design_root(Z)
+    back = solve_triangular(root, np.eye(len(root)))
+    return Z @ back, CoefficientPrior(root @ prior.mean, prior.root @ back, prior.text), back
+
+
+def _describe(prior: Prior) -> str:
+    default = f"covariance {INDEX_SD**2:g} (Z'Z/n)^-1"
+    spread = default if prior.coef_sd is None else f"sd {_show(prior.coef_sd, default)}"
+    return f"normal, mean {_show(prior.coef_mean or 0.0, '0')}, {spread}"
+
+
+def _show(value: PerCoefficient, otherwise: str) -> str:
+    if isinstance(value, Mapping):
+        named = listing(f"{number:g} for {name}" for name, number in value.items())
+        return f"{named} (others: {otherwise})"
+    if isinstance(value, Sequence):
+        return f"({listing(f'{number:g}' for number in value)})"
+    return f"{value:g}"
+
+
+def _spread(field: str, value: PerCoefficient | None, names: Sequence[str]) -> Floats:
+    """Return one number for each coefficient, NaN where none was given."""
+    if isinstance(value, Mapping):
+        if unknown := [name for name in value if name not in names]:
+            raise InputError(
+                f"The prior's {field} names {listing(map(repr, unknown))}, which is not a "
+                f"coefficient. Choose from {listing(names, most=20)}."
+            )
+        return np.array([value.get(name, np.nan) for name in names])
+    if isinstance(value, Sequence) and len(value) != len(names):
+        raise InputError(
+            f"The prior's {field} has {len(value)} values for {len(names)} coefficients "
+            f"({listing(names, most=20)}). Give one for each, one for all, or a mapping by name."
+        )
+    return np.full(len(names), np.nan if value is None else value, dtype=float)
+
+
+def _per_coefficient(field: str, value: Any) -> PerCoefficient:
+    """Check every number, and copy them: the caller may change a list or a dict later."""
+    if hasattr(value, "items"):
+        return {name: _number(field, number) for name, number in value.items()}
+    if isinstance(value, list | tuple) or np.ndim(value) == 1:
+        return tuple(_number(field, number) for number in value)
+    return _number(field, value)
+
+
+def _number(field: str, value: object) -> float:
+    # The limits keep squares and reciprocals finite.
+    least, wanted = (-1e100, "a finite") if field == "coef_mean" else (1e-100, "a finite, positive")
+    if isinstance(value, Real) and not isinstance(value, bool) and least <= float(value) <= 1e100:
+        return float(value)
+    raise InputError(f"The prior's {field} is {value!r}. Give {wanted} number.")
