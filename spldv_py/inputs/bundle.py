@@ -1,0 +1,119 @@
+"""What the input layer hands to an estimator.
+
+Rows are in *computing order*: period by period, and in the weights' order within a period.
+Nothing computed in that order can depend on how the caller's rows happened to be sorted.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.errors import InputError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The unit and period of each row. Every unit and period listed has at least one row."""
+
+    unit: Ints  # (n,) positions in `units`
+    period: Ints  # (n,) positions in `periods`, never decreasing
+    units: pd.Index  # in the weights' order, named after the unit column
+    periods: pd.Index  # in time order, named after the time column
+
+    @cached_property
+    def offsets(self) -> Ints:
+        """Period t has the rows ``offsets[t]:offsets[t + 1]``."""
+        return np.searchsorted(self.period, np.arange(len(self.periods) + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """How the regressors follow from the original variables, for effects and predictions.
+
+    With ``X = evaluate(frame)``, Z is ``[X[sample], lag_weights @ X[:, lagged], extra columns]``.
+    """
+
+    frame: pd.DataFrame  # (N, variables), default index; N > n if WX reaches beyond a risk set
+    sample: Ints  # (n,) the row of `frame` that supplies each observation's own regressors
+    lag_weights: Sparse  # (n, N)
+    lagged: Ints
+    variables: Mapping[str, tuple[Hashable, ...] | None]  # levels, base first; None if numeric
+    evaluate: Callable[[pd.DataFrame], Floats]  # keeps the fitted levels, centres and knots
+
+    def stack(self, X: Floats) -> Floats:
+        """Return the columns of Z that follow from X: its own and the lagged ones."""
+        own = X.take(self.sample, axis=0)
+        return np.hstack([own, self.lag_weights @ X[:, self.lagged]]) if len(self.lagged) else own
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """One equation's validated arrays, and the way back to the caller's labels."""
+
+    y: Floats  # (n,) 0 or 1; NaN only in new data
+    Z: Floats  # (n, k), C-contiguous
+    W: Sparse  # (n, n), sorted indices, no stored zeros; block diagonal in a panel
+    names: tuple[str, ...]
+    response: str
+    formula: str
+    intercept: int | None  # its column in Z
+    rows: Ints  # (n,) positions in `data`
+    ids: pd.Index  # (n,) each row's unit
+    data: pd.DataFrame  # all of the caller's rows and columns, safe from later edits
+    panel: Panel | None
+    regressors: Regressors
+    notes: tuple[tuple[str, str], ...]  # (label, text), for the summary
+    origin: Any = None  # what `prepare_new` needs to treat new data in the same way
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The caller's label for each row."""
+        return self.data.index[self.rows]
+
+    @cached_property
+    def data_order(self) -> Ints:
+        """The permutation that puts computed values in the data's row order."""
+        return np.argsort(self.rows, kind="stable")
+
+    @property
+    def listw(self) -> Sparse:
+        """A copy of the weights as used, with rows and columns in the data's row order."""
+        return self.W[self.data_order][:, self.data_order]
+
+    def labelled(
+        self, values: Any, name: Hashable = None, columns: Sequence[Hashable] | None = None
+    ) -> Any:
+        """Return a Series, or a frame if ``values`` has columns, in the data's row order."""
+        values = np.asarray(values)[self.data_order]
+        index = self.index[self.data_order]
+        if values.ndim == 1:
+            return pd.Series(values, index=index, name=name)
+        labels: Any = name if columns is None else columns
+        return pd.DataFrame(values, index=index, columns=None if labels is None else list(labels))
+
+    def with_columns(self, names: Sequence[str], values: Floats) -> Self:
+        """Return these inputs with more regressors at the end of Z."""
+        if taken := [name for name in names if name in self.names]:
+            raise InputError(
+                f"The model adds a regressor called {listing(taken)}, and the formula already has "
+                "one. Rename that column of the data."
+            )
+        return replace(self, Z=np.column_stack([self.Z, values]), names=(*self.names, *names))
+
+    def column(self, name: Hashable) -> np.ndarray:
+        """Return a column, or a level of the index, of the caller's data in computing order."""
+        return find_column(self.data, name).to_numpy()[self.rows]
+
+
+def find_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return the column or index level called ``name``."""
+    if name in data.columns:
+        return data[name]
+    if name is not None and name in data.index.names:
+        return pd.Series(data.index.get_level_values(data.index.names.index(name)), name=name)
+    raise InputError(f"The data has no column {name!r}. Its columns are {listing(data.columns)}.")
