@@ -1,0 +1,49 @@
+"""The probit and the logit without spatial dependence, from which the spatial fits start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.estimators.links import PROBIT, Link
+
+
+@dataclass(frozen=True)
+class PlainFit:
+    """A maximum-likelihood fit that treats the units as independent."""
+
+    coef: Floats
+    index: Floats
+    residual: Floats
+    curvature: Floats
+    """Minus the derivative of each generalised residual in its index."""
+    information: Floats
+    """Minus the Hessian of the log-likelihood."""
+    iterations: int
+    converged: bool
+
+
+def fit_plain(y: Floats, Z: Floats, link: Link = PROBIT, maxiter: int = 100) -> PlainFit:
+    """Maximise the likelihood by Newton's method."""
+    coef, index = np.zeros(Z.shape[1]), np.zeros(len(y))
+    for iterations in range(maxiter + 1):
+        residual = link.residual(y, index)
+        chance = link.cdf(index)
+        curvature = residual * (residual + index) if link is PROBIT else chance * (1 - chance)
+        score, information = Z.T @ residual, Z.T @ (Z * curvature[:, None])
+        scale = np.diag(information) ** -0.5
+        step = scale * np.linalg.lstsq(information * np.outer(scale, scale), score * scale)[0]
+        converged = bool(step @ score < 1e-14)
+        if converged or iterations == maxiter:
+            break
+        coef = coef + step
+        index = Z @ coef
+    return PlainFit(coef, index, residual, curvature, information, iterations, converged)
+
+
+def lag_correlation(y: Floats, W: Sparse) -> float:
+    """Return the correlation of the response with its spatial lag, or 0 if that is constant."""
+    own, lagged = y - y.mean(), W @ y
+    lagged -= lagged.mean()
+    spread = np.linalg.norm(own) * np.linalg.norm(lagged)
+    return float(own @ lagged / spread) if spread > 0 else 0.0

@@ -1,0 +1,106 @@
+"""What a simulator returns, and the steps that the simulators share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import InputError
+from spldv_py.inputs.options import check_number, check_seed
+from spldv_py.spatial.filter import SpatialFilter
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """Simulated data, with all that is needed to fit them and to judge the fit.
+
+    Attributes
+    ----------
+    formula : str, or list of str for a system
+        The model that generated the data.
+    data : pandas.DataFrame
+        The response and the regressors.
+    listw : object
+        The weights to give to the estimator.
+    truth : pandas.Series
+        The true parameters, under the names that a fit gives them.
+    """
+
+    formula: Any
+    data: pd.DataFrame
+    listw: Any
+    truth: pd.Series
+
+    def __repr__(self) -> str:
+        truth = ", ".join(f"{name}={value:g}" for name, value in self.truth.items())
+        return f"Sample({self.formula!r}, {len(self.data):,} rows, truth: {truth})"
+
+
+def generator(seed: int | np.random.Generator) -> np.random.Generator:
+    """Return the caller's generator, or a new one from a whole number."""
+    if isinstance(seed, np.random.Generator):
+        return seed
+    return np.random.default_rng(check_seed(seed))
+
+
+def true_values(values: Mapping[str, float]) -> pd.Series:
+    """Label the true parameters."""
+    return pd.Series(values, name="truth", dtype=float)
+
+
+def check_coefficients(name: str, coef: object) -> Floats:
+    """Return ``coef`` as a vector of one or more finite numbers."""
+    problem = InputError(f"{name} is {coef!r}. Give a sequence of one or more finite numbers.")
+    try:
+        values = np.array(coef, dtype=float)
+    except (TypeError, ValueError):
+        raise problem from None
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise problem
+    return values
+
+
+def check_dependence(name: str, value: object, spatial: SpatialFilter) -> float:
+    """Return a spatial parameter, if the weights admit it."""
+    lam = check_number(name, value)
+    if not spatial.admits(lam):
+        low, high = spatial.bounds
+        raise InputError(
+            f"{name} is {lam:g}, and these weights admit only values strictly between "
+            f"{low:.4g} and {high:.4g}. Choose one inside, or row-standardise the weights."
+        )
+    return lam
+
+
+def regressor_frame(X: Any, rows: int, columns: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Check the caller's regressors, or draw standard normal ones; unnamed ones are x1, x2, ..."""
+    names = [f"x{number}" for number in range(1, columns + 1)]
+    if X is None:
+        return pd.DataFrame(rng.standard_normal((rows, columns)), columns=names)
+    try:
+        frame = pd.DataFrame(X).astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"X must be a table or an array of numbers: {error}") from None
+    if frame.shape != (rows, columns):
+        raise InputError(
+            f"X has shape {frame.shape}, and the weights and coefficients call for "
+            f"{(rows, columns)}. Give one column per slope, and none for the intercept."
+        )
+    if not np.isfinite(frame.to_numpy()).all():
+        raise InputError("X has missing or infinite values. Fill them in.")
+    if not all(isinstance(name, str) for name in frame.columns):
+        frame.columns = pd.Index(names)
+    return frame
+
+
+def linear_formula(response: str, regressors: Sequence[str]) -> str:
+    """Write the formula with an intercept and one plain term per regressor.
+
+    >>> linear_formula("y", ["x1", "house value"])
+    'y ~ x1 + `house value`'
+    """
+    terms = [name if name.isidentifier() else f"`{name}`" for name in regressors]
+    return f"{response} ~ {' + '.join(terms) or '1'}"
