@@ -1,0 +1,58 @@
+"""A mistyped keyword is an error that lists the choices."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Collection, Iterable
+from typing import ParamSpec, TypeVar
+
+from spldv_py.errors import InputError
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+class KeywordError(InputError, TypeError):
+    """A call names an option that does not exist."""
+
+
+def checked_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Make ``function`` answer an unknown keyword with the list of those it takes."""
+    choices = keywords_of(function)
+
+    @functools.wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        check_keywords(f"{function.__name__}()", kwargs, choices)
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def keywords_of(function: Callable[..., object]) -> list[str] | None:
+    """List the keywords that ``function`` takes; ``None`` if it takes any."""
+    parameters = inspect.signature(function).parameters.values()
+    if any(each.kind is each.VAR_KEYWORD for each in parameters):
+        return None
+    unnamed = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.VAR_POSITIONAL)
+    return [each.name for each in parameters if each.kind not in unnamed and each.name != "self"]
+
+
+def check_keywords(owner: str, given: Iterable[str], choices: Collection[str] | None) -> None:
+    """Refuse the first of the ``given`` keywords that is not among ``choices``."""
+    for keyword in given:
+        if choices is not None and keyword not in choices:
+            offer = f"Its options are {', '.join(choices)}." if choices else "It takes none."
+            raise KeywordError(
+                f"{owner} has no option {keyword!r}.{suggestion(keyword, choices)} {offer}"
+            )
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """Ask whether the nearest choice was meant, if one is near.
+
+    >>> suggestion("Lamda", ["Intercept", "lambda"])
+    " Did you mean 'lambda'?"
+    """
+    spelled = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(word).lower(), spelled, n=1)
+    return f" Did you mean {spelled[near[0]]!r}?" if near else ""

@@ -1,0 +1,103 @@
+"""A summary as LaTeX."""
+
+import re
+from collections.abc import Sequence
+
+from spldv_py.results.tables import Row, Table
+from spldv_py.results.text import split_at_point
+
+_GREEK = [
+    "alpha",
+    "beta",
+    "gamma",
+    "delta",
+    "theta",
+    "lambda",
+    "mu",
+    "rho",
+    "sigma",
+    "tau",
+    "phi",
+    "chi",
+    "xi",
+    "Sigma",
+    "Psi",
+]
+_ESCAPES = str.maketrans(
+    {symbol: "\\" + symbol for symbol in "&%$#_{}"}
+    | {letter: f"$\\{name}$" for letter, name in zip("αβγδθλμρστφχξΣΨ", _GREEK, strict=True)}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "²": "$^2$",
+        "−": "$-$",
+        "±": r"$\pm$",
+        "×": r"$\times$",
+        "≤": r"$\le$",
+        "≥": r"$\ge$",
+        "→": r"$\to$",
+        "∞": r"$\infty$",
+        "′": "$'$",
+        "\n": " ",
+    }
+)
+
+
+def render(
+    title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Table], notes: Sequence[str]
+) -> str:
+    """Lay out the parts of a summary in one floating table."""
+    lines = [r"\begin{table}[htbp]", r"\centering"]
+    if title:
+        lines.append(rf"\caption{{{escape(title)}}}")
+    for table in tables:
+        lines += [*_tabular(table), r"\par\medskip"]
+    remarks = [f"{label}: {value.rstrip('.')}." for label, value in facts] + list(notes)
+    if remarks:
+        lines += [r"\begin{minipage}{0.9\linewidth}\footnotesize", *map(escape, remarks)]
+        lines.append(r"\end{minipage}")
+    return "\n".join([*lines, r"\end{table}", ""])
+
+
+def escape(words: str) -> str:
+    r"""Make text safe to typeset.
+
+    >>> print(escape("lag_INC & 5%"))
+    lag\_INC \& 5\%
+    """
+    return words.translate(_ESCAPES)
+
+
+def _tabular(table: Table) -> list[str]:
+    count = len(table.header)
+    lines = [rf"\begin{{tabular}}{{l{'r' * (count - 1)}}}"]
+    if table.caption:
+        lines.append(rf"\multicolumn{{{count}}}{{l}}{{\textbf{{{escape(table.caption)}}}}} \\")
+    lines += [r"\toprule", _line([escape(heading) for heading in table.header])]
+    for rows in filter(None, (table.rows, table.footer)):
+        lines += [r"\midrule", *map(_row, rows)]
+    return [*lines, r"\bottomrule", r"\end{tabular}"]
+
+
+def _row(row: Row) -> str:
+    return _line([escape(row[0]), *map(_cell, row[1:])])
+
+
+def _line(cells: Sequence[str]) -> str:
+    # After \\ or a rule, a leading bracket or star would be read as that command's argument.
+    guard = "{}" if cells[0].lstrip().startswith(("[", "*")) else ""
+    return guard + " & ".join(cells) + r" \\"
+
+
+def _cell(cell: str) -> str:
+    """Set a number in maths mode, with its stars hanging to the right of the column."""
+    if split_at_point(cell) is None:
+        return escape(cell)
+    number = cell.rstrip("*")
+    marks = rf"\rlap{{$^{{{cell[len(number) :]}}}$}}" if number != cell else ""
+    number = re.sub(r"e([+-]\d+)", lambda power: rf"\times 10^{{{int(power[1])}}}", number)
+    return f"${number.replace(',', '{,}')}${marks}"

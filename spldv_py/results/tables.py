@@ -1,0 +1,68 @@
+"""Tables of text, ready to be laid out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from spldv_py.arrays import Floats
+from spldv_py.inputs.options import check_count
+from spldv_py.results.numbers import format_number, format_p_value
+
+TIDY_COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+
+Row = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells of plain text. The first column holds labels; ``footer`` goes below a rule."""
+
+    header: Row
+    rows: tuple[Row, ...]
+    caption: str = ""
+    footer: tuple[Row, ...] = ()
+
+
+def normal_table(estimate: Floats, error: Floats, alpha: float) -> Floats:
+    """Return the (m, 6) columns of ``tidy()``. What has no error has no test."""
+    z = np.divide(estimate, error, out=np.full(len(error), np.nan), where=error > 0)
+    margin = -ndtri(alpha / 2) * error
+    p = 2 * ndtr(-np.abs(z))
+    return np.column_stack([estimate, error, z, p, estimate - margin, estimate + margin])
+
+
+def estimates_table(
+    frame: pd.DataFrame,
+    digits: int = 4,
+    alpha: float = 0.05,
+    caption: str = "",
+    headings: Mapping[str, str] | None = None,
+) -> Table:
+    """Format a frame of numbers. Columns of ``tidy()`` get their usual headings."""
+    digits = check_count("digits", digits)
+    titles = {
+        "estimate": "Estimate",
+        "std_error": "Std. error",
+        "statistic": "z",
+        "p_value": "P>|z|",
+        "conf_low": f"{50 * alpha:g}%",
+        "conf_high": f"{100 - 50 * alpha:g}%",
+        **(headings or {}),
+    }
+    labels = [", ".join(map(str, at)) if isinstance(at, tuple) else str(at) for at in frame.index]
+    columns = [[_cell(name, value, digits) for value in frame[name]] for name in frame.columns]
+    header = ("", *(titles.get(name, str(name)) for name in frame.columns))
+    return Table(header, tuple(zip(labels, *columns, strict=True)), caption)
+
+
+def _cell(column: str, value: float | str, digits: int) -> str:
+    if isinstance(value, str):
+        return value
+    if column == "p_value":
+        return format_p_value(value, digits)
+    if column == "statistic" and abs(value) < 1e5:
+        return f"{value:.{max(digits - 2, 2)}f}"
+    return format_number(value, digits)
