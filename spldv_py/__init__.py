@@ -2,6 +2,7 @@
 
 from spldv_py import datasets, simulate
 from spldv_py.errors import ConvergenceWarning, InputError, SpldvError, SpldvWarning
+from spldv_py.inputs.weights import read_weights
 
 __version__ = "0.1.0"
 
@@ -11,5 +12,6 @@ __all__ = [
     "SpldvError",
     "SpldvWarning",
     "datasets",
+    "read_weights",
     "simulate",
 ]
