@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import SpldvWarning, warn
+from spldv_py.errors import InputError, SpldvWarning, warn
 from spldv_py.inputs.keywords import checked_keywords
 from spldv_py.inputs.options import check_number
 from spldv_py.inputs.parameters import positions_of
@@ -152,17 +151,17 @@ class Fit(ABC):
     @property
     def y(self) -> Any:
         """The response as 0 and 1, in the data's row order."""
-        return self._inputs.labelled(self._inputs.y.copy(), self._inputs.response)
+        return self._inputs.labelled(self._inputs.y, self._inputs.response)
 
     @property
     def X(self) -> Any:
         """The regressors, lagged ones included, in the data's row order."""
-        return self._inputs.labelled(self._inputs.Z.copy(), list(self._inputs.names))
+        return self._inputs.labelled(self._inputs.Z, columns=self._inputs.names)
 
     @property
     def listw(self) -> Any:
-        """The spatial weights that were used."""
-        return deepcopy(self._inputs.listw)
+        """The weights as used: a sparse array in the data's row order."""
+        return self._inputs.listw
 
     @checked_keywords
     def vcov(self) -> pd.DataFrame:
@@ -214,6 +213,23 @@ class Fit(ABC):
         label = f"Estimate and {100 * (1 - alpha):g}% interval"
         return plot_intervals({self._title(): table}, ax, label)
 
+    # The plug-in interface of the maketables package.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis="columns")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._spec.endog_names
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return [key for key in ("N", "ll", "aic", "bic") if self.__maketables_stat__(key)]
+
+    def __maketables_stat__(self, key: str) -> float | None:
+        return self.nobs if key == "N" else self._statistics().get("llf" if key == "ll" else key)
+
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
         estimates = self.params.rename_axis(None).to_string(float_format="{:.6g}".format)
@@ -223,3 +239,12 @@ class Fit(ABC):
         if not name.startswith("_"):
             raise AttributeError(f"A fit is read-only: {name!r} cannot be set.")
         super().__setattr__(name, value)
+
+
+def check_fit(name: str, value: object) -> Fit:
+    """Return ``value`` if it is a fit."""
+    if isinstance(value, Fit):
+        return value
+    raise InputError(
+        f"{name} is a {type(value).__name__}. Give what an estimator such as sbinary_ris returned."
+    )

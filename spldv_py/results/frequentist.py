@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +15,11 @@ from spldv_py.errors import ConvergenceWarning, EstimateWarning
 from spldv_py.inputs.keywords import check_keywords, keywords_of
 from spldv_py.inputs.options import check_choice, check_number
 from spldv_py.results.fit import Fit
+from spldv_py.results.hypothesis import TestResult
 from spldv_py.results.specification import Specification
 from spldv_py.results.summary import Summary
 from spldv_py.results.tables import estimates_table, normal_table
+from spldv_py.results.wald import wald_test
 from spldv_py.runtime.threads import using_threads
 
 if TYPE_CHECKING:
@@ -179,6 +181,29 @@ class FrequentistFit(Fit):
         settings = [f"{name}={value!r}" for name, value in options.items()]
         errors = ("Standard errors", ", ".join([self._vce(vce), *settings]))
         return self._summary([estimates_table(table, digits, alpha)], [*self._facts(), errors])
+
+    def wald_test(
+        self, hypotheses: str | Iterable[str], *, vce: str | None = None, **options: Any
+    ) -> TestResult:
+        """Test linear restrictions jointly, against the chi-squared distribution.
+
+        Parameters
+        ----------
+        hypotheses : str or list of str
+            Equations in the parameters' names, separated by commas: ``"lambda = 0"``,
+            ``"INC = HOVAL = 0"``, ``"2*INC + lag_INC = 1, C(g)[T.b] = 0"``. A side alone is
+            set to zero. Restrictions that follow from the others are not counted.
+        vce : str, optional
+            As for `vcov`, with its options.
+
+        Examples
+        --------
+        >>> import spldv_py as sp
+        >>> fit = sp.sbinary_lgmm("CRIMED ~ INC + HOVAL", *sp.datasets.load_col_old())
+        >>> fit.wald_test("INC = HOVAL = 0").df
+        2
+        """
+        return wald_test(hypotheses, self._names, self._estimate, self._vcov(vce, **options))
 
     def plot(
         self,

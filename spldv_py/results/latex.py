@@ -1,31 +1,21 @@
 """A summary as LaTeX."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from spldv_py.results.tables import Row, Table
 from spldv_py.results.text import split_at_point
 
-_GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "theta",
-    "lambda",
-    "mu",
-    "rho",
-    "sigma",
-    "tau",
-    "phi",
-    "chi",
-    "xi",
-    "Sigma",
-    "Psi",
-]
+
+def _greek(letter: str) -> str:
+    name = unicodedata.name(letter).split()[-1]
+    return f"$\\{name.title() if letter.isupper() else name.lower()}$"
+
+
 _ESCAPES = str.maketrans(
     {symbol: "\\" + symbol for symbol in "&%$#_{}"}
-    | {letter: f"$\\{name}$" for letter, name in zip("αβγδθλμρστφχξΣΨ", _GREEK, strict=True)}
+    | {letter: _greek(letter) for letter in "αβγδεζηθκμνξπρστφχψωΔΣΦΨΩ"}
     | {
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -33,6 +23,7 @@ _ESCAPES = str.maketrans(
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
+        "λ": r"$\lambda$",
         "²": "$^2$",
         "−": "$-$",
         "±": r"$\pm$",

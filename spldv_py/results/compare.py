@@ -1,0 +1,149 @@
+"""Several fits side by side."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.options import check_count, check_flag
+from spldv_py.results import numbers
+from spldv_py.results.fit import Fit, check_fit
+from spldv_py.results.frequentist import FrequentistFit
+from spldv_py.results.numbers import format_number
+from spldv_py.results.summary import Summary
+from spldv_py.results.tables import Row, Table
+
+_MEASURES = {
+    "llf": "Log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+    "waic": "WAIC",
+    "objective": "GMM objective",
+}
+
+
+@checked_keywords
+def compare_models(
+    fits: Mapping[str, Fit] | Sequence[Fit],
+    *,
+    digits: int = 4,
+    vce: str | Mapping[str, str] | None = None,
+    stars: bool = True,
+) -> Summary:
+    """Put the estimates of several fits in one table, as R's ``mtable`` does.
+
+    Parameters
+    ----------
+    fits : mapping or sequence
+        Fits of any kind, by column heading. A sequence is numbered.
+    digits : int
+        Decimals shown. Very small and very large numbers keep their significant figures.
+    vce : str or mapping, optional
+        The standard errors of every frequentist fit, or of some by heading.
+    stars : bool
+        Whether to mark p-values under 0.05, 0.01 and 0.001.
+
+    Returns
+    -------
+    Summary
+        It prints as text, shows as HTML in a notebook, and has ``to_html()`` and ``to_latex()``.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> data, listw = sp.datasets.load_col_old()
+    >>> formula = "CRIMED ~ INC + HOVAL"
+    >>> fits = {k: sp.sbinary_lgmm(formula, data, listw, link=k) for k in ("probit", "logit")}
+    >>> table = sp.compare_models(fits, digits=2)
+    >>> print(table)
+    =====...
+                   probit   logit
+    -----...
+    lambda   0.54*...
+    """
+    digits, stars = check_count("digits", digits), check_flag("stars", stars)
+    labelled = _labelled(fits)
+    chosen = _covariances(labelled, vce)
+    tables = [fit.tidy(**chosen[label]) for label, fit in labelled.items()]
+    rows = [row for term in _terms(labelled) for row in _rows(term, tables, digits, stars)]
+    described = [_describe(fit, digits, **chosen[label]) for label, fit in labelled.items()]
+    table = Table(("", *labelled), tuple(rows), footer=_footer(described))
+    return Summary("", (), [table], _notes(labelled, stars))
+
+
+def _labelled(fits: object) -> dict[str, Fit]:
+    if isinstance(fits, Sequence) and not isinstance(fits, str):
+        fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError('Give one or more fits by heading: compare_models({"GMM": fit, ...}).')
+    return {str(label): check_fit(f"fits[{label!r}]", fit) for label, fit in fits.items()}
+
+
+def _covariances(fits: Mapping[str, Fit], vce: object) -> dict[str, dict]:
+    """Return each fit's keywords for ``tidy``."""
+    open_to = [label for label, fit in fits.items() if isinstance(fit, FrequentistFit)]
+    if isinstance(vce, Mapping):
+        chosen = {str(label): choice for label, choice in vce.items()}
+    else:
+        chosen = {} if vce is None else dict.fromkeys(open_to or fits, vce)
+    if strays := [label for label in chosen if label not in open_to]:
+        raise InputError(
+            f"vce is given for {listing(map(repr, strays))}, but only the frequentist fits in the "
+            f"table take one: {listing(map(repr, open_to)) or 'there are none'}."
+        )
+    return {label: {"vce": chosen[label]} if label in chosen else {} for label in fits}
+
+
+def _terms(fits: Mapping[str, Fit]) -> list[str]:
+    """List every parameter once: regressors, then lagged regressors, then the rest."""
+    rank: dict[str, int] = {}
+    for fit in fits.values():
+        for name in fit._names:
+            rank.setdefault(name, name.startswith("lag_") if name in fit._inputs.names else 2)
+    return sorted(rank, key=rank.__getitem__)
+
+
+def _rows(term: str, tables: list[pd.DataFrame], digits: int, stars: bool) -> list[Row]:
+    cells = [
+        _cells(table.loc[term], digits, stars) if term in table.index else ("", "")
+        for table in tables
+    ]
+    return list(zip((term, ""), *cells, strict=True))
+
+
+def _cells(row: pd.Series, digits: int, stars: bool) -> tuple[str, str]:
+    marks = numbers.stars(row["p_value"]) if stars else ""
+    error = format_number(row["std_error"], digits) if row["std_error"] else "fixed"
+    return format_number(row["estimate"], digits) + marks, f"({error})"
+
+
+def _describe(fit: Fit, digits: int, vce: str | None = None) -> dict[str, str]:
+    measures = fit._statistics()
+    return {
+        "Response": fit.model.endog_names,
+        "Model": f"{fit.model.kind} {fit.model.link}",
+        "Standard errors": fit._vce(vce) if isinstance(fit, FrequentistFit) else "posterior",
+        "Observations": format_number(fit.nobs),
+        **{
+            label: format_number(measures[key], digits) if key in measures else ""
+            for key, label in _MEASURES.items()
+        },
+        "Converged": "" if fit.converged else "NO",
+    }
+
+
+def _footer(described: list[dict[str, str]]) -> tuple[Row, ...]:
+    rows = [(label, *(each[label] for each in described)) for label in described[0]]
+    return tuple(row for row in rows if any(row[1:]))
+
+
+def _notes(fits: Mapping[str, Fit], stars: bool) -> list[str]:
+    legend = ["Standard errors in brackets."] + [numbers.STAR_LEGEND] * stars
+    if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
+        legend.append(
+            "Bayesian fits show the posterior mean and standard deviation"
+            + ("; their p is twice the smaller tail at zero." if stars else ".")
+        )
+    alerts = [f"Warning, {label}: {text}" for label, fit in fits.items() for text in fit._warnings]
+    return [" ".join(legend), *alerts]

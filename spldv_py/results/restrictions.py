@@ -1,0 +1,146 @@
+"""Linear restrictions on parameters, read from text.
+
+Names such as ``C(g)[T.b]`` or ``corr(y1,y2)`` are not expressions in any language, so the text is
+cut up by looking for the model's own names, longest first. It is never evaluated as code.
+Arithmetic is exact, so that telling a redundant restriction from a new one needs no tolerance.
+"""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from itertools import pairwise
+
+import numpy as np
+
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.keywords import suggestion
+from spldv_py.inputs.parameters import position_of
+
+# A form holds p coefficients and a constant, as fractions; a restriction sets one to zero.
+Form = np.ndarray
+Token = str | Form
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_OPERATOR = re.compile(r"==?|[-+*/(),;\n]")
+_QUOTED = re.compile(r"`([^`]*)`")
+_WORD = re.compile(r"[^\s=+*/,;-]*")
+_EXAMPLE = 'Write linear equations, separated by commas: "a = b, 2*c + d = 1".'
+
+
+def parse_restrictions(hypotheses: str | Iterable[str], names: Sequence[str]) -> list[Form]:
+    """Turn text into forms that the hypothesis sets to zero.
+
+    >>> [form.astype(float) for form in parse_restrictions("a = 2*b + 1, b", ["a", "b"])]
+    [array([ 1., -2., -1.]), array([0., 1., 0.])]
+    """
+    texts = list(hypotheses) if isinstance(hypotheses, Iterable) else []
+    if not texts or not all(isinstance(text, str) for text in texts):
+        raise InputError(f"The hypothesis is {hypotheses!r}. {_EXAMPLE}")
+    text = hypotheses if isinstance(hypotheses, str) else ", ".join(texts)
+    return _Parser(text, names).restrictions()
+
+
+def _pattern(name: str) -> re.Pattern[str]:
+    """Match a name whatever the spacing around its punctuation, and either way to write a power."""
+    pieces = re.findall(r"[\w.]+|\*\*|\S", name)
+    spelled = [r"(?:\^|\*\*)" if piece in ("^", "**") else re.escape(piece) for piece in pieces]
+    return re.compile(r"[ \t]*".join(spelled) + (r"(?![\w.])" if name[-1].isalnum() else ""))
+
+
+class _Parser:
+    """Recursive descent over sums, products and brackets."""
+
+    def __init__(self, text: str, names: Sequence[str]) -> None:
+        self._text, self._names = text, names
+        self._patterns = [_pattern(name) for name in names]
+        self._tokens: list[Token] = []
+        rest = text.strip()
+        while rest:
+            token, length = self._next_token(rest)
+            self._tokens.insert(0, token)
+            rest = rest[length:].lstrip(" \t\r\xa0")
+
+    def restrictions(self) -> list[Form]:
+        """Read the whole text."""
+        forms = self._equation()
+        while self._take(",", ";", "\n"):
+            while self._take("\n"):
+                pass
+            if self._tokens:
+                forms += self._equation()
+        if self._tokens:
+            raise self._error("an operator or a comma is missing, or a bracket is unmatched")
+        return forms
+
+    def _next_token(self, rest: str) -> tuple[Token, int]:
+        # Of two names that differ only in spacing, the one spelled exactly wins.
+        length, _, position = max(
+            (found.end() if (found := pattern.match(rest)) else 0, rest.startswith(name), at)
+            for at, (name, pattern) in enumerate(zip(self._names, self._patterns, strict=True))
+        )
+        if length:
+            return self._form(position), length
+        if quoted := _QUOTED.match(rest):
+            return self._form(position_of(quoted[1], self._names, "The hypothesis")), quoted.end()
+        if (number := _NUMBER.match(rest)) and math.isfinite(value := float(number[0])):
+            return self._form(-1) * Fraction(repr(value)), number.end()
+        if operator := _OPERATOR.match(rest):
+            return operator[0][0], operator.end()
+        word = next(_WORD.finditer(rest))[0]
+        raise InputError(
+            f"The hypothesis {self._text!r} has {word!r}, which is not a parameter."
+            f"{suggestion(word, self._names)} The parameters are {listing(self._names, 30)}. "
+            f"{_EXAMPLE}"
+        )
+
+    def _form(self, position: int) -> Form:
+        form = np.full(len(self._names) + 1, Fraction(0))
+        form[position] = Fraction(1)
+        return form
+
+    def _take(self, *operators: str) -> str:
+        if self._tokens and isinstance(token := self._tokens[-1], str) and token in operators:
+            self._tokens.pop()
+            return token
+        return ""
+
+    def _equation(self) -> list[Form]:
+        sides = [self._sum()]
+        while self._take("="):
+            sides.append(self._sum())
+        return [left - right for left, right in pairwise(sides)] or sides
+
+    def _sum(self) -> Form:
+        total = self._product()
+        while sign := self._take("+", "-"):
+            total = total + self._product() if sign == "+" else total - self._product()
+        return total
+
+    def _product(self) -> Form:
+        left = self._factor()
+        while operator := self._take("*", "/"):
+            right = self._factor()
+            if operator == "*" and not any(left[:-1]):
+                left, right = right, left
+            if any(right[:-1]):
+                raise self._error("it is not linear in the parameters")
+            if operator == "/" and not right[-1]:
+                raise self._error("it divides by zero")
+            left = left * right[-1] if operator == "*" else left / right[-1]
+        return left
+
+    def _factor(self) -> Form:
+        if sign := self._take("+", "-"):
+            return self._factor() if sign == "+" else -self._factor()
+        if self._take("("):
+            inside = self._sum()
+            if not self._take(")"):
+                raise self._error("a bracket is not closed")
+            return inside
+        if not self._tokens or isinstance(token := self._tokens.pop(), str):
+            raise self._error("a parameter or a number is missing")
+        return token
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f"Cannot test {self._text!r}: {cause}. {_EXAMPLE}")
