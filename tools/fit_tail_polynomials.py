@@ -1,0 +1,113 @@
+"""Derive the polynomials behind ``cython_src/tails.pxd``, in 80-digit arithmetic.
+
+Run ``python tools/fit_tail_polynomials.py`` to rewrite ``cython_src/tail_polynomials.pxd``.
+Each function gets one formula over its whole range, so that loops over it need no branch.
+"""
+
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+
+import mpmath as mp
+
+Function = Callable[[mp.mpf], mp.mpf]
+
+TARGET = Path(__file__).parents[1] / "cython_src" / "tail_polynomials.pxd"
+HEADER = "# Written by tools/fit_tail_polynomials.py; edit that script, not this file.\n"
+NODES = 90
+REWEIGHTINGS = 4
+
+
+def chebyshev_nodes(low: float, high: float, count: int = NODES) -> list[mp.mpf]:
+    """Return points that crowd toward both ends of an interval."""
+    angles = (mp.pi * (i + 0.5) / count for i in range(count))
+    return [low + (high - low) * (1 - mp.cos(angle)) / 2 for angle in angles]
+
+
+def fit_rational(
+    function: Function, scale: Function, points: list[mp.mpf], top: int, bottom: int
+) -> tuple[list[mp.mpf], list[mp.mpf], float]:
+    """Fit P/Q by reweighted least squares; return P, Q and the largest error over ``scale``."""
+    values, scales = [function(x) for x in points], [scale(x) for x in points]
+    Q = [mp.binomial(bottom, j) for j in range(bottom + 1)]
+    for _ in range(REWEIGHTINGS if bottom else 1):
+        rows, right = [], []
+        for x, value, size in zip(points, values, scales, strict=True):
+            weight = 1 / (size * mp.polyval(Q[::-1], x))
+            powers = [weight * x**j for j in range(max(top, bottom) + 1)]
+            rows.append(powers[: top + 1] + [-value * power for power in powers[1 : bottom + 1]])
+            right.append(weight * value)
+        design = mp.matrix(rows)
+        solution = list(mp.lu_solve(design.T * design, design.T * mp.matrix(right)))
+        P, Q = solution[: top + 1], [mp.mpf(1), *solution[top + 1 :]]
+    fitted = (mp.polyval(P[::-1], x) / mp.polyval(Q[::-1], x) for x in points)
+    error = max(abs(f - v) / s for f, v, s in zip(fitted, values, scales, strict=True))
+    return P, Q, float(error)
+
+
+def mean_excess(t: mp.mpf) -> mp.mpf:
+    """Return E[X − t | X > t] for a standard normal X."""
+    return mp.npdf(t) / mp.ncdf(-t) - t
+
+
+def quantile_gap(w: mp.mpf) -> mp.mpf:
+    """Return w − t, where the tail beyond t has mass exp(−w²/2)."""
+    t = w
+    for _ in range(12):
+        t += (mp.log(mp.ncdf(-t)) + w * w / 2) / (t + mean_excess(t))
+    return w - t
+
+
+def exp_remainder(r: mp.mpf) -> mp.mpf:
+    """Return (exp(r) − 1)/r."""
+    return mp.expm1(r) / r
+
+
+def log_remainder(square: mp.mpf) -> mp.mpf:
+    """Return log((1 + s)/(1 − s))/s as a function of s²."""
+    return 2 * mp.atanh(mp.sqrt(square)) / mp.sqrt(square)
+
+
+def horner(coefficients: list[mp.mpf]) -> str:
+    """Write a polynomial in ``square`` as nested products."""
+    first, *rest = coefficients
+    if len(rest) > 1:
+        return f"{float(first)!r} + square*({horner(rest)})"
+    return f"{float(first)!r} + square*{float(rest[0])!r}"
+
+
+def inline_function(name: str, coefficients: list[mp.mpf], remark: str) -> str:
+    """Write a polynomial as Cython. Its even and odd halves run side by side in the pipeline."""
+    indent = {"initial_indent": " " * 8, "subsequent_indent": " " * 8}
+    even, odd = (textwrap.fill(horner(coefficients[i::2]), 96, **indent) for i in (0, 1))
+    return (
+        f"\n\ncdef inline double {name}(double x) noexcept nogil:\n    # {remark}\n"
+        f"    cdef double square = x*x\n    return (\n{even}\n    ) + x*(\n{odd}\n    )\n"
+    )
+
+
+def main() -> None:
+    """Fit every function, and write the file."""
+    mp.mp.dps = 80
+    half_line = [4 * u / (1 - u) for u in chebyshev_nodes(0, 1)]
+    radii = [mp.sqrt(2 * mp.log(2)) * mp.exp(u) for u in chebyshev_nodes(0, 16, 2 * NODES)]
+    fits = {
+        "exp": (exp_remainder, exp_remainder, chebyshev_nodes(-0.3466, 0.3466), 10, 0),
+        "log": (log_remainder, log_remainder, chebyshev_nodes(0, 0.02944), 7, 0),
+        "excess": (mean_excess, mean_excess, half_line, 10, 11),
+        "gap": (quantile_gap, mp.mpf, radii, 15, 16),
+    }
+    text = HEADER
+    for name, arguments in fits.items():
+        P, Q, error = fit_rational(*arguments)
+        remark = f"Approximates {arguments[0].__name__} to {error:.0e}"
+        if len(Q) == 1:
+            text += inline_function(f"{name}_polynomial", P, f"{remark}.")
+        else:
+            text += inline_function(f"{name}_numerator", P, f"{remark}, over the next function.")
+            text += inline_function(f"{name}_denominator", Q, "Positive on the whole range.")
+    TARGET.write_text(text)
+
+
+if __name__ == "__main__":
+    main()
