@@ -9,15 +9,14 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from spldv_py.arrays import Floats, Ints
+from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.memory import require_memory
-from spldv_py.runtime.progress import tick
-from spldv_py.runtime.threads import using_threads, worker_count
 
 FEWEST_DRAWS = 4
 _ROUND_SECONDS = 0.4
@@ -103,23 +102,20 @@ class _Round(NamedTuple):
     units: Floats
 
 
-def run_chains(sampler: Sampler, schedule: Schedule) -> Posterior:
-    """Run the chains on the allowed workers, with a `tick` for each iteration.
+def run_chains(sampler: Sampler, schedule: Schedule, n_jobs: int | None = None) -> Posterior:
+    """Run the chains on ``n_jobs`` workers, with a `tick` for each iteration.
 
     Ctrl-C returns the draws so far, or goes on its way if there are too few to summarise.
     """
     record = _Record(schedule, *sampler.widths)
     chains = [_Chain(None, rng) for rng in _generators(schedule)]
     try:
-        with Parallel(min(worker_count(), schedule.chains), prefer="threads") as parallel:
-            for burn, draws in _rounds(sampler, schedule):
-                rounds = parallel(
-                    delayed(_advance)(sampler, chain, burn, draws, schedule.thin)
-                    for chain in chains
-                )
-                chains = [done.chain for done in rounds]
-                record.add(rounds)
-                tick(schedule.chains * (burn + draws * schedule.thin))
+        for burn, draws in _rounds(sampler, schedule):
+            advance = partial(_advance, sampler, burn, draws, schedule.thin)
+            ticks = burn + draws * schedule.thin
+            rounds = job_map(advance, chains, n_jobs, prefer="threads", ticks=ticks)
+            chains = [done.chain for done in rounds]
+            record.add(rounds)
     except KeyboardInterrupt:
         if record.totals.kept < FEWEST_DRAWS:
             raise
@@ -144,15 +140,14 @@ def _rounds(sampler: Sampler, schedule: Schedule) -> Iterator[tuple[int, int]]:
         burn, draws = burn - warm, draws - kept
 
 
-def _advance(sampler: Sampler, chain: _Chain, burn: int, draws: int, thin: int) -> _Round:
+def _advance(sampler: Sampler, burn: int, draws: int, thin: int, chain: _Chain) -> _Round:
     state, rng = copy.deepcopy(chain)
-    with using_threads(1):
-        if state is None:
-            state = sampler.start(rng)
-        if burn:
-            sampler.warm_up(state, rng, burn)
-        if draws:
-            return _Round(_Chain(state, rng), *sampler.sample(state, rng, draws, thin))
+    if state is None:
+        state = sampler.start(rng)
+    if burn:
+        sampler.warm_up(state, rng, burn)
+    if draws:
+        return _Round(_Chain(state, rng), *sampler.sample(state, rng, draws, thin))
     return _Round(_Chain(state, rng), np.empty((0, 0)), np.empty((0, 0)))
 
 
