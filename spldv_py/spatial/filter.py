@@ -1,0 +1,76 @@
+"""The spatial filter A = I − λW: the one way from a weights matrix to the sparse core."""
+
+import math
+from functools import cached_property
+
+from scipy.sparse.csgraph import connected_components
+
+from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.spatial.multiplier import ExactMultiplier
+from spldv_py.spatial.precision import Factor, Precision
+from spldv_py.spatial.series import PowerSeries, SeriesMultiplier
+from spldv_py.spatial.spectrum import extreme_real_part, radius_bound
+
+
+class SpatialFilter:
+    """I − λW for any λ. Nothing is computed until it is needed, and then only once."""
+
+    def __init__(self, W: Sparse) -> None:
+        self.W, self.n = W, W.shape[0]
+        self._series: dict[int, PowerSeries] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Sparse]]:
+        return type(self), (self.W,)
+
+    @cached_property
+    def safe_bounds(self) -> tuple[float, float]:
+        """An interval inside the admissible one, found without eigenvalues."""
+        limit = _reciprocal(radius_bound(self.W))
+        return -limit, limit
+
+    @cached_property
+    def lower_bound(self) -> float:
+        """The lower end of the admissible interval."""
+        return -_reciprocal(-extreme_real_part(self.W, -1))
+
+    @cached_property
+    def upper_bound(self) -> float:
+        """The upper end of the admissible interval."""
+        return _reciprocal(extreme_real_part(self.W, 1))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The admissible interval: reciprocals of the extreme real parts of W's eigenvalues."""
+        return self.lower_bound, self.upper_bound
+
+    def admits(self, lam: float) -> bool:
+        """Say whether λ is admissible, finding an eigenvalue only if that is in doubt."""
+        if abs(lam) < self.safe_bounds[1]:
+            return True
+        return bool(lam < self.upper_bound if lam > 0 else lam > self.lower_bound)
+
+    @cached_property
+    def components(self) -> Ints:
+        """For each unit, the label of its independent block."""
+        return connected_components(self.W, connection="weak")[1]
+
+    @cached_property
+    def precision(self) -> Precision:
+        """The analysis that every factorisation reuses."""
+        return Precision(self.W)
+
+    def factor(self, lam: float, tau: Floats | float = 0.0) -> Factor:
+        """Factor A′A + diag(τ)."""
+        return self.precision.factor(lam, tau)
+
+    def at(self, lam: float) -> ExactMultiplier:
+        """Return the multiplier (I − λW)⁻¹."""
+        return ExactMultiplier(self.W, float(lam), self.factor)
+
+    def series(self, lam: float, pw: int) -> SeriesMultiplier:
+        """Return the multiplier's power series, up to λ^pw W^pw."""
+        return SeriesMultiplier(self._series.setdefault(pw, PowerSeries(self.W, pw)), float(lam))
+
+
+def _reciprocal(value: float) -> float:
+    return 1 / value if value > 0 else math.inf

@@ -1,0 +1,170 @@
+"""Functions of λ from a few exact values, for Monte Carlo impacts and for the samplers.
+
+Everything made from (I − λW)⁻¹ is smooth in λ, but singular at the ends of the admissible
+interval. On the log-odds scale of that interval the ends are infinitely far away, and polynomials
+through Chebyshev points converge fast.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.chebyshev import Chebyshev, chebvander
+from numpy.typing import ArrayLike
+from scipy.special import expit
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError
+from spldv_py.runtime.progress import tick
+from spldv_py.spatial.filter import SpatialFilter
+
+# Each level's points include those of the level before.
+_LEVELS = (3, 5, 9, 17, 33, 65, 129)
+_SAFETY = 6.0
+# An array that passes through zero is judged against this share of its largest size.
+_SMALLEST_SIZE = 1e-3
+# log|A| is tabulated to within e^-8 of the interval's ends, and is linear in log-odds past that.
+_LOG_ODDS_REACH = 8.0
+
+
+@dataclass(frozen=True)
+class LogOdds:
+    """The map from an interval of λ onto the real line."""
+
+    low: float
+    high: float
+
+    def __call__(self, lam: ArrayLike) -> Floats:
+        """Return the log-odds of λ's place in the interval."""
+        return np.log(np.subtract(lam, self.low) / np.subtract(self.high, lam))
+
+    def inverse(self, t: ArrayLike) -> Floats:
+        """Return the λ with these log-odds."""
+        return self.low + (self.high - self.low) * expit(np.asarray(t, dtype=float))
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """An array that depends on λ, known at ``nodes``; ``values`` has one row for each."""
+
+    scale: LogOdds
+    centre: float
+    radius: float
+    nodes: Floats
+    values: Floats
+
+    def weights(self, lams: ArrayLike) -> Floats:
+        """Return the weights, shape (len(lams), len(nodes)), that blend the nodes' values."""
+        count = len(self.nodes)
+        x = np.clip((self.scale(lams) - self.centre) / self.radius, -1, 1)
+        return chebvander(x, count - 1) @ _chebyshev_coefficients(np.eye(count))
+
+    def __call__(self, lam: float) -> Floats:
+        """Return the array at λ."""
+        return np.tensordot(self.weights([lam])[0], self.values, axes=1)
+
+
+@dataclass(frozen=True, eq=False)
+class LogDeterminant:
+    """log|I − λW| over the whole admissible interval, and −∞ outside it."""
+
+    scale: LogOdds
+    series: Chebyshev
+
+    def __call__(self, lam: ArrayLike) -> Floats:
+        """Return the log-determinant at each λ."""
+        lam = np.asarray(lam, dtype=float)
+        inside = (self.scale.low < lam) & (lam < self.scale.high)
+        t = self.scale(np.where(inside, lam, 0.0))
+        near = np.clip(t, -_LOG_ODDS_REACH, _LOG_ODDS_REACH)
+        return np.where(inside, self.series(near) + self.series.deriv()(near) * (t - near), -np.inf)
+
+
+def interpolate(
+    spatial: SpatialFilter, function: Callable[[float], Floats], lams: ArrayLike, tol: float = 1e-6
+) -> Curve:
+    """Stand in for ``function`` over the range of the admissible ``lams``.
+
+    Nodes are added until the estimated error is under ``tol`` times the array's size, taken along
+    its last axis, at the node where that is least.
+    """
+    low, high = float(np.min(lams)), float(np.max(lams))
+    scale = _scale_around(spatial, low, high)
+    start, stop = float(scale(low)), float(scale(high))
+    if stop - start < 1e-12:
+        return Curve(scale, start, 1.0, np.array([low]), np.array([function(low)], dtype=float))
+    return _fit(function, scale, (start, stop), tol, floor=_SMALLEST_SIZE)
+
+
+def log_determinant(spatial: SpatialFilter, tol: float = 1e-7) -> LogDeterminant:
+    """Prepare log|I − λW| once, for evaluation at any number of λ."""
+    low, high = spatial.bounds
+    if not np.isfinite(high - low):
+        raise EstimationError(
+            "These weights put no bound on the spatial parameter, since no chain of links returns "
+            "to its start. Use weights with links in both directions, or fix the parameter."
+        )
+    scale = LogOdds(low, high)
+    reach = (-_LOG_ODDS_REACH, _LOG_ODDS_REACH)
+    curve = _fit(lambda lam: np.array([spatial.at(lam).logdet]), scale, reach, tol, floor=1.0)
+    return LogDeterminant(scale, Chebyshev(_chebyshev_coefficients(curve.values)[:, 0], reach))
+
+
+def _scale_around(spatial: SpatialFilter, low: float, high: float) -> LogOdds:
+    """Use the cheap bounds, unless the range comes near them."""
+    limit = spatial.safe_bounds[1]
+    below = -limit if low > -0.95 * limit else spatial.lower_bound
+    above = limit if high < 0.95 * limit else spatial.upper_bound
+    far = 10 * max(abs(low), abs(high), limit if np.isfinite(limit) else 1.0)
+    return LogOdds(max(below, -far), min(above, far))
+
+
+def _fit(
+    function: Callable[[float], Floats],
+    scale: LogOdds,
+    ends: tuple[float, float],
+    tol: float,
+    floor: float,
+) -> Curve:
+    centre, radius = (ends[1] + ends[0]) / 2, (ends[1] - ends[0]) / 2
+    known: dict[float, Floats] = {}
+    for count in _LEVELS:
+        angles = np.arange(count) / (count - 1)
+        nodes = scale.inverse(centre + radius * np.cos(np.pi * angles))
+        for angle, lam in zip(angles, nodes, strict=True):
+            if angle not in known:
+                known[angle] = function(float(lam))
+                tick(0)
+        values = np.array([known[angle] for angle in angles], dtype=float)
+        if _relative_error(values, floor) <= tol:
+            return Curve(scale, centre, radius, nodes, values)
+    raise EstimationError(
+        f"Results vary too sharply with the spatial parameter between {nodes[-1]:.6g} and "
+        f"{nodes[0]:.6g} to be interpolated: I - lambda W is close to singular there. Check the "
+        "scale of the weights."
+    )
+
+
+def _chebyshev_coefficients(values: Floats) -> Floats:
+    """Transform values at the Chebyshev extreme points, along the first axis."""
+    degree = len(values) - 1
+    if degree == 0:
+        return values
+    k = np.arange(degree + 1)
+    halved = np.where(k % degree, 1.0, 0.5)
+    transform = np.cos(np.pi * np.outer(k, k) / degree) * np.outer(halved, halved) * 2 / degree
+    return np.tensordot(transform, values, axes=1)
+
+
+def _relative_error(values: Floats, floor: float) -> float:
+    """Estimate the terms left out, from the last two and the rate at which they fall."""
+    rows = values.reshape(len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
+    sizes = np.abs(rows).max(axis=2)
+    size = np.maximum(sizes.min(axis=0), floor * sizes.max(axis=0)) + np.finfo(float).tiny
+    terms = (np.abs(_chebyshev_coefficients(rows)).max(axis=2) / size).max(axis=1)
+    envelope, half = np.maximum.accumulate(terms[::-1])[::-1], len(terms) // 2
+    if envelope[-2] == 0:
+        return 0.0
+    rate = (envelope[-2] / envelope[half - 1]) ** (1 / half)
+    rate = min(max(rate, envelope[-1] / envelope[-2]), 1.0)
+    return float(_SAFETY * envelope[-2] * rate**2)

@@ -1,0 +1,117 @@
+"""The spatial multiplier B = (I − λW)⁻¹ at one λ, through a sparse factor of A′A."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.spatial.precision import Factor, Inverse
+
+# The step of the central difference, as a share of the distance to a singular A. It balances
+# truncation against rounding, and leaves a relative error near 1e-9.
+_RELATIVE_STEP = 3e-5
+
+
+class Multiplier(Protocol):
+    """B, exact or as a power series. Each x has the shape (n,) or (n, k)."""
+
+    lam: float
+
+    def times(self, x: Floats) -> Floats:
+        """Return Bx."""
+
+    def transposed_times(self, x: Floats) -> Floats:
+        """Return B′x."""
+
+    def slope_times(self, x: Floats) -> Floats:
+        """Return (dB/dλ)x."""
+
+    def diagonal_times(self, other: Sparse) -> Floats:
+        """Return diag(BN), for a matrix N whose entries lie on the diagonal or among W's."""
+
+    @property
+    def variance(self) -> Floats:
+        """σ² = diag(BB′)."""
+
+    @property
+    def variance_slope(self) -> Floats:
+        """The derivative of σ² in λ."""
+
+    @property
+    def diagonal(self) -> Floats:
+        """diag(B)."""
+
+    @property
+    def lag_diagonal(self) -> Floats:
+        """diag(BW)."""
+
+
+class ExactMultiplier:
+    """A `Multiplier` that factors on first use, and inverts only if a diagonal is asked for."""
+
+    def __init__(self, W: Sparse, lam: float, factor_at: Callable[[float], Factor]) -> None:
+        self.W, self.lam, self._factor_at = W, lam, factor_at
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return self._factor_at(self.lam)
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        return self._factor.inverse()
+
+    @property
+    def logdet(self) -> float:
+        """The logarithm of |A|."""
+        return self._factor.logdet / 2
+
+    def times(self, x: Floats) -> Floats:
+        """Return Bx = (A′A)⁻¹A′x."""
+        return self._factor.solve(x - self.lam * (self.W.T @ x))
+
+    def transposed_times(self, x: Floats) -> Floats:
+        """Return B′x = A(A′A)⁻¹x."""
+        solved = self._factor.solve(x)
+        return solved - self.lam * (self.W @ solved)
+
+    def slope_times(self, x: Floats) -> Floats:
+        """Return BWBx."""
+        return self.times(self.W @ self.times(x))
+
+    def diagonal_times(self, other: Sparse) -> Floats:
+        """Return diag(BN)."""
+        return self._inverse.filtered_diagonal(other)
+
+    @property
+    def variance(self) -> Floats:
+        """σ² = diag(BB′)."""
+        return self._inverse.diagonal
+
+    @cached_property
+    def variance_slope(self) -> Floats:
+        """The derivative of σ² in λ, at the cost of two more factorisations and inverses."""
+        step = _RELATIVE_STEP / self._sensitivity()
+        above, below = (self._factor_at(self.lam + h).inverse().diagonal for h in (step, -step))
+        return (above - below) / (2 * step)
+
+    @property
+    def diagonal(self) -> Floats:
+        """diag(B), from B = I + λBW."""
+        return 1 + self.lam * self.lag_diagonal
+
+    @property
+    def lag_diagonal(self) -> Floats:
+        """diag(BW)."""
+        return self._inverse.lag_diagonal
+
+    def _sensitivity(self) -> float:
+        """Estimate the norm of BW, which is one over λ's distance from a singular A."""
+        x, growth = np.cos(np.arange(self.W.shape[0])) + 0.5, 1.0
+        for _ in range(3):
+            x = self.times(self.W @ (x / np.linalg.norm(x)))
+            if not x.any():
+                break
+            growth = float(np.linalg.norm(x))
+        return growth

@@ -1,0 +1,114 @@
+"""The multiplier's power series I + λW + … + λ^pw W^pw, which spldv offers in its place."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
+from scipy import sparse
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.runtime.progress import tick
+
+# The powers fill in, so they are formed for a few rows at a time.
+_ENTRIES_AT_ONCE = 2_000_000
+
+
+class PowerSeries:
+    """Diagonals of the series as polynomials in λ; row m holds the coefficients of λ^m."""
+
+    def __init__(self, W: Sparse, degree: int) -> None:
+        self.W, self.degree = W, degree
+
+    @cached_property
+    def variance(self) -> Floats:
+        """Coefficients of diag(BB′), shape (2 pw + 1, n)."""
+        terms = np.zeros((2 * self.degree + 1, self.W.shape[0]))
+        for rows, powers in self._row_blocks():
+            for a, left in enumerate(powers):
+                for b, right in enumerate(powers[: a + 1]):
+                    terms[a + b, rows] += (2 - (a == b)) * left.multiply(right).sum(axis=1)
+        return terms
+
+    @cached_property
+    def lag_diagonal(self) -> Floats:
+        """Coefficients of diag(BW), shape (pw + 1, n)."""
+        return self.diagonal_times(self.W)
+
+    def diagonal_times(self, other: Sparse) -> Floats:
+        """Return the coefficients of diag(BN), shape (pw + 1, n)."""
+        terms, transposed = np.zeros((self.degree + 1, self.W.shape[0])), sparse.csr_array(other.T)
+        for rows, powers in self._row_blocks():
+            columns = transposed[rows]
+            terms[:, rows] = [power.multiply(columns).sum(axis=1) for power in powers]
+        return terms
+
+    def _row_blocks(self) -> Iterator[tuple[slice, list[Sparse]]]:
+        n, start = self.W.shape[0], 0
+        size = max(_ENTRIES_AT_ONCE // n, 1)
+        while start < n:
+            size = min(size, n - start)
+            powers = [sparse.eye_array(size, n, k=start, format="csr")]
+            for _ in range(self.degree):
+                powers.append(powers[-1] @ self.W)
+            yield slice(start, start + size), powers
+            start += size
+            fullest = max(power.nnz for power in powers)
+            size = max(min(size * _ENTRIES_AT_ONCE // fullest, 8 * size), 1)
+            tick(0)
+
+
+class SeriesMultiplier:
+    """A `Multiplier` with the truncated series for B throughout."""
+
+    def __init__(self, series: PowerSeries, lam: float) -> None:
+        self._series, self.lam = series, lam
+
+    def times(self, x: Floats) -> Floats:
+        """Return Bx."""
+        return self._horner(self._series.W, x)
+
+    def transposed_times(self, x: Floats) -> Floats:
+        """Return B′x."""
+        return self._horner(self._series.W.T, x)
+
+    def slope_times(self, x: Floats) -> Floats:
+        """Return (dB/dλ)x."""
+        total = np.zeros(x.shape)
+        for power in range(self._series.degree, 0, -1):
+            total = self._series.W @ (power * x + self.lam * total)
+        return total
+
+    def diagonal_times(self, other: Sparse) -> Floats:
+        """Return diag(BN)."""
+        return self._sum(self._series.diagonal_times(other))
+
+    @cached_property
+    def variance(self) -> Floats:
+        """σ² = diag(BB′)."""
+        return self._sum(self._series.variance)
+
+    @cached_property
+    def variance_slope(self) -> Floats:
+        """The derivative of σ² in λ."""
+        return self._sum(polyder(self._series.variance))
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """diag(B): the coefficients of diag(BW), one power later."""
+        lagged = self._series.lag_diagonal
+        return self._sum(np.vstack([np.ones(lagged.shape[1]), lagged[:-1]]))
+
+    @cached_property
+    def lag_diagonal(self) -> Floats:
+        """diag(BW)."""
+        return self._sum(self._series.lag_diagonal)
+
+    def _sum(self, terms: Floats) -> Floats:
+        return np.asarray(polyval(self.lam, terms), dtype=float)
+
+    def _horner(self, W: sparse.sparray, x: Floats) -> Floats:
+        total = np.array(x, dtype=float)
+        for _ in range(self._series.degree):
+            total = x + self.lam * (W @ total)
+        return total
