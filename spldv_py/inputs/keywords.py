@@ -18,6 +18,8 @@ class KeywordError(InputError, TypeError):
 
 def checked_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Make ``function`` answer an unknown keyword with the list of those it takes."""
+    if inspect.getfullargspec(function).varkw:
+        return function  # it hands its options on, to be checked by their receiver
     choices = keywords_of(function)
 
     @functools.wraps(function)
@@ -28,19 +30,17 @@ def checked_keywords(function: Callable[Arguments, Returned]) -> Callable[Argume
     return checked
 
 
-def keywords_of(function: Callable[..., object]) -> list[str] | None:
-    """List the keywords that ``function`` takes; ``None`` if it takes any."""
+def keywords_of(function: Callable[..., object]) -> list[str]:
+    """List the parameters that can be passed to ``function`` by name."""
     parameters = inspect.signature(function).parameters.values()
-    if any(each.kind is each.VAR_KEYWORD for each in parameters):
-        return None
-    unnamed = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.VAR_POSITIONAL)
-    return [each.name for each in parameters if each.kind not in unnamed and each.name != "self"]
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return [each.name for each in parameters if each.kind in named and each.name != "self"]
 
 
-def check_keywords(owner: str, given: Iterable[str], choices: Collection[str] | None) -> None:
+def check_keywords(owner: str, given: Iterable[str], choices: Collection[str]) -> None:
     """Refuse the first of the ``given`` keywords that is not among ``choices``."""
     for keyword in given:
-        if choices is not None and keyword not in choices:
+        if keyword not in choices:
             offer = f"Its options are {', '.join(choices)}." if choices else "It takes none."
             raise KeywordError(
                 f"{owner} has no option {keyword!r}.{suggestion(keyword, choices)} {offer}"

@@ -114,10 +114,18 @@ class FrequentistFit(Fit):
         choices = self._covariances()
         return next(iter(choices)) if vce is None else check_choice("vce", vce, choices)
 
+    def _check_options(
+        self, method: Callable[..., object], vce: str | None, options: dict[str, Any]
+    ) -> None:
+        """Refuse a keyword that is neither the method's own nor an option of this ``vce``."""
+        vce = self._vce(vce)
+        choices = [*keywords_of(method), *keywords_of(self._covariances()[vce])]
+        check_keywords(f"{method.__name__}(vce={vce!r})", options, choices)
+
     def _vcov(self, vce: str | None = None, **options: Any) -> Floats:
         vce = self._vce(vce)
         compute = self._covariances()[vce]
-        check_keywords(f"vce={vce!r}", options, keywords_of(compute))
+        self._check_options(self.vcov, vce, options)
         key = repr((vce, sorted(options.items())))
         # A generator has moved on since the last call, though it prints the same.
         drawn = isinstance(options.get("seed"), np.random.Generator)
@@ -164,18 +172,21 @@ class FrequentistFit(Fit):
         The columns are estimate, std_error, statistic, p_value, conf_low and conf_high.
         Tests and intervals use the normal distribution. See `vcov` for ``vce``.
         """
+        self._check_options(self.tidy, vce, options)
         return self._tidy(self._inference(check_number("alpha", alpha, 0, 1), vce, **options))
 
     def conf_int(
         self, alpha: float = 0.05, *, vce: str | None = None, **options: Any
     ) -> pd.DataFrame:
         """Return the ends, conf_low and conf_high, of intervals of level ``1 - alpha``."""
+        self._check_options(self.conf_int, vce, options)
         return self.tidy(alpha, vce=vce, **options)[["conf_low", "conf_high"]]
 
     def summary(
         self, digits: int = 4, *, alpha: float = 0.05, vce: str | None = None, **options: Any
     ) -> Summary:
         """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
+        self._check_options(self.summary, vce, options)
         table = self.tidy(alpha, vce=vce, **options).astype(object)
         table.loc[~self._free, ["std_error", "conf_low", "conf_high"]] = ["fixed", "", ""]
         settings = [f"{name}={value!r}" for name, value in options.items()]
@@ -203,6 +214,7 @@ class FrequentistFit(Fit):
         >>> fit.wald_test("INC = HOVAL = 0").df
         2
         """
+        self._check_options(self.wald_test, vce, options)
         return wald_test(hypotheses, self._names, self._estimate, self._vcov(vce, **options))
 
     def plot(
@@ -218,4 +230,5 @@ class FrequentistFit(Fit):
 
         ``terms`` chooses the parameters and their order; by default all are shown.
         """
+        self._check_options(self.plot, vce, options)
         return self._plot(self.tidy(alpha, vce=vce, **options), ax, terms, alpha)
