@@ -4,7 +4,7 @@ Rows are in *computing order*: period by period, and in the weights' order withi
 Nothing computed in that order can depend on how the caller's rows happened to be sorted.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,6 +14,8 @@ import pandas as pd
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import InputError, listing
+from spldv_py.inputs.formula.design import Design
+from spldv_py.inputs.tables import find_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,21 @@ class Regressors:
     lag_weights: Sparse  # (n, N)
     lagged: Ints
     variables: Mapping[str, tuple[Hashable, ...] | None]  # levels, base first; None if numeric
-    evaluate: Callable[[pd.DataFrame], Floats]  # keeps the fitted levels, centres and knots
+    columns_of: Mapping[str, Ints]  # the columns of X that each variable enters
+    plain: Mapping[str, int]  # the column of each variable that enters only as itself
+    design: Design
+
+    def evaluate(self, frame: pd.DataFrame) -> Floats:
+        """Return X for changed variables, with the fitted levels, centres and knots."""
+        for factor in self.design.entangled():
+            names = factor.expression.columns
+            if not frame[names].equals(self.frame[names]):
+                raise InputError(
+                    f"{factor.label} reads the other rows too, so the effect of changing "
+                    f"{listing(names)} is not defined. Compute the term as a column of the data, "
+                    "or leave that variable out with variables=."
+                )
+        return self.design.matrix(frame)
 
     def stack(self, X: Floats) -> Floats:
         """Return the columns of Z that follow from X: its own and the lagged ones."""
@@ -108,12 +124,3 @@ class Inputs:
     def column(self, name: Hashable) -> np.ndarray:
         """Return a column, or a level of the index, of the caller's data in computing order."""
         return find_column(self.data, name).to_numpy()[self.rows]
-
-
-def find_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return the column or index level called ``name``."""
-    if name in data.columns:
-        return data[name]
-    if name is not None and name in data.index.names:
-        return pd.Series(data.index.get_level_values(data.index.names.index(name)), name=name)
-    raise InputError(f"The data has no column {name!r}. Its columns are {listing(data.columns)}.")

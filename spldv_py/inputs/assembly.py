@@ -1,0 +1,159 @@
+"""From an equation and the rows chosen for it to the bundle of arrays."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
+from spldv_py.errors import InputWarning, listing, warn
+from spldv_py.inputs.bundle import Inputs, Regressors
+from spldv_py.inputs.formula.design import Design
+from spldv_py.inputs.formula.equation import Equation
+from spldv_py.inputs.identification import check_finite, check_rank, check_separation
+from spldv_py.inputs.layout import Layout, Options, Source
+from spldv_py.inputs.tables import take
+
+Note = tuple[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """How a fit's inputs were made, so that new data can be treated in the same way."""
+
+    equation: Equation
+    options: Options
+    source: Source
+    layout: Layout
+    keep: Bools  # the data's rows that `subset` and `na_action` left
+    reserved: Collection[str] = ()
+    intercept: bool = True  # False if the model has a baseline of its own
+    adoption: Any = None  # the rules of a risk set
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The rows to model, in computing order, and the rows that supply their regressors."""
+
+    rows: Ints  # (n,) positions in the data
+    y: Floats
+    W: Sparse
+    pool: Ints  # (N,) positions in the data
+    sample: Ints  # (n,) positions in `pool`
+    lag_weights: Sparse  # (n, N)
+    extra: Mapping[str, Floats] = field(default_factory=dict)
+    notes: Sequence[Note] = ()
+
+
+def assemble(
+    origin: Origin, data: pd.DataFrame, found: Observations, design: Design | None = None
+) -> Inputs:
+    """Build the inputs, learning the design from these rows unless a fitted one is given."""
+    equation, layout = origin.equation, origin.layout
+    pool, own = _frames(equation, data, found)
+    fitted = design or Design(equation.terms, equation.expressions, own, pool, origin.intercept)
+    X = fitted.matrix(pool)
+    check_finite(X, fitted.names, pool.index)
+    regressors = Regressors(
+        frame=pool.reset_index(drop=True),
+        sample=found.sample,
+        lag_weights=found.lag_weights,
+        lagged=fitted.lagged,
+        variables={name: fitted.levels(pool[name]) for name in fitted.columns_of()},
+        columns_of=fitted.columns_of(),
+        plain=fitted.plain(),
+        design=fitted,
+    )
+    Z = regressors.stack(X)
+    names, renamed = _names(fitted, list(found.extra), origin.reserved)
+    return Inputs(
+        y=found.y,
+        Z=np.column_stack([Z, *found.extra.values()]) if found.extra else Z,
+        W=found.W,
+        names=names,
+        response=equation.response.label,
+        formula=equation.formula,
+        intercept=0 if fitted.intercept else None,
+        rows=found.rows,
+        ids=layout.units.take(layout.unit[found.rows]),
+        data=data,
+        panel=layout.panel(found.rows),
+        regressors=regressors,
+        notes=(*layout.notes(), *found.notes, *equation.response.notes(), *renamed),
+        origin=origin,
+    )
+
+
+def _frames(
+    equation: Equation, data: pd.DataFrame, found: Observations
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the variables in the pool's rows, and in the observations' own."""
+    if len(found.pool) == len(found.sample):
+        pool = take(data, equation.variables, found.pool)
+        return pool, pool
+    # A row that only supplies a lag may lack the other variables. It borrows an observation's,
+    # which Z never reads, so that the formula can be evaluated on all rows at once.
+    borrowed = np.full(len(found.pool), found.pool[found.sample[0]])
+    borrowed[found.sample] = found.pool[found.sample]
+    pool = take(data, equation.lagged_variables, found.pool)
+    rest = take(data, [name for name in equation.variables if name not in pool], borrowed)
+    pool = pool.assign(**{str(name): column.array for name, column in rest.items()})
+    return pool, pool.iloc[found.sample]
+
+
+def _names(
+    design: Design, extra: list[str], reserved: Collection[str]
+) -> tuple[tuple[str, ...], list[Note]]:
+    """Name Z's columns. A regressor that is called like a parameter gets backticks."""
+    lags = [f"lag_{design.names[j]}" for j in design.lagged]
+    taken = {*reserved, *extra}
+    labels, renamed = [*design.names, *lags], []
+    # The intercept and the lags have the first claim on their names.
+    lagged = range(len(design.names), len(labels))
+    for j in (*range(design.intercept), *lagged, *range(design.intercept, len(design.names))):
+        while labels[j] in taken:
+            labels[j] = f"`{labels[j]}`"
+            renamed.append(labels[j])
+        taken.add(labels[j])
+    note = f"{listing(renamed)}, because a parameter has the plain name"
+    return (*labels, *extra), [("Renamed regressors", note)] * bool(renamed)
+
+
+def check_estimable(inputs: Inputs, separation: str) -> None:
+    """Refuse a sample from which the coefficients cannot be learnt."""
+    Z, names = inputs.Z, inputs.names
+    if not inputs.origin.intercept:
+        Z, names = np.column_stack([np.ones(len(Z)), Z]), ("the baseline", *names)
+    inputs.origin.equation.response.check_varies(inputs.y)
+    check_rank(Z, names)
+    check_separation(inputs.y, Z, names, separation)
+
+
+def dropped_notes(wanted: Bools, keep: Bools, rescaled: bool) -> list[Note]:
+    """Say how many rows went, and why."""
+    counts = {"by subset": (~wanted).sum(), "for missing values": (wanted & ~keep).sum()}
+    if not (reasons := [f"{count:,} {why}" for why, count in counts.items() if count]):
+        return []
+    return [("Rows dropped", ", ".join(reasons) + "; weights re-standardised" * rescaled)]
+
+
+def island_notes(layout: Layout, rows: Ints, isolated: Bools) -> list[Note]:
+    """Warn once of the units that have no neighbour, telling apart those that lost theirs."""
+    if not isolated.any():
+        return []
+    unit, period = layout.unit[rows[isolated]], layout.period[rows[isolated]]
+    always = np.zeros(len(unit), dtype=bool)
+    for t in np.unique(period):
+        always[period == t] = np.diff(layout.weights[t].matrix.indptr)[unit[period == t]] == 0
+    old, new = np.unique(unit[always]), np.setdiff1d(unit[~always], unit[always])
+    found = [listing(layout.units[old], 10)] * bool(old.size)
+    if new.size:
+        found.append(f"{listing(layout.units[new], 10)} (new: no neighbour is left in the sample)")
+    warn(
+        f"Some units are islands, without neighbours: {'; '.join(found)}. They stay in the model "
+        "with a zero row of weights, so no other unit affects them.",
+        InputWarning,
+    )
+    return [("Islands", "; ".join(found))]

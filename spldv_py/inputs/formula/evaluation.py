@@ -1,0 +1,176 @@
+"""Evaluate a bound expression on a frame, with R's meaning for each operator."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.errors import InputError, SpldvError
+from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, is_in, span, truth
+from spldv_py.inputs.formula.scope import Captured, columns_in
+from spldv_py.inputs.formula.syntax import COMPARISONS, Node
+from spldv_py.inputs.formula.transforms import is_stateful, unwrap
+from spldv_py.inputs.formula.values import is_categorical, is_text, numbers, refuse_numbers_as_text
+
+_ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    **dict.fromkeys(("^", "**"), np.power),
+    **dict.fromkeys(("%%", "%"), np.mod),
+    **dict.fromkeys(("%/%", "//"), np.floor_divide),
+}
+_LOGICAL = {
+    **dict.fromkeys(("&", "&&", "and"), np.logical_and),
+    **dict.fromkeys(("|", "||", "or"), np.logical_or),
+}
+_ORDERINGS = (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne)
+_COMPARE = dict(zip(COMPARISONS, _ORDERINGS, strict=True))
+
+
+class Expression:
+    """One factor of a term, or a response. It remembers what it first learnt from the data.
+
+    Levels, centres, knots and summaries such as ``mean(x)`` keep their values from the sample.
+    Otherwise a change in x would move its own mean, and have no effect.
+    """
+
+    def __init__(self, tree: Node, captured: Captured) -> None:
+        self.tree, self.captured = tree, captured
+        self.columns = columns_in(tree)
+        self.states: dict[str, dict[str, Any]] = {}
+        self.summaries: dict[str, Any] = {}
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether it runs code, or reads vectors, that might not go row by row."""
+        return any(node.kind in ("attribute", "captured", "index") for node in self.tree.walk())
+
+    def __call__(self, frame: pd.DataFrame, *, learn: bool = False) -> Any:
+        """Return its value for each row."""
+        if self.tree.kind == "column":
+            return frame[self.tree.value]
+        try:
+            with np.errstate(all="ignore"):
+                return _Evaluation(self, frame, learn).value(self.tree)
+        except SpldvError:
+            raise
+        except Exception as error:  # the caller's functions can raise anything
+            for name in self.columns:
+                refuse_numbers_as_text(frame[name])
+            raise InputError(
+                f"{self.tree.text} cannot be evaluated: {error} ({type(error).__name__}). "
+                "Correct it, or compute it as a column of the data."
+            ) from error
+
+
+class _Evaluation:
+    def __init__(self, expression: Expression, frame: pd.DataFrame, learn: bool) -> None:
+        self.expression, self.frame, self.learn = expression, frame, learn
+
+    def value(self, node: Node) -> Any:
+        if node.text in self.expression.summaries and node.kind == "call":
+            return self.expression.summaries[node.text]
+        return getattr(self, f"_{node.kind}")(node)
+
+    def _literal(self, node: Node) -> Any:
+        return node.value
+
+    def _column(self, node: Node) -> Any:
+        return self.frame[node.value]
+
+    def _captured(self, node: Node) -> Any:
+        return self.expression.captured[node.value]
+
+    def _constant(self, node: Node) -> Any:
+        return CONSTANTS[node.value]
+
+    def _function(self, node: Node) -> Any:
+        return FUNCTIONS[node.value]
+
+    def _group(self, node: Node) -> Any:
+        return self.value(node.parts[0])
+
+    _braces = _group
+
+    def _keyword(self, node: Node) -> Any:
+        raise ValueError(f"{node.text} is not a function's argument; equality is written ==")
+
+    def _list(self, node: Node) -> Any:
+        return list(map(self.value, node.parts))
+
+    def _index(self, node: Node) -> Any:
+        return self.value(node.parts[0])[self.value(node.parts[1])]
+
+    def _attribute(self, node: Node) -> Any:
+        return reduce(getattr, node.value.split("."), self.lent(self.value(node.parts[0])))
+
+    def _unary(self, node: Node) -> Any:
+        operand = self.value(node.parts[0])
+        if node.value in ("+", "-"):
+            if isinstance(operand, int):
+                return -operand if node.value == "-" else +operand
+            return numbers(operand) * (-1.0 if node.value == "-" else 1.0)
+        return ~truth(self.defined(operand, node.parts[0]))
+
+    def _binary(self, node: Node) -> Any:
+        symbol, (left, right) = node.value, map(self.value, node.parts)
+        if symbol in _ARITHMETIC:
+            result = _ARITHMETIC[symbol](numbers(left), numbers(right))
+            whole = isinstance(left, int) and isinstance(right, int) and result.is_integer()
+            return int(result) if whole and symbol != "/" else result
+        if symbol == ":":
+            return span(left, right)
+        self.defined(left, node.parts[0])
+        self.defined(right, node.parts[1])
+        if symbol in _LOGICAL:
+            return _LOGICAL[symbol](truth(left), truth(right))
+        return _compare(symbol, left, right) if symbol in _COMPARE else is_in(left, right)
+
+    def _call(self, node: Node) -> Any:
+        callee, *arguments = node.parts
+        function = self.value(callee)
+        pass_on = self.lent if callee.kind != "function" else lambda value: value
+        positional = [pass_on(self.value(x)) for x in arguments if x.kind != "keyword"]
+        named = {
+            x.value.replace(".", "_"): pass_on(self.value(x.parts[0]))
+            for x in arguments
+            if x.kind == "keyword"
+        }
+        if is_stateful(function):
+            named["_state"] = self.expression.states.setdefault(node.text, {})
+        result = unwrap(function(*positional, **named))
+        if self.learn and self.is_summary(result) and columns_in(node):
+            self.expression.summaries[node.text] = result
+        return result
+
+    def is_summary(self, result: Any) -> bool:
+        if isinstance(result, np.ndarray | pd.Series | list):
+            return np.shape(result)[:1] != (len(self.frame),)
+        return bool(np.isscalar(result))
+
+    def lent(self, value: Any) -> Any:
+        """Hand other people's code a Series of its own, which it is free to change."""
+        if getattr(value, "shape", None) != (len(self.frame),):
+            return value
+        return pd.Series(value, index=self.frame.index, copy=True)
+
+    def defined(self, value: Any, node: Node) -> Any:
+        """Refuse a NaN where a test would quietly turn it into false."""
+        if self.learn and node.kind != "column" and np.any(pd.isna(value)):
+            raise ValueError(f"{node.text} is not a number in some rows")
+        return value
+
+
+def _compare(symbol: str, left: Any, right: Any) -> Any:
+    labelled = [is_text(side) or is_categorical(side) for side in (left, right)]
+    dated = any(getattr(getattr(x, "dtype", None), "kind", "") in ("M", "m") for x in (left, right))
+    if dated or all(labelled) or is_categorical(left) or is_categorical(right):
+        if is_categorical(left) and isinstance(right, str) and symbol in ("==", "!="):
+            return is_in(left, right) == (symbol == "==")
+        return np.asarray(_COMPARE[symbol](left, right), dtype=bool)
+    return _COMPARE[symbol](numbers(left), numbers(right))

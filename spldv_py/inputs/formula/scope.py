@@ -1,0 +1,170 @@
+"""Decide what each name in a formula refers to: a column, the caller's object, or one of ours."""
+
+import copy
+import inspect
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, REFUSED
+from spldv_py.inputs.formula.syntax import Node
+from spldv_py.inputs.keywords import suggestion
+
+_PACKAGE = __name__.partition(".")[0]
+_COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
+# After `from numpy import *`, log(x, 2) and poly(x, 2) must still mean what they do in R.
+_LIBRARIES = ("numpy", "math", "builtins", "scipy", "formulaic", "patsy", "statistics", "pandas")
+
+
+class Captured(dict[str, Any]):
+    """The caller's objects that a formula uses. Modules and local functions pickle too."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (cloudpickle.dumps(dict(self)),)
+
+
+def _restore(content: bytes) -> Captured:
+    return Captured(cloudpickle.loads(content))
+
+
+def caller_variables() -> Mapping[str, Any]:
+    """Return the names visible at the first line outside this package."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame = frame.f_back
+    layers = []
+    while frame and frame.f_code.co_name in _COMPREHENSIONS:
+        layers.append(frame.f_locals)
+        frame = frame.f_back
+    return ChainMap(*layers, frame.f_locals, frame.f_globals) if frame else {}
+
+
+class Scope:
+    """Binds names, and collects what they refer to.
+
+    A vector of the caller's with one value per row becomes a column, so that it is sorted and
+    subset along with the data.
+    """
+
+    def __init__(self, data: pd.DataFrame, outside: Mapping[str, Any]) -> None:
+        self.data, self.outside = data, outside
+        self.captured = Captured()
+        self.vectors: dict[str, pd.Series] = {}
+
+    def bind(self, node: Node) -> Node:
+        """Replace each name by a "column", "captured", "constant" or "function" node."""
+        if node.kind in ("name", "quoted"):
+            return self._variable(node)
+        if node.kind == "call" and node.parts[0].kind == "name":
+            return self._call(node)
+        if node.kind == "binary" and node.value in ("%in%", "in"):
+            return node._replace(parts=(self.bind(node.parts[0]), self._choices(node.parts[1])))
+        return node._replace(parts=tuple(map(self.bind, node.parts)))
+
+    def _call(self, node: Node) -> Node:
+        callee, *arguments = node.parts
+        if callee.text == "Q" and [argument.kind for argument in arguments] == ["literal"]:
+            return self._variable(Node("quoted", node.text, str(arguments[0].value)))
+        return node._replace(parts=(self._function(callee), *map(self.bind, arguments)))
+
+    def _function(self, node: Node) -> Node:
+        name = node.value
+        if name in REFUSED:
+            raise InputError(f"A formula cannot use {name}(). {REFUSED[name]}")
+        theirs = self.outside.get(name)
+        if callable(theirs) and not (name in FUNCTIONS and _from_library(theirs)):
+            return self._capture(node, name)
+        if name in FUNCTIONS:
+            return node._replace(kind="function")
+        if "." in name and (found := self._dotted(node)):
+            return found
+        raise InputError(
+            f"The formula calls {name}(), which is not known.{suggestion(name, FUNCTIONS)} Define "
+            "a Python function of that name, or compute the term as a column of the data."
+        )
+
+    def _choices(self, node: Node) -> Node:
+        if node.kind == "name" and not self._is_column(node.value) and node.value in self.outside:
+            return self._capture(node, node.value)
+        return self.bind(node)
+
+    def _variable(self, node: Node) -> Node:
+        if found := self._simple(node, node.value) or self._dotted(node):
+            return found
+        raise unknown_column(node.value, self.data)
+
+    def _simple(self, node: Node, name: str) -> Node | None:
+        if self._is_column(name):
+            return Node("column", node.text, name)
+        if name in self.outside:
+            if self._is_vector(value := self.outside[name]):
+                self.vectors[name] = self._aligned(name, value)
+                return Node("column", node.text, name)
+            return self._capture(node, name)
+        return Node("constant", node.text, name) if name in CONSTANTS else None
+
+    def _dotted(self, node: Node) -> Node | None:
+        """Read ``np.log`` or ``x.clip`` as an attribute; ``flood.depth`` was tried as a whole."""
+        pieces = node.value.split(".") if node.kind == "name" else []
+        for cut in range(len(pieces) - 1, 0, -1):
+            owner = self._simple(node, ".".join(pieces[:cut]))
+            if owner and (owner.kind != "column" or hasattr(pd.Series, pieces[cut])):
+                return Node("attribute", node.text, ".".join(pieces[cut:]), (owner,))
+        return None
+
+    def _is_column(self, name: str) -> bool:
+        return name in self.data.columns or name in self.data.index.names
+
+    def _is_vector(self, value: Any) -> bool:
+        if isinstance(value, list):
+            return len(value) == len(self.data) and np.isscalar(value[0])
+        return getattr(value, "shape", None) == (len(self.data),)
+
+    def _aligned(self, name: str, value: Any) -> pd.Series:
+        if isinstance(value, pd.Series):
+            index = self.data.index
+            if not value.index.equals(index) and value.index.isin(index).all():
+                raise InputError(
+                    f"The variable {name} has the data's index in another order, so its rows "
+                    f"could be matched in two ways. Add it as a column: data.assign({name}={name})."
+                )
+            value = value.array
+        return pd.Series(value, index=self.data.index, name=name, copy=True)
+
+    def _capture(self, node: Node, name: str) -> Node:
+        value = self.outside[name]
+        mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+        self.captured[name] = copy.copy(value) if mutable else value
+        return Node("captured", node.text, name)
+
+
+def unknown_column(name: str, data: pd.DataFrame) -> InputError:
+    """Return the error for a name that is not in the data, with the likeliest cause."""
+    columns = list(map(str, data.columns))
+    if alike := [x for x in columns if x.strip("\ufeffï»¿ \t\xa0\"'").lower() == name.lower()]:
+        advice = f" Did you mean {alike[0]!r}? Case, spaces and invisible marks count."
+    elif merged := [mark for x in columns for mark in ";\t|," if mark in x and name in x]:
+        advice = f" The names seem to be in one column: read the file with sep={merged[0]!r}."
+    elif any(name in str(cell) for cell in data.head(5).reset_index(allow_duplicates=True).values):
+        advice = " That name is among its first rows: read the file with header= or skiprows=."
+    else:
+        advice = suggestion(name, columns)
+    return InputError(
+        f"The data has no column {name!r}.{advice} Its columns are "
+        f"{listing(map(repr, columns), most=10)}."
+    )
+
+
+def columns_in(node: Node) -> list[str]:
+    """Return the columns that a bound expression reads."""
+    return list(dict.fromkeys(part.value for part in node.walk() if part.kind == "column"))
+
+
+def _from_library(function: Any) -> bool:
+    module = getattr(function, "__module__", None) or ""
+    return isinstance(function, np.ufunc) or module.partition(".")[0] in _LIBRARIES

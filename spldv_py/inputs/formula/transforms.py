@@ -1,0 +1,79 @@
+"""The one place that touches formulaic: its stateful transforms and its contrasts."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+from spldv_py.arrays import Floats
+from spldv_py.inputs.formula.values import numbers
+
+# A step past the sample's range, as an effect or a prediction takes, extends a spline as in R.
+_DEFAULTS = {"bs": {"extrapolation": "extend"}}
+
+CONTRASTS = {
+    name: TRANSFORMS[name] for name in ("contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
+}
+
+
+class Columns(NamedTuple):
+    """Several numeric columns that make one factor of a term."""
+
+    values: Floats
+    suffixes: list[str]
+
+
+def stateful(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function that keeps what it learns from the sample in its ``_state`` argument."""
+    function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_stateful(function: Any) -> bool:
+    """Say whether a function, ours or the caller's, takes ``_state``."""
+    return getattr(function, "__is_stateful_transform__", False) is True
+
+
+def transform(name: str) -> Callable[..., Any]:
+    """Return one of formulaic's numeric transforms."""
+
+    @stateful
+    def apply(x: Any, *args: Any, **options: Any) -> Any:
+        return TRANSFORMS[name](numbers(x), *args, **(_DEFAULTS.get(name, {}) | options))
+
+    return apply
+
+
+def unwrap(result: Any) -> Any:
+    """Take a transform's result out of formulaic's wrapper."""
+    names = None
+    if isinstance(result, FactorValues):
+        result, names = result.__wrapped__, result.__formulaic_metadata__.column_names
+    if isinstance(result, dict) and result:
+        result, names = np.column_stack(list(result.values())), list(result)
+    if names is None:
+        return result
+    return Columns(np.asarray(result, dtype=float), [f"[{name}]" for name in names])
+
+
+def coding(levels: list[Hashable], contrasts: Any) -> Columns:
+    """Return the row of each level, under these contrasts, for a model with an intercept."""
+    if contrasts is None:
+        return Columns(np.eye(len(levels))[:, 1:], [f"[T.{level}]" for level in levels[1:]])
+    if isinstance(contrasts, type):
+        contrasts = contrasts()
+    if not isinstance(contrasts, Contrasts):
+        contrasts = CustomContrasts(contrasts)
+    table = contrasts.get_coding_matrix(levels, reduced_rank=True)
+    pattern = contrasts.get_factor_format(levels, reduced_rank=True)
+    return Columns(table.to_numpy(float), [pattern.format(name="", field=x) for x in table.columns])
+
+
+def base_level(levels: list[Hashable], contrasts: Any) -> int:
+    """Return the position of the level that the others are compared with."""
+    if not isinstance(contrasts, TreatmentContrasts):
+        return 0
+    return int(np.argmin(coding(levels, contrasts).values.any(axis=1)))

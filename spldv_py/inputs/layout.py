@@ -1,0 +1,262 @@
+"""Give each row of the data its place: a unit of the weights and, in a panel, a period."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from spldv_py.arrays import Bools, Ints, Sparse
+from spldv_py.errors import InputError, InputWarning, listing, warn
+from spldv_py.inputs.bundle import Panel
+from spldv_py.inputs.formula.values import is_categorical, plain
+from spldv_py.inputs.ids import locate
+from spldv_py.inputs.matching import Match, match_rows, match_units
+from spldv_py.inputs.options import check_choice
+from spldv_py.inputs.periods import for_periods, on_common_units, order_periods, read_by_period
+from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing
+from spldv_py.inputs.weights import STYLES, Weights, as_weights
+
+Source = Weights | dict[Any, Weights]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The input options that every estimator takes, but for the subset."""
+
+    unit: Hashable = None
+    time: Hashable = None
+    align: str = "auto"
+    style: str | None = None
+    na_action: str = "raise"
+
+    def __post_init__(self) -> None:
+        check_choice("align", self.align, ("auto", "index", "position"))
+        check_choice("style", self.style, STYLES)
+        check_choice("na_action", self.na_action, ("raise", "omit"))
+        for option, name in (("unit", self.unit), ("time", self.time)):
+            if not isinstance(name, Hashable):
+                raise InputError(f"{option} is a {type(name).__name__}. Give a column's name.")
+        if self.time is not None and self.unit in (None, self.time):
+            raise InputError("A panel needs unit= as well as time=, naming another column.")
+        if self.unit is not None and self.align == "index":
+            raise InputError('unit= and align="index" both say where the ids are. Pass one.')
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """The columns that identify a row."""
+        return [name for name in (self.unit, self.time) if name is not None]
+
+    def read(self, listw: Any) -> Source:
+        """Check and scale the weights, with one warning if they may not be what was meant."""
+        source = (as_weights if self.time is None else read_by_period)(listw, self.style)
+        every = [source] if isinstance(source, Weights) else source.values()
+        if caution := next((weights.caution for weights in every if weights.caution), None):
+            warn(caution, InputWarning)
+        return source
+
+    def complete(self, data: pd.DataFrame, names: Sequence[Hashable], wanted: Bools) -> Bools:
+        """Return the wanted rows that have all these columns; the others raise or go."""
+        masks = missing_in(data, names)
+        if self.na_action == "raise":
+            refuse_missing(data, masks, wanted)
+        if not (keep := wanted & ~any_of(masks, len(data))).any():
+            raise InputError(f"No rows are left: each has a missing value in {listing(masks)}.")
+        return keep
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the data's rows belong."""
+
+    unit: Ints  # for each row, a position in the weights; -1 if it has none
+    period: Ints  # for each row, a position in `periods`; all 0 in a cross-section
+    units: pd.Index  # the data's label for each unit of the weights
+    periods: pd.Index | None
+    weights: list[Weights]  # one per period, all on the same units
+    how: str
+
+    def sort(self, keep: Bools) -> Ints:
+        """Return the kept rows in computing order."""
+        rows = np.flatnonzero(keep)
+        if self.periods is not None:
+            return rows[np.argsort(self.period[rows] * len(self.units) + self.unit[rows])]
+        slots = np.full(len(self.units), -1)
+        slots[self.unit[rows]] = rows
+        return slots[slots >= 0]
+
+    def weights_among(self, rows: Ints) -> Sparse:
+        """Return the weights among these rows, which come period by period."""
+        starts = np.flatnonzero(np.diff(self.period[rows])) + 1
+        blocks = [
+            self.weights[self.period[part[0]]].among(self.unit[part]).matrix
+            for part in np.split(rows, starts)
+        ]
+        return block_diagonal(blocks)
+
+    def panel(self, rows: Ints) -> Panel | None:
+        """Return the units and periods of these rows."""
+        if self.periods is None:
+            return None
+        unit, units = _compact(self.unit[rows], self.units)
+        period, periods = _compact(self.period[rows], self.periods)
+        return Panel(unit, period, units, periods)
+
+    def notes(self) -> list[tuple[str, str]]:
+        """Say how the weights are scaled and how the rows were matched to them."""
+        distinct = dict.fromkeys(self.weights)
+        scaling = " or ".join(dict.fromkeys(weights.scaling for weights in distinct))
+        by_period = ", changing by period" * (len(distinct) > 1)
+        return [("Weights", scaling + by_period), ("Rows matched", self.how)]
+
+
+def place(
+    data: pd.DataFrame,
+    source: Source,
+    options: Options,
+    keep: Bools,
+    rowless: pd.Index | None = None,
+) -> Layout:
+    """Match all rows to the weights, or only the kept ones if the weights are for those alone.
+
+    ``rowless`` lists units that need no rows. Passing it says that the order of periods matters.
+    """
+    if options.unit is None:
+        assert isinstance(source, Weights)
+        return _place_rows(data, source, options, keep)
+    placed = keep if keep.all() else ~any_of(missing_in(data, options.keys), len(data))
+    period, periods = np.zeros(len(data), dtype=np.intp), None
+    weights, members = [source], None
+    if options.time is not None:
+        times = find_column(data, options.time)[placed]
+        period[placed], periods = order_periods(times, timed=rowless is not None)
+        if rowless is None and not keep.all():
+            period, periods = _kept_periods(period, periods, keep)
+        weights, members = on_common_units(for_periods(source, periods))
+    column = unit_column(data, options.unit)
+    if (
+        column[placed].nunique() > weights[0].size == column[keep].nunique()
+        if not keep.all()
+        else 0
+    ):
+        placed = keep
+    unit, units, how = _place_units(column, placed, weights[0], options, rowless)
+    layout = Layout(np.where(period < 0, -1, unit), period, units, periods, weights, how)
+    check_cells(layout, members)
+    return layout
+
+
+def unit_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return the column of ids, as plain values."""
+    column = find_column(data, name)
+    return plain(column.astype(object) if is_categorical(column) else column)
+
+
+def _kept_periods(period: Ints, periods: pd.Index, keep: Bools) -> tuple[Ints, pd.Index]:
+    """Forget the periods that a subset drops, so that they need no weights."""
+    used = np.bincount(period[keep], minlength=len(periods)) > 0
+    return np.where(used, np.cumsum(used) - 1, -1)[period], periods[used]
+
+
+def _place_rows(data: pd.DataFrame, weights: Weights, options: Options, keep: Bools) -> Layout:
+    only_kept = len(data) != weights.size == keep.sum()
+    part = data[keep] if only_kept else data
+    match = match_rows(part, weights.ids, weights.size, options.align)
+    unit = np.full(len(data), -1)
+    unit[keep if only_kept else slice(None)] = match.positions
+    by_position = match.how == "by position" and weights.ids is not None
+    own_labels = part.index.is_unique and not (by_position and _is_default(part.index))
+    numbering = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
+    units = _in_weights_order(part.index, match) if own_labels else numbering
+    return Layout(unit, np.zeros(len(data), dtype=np.intp), units, None, [weights], match.how)
+
+
+def _is_default(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def _place_units(
+    column: pd.Series, placed: Bools, weights: Weights, options: Options, rowless: pd.Index | None
+) -> tuple[Ints, pd.Index, str]:
+    codes, labels = pd.factorize(column[placed])
+    extra = rowless[locate(rowless, labels) < 0] if rowless is not None and len(rowless) else []
+    if len(extra):
+        labels = _with_rowless(labels, pd.Index(extra), weights)
+    labels = labels.rename(options.unit)
+    if options.time is None and len(codes) > len(labels):
+        repeated = labels[np.bincount(codes) > 1]
+        raise InputError(
+            f"There are repeated ids in the column {options.unit}: {listing(repeated)}. A "
+            "cross-section has one row per unit; for a panel, pass time= too."
+        )
+    match = match_units(labels, weights.ids, weights.size, options.align, options.time is not None)
+    if len(extra) and "first appearance" in match.how:
+        raise _unknown_adopters(extra)
+    unit = np.full(len(column), -1)
+    unit[placed] = match.positions[codes]
+    return unit, _in_weights_order(labels, match), match.how
+
+
+def _with_rowless(labels: pd.Index, extra: pd.Index, weights: Weights) -> pd.Index:
+    known = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
+    if (unknown := extra[locate(extra, known) < 0]).size:
+        raise _unknown_adopters(unknown)
+    return labels.append(extra)
+
+
+def _unknown_adopters(units: Any) -> InputError:
+    return InputError(
+        f"adopted_before has units that are in neither the data nor the weights' ids: "
+        f"{listing(units)}. Check their spelling."
+    )
+
+
+def _in_weights_order(labels: pd.Index, match: Match) -> pd.Index:
+    order = np.empty(len(labels), dtype=np.intp)
+    order[match.positions] = np.arange(len(labels))
+    return labels.take(order)
+
+
+def check_cells(layout: Layout, members: Bools | None) -> None:
+    """Refuse a unit that has two rows in a period, or a row in a period whose weights lack it."""
+    if layout.periods is None:
+        return
+    placed = layout.unit >= 0
+    unit, period = layout.unit[placed], layout.period[placed]
+    units, periods = layout.units, layout.periods
+
+    def named(mask: Bools) -> str:
+        cells = dict.fromkeys(zip(unit[mask].tolist(), period[mask].tolist(), strict=True))
+        return listing(f"unit {units[i]} in period {periods[t]}" for i, t in cells)
+
+    if (repeated := pd.Index(period * len(units) + unit).duplicated()).any():
+        raise InputError(
+            f"The panel has repeated rows for {named(repeated)}. Keep one row for each unit and "
+            "period."
+        )
+    if members is not None and (strangers := ~members[period, unit]).any():
+        raise InputError(
+            f"The data has rows that their period's weights lack: {named(strangers)}. Add the "
+            "units to those weights, or drop the rows."
+        )
+
+
+def _compact(codes: Ints, labels: pd.Index) -> tuple[Ints, pd.Index]:
+    used = np.bincount(codes, minlength=len(labels)) > 0
+    return (np.cumsum(used) - 1)[codes], labels[used]
+
+
+def block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
+    """Join the periods' blocks; SciPy's function goes through a slower format."""
+    if len(blocks) == 1:
+        return blocks[0]
+    rows, columns = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0).T.tolist()
+    entries = np.cumsum([0, *(block.nnz for block in blocks)]).tolist()
+    kind = np.int32 if max(entries[-1], columns[-1]) < 2**31 else np.int64
+    data = np.concatenate([block.data for block in blocks])
+    indices = [x.indices.astype(kind) + shift for x, shift in zip(blocks, columns, strict=False)]
+    starts = [x.indptr[1:].astype(kind) + shift for x, shift in zip(blocks, entries, strict=False)]
+    parts = (data, np.concatenate(indices), np.concatenate([np.zeros(1, kind), *starts]))
+    return csr_array(parts, shape=(rows[-1], columns[-1]))
