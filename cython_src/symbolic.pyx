@@ -10,9 +10,9 @@ from libc.stdint cimport int64_t
 
 # A child joins its parent when the arithmetic on the added zeros costs less than a front of its
 # own would. All three are in floating-point operations, fitted to timings on planar graphs.
-cdef double COST_PER_FRONT = 12000.0
-cdef double COST_PER_PASSED_ENTRY = 12.0
-cdef double COST_PER_STORED_ZERO = 40.0
+cdef double COST_PER_FRONT = 2000.0
+cdef double COST_PER_PASSED_ENTRY = 6.0
+cdef double COST_PER_STORED_ZERO = 20.0
 
 
 def elimination_tree(

@@ -18,6 +18,12 @@ from spldv_py.spatial.analysis import Pattern
 class NotPositiveDefiniteError(EstimationError):
     """A matrix has no Cholesky factor; a search can catch this and step back."""
 
+    def __str__(self) -> str:
+        return (
+            "I - lambda W is singular to working precision. Keep the spatial parameter further "
+            "inside its admissible interval, and check the scale of the weights."
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class SelectedInverse:
@@ -91,10 +97,7 @@ def _run(task: Callable[[Ints], kernel.Status], waves: Iterable[list[Ints]]) -> 
 
 def _check(status: kernel.Status) -> None:
     if status == kernel.Status.NOT_POSITIVE:
-        raise NotPositiveDefiniteError(
-            "I - lambda W is singular to working precision. Keep the spatial parameter further "
-            "inside its admissible interval, and check the scale of the weights."
-        )
+        raise NotPositiveDefiniteError
     if status == kernel.Status.NO_MEMORY:
         raise SizeError(
             "Memory ran out in the sparse factorisation. Use n_jobs=1, or weights with fewer links."

@@ -6,6 +6,7 @@ from functools import cached_property
 from scipy.sparse.csgraph import connected_components
 
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.spatial.hubs import HubFactor, HubPrecision, find_hubs
 from spldv_py.spatial.multiplier import ExactMultiplier
 from spldv_py.spatial.precision import Factor, Precision
 from spldv_py.spatial.series import PowerSeries, SeriesMultiplier
@@ -55,11 +56,12 @@ class SpatialFilter:
         return connected_components(self.W, connection="weak")[1]
 
     @cached_property
-    def precision(self) -> Precision:
+    def precision(self) -> Precision | HubPrecision:
         """The analysis that every factorisation reuses."""
-        return Precision(self.W)
+        hubs = find_hubs(self.W)
+        return HubPrecision(self.W, hubs) if hubs.size else Precision(self.W)
 
-    def factor(self, lam: float, tau: Floats | float = 0.0) -> Factor:
+    def factor(self, lam: float, tau: Floats | float = 0.0) -> Factor | HubFactor:
         """Factor A′A + diag(τ)."""
         return self.precision.factor(lam, tau)
 

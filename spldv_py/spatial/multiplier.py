@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
+from spldv_py.spatial.hubs import HubFactor, HubInverse
 from spldv_py.spatial.precision import Factor, Inverse
 
 # The step of the central difference, as a share of the distance to a singular A. It balances
@@ -51,15 +52,17 @@ class Multiplier(Protocol):
 class ExactMultiplier:
     """A `Multiplier` that factors on first use, and inverts only if a diagonal is asked for."""
 
-    def __init__(self, W: Sparse, lam: float, factor_at: Callable[[float], Factor]) -> None:
+    def __init__(
+        self, W: Sparse, lam: float, factor_at: Callable[[float], Factor | HubFactor]
+    ) -> None:
         self.W, self.lam, self._factor_at = W, lam, factor_at
 
     @cached_property
-    def _factor(self) -> Factor:
+    def _factor(self) -> Factor | HubFactor:
         return self._factor_at(self.lam)
 
     @cached_property
-    def _inverse(self) -> Inverse:
+    def _inverse(self) -> Inverse | HubInverse:
         return self._factor.inverse()
 
     @property

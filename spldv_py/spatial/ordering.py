@@ -29,16 +29,9 @@ def _minimum_degree(pattern: Sparse) -> Ints:
     n = pattern.shape[0]
     # Numbering neighbours close together first halves the time, through the cache.
     nearby = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-    rank = np.empty(n, np.intc)
-    rank[nearby] = np.arange(n)
-    banded = pattern[nearby]
-    columns = np.repeat(np.arange(n, dtype=np.intc), np.diff(banded.indptr))
-    rows = rank[banded.indices]
-    upper = rows < columns
-    triangle = sparse.csc_array((np.ones(upper.sum()), (rows[upper], columns[upper])), (n, n))
     # SciPy gives the ordering only with a factorisation: ask for one that drops everything.
     incomplete = spilu(
-        triangle + n * sparse.eye_array(n, format="csc"),
+        _triangle(pattern, nearby),
         drop_tol=1e10,
         fill_factor=1,
         permc_spec="MMD_AT_PLUS_A",
@@ -50,3 +43,15 @@ def _minimum_degree(pattern: Sparse) -> Ints:
     order = np.empty(n, np.intc)
     order[incomplete.perm_c] = nearby
     return order
+
+
+def _triangle(pattern: Sparse, order: Ints) -> sparse.csc_array:
+    """Return the reordered pattern's upper triangle, with a diagonal that dominates it."""
+    n = len(order)
+    rank = np.empty(n, np.intc)
+    rank[order] = np.arange(n)
+    links = pattern.tocoo(copy=False)
+    rows, columns = rank[links.row], rank[links.col]
+    upper = rows < columns
+    rows, columns = np.append(rows[upper], rank), np.append(columns[upper], rank)
+    return sparse.csc_array((np.where(rows == columns, n, 1.0), (rows, columns)), (n, n))

@@ -1,0 +1,75 @@
+import resource
+import subprocess
+import sys
+import threading
+
+import pytest
+from threadpoolctl import threadpool_info
+
+from spldv_py.errors import InputError, SizeError
+from spldv_py.runtime.memory import require_memory
+from spldv_py.runtime.progress import progress_bar, tick
+from spldv_py.runtime.threads import thread_map, using_threads, worker_count
+
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+def test_blas_gets_one_thread_inside_and_its_own_number_back():
+    before = blas_threads()
+    with using_threads(2):
+        with using_threads():
+            assert worker_count() == 2
+        assert set(blas_threads()[:2]) == {1}
+    assert blas_threads() == before
+
+
+def test_threads_keep_the_order_and_do_not_multiply():
+    with using_threads(3):
+        outcomes = thread_map(lambda i: (i, worker_count()), range(20))
+    assert outcomes == [(i, 1) for i in range(20)]
+
+
+def test_an_interrupt_cancels_the_work_not_yet_begun():
+    begun, never = [], threading.Event()
+
+    def work(i):
+        begun.append(i)
+        if i == 0:
+            raise KeyboardInterrupt
+        never.wait(0.01)
+
+    with using_threads(2), pytest.raises(KeyboardInterrupt):
+        thread_map(work, range(5000))
+    assert len(begun) < 5000
+
+
+@pytest.mark.parametrize("n_jobs", [0, 1.5, True, "2"])
+def test_a_wrong_number_of_jobs_is_an_error(n_jobs):
+    with pytest.raises(InputError, match="n_jobs"):
+        worker_count(n_jobs)
+
+
+@pytest.mark.parametrize(("progress", "shown"), [(True, True), (False, False), (None, False)])
+def test_a_log_file_gets_a_bar_only_on_request(capsys, progress, shown):
+    with progress_bar(progress, "outer", total=3), progress_bar(True, "inner"):
+        tick()
+    written = capsys.readouterr().err
+    assert ("outer" in written, "inner" in written) == (shown, False)
+
+
+def test_a_job_larger_than_the_machine_is_refused():
+    with pytest.raises(SizeError, match=r"The job needs about 1,000,000\.00 GB.*Do less"):
+        require_memory(1e15, "The job", "Do less.")
+
+
+def test_a_memory_cap_on_the_process_counts():
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9, 3 * 10**9))
+
+    code = "from spldv_py.runtime.memory import require_memory; require_memory(3e9, 'It', '')"
+    run = subprocess.run(
+        [sys.executable, "-c", code], preexec_fn=cap, capture_output=True, text=True
+    )
+    assert "SizeError: It needs about 3.00 GB" in run.stderr
