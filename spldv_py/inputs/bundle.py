@@ -49,6 +49,16 @@ class Regressors:
     plain: Mapping[str, int]  # the column of each variable that enters only as itself
     design: Design
 
+    @property
+    def width(self) -> int:
+        """The number of columns of X."""
+        return len(self.design.names)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The labels of the terms before the bar, without the intercept."""
+        return tuple(map(":".join, self.design.blocks))
+
     def evaluate(self, frame: pd.DataFrame) -> Floats:
         """Return X for changed variables, with the fitted levels, centres and knots."""
         for factor in self.design.entangled():

@@ -104,6 +104,12 @@ class Layout:
         period, periods = _compact(self.period[rows], self.periods)
         return Panel(unit, period, units, periods)
 
+    def name_cells(self, periods: Ints, units: Ints) -> str:
+        """Name units in periods for a message."""
+        assert self.periods is not None
+        cells = dict.fromkeys(zip(self.units[units], self.periods[periods], strict=True))
+        return listing(f"unit {unit} in period {period}" for unit, period in cells)
+
     def notes(self) -> list[tuple[str, str]]:
         """Say how the weights are scaled and how the rows were matched to them."""
         distinct = dict.fromkeys(self.weights)
@@ -118,30 +124,21 @@ def place(
     options: Options,
     keep: Bools,
     rowless: pd.Index | None = None,
+    calendar: tuple[Ints, pd.Index] | None = None,
 ) -> Layout:
     """Match all rows to the weights, or only the kept ones if the weights are for those alone.
 
-    ``rowless`` lists units that need no rows. Passing it says that the order of periods matters.
+    ``rowless`` lists units that need no rows. ``calendar`` gives each row's period, and the periods.
     """
     if options.unit is None:
         assert isinstance(source, Weights)
         return _place_rows(data, source, options, keep)
     placed = keep if keep.all() else ~any_of(missing_in(data, options.keys), len(data))
-    period, periods = np.zeros(len(data), dtype=np.intp), None
-    weights, members = [source], None
-    if options.time is not None:
-        times = find_column(data, options.time)[placed]
-        period[placed], periods = order_periods(times, timed=rowless is not None)
-        if rowless is None and not keep.all():
-            period, periods = _kept_periods(period, periods, keep)
-        weights, members = on_common_units(for_periods(source, periods))
+    period, periods = calendar or _kept_periods(data, options.time, placed, keep)
+    weights, members = on_common_units(for_periods(source, periods))
     column = unit_column(data, options.unit)
-    if (
-        column[placed].nunique() > weights[0].size == column[keep].nunique()
-        if not keep.all()
-        else 0
-    ):
-        placed = keep
+    if not keep.all() and column[placed].nunique() > weights[0].size == column[keep].nunique():
+        placed = placed & column.isin(column[keep]).to_numpy()
     unit, units, how = _place_units(column, placed, weights[0], options, rowless)
     layout = Layout(np.where(period < 0, -1, unit), period, units, periods, weights, how)
     check_cells(layout, members)
@@ -154,8 +151,14 @@ def unit_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
     return plain(column.astype(object) if is_categorical(column) else column)
 
 
-def _kept_periods(period: Ints, periods: pd.Index, keep: Bools) -> tuple[Ints, pd.Index]:
-    """Forget the periods that a subset drops, so that they need no weights."""
+def _kept_periods(
+    data: pd.DataFrame, time: Hashable, placed: Bools, keep: Bools
+) -> tuple[Ints, pd.Index | None]:
+    """Return each row's period, forgetting those that a subset drops: they need no weights."""
+    period = np.zeros(len(data), dtype=np.intp)
+    if time is None:
+        return period, None
+    period[placed], periods = order_periods(find_column(data, time)[placed], timed=False)
     used = np.bincount(period[keep], minlength=len(periods)) > 0
     return np.where(used, np.cumsum(used) - 1, -1)[period], periods[used]
 
@@ -225,21 +228,15 @@ def check_cells(layout: Layout, members: Bools | None) -> None:
         return
     placed = layout.unit >= 0
     unit, period = layout.unit[placed], layout.period[placed]
-    units, periods = layout.units, layout.periods
-
-    def named(mask: Bools) -> str:
-        cells = dict.fromkeys(zip(unit[mask].tolist(), period[mask].tolist(), strict=True))
-        return listing(f"unit {units[i]} in period {periods[t]}" for i, t in cells)
-
-    if (repeated := pd.Index(period * len(units) + unit).duplicated()).any():
+    if (twice := pd.Index(period * len(layout.units) + unit).duplicated()).any():
         raise InputError(
-            f"The panel has repeated rows for {named(repeated)}. Keep one row for each unit and "
-            "period."
+            f"The panel has repeated rows for {layout.name_cells(period[twice], unit[twice])}. "
+            "Keep one row for each unit and period."
         )
     if members is not None and (strangers := ~members[period, unit]).any():
         raise InputError(
-            f"The data has rows that their period's weights lack: {named(strangers)}. Add the "
-            "units to those weights, or drop the rows."
+            f"The data has rows for {layout.name_cells(period[strangers], unit[strangers])}, which "
+            "that period's weights lack. Add the units to those weights, or drop the rows."
         )
 
 

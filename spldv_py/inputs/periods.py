@@ -85,10 +85,11 @@ def read_by_period(listw: Any, style: str | None) -> Weights | dict[Any, Weights
     return {period: read[id(form)] for period, form in listw.items()}
 
 
-def for_periods(source: Weights | dict[Any, Weights], periods: pd.Index) -> list[Weights]:
+def for_periods(source: Weights | dict[Any, Weights], periods: pd.Index | None) -> list[Weights]:
     """Return each period's weights."""
     if isinstance(source, Weights):
-        return [source] * len(periods)
+        return [source] * (1 if periods is None else len(periods))
+    assert periods is not None
     keys, values = pd.Index(list(source), tupleize_cols=False), list(source.values())
     if isinstance(periods, pd.DatetimeIndex) and keys.dtype.kind == "O":
         keys = pd.to_datetime(keys, errors="coerce", format="ISO8601")

@@ -20,6 +20,7 @@ from spldv_py.inputs.assembly import (
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.equation import Equation, bind
 from spldv_py.inputs.formula.scope import caller_variables
+from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.tables import as_frame, select, take
 
@@ -74,8 +75,7 @@ def bind_all(
 ) -> tuple[list[Equation], pd.DataFrame, Bools]:
     """Return the equations, the data with the caller's vectors added, and the subset."""
     for formula in formulas:
-        if not isinstance(formula, str):
-            bind(formula, pd.DataFrame(), {}, ())
+        split(formula)  # arguments in the wrong order show here first
     frame, outside = as_frame(data), caller_variables()
     bound = [bind(formula, frame, outside, options.keys) for formula in formulas]
     outcomes = [name for equation, _ in bound for name in equation.response.expression.columns]

@@ -253,6 +253,4 @@ def _region_ids(attributes: Any) -> pd.Index | None:
     if (ids := attributes.get("region.id")) is None:
         return None
     labels = np.asarray(ids).tolist()
-    return from_text(
-        [str(x).removesuffix(".0") if isinstance(x, float) else str(x) for x in labels]
-    )
+    return from_text([f"{x:.15g}" if isinstance(x, float) else str(x) for x in labels])

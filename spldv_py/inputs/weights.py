@@ -99,9 +99,9 @@ def row_standardise(matrix: Sparse, ids: pd.Index | None = None) -> Sparse:
     return csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def submatrix(matrix: Sparse, rows: Ints, columns: Ints) -> Sparse:
-    """Return these rows and columns, with sorted indices."""
-    part = matrix[rows][:, columns]
+def submatrix(matrix: Sparse, rows: Ints | None, columns: Ints) -> Sparse:
+    """Return these rows, or all of them, and these columns, with sorted indices."""
+    part = (matrix if rows is None else matrix[rows])[:, columns]
     part.sort_indices()
     return part
 
@@ -144,10 +144,11 @@ def read_weights(path: str | os.PathLike[str], *, style: str | None = None) -> A
     weights = as_weights(path, style)
     if weights.caution == _DISTANCES:
         warn(_DISTANCES, InputWarning)
-    return _as_libpysal(weights)
+    return as_libpysal(weights)
 
 
-def _as_libpysal(weights: Weights) -> Any:
+def as_libpysal(weights: Weights) -> Any:
+    """Return the weights as a libpysal ``W``."""
     from libpysal.weights import W  # it takes seconds to import
 
     matrix = weights.matrix
