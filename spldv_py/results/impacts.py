@@ -1,0 +1,201 @@
+"""What ``impacts()`` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.effects.averaging import Groups
+from spldv_py.effects.changes import check_variable
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.ids import locate
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.options import check_choice, check_count, check_number
+from spldv_py.results.maps import plot_map, require_geometry
+from spldv_py.results.plots import plot_intervals
+from spldv_py.results.summary import Summary
+from spldv_py.results.tables import TIDY_COLUMNS, estimates_table
+from spldv_py.runtime.progress import progress_bar
+from spldv_py.runtime.threads import using_threads
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KINDS = ("total", "direct", "indirect")
+
+
+class Breakdown(Protocol):
+    """Point estimates in more detail. A row is a position in the table, before any grouping."""
+
+    def by_unit(self, rows: Sequence[int]) -> Floats:
+        """Return the (3, rows, n) total, direct and indirect effects on each observation."""
+
+    def from_unit(self, chosen: Bools, row: int) -> Floats:
+        """Return the (n,) effect on each observation when only the chosen ones change."""
+
+    def by_order(self, last: int) -> Floats:
+        """Return the (3, rows, last + 1, groups) parts of the average effects."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Impacts:
+    """Average effects of the variables on the probability of a 1; see `impacts`.
+
+    `total`, `direct` and `indirect` are frames indexed by variable, and by group under ``by=``,
+    with the columns of a fit's ``tidy()``. An effect that the model fixes at zero has no test.
+    """
+
+    # alpha -> (3 x rows x groups, 6): the columns of tidy(), for total, direct, then indirect.
+    _inference: Callable[[float], Floats]
+    _rows: pd.Index
+    _breakdown: Breakdown
+    _inputs: Inputs
+    _facts: Sequence[tuple[str, str]] = ()
+    _notes: Sequence[str] = ()
+    _groups: Groups = field(default_factory=Groups)
+
+    @property
+    def total(self) -> pd.DataFrame:
+        """The effect on a unit of a change in every unit."""
+        return self._tables()["total"]
+
+    @property
+    def direct(self) -> pd.DataFrame:
+        """The effect on a unit of a change in itself alone, feedback included."""
+        return self._tables()["direct"]
+
+    @property
+    def indirect(self) -> pd.DataFrame:
+        """The spillover: total less direct."""
+        return self._tables()["indirect"]
+
+    @checked_keywords
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return all three frames, indexed by effect first, with intervals of ``1 - alpha``."""
+        return pd.concat(self._tables(alpha), names=["effect"])
+
+    @checked_keywords
+    def summary(self, digits: int = 4, *, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
+        tables = [
+            estimates_table(frame, digits, alpha, caption=f"{kind.capitalize()} effects")
+            for kind, frame in self._tables(alpha).items()
+        ]
+        return Summary("Average effects on the probability", self._facts, tables, self._notes)
+
+    @checked_keywords
+    def by_unit(self, variable: Hashable = None) -> pd.DataFrame:
+        """Return the effects on each row of the data, whose means are the reported estimates.
+
+        The frame has the data's index, so ``data.join(effects.by_unit())`` is ready to map. Its
+        columns are ``total_x``, ``direct_x`` and ``indirect_x`` for each x, or for one
+        ``variable`` just ``total``, ``direct`` and ``indirect``.
+        """
+        if variable is not None:
+            values = self._compute(self._breakdown.by_unit, [self._row(variable)])
+            return self._inputs.labelled(values[:, 0].T, KINDS)
+        values = self._compute(self._breakdown.by_unit, range(len(self._rows)))
+        names = [f"{kind}_{label}" for label in self._labels() for kind in KINDS]
+        return self._inputs.labelled(values.swapaxes(0, 1).reshape(len(names), -1).T, names)
+
+    @checked_keywords
+    def from_unit(self, id: Hashable, variable: Hashable = None) -> pd.Series:
+        """Return the effect on each row of the data when ``variable`` changes in one unit alone.
+
+        ``id`` is the unit's value in the ``unit`` column, or else its label in the data's index.
+        In a panel the unit changes in each of its periods.
+        """
+        row = self._row(variable)
+        values = self._compute(self._breakdown.from_unit, self._observations_of(id), row)
+        return self._inputs.labelled(values, self._labels()[row])
+
+    @checked_keywords
+    def by_order(self, q: int = 5) -> pd.DataFrame:
+        """Split the estimates by the number of links travelled, from 0 (none) to ``q``.
+
+        The frame is indexed by variable and order. Its columns, total, direct and indirect, sum
+        over the orders to the reported estimates as ``q`` grows.
+        """
+        orders = np.arange(check_count("q", q, least=0) + 1)
+        values = self._compute(self._breakdown.by_order, len(orders) - 1)
+        rows = self._rows.repeat(len(orders)).to_frame(index=False)
+        index = pd.MultiIndex.from_frame(rows.assign(order=np.tile(orders, len(self._rows))))
+        return pd.DataFrame(values.reshape(3, -1).T, self._groups.index(index), list(KINDS))
+
+    @checked_keywords
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Plot the effects with intervals of level ``1 - alpha``, and return the axes."""
+        tables = self._tables(alpha)
+        return plot_intervals(
+            tables, ax, f"Effect on the probability, {100 - 100 * alpha:g}% interval"
+        )
+
+    @checked_keywords
+    def plot_map(
+        self,
+        variable: Hashable = None,
+        *,
+        ax: Axes | None = None,
+        effect: str = "total",
+        period: Hashable = None,
+    ) -> Axes:
+        """Map the total, direct or indirect ``effect`` on each unit, and return the axes.
+
+        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean.
+        """
+        require_geometry(self._inputs)
+        row, kind = self._row(variable), KINDS.index(check_choice("effect", effect, KINDS))
+        values = self._compute(self._breakdown.by_unit, [row])[kind, 0]
+        label = f"{effect.capitalize()} effect of {self._labels()[row]}"
+        return plot_map(self._inputs, values, ax, label, period)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    def _tables(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
+        parts = np.split(self._inference(check_number("alpha", alpha, 0, 1)), len(KINDS))
+        index = self._groups.index(self._rows)
+        return {
+            kind: pd.DataFrame(part, index.copy(), list(TIDY_COLUMNS), copy=True)
+            for kind, part in zip(KINDS, parts, strict=True)
+        }
+
+    def _labels(self) -> list[str]:
+        return [_label(row) for row in self._rows]
+
+    def _row(self, variable: Hashable) -> int:
+        """Find a row by its label, or by its variable if that has only one row."""
+        labels, wanted = self._labels(), _label(variable)
+        if wanted in labels:
+            return labels.index(wanted)
+        rows = [label for label in labels if variable is None or label.startswith(f"{wanted}[")]
+        if len(rows) > 1:
+            raise InputError(f"Say which effect is meant: variable may be {listing(rows, 30)}.")
+        return labels.index(rows[0] if rows else check_variable(variable, labels, "variable"))
+
+    def _observations_of(self, unit: Hashable) -> Bools:
+        if not isinstance(unit, Hashable):
+            raise InputError(f"id is a {type(unit).__name__}. Give the id of one unit.")
+        codes, units = self._inputs.ids.factorize()
+        position = locate(pd.Index([unit], tupleize_cols=False), units)[0]
+        if position < 0:
+            raise InputError(f"The sample has no unit {unit!r}. Its ids are {listing(units)}.")
+        return codes == position
+
+    def _compute(self, breakdown: Callable[..., Floats], *arguments: Any) -> Floats:
+        with using_threads(), progress_bar(None, "Impacts"):
+            return breakdown(*arguments)
+
+
+def _label(row: Hashable) -> str:
+    """Join a system's outcome and variable as its parameters' names do."""
+    return "~".join(map(str, row)) if isinstance(row, tuple) else str(row)
