@@ -4,6 +4,10 @@ from spldv_py import datasets, simulate
 from spldv_py.errors import ConvergenceWarning, InputError, SpldvError, SpldvWarning
 from spldv_py.inputs.durations import expand_durations
 from spldv_py.inputs.weights import read_weights
+from spldv_py.models.gmm import sbinary_gmm
+from spldv_py.models.instruments import make_instruments
+from spldv_py.models.lgmm import sbinary_lgmm
+from spldv_py.simulate.study import monte_carlo
 
 __version__ = "0.1.0"
 
@@ -14,6 +18,10 @@ __all__ = [
     "SpldvWarning",
     "datasets",
     "expand_durations",
+    "make_instruments",
+    "monte_carlo",
     "read_weights",
+    "sbinary_gmm",
+    "sbinary_lgmm",
     "simulate",
 ]

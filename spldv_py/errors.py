@@ -3,7 +3,9 @@
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import ModuleType
 
@@ -44,8 +46,25 @@ class EstimateWarning(SpldvWarning):
     """An estimate was found, but should not be taken at face value."""
 
 
+_collected: ContextVar[list[SpldvWarning] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[SpldvWarning]]:
+    """Keep this thread's warnings in a list; `warnings.catch_warnings` is not thread-safe."""
+    caught: list[SpldvWarning] = []
+    token = _collected.set(caught)
+    try:
+        yield caught
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[SpldvWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
+    if (caught := _collected.get()) is not None:
+        caught.append(category(message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1

@@ -6,6 +6,7 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.estimators.links import PROBIT, Link
+from spldv_py.estimators.moments import moments_at
 
 
 @dataclass(frozen=True)
@@ -25,20 +26,19 @@ class PlainFit:
 
 def fit_plain(y: Floats, Z: Floats, link: Link = PROBIT, maxiter: int = 100) -> PlainFit:
     """Maximise the likelihood by Newton's method."""
-    coef, index = np.zeros(Z.shape[1]), np.zeros(len(y))
+    Z, coef = np.ascontiguousarray(Z, dtype=float), np.zeros(Z.shape[1])
     for iterations in range(maxiter + 1):
-        residual = link.residual(y, index)
-        chance = link.cdf(index)
-        curvature = residual * (residual + index) if link is PROBIT else chance * (1 - chance)
-        score, information = Z.T @ residual, Z.T @ (Z * curvature[:, None])
-        scale = np.diag(information) ** -0.5
+        found = moments_at(y, Z, coef, Z, link)
+        score, information = found.sums, -found.jacobian
+        scale = np.maximum(np.diag(information), 1e-300) ** -0.5
         step = scale * np.linalg.lstsq(information * np.outer(scale, scale), score * scale)[0]
-        converged = bool(step @ score < 1e-14)
-        if converged or iterations == maxiter:
+        flat = step @ score < 1e-14
+        if flat or iterations == maxiter:
             break
         coef = coef + step
-        index = Z @ coef
-    return PlainFit(coef, index, residual, curvature, information, iterations, converged)
+    # Under separation the likelihood flattens while the index still moves.
+    converged = bool(flat and np.abs(Z @ step).max() < 1e-3)
+    return PlainFit(coef, found.a, found.residual, -found.slope, information, iterations, converged)
 
 
 def lag_correlation(y: Floats, W: Sparse) -> float:

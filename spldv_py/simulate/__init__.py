@@ -1,1 +1,7 @@
 """Samples with a known truth."""
+
+from spldv_py.simulate.cross_section import binary
+
+__all__ = [
+    "binary",
+]

@@ -1,0 +1,162 @@
+"""The search over λ: safeguarded Newton steps on the profile of the GMM objective."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError
+from spldv_py.estimators.gmm_profile import NEGLIGIBLE, Objective, Point, Tangent
+from spldv_py.estimators.plain import fit_plain
+from spldv_py.estimators.reduced_form import ACCURATE, ROUGH, Node
+
+Limits = tuple[float, float]
+
+# How near the search goes to a singular I − λW, as a share of the bound.
+_MARGIN = 1e-3
+_NO_LIMITS = (-math.inf, math.inf)
+
+_CONVERGED = "the last step was below the tolerance"
+_AT_LIMIT = "lambda stopped at the edge of its admissible interval"
+_EXHAUSTED = "the iteration limit was reached"
+_DIVERGED = "the objective keeps falling as the coefficients grow without limit"
+_STALLED = "no step in lambda lowers the objective while the coefficients stay finite"
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Where a search stopped, and why."""
+
+    point: Point
+    iterations: int
+    message: str
+
+    @property
+    def converged(self) -> bool:
+        """Whether this is a minimum, be it on the boundary."""
+        return self.message in (_CONVERGED, _AT_LIMIT)
+
+
+@dataclass(frozen=True)
+class Search:
+    """One minimisation of the objective."""
+
+    objective: Objective
+    constrained: bool
+    maxiter: int
+    tol: float
+    report: Callable[[int, Point], None]
+
+    def run(self, start: Point) -> Ending:
+        """Find a minimum, an admissible one if the objective has one on the way from ``start``."""
+        if self.maxiter == 0:
+            return Ending(start, 0, "maxiter=0 evaluates the model at its starting values")
+        form = self.objective.form
+        point = self._settled(start) or self._visit(0.0, start.coef, start.node)
+        if point is None:
+            return Ending(start, 0, _DIVERGED)
+        self.report(0, point)
+        has_poles = form.pw is None
+        if not self.constrained and not (has_poles and form.spatial.admits(point.lam)):
+            return self._descend(point, _NO_LIMITS, 0)
+        ending = self._within_bounds(point)
+        if ending.message == _AT_LIMIT and not self.constrained:
+            return self._past_bound(ending)
+        return ending
+
+    def _within_bounds(self, point: Point) -> Ending:
+        """Search the interval that needs no eigenvalue, and widen it only if it binds."""
+        spatial, keep = self.objective.form.spatial, 1 - _MARGIN
+        low, high = (keep * bound for bound in spatial.safe_bounds)
+        ending = Ending(point, 0, _AT_LIMIT)
+        if low < point.lam < high:
+            ending = self._descend(point, (low, high), 0)
+        if ending.message != _AT_LIMIT:
+            return ending
+        if ending.point.lam > 0:
+            high = keep * spatial.upper_bound
+        else:
+            low = keep * spatial.lower_bound
+        return self._descend(ending.point, (low, high), ending.iterations)
+
+    def _past_bound(self, ending: Ending) -> Ending:
+        edge = ending.point
+        across = self._visit(edge.lam * (1 + 2 * _MARGIN), -edge.coef, edge.node)
+        if across is None or across.value >= edge.value:
+            return ending
+        beyond = self._descend(across, _NO_LIMITS, ending.iterations)
+        return beyond if beyond.converged else ending
+
+    def _descend(self, point: Point, limits: Limits, done: int) -> Ending:
+        other, error, radius = None, ROUGH, 0.5 * max(self.objective.form.unit, abs(point.lam))
+        for iteration in range(done, self.maxiter + 1):
+            step, tangent = self._newton_step(point, other, error)
+            target = _approach(point.lam, min(max(step, -radius), radius), limits)
+            if self._ending(point, step, target, tangent) and error > ACCURATE:
+                error = ACCURATE
+                step, tangent = self._newton_step(point, other, error)
+                target = _approach(point.lam, min(max(step, -radius), radius), limits)
+            if message := self._ending(point, step, target, tangent):
+                return Ending(point, iteration, message)
+            if iteration == self.maxiter:
+                break
+            moved = target - point.lam
+            trial = self._visit(target, point.coef + moved * tangent.coef, point.node)
+            negligible = abs(moved) * tangent.speed < NEGLIGIBLE
+            if trial is not None and (trial.value <= point.value or negligible):
+                point, other, radius = trial, point, max(radius, 2 * abs(moved))
+            else:
+                other, radius, error = trial, abs(moved) / 3, ACCURATE
+            self.report(iteration + 1, point)
+        return Ending(point, self.maxiter, _EXHAUSTED)
+
+    def _ending(self, point: Point, step: float, target: float, tangent: Tangent) -> str | None:
+        if abs(step) * tangent.speed < self.tol:
+            return _CONVERGED
+        if target == point.lam and abs(step) > 0:
+            return _AT_LIMIT
+        if abs(target - point.lam) * tangent.speed < 1e-3 * self.tol:
+            return _STALLED
+        return None
+
+    def _newton_step(
+        self, point: Point, other: Point | None, error: float
+    ) -> tuple[float, Tangent]:
+        """Correct Gauss-Newton's curvature by the secant to ``other``, if that point is near."""
+        here = self.objective.tangent(point, error)
+        curvature = here.curvature
+        if other is not None and 0 < abs(point.lam - other.lam) * here.speed < 5:
+            there = self.objective.tangent(other, math.inf)
+            secant = (here.gradient - there.gradient) / (point.lam - other.lam)
+            curvature = max(secant + (here.curvature - there.curvature) / 2, 1e-3 * curvature)
+        return (-here.gradient / curvature if curvature > 0 else 0.0), here
+
+    def _visit(self, lam: float, coef: Floats, near: Node) -> Point | None:
+        try:
+            X, node = self.objective.form.regressors(lam, near)
+        except EstimationError:
+            return None  # I − λW is singular here
+        return self._settled(self.objective.at(lam, coef, X, node))
+
+    def _settled(self, point: Point) -> Point | None:
+        """Profile from the given coefficients, or else from the plain fit to the same index."""
+        objective, tol = self.objective, min(self.tol, NEGLIGIBLE)
+        if (found := objective.profiled(point, tol)) is not None:
+            return found
+        if not np.isfinite(point.X).all():
+            return None
+        coef = fit_plain(objective.y, point.X, objective.link).coef
+        return objective.profiled(objective.at(point.lam, coef, point.X, point.node), tol)
+
+
+def _approach(lam: float, step: float, limits: Limits) -> float:
+    """Step toward a limit by at most most of the way, since the objective bends sharply there."""
+    limit = limits[step > 0]
+    room = (limit - lam) * math.copysign(1, step)
+    if room <= 0:
+        return lam
+    if abs(step) <= 0.8 * room:
+        return lam + step
+    return limit if room < 10 * _MARGIN * abs(limit) else lam + math.copysign(0.8 * room, step)

@@ -1,0 +1,125 @@
+"""The index a = BZδ/σ as a function of λ, from as few factorisations as possible.
+
+Each new λ costs a factorisation and a selected inverse. These give all of ∂a/∂λ except the slope
+of σ, which comes from interpolation through the values of λ that the search has seen anyway.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.runtime.progress import tick
+from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.spatial.multiplier import Multiplier
+
+# Distances in λ are shares of the length over which σ changes. A tangent is exact to 1e-10
+# within the first; the second is where to look when the known values do not fix the slope.
+_TANGENT_REACH = 1e-5
+_PROBE = 1e-4
+_NODES = 6
+
+ROUGH, ACCURATE = 0.3, 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """What one factorisation gives."""
+
+    lam: float
+    X: Floats  # (n, k) BZ/σ
+    spread: Floats  # (n, k) (dB/dλ)Z/σ
+
+
+class ReducedForm:
+    """BZ/σ and its slope in λ. With ``pw``, B is its power series. No factor is kept."""
+
+    def __init__(self, spatial: SpatialFilter, Z: Floats, pw: int | None = None) -> None:
+        self.spatial, self.Z, self.pw = spatial, Z, pw
+        self._log_sigma = {0.0: np.zeros(len(Z))}
+        self._slopes: dict[float, tuple[Floats, float]] = {}
+
+    @cached_property
+    def unit(self) -> float:
+        """The size of a large λ for these weights."""
+        return self.spatial.safe_bounds[1]
+
+    def multiplier(self, lam: float) -> Multiplier:
+        """Return B."""
+        return self.spatial.at(lam) if self.pw is None else self.spatial.series(lam, self.pw)
+
+    def node(self, lam: float) -> Node:
+        """Factorise at λ."""
+        if lam == 0:
+            return Node(0.0, self.Z, self.spatial.W @ self.Z)
+        B = self.multiplier(lam)
+        mean = B.times(self.Z)
+        spread = B.times(self.spatial.W @ mean) if self.pw is None else B.slope_times(self.Z)
+        scale = np.exp(-self._record(B))[:, None]
+        return Node(lam, np.ascontiguousarray(mean * scale), spread * scale)
+
+    def regressors(self, lam: float, near: Node) -> tuple[Floats, Node]:
+        """Return BZ/σ and the node behind it, which is ``near`` if its tangent will do."""
+        if lam == near.lam:
+            return near.X, near
+        if abs(lam - near.lam) > _TANGENT_REACH * self.length(near):
+            node = self.node(lam)
+            return node.X, node
+        tangent = near.spread - near.X * self._sigma_slope(near.lam, ACCURATE)[:, None]
+        return near.X + (lam - near.lam) * tangent, near
+
+    def index_slope(self, node: Node, coef: Floats, error: float) -> Floats:
+        """Return ∂a/∂λ, with at most about this relative error in the slope of σ."""
+        return node.spread @ coef - (node.X @ coef) * self._sigma_slope(node.lam, error)
+
+    def length(self, node: Node) -> float:
+        """Return the change in λ over which σ changes by about its own size."""
+        return self._length(self._interpolated(node.lam)[0])
+
+    def _length(self, slope: Floats) -> float:
+        return 1 / max(float(np.abs(slope).max()), 1 / self.unit)
+
+    def _record(self, B: Multiplier) -> Floats:
+        self._log_sigma[B.lam] = 0.5 * np.log(B.variance)
+        self._slopes.clear()
+        tick()
+        return self._log_sigma[B.lam]
+
+    def _sigma_slope(self, lam: float, wanted: float) -> Floats:
+        """Return the derivative of log σ, after at most two more factorisations close by."""
+        slope, error = self._interpolated(lam)
+        for side in (-1, 1):
+            step = _PROBE * self._length(slope)
+            probe = lam + side * np.copysign(step, lam)
+            if error > wanted and all(abs(probe - seen) > step / 4 for seen in self._log_sigma):
+                self._record(self.multiplier(probe))
+                slope, error = self._interpolated(lam)
+        return slope
+
+    def _interpolated(self, lam: float) -> tuple[Floats, float]:
+        if lam not in self._slopes:
+            self._slopes[lam] = self._newton_slope(lam)
+        return self._slopes[lam]
+
+    def _newton_slope(self, lam: float) -> tuple[Floats, float]:
+        """Differentiate Newton's polynomial, nearest node first, for as long as its terms shrink.
+
+        The last term taken stands for the relative error.
+        """
+        nodes = sorted(self._log_sigma, key=lambda seen: abs(seen - lam))[:_NODES]
+        if lam == 0:
+            return self._log_sigma[0.0], 0.0  # W has no diagonal, so σ is flat at zero
+        if nodes == [lam, 0.0]:
+            return 2 * self._log_sigma[lam] / lam, abs(lam / self.unit) / 3
+        differences = np.array([self._log_sigma[node] for node in nodes])
+        slope, factor, size = np.zeros(len(self.Z)), 1.0, np.inf
+        for order in range(1, len(nodes)):
+            gaps = np.subtract(nodes[order:], nodes[:-order])
+            differences = np.diff(differences, axis=0) / gaps[:, None]
+            term = factor * differences[0]
+            if (next_size := float(np.abs(term).max())) > size and order > 2:
+                size = next_size
+                break
+            slope, factor, size = slope + term, factor * (lam - nodes[order]), next_size
+        return slope, size * self._length(slope)

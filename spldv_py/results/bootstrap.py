@@ -1,0 +1,88 @@
+"""The parametric bootstrap: simulate outcomes from a fit, and fit each again."""
+
+from collections import Counter
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import (
+    EstimateWarning,
+    EstimationError,
+    SpldvError,
+    SpldvWarning,
+    collected_warnings,
+)
+from spldv_py.inputs.options import check_count, check_flag, check_seed
+from spldv_py.runtime.jobs import job_map
+from spldv_py.runtime.progress import progress_bar
+from spldv_py.spatial.filter import SpatialFilter
+
+
+class Replicable(Protocol):
+    """A frequentist fit that offers ``vce="bootstrap"``."""
+
+    _names: tuple[str, ...]
+    _estimate: Floats
+    _free: Bools
+    _filter: SpatialFilter
+
+    def _replicate(self, rng: np.random.Generator) -> Floats:
+        """Return every parameter of a refit to simulated outcomes, or raise `SpldvError`."""
+
+    def _warn(self, message: str, category: type[SpldvWarning]) -> None: ...
+
+
+def bootstrap_covariance(
+    fit: Replicable,
+    /,
+    *,
+    reps: int = 200,
+    seed: int | np.random.Generator = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Floats:
+    """Return the covariance of the free parameters over ``reps`` refits."""
+    reps = check_count("reps", reps, least=2)
+    progress = None if progress is None else check_flag("progress", progress)
+    require_admissible(fit, "the bootstrap")
+    with progress_bar(progress, "Bootstrap", reps, "refit"):
+        outcomes = job_map(partial(_attempt, fit), check_seed(seed).spawn(reps), n_jobs)
+    refits = [each[fit._free] for each in outcomes if not isinstance(each, str)]
+    if len(refits) < reps:
+        reason = Counter(each for each in outcomes if isinstance(each, str)).most_common(1)[0][0]
+        report = (
+            f"{reps - len(refits)} of {reps} bootstrap refits failed, most often with: {reason}"
+        )
+        if len(refits) < max(reps / 2, 2):
+            raise EstimationError(f"{report} Too few are left for a covariance: use another vce.")
+        fit._warn(
+            f"{report} The bootstrap covariance uses the other {len(refits)}, and may be too small.",
+            EstimateWarning,
+        )
+    return np.atleast_2d(np.cov(refits, rowvar=False))
+
+
+def require_admissible(fit: Replicable, purpose: str) -> None:
+    """Refuse to simulate from an estimate that defines no model."""
+    if not fit._filter.admits(lam := float(fit._estimate[-1])):
+        raise EstimationError(
+            f"{fit._names[-1]} = {lam:.4f} is inadmissible, so there is no model to simulate from "
+            f"for {purpose}. Use sbinary_ris, or sbinary_gmm with cons_opt=True."
+        )
+
+
+def check_simulated(y: Floats) -> Floats:
+    """Return simulated outcomes, if both values occur."""
+    if y.min() == y.max():
+        raise EstimationError("The simulated outcomes were all the same.")
+    return y
+
+
+def _attempt(fit: Replicable, stream: np.random.SeedSequence) -> Floats | str:
+    try:
+        with collected_warnings():
+            return fit._replicate(np.random.default_rng(stream))
+    except SpldvError as error:
+        return str(error)

@@ -1,0 +1,192 @@
+"""The result of `sbinary_gmm`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError, InputError
+from spldv_py.estimators.gmm import MAXITER, GMMEstimate, GMMSettings, estimate_gmm
+from spldv_py.estimators.gmm_variance import (
+    influence,
+    overidentification,
+    simulated_moment_variance,
+)
+from spldv_py.estimators.instruments import Instruments, triangular_inverse
+from spldv_py.estimators.plain import PlainFit
+from spldv_py.estimators.reduced_form import ReducedForm
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.options import check_choice, check_count, check_number, check_seed
+from spldv_py.results.bootstrap import bootstrap_covariance, require_admissible
+from spldv_py.results.frequentist import Optimisation
+from spldv_py.results.hypothesis import TestResult, chi_squared_test
+from spldv_py.results.instrumented import InstrumentedFit
+from spldv_py.results.specification import Specification
+from spldv_py.runtime.progress import progress_bar
+from spldv_py.runtime.threads import using_threads
+from spldv_py.spatial.filter import SpatialFilter
+
+Seed = int | np.random.Generator
+
+
+class GMMFit(InstrumentedFit):
+    """A spatial-lag probit or logit, fitted by one- or two-step GMM.
+
+    ``vce`` is ``"robust"``, ``"efficient"``, ``"ml"``, ``"spatial"`` or ``"bootstrap"``:
+    see `sbinary_gmm`.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        spec: Specification,
+        estimate: GMMEstimate,
+        spatial_filter: SpatialFilter,
+        instruments: Instruments,
+        settings: GMMSettings,
+        plain: PlainFit,
+    ) -> None:
+        gradient = 2 * (estimate.root @ estimate.g) @ estimate.root @ estimate.D
+        size = float(np.linalg.norm(gradient @ triangular_inverse(instruments.parameter_map)))
+        opt = Optimisation(estimate.converged, estimate.iterations, size, estimate.message)
+        super().__init__(inputs, spec, estimate.params, spatial_filter, instruments, opt)
+        self._gmm, self._settings = estimate, settings
+        if estimate.converged:
+            self._check_strength(plain)
+
+    @property
+    def objective(self) -> float:
+        """J = g′Ψg at the estimate, where g holds the sample means of the moments."""
+        return self._gmm.objective
+
+    @property
+    def Psi(self) -> pd.DataFrame:
+        """The weighting matrix of the last step, by instrument."""
+        names = list(self._instruments.names)
+        root = self._gmm.root @ triangular_inverse(self._instruments.R).T
+        identity = self._settings.identity_first and not self._settings.two_step
+        return pd.DataFrame(np.eye(len(names)) if identity else root.T @ root, names, names)
+
+    @checked_keywords
+    def overid_test(self, vce: str = "robust", *, reps: int = 1000, seed: Seed = 0) -> TestResult:
+        """Test that the surplus instruments agree with the model (Hansen's J).
+
+        Parameters
+        ----------
+        vce : {"robust", "spatial"}
+            ``"robust"`` gives n times the objective of a two-step fit. It treats the units as
+            independent, and rejects a true model too often unless dependence is weak.
+            ``"spatial"`` allows for the dependence, and also serves a one-step fit.
+        reps, seed : int
+            The number of simulated outcomes for ``"spatial"``, and their seed.
+
+        Examples
+        --------
+        >>> import spldv_py as sp
+        >>> data, listw = sp.datasets.load_col_old()
+        >>> fit = sp.sbinary_gmm("CRIMED ~ INC + HOVAL", data, listw, type="twostep")
+        >>> test = fit.overid_test()
+        >>> round(test.statistic, 2), test.df
+        (3.46, 3)
+        """
+        check_choice("vce", vce, ("robust", "spatial"))
+        if (surplus := self._surplus()) == 0:
+            raise InputError(
+                "The model has as many instruments as parameters, so there is no surplus to test. "
+                "Fit it again with a larger nins."
+            )
+        name = "Hansen's J test of the overidentifying restrictions"
+        if vce == "spatial":
+            with using_threads():
+                statistic = overidentification(self._gmm, self._moment_variance(reps, seed))
+            return chi_squared_test(f"{name}, allowing for dependence", statistic, surplus)
+        self._require_two_steps("Hansen's J", 'overid_test(vce="spatial")')
+        name += ' (if units are dependent, use vce="spatial")'
+        return chi_squared_test(name, self.nobs * self.objective, surplus)
+
+    def _surplus(self) -> int:
+        return len(self._instruments.names) - len(self._names)
+
+    def _require_two_steps(self, subject: str, alternative: str) -> None:
+        if not self._settings.two_step:
+            raise InputError(
+                f"{subject} needs a two-step fit, and this is a one-step fit. Fit with "
+                f'type="twostep", or use {alternative}.'
+            )
+
+    def _title(self) -> str:
+        steps = "two" if self._settings.two_step else "one"
+        return f"Spatial-lag {self._spec.link} by {steps}-step GMM"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        weighting = self._spec.winitial
+        if self._settings.two_step:
+            weighting += f", then the inverse of the {self._spec.s_matrix} S"
+        facts = [*super()._facts(), ("Weighting", weighting)]
+        if self._settings.pw is not None:
+            facts.append(("Multiplier", f"power series (pw={self._settings.pw})"))
+        return [*facts, ("Objective J", f"{self.objective:.6g}")]
+
+    def _statistics(self) -> dict[str, float]:
+        return {"objective": self.objective}
+
+    def _notes(self) -> list[str]:
+        return [
+            'vce="robust" (R\'s default) and "efficient" treat neighbours\' residuals as '
+            'independent, which makes intervals too narrow. vce="spatial" allows for the dependence.'
+        ]
+
+    def _boundary_advice(self) -> str:
+        if self._filter.admits(float(self._estimate[-1])):
+            return "Look for a missing regressor or trend, or use sbinary_ris."
+        return "Keep it inside with cons_opt=True, or use sbinary_ris."
+
+    def _covariances(self) -> dict[str, Callable[..., Floats]]:
+        return {
+            "robust": self._robust,
+            "efficient": self._efficient,
+            "spatial": self._spatial,
+            "bootstrap": partial(bootstrap_covariance, self),
+        }
+
+    def _influence(self, tol_solve: float | None = None) -> Floats:
+        tol = self._spec.tol_solve if tol_solve is None else tol_solve
+        check_number("tol_solve", tol, 0, 1)
+        return influence(self._gmm, self._instruments, self._names, tol)
+
+    def _sandwich(self, S: Floats, tol_solve: float | None = None) -> Floats:
+        bread = self._influence(tol_solve)
+        return bread @ S @ bread.T / self.nobs
+
+    def _robust(self, *, tol_solve: float | None = None) -> Floats:
+        return self._sandwich(self._gmm.S, tol_solve)
+
+    def _efficient(self, *, tol_solve: float | None = None) -> Floats:
+        self._require_two_steps('vce="efficient"', 'vce="robust"')
+        return self._sandwich(np.linalg.inv(self._gmm.root.T @ self._gmm.root), tol_solve)
+
+    def _spatial(self, *, reps: int = 1000, seed: Seed = 0) -> Floats:
+        return self._sandwich(self._moment_variance(reps, seed))
+
+    def _moment_variance(self, reps: int, seed: Seed) -> Floats:
+        reps = check_count("reps", reps, least=len(self._instruments.names) + 2)
+        require_admissible(self, 'vce="spatial"')
+        form = ReducedForm(self._filter, self._inputs.Z, self._settings.pw)
+        B = form.multiplier(float(self._estimate[-1]))
+        with progress_bar(None, "Spatial covariance", reps, "draw"):
+            return simulated_moment_variance(
+                self._gmm, self._instruments, B, self._link, reps, check_seed(seed)
+            )
+
+    def _replicate(self, rng: np.random.Generator) -> Floats:
+        # The fit itself may have been given its values with maxiter=0.
+        settings = replace(self._settings, maxiter=max(self._settings.maxiter, MAXITER))
+        y = self._simulated_response(rng)
+        refit = estimate_gmm(y, self._instruments, self._filter, settings, self._estimate)
+        if not refit.converged:
+            raise EstimationError(f"The search did not converge: {refit.message}.")
+        return refit.params
