@@ -7,6 +7,8 @@ from spldv_py.inputs.weights import read_weights
 from spldv_py.models.gmm import sbinary_gmm
 from spldv_py.models.instruments import make_instruments
 from spldv_py.models.lgmm import sbinary_lgmm
+from spldv_py.models.ris import sbinary_ris
+from spldv_py.models.transition import sbinary_transition
 from spldv_py.simulate.study import monte_carlo
 
 __version__ = "0.1.0"
@@ -23,5 +25,7 @@ __all__ = [
     "read_weights",
     "sbinary_gmm",
     "sbinary_lgmm",
+    "sbinary_ris",
+    "sbinary_transition",
     "simulate",
 ]

@@ -75,9 +75,14 @@ class Summit(Generic[AnyPoint]):
     message: str
 
 
-def climb(point: AnyPoint, search: Search, secant: bool = False) -> Summit[AnyPoint]:
-    """Maximise from ``point``. With ``secant``, BFGS updates improve on a stand-in Hessian."""
-    information, iterations = point.information, 0
+def climb(
+    point: AnyPoint, search: Search, iterations: int = 0, secant: bool = False
+) -> Summit[AnyPoint]:
+    """Maximise from ``point``, with ``iterations`` already spent.
+
+    With ``secant``, BFGS updates improve on a stand-in for the Hessian.
+    """
+    information = point.information
     while True:
         step = newton_step(point.theta, point.gradient, information, search)
         if search.monitor:
@@ -112,6 +117,12 @@ def newton_step(theta: Floats, gradient: Floats, information: Floats, search: Se
     move[free] = scale * scaled
     square = float(scaled @ curvature @ scaled)
     return Step(move, max(square, 0) ** 0.5, float(slope @ scaled) - square / 2, bool(held))
+
+
+def invert_concave(information: Floats) -> Floats:
+    """Invert as `newton_step` does, which never fails."""
+    scale, curvature = _concave(information)
+    return np.linalg.inv(curvature) * np.outer(scale, scale)
 
 
 def _concave(information: Floats) -> tuple[Floats, Floats]:

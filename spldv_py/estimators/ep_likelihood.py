@@ -14,6 +14,7 @@ from spldv_py.estimators.latent import LatentModel
 # Far from the optimum, neither the sites nor the Hessian need be accurate. "Far" is a step whose
 # squared length, in standard errors, is over this much per unit.
 _FAR = 1e-3
+_CLOSE, _NEGLIGIBLE = 0.01, 5e-4
 _ROUGH_RESPONSE, _FINE_RESPONSE = 0.05, 2e-3
 
 
@@ -51,6 +52,19 @@ class EPPoint:
         sites = Tilted(model.Z @ theta[:-1], np.ones(len(model.y)), *model.bounds).sites
         logdet = LogDeterminant.at(model.spatial, theta[-1])
         return cls(model, theta, sites, logdet, np.zeros(len(model.y)), stride)
+
+    @classmethod
+    def exact(cls, model: LatentModel, theta: Floats) -> "EPPoint":
+        """Evaluate one θ fully; the first pass finds the ridge for the second's Hessian."""
+        return cls.at(model, theta, _CLOSE).moved(theta, 0.0)
+
+    def information_at(self, theta: Floats) -> Floats:
+        """Return the information at a θ nearby, which is this point's if the move cannot matter."""
+        move = theta - self.theta
+        # The Hessian's relative change is about the move, in standard errors, over √n.
+        if abs(move @ self.information @ move) <= _NEGLIGIBLE**2 * len(self.model.y):
+            return self.information
+        return self.moved(theta, _CLOSE).information
 
     def moved(self, theta: Floats, stride: float) -> "EPPoint":
         """Evaluate another θ, starting from the sites that this point predicts there."""

@@ -1,7 +1,9 @@
 """Samples with a known truth."""
 
+from spldv_py.simulate.adoption import transition
 from spldv_py.simulate.cross_section import binary
 
 __all__ = [
     "binary",
+    "transition",
 ]

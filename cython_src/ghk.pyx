@@ -1,0 +1,233 @@
+"""The GHK simulator over a supernodal factor, a block of draws at a time."""
+
+import numpy as np
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from recursion cimport (
+    LANES, PAIRS, Block, Column, Plan, Unit, lane_total, pull_back, push_forward, visit
+)
+from tails cimport plain_exp
+from vectorised cimport widest_level
+
+
+cdef extern from *:
+    """
+    SPLDV_VECTORISED(spldv_weigh)
+    SPLDV_VECTORISED(spldv_average)
+    """
+    void weigh_on "spldv_weigh_on"(int level, void* job) noexcept nogil
+    void average_on "spldv_average_on"(int level, void* job) noexcept nogil
+
+
+cdef enum:
+    # The columns of a tally. Sums of weights are relative to exp(TOP), the largest so far.
+    TOP, WEIGHTS, SQUARES, PAIR_SQUARES, GRADIENT
+
+PAIRS_PER_BLOCK = PAIRS
+TALLY_HEAD = GRADIENT
+
+cdef struct Job:
+    const Plan* plan
+    Block block
+    const double* uniforms
+    Py_ssize_t unit_stride, pairs
+    double* out
+
+
+cdef inline void weigh "spldv_weigh"(void* pointer) noexcept nogil:
+    """Add one block of draws to the tally of one independent group of units."""
+    cdef Job job = (<Job*> pointer)[0]
+    cdef double[LANES] step, weights
+    cdef Py_ssize_t i, j
+    for i in range(LANES):
+        weights[i] = 0 if i % PAIRS < job.pairs else -INFINITY
+    for j in range(job.block.end - 1, job.block.first - 1, -1):
+        visit(job.plan, &job.block, j, job.uniforms + j * job.unit_stride, step)
+        for i in range(LANES):
+            weights[i] += step[i]
+    tally(weights, job.out, job.plan.parameters)
+    memset(job.block.scratch, 0, (job.block.end - job.block.first) * LANES * sizeof(double))
+    for j in range(job.block.first, job.block.end):
+        pull_back(job.plan, &job.block, j, weights, job.out + GRADIENT)
+
+
+cdef inline void tally(double* weights, double* out, Py_ssize_t parameters) noexcept nogil:
+    """Turn log weights into weights, in place, and add them to the sums."""
+    cdef double top = out[TOP], shrink
+    cdef Py_ssize_t i
+    for i in range(LANES):
+        top = max(top, weights[i])
+    shrink, out[TOP] = plain_exp(out[TOP] - top), top
+    for i in range(parameters):
+        out[GRADIENT + i] *= shrink
+    for i in range(LANES):
+        weights[i] = plain_exp(weights[i] - top)
+    out[WEIGHTS] = shrink * out[WEIGHTS] + lane_total(weights)
+    out[SQUARES] *= shrink * shrink
+    out[PAIR_SQUARES] *= shrink * shrink
+    for i in range(PAIRS):
+        out[SQUARES] += weights[i] * weights[i] + weights[i + PAIRS] * weights[i + PAIRS]
+        out[PAIR_SQUARES] += (weights[i] + weights[i + PAIRS]) * (weights[i] + weights[i + PAIRS])
+
+
+cdef inline void average "spldv_average"(void* pointer) noexcept nogil:
+    """Add one block of draws to each unit's own sum of probabilities, and to its derivatives."""
+    cdef Job job = (<Job*> pointer)[0]
+    cdef double[LANES] step, floored
+    cdef Py_ssize_t i, j, parameter, width = job.plan.parameters + 1
+    # The derivatives of the floored probabilities need them again, after the other work arrays.
+    cdef double* chances = job.block.scratch + (job.block.scratch - job.block.carry)
+    cdef double* row
+    for j in range(job.block.end - 1, job.block.first - 1, -1):
+        visit(job.plan, &job.block, j, job.uniforms + j * job.unit_stride, step)
+        row = chances + (j - job.block.first) * LANES
+        for i in range(LANES):
+            step[i] = plain_exp(step[i])
+        for i in range(LANES):
+            floored[i] = max(step[i], DBL_EPSILON) if i % PAIRS < job.pairs else 0
+            row[i] = floored[i] if step[i] > DBL_EPSILON else 0
+        job.out[j * width] += lane_total(floored)
+    for parameter in range(job.plan.parameters):
+        for j in range(job.block.end - 1, job.block.first - 1, -1):
+            row = chances + (j - job.block.first) * LANES
+            job.out[j * width + 1 + parameter] += push_forward(
+                job.plan, &job.block, j, parameter, row
+            )
+
+
+cdef class Layout:
+    """The columns of a supernodal factor, and the groups of units that it leaves independent."""
+
+    cdef int64_t[:, ::1] columns
+    cdef int[::1] rows
+    cdef int64_t[::1] cuts
+    cdef readonly Py_ssize_t size, groups, largest
+
+    def __cinit__(self, first, row_start, rows, value_start):
+        first, row_start, value_start = (
+            np.array(offsets, np.int64, ndmin=1) for offsets in (first, row_start, value_start)
+        )
+        rows = np.array(rows, np.intc)
+        widths, heights = np.diff(first), np.diff(row_start)
+        if not (
+            len(first) == len(row_start) == len(value_start) > 1
+            and first[0] == row_start[0] == value_start[0] == 0
+            and row_start[len(widths)] == len(rows)
+            and (0 < widths).all() and (widths <= heights).all()
+            and (np.diff(value_start) == widths * heights).all()
+        ):
+            raise ValueError("the offsets do not describe supernodes")
+        node = np.repeat(np.arange(len(widths)), widths)
+        units = np.arange(len(node))
+        place = units - first[node]
+        self.columns = np.column_stack([
+            value_start[node] + place * (heights[node] + 1) + 1,
+            row_start[node] + place + 1,
+            heights[node] - place - 1,
+        ])
+        rising = np.diff(rows, prepend=-1) > 0
+        rising[row_start[:len(widths)]] = True
+        if not rising.all() or (rows[row_start[node] + place] != units).any():
+            raise ValueError("each supernode's rows must ascend from its own columns")
+        if rows.max() >= len(node):
+            raise ValueError("a row lies outside the factor")
+        reach = np.maximum.accumulate(rows[row_start[node + 1] - 1])
+        self.cuts = np.append(0, np.flatnonzero(reach == units) + 1).astype(np.int64)
+        self.rows, self.size = rows, value_start[len(widths)]
+        self.groups, self.largest = len(self.cuts) - 1, np.diff(self.cuts).max()
+
+    @property
+    def diagonal(self):
+        """Where each column's diagonal lies among the values."""
+        return np.asarray(self.columns)[:, 0] - 1
+
+
+cdef class Recursion:
+    """A factor, the coefficients of each unit (see recursion.pxd), and their derivatives."""
+
+    cdef readonly Layout layout
+    cdef object arrays
+    cdef Plan plan
+
+    def __cinit__(
+        self,
+        Layout layout not None,
+        const double[::1] values not None,
+        const double[::1] value_slopes not None,
+        const double[:, ::1] units not None,
+        const double[:, ::1] offset_slopes not None,
+        const double[:, ::1] margin_slopes not None,
+    ):
+        cdef Py_ssize_t n = layout.columns.shape[0], p = offset_slopes.shape[1]
+        if not (
+            values.shape[0] == value_slopes.shape[0] == layout.size
+            and units.shape[0] == offset_slopes.shape[0] == margin_slopes.shape[0] == n
+            and units.shape[1] * sizeof(double) == sizeof(Unit)
+            and margin_slopes.shape[1] == p > 0
+        ):
+            raise ValueError("the arrays do not fit the layout")
+        self.layout = layout
+        self.arrays = values, value_slopes, units, offset_slopes, margin_slopes
+        self.plan = Plan(
+            <const Column*> &layout.columns[0, 0], &layout.rows[0], &values[0], &value_slopes[0],
+            <const Unit*> &units[0, 0], &offset_slopes[0, 0], &margin_slopes[0, 0], p,
+        )
+
+    @property
+    def shape(self):
+        """The numbers of units and of parameters."""
+        return self.layout.columns.shape[0], self.plan.parameters
+
+    def weigh(self, uniforms, Py_ssize_t pairs, work, double[:, ::1] out not None, int level=2):
+        """Add draws to ``out``, a tally per group that starts with -inf and then zeros.
+
+        ``uniforms`` is blocks by units (or one row for all) by PAIRS_PER_BLOCK, of which the
+        first ``pairs`` pairs count. ``work`` has the shape (5, largest group, lanes).
+        """
+        if out.shape[0] != self.layout.groups or out.shape[1] != GRADIENT + self.plan.parameters:
+            raise ValueError("out needs a tally for each group")
+        self.run(True, uniforms, pairs, work, out, level)
+
+    def average(self, uniforms, Py_ssize_t pairs, work, double[:, ::1] out not None, int level=2):
+        """Add each unit's factors of the weights, and their derivatives, to its row of ``out``.
+
+        For textbook draws only, where that factor is a probability. ``work`` needs six layers.
+        """
+        if out.shape[0] != self.shape[0] or out.shape[1] != 1 + self.plan.parameters:
+            raise ValueError("out needs a row for each unit")
+        self.run(False, uniforms, pairs, work, out, level)
+
+    cdef run(
+        self, bint weighted, const double[:, :, ::1] uniforms, Py_ssize_t pairs,
+        double[:, :, ::1] work, double[:, ::1] out, int level,
+    ):
+        if uniforms is None or uniforms.shape[1] not in (1, self.shape[0]):
+            raise ValueError("uniforms need one row, or one for each unit")
+        if uniforms.shape[2] != PAIRS or not 0 < pairs <= uniforms.shape[0] * PAIRS:
+            raise ValueError("there are too few uniforms")
+        if work is None or work.shape[0] < 6 - weighted or work.shape[2] != LANES:
+            raise ValueError("the work array has the wrong shape")
+        if work.shape[1] < self.layout.largest:
+            raise ValueError("the work array is too small")
+        cdef Job job
+        cdef Py_ssize_t group, block
+        job.plan, job.unit_stride = &self.plan, PAIRS if uniforms.shape[1] > 1 else 0
+        job.block = Block(
+            0, 0, &work[0, 0, 0], &work[1, 0, 0], &work[2, 0, 0], &work[3, 0, 0], &work[4, 0, 0]
+        )
+        level = min(level, widest_level())
+        with nogil:
+            for group in range(self.layout.groups):
+                job.block.first = self.layout.cuts[group]
+                job.block.end = self.layout.cuts[group + 1]
+                job.out = &out[group if weighted else 0, 0]
+                for block in range((pairs + PAIRS - 1) // PAIRS):
+                    job.uniforms, job.pairs = &uniforms[block, 0, 0], pairs - block * PAIRS
+                    if weighted:
+                        weigh_on(level, &job)
+                    else:
+                        average_on(level, &job)

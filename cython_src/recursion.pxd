@@ -1,0 +1,223 @@
+# One block of draws through the GHK recursion: forward, and its derivatives in either direction.
+#
+# Units are visited from last to first in the order of a Cholesky factor L. For unit j and a draw,
+#     s = sum over k > j of L[k, j] e[k],   t = offset + gain * s,   z = sign * (margin + t),
+#     x = quantile(u * cdf(z)),             e[j] = scale * (t - sign * x),
+# and the draw's log weight grows by log cdf(z) + (t^2 - s^2) / 2.
+#
+# Each unit has one row of LANES draws in every work array, so all inner loops are contiguous and
+# of fixed length. Lane l + PAIRS is the antithetic twin of lane l.
+
+from libc.math cimport fabs
+from libc.stdint cimport int64_t
+
+from tails cimport plain_exp, plain_log, tail_point, tail_ratio
+
+
+cdef enum:
+    PAIRS = 16
+    LANES = 32
+
+cdef struct Unit:
+    double sign, offset, gain, margin, scale
+    # Derivatives in the last parameter, the only one that moves the factor.
+    double gain_slope, log_scale_slope
+
+cdef struct Column:
+    # The entries below the diagonal: where their values and row numbers start, and how many.
+    int64_t values, rows, count
+
+cdef struct Plan:
+    const Column* columns
+    const int* rows
+    const double* values
+    const double* value_slopes
+    const Unit* units
+    # Units by parameters.
+    const double* offset_slopes
+    const double* margin_slopes
+    Py_ssize_t parameters
+
+cdef struct Block:
+    # The units first <= j < end, which depend on no others. Work rows count from `first`.
+    Py_ssize_t first, end
+    double* error
+    double* pull
+    double* mills
+    double* carry  # dx/dz
+    double* scratch
+
+
+cdef inline void column_sum(
+    const Plan* plan, const Block* block, Py_ssize_t j, const double* values,
+    const double* work, double* out,
+) noexcept nogil:
+    cdef Column column = plan.columns[j]
+    cdef double[LANES] total
+    cdef const double* row
+    cdef double value
+    cdef Py_ssize_t k, lane
+    for lane in range(LANES):
+        total[lane] = 0
+    for k in range(column.count):
+        value = values[column.values + k]
+        row = work + (plan.rows[column.rows + k] - block.first) * LANES
+        for lane in range(LANES):
+            total[lane] += value * row[lane]
+    for lane in range(LANES):
+        out[lane] = total[lane]
+
+
+cdef inline void column_spread(
+    const Plan* plan, const Block* block, Py_ssize_t j, const double* amounts, double* work
+) noexcept nogil:
+    """The transpose of column_sum."""
+    cdef Column column = plan.columns[j]
+    cdef double[LANES] held
+    cdef double* row
+    cdef double value
+    cdef Py_ssize_t k, lane
+    for lane in range(LANES):
+        held[lane] = amounts[lane]
+    for k in range(column.count):
+        value = plan.values[column.values + k]
+        row = work + (plan.rows[column.rows + k] - block.first) * LANES
+        for lane in range(LANES):
+            row[lane] += value * held[lane]
+
+
+cdef inline double lane_total(const double* x) noexcept nogil:
+    """Sum in a fixed order that leaves four independent chains."""
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef Py_ssize_t i
+    for i in range(LANES // 4):
+        a, b, c, d = a + x[4 * i], b + x[4 * i + 1], c + x[4 * i + 2], d + x[4 * i + 3]
+    return (a + c) + (b + d)
+
+
+cdef inline void truncated_draws(
+    const double* z, const double* uniforms, double* x, double* log_mass, double* mills,
+    double* carry,
+) noexcept nogil:
+    """Draw standard normals below z. Short loops let the processor overlap their iterations."""
+    cdef double[LANES] u, ratio, bell, mass, side
+    cdef double tail, body, below, above, smaller
+    cdef Py_ssize_t i
+    for i in range(PAIRS):
+        u[i] = uniforms[i]
+        u[i + PAIRS] = 1 - uniforms[i]
+    for i in range(LANES):
+        ratio[i] = tail_ratio(fabs(z[i]))
+    for i in range(LANES):
+        bell[i] = plain_exp(-0.5 * z[i] * z[i])
+    for i in range(LANES):
+        # On the left, the factor exp(-z^2 / 2) stays out until logarithms have been taken.
+        tail = ratio[i] * bell[i]
+        body = ratio[i] if z[i] < 0 else 1 - tail
+        mills[i] = 0.3989422804014327 * (1 if z[i] < 0 else bell[i]) / body
+        below, above = u[i] * body, (1 - u[i]) + u[i] * tail
+        side[i] = -1.0 if below < 0.5 else 1.0
+        smaller = below if below < 0.5 else above
+        mass[i] = smaller if smaller > 1e-300 else 1e-300
+        ratio[i] = body
+        bell[i] = -0.5 * z[i] * z[i] if z[i] < 0 else 0
+    for i in range(LANES):
+        log_mass[i] = plain_log(ratio[i]) + bell[i]
+    for i in range(LANES):
+        mass[i] = plain_log(mass[i]) + bell[i]
+    for i in range(LANES):
+        x[i] = side[i] * tail_point(mass[i])
+    for i in range(LANES):
+        carry[i] = u[i] * plain_exp(0.5 * (x[i] - z[i]) * (x[i] + z[i]))
+
+
+cdef inline void visit(
+    const Plan* plan, const Block* block, Py_ssize_t j, const double* uniforms, double* log_step
+) noexcept nogil:
+    """Draw unit j, and give each draw's change in log weight."""
+    cdef Unit unit = plan.units[j]
+    cdef double[LANES] s, t, z, x, log_mass, mills, carry
+    cdef Py_ssize_t i, at = (j - block.first) * LANES
+    column_sum(plan, block, j, plan.values, block.error, s)
+    for i in range(LANES):
+        t[i] = unit.offset + unit.gain * s[i]
+        z[i] = unit.sign * (unit.margin + t[i])
+    truncated_draws(z, uniforms, x, log_mass, mills, carry)
+    for i in range(LANES):
+        x[i] = unit.scale * (t[i] - unit.sign * x[i])
+        log_step[i] = log_mass[i] + 0.5 * (t[i] - s[i]) * (t[i] + s[i])
+    _store(x, block.error + at)
+    _store(s, block.pull + at)
+    _store(mills, block.mills + at)
+    _store(carry, block.carry + at)
+
+
+cdef inline void _store(const double* row, double* place) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(LANES):
+        place[i] = row[i]
+
+
+cdef inline void pull_back(
+    const Plan* plan, const Block* block, Py_ssize_t j, const double* weights, double* gradient
+) noexcept nogil:
+    """Reverse `visit`: add unit j's share of the weighted derivatives of the log weights.
+
+    `scratch` holds the adjoints of e, and is complete for j once all earlier units are done.
+    """
+    cdef Unit unit = plan.units[j]
+    cdef double[LANES] moved, by_margin, by_t, by_s, by_factor
+    cdef double by_error, s, offset_total, margin_total
+    cdef Py_ssize_t i, at = (j - block.first) * LANES, p = plan.parameters
+    column_sum(plan, block, j, plan.value_slopes, block.error, moved)
+    for i in range(LANES):
+        s, by_error = block.pull[at + i], block.scratch[at + i]
+        by_margin[i] = (
+            unit.sign * weights[i] * block.mills[at + i]
+            - unit.scale * by_error * block.carry[at + i]
+        )
+        by_t[i] = weights[i] * (unit.offset + unit.gain * s) + unit.scale * by_error + by_margin[i]
+        by_s[i] = unit.gain * by_t[i] - weights[i] * s
+        by_factor[i] = (
+            by_s[i] * moved[i]
+            + unit.gain_slope * by_t[i] * s
+            + unit.log_scale_slope * by_error * block.error[at + i]
+        )
+    column_spread(plan, block, j, by_s, block.scratch)
+    offset_total, margin_total = lane_total(by_t), lane_total(by_margin)
+    for i in range(p):
+        gradient[i] += (
+            offset_total * plan.offset_slopes[j * p + i]
+            + margin_total * plan.margin_slopes[j * p + i]
+        )
+    gradient[p - 1] += lane_total(by_factor)
+
+
+cdef inline double push_forward(
+    const Plan* plan, const Block* block, Py_ssize_t j, Py_ssize_t parameter, const double* weights
+) noexcept nogil:
+    """Differentiate `visit` in one parameter; return the weighted derivatives of log cdf(z).
+
+    `scratch` holds the derivatives of e, and must be complete for all later units.
+    """
+    cdef Unit unit = plan.units[j]
+    cdef double[LANES] ds, moved, terms
+    cdef Py_ssize_t i, at = (j - block.first) * LANES, place = j * plan.parameters + parameter
+    cdef double dt, dz, offset = plan.offset_slopes[place], margin = plan.margin_slopes[place]
+    column_sum(plan, block, j, plan.values, block.scratch, ds)
+    if parameter == plan.parameters - 1:
+        column_sum(plan, block, j, plan.value_slopes, block.error, moved)
+        for i in range(LANES):
+            ds[i] += moved[i]
+    else:
+        unit.gain_slope = unit.log_scale_slope = 0
+    for i in range(LANES):
+        dt = offset + unit.gain * ds[i] + unit.gain_slope * block.pull[at + i]
+        dz = unit.sign * (margin + dt)
+        terms[i] = weights[i] * block.mills[at + i] * dz
+        moved[i] = (
+            unit.scale * (dt - unit.sign * block.carry[at + i] * dz)
+            + unit.log_scale_slope * block.error[at + i]
+        )
+    _store(moved, block.scratch + at)
+    return lane_total(terms)

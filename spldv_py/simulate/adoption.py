@@ -1,0 +1,114 @@
+"""`simulate.transition`: a panel in which each unit adopts at most once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.errors import InputError, listing
+from spldv_py.estimators.links import PROBIT
+from spldv_py.estimators.outcomes import draw_outcome
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.options import check_count, check_flag, check_number
+from spldv_py.inputs.weights import row_standardise, submatrix, weights_matrix
+from spldv_py.runtime.threads import using_threads
+from spldv_py.simulate.sample import (
+    Sample,
+    check_coefficients,
+    check_dependence,
+    generator,
+    linear_formula,
+    regressor_frame,
+    true_values,
+)
+from spldv_py.spatial.filter import SpatialFilter
+
+
+@checked_keywords
+def transition(
+    listw: Any,
+    *,
+    periods: int = 10,
+    coef: Sequence[float] = (-1.5, 0.8),
+    lam: float = 0.3,
+    lag_adopted: float = 0.5,
+    duration: float | None = None,
+    restandardize: bool = False,
+    X: Any = None,
+    seed: int | np.random.Generator = 0,
+) -> Sample:
+    """Simulate the model of `sbinary_transition`, from a start at which no unit has adopted.
+
+    Parameters
+    ----------
+    listw : weights
+        In any form that the estimators take; the same in every period.
+    periods : int
+    coef : sequence of float
+        The intercept, and then one slope per regressor.
+    lam : float
+        The effect of the latent values of neighbours that have not adopted.
+    lag_adopted : float
+        The effect of the weight on neighbours that have.
+    duration : float, optional
+        The effect of the period's number. If given, fit with ``duration=True``.
+    restandardize : bool
+        Rescale the weights among the units at risk. If true, fit with the same option.
+    X : DataFrame or array of shape (periods × n, slopes), optional
+        The regressors, period by period and in the weights' order; by default standard normal.
+    seed : int or Generator
+
+    Returns
+    -------
+    Sample
+        Its data has the columns ``unit``, ``time`` (from 1) and ``y``, which stays 1.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> sp.simulate.transition(sp.datasets.load_col_old().listw, periods=5)
+    Sample('y ~ x1', 245 rows, truth: Intercept=-1.5, x1=0.8, lag_adopted=0.5, lambda=0.3)
+    """
+    periods, rng = check_count("periods", periods), generator(seed)
+    delta, rescale = check_coefficients("coef", coef), check_flag("restandardize", restandardize)
+    extra = {"lag_adopted": check_number("lag_adopted", lag_adopted)}
+    if duration is not None:
+        extra["duration"] = check_number("duration", duration)
+    extra["lambda"] = check_number("lam", lam)
+    W, ids = weights_matrix(listw)
+    n = W.shape[0]
+    data = regressor_frame(X, periods * n, len(delta) - 1, rng).reset_index(drop=True)
+    names = pd.Index(["unit", "time", "y", "Intercept", *data.columns, *extra])
+    if not names.is_unique:
+        raise InputError(
+            f"X has a column called {listing(names[names.duplicated()])}, and that name is taken. "
+            "Rename it."
+        )
+    time = np.repeat(np.arange(1, periods + 1), n)
+    index = delta[0] + data.to_numpy() @ delta[1:] + extra.get("duration", 0) * time
+    with using_threads():
+        y = _walk(W, index.reshape(periods, n), extra["lambda"], extra["lag_adopted"], rescale, rng)
+
+    units = (pd.RangeIndex(n) if ids is None else ids).take(np.tile(np.arange(n), periods))
+    keys = pd.DataFrame({"unit": units, "time": time, "y": y.ravel().astype(int)})
+    truth = true_values(dict(zip(names[3:], [*delta, *extra.values()], strict=True)))
+    return Sample(linear_formula("y", list(data.columns)), keys.join(data), listw, truth)
+
+
+def _walk(
+    W: Sparse, index: Floats, lam: float, copying: float, rescale: bool, rng: np.random.Generator
+) -> Floats:
+    """Return who has adopted by the end of each period."""
+    y, adopted = np.ones_like(index), np.zeros(W.shape[0])
+    for period, own in enumerate(index):
+        if not (at_risk := np.flatnonzero(adopted == 0)).size:
+            break
+        among = submatrix(W, at_risk, at_risk)
+        spatial = SpatialFilter(row_standardise(among) if rescale else among)
+        check_dependence("lam", lam, spatial)
+        pressure = (own + copying * (W @ adopted))[at_risk]
+        adopted[at_risk] = draw_outcome(spatial, pressure, lam, "SAR", PROBIT, rng)
+        y[period] = adopted
+    return y
