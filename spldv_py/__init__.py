@@ -5,6 +5,7 @@ from spldv_py.errors import ConvergenceWarning, InputError, SpldvError, SpldvWar
 from spldv_py.inputs.durations import expand_durations
 from spldv_py.inputs.weights import read_weights
 from spldv_py.models.gmm import sbinary_gmm
+from spldv_py.models.impacts import impacts
 from spldv_py.models.instruments import make_instruments
 from spldv_py.models.lgmm import sbinary_lgmm
 from spldv_py.models.ris import sbinary_ris
@@ -20,6 +21,7 @@ __all__ = [
     "SpldvWarning",
     "datasets",
     "expand_durations",
+    "impacts",
     "make_instruments",
     "monte_carlo",
     "read_weights",

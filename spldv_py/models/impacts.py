@@ -89,7 +89,7 @@ def impacts(
     given = {name: value for name, value in locals().items() if name != "fit"}
     if not isinstance(fit, Fit):
         raise InputError(
-            f"fit is a {fit.__class__.__name__}. Give what an estimator such as sbinary_ris returns."
+            f"fit is a {fit.__class__.__name__}. Give the result of an estimator, like sbinary_ris."
         )
     # Only what the caller set goes on, since a duration model has fewer options.
     options = {name: value for name, value in given.items() if value is not _DEFAULTS[name]}

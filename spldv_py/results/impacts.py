@@ -108,8 +108,8 @@ class Impacts:
     def from_unit(self, id: Hashable, variable: Hashable = None) -> pd.Series:
         """Return the effect on each row of the data when ``variable`` changes in one unit alone.
 
-        ``id`` is the unit's value in the ``unit`` column, or else its label in the data's index.
-        In a panel the unit changes in each of its periods.
+        ``id`` is the unit's value in the ``unit`` column, or else its label in the data's index;
+        if that is just 0, 1, 2..., its id in the weights. In a panel it changes in every period.
         """
         row = self._row(variable)
         values = self._compute(self._breakdown.from_unit, self._observations_of(id), row)

@@ -34,6 +34,15 @@ def normal_table(estimate: Floats, error: Floats, alpha: float) -> Floats:
     return np.column_stack([estimate, error, z, p, estimate - margin, estimate + margin])
 
 
+def posterior_table(draws: Floats, alpha: float = 0.05) -> Floats:
+    """Return the same columns for (D, m) draws; p is twice the smaller tail at zero."""
+    table = normal_table(draws.mean(axis=0), (draws - draws[0]).std(axis=0, ddof=1), alpha)
+    tail = np.minimum((draws <= 0).mean(axis=0), (draws >= 0).mean(axis=0))
+    table[:, 3] = np.where(table[:, 1] > 0, np.minimum(2 * tail, 1), np.nan)
+    table[:, 4:] = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+    return table
+
+
 def estimates_table(
     frame: pd.DataFrame,
     digits: int = 4,
