@@ -1,0 +1,36 @@
+import numpy as np
+
+from spldv_py.arrays import Floats, Ints
+
+class Model:
+    def __init__(
+        self,
+        Z: Floats,
+        events: Ints,
+        site: Ints,
+        sites: int,
+        cloglog: bool,
+        prior_mean: Floats,
+        prior_precision: Floats,
+        distance: Floats | None,
+    ) -> None: ...
+    def approximate(
+        self, quadratic: Floats, sd: float, reach: float
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats] | None: ...
+
+class Chain:
+    def __init__(
+        self,
+        model: Model,
+        quadratics: Floats,
+        nodes: Floats,
+        pivot: float,
+        spacing: float,
+        hyper: Floats,
+        w: Floats,
+        psi: Floats,
+        tuning: Floats,
+        rng: np.random.Generator,
+    ) -> None: ...
+    def density(self) -> tuple[float, Floats]: ...
+    def advance(self, draws: int, sweeps: int, adapt: bool) -> list[Floats]: ...
