@@ -9,7 +9,10 @@ from spldv_py.models.impacts import impacts
 from spldv_py.models.instruments import make_instruments
 from spldv_py.models.lgmm import sbinary_lgmm
 from spldv_py.models.ris import sbinary_ris
+from spldv_py.models.spatial_tests import spatial_tests
 from spldv_py.models.transition import sbinary_transition
+from spldv_py.results.compare import compare_models
+from spldv_py.results.likelihood_ratio import lr_test
 from spldv_py.simulate.study import monte_carlo
 
 __version__ = "0.1.0"
@@ -19,9 +22,11 @@ __all__ = [
     "InputError",
     "SpldvError",
     "SpldvWarning",
+    "compare_models",
     "datasets",
     "expand_durations",
     "impacts",
+    "lr_test",
     "make_instruments",
     "monte_carlo",
     "read_weights",
@@ -30,4 +35,5 @@ __all__ = [
     "sbinary_ris",
     "sbinary_transition",
     "simulate",
+    "spatial_tests",
 ]

@@ -16,6 +16,7 @@ from spldv_py.inputs.keywords import check_keywords, keywords_of
 from spldv_py.inputs.options import check_choice, check_number
 from spldv_py.results.fit import Fit
 from spldv_py.results.hypothesis import TestResult
+from spldv_py.results.index_effects import IndexEffects
 from spldv_py.results.specification import Specification
 from spldv_py.results.summary import Summary
 from spldv_py.results.tables import estimates_table, normal_table
@@ -52,7 +53,7 @@ class Optimisation:
     message: str
 
 
-class FrequentistFit(Fit):
+class FrequentistFit(IndexEffects, Fit):
     """A point estimate whose last parameter is the spatial one, with a choice of covariances."""
 
     def __init__(

@@ -1,0 +1,240 @@
+"""spldv's own names and defaults, for porting an R script line by line.
+
+Write ``_`` for the ``.`` in R's names, and put the formula in quotes. Each function only calls
+its counterpart in `spldv_py`, and returns what that returns.
+
+Examples
+--------
+>>> from spldv_py.datasets import load_col_old
+>>> COL_OLD, COL_nb = load_col_old()
+>>> ris = sbinaryRis("CRIMED ~ INC + HOVAL", data=COL_OLD, R=50, listw=nb2listw(COL_nb, style="W"))
+>>> round(logLik(ris), 3), round(float(coef(ris)["lambda"]), 3)
+(-16.944, 0.467)
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+import spldv_py
+from spldv_py.errors import InputError, InputWarning, warn
+from spldv_py.inputs.keywords import check_keywords, checked_keywords, keywords_of
+from spldv_py.inputs.options import check_choice, check_count
+from spldv_py.inputs.weights import as_libpysal, as_weights
+from spldv_py.models.instruments import make_instruments
+from spldv_py.results.fit import Fit, check_fit
+from spldv_py.results.frequentist import FrequentistFit
+from spldv_py.results.impacts import Impacts
+from spldv_py.results.likelihood_fit import LikelihoodFit
+from spldv_py.results.summary import Summary
+
+__all__ = [
+    "bread",
+    "coef",
+    "df_residual",
+    "estfun",
+    "getSummary",
+    "impacts",
+    "logLik",
+    "make_instruments",
+    "nb2listw",
+    "sbinaryGMM",
+    "sbinaryLGMM",
+    "sbinaryRis",
+    "summary",
+    "terms",
+    "vcov",
+]
+
+_MAXLIK = {
+    "iterlim": "maxiter",
+    "reltol": "tol",
+    "gradtol": "tol",
+    "print_level": "verbose",
+    "printLevel": "verbose",
+}
+_METHODS = ("NR", "BFGS", "BFGSR", "BHHH", "SANN", "CG", "NM", "Newton-Raphson", "Nelder-Mead")
+_NA_ACTIONS = {"na_omit": "omit", "na_exclude": "omit", "na_fail": "raise"}
+
+
+def sbinaryGMM(formula: str, data: Any, listw: Any = None, **options: Any) -> Fit:
+    """Call `spldv_py.sbinary_gmm`, which has R's options and takes maxLik's as follows.
+
+    ``iterlim`` is ``maxiter``; ``reltol`` and ``gradtol`` are ``tol``; a ``print_level`` above zero
+    is ``verbose``. They may also come in a ``control`` mapping. ``method`` warns and has no effect.
+    """
+    estimator = spldv_py.sbinary_gmm
+    return estimator(formula, data, listw, **_translate("sbinaryGMM", estimator, options))
+
+
+def sbinaryLGMM(formula: str, data: Any, listw: Any = None, **options: Any) -> Fit:
+    """Call `spldv_py.sbinary_lgmm`. As in R, the default link is the logit."""
+    estimator = spldv_py.sbinary_lgmm
+    return estimator(formula, data, listw, **_translate("sbinaryLGMM", estimator, options))
+
+
+def sbinaryRis(
+    formula: str, data: Any, listw: Any = None, *, likelihood: str = "spldv", **options: Any
+) -> Fit:
+    """Call `spldv_py.sbinary_ris` with R's objective, which gives R's numbers.
+
+    maxLik's arguments are taken as in `sbinaryGMM`. ``na_action`` may be ``"na.omit"``,
+    ``"na.exclude"`` or ``"na.fail"``.
+    """
+    options = _translate("sbinaryRis", spldv_py.sbinary_ris, options)
+    return spldv_py.sbinary_ris(formula, data, listw, likelihood=likelihood, **options)
+
+
+def impacts(obj: Fit, vcov: Any = None, *, method: str | None = None, **options: Any) -> Any:
+    """Call `spldv_py.impacts`. ``method``, which R's manual uses and R ignores, means ``type``."""
+    check_keywords("impacts()", options, [*keywords_of(spldv_py.impacts), "method"])
+    if method is not None:
+        _put(options, "type", check_choice("method", method, ("mc", "delta")), "method")
+    return spldv_py.impacts(obj, vcov=vcov, **options)
+
+
+@checked_keywords
+def coef(object: Fit) -> pd.Series:
+    """Return the estimates."""
+    return check_fit("object", object).params
+
+
+def vcov(object: Fit, vce: str | None = None, **options: Any) -> pd.DataFrame:
+    """Return the covariance of the estimates. As in R, ``vce="ml"`` means ``method="bhhh"``."""
+    return check_fit("object", object).vcov(**_covariance_options(vce, options))
+
+
+def summary(
+    object: Fit | Impacts,
+    vce: str | None = None,
+    *,
+    digits: int = 4,
+    eigentol: float | None = None,
+    **options: Any,
+) -> Summary:
+    """Return the report on a fit or on its impacts.
+
+    ``eigentol`` has no effect: a singular covariance is an error that names the parameters.
+    """
+    reported: Any = object if isinstance(object, Impacts) else check_fit("object", object)
+    return reported.summary(digits=digits, **_covariance_options(vce, options))
+
+
+@checked_keywords
+def logLik(object: Fit) -> float:
+    """Return the log-likelihood. R's ``AIC`` and ``BIC`` of it are the fit's ``aic`` and ``bic``."""
+    return _with_likelihood("logLik", object).llf
+
+
+@checked_keywords
+def estfun(x: Fit) -> pd.DataFrame:
+    """Return each observation's term of the log-likelihood's gradient."""
+    return _with_likelihood("estfun", x).estfun()
+
+
+@checked_keywords
+def bread(x: Fit) -> pd.DataFrame:
+    """Return the covariance of the estimates times the number of observations."""
+    return _with_likelihood("bread", x).bread()
+
+
+@checked_keywords
+def df_residual(object: Fit) -> int:
+    """Return the number of observations less the number of estimated parameters."""
+    if not isinstance(fit := check_fit("object", object), FrequentistFit):
+        raise InputError("A Bayesian fit has no residual degrees of freedom. See its nobs.")
+    return fit.df_resid
+
+
+@checked_keywords
+def terms(x: Fit) -> list[str]:
+    """Return the labels of the formula's terms, as R's ``labels(terms(x))`` does."""
+    return list(check_fit("x", x)._inputs.regressors.terms)
+
+
+def getSummary(obj: Fit, alpha: float = 0.05, **options: Any) -> dict[str, Any]:
+    """Return what memisc's ``mtable`` reads; `spldv_py.compare_models` makes the table itself.
+
+    ``coef`` is a frame with columns est, se, stat, p, lwr and upr. ``sumstat`` has logLik,
+    deviance, AIC, BIC and N, with NaN for those that the fit lacks.
+    """
+    fit = check_fit("obj", obj)
+    table = fit.tidy(alpha, **_covariance_options(options.pop("vce", None), options))
+    llf, aic, bic = (fit._statistics().get(name, float("nan")) for name in ("llf", "aic", "bic"))
+    measures = {"logLik": llf, "deviance": -2 * llf, "AIC": aic, "BIC": bic, "N": fit.nobs}
+    return {
+        "coef": table.set_axis(["est", "se", "stat", "p", "lwr", "upr"], axis="columns"),
+        "sumstat": pd.Series(measures),
+    }
+
+
+@checked_keywords
+def nb2listw(neighbours: Any, *, style: str = "W", zero_policy: bool | None = None) -> Any:
+    """Return a row-standardised (``"W"``) or binary (``"B"``) copy of any form of weights.
+
+    Values that the weights carry play the part of spdep's ``glist``. ``zero_policy`` has no
+    effect: a unit without neighbours keeps a row of zeros, and the fit warns of it.
+    """
+    weights = as_weights(neighbours, check_choice("style", style, ("W", "B")))
+    return weights.matrix if weights.ids is None else as_libpysal(weights)
+
+
+def _translate(owner: str, estimator: Callable[..., Fit], given: dict[str, Any]) -> dict[str, Any]:
+    """Turn R's and maxLik's arguments into the estimator's."""
+    if not isinstance(control := given.pop("control", {}), Mapping):
+        raise InputError(f"control is {control!r}. Give a mapping, such as {{'iterlim': 200}}.")
+    arguments = [
+        (name.replace(".", "_"), value) for name, value in [*given.items(), *control.items()]
+    ]
+    own = keywords_of(estimator)
+    borrowed = [*_MAXLIK, "method", "control"] if "maxiter" in own else []
+    check_keywords(f"{owner}()", dict(arguments), own + borrowed)
+    options: dict[str, Any] = {}
+    talkative = False
+    for name, value in arguments:
+        if name == "method":
+            _explain_method(value)
+        elif _MAXLIK.get(name) == "verbose":
+            talkative |= check_count(name, value, least=0) > 0
+        elif name == "na_action":
+            options[name] = _NA_ACTIONS.get(str(value).replace(".", "_"), value)
+        else:
+            _put(options, _MAXLIK.get(name, name), value, name)
+    return options | {"verbose": True} if talkative else options
+
+
+def _put(options: dict[str, Any], name: str, value: Any, given_as: str) -> None:
+    if name in options and options[name] != value:
+        raise InputError(
+            f"{given_as}={value!r} sets {name}, which another argument sets to {options[name]!r}. "
+            "Keep one of them."
+        )
+    options[name] = value
+
+
+def _explain_method(method: object) -> None:
+    check_choice("method", str(method).lower(), [choice.lower() for choice in _METHODS])
+    warn(
+        f"method={method!r} has no effect. In R it picks one of maxLik's optimisers; here each "
+        "estimator has its own Newton-type search, and the standard errors do not depend on it.",
+        InputWarning,
+    )
+
+
+def _covariance_options(vce: str | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    options = {name.replace(".", "_"): value for name, value in given.items()}
+    if vce == "ml":
+        return {"vce": vce, "method": "bhhh", **options}
+    if vce in (None, "robust", "efficient"):  # R reads these two for "ml" alone
+        options = {name: value for name, value in options.items() if name not in ("method", "R")}
+    return options if vce is None else {"vce": vce, **options}
+
+
+def _with_likelihood(name: str, value: object) -> LikelihoodFit:
+    if not isinstance(fit := check_fit(f"The argument of {name}()", value), LikelihoodFit):
+        raise InputError(
+            f"{name}() needs a maximised likelihood, and this is a fit of '{fit._title()}'. "
+            "Fit the model with sbinaryRis."
+        )
+    return fit
