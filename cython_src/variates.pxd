@@ -119,6 +119,30 @@ cdef inline double positive_normal(bitgen_t* bits, double mean) noexcept nogil:
     return _tail_excess(bits, -mean)
 
 
+cdef inline double reflect_positive(
+    bitgen_t* bits, double x, double mean, double variance
+) noexcept nogil:
+    """Over-relax ``x`` > 0: a move that leaves N(mean, variance), cut at zero, unchanged.
+
+    It draws a slice under the density and mirrors x within it (Neal 2003), and never rejects.
+    """
+    return mirror_in_slice(x, mean, variance, exponential(bits))
+
+
+cdef inline double mirror_in_slice(
+    double x, double mean, double variance, double depth
+) noexcept nogil:
+    """The same, for the slice that lies ``depth`` below the log density at x."""
+    cdef double radius = sqrt((x - mean) * (x - mean) + 2 * variance * depth)
+    cdef double low = mean - radius
+    return (low + fabs(low)) / 2 + mean + radius - x
+
+
+cdef inline double relax_normal(bitgen_t* bits, double x, double keep) noexcept nogil:
+    """Move a standard normal ``x`` to one with correlation ``keep``; zero draws afresh."""
+    return keep * x + sqrt(1 - keep * keep) * normal(bits)
+
+
 cdef inline double gamma(bitgen_t* bits, double shape) noexcept nogil:
     """Gamma with unit scale, by Marsaglia and Tsang's (2000) cubed normal."""
     cdef double d = shape - 1.0 / 3, x, v

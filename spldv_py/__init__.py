@@ -4,6 +4,7 @@ from spldv_py import datasets, simulate
 from spldv_py.errors import ConvergenceWarning, InputError, SpldvError, SpldvWarning
 from spldv_py.inputs.durations import expand_durations
 from spldv_py.inputs.weights import read_weights
+from spldv_py.models.bayes import sbinary_bayes
 from spldv_py.models.gmm import sbinary_gmm
 from spldv_py.models.impacts import impacts
 from spldv_py.models.instruments import make_instruments
@@ -13,6 +14,7 @@ from spldv_py.models.spatial_tests import spatial_tests
 from spldv_py.models.transition import sbinary_transition
 from spldv_py.results.compare import compare_models
 from spldv_py.results.likelihood_ratio import lr_test
+from spldv_py.samplers.prior import Prior
 from spldv_py.simulate.study import monte_carlo
 
 __version__ = "0.1.0"
@@ -20,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "InputError",
+    "Prior",
     "SpldvError",
     "SpldvWarning",
     "compare_models",
@@ -30,6 +33,7 @@ __all__ = [
     "make_instruments",
     "monte_carlo",
     "read_weights",
+    "sbinary_bayes",
     "sbinary_gmm",
     "sbinary_lgmm",
     "sbinary_ris",

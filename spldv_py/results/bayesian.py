@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats
-from spldv_py.effects.uncertainty import posterior_table
 from spldv_py.errors import ConvergenceWarning, InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.keywords import checked_keywords
@@ -17,7 +16,7 @@ from spldv_py.results.arviz_export import Groups, to_arviz
 from spldv_py.results.chain_plots import plot_chains
 from spldv_py.results.fit import Fit
 from spldv_py.results.specification import Specification
-from spldv_py.results.tables import Table, estimates_table
+from spldv_py.results.tables import Table, estimates_table, posterior_table
 from spldv_py.samplers import diagnostics
 from spldv_py.samplers.chains import Posterior
 
@@ -135,10 +134,8 @@ class BayesianFit(Fit):
         return centred.T @ centred / (len(centred) - 1)
 
     def _inference(self, alpha: float) -> Floats:
-        table = posterior_table(self._chains.flat)
+        table = posterior_table(self._chains.flat, alpha)
         table[:, 0] = self._estimate
-        table[:, 4:] = np.quantile(self._chains.flat, [alpha / 2, 1 - alpha / 2], axis=0).T
-        table[~self._free, 1:4] = 0, np.nan, np.nan
         return table
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -165,9 +162,8 @@ class BayesianFit(Fit):
         return values
 
     def _unsettled(self) -> list[str]:
-        settled = (self._r_hat <= diagnostics.MOST_R_HAT) & (
-            self._ess_bulk >= diagnostics.LEAST_ESS
-        )
+        agree = self._r_hat <= diagnostics.MOST_R_HAT
+        settled = agree & (self._ess_bulk >= diagnostics.LEAST_ESS)
         return [
             f"{self._names[j]} (R-hat {self._r_hat[j]:.3f}, ESS {self._ess_bulk[j]:.0f})"
             for j in np.flatnonzero(self._free & ~settled)

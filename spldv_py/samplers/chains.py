@@ -66,6 +66,11 @@ class Schedule:
         """The total over all chains: the length of the progress bar."""
         return self.chains * (self.burn + self.draws * self.thin)
 
+    @property
+    def counts(self) -> dict[str, int]:
+        """The options by name, for a fit's record."""
+        return {"draws": self.draws, "burn": self.burn, "thin": self.thin, "chains": self.chains}
+
 
 @dataclass(frozen=True)
 class Posterior:

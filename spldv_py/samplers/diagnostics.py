@@ -96,7 +96,7 @@ def _variance_of_mean(series: Floats) -> float:
 
 
 def _dependence_factor(below: Bools) -> float:
-    """Thin the (chains, draws) flags until they are a Markov chain, and size a run from its odds."""
+    """Thin the (chains, draws) flags until they are a Markov chain, and size a run from that."""
     for thin in range(1, below.shape[1] // _SHORTEST_SERIES + 1):
         if _is_first_order(below[:, ::thin]):
             return _run_length_ratio(_pattern_counts(below[:, ::thin], 2), thin)

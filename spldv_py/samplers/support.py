@@ -1,16 +1,20 @@
 """The interval on which a spatial parameter is uniform a priori, and log|I − λW| across it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy import sparse
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Floats, Sparse
 from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.interpolation import log_determinant
+from spldv_py.spatial.interpolation import LogOdds, log_determinant
 
 _NODES = 1201
 _REACH = 12.0
+# The log-determinant grows like n, and the posterior narrows like 1/√n. So this relative error,
+# over √n, shifts the posterior by the same tiny share of its deviation at any size.
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -32,17 +36,27 @@ class Support:
         return f"uniform on ({self.low:.4g}, {self.high:.4g})"
 
 
-def tabulate(spatial: SpatialFilter, whole: bool = False) -> Support:
+def tabulate(spatial: SpatialFilter, whole: bool = False, periods: int = 1) -> Support:
     """Tabulate over the default interval, or with ``whole`` over every admissible value.
 
     The default is symmetric about zero where it can be: (−1, 1) for row-standardised weights.
+    If the weights repeat in each of a panel's ``periods``, one period's work serves for all.
     """
-    low, high = _interval(spatial, whole)
-    nodes = low + (high - low) * expit(np.linspace(-_REACH, _REACH, _NODES))
-    return Support(low, high, np.ascontiguousarray(log_determinant(spatial)(nodes), dtype=float))
+    repeats = periods if _repeats(spatial.W, periods) else 1
+    if repeats > 1:
+        spatial = SpatialFilter(spatial.W[: spatial.n // periods, : spatial.n // periods])
+    if math.isinf(spatial.upper_bound):
+        # Where no chain of links returns to its start, the determinant is one for every λ.
+        return Support(*spatial.safe_bounds, np.zeros(_NODES))
+    low, high = spatial.bounds
+    low = low if whole else max(low, -high)
+    nodes = LogOdds(low, high).inverse(np.linspace(-_REACH, _REACH, _NODES))
+    logdet = log_determinant(spatial, _TOLERANCE / math.sqrt(repeats * spatial.n))
+    return Support(low, high, repeats * logdet(nodes))
 
 
-def _interval(spatial: SpatialFilter, whole: bool) -> tuple[float, float]:
-    # Weights without cycles admit every λ, and a uniform prior needs ends.
-    low, high = np.where(np.isfinite(spatial.bounds), spatial.bounds, spatial.safe_bounds)
-    return float(low if whole else max(low, -high)), float(high)
+def _repeats(W: Sparse, periods: int) -> bool:
+    if periods == 1 or W.shape[0] % periods:
+        return False
+    first = W[: W.shape[0] // periods, : W.shape[0] // periods]
+    return bool((sparse.kron(sparse.eye_array(periods), first, format="csr") != W).nnz == 0)

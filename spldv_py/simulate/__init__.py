@@ -2,8 +2,10 @@
 
 from spldv_py.simulate.adoption import transition
 from spldv_py.simulate.cross_section import binary
+from spldv_py.simulate.unit_effects import panel
 
 __all__ = [
     "binary",
+    "panel",
     "transition",
 ]

@@ -1,0 +1,97 @@
+"""`simulate.panel`: a balanced panel from the spatial probit with unit effects."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.errors import InputError, listing
+from spldv_py.estimators.links import PROBIT
+from spldv_py.estimators.outcomes import draw_outcome
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.options import check_choice, check_count, check_number
+from spldv_py.inputs.weights import weights_matrix
+from spldv_py.runtime.threads import using_threads
+from spldv_py.simulate.sample import (
+    Sample,
+    check_coefficients,
+    check_dependence,
+    generator,
+    linear_formula,
+    regressor_frame,
+    true_values,
+)
+from spldv_py.spatial.filter import SpatialFilter
+
+
+@checked_keywords
+def panel(
+    listw: Any,
+    *,
+    periods: int = 10,
+    coef: Sequence[float] = (0.0, 1.0, -0.5),
+    lam: float = 0.5,
+    sigma2_unit: float = 1.0,
+    model: Literal["SAR", "SEM"] = "SAR",
+    X: Any = None,
+    seed: int | np.random.Generator = 0,
+) -> Sample:
+    """Simulate the panel model of `sbinary_bayes`.
+
+    Parameters
+    ----------
+    listw : weights
+        In any form that the estimators take; the same in every period.
+    periods : int
+    coef : sequence of float
+        The intercept, and then one slope per regressor.
+    lam : float
+        The spatial parameter: ``lambda`` for ``"SAR"``, ``rho`` for ``"SEM"``.
+    sigma2_unit : float
+        The variance of the normal unit effects; 0 for none.
+    model : {"SAR", "SEM"}
+        Whether the latent outcome depends on the neighbours', or only its error does.
+    X : DataFrame or array of shape (periods × n, slopes), optional
+        The regressors, period by period and in the weights' order; by default standard normal.
+    seed : int or Generator
+
+    Returns
+    -------
+    Sample
+        Its data has the columns ``unit``, ``time`` (from 1) and ``y``, then the regressors, and
+        last the true ``unit_effect``.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> sp.simulate.panel(sp.datasets.load_col_old().listw, periods=5, coef=[0, 1])
+    Sample('y ~ x1', 245 rows, truth: Intercept=0, x1=1, lambda=0.5, sigma2_unit=1)
+    """
+    dependence = "lambda" if check_choice("model", model, ("SAR", "SEM")) == "SAR" else "rho"
+    periods, rng = check_count("periods", periods), generator(seed)
+    delta, variance = check_coefficients("coef", coef), check_number("sigma2_unit", sigma2_unit)
+    if variance < 0:
+        raise InputError(f"sigma2_unit is {variance:g}. Give a variance, 0 or more.")
+    W, ids = weights_matrix(listw)
+    spatial = SpatialFilter(W)
+    data = regressor_frame(X, periods * spatial.n, len(delta) - 1, rng).reset_index(drop=True)
+    parameters = ["Intercept", *data.columns, dependence, "sigma2_unit"]
+    names = pd.Index(["unit", "time", "y", "unit_effect", *parameters])
+    if not names.is_unique:
+        raise InputError(
+            f"X has a column called {listing(names[names.duplicated()])}, and that name is taken. "
+            "Rename it."
+        )
+    time, unit = np.divmod(np.arange(len(data)), spatial.n)
+    effect = np.sqrt(variance) * rng.standard_normal(spatial.n)[unit]
+    index = (delta[0] + data.to_numpy() @ delta[1:] + effect).reshape(periods, -1)
+    with using_threads():
+        lam = check_dependence("lam", lam, spatial)
+        y = np.ravel([draw_outcome(spatial, own, lam, model, PROBIT, rng) for own in index])
+
+    labels = unit if ids is None else ids.take(unit)
+    keys = pd.DataFrame({"unit": labels, "time": time + 1, "y": y.astype(int)})
+    truth = true_values(dict(zip(parameters, [*delta, lam, variance], strict=True)))
+    formula = linear_formula("y", list(data.columns))
+    return Sample(formula, keys.join(data).assign(unit_effect=effect), listw, truth)
