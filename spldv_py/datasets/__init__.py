@@ -41,6 +41,6 @@ def load_col_old() -> Dataset:
     """
     folder = resources.files(__name__)
     with (folder / "col_old.csv").open() as table:
-        data = pd.read_csv(table, index_col="id", float_precision="round_trip")
+        data = pd.read_csv(table, index_col="id")
     with resources.as_file(folder / "col_old.gal") as path:
         return Dataset(data.assign(CRIMED=(data["CRIME"] > 35).astype(int)), read_weights(path))

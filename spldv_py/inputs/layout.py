@@ -128,7 +128,7 @@ def place(
 ) -> Layout:
     """Match all rows to the weights, or only the kept ones if the weights are for those alone.
 
-    ``rowless`` lists units that need no rows. ``calendar`` gives each row's period, and the periods.
+    ``rowless`` lists units that need no rows. ``calendar`` has the rows' periods, if known.
     """
     if options.unit is None:
         assert isinstance(source, Weights)

@@ -163,7 +163,7 @@ def _check_id_columns(data: pd.DataFrame, ids: pd.Index) -> bool:
 def _id_columns(data: pd.DataFrame, ids: pd.Index) -> dict[Hashable, Ints]:
     found = {}
     for name, column in data.items():
-        if column.dtype.name == "geometry" or not _could_be_ids(column.array[:32].tolist()):
+        if column.dtype.name == "geometry" or not _could_be_ids(column.iloc[:32].tolist()):
             continue
         if (labels := pd.Index(column)).is_unique and (order := locate(labels, ids)).min() >= 0:
             found[name] = order

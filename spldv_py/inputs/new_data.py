@@ -119,7 +119,7 @@ def _fitted_rows(inputs: Inputs, data: pd.DataFrame) -> Ints:
 
 
 def _fitted_cells(fitted: Layout, layout: Layout, rows: Ints) -> Ints:
-    """Number the fit's rows as `_cells` numbers new ones, leaving out periods that are gone."""
+    """Return the cells of the fit's rows in the new layout, but for periods that it lacks."""
     rows = rows[fitted.unit[rows] >= 0]
     period = fitted.period[rows]
     if fitted.periods is not None and layout.periods is not None:

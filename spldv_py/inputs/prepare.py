@@ -132,7 +132,7 @@ def _sample_notes(layout: Layout, rows: Ints, W: Sparse, wanted: Bools, keep: Bo
             f"None of the {len(rows):,} rows in use has a neighbour among the others. Keep more "
             "rows, or build weights for this sample."
         )
-    periods = np.count_nonzero(np.bincount(layout.period[rows]))
+    periods = int(np.count_nonzero(np.bincount(layout.period[rows])))
     rescaled = layout.weights[0].standardised and len(rows) < periods * len(layout.units)
     notes = dropped_notes(wanted, keep, rescaled)
     if panel := layout.panel(rows):

@@ -63,6 +63,9 @@ def _decode(content: bytes) -> str:
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as error:
+        header, _, body = content.partition(b"\n")
+        if body and body.isascii():  # only the names in the header are affected
+            return f"{header.decode(errors='replace')}\n{body.decode()}"
         line = content[: error.start].count(b"\n") + 1
         raise _fault(line, "this is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
 

@@ -12,8 +12,7 @@ _TOKEN = re.compile(
     |(?P<number>(?:[0-9]{1,300}(?:_[0-9]{3}){0,9}\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
     |(?P<string>"[^"\\]*"|'[^'\\]*')
     |(?P<quoted>`[^`]+`)
-    |(?P<symbol>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||(?:and|or|not|in)(?![\w.])
-        |[-+*/^%:~|&!<>=,()\[\]{}])
+    |(?P<symbol>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||[-+*/^%:~|&!<>=,()\[\]{}])
     |(?P<name>(?:[^\x00-\x7f\s]|[\w.])+)""",
     re.VERBOSE,
 )
@@ -129,7 +128,10 @@ class _Parser:
         return left
 
     def prefixed(self) -> Node:
-        if (symbol := self.next.text) not in _PREFIX:
+        symbol = self.next.text
+        # Python's word is an ordinary name in R, unless an operand follows.
+        named = symbol == "not" and self.tokens[-2].text in (*_INFIX, ")", ",", "")
+        if symbol not in _PREFIX or named:
             return self.suffixed(self.primary())
         self.tokens.pop()
         operand = self.expression(_PREFIX[symbol])
