@@ -5,6 +5,7 @@ from spldv_py.errors import ConvergenceWarning, InputError, SpldvError, SpldvWar
 from spldv_py.inputs.durations import expand_durations
 from spldv_py.inputs.weights import read_weights
 from spldv_py.models.bayes import sbinary_bayes
+from spldv_py.models.duration import sduration
 from spldv_py.models.gmm import sbinary_gmm
 from spldv_py.models.impacts import impacts
 from spldv_py.models.instruments import make_instruments
@@ -38,6 +39,7 @@ __all__ = [
     "sbinary_lgmm",
     "sbinary_ris",
     "sbinary_transition",
+    "sduration",
     "simulate",
     "spatial_tests",
 ]

@@ -69,6 +69,16 @@ class HazardModel:
         """Each row's site; empty without frailty."""
         return self.frailties.site[self.unit] if self.frailties else np.empty(0, np.int64)
 
+    @property
+    def priors(self) -> list[tuple[str, str]]:
+        """The (label, text) rows that state the priors in a summary."""
+        rows = [("Prior, coefficients", self.prior.text)]
+        if self.frailties:
+            rows.append(("Prior, sigma2_unit", self.frailties.variance.text))
+        if self.frailties and self.frailties.reach:
+            rows.append(("Prior, range", self.frailties.reach.text))
+        return rows
+
     def compiled(self) -> hazard.Model:
         """Return the kernel's view of the model."""
         rows = np.flatnonzero(self.y).astype(np.int64), self.site.astype(np.int64)
@@ -102,3 +112,10 @@ def hazard_of(log_hazard: Floats) -> Floats:
 def adoption_probability(log_hazard: Floats) -> Floats:
     """Return the probability of adopting within a period."""
     return -np.expm1(-hazard_of(log_hazard))
+
+
+def correlation(distance: Floats, reach: float) -> Floats:
+    """Return the frailties' correlation matrix, with the kernel's floor and nugget."""
+    matrix = np.exp(np.maximum(distance / -reach, -50))
+    matrix[np.diag_indices_from(matrix)] += 1e-10
+    return matrix

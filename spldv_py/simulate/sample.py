@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import InputError
+from spldv_py.errors import InputError, listing
 from spldv_py.inputs.options import check_number, check_seed
 from spldv_py.spatial.filter import SpatialFilter
 
@@ -104,3 +104,23 @@ def linear_formula(response: str, regressors: Sequence[str]) -> str:
     """
     terms = [name if name.isidentifier() else f"`{name}`" for name in regressors]
     return f"{response} ~ {' + '.join(terms) or '1'}"
+
+
+def long_panel(
+    ids: pd.Index | None, y: Floats, regressors: pd.DataFrame, taken: Sequence[str]
+) -> pd.DataFrame:
+    """Put ``unit``, ``time`` and the (periods, n) ``y`` before the regressors.
+
+    ``taken`` are the other names that a regressor must not have.
+    """
+    periods, n = y.shape
+    names = pd.Index(["unit", "time", "y", *regressors.columns, *taken])
+    if not names.is_unique:
+        raise InputError(
+            f"X has a column called {listing(names[names.duplicated()])}, and that name is taken. "
+            "Rename it."
+        )
+    units = (pd.RangeIndex(n) if ids is None else ids).take(np.tile(np.arange(n), periods))
+    time = np.repeat(np.arange(1, periods + 1), n)
+    keys = pd.DataFrame({"unit": units, "time": time, "y": y.ravel().astype(int)})
+    return keys.join(regressors.reset_index(drop=True))

@@ -1,0 +1,107 @@
+"""A duration model's hazards over its posterior: predictions, survival, and each unit's fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import logsumexp
+
+from spldv_py.arrays import Floats, Ints
+from spldv_py.runtime.progress import tick
+from spldv_py.samplers.duration_model import adoption_probability, event_log_likelihood, hazard_of
+
+_BLOCK = 500_000
+# The trapezoidal rule converges exponentially here. These are its reach and longest step in
+# standard deviations, and its longest step in log hazards: the likelihood is about 1 wide.
+_REACH, _NORMAL_STEP, _LOG_HAZARD_STEP = 7.0, 0.7, 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class LogHazards:
+    """The log hazard of n rows at D draws, computed a block of rows at a time."""
+
+    Z: Floats  # (n, k), the baseline's indicators included
+    unit: Ints  # (n,)
+    theta: Floats  # (D, k)
+    frailties: Floats | None = None  # (D, units)
+
+    def at(self, rows: slice | Ints) -> Floats:
+        """Return (rows, D) values."""
+        values = self.Z[rows] @ self.theta.T
+        return values if self.frailties is None else values + self.frailties.T[self.unit[rows]]
+
+    def blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield consecutive rows and their values."""
+        size = max(_BLOCK // len(self.theta), 1)
+        for first in range(0, len(self.Z), size):
+            rows = slice(first, first + size)
+            yield rows, self.at(rows)
+            tick(0)
+
+
+def predictions(hazards: LogHazards, probability: bool, spread: bool) -> Floats:
+    """Return each row's posterior mean; with ``spread``, its deviation and 95% interval too."""
+    parts = []
+    for _, values in hazards.blocks():
+        values = adoption_probability(values) if probability else values
+        columns = [values.mean(axis=1)]
+        if spread:
+            columns += [values.std(axis=1, ddof=1), *np.quantile(values, [0.025, 0.975], axis=1)]
+        parts.append(np.column_stack(columns))
+    return np.vstack(parts)
+
+
+def mean_adoption(hazards: LogHazards, cell: Ints, cells: int) -> Floats:
+    """Return the (cells, D) probability of adopting, averaged over the rows of each cell."""
+    total = np.zeros((cells, len(hazards.theta)))
+    for rows, values in hazards.blocks():
+        _add_by(total, cell[rows], adoption_probability(values))
+    return total / np.maximum(np.bincount(cell, minlength=cells), 1)[:, None]
+
+
+def unit_log_likelihoods(
+    hazards: LogHazards, y: Floats, cloglog: bool, frailty: tuple[Floats, Floats] | None
+) -> Floats:
+    """Return the (D, units) log-likelihood of each unit's history.
+
+    ``hazards`` leave the frailty out. It is integrated over a normal, of which ``frailty`` gives
+    the (D, units) mean and standard deviation.
+    """
+    survived = np.zeros((hazards.unit.max() + 1, len(hazards.theta)))
+    for rows, values in hazards.blocks():
+        _add_by(survived, hazards.unit[rows], hazard_of(values) * (1 - y[rows, None]))
+    events = np.flatnonzero(y)
+    adopters, last = hazards.unit[events], hazards.at(events)
+
+    def given(draw: int, shifts: Floats) -> Floats:
+        values = -survived[:, draw] * hazard_of(np.minimum(shifts, 100))
+        values[:, adopters] += event_log_likelihood(last[:, draw] + shifts[:, adopters], cloglog)
+        return values
+
+    def integrated(draw: int) -> Floats:
+        if frailty is None:
+            return given(draw, np.zeros((1, len(survived))))[0]
+        mean, sd = frailty[0][draw], frailty[1][draw]
+        z = _nodes(sd.max())[:, None]
+        tick(0)
+        return logsumexp(given(draw, mean + sd * z) - z**2 / 2, axis=0) - logsumexp(-(z**2) / 2)
+
+    return np.array([integrated(draw) for draw in range(len(hazards.theta))])
+
+
+def waic_terms(log_likelihoods: Floats) -> tuple[Floats, Floats]:
+    """Return each unit's expected log predictive density, and its effective parameters."""
+    penalty = log_likelihoods.var(axis=0, ddof=1)
+    return logsumexp(log_likelihoods, axis=0) - np.log(len(log_likelihoods)) - penalty, penalty
+
+
+def _nodes(sd: float) -> Floats:
+    step = _LOG_HAZARD_STEP / np.clip(sd, _LOG_HAZARD_STEP / _NORMAL_STEP, 30)
+    half = np.ceil(_REACH / step)
+    return step * np.arange(-half, half + 1)
+
+
+def _add_by(total: Floats, group: Ints, values: Floats) -> None:
+    present, codes = np.unique(group, return_inverse=True)
+    total[present] += csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ values

@@ -1,0 +1,262 @@
+"""What `sduration` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats, Ints
+from spldv_py.effects.averaging import Groups
+from spldv_py.effects.changes import changes
+from spldv_py.effects.frailties import FrailtyDraws
+from spldv_py.effects.hazard_ratios import RatioEffects
+from spldv_py.effects.hazards import LogHazards, predictions, unit_log_likelihoods, waic_terms
+from spldv_py.errors import InputError
+from spldv_py.inputs.baseline import Baseline
+from spldv_py.inputs.bundle import Inputs, Panel
+from spldv_py.inputs.ids import locate
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.locations import Locations, unit_points
+from spldv_py.inputs.new_data import prepare_new
+from spldv_py.inputs.options import check_choice, check_flag, check_number
+from spldv_py.results import arviz_export
+from spldv_py.results.bayesian import BayesianFit
+from spldv_py.results.hazard_ratios import HazardRatios, hazard_ratios
+from spldv_py.results.specification import Specification
+from spldv_py.results.survival import plot_survival, survival_table
+from spldv_py.runtime.progress import progress_bar
+from spldv_py.runtime.threads import using_threads
+from spldv_py.samplers.chains import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Conditioning on spatial frailties costs a dense factorisation a draw.
+_MANY_LOCATIONS, _FEW_DRAWS = 500, 200
+# Vehtari, Gelman and Gabry (2017) found WAIC to fail when a term's variance passes this.
+_TRUSTED_PENALTY = 0.4
+
+
+class DurationFit(BayesianFit):
+    """The posterior of a duration model. Its observations are the rows at risk.
+
+    ``unit_effects`` holds the frailties, on the scale of the log hazard.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        spec: Specification,
+        names: Sequence[str],
+        posterior: Posterior,
+        priors: Sequence[tuple[str, str]],
+        baseline: Baseline,
+        locations: Locations | None,
+    ) -> None:
+        self._baseline, self._locations = baseline, locations
+        self._width = len(inputs.names) + len(baseline.fitted)
+        self._by_unit: Floats | None = None
+        units = _panel(inputs).units if spec.frailty else None
+        super().__init__(inputs, spec, names, posterior, priors, units)
+
+    @checked_keywords
+    def impacts(
+        self,
+        *,
+        variables: str | Sequence[str] | None = None,
+        change: Mapping[str, tuple[Any, Any]] | None = None,
+        by: str | None = None,
+    ) -> HazardRatios:
+        """Return the hazard ratio of each variable. `spldv_py.impacts` explains the options."""
+        inputs, k = self._inputs, len(self._inputs.names)
+        with using_threads():
+            rows = changes(inputs, variables, change)
+            effects = RatioEffects(inputs, rows, Groups.of(inputs, by), self._estimate[:k])
+            draws = self._chains.flat[:, :k]
+            facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
+            facts.append(("Intervals", f"{len(draws):,} posterior draws"))
+            return hazard_ratios(effects, draws, facts, [f"Warning: {x}" for x in self._warnings])
+
+    @checked_keywords
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        listw: Any = None,
+        type: str = "response",
+        conditional: bool = False,
+        se: bool = False,
+        het: bool = True,
+    ) -> Any:
+        """Predict whether each unit at risk adopts in each period.
+
+        Parameters
+        ----------
+        newdata : frame, optional
+            Other regressors or later periods, or with ``listw`` other units. Without the response,
+            adoptions are those of the sample. A unit that the fit knows keeps its frailty; that of
+            another is integrated out, given its neighbours' if frailties are spatial.
+        listw : weights, optional
+            Weights for ``newdata``.
+        type : {"response", "link", "class"}
+            The probability 1 − exp(−hazard); the log hazard; or 1 where the probability exceeds
+            a half.
+        conditional : bool
+            Must be False: a hazard already depends on the neighbours' earlier adoptions.
+        se : bool
+            Add posterior standard deviations and 95% intervals.
+        het : bool
+            Has no effect, since a hazard has no variance to scale by.
+
+        Returns
+        -------
+        Series or DataFrame
+            Posterior means for the rows at risk, with the data's index. With ``se=True`` the
+            columns are estimate, std_error, conf_low and conf_high.
+        """
+        type = check_choice("type", type, ("response", "link", "class"))
+        _check_prediction(type, conditional, se, het)
+        inputs = self._inputs
+        with using_threads(), progress_bar(None, "Prediction"):
+            if newdata is not None or listw is not None:
+                inputs = prepare_new(inputs, newdata, listw)
+            table = predictions(self._hazards(inputs), type != "link", se)
+        if se:
+            return inputs.labelled(table, ("estimate", "std_error", "conf_low", "conf_high"))
+        values = (table[:, 0] > 0.5).astype(np.int64) if type == "class" else table[:, 0]
+        return inputs.labelled(values, type)
+
+    @checked_keywords
+    def survival(self, by: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the share of units that has not adopted by the end of each period.
+
+        The columns are ``at_risk``, ``adoptions``, ``kaplan_meier``, and the model's ``estimate``
+        with its interval of level ``1 - alpha``. The model's curve is Kaplan and Meier's, with the
+        mean fitted probability of the units at risk in place of the share of them that adopted.
+        ``by`` names a column whose groups each get a curve.
+        """
+        alpha = check_number("alpha", alpha, 0, 1)
+        with using_threads(), progress_bar(None, "Survival"):
+            return survival_table(self._inputs, self._hazards(self._inputs), by, alpha)
+
+    @checked_keywords
+    def plot_survival(
+        self, ax: Axes | None = None, *, by: str | None = None, alpha: float = 0.05
+    ) -> Axes:
+        """Plot the curves of `survival` over Kaplan and Meier's, and return the axes."""
+        return plot_survival(self.survival(by, alpha=alpha), ax, alpha)
+
+    @checked_keywords
+    def waic(self, *, by_unit: bool = False) -> Any:
+        """Estimate how well the model predicts the whole history of a unit that it has not seen.
+
+        Each unit's own frailty is integrated out, given the other units' frailties. Compare fits
+        to the same rows with the same ``likelihood``; the lower WAIC is the better.
+
+        Returns
+        -------
+        Series or DataFrame
+            ``waic`` on the scale of a deviance, its ``std_error``, the effective number of
+            parameters ``p_waic``, and ``influential_units``: how many units have a ``p_waic``
+            above 0.4, where the estimate is optimistic. With ``by_unit=True``, each unit's
+            ``waic`` and ``p_waic``.
+        """
+        by_unit = check_flag("by_unit", by_unit)
+        density, penalty = waic_terms(self._unit_log_likelihoods())
+        table = pd.DataFrame({"waic": -2 * density, "p_waic": penalty}, _panel(self._inputs).units)
+        if by_unit:
+            return table
+        totals = {
+            "waic": table["waic"].sum(),
+            "std_error": math.sqrt(len(table)) * table["waic"].std(ddof=0),
+            "p_waic": penalty.sum(),
+            "influential_units": (penalty > _TRUSTED_PENALTY).sum(),
+        }
+        return pd.Series(totals, name="waic")
+
+    def _title(self) -> str:
+        frailty = {None: "no", "iid": "independent", "spatial": "spatial"}[self._spec.frailty]
+        return f"Spatial duration model with {frailty} frailty, by MCMC"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        spec, facts = self._spec, [("Baseline", self._baseline.text)]
+        lags = [f"regressors {spec.x_lag}", *[f"adoptions {spec.y_lag}"] * spec.copycat]
+        facts.append(("Lags in periods", ", ".join(lags)))
+        if self._locations is not None:
+            metric = "great-circle km" if spec.metric == "haversine" else "Euclidean distances"
+            facts.append(("Locations", f"{len(self._locations.points):,}, with {metric}"))
+        return facts + super()._facts()
+
+    def _statistics(self) -> dict[str, float]:
+        measures = self.waic()
+        return {"waic": float(measures["waic"]), "p_waic": float(measures["p_waic"])}
+
+    def _arviz_contents(self) -> tuple[arviz_export.Groups, dict[str, list[str]], dict[str, Any]]:
+        groups, dims, coords = super()._arviz_contents()
+        values, units = self._unit_log_likelihoods(), _panel(self._inputs).units
+        by_chain = values.reshape(len(self._chains.draws), -1, len(units))
+        groups["log_likelihood"] = {"history": by_chain}
+        return groups, {**dims, "history": ["unit"]}, {**coords, "unit": units.to_numpy()}
+
+    def _stored(self, conditioning: bool) -> tuple[Floats, FrailtyDraws | None]:
+        """Return the draws of θ that were kept with frailties, and those frailties."""
+        chains, picked = self._chains, self._picked(conditioning)
+        theta, covariance = np.split(chains.flat[chains.subset[picked]], [self._width], axis=1)
+        if not self._spec.frailty:
+            return theta, None
+        reach = None if self._locations is None else covariance[:, 1]
+        frailties = chains.unit_draws[picked]
+        return theta, FrailtyDraws(frailties, covariance[:, 0], reach, self._locations)
+
+    def _picked(self, conditioning: bool) -> Ints:
+        by_chain = np.arange(len(self._chains.subset)).reshape(len(self._chains.draws), -1)
+        if conditioning and self._locations and len(self._locations.points) > _MANY_LOCATIONS:
+            by_chain = by_chain[:, :: math.ceil(by_chain.size / _FEW_DRAWS)]
+        return by_chain.ravel()
+
+    def _without_frailty(self, inputs: Inputs, theta: Floats) -> LogHazards:
+        Z = np.column_stack([inputs.Z, self._baseline.indicators(inputs)])
+        return LogHazards(Z, _panel(inputs).unit, theta)
+
+    def _hazards(self, inputs: Inputs) -> LogHazards:
+        places = locate(_panel(inputs).units, _panel(self._inputs).units)
+        kriging = self._locations is not None and places.min() < 0
+        theta, frailties = self._stored(kriging)
+        if frailties is None:
+            return self._without_frailty(inputs, self._chains.flat)
+        points = unit_points(inputs, self._spec.coords, self._spec.metric) if kriging else None
+        hazards = self._without_frailty(inputs, theta)
+        return replace(hazards, frailties=frailties.of_units(places, points))
+
+    def _unit_log_likelihoods(self) -> Floats:
+        if self._by_unit is None:
+            inputs, (theta, frailties) = self._inputs, self._stored(conditioning=True)
+            with using_threads(), progress_bar(None, "WAIC"):
+                self._by_unit = unit_log_likelihoods(
+                    self._without_frailty(inputs, theta),
+                    inputs.y,
+                    self._spec.likelihood == "cloglog",
+                    frailties and frailties.given_the_others(),
+                )
+        return self._by_unit
+
+
+def _panel(inputs: Inputs) -> Panel:
+    assert inputs.panel is not None
+    return inputs.panel
+
+
+def _check_prediction(type: str, conditional: object, se: object, het: object) -> None:
+    check_flag("het", het)
+    if check_flag("se", se) and type == "class":
+        raise InputError('A class has no standard error. Use type="response" with se=True.')
+    if check_flag("conditional", conditional):
+        raise InputError(
+            "conditional=True does not apply to a duration model, whose predictions already use "
+            "the neighbours' earlier adoptions. Leave it out; waic() judges the fit out of sample."
+        )

@@ -1,0 +1,114 @@
+"""What ``impacts()`` returns for a duration model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats
+from spldv_py.effects.hazard_ratios import RatioEffects, ratio_of
+from spldv_py.errors import EstimateWarning, import_extra, listing, warn
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.options import check_choice
+from spldv_py.results.impacts import KINDS, Impacts
+from spldv_py.results.maps import plot_map
+from spldv_py.results.plots import plot_intervals
+from spldv_py.results.summary import Summary
+from spldv_py.results.tables import estimates_table, posterior_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_HEADINGS = {"estimate": "Ratio", "std_error": "Std. dev.", "p_value": "Tail prob."}
+_READING = (
+    "A ratio is the exponential of the posterior mean of its logarithm, and 1 is no effect. "
+    "Frailties and earlier adoptions are held fixed."
+)
+# Beyond this a ratio's square, and so its standard deviation, overflows.
+_LARGEST_LOG = 350
+
+
+class HazardRatios(Impacts):
+    """The factors by which each variable multiplies the hazard.
+
+    They multiply where other impacts add: `total` is `direct` times `indirect`, and an average
+    over rows is a geometric mean. ``statistic`` and ``p_value`` refer to a ratio of 1.
+    """
+
+    @checked_keywords
+    def summary(self, digits: int = 4, *, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
+        shown = self._informative(alpha)
+        captions = {kind: f"{kind.capitalize()} ratios" * (len(shown) > 1) for kind in shown}
+        tables = [
+            estimates_table(
+                frame.drop(columns="statistic"), digits, alpha, captions[kind], _HEADINGS
+            )
+            for kind, frame in shown.items()
+        ]
+        return Summary("Hazard ratios", self._facts, tables, self._notes)
+
+    @checked_keywords
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Plot the ratios on a log scale, with intervals of ``1 - alpha``, and return the axes."""
+        shown = self._informative(alpha)
+        ax = plot_intervals(shown, ax, f"Hazard ratio, {100 - 100 * alpha:g}% interval", 1.0)
+        ax.set_xscale("log")
+        ticker = import_extra("matplotlib.ticker", "plot", "Plotting")
+        if np.ptp(np.log10(ax.get_xlim())) < 4:
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+        return ax
+
+    @checked_keywords
+    def plot_map(
+        self,
+        variable: Hashable = None,
+        *,
+        ax: Axes | None = None,
+        effect: str = "total",
+        period: Hashable = None,
+    ) -> Axes:
+        """Map the logarithm of each unit's ratio, in one ``period`` or on average."""
+        row, kind = self._row(variable), KINDS.index(check_choice("effect", effect, KINDS))
+        logs = np.log(self._breakdown.by_unit([row])[kind, 0])
+        label = f"Log of the {effect} hazard ratio of {self._labels()[row]}"
+        return plot_map(self._inputs, logs, ax, label, period)
+
+    def _informative(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """Without lagged regressors the direct ratios are the total ones."""
+        tables = self._tables(alpha)
+        return tables if tables["indirect"]["std_error"].any() else {"total": tables["total"]}
+
+
+def hazard_ratios(
+    effects: RatioEffects, draws: Floats, facts: Sequence[tuple[str, str]], notes: Sequence[str]
+) -> HazardRatios:
+    """Evaluate the ratios at the (D, k) draws of the coefficients."""
+    logs = effects.log_ratios(draws)
+    rows = pd.Index([change.label for change in effects.changes], name="variable")
+    extremes = np.abs(logs).max(axis=0).reshape(3, len(rows), -1).max(axis=(0, 2))
+    if len(wild := rows[extremes > _LARGEST_LOG]):
+        warn(
+            f"The hazard ratio of {listing(wild)} is beyond the range of floating-point numbers. "
+            "If a step of 1 is large for that variable, give a realistic one with change=.",
+            EstimateWarning,
+        )
+    own = [x.note.replace("change in probability", "ratio") for x in effects.changes if x.note]
+    remarks = [*notes, *dict.fromkeys(own), _READING]
+    inference = partial(_ratio_table, logs)
+    return HazardRatios(inference, rows, effects, effects.inputs, facts, remarks, effects.groups)
+
+
+def _ratio_table(logs: Floats, alpha: float) -> Floats:
+    table = posterior_table(logs, alpha)
+    table[:, [0, 4, 5]] = ratio_of(table[:, [0, 4, 5]])
+    finite = logs.max(axis=0) <= _LARGEST_LOG
+    table[:, 1] = np.inf
+    table[finite, 1] = np.exp(logs[:, finite]).std(axis=0, ddof=1)
+    return table

@@ -1,0 +1,168 @@
+"""`simulate.duration`: adoption times from a proportional-hazards model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.errors import InputError
+from spldv_py.inputs.baseline import check_breaks, spans_of
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.locations import METRICS, Locations, check_degrees
+from spldv_py.inputs.options import check_choice, check_count, check_number
+from spldv_py.inputs.weights import weights_matrix
+from spldv_py.runtime.threads import using_threads
+from spldv_py.samplers.duration_model import adoption_probability, correlation
+from spldv_py.simulate.sample import (
+    Sample,
+    check_coefficients,
+    generator,
+    linear_formula,
+    long_panel,
+    regressor_frame,
+    true_values,
+)
+
+_COORDS = ("east", "north")
+
+
+@checked_keywords
+def duration(
+    listw: Any,
+    *,
+    periods: int = 20,
+    coef: Sequence[float] = (0.6, -0.4),
+    lag_adopted: float | None = 0.5,
+    log_hazard: float | Sequence[float] = -3.0,
+    breaks: Sequence[float] = (),
+    sigma2_unit: float = 0.5,
+    range: float | None = None,
+    coords: Any = None,
+    metric: Literal["euclidean", "haversine"] = "euclidean",
+    y_lag: int = 1,
+    X: Any = None,
+    seed: int | np.random.Generator = 0,
+) -> Sample:
+    """Simulate the model of `sduration`, from a start at which no unit has adopted.
+
+    Parameters
+    ----------
+    listw : weights
+        In any form that the estimators take; the same in every period.
+    periods : int
+    coef : sequence of float
+        One slope per regressor. There is no intercept.
+    lag_adopted : float or None
+        The effect of the weight on neighbours that have adopted. With None, fit with
+        ``copycat=False``.
+    log_hazard : float or sequence of float
+        The baseline: one value more than there are ``breaks``.
+    breaks : sequence
+        The periods, counted from 1, after which the baseline changes.
+    sigma2_unit : float
+        The frailties' variance. With 0, fit with ``frailty=None``.
+    range : float, optional
+        If given, frailties have the correlation exp(−distance / range); if not, none.
+    coords : array of shape (n, 2), optional
+        The units' locations, in the weights' order. Given a ``range``, they are by default
+        uniform on the unit square.
+    metric : {"euclidean", "haversine"}
+    y_lag : int
+        The periods, 1 or more, until an adoption affects the neighbours.
+    X : DataFrame or array of shape (periods × n, slopes), optional
+        The regressors, period by period and in the weights' order; by default standard normal.
+    seed : int or Generator
+
+    Returns
+    -------
+    Sample
+        Its data has the columns ``unit``, ``time`` (from 1), ``y``, which stays 1, and the true
+        ``frailty``. Any locations are in ``east`` and ``north``.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> sp.simulate.duration(sp.datasets.load_col_old().listw, periods=5, coef=[1], sigma2_unit=0)
+    Sample('y ~ x1', 245 rows, truth: x1=1, lag_adopted=0.5, log_hazard[1]=-3)
+    """
+    periods, y_lag = check_count("periods", periods), check_count("y_lag", y_lag)
+    slopes, rng = check_coefficients("coef", coef), generator(seed)
+    copying = (
+        {} if lag_adopted is None else {"lag_adopted": check_number("lag_adopted", lag_adopted)}
+    )
+    baseline, by_period = _baseline(log_hazard, breaks, periods)
+    covariance = _covariance(sigma2_unit, range)
+    W, ids = weights_matrix(listw)
+    n = W.shape[0]
+    regressors = regressor_frame(X, periods * n, len(slopes), rng)
+    with using_threads():
+        by_unit = _frailties(n, covariance, coords, check_choice("metric", metric, METRICS), rng)
+    index = (regressors.to_numpy() @ slopes).reshape(periods, n) + by_period + by_unit["frailty"]
+    y = _walk(W, index, copying.get("lag_adopted", 0.0), y_lag, rng)
+    extra = pd.DataFrame({name: np.tile(values, periods) for name, values in by_unit.items()})
+    others = copying | baseline | covariance
+    data = long_panel(ids, y, regressors, taken=[*extra, *others]).join(extra)
+    truth = true_values(dict(zip(regressors, slopes, strict=True)) | others)
+    return Sample(linear_formula("y", list(regressors)), data, listw, truth)
+
+
+def _baseline(log_hazard: Any, breaks: object, periods: int) -> tuple[dict[str, float], Floats]:
+    """Return the named levels, and a column with that of each period."""
+    cuts = check_breaks(breaks)
+    levels = check_coefficients(
+        "log_hazard", [log_hazard] if np.isscalar(log_hazard) else log_hazard
+    )
+    if len(levels) != len(cuts) + 1:
+        raise InputError(
+            f"log_hazard has {len(levels)} value(s) for {len(cuts)} break(s). Give one for each "
+            f"of the {len(cuts) + 1} piece(s)."
+        )
+    spans = spans_of(pd.RangeIndex(1, periods + 1, name="time"), cuts)
+    return {f"log_hazard[{j}]": x for j, x in enumerate(levels, 1)}, levels[spans, None]
+
+
+def _covariance(variance: object, reach: object) -> dict[str, float]:
+    if check_number("sigma2_unit", variance) == 0 and reach is None:
+        return {}
+    given = {"sigma2_unit": variance} | ({} if reach is None else {"range": reach})
+    return {name: check_number(name, value, above=0) for name, value in given.items()}
+
+
+def _frailties(
+    n: int, covariance: dict[str, float], coords: Any, metric: str, rng: np.random.Generator
+) -> dict[str, Floats]:
+    """Return the units' frailties, and their coordinates if they have any."""
+    sd, spatial = math.sqrt(covariance.get("sigma2_unit", 0)), "range" in covariance
+    if coords is None and not spatial:
+        return {"frailty": sd * rng.standard_normal(n)}
+    points = rng.random((n, 2)) if coords is None else _check_points(coords, n)
+    check_degrees(points, _COORDS, metric)
+    values = rng.standard_normal(n)
+    if spatial:
+        locations = Locations.of(points, metric)
+        root = np.linalg.cholesky(correlation(locations.distances(), covariance["range"]))
+        values = (root @ values[: len(root)])[locations.site]
+    return {"frailty": sd * values, **dict(zip(_COORDS, points.T, strict=True))}
+
+
+def _check_points(coords: Any, n: int) -> Floats:
+    problem = InputError(f"coords must be {n:,} rows of two finite numbers, one row for each unit.")
+    try:
+        points = np.array(coords, dtype=float)
+    except (TypeError, ValueError):
+        raise problem from None
+    if points.shape != (n, 2) or not np.isfinite(points).all():
+        raise problem
+    return points
+
+
+def _walk(W: Sparse, index: Floats, copying: float, lag: int, rng: np.random.Generator) -> Floats:
+    """Return who has adopted by the end of each period."""
+    y = np.zeros((lag + len(index), W.shape[0]))
+    for period, own in enumerate(index):
+        adopts = rng.random(len(own)) < adoption_probability(own + copying * (W @ y[period]))
+        y[lag + period] = np.maximum(y[lag + period - 1], adopts)
+    return y[lag:]
