@@ -20,7 +20,7 @@ import pandas as pd
 import spldv_py
 from spldv_py.errors import InputError, InputWarning, warn
 from spldv_py.inputs.keywords import check_keywords, checked_keywords, keywords_of
-from spldv_py.inputs.options import check_choice, check_count
+from spldv_py.inputs.options import check_choice, check_count, check_number
 from spldv_py.inputs.weights import as_libpysal, as_weights
 from spldv_py.models.instruments import make_instruments
 from spldv_py.results.fit import Fit, check_fit
@@ -47,13 +47,7 @@ __all__ = [
     "vcov",
 ]
 
-_MAXLIK = {
-    "iterlim": "maxiter",
-    "reltol": "tol",
-    "gradtol": "tol",
-    "print_level": "verbose",
-    "printLevel": "verbose",
-}
+_MAXLIK = ("iterlim", "reltol", "gradtol", "print_level", "printLevel", "method", "control")
 _METHODS = ("NR", "BFGS", "BFGSR", "BHHH", "SANN", "CG", "NM", "Newton-Raphson", "Nelder-Mead")
 _NA_ACTIONS = {"na_omit": "omit", "na_exclude": "omit", "na_fail": "raise"}
 
@@ -61,8 +55,9 @@ _NA_ACTIONS = {"na_omit": "omit", "na_exclude": "omit", "na_fail": "raise"}
 def sbinaryGMM(formula: str, data: Any, listw: Any = None, **options: Any) -> Fit:
     """Call `spldv_py.sbinary_gmm`, which has R's options and takes maxLik's as follows.
 
-    ``iterlim`` is ``maxiter``; ``reltol`` and ``gradtol`` are ``tol``; a ``print_level`` above zero
-    is ``verbose``. They may also come in a ``control`` mapping. ``method`` warns and has no effect.
+    ``iterlim`` is ``maxiter``; ``gradtol`` and the square root of ``reltol`` set ``tol``; a
+    ``print_level`` above zero is ``verbose``; ``method`` warns and has no effect. They may also
+    come in a ``control`` mapping.
     """
     estimator = spldv_py.sbinary_gmm
     return estimator(formula, data, listw, **_translate("sbinaryGMM", estimator, options))
@@ -123,7 +118,7 @@ def summary(
 
 @checked_keywords
 def logLik(object: Fit) -> float:
-    """Return the log-likelihood. R's ``AIC`` and ``BIC`` of it are the fit's ``aic`` and ``bic``."""
+    """Return the log-likelihood. For R's ``AIC`` and ``BIC``, see the fit's aic and bic."""
     return _with_likelihood("logLik", object).llf
 
 
@@ -184,24 +179,32 @@ def _translate(owner: str, estimator: Callable[..., Fit], given: dict[str, Any])
     """Turn R's and maxLik's arguments into the estimator's."""
     if not isinstance(control := given.pop("control", {}), Mapping):
         raise InputError(f"control is {control!r}. Give a mapping, such as {{'iterlim': 200}}.")
-    arguments = [
-        (name.replace(".", "_"), value) for name, value in [*given.items(), *control.items()]
-    ]
-    own = keywords_of(estimator)
-    borrowed = [*_MAXLIK, "method", "control"] if "maxiter" in own else []
-    check_keywords(f"{owner}()", dict(arguments), own + borrowed)
     options: dict[str, Any] = {}
-    talkative = False
-    for name, value in arguments:
-        if name == "method":
+    for name, value in [*given.items(), *control.items()]:
+        _put(options, str(name).replace(".", "_"), value, name)
+    own = keywords_of(estimator)
+    check_keywords(f"{owner}()", options, [*own, *_MAXLIK] if "maxiter" in own else own)
+    if isinstance(action := options.get("na_action"), str):
+        options["na_action"] = _NA_ACTIONS.get(action.replace(".", "_"), action)
+    maxlik = {name: options.pop(name) for name in _MAXLIK if name in options}
+    _add_search_options(options, maxlik)
+    return options
+
+
+def _add_search_options(options: dict[str, Any], maxlik: dict[str, Any]) -> None:
+    tolerances = []
+    for name, value in maxlik.items():
+        if name == "iterlim":
+            _put(options, "maxiter", value, name)
+        elif name == "method":
             _explain_method(value)
-        elif _MAXLIK.get(name) == "verbose":
-            talkative |= check_count(name, value, least=0) > 0
-        elif name == "na_action":
-            options[name] = _NA_ACTIONS.get(str(value).replace(".", "_"), value)
-        else:
-            _put(options, _MAXLIK.get(name, name), value, name)
-    return options | {"verbose": True} if talkative else options
+        elif name in ("reltol", "gradtol"):
+            # Near an optimum the objective changes with the square of the step, which tol limits.
+            tolerances.append(check_number(name, value, 0) ** (0.5 if name == "reltol" else 1))
+        elif check_count(name, value, least=0):
+            options["verbose"] = True
+    if tolerances:
+        options.setdefault("tol", min(tolerances))
 
 
 def _put(options: dict[str, Any], name: str, value: Any, given_as: str) -> None:

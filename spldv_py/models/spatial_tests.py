@@ -1,5 +1,6 @@
-"""Is there spatial dependence at all?"""
+"""Tests of whether there is spatial dependence at all."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ def spatial_tests(
     data: Any,
     listw: Any,
     *,
-    unit: str | None = None,
-    time: str | None = None,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
     align: str = "auto",
     style: str | None = None,
     subset: Any = None,
@@ -51,7 +52,11 @@ def spatial_tests(
     --------
     >>> import spldv_py as sp
     >>> sp.spatial_tests("CRIMED ~ INC + HOVAL", *sp.datasets.load_col_old()).round(3)
-    XXX
+                     statistic  df  p_value distribution
+    test
+    Pinkse               3.118   1    0.077  chi-squared
+    Kelejian-Prucha      1.780   1    0.075       normal
+    Pinkse-Slade         2.384   1    0.123  chi-squared
     """
     inputs = prepare(
         formula,

@@ -6,7 +6,7 @@ import pandas as pd
 
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.keywords import checked_keywords
-from spldv_py.inputs.options import check_count, check_flag
+from spldv_py.inputs.options import check_choice, check_count, check_flag
 from spldv_py.results import numbers
 from spldv_py.results.fit import Fit, check_fit
 from spldv_py.results.frequentist import FrequentistFit
@@ -55,12 +55,13 @@ def compare_models(
     >>> data, listw = sp.datasets.load_col_old()
     >>> formula = "CRIMED ~ INC + HOVAL"
     >>> fits = {k: sp.sbinary_lgmm(formula, data, listw, link=k) for k in ("probit", "logit")}
-    >>> table = sp.compare_models(fits, digits=2)
-    >>> print(table)
-    =====...
-                   probit   logit
-    -----...
-    lambda   0.54*...
+    >>> sp.compare_models(fits, digits=2)
+    ===============...
+                          probit       logit
+    ---------------...
+    Intercept             3.23**       6.70*
+                         (1.15)       (3.40)
+    ...
     """
     digits, stars = check_count("digits", digits), check_flag("stars", stars)
     labelled = _labelled(fits)
@@ -82,7 +83,7 @@ def _labelled(fits: object) -> dict[str, Fit]:
 
 def _covariances(fits: Mapping[str, Fit], vce: object) -> dict[str, dict]:
     """Return each fit's keywords for ``tidy``."""
-    open_to = [label for label, fit in fits.items() if isinstance(fit, FrequentistFit)]
+    open_to = {label: fit for label, fit in fits.items() if isinstance(fit, FrequentistFit)}
     if isinstance(vce, Mapping):
         chosen = {str(label): choice for label, choice in vce.items()}
     else:
@@ -92,6 +93,8 @@ def _covariances(fits: Mapping[str, Fit], vce: object) -> dict[str, dict]:
             f"vce is given for {listing(map(repr, strays))}, but only the frequentist fits in the "
             f"table take one: {listing(map(repr, open_to)) or 'there are none'}."
         )
+    for label, choice in chosen.items():
+        check_choice(f"vce for {label!r}", choice, open_to[label]._covariances())
     return {label: {"vce": chosen[label]} if label in chosen else {} for label in fits}
 
 
@@ -146,4 +149,4 @@ def _notes(fits: Mapping[str, Fit], stars: bool) -> list[str]:
             + ("; their p is twice the smaller tail at zero." if stars else ".")
         )
     alerts = [f"Warning, {label}: {text}" for label, fit in fits.items() for text in fit._warnings]
-    return [" ".join(legend), *alerts]
+    return legend + alerts

@@ -41,26 +41,29 @@ def _table(table: Table) -> list[str]:
         lines.append(f'<caption style="{style}">{escape(table.caption)}</caption>')
     header = "".join(_cell("th", escape(heading), "right") for heading in table.header)
     lines.append(f'<thead style="{_RULE}"><tr>{header}</tr></thead>')
-    tails = [_longest_tail(column) for column in zip(*table.rows, *table.footer, strict=True)]
+    body = [max(map(_tail, column)) for column in zip(*table.rows, strict=True)]
     for rows in filter(None, (table.rows, table.footer)):
+        tails = body if rows is table.rows else [0] * len(table.header)
         lines.append(f'<tbody style="{_RULE}border-bottom:1px solid #888">')
         lines += [*(_row(row, tails) for row in rows), "</tbody>"]
     return [*lines, "</table>"]
 
 
-def _row(row: Row, tails: Sequence[int]) -> str:
+def _row(row: Row, tails: Sequence[float]) -> str:
     numbers = "".join(
         # Room for the digits that a number lacks keeps the decimal points in line.
-        _cell("td", escape(cell), "right", tail - _longest_tail([cell]) if cell else 0)
+        _cell("td", escape(cell), "right", max(tail - _tail(cell), 0) if _tail(cell) else 0)
         for cell, tail in zip(row[1:], tails[1:], strict=True)
     )
     return f"<tr>{_cell('td', escape(row[0]), 'left')}{numbers}</tr>"
 
 
-def _longest_tail(cells: Sequence[str]) -> int:
-    return max((len(half[1]) for half in map(split_at_point, cells) if half), default=0)
+def _tail(cell: str) -> float:
+    """Measure, in digits, what follows a number's whole part. Other signs are narrower."""
+    _, tail = split_at_point(cell) or ("", "")
+    return sum(1 if sign.isalnum() else 0.75 for sign in tail)
 
 
-def _cell(tag: str, content: str, side: str, spare: int = 0) -> str:
-    style = f"text-align:{side};white-space:nowrap;padding:0.15em {1 + spare}ch 0.15em 1ch"
+def _cell(tag: str, content: str, side: str, spare: float = 0) -> str:
+    style = f"text-align:{side};white-space:nowrap;padding:0.15em {1 + spare:g}ch 0.15em 1ch"
     return f'<{tag} style="{style}">{content}</{tag}>'

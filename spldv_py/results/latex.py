@@ -18,7 +18,7 @@ _ESCAPES = str.maketrans(
     | {letter: _greek(letter) for letter in "αβγδεζηθκμνξπρστφχψωΔΣΦΨΩ"}
     | {
         "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
+        "~": r"$\sim$",
         "^": r"\textasciicircum{}",
         "<": r"\textless{}",
         ">": r"\textgreater{}",
@@ -42,7 +42,7 @@ def render(
     title: str, facts: Sequence[tuple[str, str]], tables: Sequence[Table], notes: Sequence[str]
 ) -> str:
     """Lay out the parts of a summary in one floating table."""
-    lines = [r"\begin{table}[htbp]", r"\centering"]
+    lines = [r"\begin{table}[htbp]", r"\centering\small"]
     if title:
         lines.append(rf"\caption{{{escape(title)}}}")
     for table in tables:
@@ -60,7 +60,7 @@ def escape(words: str) -> str:
     >>> print(escape("lag_INC & 5%"))
     lag\_INC \& 5\%
     """
-    return words.translate(_ESCAPES)
+    return re.sub(r'"([^"]*)"', r"``\1''", words.translate(_ESCAPES))
 
 
 def _tabular(table: Table) -> list[str]:

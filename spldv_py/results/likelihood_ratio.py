@@ -161,12 +161,13 @@ def _statistic(small: LikelihoodFit, large: LikelihoodFit) -> float:
     if statistic < -2 * _SLACK - 4 * noise:
         raise EstimationError(
             f"The full model has the lower log-likelihood ({large.llf:.4f} against "
-            f"{small.llf:.4f}), so it is not at its maximum. Start it from the restricted estimates."
+            f"{small.llf:.4f}), so it is not at its maximum. Give it the other's estimates "
+            "as start."
         )
     if noise > _NOISY:
         warn(
-            f"The statistic, {statistic:.2f}, has a simulation error of about {noise:.2f}. Fit both "
-            'models with a larger R, or with likelihood="ep".',
+            f"The statistic, {statistic:.2f}, has a simulation error of about {noise:.2f}. Fit "
+            'both models with a larger R, or with likelihood="ep".',
             EstimateWarning,
         )
     if large.model.options["likelihood"] == "spldv":

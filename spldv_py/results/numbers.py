@@ -21,11 +21,12 @@ def format_number(value: float, digits: int = 4) -> str:
         return "" if math.isnan(value) else str(value)
     if value == 0:
         return f"{0:.{digits}f}"
-    exponent = math.floor(math.log10(abs(value)))
+    exponent, figures = math.floor(math.log10(abs(value))), max(digits - 1, 1)
     if not -4 <= exponent < 7:
-        return f"{value:.{max(digits - 1, 1)}e}"
-    decimals = max(digits - 2 - exponent, digits) if exponent < 0 else digits + 1 - max(exponent, 1)
-    return f"{value:.{max(decimals, 0)}f}"
+        return f"{value:.{figures}e}"
+    if exponent < 0:
+        return f"{value:.{max(figures - 1 - exponent, digits)}f}"
+    return f"{value:.{max(digits + 1 - max(exponent, 1), 0)}f}"
 
 
 def format_p_value(p: float, digits: int = 4) -> str:

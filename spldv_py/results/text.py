@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from spldv_py.results.tables import Row, Table
 
 _NARROWEST = 78
+_GAP = "   "
 _NUMBER = re.compile(r"([(<]?-?\d[\d,]*)((?:\.\d+)?(?:e[+-]\d+)?\)?\**)")
 
 
@@ -15,7 +16,8 @@ def render(
 ) -> str:
     """Lay out the parts of a summary, between rules."""
     grids = [_grid(table) for table in tables]
-    width = max([_NARROWEST if facts else 40, len(title), *(len(grid[0]) for grid in grids)])
+    needed = [len(_GAP.join(grid[0])) for grid in grids]
+    width = max([_NARROWEST if facts else 0, len(title), *needed])
     parts = [_facts(facts, width)] if facts else []
     parts += [_ruled(table, grid, width) for table, grid in zip(tables, grids, strict=True)]
     body = "\n\n".join("\n".join(line.rstrip() for line in part) for part in parts)
@@ -46,27 +48,32 @@ def _wrap(words: str, width: int) -> list[str]:
     return textwrap.wrap(words, width, break_long_words=False, break_on_hyphens=False)
 
 
-def _ruled(table: Table, grid: list[str], width: int) -> list[str]:
+def _ruled(table: Table, grid: list[Row], width: int) -> list[str]:
+    """Spread the columns over the width, with rules below the header and above the footer."""
+    gap, spare = divmod(width - sum(map(len, grid[0])), len(grid[0]) - 1)
+    lines = [(" " * gap).join([label + " " * spare, *cells]) for label, *cells in grid]
     rule, end = ["-" * width], 1 + len(table.rows)
     caption = [table.caption] if table.caption else []
-    return caption + grid[:1] + rule + grid[1:end] + (rule + grid[end:] if table.footer else [])
+    return caption + lines[:1] + rule + lines[1:end] + (rule + lines[end:] if table.footer else [])
 
 
-def _grid(table: Table) -> list[str]:
+def _grid(table: Table) -> list[Row]:
     labels, *columns = zip(table.header, *table.rows, *table.footer, strict=True)
     widest = max(map(len, labels))
-    padded = [[label.ljust(widest) for label in labels], *map(_aligned, columns)]
-    return ["   ".join(row) for row in zip(*padded, strict=True)]
+    padded = [[label.ljust(widest) for label in labels]]
+    padded += [_aligned(column, len(table.rows)) for column in columns]
+    return list(zip(*padded, strict=True))
 
 
-def _aligned(column: Row) -> list[str]:
-    """Pad a column's cells to one width, with the decimal points in line."""
-    heading, *cells = column
+def _aligned(column: Row, rows: int) -> list[str]:
+    """Pad a column's cells to one width, with the decimal points of its body in line."""
+    heading, cells, footer = column[0], list(column[1 : 1 + rows]), column[1 + rows :]
     halves = [split_at_point(cell) for cell in cells]
     after = max((len(half[1]) for half in halves if half), default=0)
     cells = [
         half[0] + half[1].ljust(after) if half else cell
         for half, cell in zip(halves, cells, strict=True)
     ]
-    width = max(map(len, [heading, *cells]))
-    return [cell.rjust(width) for cell in [heading, *cells]]
+    cells = [heading, *cells, *footer]
+    width = max(map(len, cells))
+    return [cell.rjust(width) for cell in cells]

@@ -62,7 +62,7 @@ def test_markup_in_any_part_stays_text_in_html():
 def test_markup_in_any_part_stays_text_in_latex():
     escaped = (
         r"\textless{}b\textgreater{}a\_b\textless{}/b\textgreater{} \& 5\% \$x\$ "
-        r"\#\{\textasciitilde{}\textasciicircum{}\textbackslash{}\}"
+        r"\#\{$\sim$\textasciicircum{}\textbackslash{}\}"
     )
     assert everywhere(AWKWARD).to_latex().count(escaped) == 9
 

@@ -1,0 +1,105 @@
+import maketables
+import numpy as np
+import pytest
+from maketables.extractors import PluginExtractor
+from statsmodels.iolib.summary2 import summary_col
+
+import spldv_py as sp
+
+FORMULA = "CRIMED ~ INC + HOVAL"
+
+
+@pytest.fixture(scope="module")
+def fits():
+    col_old = sp.datasets.load_col_old()
+    return {
+        "GMM": sp.sbinary_gmm(FORMULA, *col_old, type="twostep"),
+        "SEM": sp.sbinary_ris(FORMULA + " | INC", *col_old, model="SEM", likelihood="ep"),
+        "Plain": sp.sbinary_ris(FORMULA, *col_old, fixed={"lambda": 0}),
+    }
+
+
+def line(table, label, below=0):
+    lines = str(table).splitlines()
+    return lines[next(at for at, text in enumerate(lines) if text.startswith(label)) + below]
+
+
+def numbers(text):
+    return [float(word.strip("()*")) for word in text.split() if word.strip("()*")[-1].isdigit()]
+
+
+def test_each_fit_has_its_estimates_errors_and_measures(fits):
+    table = sp.compare_models(fits, digits=6)
+    estimates, errors = (numbers(line(table, "INC", below)) for below in (0, 1))
+    np.testing.assert_allclose(estimates, [fit.params.INC for fit in fits.values()], atol=1e-6)
+    np.testing.assert_allclose(errors, [fit.bse.INC for fit in fits.values()], atol=1e-6)
+    assert numbers(line(table, "Observations")) == [49] * 3
+    assert numbers(line(table, "AIC")) == pytest.approx([fits["SEM"].aic, fits["Plain"].aic])
+    assert line(table, "lambda", 1).endswith("(fixed)")
+    assert "nan" not in str(table).lower()
+
+
+def test_regressors_come_before_the_spatial_parameters(fits):
+    text = str(sp.compare_models(fits))
+    order = [text.index("\n" + name) for name in ("HOVAL", "lag_INC", "lambda", "rho")]
+    assert order == sorted(order)
+
+
+def test_options(fits):
+    assert "*" not in str(sp.compare_models(fits, stars=False))
+    assert "AIC" not in str(sp.compare_models([fits["GMM"]]))
+    table = sp.compare_models(fits, vce={"GMM": "efficient"}, digits=6)
+    expected = fits["GMM"].tidy(vce="efficient").std_error["lambda"]
+    assert numbers(line(table, "lambda", 1)) == pytest.approx([expected], abs=1e-6)
+    assert "efficient" in line(table, "Standard errors")
+
+
+def test_headings_stay_text(fits):
+    table = sp.compare_models({"<b>R&D_5%": fits["SEM"]})
+    assert "&lt;b&gt;R&amp;D_5%" in table.to_html()
+    assert r"R\&D\_5\%" in table.to_latex()
+    assert r"lag\_INC" in table.to_latex()
+
+
+def test_a_fit_that_did_not_converge_is_marked(col_old):
+    with pytest.warns(sp.ConvergenceWarning):
+        fit = sp.sbinary_gmm(FORMULA, *col_old, maxiter=1)
+    table = sp.compare_models({"early": fit})
+    assert line(table, "Converged").endswith("NO")
+    assert "Warning, early: The fit did not converge" in table
+
+
+def test_bad_input_is_refused(fits):
+    for wrong in ({}, fits["GMM"], "GMM"):
+        with pytest.raises(sp.InputError, match="by heading"):
+            sp.compare_models(wrong)
+    with pytest.raises(sp.InputError, match="is a Series"):
+        sp.compare_models({"GMM": fits["GMM"].params})
+    with pytest.raises(sp.InputError, match="vce for 'SEM'"):
+        sp.compare_models(fits, vce="efficient")
+    with pytest.raises(sp.InputError, match="'gmm'"):
+        sp.compare_models(fits, vce={"gmm": "efficient"})
+
+
+def test_maketables(fits):
+    table = maketables.ETable(list(fits.values()), model_stats=["N", "ll", "aic"])
+    source = table.make(type="tex")
+    for value in (fits["GMM"].params["lambda"], fits["SEM"].bse["rho"], fits["SEM"].llf):
+        assert f"{value:.3f}" in source
+    assert "CRIMED" in source
+
+
+def test_maketables_plug_in_hooks(fits):
+    reader, fit = PluginExtractor(), fits["SEM"]
+    np.testing.assert_array_equal(reader.coef_table(fit)[["b", "se"]].T, [fit.params, fit.bse])
+    assert [reader.stat(fit, key) for key in ("N", "ll", "r2")] == [49, fit.llf, None]
+    assert reader.default_stat_keys(fit) == ["N", "ll", "aic", "bic"]
+    assert reader.default_stat_keys(fits["GMM"]) == ["N"]
+    assert reader.depvar(fit) == "CRIMED"
+
+
+def test_statsmodels_summary_col(fits):
+    info = {"N": lambda fit: str(fit.nobs)}
+    table = summary_col(list(fits.values()), model_names=list(fits), stars=True, info_dict=info)
+    assert numbers(line(table, "INC")) == [round(fit.params.INC, 4) for fit in fits.values()]
+    assert numbers(line(table, "N")) == [49] * 3
