@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.effects.shifts import Shift, Term, is_finite, own_width, shift_of
+from spldv_py.effects.shifts import Shift, Term, is_finite, shift_of
 from spldv_py.effects.variables import Variable
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
@@ -69,7 +69,7 @@ def variable_names(inputs: Inputs) -> list[str]:
 
 def added_columns(inputs: Inputs) -> tuple[str, ...]:
     """Name the last columns of Z, which do not come from the formula."""
-    return inputs.names[own_width(inputs.regressors) + len(inputs.regressors.lagged) :]
+    return inputs.names[inputs.regressors.width + len(inputs.regressors.lagged) :]
 
 
 def check_variable(name: object, known: Sequence[str], option: str) -> str:

@@ -58,13 +58,17 @@ def _both_sides(
 
 
 def _agree(up: Floats, down: Floats, noise: Floats) -> Bools:
-    """Judge a slope near zero, as of x² at 0, against the usual size of its column."""
-    size = np.nan_to_num(np.minimum(np.abs(up), np.abs(down)))
-    return np.abs(up - down) <= noise + _AGREEMENT * np.maximum(size, np.median(size, axis=0))
+    size = np.minimum(np.abs(up), np.abs(down))
+    return np.abs(up - down) <= noise + _AGREEMENT * np.maximum(size, _negligible(size))
 
 
 def _mean_of_steady_sides(narrow: Floats, wide: Floats) -> Floats:
     """Average the one-sided slopes that do not grow as the step shrinks."""
-    steady = np.abs(narrow) <= 1.5 * np.abs(wide)
+    steady = np.abs(narrow) <= 1.5 * np.abs(wide) + _negligible(np.abs(wide).min(axis=0))
     with np.errstate(invalid="ignore"):
         return np.where(steady, narrow, 0).sum(axis=0) / steady.sum(axis=0)
+
+
+def _negligible(sizes: Floats) -> Floats:
+    """Return, for each column, a slope as good as zero: that of x² near 0 has no digits to match."""
+    return 1e-3 * np.median(np.nan_to_num(sizes[:: len(sizes) // 1000 + 1]), axis=0)

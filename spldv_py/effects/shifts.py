@@ -42,13 +42,8 @@ def shift_of(regressors: Regressors, columns: Iterable[int], changes: Iterable[F
         terms.append(Term(column, own, own))
         for position in np.flatnonzero(regressors.lagged == column):
             spread = regressors.lag_weights @ change
-            terms.append(Term(own_width(regressors) + int(position), own, spread, lagged=True))
+            terms.append(Term(regressors.width + int(position), own, spread, lagged=True))
     return tuple(term for term in terms if term.spread.any())
-
-
-def own_width(regressors: Regressors) -> int:
-    """Return the number of columns of X, after which Z's lagged columns begin."""
-    return len(regressors.design.names)
 
 
 def is_finite(shift: Shift) -> bool:

@@ -63,17 +63,17 @@ class Impacts:
     @property
     def total(self) -> pd.DataFrame:
         """The effect on a unit of a change in every unit."""
-        return self._tables()["total"]
+        return self._table("total")
 
     @property
     def direct(self) -> pd.DataFrame:
         """The effect on a unit of a change in itself alone, feedback included."""
-        return self._tables()["direct"]
+        return self._table("direct")
 
     @property
     def indirect(self) -> pd.DataFrame:
         """The spillover: total less direct."""
-        return self._tables()["indirect"]
+        return self._table("indirect")
 
     @checked_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -161,13 +161,13 @@ class Impacts:
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    def _tables(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
+    def _table(self, kind: str, alpha: float = 0.05) -> pd.DataFrame:
         parts = np.split(self._inference(check_number("alpha", alpha, 0, 1)), len(KINDS))
-        index = self._groups.index(self._rows)
-        return {
-            kind: pd.DataFrame(part, index.copy(), list(TIDY_COLUMNS), copy=True)
-            for kind, part in zip(KINDS, parts, strict=True)
-        }
+        index = self._groups.index(self._rows).copy()
+        return pd.DataFrame(parts[KINDS.index(kind)], index, list(TIDY_COLUMNS), copy=True)
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        return {kind: self._table(kind, alpha) for kind in KINDS}
 
     def _labels(self) -> list[str]:
         return [_label(row) for row in self._rows]

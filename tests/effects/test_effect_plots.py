@@ -1,0 +1,59 @@
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import spldv_py
+from spldv_py.errors import InputError
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture
+def places(col_old):
+    data = col_old.data.sample(frac=1, random_state=0)
+    return geopandas.GeoDataFrame(data, geometry=geopandas.points_from_xy(data.X, data.Y))
+
+
+def mapped(ax):
+    """Return the value drawn at each point, indexed by its coordinates."""
+    points = ax.collections[0]
+    return pd.Series(
+        np.array(points.get_array()), pd.MultiIndex.from_arrays(points.get_offsets().T)
+    )
+
+
+def test_the_interval_plot_shows_each_kind_of_effect(fit, ax):
+    effects = fit.impacts(type="delta")
+    assert effects.plot(ax) is ax
+    drawn = {line.get_label(): line.get_xdata() for line in ax.lines}
+    for kind in ("total", "direct", "indirect"):
+        assert_allclose(drawn[kind], getattr(effects, kind)["estimate"])
+
+
+def test_maps_put_each_value_at_its_own_place(places, col_old, ax):
+    fit = spldv_py.sbinary_gmm("CRIME > 35 ~ INC + HOVAL", places, col_old.listw)
+    effects, where = fit.impacts(type="delta"), list(zip(places.X, places.Y, strict=True))
+    assert effects.plot_map("INC", effect="indirect", ax=ax) is ax
+    assert_allclose(mapped(ax)[where], effects.by_unit()["indirect_INC"])
+    assert_allclose(mapped(fit.plot_map(Figure().subplots()))[where], fit.predict())
+    assert isinstance(places.join(effects.by_unit()), geopandas.GeoDataFrame)
+    with pytest.raises(InputError, match="not a panel"):
+        fit.plot_map(ax, period=1)
+
+
+def test_a_panel_maps_one_period_or_the_mean(places, col_old, ax):
+    panel = pd.concat([places.assign(year=t, INC=places.INC + t) for t in (1, 2)]).reset_index()
+    fit = spldv_py.sbinary_gmm(
+        "CRIME > 35 ~ INC + HOVAL", panel, col_old.listw, unit="id", time="year"
+    )
+    wanted = panel.assign(p=fit.predict()).pivot(index=["X", "Y"], columns="year", values="p")
+    assert_allclose(mapped(fit.plot_map(ax, period=2))[wanted.index], wanted[2])
+    assert_allclose(mapped(fit.plot_map(Figure().subplots()))[wanted.index], wanted.mean(axis=1))
+    with pytest.raises(InputError, match="Choose among 1, 2"):
+        fit.plot_map(ax, period=3)
