@@ -26,7 +26,7 @@ def new_axes(height: float) -> Axes:
 
 
 def against_r() -> Axes:
-    """The spatial parameter of each example, here and in R."""
+    """Plot the spatial parameter of each example, here and in R."""
     rows = {}
     for estimator, name, title in EXAMPLES:
         case = recorded(estimator, name)
@@ -45,7 +45,7 @@ def against_r() -> Axes:
 
 
 def profiles() -> Axes:
-    """The log-likelihood and R's objective, each maximised over the coefficients."""
+    """Plot the log-likelihood and R's objective, each maximised over the coefficients."""
     ax, grid = new_axes(3.4), np.linspace(0, 0.85, 35)
     curves = {"log-likelihood": {}, "R's objective, R = 50": {"likelihood": "spldv", "R": 50}}
     for label, options in curves.items():
@@ -59,7 +59,7 @@ def profiles() -> Axes:
 
 
 def probabilities() -> Axes:
-    """Each neighbourhood's fitted probability, on the graph of neighbours."""
+    """Map each neighbourhood's fitted probability, on the graph of neighbours."""
     fit, ax = sp.sbinary_ris(FORMULA, DATA, LISTW), new_axes(4.4)
     points, chance = DATA[["X", "Y"]].to_numpy(), fit.predict()
     links = points[np.column_stack(fit.listw.nonzero())]

@@ -77,8 +77,8 @@ def sbinaryRis(
     maxLik's arguments are taken as in `sbinaryGMM`. ``na_action`` may be ``"na.omit"``,
     ``"na.exclude"`` or ``"na.fail"``.
     """
-    options = _translate("sbinaryRis", spldv_py.sbinary_ris, options)
-    return spldv_py.sbinary_ris(formula, data, listw, likelihood=likelihood, **options)
+    estimator, options["likelihood"] = spldv_py.sbinary_ris, likelihood
+    return estimator(formula, data, listw, **_translate("sbinaryRis", estimator, options))
 
 
 def impacts(obj: Fit, vcov: Any = None, *, method: str | None = None, **options: Any) -> Any:

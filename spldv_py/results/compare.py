@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import pandas as pd
-
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.keywords import checked_keywords
 from spldv_py.inputs.options import check_choice, check_count, check_flag
@@ -66,7 +64,7 @@ def compare_models(
     digits, stars = check_count("digits", digits), check_flag("stars", stars)
     labelled = _labelled(fits)
     chosen = _covariances(labelled, vce)
-    tables = [fit.tidy(**chosen[label]) for label, fit in labelled.items()]
+    tables = [fit.tidy(**chosen[label]).to_dict("index") for label, fit in labelled.items()]
     rows = [row for term in _terms(labelled) for row in _rows(term, tables, digits, stars)]
     described = [_describe(fit, digits, **chosen[label]) for label, fit in labelled.items()]
     table = Table(("", *labelled), tuple(rows), footer=_footer(described))
@@ -107,15 +105,14 @@ def _terms(fits: Mapping[str, Fit]) -> list[str]:
     return sorted(rank, key=rank.__getitem__)
 
 
-def _rows(term: str, tables: list[pd.DataFrame], digits: int, stars: bool) -> list[Row]:
-    cells = [
-        _cells(table.loc[term], digits, stars) if term in table.index else ("", "")
-        for table in tables
-    ]
+def _rows(term: str, tables: list[dict], digits: int, stars: bool) -> list[Row]:
+    cells = [_cells(table.get(term), digits, stars) for table in tables]
     return list(zip((term, ""), *cells, strict=True))
 
 
-def _cells(row: pd.Series, digits: int, stars: bool) -> tuple[str, str]:
+def _cells(row: Mapping[str, float] | None, digits: int, stars: bool) -> tuple[str, str]:
+    if row is None:
+        return "", ""
     marks = numbers.stars(row["p_value"]) if stars else ""
     error = format_number(row["std_error"], digits) if row["std_error"] else "fixed"
     return format_number(row["estimate"], digits) + marks, f"({error})"
@@ -142,7 +139,8 @@ def _footer(described: list[dict[str, str]]) -> tuple[Row, ...]:
 
 
 def _notes(fits: Mapping[str, Fit], stars: bool) -> list[str]:
-    legend = ["Standard errors in brackets."] + [numbers.STAR_LEGEND] * stars
+    legend = [f"{label}: {fit._title()}." for label, fit in fits.items()]
+    legend += ["Standard errors in brackets."] + [numbers.STAR_LEGEND] * stars
     if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
         legend.append(
             "Bayesian fits show the posterior mean and standard deviation"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError, import_extra
+from spldv_py.results.tables import row_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,8 +44,7 @@ def plot_intervals(
         marker = _MARKERS[number % len(_MARKERS)]
         (points,) = ax.plot(table["estimate"].to_numpy(), heights, marker, ms=5, label=label)
         ax.hlines(heights, table["conf_low"], table["conf_high"], color=points.get_color())
-    names = [", ".join(map(str, at)) if isinstance(at, tuple) else str(at) for at in index]
-    ax.set_yticks(rows, names, parse_math=False)
+    ax.set_yticks(rows, row_labels(index), parse_math=False)
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=xlabel)
     ax.spines[["top", "right"]].set_visible(False)
     if count > 1:

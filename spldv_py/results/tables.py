@@ -61,10 +61,14 @@ def estimates_table(
         "conf_high": f"{100 - 50 * alpha:g}%",
         **(headings or {}),
     }
-    labels = [", ".join(map(str, at)) if isinstance(at, tuple) else str(at) for at in frame.index]
     columns = [[_cell(name, value, digits) for value in frame[name]] for name in frame.columns]
     header = ("", *(titles.get(name, str(name)) for name in frame.columns))
-    return Table(header, tuple(zip(labels, *columns, strict=True)), caption)
+    return Table(header, tuple(zip(row_labels(frame.index), *columns, strict=True)), caption)
+
+
+def row_labels(index: pd.Index) -> list[str]:
+    """Write each entry of an index, of one level or several, as text."""
+    return [", ".join(map(str, at)) if isinstance(at, tuple) else str(at) for at in index]
 
 
 def _cell(column: str, value: float | str, digits: int) -> str:

@@ -20,7 +20,7 @@ def wald_test(
         hypotheses = list(hypotheses)
     forms, errors = parse_restrictions(hypotheses, names), np.sqrt(np.diag(covariance))
     named = np.any(np.array(forms)[:, :-1] != 0, axis=0)
-    if fixed := [names[at] for at in np.flatnonzero(named & (errors == 0))]:
+    if fixed := [names[at] for at in np.flatnonzero(named & (errors == 0)).tolist()]:
         raise InputError(
             f"The hypothesis involves {listing(fixed)}, which was fixed and not estimated. "
             "Leave it out, or fit the model without fixed=."

@@ -79,7 +79,14 @@ def test_a_fit_without_a_maximised_likelihood_is_refused():
         sp.lr_test(-70.0, ris())
 
 
-def test_rs_objective_and_noisy_simulation_warn(col_old):
+def test_rs_objective_warns(col_old):
     fits = [ris(f"CRIMED ~ {x}", *col_old, "spldv") for x in ("INC", "INC + HOVAL")]
     with pytest.warns(EstimateWarning, match="not the likelihood"):
         sp.lr_test(*fits)
+
+
+@pytest.mark.filterwarnings("ignore:The importance weights")
+def test_a_noisy_simulation_warns():
+    small, large = ris(fixed=INDEPENDENT), ris(likelihood="ghk", R=20)
+    with pytest.warns(EstimateWarning, match="simulation error"):
+        sp.lr_test(small, large)
