@@ -75,19 +75,18 @@ def estimate_gmm(
     n, k, Q = len(y), instruments.k, instruments.Q
     form = ReducedForm(spatial, instruments.regressors, settings.pw)
 
-    def minimise(step: int, root: Floats, lam: float, coef: Floats, near: Node) -> Ending:
+    def minimise(step: int, root: Floats, node: Node, coef: Floats) -> Ending:
         objective = Objective(y, Q, form, settings.link, root / n, settings.analytic)
         report = partial(_report, observe, step)
         search = Search(objective, settings.constrained, settings.maxiter, settings.tol, report)
-        return search.run(objective.at(lam, coef, *form.regressors(lam, near)))
+        return search.run(objective.at(node, coef))
 
-    node = form.node(float(start[-1]))
     root = instruments.R.T if settings.identity_first else np.eye(Q.shape[1])
-    endings = [minimise(1, root, node.lam, instruments.R[:k, :k] @ start[:-1], node)]
+    endings = [minimise(1, root, form.node(float(start[-1])), instruments.R[:k, :k] @ start[:-1])]
     point = endings[0].point
     if settings.two_step:
         root = _inverse_root(_moment_variance(Q, point, settings))
-        endings.append(minimise(2, root, point.lam, point.coef, point.node))
+        endings.append(minimise(2, root, point.node, point.coef))
         point = endings[1].point
     moments = point.moments
     lambda_column = (moments.slope * form.index_slope(point.node, point.coef, ACCURATE)) @ Q

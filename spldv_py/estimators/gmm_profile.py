@@ -13,11 +13,11 @@ from spldv_py.runtime.progress import tick
 
 # A step is measured by the Euclidean norm of the change that it makes to the index. That exceeds
 # its length in standard errors, and depends on neither the weighting nor the units.
-# Below this size, rounding can hide the fall in the objective, and a step is taken on trust.
+# Below this size, rounding can hide the fall in the objective, so a step is taken on trust.
 NEGLIGIBLE = 1e-3
 
-_MOST_STEPS = 60
-_HALVINGS = 25
+_MOST_STEPS = 50
+_HALVINGS = 15
 _DIFFERENCE = 1e-5
 
 
@@ -27,7 +27,6 @@ class Point:
 
     lam: float
     coef: Floats
-    X: Floats
     node: Node
     moments: Moments
     r: Floats
@@ -58,10 +57,11 @@ class Objective:
     root: Floats
     analytic: bool = True
 
-    def at(self, lam: float, coef: Floats, X: Floats, node: Node) -> Point:
-        """Evaluate the objective."""
+    def at(self, node: Node, coef: Floats, step: float = 0.0) -> Point:
+        """Evaluate the objective at a node, or a very short step in λ from it."""
+        X = self.form.along_tangent(node, step) if step else node.X
         moments = moments_at(self.y, X, coef, self.Q, self.link)
-        return Point(lam, coef, X, node, moments, self.root @ moments.sums)
+        return Point(node.lam + step, coef, node, moments, self.root @ moments.sums)
 
     def profiled(self, point: Point, tol: float) -> Point | None:
         """Minimise over the coefficients; ``None`` if they have no finite minimum from here."""
@@ -69,9 +69,9 @@ class Objective:
             step = self._coefficient_step(point)
             if step is None:
                 return None
-            size = float(np.linalg.norm(point.X @ step))
-            if size < tol:
-                return point
+            size = float(np.linalg.norm(point.node.X @ step))
+            if size**2 < tol:  # Newton's method squares the error
+                return point if size < tol else self.at(point.node, point.coef + step)
             if (better := self._descend(point, step, size)) is None:
                 return None
             point = better
@@ -85,7 +85,7 @@ class Objective:
         basis, to_coef = _decompose(self._jacobian(point))
         along = column @ basis
         rest, coef = column - basis @ along, -to_coef @ along
-        speed = float(np.linalg.norm(index_slope + point.X @ coef))
+        speed = float(np.linalg.norm(index_slope + point.node.X @ coef))
         return Tangent(coef, float(rest @ point.r), float(rest @ rest), speed)
 
     def _descend(self, point: Point, step: Floats, size: float) -> Point | None:
@@ -93,14 +93,14 @@ class Objective:
         reach = np.sqrt(len(self.y)) + np.linalg.norm(point.moments.a)
         share = min(1.0, reach / size)
         for _ in range(_HALVINGS):
-            trial = self.at(point.lam, point.coef + share * step, point.X, point.node)
+            trial = self.at(point.node, point.coef + share * step)
             if trial.value <= point.value or size < NEGLIGIBLE:
                 return trial
             share /= 2
         return None
 
     def _coefficient_step(self, point: Point) -> Floats | None:
-        """Take Gauss-Newton's step from afar; nearby Newton's, which large residuals do not slow."""
+        """Take Gauss-Newton's step from afar; nearby Newton's, which is faster there."""
         jacobian = self._jacobian(point)
         if not np.isfinite(jacobian).all() or not np.isfinite(point.value):
             return None
@@ -109,17 +109,18 @@ class Objective:
             return None
         gradient = point.r @ basis
         step = -to_coef @ gradient
-        if np.linalg.norm(point.X @ step) > 0.3 * np.sqrt(len(self.y)):
+        if np.linalg.norm(point.node.X @ step) > 0.3 * np.sqrt(len(self.y)):
             return step
         weights = point.moments.bend * (self.Q @ (point.r @ self.root))
-        values, vectors = np.linalg.eigh(to_coef.T @ weighted_gram(point.X, weights) @ to_coef)
+        values, vectors = np.linalg.eigh(to_coef.T @ weighted_gram(point.node.X, weights) @ to_coef)
         return -to_coef @ vectors @ (gradient @ vectors / np.maximum(abs(1 + values), 1e-3))
 
     def _jacobian(self, point: Point) -> Floats:
         if self.analytic:
             return self.root @ point.moments.jacobian
         columns = [
-            self._sums(point.X, point.coef + shift) - self._sums(point.X, point.coef - shift)
+            self._sums(point.node.X, point.coef + shift)
+            - self._sums(point.node.X, point.coef - shift)
             for shift in _DIFFERENCE * np.eye(len(point.coef))
         ]
         return self.root @ np.column_stack(columns) / (2 * _DIFFERENCE)

@@ -10,19 +10,21 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.gmm_profile import NEGLIGIBLE, Objective, Point, Tangent
 from spldv_py.estimators.plain import fit_plain
-from spldv_py.estimators.reduced_form import ACCURATE, ROUGH, Node
+from spldv_py.estimators.reduced_form import ACCURATE, ROUGH
 
 Limits = tuple[float, float]
 
 # How near the search goes to a singular I − λW, as a share of the bound.
 _MARGIN = 1e-3
+# The last step follows a tangent, which is exact to 1e-10 within this share of σ's length scale.
+_TANGENT_REACH = 1e-5
+_MOST_FAILURES = 4
 _NO_LIMITS = (-math.inf, math.inf)
 
 _CONVERGED = "the last step was below the tolerance"
 _AT_LIMIT = "lambda stopped at the edge of its admissible interval"
 _EXHAUSTED = "the iteration limit was reached"
 _DIVERGED = "the objective keeps falling as the coefficients grow without limit"
-_STALLED = "no step in lambda lowers the objective while the coefficients stay finite"
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Search:
         if self.maxiter == 0:
             return Ending(start, 0, "maxiter=0 evaluates the model at its starting values")
         form = self.objective.form
-        point = self._settled(start) or self._visit(0.0, start.coef, start.node)
+        point = self._settled(start) or self._visit(0.0, start.coef)
         if point is None:
             return Ending(start, 0, _DIVERGED)
         self.report(0, point)
@@ -83,42 +85,47 @@ class Search:
 
     def _past_bound(self, ending: Ending) -> Ending:
         edge = ending.point
-        across = self._visit(edge.lam * (1 + 2 * _MARGIN), -edge.coef, edge.node)
+        across = self._visit(edge.lam * (1 + 2 * _MARGIN), -edge.coef)
         if across is None or across.value >= edge.value:
             return ending
         beyond = self._descend(across, _NO_LIMITS, ending.iterations)
         return beyond if beyond.converged else ending
 
     def _descend(self, point: Point, limits: Limits, done: int) -> Ending:
-        other, error, radius = None, ROUGH, 0.5 * max(self.objective.form.unit, abs(point.lam))
+        other, error, failures = None, ROUGH, 0
+        radius = 0.5 * max(self.objective.form.unit, abs(point.lam))
         for iteration in range(done, self.maxiter + 1):
             step, tangent = self._newton_step(point, other, error)
-            target = _approach(point.lam, min(max(step, -radius), radius), limits)
-            if self._ending(point, step, target, tangent) and error > ACCURATE:
+            if error > ACCURATE and self._ending(point, step, tangent, limits, iteration):
                 error = ACCURATE
                 step, tangent = self._newton_step(point, other, error)
-                target = _approach(point.lam, min(max(step, -radius), radius), limits)
-            if message := self._ending(point, step, target, tangent):
-                return Ending(point, iteration, message)
+            if ending := self._ending(point, step, tangent, limits, iteration):
+                return ending
             if iteration == self.maxiter:
                 break
+            target = _approach(point.lam, step, radius, limits)
             moved = target - point.lam
-            trial = self._visit(target, point.coef + moved * tangent.coef, point.node)
+            trial = self._visit(target, point.coef + moved * tangent.coef)
             negligible = abs(moved) * tangent.speed < NEGLIGIBLE
             if trial is not None and (trial.value <= point.value or negligible):
                 point, other, radius = trial, point, max(radius, 2 * abs(moved))
             else:
                 other, radius, error = trial, abs(moved) / 3, ACCURATE
             self.report(iteration + 1, point)
+            if (failures := failures + (trial is None)) == _MOST_FAILURES:
+                return Ending(point, iteration + 1, _DIVERGED)
         return Ending(point, self.maxiter, _EXHAUSTED)
 
-    def _ending(self, point: Point, step: float, target: float, tangent: Tangent) -> str | None:
+    def _ending(
+        self, point: Point, step: float, tangent: Tangent, limits: Limits, iteration: int
+    ) -> Ending | None:
         if abs(step) * tangent.speed < self.tol:
-            return _CONVERGED
-        if target == point.lam and abs(step) > 0:
-            return _AT_LIMIT
-        if abs(target - point.lam) * tangent.speed < 1e-3 * self.tol:
-            return _STALLED
+            return Ending(point, iteration, _CONVERGED)
+        if (limits[step > 0] - point.lam) * step <= 0:
+            return Ending(point, iteration, _AT_LIMIT)
+        if abs(step) < min(_TANGENT_REACH, 10 * self.tol) * self.objective.form.length(point.node):
+            last = self.objective.at(point.node, point.coef + step * tangent.coef, step)
+            return Ending(last, iteration, _CONVERGED)
         return None
 
     def _newton_step(
@@ -133,30 +140,33 @@ class Search:
             curvature = max(secant + (here.curvature - there.curvature) / 2, 1e-3 * curvature)
         return (-here.gradient / curvature if curvature > 0 else 0.0), here
 
-    def _visit(self, lam: float, coef: Floats, near: Node) -> Point | None:
+    def _visit(self, lam: float, coef: Floats) -> Point | None:
         try:
-            X, node = self.objective.form.regressors(lam, near)
+            node = self.objective.form.node(lam)
         except EstimationError:
             return None  # I − λW is singular here
-        return self._settled(self.objective.at(lam, coef, X, node))
+        return self._settled(self.objective.at(node, coef))
 
     def _settled(self, point: Point) -> Point | None:
         """Profile from the given coefficients, or else from the plain fit to the same index."""
-        objective, tol = self.objective, min(self.tol, NEGLIGIBLE)
+        objective, tol = self.objective, min(self.tol, NEGLIGIBLE**2)
         if (found := objective.profiled(point, tol)) is not None:
             return found
-        if not np.isfinite(point.X).all():
+        if not np.isfinite(point.node.X).all():
             return None
-        coef = fit_plain(objective.y, point.X, objective.link).coef
-        return objective.profiled(objective.at(point.lam, coef, point.X, point.node), tol)
+        coef = fit_plain(objective.y, point.node.X, objective.link).coef
+        return objective.profiled(objective.at(point.node, coef), tol)
 
 
-def _approach(lam: float, step: float, limits: Limits) -> float:
-    """Step toward a limit by at most most of the way, since the objective bends sharply there."""
+def _approach(lam: float, step: float, radius: float, limits: Limits) -> float:
+    """Take Newton's step in the log of the distance to the upper limit.
+
+    The profile is much nearer to a parabola on that scale. Either limit is reached in stages.
+    """
     limit = limits[step > 0]
-    room = (limit - lam) * math.copysign(1, step)
-    if room <= 0:
-        return lam
-    if abs(step) <= 0.8 * room:
-        return lam + step
-    return limit if room < 10 * _MARGIN * abs(limit) else lam + math.copysign(0.8 * room, step)
+    room, headroom = abs(limit - lam), limits[1] - lam
+    if min(abs(step), radius) > room and room < 10 * _MARGIN * abs(limit):
+        return limit
+    if 10 * _MARGIN * limits[1] < headroom < math.inf:
+        step = -headroom * math.expm1(min(-step / headroom, 2))
+    return lam + math.copysign(min(abs(step), radius, 0.8 * room), step)

@@ -14,10 +14,9 @@ from spldv_py.runtime.progress import tick
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.multiplier import Multiplier
 
-# Distances in λ are shares of the length over which σ changes. A tangent is exact to 1e-10
-# within the first; the second is where to look when the known values do not fix the slope.
-_TANGENT_REACH = 1e-5
-_PROBE = 1e-4
+# Where to look when the known values do not fix the slope of σ, as a share of the distance over
+# which σ changes. Nodes closer than the second share would add only rounding error.
+_PROBE, _DISTINCT = 1e-4, 1e-9
 _NODES = 6
 
 ROUGH, ACCURATE = 0.3, 1e-6
@@ -59,15 +58,10 @@ class ReducedForm:
         scale = np.exp(-self._record(B))[:, None]
         return Node(lam, np.ascontiguousarray(mean * scale), spread * scale)
 
-    def regressors(self, lam: float, near: Node) -> tuple[Floats, Node]:
-        """Return BZ/σ and the node behind it, which is ``near`` if its tangent will do."""
-        if lam == near.lam:
-            return near.X, near
-        if abs(lam - near.lam) > _TANGENT_REACH * self.length(near):
-            node = self.node(lam)
-            return node.X, node
-        tangent = near.spread - near.X * self._sigma_slope(near.lam, ACCURATE)[:, None]
-        return near.X + (lam - near.lam) * tangent, near
+    def along_tangent(self, node: Node, step: float) -> Floats:
+        """Return BZ/σ a very short step from a node, with no factorisation."""
+        tangent = node.spread - node.X * self._sigma_slope(node.lam, ACCURATE)[:, None]
+        return node.X + step * tangent
 
     def index_slope(self, node: Node, coef: Floats, error: float) -> Floats:
         """Return ∂a/∂λ, with at most about this relative error in the slope of σ."""
@@ -102,13 +96,20 @@ class ReducedForm:
             self._slopes[lam] = self._newton_slope(lam)
         return self._slopes[lam]
 
+    def _nodes_around(self, lam: float) -> list[float]:
+        nodes: list[float] = []
+        for seen in sorted(self._log_sigma, key=lambda seen: abs(seen - lam)):
+            if all(abs(seen - node) > _DISTINCT * self.unit for node in nodes):
+                nodes.append(seen)
+        return nodes[:_NODES]
+
     def _newton_slope(self, lam: float) -> tuple[Floats, float]:
         """Differentiate Newton's polynomial, nearest node first, for as long as its terms shrink.
 
         The last term taken stands for the relative error.
         """
-        nodes = sorted(self._log_sigma, key=lambda seen: abs(seen - lam))[:_NODES]
-        if lam == 0:
+        nodes = self._nodes_around(lam)
+        if len(nodes) == 1 or lam == 0:
             return self._log_sigma[0.0], 0.0  # W has no diagonal, so σ is flat at zero
         if nodes == [lam, 0.0]:
             return 2 * self._log_sigma[lam] / lam, abs(lam / self.unit) / 3

@@ -95,7 +95,7 @@ def sbinary_gmm(
         The most changes of λ in each step. Zero evaluates the model at ``start``.
     tol : float
         Stop when a step would change the index by less than this, in Euclidean norm. The
-        estimate is then within about that many standard errors of the minimum.
+        default leaves the estimate within about 1e-5 standard errors of the minimum.
     unit, time : str, optional
         The columns of unit ids and of periods. With both, the periods are pooled.
     align : {"auto", "index", "position"}

@@ -58,18 +58,18 @@ def bootstrap_covariance(
         if len(refits) < max(reps / 2, 2):
             raise EstimationError(f"{report} Too few are left for a covariance: use another vce.")
         fit._warn(
-            f"{report} The bootstrap covariance uses the other {len(refits)}, and may be too small.",
+            f"{report} Their covariance rests on the other {len(refits)}, and may be too small.",
             EstimateWarning,
         )
     return np.atleast_2d(np.cov(refits, rowvar=False))
 
 
 def require_admissible(fit: Replicable, purpose: str) -> None:
-    """Refuse to simulate from an estimate that defines no model."""
+    """Refuse to go on from an estimate that defines no model."""
     if not fit._filter.admits(lam := float(fit._estimate[-1])):
         raise EstimationError(
-            f"{fit._names[-1]} = {lam:.4f} is inadmissible, so there is no model to simulate from "
-            f"for {purpose}. Use sbinary_ris, or sbinary_gmm with cons_opt=True."
+            f"{fit._names[-1]} = {lam:.4f} is inadmissible, so it defines no model for "
+            f"{purpose}. Use sbinary_ris, or sbinary_gmm with cons_opt=True."
         )
 
 

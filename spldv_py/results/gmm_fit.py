@@ -9,6 +9,7 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError, InputError
+from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.gmm import MAXITER, GMMEstimate, GMMSettings, estimate_gmm
 from spldv_py.estimators.gmm_variance import (
     influence,
@@ -16,6 +17,8 @@ from spldv_py.estimators.gmm_variance import (
     simulated_moment_variance,
 )
 from spldv_py.estimators.instruments import Instruments, triangular_inverse
+from spldv_py.estimators.latent import LatentModel
+from spldv_py.estimators.likelihood import bhhh_information, hessian_information
 from spldv_py.estimators.plain import PlainFit
 from spldv_py.estimators.reduced_form import ReducedForm
 from spldv_py.inputs.bundle import Inputs
@@ -137,7 +140,7 @@ class GMMFit(InstrumentedFit):
     def _notes(self) -> list[str]:
         return [
             'vce="robust" (R\'s default) and "efficient" treat neighbours\' residuals as '
-            'independent, which makes intervals too narrow. vce="spatial" allows for the dependence.'
+            'independent, so their intervals are too narrow. vce="spatial" allows for dependence.'
         ]
 
     def _boundary_advice(self) -> str:
@@ -149,17 +152,16 @@ class GMMFit(InstrumentedFit):
         return {
             "robust": self._robust,
             "efficient": self._efficient,
+            "ml": self._from_likelihood,
             "spatial": self._spatial,
             "bootstrap": partial(bootstrap_covariance, self),
         }
 
-    def _influence(self, tol_solve: float | None = None) -> Floats:
-        tol = self._spec.tol_solve if tol_solve is None else tol_solve
-        check_number("tol_solve", tol, 0, 1)
-        return influence(self._gmm, self._instruments, self._names, tol)
+    def _tolerance(self, given: float | None) -> float:
+        return check_number("tol_solve", self._spec.tol_solve if given is None else given, 0, 1)
 
-    def _sandwich(self, S: Floats, tol_solve: float | None = None) -> Floats:
-        bread = self._influence(tol_solve)
+    def _sandwich(self, S: Floats, tol_solve: float | None) -> Floats:
+        bread = influence(self._gmm, self._instruments, self._names, self._tolerance(tol_solve))
         return bread @ S @ bread.T / self.nobs
 
     def _robust(self, *, tol_solve: float | None = None) -> Floats:
@@ -169,8 +171,10 @@ class GMMFit(InstrumentedFit):
         self._require_two_steps('vce="efficient"', 'vce="robust"')
         return self._sandwich(np.linalg.inv(self._gmm.root.T @ self._gmm.root), tol_solve)
 
-    def _spatial(self, *, reps: int = 1000, seed: Seed = 0) -> Floats:
-        return self._sandwich(self._moment_variance(reps, seed))
+    def _spatial(
+        self, *, reps: int = 1000, seed: Seed = 0, tol_solve: float | None = None
+    ) -> Floats:
+        return self._sandwich(self._moment_variance(reps, seed), tol_solve)
 
     def _moment_variance(self, reps: int, seed: Seed) -> Floats:
         reps = check_count("reps", reps, least=len(self._instruments.names) + 2)
@@ -181,6 +185,26 @@ class GMMFit(InstrumentedFit):
             return simulated_moment_variance(
                 self._gmm, self._instruments, B, self._link, reps, check_seed(seed)
             )
+
+    def _from_likelihood(
+        self, *, method: str = "bhhh", R: int = 1000, seed: Seed = 0, tol_solve: float | None = None
+    ) -> Floats:
+        check_choice("method", method, ("bhhh", "hessian"))
+        R, root = check_count("R", R, least=2), check_seed(seed)
+        if self._spec.link != "probit":
+            raise InputError(
+                'vce="ml" uses the likelihood of the spatial probit, and this fit is a logit. '
+                'Use vce="spatial" or "bootstrap".'
+            )
+        require_admissible(self, 'vce="ml"')
+        model = LatentModel(self._inputs.y, self._inputs.Z, self._filter, "SAR")
+        with progress_bar(None, "Likelihood", unit="pass"):
+            if method == "hessian":
+                information = hessian_information(model, self._estimate)
+            else:
+                information = bhhh_information(model, self._estimate, R, root)
+        remedy = 'The likelihood need not be concave at a GMM estimate: use vce="spatial".'
+        return invert_information(information, self._names, self._tolerance(tol_solve), remedy)
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         # The fit itself may have been given its values with maxiter=0.
