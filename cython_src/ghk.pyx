@@ -7,8 +7,9 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
+from lanes cimport LANES, PAIRS, lane_total
 from recursion cimport (
-    LANES, PAIRS, Block, Column, Plan, Unit, lane_total, pull_back, push_forward, visit
+    Block, Column, Plan, Unit, pull_back, pull_back_hubs, push_forward, visit, weigh_hubs
 )
 from tails cimport plain_exp
 from vectorised cimport widest_level
@@ -49,8 +50,10 @@ cdef inline void weigh "spldv_weigh"(void* pointer) noexcept nogil:
         visit(job.plan, &job.block, j, job.uniforms + j * job.unit_stride, step)
         for i in range(LANES):
             weights[i] += step[i]
+    weigh_hubs(job.plan, &job.block, weights)
     tally(weights, job.out, job.plan.parameters)
     memset(job.block.scratch, 0, (job.block.end - job.block.first) * LANES * sizeof(double))
+    pull_back_hubs(job.plan, &job.block, weights, job.out + GRADIENT)
     for j in range(job.block.first, job.block.end):
         pull_back(job.plan, &job.block, j, weights, job.out + GRADIENT)
 
@@ -100,50 +103,67 @@ cdef inline void average "spldv_average"(void* pointer) noexcept nogil:
 
 
 cdef class Layout:
-    """The columns of a supernodal factor, and the groups of units that it leaves independent."""
+    """The columns of a supernodal factor, and the groups of units that it leaves independent.
+
+    ``hubs`` lists, for each unit whose links were left out of the factor, that unit and then its
+    neighbours. The links' values follow the factor's own, in the same order.
+    """
 
     cdef int64_t[:, ::1] columns
-    cdef int[::1] rows
+    cdef int[::1] rows, hubs
     cdef int64_t[::1] cuts
-    cdef readonly Py_ssize_t size, groups, largest
+    cdef readonly Py_ssize_t units, size, groups, largest
 
-    def __cinit__(self, first, row_start, rows, value_start):
-        first, row_start, value_start = (
-            np.array(offsets, np.int64, ndmin=1) for offsets in (first, row_start, value_start)
-        )
+    def __cinit__(self, first, row_start, rows, value_start, hubs=()):
         rows = np.array(rows, np.intc)
-        widths, heights = np.diff(first), np.diff(row_start)
-        if not (
-            len(first) == len(row_start) == len(value_start) > 1
-            and first[0] == row_start[0] == value_start[0] == 0
-            and row_start[len(widths)] == len(rows)
-            and (0 < widths).all() and (widths <= heights).all()
-            and (np.diff(value_start) == widths * heights).all()
-        ):
-            raise ValueError("the offsets do not describe supernodes")
-        node = np.repeat(np.arange(len(widths)), widths)
-        units = np.arange(len(node))
-        place = units - first[node]
-        self.columns = np.column_stack([
-            value_start[node] + place * (heights[node] + 1) + 1,
-            row_start[node] + place + 1,
-            heights[node] - place - 1,
-        ])
-        rising = np.diff(rows, prepend=-1) > 0
-        rising[row_start[:len(widths)]] = True
-        if not rising.all() or (rows[row_start[node] + place] != units).any():
-            raise ValueError("each supernode's rows must ascend from its own columns")
-        if rows.max() >= len(node):
-            raise ValueError("a row lies outside the factor")
-        reach = np.maximum.accumulate(rows[row_start[node + 1] - 1])
-        self.cuts = np.append(0, np.flatnonzero(reach == units) + 1).astype(np.int64)
-        self.rows, self.size = rows, value_start[len(widths)]
-        self.groups, self.largest = len(self.cuts) - 1, np.diff(self.cuts).max()
+        columns, reach = _columns(first, row_start, rows, value_start)
+        self.units, self.size = len(columns), value_start[len(first) - 1]
+        hubs = [np.array(members, np.intc) for members in hubs]
+        parts, row_count = [columns], len(rows)
+        for members in hubs:
+            if len(members) < 2 or members.min() < 0 or members.max() >= self.units:
+                raise ValueError("a hub needs neighbours, all inside the factor")
+            reach[members.min()] = max(reach[members.min()], members.max())
+            parts.append([[self.size, row_count, len(members) - 1]])
+            self.size, row_count = self.size + len(members) - 1, row_count + len(members) - 1
+        self.columns = np.concatenate(parts)
+        self.rows = np.concatenate([rows] + [members[1:] for members in hubs])
+        self.hubs = np.array([members[0] for members in hubs], np.intc)
+        ends = np.flatnonzero(np.maximum.accumulate(reach) == np.arange(self.units)) + 1
+        self.cuts = np.append(0, ends).astype(np.int64)
+        self.groups, self.largest = len(ends), np.diff(self.cuts).max()
 
     @property
     def diagonal(self):
         """Where each column's diagonal lies among the values."""
-        return np.asarray(self.columns)[:, 0] - 1
+        return np.asarray(self.columns)[:self.units, 0] - 1
+
+
+def _columns(first, row_start, rows, value_start):
+    """Check the supernodes; return each column's Column, and its last row."""
+    first, row_start, value_start = [
+        np.array(offsets, np.int64, ndmin=1) for offsets in (first, row_start, value_start)
+    ]
+    widths, heights = np.diff(first), np.diff(row_start)
+    if not (
+        len(first) == len(row_start) == len(value_start) > 1
+        and first[0] == row_start[0] == value_start[0] == 0
+        and row_start[len(widths)] == len(rows)
+        and ((0 < widths) & (widths <= heights) & (heights <= len(rows))).all()
+        and (np.diff(value_start) == widths * heights).all()
+    ):
+        raise ValueError("the offsets do not describe supernodes")
+    node = np.repeat(np.arange(len(widths)), widths)
+    place = np.arange(len(node)) - first[node]
+    rising = np.diff(rows.astype(np.int64), prepend=-1) > 0
+    rising[row_start[:len(widths)]] = True
+    if not rising.all() or (rows[row_start[node] + place] != first[node] + place).any():
+        raise ValueError("each supernode's rows must ascend from its own columns")
+    if rows.max() >= len(node):
+        raise ValueError("a row lies outside the factor")
+    below = value_start[node] + place * (heights[node] + 1) + 1
+    columns = np.column_stack([below, row_start[node] + place + 1, heights[node] - place - 1])
+    return columns, rows[row_start[node + 1] - 1]
 
 
 cdef class Recursion:
@@ -162,7 +182,7 @@ cdef class Recursion:
         const double[:, ::1] offset_slopes not None,
         const double[:, ::1] margin_slopes not None,
     ):
-        cdef Py_ssize_t n = layout.columns.shape[0], p = offset_slopes.shape[1]
+        cdef Py_ssize_t n = layout.units, p = offset_slopes.shape[1]
         if not (
             values.shape[0] == value_slopes.shape[0] == layout.size
             and units.shape[0] == offset_slopes.shape[0] == margin_slopes.shape[0] == n
@@ -175,12 +195,15 @@ cdef class Recursion:
         self.plan = Plan(
             <const Column*> &layout.columns[0, 0], &layout.rows[0], &values[0], &value_slopes[0],
             <const Unit*> &units[0, 0], &offset_slopes[0, 0], &margin_slopes[0, 0], p,
+            NULL, layout.hubs.shape[0], n,
         )
+        if self.plan.hub_count:
+            self.plan.hubs = &layout.hubs[0]
 
     @property
     def shape(self):
         """The numbers of units and of parameters."""
-        return self.layout.columns.shape[0], self.plan.parameters
+        return self.layout.units, self.plan.parameters
 
     def weigh(self, uniforms, Py_ssize_t pairs, work, double[:, ::1] out not None, int level=2):
         """Add draws to ``out``, a tally per group that starts with -inf and then zeros.

@@ -11,12 +11,9 @@
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
+from lanes cimport LANES, PAIRS, gather, lane_total, scatter, store
 from tails cimport plain_exp, plain_log, tail_point, tail_ratio
 
-
-cdef enum:
-    PAIRS = 16
-    LANES = 32
 
 cdef struct Unit:
     double sign, offset, gain, margin, scale
@@ -37,6 +34,9 @@ cdef struct Plan:
     const double* offset_slopes
     const double* margin_slopes
     Py_ssize_t parameters
+    # Units whose row of A was left out of L. Its other entries are column first_hub + i.
+    const int* hubs
+    Py_ssize_t hub_count, first_hub
 
 cdef struct Block:
     # The units first <= j < end, which depend on no others. Work rows count from `first`.
@@ -53,46 +53,15 @@ cdef inline void column_sum(
     const double* work, double* out,
 ) noexcept nogil:
     cdef Column column = plan.columns[j]
-    cdef double[LANES] total
-    cdef const double* row
-    cdef double value
-    cdef Py_ssize_t k, lane
-    for lane in range(LANES):
-        total[lane] = 0
-    for k in range(column.count):
-        value = values[column.values + k]
-        row = work + (plan.rows[column.rows + k] - block.first) * LANES
-        for lane in range(LANES):
-            total[lane] += value * row[lane]
-    for lane in range(LANES):
-        out[lane] = total[lane]
+    gather(values + column.values, plan.rows + column.rows, column.count, block.first, work, out)
 
 
 cdef inline void column_spread(
     const Plan* plan, const Block* block, Py_ssize_t j, const double* amounts, double* work
 ) noexcept nogil:
-    """The transpose of column_sum."""
     cdef Column column = plan.columns[j]
-    cdef double[LANES] held
-    cdef double* row
-    cdef double value
-    cdef Py_ssize_t k, lane
-    for lane in range(LANES):
-        held[lane] = amounts[lane]
-    for k in range(column.count):
-        value = plan.values[column.values + k]
-        row = work + (plan.rows[column.rows + k] - block.first) * LANES
-        for lane in range(LANES):
-            row[lane] += value * held[lane]
-
-
-cdef inline double lane_total(const double* x) noexcept nogil:
-    """Sum in a fixed order that leaves four independent chains."""
-    cdef double a = 0, b = 0, c = 0, d = 0
-    cdef Py_ssize_t i
-    for i in range(LANES // 4):
-        a, b, c, d = a + x[4 * i], b + x[4 * i + 1], c + x[4 * i + 2], d + x[4 * i + 3]
-    return (a + c) + (b + d)
+    cdef const double* values = plan.values + column.values
+    scatter(values, plan.rows + column.rows, column.count, block.first, amounts, work)
 
 
 cdef inline void truncated_draws(
@@ -146,16 +115,43 @@ cdef inline void visit(
     for i in range(LANES):
         x[i] = unit.scale * (t[i] - unit.sign * x[i])
         log_step[i] = log_mass[i] + 0.5 * (t[i] - s[i]) * (t[i] + s[i])
-    _store(x, block.error + at)
-    _store(s, block.pull + at)
-    _store(mills, block.mills + at)
-    _store(carry, block.carry + at)
+    store(x, block.error + at)
+    store(s, block.pull + at)
+    store(mills, block.mills + at)
+    store(carry, block.carry + at)
 
 
-cdef inline void _store(const double* row, double* place) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(LANES):
-        place[i] = row[i]
+cdef inline void weigh_hubs(
+    const Plan* plan, const Block* block, double* log_weights
+) noexcept nogil:
+    """Give each hub its whole term of the density, (e + v)^2 / 2, where L had only e^2 / 2."""
+    cdef double[LANES] v
+    cdef Py_ssize_t hub, i, at
+    for hub in range(plan.hub_count):
+        if block.first <= plan.hubs[hub] < block.end:
+            at = (plan.hubs[hub] - block.first) * LANES
+            column_sum(plan, block, plan.first_hub + hub, plan.values, block.error, v)
+            for i in range(LANES):
+                log_weights[i] -= v[i] * (block.error[at + i] + 0.5 * v[i])
+
+
+cdef inline void pull_back_hubs(
+    const Plan* plan, const Block* block, const double* weights, double* gradient
+) noexcept nogil:
+    """Reverse `weigh_hubs`."""
+    cdef double[LANES] v, by_v, moved
+    cdef Py_ssize_t hub, i, at
+    for hub in range(plan.hub_count):
+        if block.first <= plan.hubs[hub] < block.end:
+            at = (plan.hubs[hub] - block.first) * LANES
+            column_sum(plan, block, plan.first_hub + hub, plan.values, block.error, v)
+            column_sum(plan, block, plan.first_hub + hub, plan.value_slopes, block.error, moved)
+            for i in range(LANES):
+                by_v[i] = -weights[i] * (block.error[at + i] + v[i])
+                moved[i] *= by_v[i]
+                block.scratch[at + i] -= weights[i] * v[i]
+            column_spread(plan, block, plan.first_hub + hub, by_v, block.scratch)
+            gradient[plan.parameters - 1] += lane_total(moved)
 
 
 cdef inline void pull_back(
@@ -219,5 +215,5 @@ cdef inline double push_forward(
             unit.scale * (dt - unit.sign * block.carry[at + i] * dz)
             + unit.log_scale_slope * block.error[at + i]
         )
-    _store(moved, block.scratch + at)
+    store(moved, block.scratch + at)
     return lane_total(terms)

@@ -1,13 +1,18 @@
+from collections.abc import Sequence
+
 from spldv_py.arrays import Floats, Ints
 
 PAIRS_PER_BLOCK: int
 TALLY_HEAD: int
 
 class Layout:
+    units: int
     size: int
     groups: int
     largest: int
-    def __init__(self, first: Ints, row_start: Ints, rows: Ints, value_start: Ints) -> None: ...
+    def __init__(
+        self, first: Ints, row_start: Ints, rows: Ints, value_start: Ints, hubs: Sequence[Ints] = ()
+    ) -> None: ...
     @property
     def diagonal(self) -> Ints: ...
 

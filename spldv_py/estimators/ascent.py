@@ -15,7 +15,7 @@ from spldv_py.errors import EstimationError
 from spldv_py.estimators.interval import limited_step
 from spldv_py.spatial.filter import SpatialFilter
 
-_MOST_HALVINGS = 25
+_MOST_HALVINGS = 16
 
 Monitor = Callable[[int, float, float, Floats], None]
 """Is told the iteration, the log-likelihood, the distance to the optimum and θ."""
@@ -84,6 +84,7 @@ def climb(
     """
     information = point.information
     while True:
+        _require_finite(point, information)
         step = newton_step(point.theta, point.gradient, information, search)
         if search.monitor:
             search.monitor(iterations, point.value, step.length, point.theta)
@@ -99,6 +100,14 @@ def climb(
         near = secant and step.length < 2
         information = _updated(information, point, better) if near else better.information
         point, iterations = better, iterations + 1
+
+
+def _require_finite(point: Point, information: Floats) -> None:
+    if not np.isfinite(point.value + point.gradient.sum() + information.sum()):
+        raise EstimationError(
+            "The log-likelihood or its derivatives are not finite at the parameters reached. Try "
+            "other values for start."
+        )
 
 
 def newton_step(theta: Floats, gradient: Floats, information: Floats, search: Search) -> Step:

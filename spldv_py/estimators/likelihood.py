@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimationError
 from spldv_py.estimators.ascent import Monitor, Search, Summit, climb
 from spldv_py.estimators.ep_likelihood import EPPoint
 from spldv_py.estimators.factors import dense_factors, sparse_factors
@@ -13,15 +14,19 @@ from spldv_py.estimators.interval import spatial_scale
 from spldv_py.estimators.latent import LatentModel
 from spldv_py.estimators.plain import fit_plain, lag_correlation
 from spldv_py.estimators.proposals import Guide, Proposer, textbook
-from spldv_py.estimators.simulated import Simulation, Simulator
+from spldv_py.estimators.simulated import SimulatedPoint, Simulation, Simulator
 from spldv_py.estimators.unit_terms import sequential_terms, spldv_terms
 
 LIKELIHOODS = ("guided", "ghk", "ep", "spldv")
 MAXITER = 100
+SPLDV_DRAWS = 20
 
 # Tolerances are distances to the optimum, in standard errors.
 _EXACT_TOL = 1e-5
+_FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
 _HANDOVER_TOL = 0.05
+# Simulation that needs more steps than this from the EP optimum is chasing its own noise.
+_MOST_CORRECTIONS = {"guided": 12, "ghk": 40}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,20 +74,45 @@ def maximise(
     model: LatentModel, start: Floats, settings: Settings, monitor: Monitor | None = None
 ) -> LikelihoodEstimate:
     """Find the estimate, or evaluate ``start`` if no iterations are allowed."""
-    tol = settings.tol or _EXACT_TOL
+    tol = max(settings.tol or _EXACT_TOL, _FINEST_TOL)
     search = Search(model.spatial, settings.free, settings.maxiter, tol, monitor)
     if settings.likelihood == "spldv":
-        assert settings.draws is not None
-        terms = spldv_terms(model, settings.draws, settings.varcov, settings.pw)
-        summit = climb(terms.at(start), search, secant=True)
-        return replace(_estimate(summit), scores=summit.point.scores)
+        return _maximise_spldv(model, start, settings, search)
     if settings.likelihood == "ep":
-        return _estimate(climb(_first_point(model, start, search), search))
+        return _estimate(_climb_ep(model, start, search))
     return _maximise_simulated(model, start, settings, search)
 
 
-def _first_point(model: LatentModel, start: Floats, search: Search) -> EPPoint:
-    return EPPoint.at(model, start, math.inf) if search.maxiter else EPPoint.exact(model, start)
+def _maximise_spldv(
+    model: LatentModel, start: Floats, settings: Settings, search: Search
+) -> LikelihoodEstimate:
+    terms = spldv_terms(model, settings.draws or SPLDV_DRAWS, settings.varcov, settings.pw)
+    summit = _finite(climb(terms.at(start), search, secant=True), search)
+    if summit.point.floored > 0.01:
+        message = "Some outcomes have probability zero here, which makes R's objective flat"
+        summit = replace(summit, converged=False, message=message)
+    return replace(_estimate(summit), scores=summit.point.scores)
+
+
+def _climb_ep(model: LatentModel, start: Floats, search: Search) -> Summit[EPPoint]:
+    if search.maxiter == 0:
+        return climb(EPPoint.exact(model, start), search)
+    return _finite(climb(EPPoint.at(model, start, math.inf), search), search)
+
+
+def _finite(summit: Summit, search: Search) -> Summit:
+    """Refuse an estimate on its way to infinity.
+
+    A likelihood over a half puts every latent mean on the right side of zero, and then larger
+    coefficients are always better.
+    """
+    if search.maxiter and search.free[:-1].all() and summit.point.value > math.log(0.5):
+        raise EstimationError(
+            "There is separation: with their spatial spillovers, the regressors predict every "
+            "outcome perfectly, so the estimate would be infinite. Use fewer terms, or "
+            "sbinary_bayes, whose prior keeps it finite."
+        )
+    return summit
 
 
 def _maximise_simulated(
@@ -90,27 +120,35 @@ def _maximise_simulated(
 ) -> LikelihoodEstimate:
     """Climb the EP likelihood, which is cheap and very close; then correct it by simulation."""
     unguided = _textbook(model, settings) if settings.likelihood == "ghk" else None
-    n = len(model.y)
     # The last step is taken on trust. The larger the sample, the nearer the likelihood is to a
     # parabola, and the longer that step can be.
-    tol = settings.tol or float(np.clip(1.5e-5 * n, 2e-3, 0.15))
-    handover = replace(search, tol=max(tol, _HANDOVER_TOL))
-    near = climb(_first_point(model, start, search), handover)
+    tol = search.tol if settings.tol else float(np.clip(6e-5 * len(model.y), 2e-3, 0.15))
+    near = _climb_ep(model, start, replace(search, tol=max(tol, _HANDOVER_TOL)))
     guide = near.point
     simulator = Simulator(unguided or Guide(guide), settings.seed, guide.information, search.free)
-    first = simulator.start(guide.theta, settings.draws)
-    if first.simulation.degenerate and (search.maxiter or not unguided):
-        return replace(
-            _estimate(climb(guide, search, near.iterations)), simulation=first.simulation
-        )
+    point = simulator.start(guide.theta, settings.draws)
+    # Textbook draws at given values are what was asked for, however poor.
+    insisted = unguided is not None and search.maxiter == 0
+    if insisted or not point.simulation.degenerate:
+        limit = near.iterations + _MOST_CORRECTIONS[settings.likelihood]
+        brief = replace(search, tol=tol, maxiter=min(search.maxiter, limit))
+        summit = climb(point, brief, near.iterations, secant=True)
+        point = summit.point
+        strayed = not summit.converged and summit.iterations < search.maxiter
+        if insisted or not (strayed or point.simulation.degenerate):
+            return _simulated_estimate(summit, guide, moving=search.maxiter > 0)
+    return replace(_estimate(climb(guide, search, near.iterations)), simulation=point.simulation)
 
-    summit = climb(first, replace(search, tol=tol), near.iterations, secant=True)
+
+def _simulated_estimate(
+    summit: Summit[SimulatedPoint], guide: EPPoint, moving: bool
+) -> LikelihoodEstimate:
     found = replace(_estimate(summit), simulation=summit.point.simulation, simulated=True)
-    if not (summit.converged and search.maxiter):
-        theta, llf = found.theta, found.llf
-    else:
-        theta, llf = found.theta + summit.step.move, found.llf + summit.step.gain
-    return replace(found, theta=theta, llf=llf, information=guide.information_at(theta))
+    if moving and summit.converged:
+        found = replace(
+            found, theta=found.theta + summit.step.move, llf=found.llf + summit.step.gain
+        )
+    return replace(found, information=guide.information_at(found.theta))
 
 
 def _textbook(model: LatentModel, settings: Settings) -> Proposer:

@@ -9,7 +9,7 @@ import numpy as np
 from spldv_py._kernels.ghk import Recursion
 from spldv_py.arrays import Floats
 from spldv_py.estimators.ep_likelihood import EPPoint
-from spldv_py.estimators.factors import Factors, sparse_factors
+from spldv_py.estimators.factors import Factors, guided_factors
 from spldv_py.estimators.latent import LatentModel
 
 
@@ -51,7 +51,7 @@ class Guide:
         self._tau = point.response.predict(point.state, np.zeros(len(point.theta))).tau
         self._centre = point.state.mean + point.response.mean[:, -1]
         self._centre_slopes = point.response.mean[:, :-1]
-        self._factors = sparse_factors(point.model.spatial, self._tau)
+        self._factors = guided_factors(point.model.spatial, self._tau)
 
     def __call__(self, theta: Floats) -> Proposal:
         """Return the proposal at θ."""

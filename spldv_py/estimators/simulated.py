@@ -16,6 +16,7 @@ _NOISE_GOAL = 0.015
 _LLF_GOAL = 0.015
 # Past this noise, simulation adds more error than the EP estimate has.
 _USELESS_NOISE = 0.1
+_FEWEST_EFFECTIVE = 10
 
 # Budgets, in units times draws.
 _PILOT_WORK = 100_000
@@ -28,7 +29,8 @@ _FEWEST_DRAWS, _MOST_DRAWS = 256, 32_768
 class Simulation:
     """How well the draws did.
 
-    ``noise`` is the largest simulation error of an estimate, in its standard errors.
+    ``noise`` is the largest simulation error of an estimate, in its standard errors; it is NaN
+    when the draws fill only one block.
     """
 
     draws: int
@@ -39,7 +41,7 @@ class Simulation:
     @property
     def degenerate(self) -> bool:
         """Whether a few draws carry so much of the weight that the simulation misleads."""
-        if self.effective < min(10, self.draws / 4):
+        if self.effective < min(_FEWEST_EFFECTIVE, self.draws / 4):
             return True
         return self.effective < self.draws / 10 and self.noise > _USELESS_NOISE
 
@@ -67,9 +69,11 @@ class Simulator:
         """Carry the noise of the gradient through to the estimates."""
         covariance = invert_concave(self.information[np.ix_(self.free, self.free)])
         errors = tally.gradient_errors[:, self.free] @ covariance
-        noise = np.sqrt(((errors**2).sum(axis=0) / np.diag(covariance)).max(initial=0))
+        noise = math.sqrt(((errors**2).sum(axis=0) / np.diag(covariance)).max(initial=0))
         measured = len(errors) > 1
-        return Simulation(tally.draws, tally.effective, tally.error, noise if measured else np.nan)
+        return Simulation(
+            tally.draws, tally.effective, tally.error, noise if measured else math.nan
+        )
 
 
 class SimulatedPoint:
@@ -91,14 +95,16 @@ class SimulatedPoint:
 
 
 def _draws_wanted(found: Simulation, n: int) -> int:
+    if found.effective < _FEWEST_EFFECTIVE:
+        return found.draws
     most = _affordable(_MOST_WORK, n, fewest=2 * _FEWEST_DRAWS)
     for_estimates = found.draws * (found.noise / _NOISE_GOAL) ** 2
-    if found.degenerate and for_estimates > most * (_USELESS_NOISE / _NOISE_GOAL) ** 2:
-        return found.draws
     for_llf = min(found.draws * (found.llf_se / _LLF_GOAL) ** 2, _affordable(_LLF_WORK, n))
     wanted = max(for_estimates, for_llf)
-    # A margin on the way up, and none on the way out, ends the search in a step or two.
-    return min(_whole_blocks(1.2 * wanted), most) if wanted > found.draws else found.draws
+    if wanted <= found.draws:
+        return found.draws
+    # Growing by stages shows up degenerate weights before the whole budget is spent.
+    return min(_whole_blocks(1.2 * wanted), 4 * found.draws, most)
 
 
 def _affordable(work: int, n: int, fewest: int = _FEWEST_DRAWS) -> int:

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from spldv_py._kernels.ghk import PAIRS_PER_BLOCK
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Floats, Ints
 from spldv_py.estimators.draws import uniform_blocks, workspace
 from spldv_py.estimators.factors import dense_factors, sparse_factors
 from spldv_py.estimators.latent import LatentModel
@@ -25,7 +25,7 @@ class UnitTerms:
     """The objective. ``uniforms`` yields the same pieces, with their counts of pairs, each time."""
 
     propose: Proposer
-    order: np.ndarray
+    order: Ints
     uniforms: Callable[[], Iterable[tuple[Floats, int]]]
     draws: int
     offset: float = 0.0
@@ -39,17 +39,24 @@ class UnitTerms:
             tick()
         scores = np.empty((len(sums), len(theta)))
         scores[self.order] = sums[:, 1:] / sums[:, :1]
-        value = float(np.log(sums[:, 0] / self.draws).sum()) + self.offset
-        return TermsPoint(self, theta, value, scores)
+        chances = sums[:, 0] / self.draws
+        floored = float(np.mean(chances < 2 * np.finfo(float).eps))
+        return TermsPoint(self, theta, float(np.log(chances).sum()) + self.offset, scores, floored)
 
 
 class TermsPoint:
-    """The objective at one θ, with the outer product of its terms' gradients."""
+    """The objective at one θ, with the outer product of its terms' gradients.
+
+    Probabilities have a floor at machine epsilon; ``floored`` is the share of units on it.
+    """
 
     slack = 0.0
 
-    def __init__(self, terms: UnitTerms, theta: Floats, value: float, scores: Floats) -> None:
-        self._terms, self.theta, self.value, self.scores = terms, theta, value, scores
+    def __init__(
+        self, terms: UnitTerms, theta: Floats, value: float, scores: Floats, floored: float
+    ) -> None:
+        self._terms, self.theta, self.value = terms, theta, value
+        self.scores, self.floored = scores, floored
         self.gradient, self.information = scores.sum(axis=0), scores.T @ scores
 
     def moved(self, theta: Floats, stride: float) -> "TermsPoint":
@@ -79,7 +86,7 @@ def sequential_terms(model: LatentModel, draws: int, seed: np.random.SeedSequenc
     return UnitTerms(textbook(model, factors, None), factors.order, uniforms, draws)
 
 
-def radical_inverses(numbers: np.ndarray, base: int) -> Floats:
+def radical_inverses(numbers: Ints, base: int) -> Floats:
     """Mirror each number's digits about the point.
 
     >>> radical_inverses(np.arange(1, 5), 2)

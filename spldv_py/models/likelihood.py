@@ -10,7 +10,13 @@ import numpy as np
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.estimators.latent import LatentModel
-from spldv_py.estimators.likelihood import LIKELIHOODS, Settings, maximise, starting_values
+from spldv_py.estimators.likelihood import (
+    LIKELIHOODS,
+    SPLDV_DRAWS,
+    Settings,
+    maximise,
+    starting_values,
+)
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_choice, check_count, check_flag, check_number, check_seed
 from spldv_py.inputs.parameters import check_fixed, check_start
@@ -18,7 +24,8 @@ from spldv_py.results.likelihood_fit import LikelihoodFit
 from spldv_py.results.specification import Specification
 from spldv_py.spatial.filter import SpatialFilter
 
-_SPLDV_DRAWS = 20
+# An index is in standard deviations of the error, so one this large is a slip.
+_LARGEST_INDEX = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +82,7 @@ def check_request(
 
 def _check_draws(R: object, likelihood: str) -> int | None:
     if R is None:
-        return _SPLDV_DRAWS if likelihood == "spldv" else None
+        return SPLDV_DRAWS if likelihood == "spldv" else None
     draws = check_count("R", R, least=2)
     if draws % 2 and likelihood == "spldv":
         raise InputError(f"R is {draws}. The draws come in antithetic pairs: give an even number.")
@@ -93,6 +100,7 @@ def fit_likelihood(
     given = np.where(free, check_start(start, names), held)
     _check_spatial_parameter(model.spatial, names[-1], given[-1], free[-1])
     first = starting_values(model, given)
+    _check_index(inputs.Z, first[:-1])
     if request.print_init:
         print("Starting values:", _named(names, first))
 
@@ -125,6 +133,16 @@ def _check_spatial_parameter(spatial: SpatialFilter, name: str, value: float, fr
         raise InputError(
             f"{'start' if free else 'fixed'} has {name} = {value:g}, outside the admissible "
             f"interval ({low:.4g}, {high:.4g}) of these weights. Give a value inside."
+        )
+
+
+def _check_index(Z: Floats, delta: Floats) -> None:
+    with np.errstate(all="ignore"):
+        largest = np.abs(Z @ delta).max()
+    if not largest <= _LARGEST_INDEX:
+        raise InputError(
+            f"The values in start or fixed give an index as large as {largest:.3g}. Check them "
+            "against the regressors' units."
         )
 
 

@@ -78,7 +78,7 @@ def sbinary_transition(
     --------
     >>> import spldv_py as sp
     >>> listw = sp.datasets.load_col_old().listw
-    >>> sample = sp.simulate.transition(listw, periods=12, coef=[-1.2, 0.8], lam=0.3, lag_adopted=0.5)
+    >>> sample = sp.simulate.transition(listw, periods=12)
     >>> fit = sp.sbinary_transition(sample.formula, sample.data, listw, unit="unit", time="time")
     >>> list(fit.params.index)
     ['Intercept', 'x1', 'lag_adopted', 'lambda']

@@ -131,23 +131,24 @@ class LikelihoodFit(FrequentistFit):
         return refit.theta
 
     def _check_weights(self) -> None:
-        simulation = self._found.simulation
-        if not (simulation and simulation.degenerate):
+        simulation, kept = self._found.simulation, self._found.simulated
+        if simulation is None or (kept and not simulation.degenerate):
             return
-        if self._found.simulated:
-            outcome = "The simulated log-likelihood is biased downward."
-        else:
-            outcome = (
-                "The estimates and the log-likelihood are therefore those of expectation "
-                "propagation, which are usually within a small fraction of a standard error of "
-                "the exact ones; llf_se is the error of the discarded simulation."
-            )
-        better = "guided" if self._settings.likelihood == "ghk" else "ep"
-        self._warn(
+        cause = (
             f"The importance weights are degenerate: {simulation.draws:,} draws count as only "
-            f'{simulation.effective:.1f}. {outcome} Use likelihood="{better}", or a much larger R.',
-            EstimateWarning,
+            f"{simulation.effective:.1f} effective ones."
+            if simulation.degenerate
+            else "The simulated likelihood is too noisy to have a maximum near the EP estimate."
         )
+        outcome = (
+            "The simulated log-likelihood is biased downward."
+            if kept
+            else "The fit holds the estimates and the log-likelihood of expectation propagation "
+            "(EP) instead; llf_se is the error of the discarded simulation."
+        )
+        better = "guided" if self._settings.likelihood == "ghk" else "ep"
+        advice = f'Use likelihood="{better}", or a much larger R.'
+        self._warn(f"{cause} {outcome} {advice}", EstimateWarning)
 
     def _check_curvature(self) -> bool:
         """Tell whether the Hessian gives a covariance. Away from a maximum it need not."""
@@ -178,8 +179,8 @@ class LikelihoodFit(FrequentistFit):
         if simulation:
             draws = f"R = {simulation.draws:,}, effective {simulation.effective:,.0f}"
             if not self._found.simulated:
-                draws += "; degenerate, so the EP estimate was kept"
-            elif settings.maxiter and simulation.noise >= 0:
+                draws += "; discarded, and the EP estimate kept"
+            elif settings.maxiter and not math.isnan(simulation.noise):
                 draws += f"; noise in the estimates {simulation.noise:.3f} standard errors"
             llf += f" (simulation error {self.llf_se:.4f})" if self._found.simulated else " (EP)"
             facts.append(("Draws", draws))

@@ -4,10 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spldv_py.arrays import Floats, Sparse
-from spldv_py.errors import InputError, listing
 from spldv_py.estimators.links import PROBIT
 from spldv_py.estimators.outcomes import draw_outcome
 from spldv_py.inputs.keywords import checked_keywords
@@ -20,6 +18,7 @@ from spldv_py.simulate.sample import (
     check_dependence,
     generator,
     linear_formula,
+    long_panel,
     regressor_frame,
     true_values,
 )
@@ -79,22 +78,14 @@ def transition(
     extra["lambda"] = check_number("lam", lam)
     W, ids = weights_matrix(listw)
     n = W.shape[0]
-    data = regressor_frame(X, periods * n, len(delta) - 1, rng).reset_index(drop=True)
-    names = pd.Index(["unit", "time", "y", "Intercept", *data.columns, *extra])
-    if not names.is_unique:
-        raise InputError(
-            f"X has a column called {listing(names[names.duplicated()])}, and that name is taken. "
-            "Rename it."
-        )
-    time = np.repeat(np.arange(1, periods + 1), n)
-    index = delta[0] + data.to_numpy() @ delta[1:] + extra.get("duration", 0) * time
+    regressors = regressor_frame(X, periods * n, len(delta) - 1, rng)
+    index = delta[0] + (regressors.to_numpy() @ delta[1:]).reshape(periods, n)
+    index += extra.get("duration", 0) * np.arange(1, periods + 1)[:, None]
     with using_threads():
-        y = _walk(W, index.reshape(periods, n), extra["lambda"], extra["lag_adopted"], rescale, rng)
-
-    units = (pd.RangeIndex(n) if ids is None else ids).take(np.tile(np.arange(n), periods))
-    keys = pd.DataFrame({"unit": units, "time": time, "y": y.ravel().astype(int)})
-    truth = true_values(dict(zip(names[3:], [*delta, *extra.values()], strict=True)))
-    return Sample(linear_formula("y", list(data.columns)), keys.join(data), listw, truth)
+        y = _walk(W, index, extra["lambda"], extra["lag_adopted"], rescale, rng)
+    data = long_panel(ids, y, regressors, ["Intercept", *extra])
+    truth = true_values({**dict(zip(["Intercept", *regressors], delta, strict=True)), **extra})
+    return Sample(linear_formula("y", list(regressors)), data, listw, truth)
 
 
 def _walk(

@@ -58,7 +58,7 @@ class HubPrecision:
         removed, removed_pivots = _rank_update(self.own, solved_own, -1)
         log_pivots = ordinary.log_pivots.copy()
         log_pivots[self.hubs] += added_pivots + removed_pivots
-        return HubFactor(self, lam, tau, ordinary, rows, added, removed, log_pivots)
+        return HubFactor(self, lam, ordinary, rows, added, removed, log_pivots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +67,11 @@ class HubFactor:
 
     precision: HubPrecision
     lam: float
-    tau: Floats | float
     ordinary: Factor
     rows: Floats
     added: Floats
     removed: Floats
     log_pivots: Floats
-
-    @cached_property
-    def supernodal(self) -> cholesky.Cholesky:
-        """The Cholesky factor of M itself."""
-        return self.precision.whole.factor(self.lam, self.tau).supernodal
 
     @property
     def logdet(self) -> float:
@@ -100,6 +94,11 @@ class HubInverse:
 
     factor: HubFactor
     ordinary: Inverse
+
+    @property
+    def selected(self) -> cholesky.SelectedInverse:
+        """The entries of M̃⁻¹, which differ little from those of M⁻¹."""
+        return self.ordinary.selected
 
     @cached_property
     def diagonal(self) -> Floats:

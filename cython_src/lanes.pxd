@@ -1,0 +1,81 @@
+# Rows of LANES draws: the two sparse products that the GHK recursion spends its time in.
+#
+# Left to itself, GCC interleaves passes of these loops and then gathers each lane, at ten times
+# the cost. So they are spelled out in vectors of four, where the compiler has such a type.
+
+from libc.stdint cimport int64_t
+
+
+cdef enum:
+    PAIRS = 16
+    LANES = 32
+
+
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    typedef double spldv_part __attribute__((vector_size(32), aligned(8), may_alias));
+    #define SPLDV_PARTS 8
+    #define SPLDV_EACH_PART(step) { \\
+        int p = 0; step; p++; step; p++; step; p++; step; \\
+        p++; step; p++; step; p++; step; p++; step; }
+    #else
+    typedef double spldv_part;
+    #define SPLDV_PARTS 32
+    #define SPLDV_EACH_PART(step) { int p; for (p = 0; p < 32; p++) step; }
+    #endif
+
+    static CYTHON_INLINE void spldv_gather(
+        const double *values, const int *rows, int64_t count, int64_t first,
+        const double *work, double *out
+    ) {
+        spldv_part total[SPLDV_PARTS], zero = {0};
+        int64_t k;
+        SPLDV_EACH_PART(total[p] = zero)
+        for (k = 0; k < count; k++) {
+            const spldv_part *row = (const spldv_part *) (work + 32 * (rows[k] - first));
+            double value = values[k];
+            SPLDV_EACH_PART(total[p] += value * row[p])
+        }
+        SPLDV_EACH_PART(((spldv_part *) out)[p] = total[p])
+    }
+
+    static CYTHON_INLINE void spldv_scatter(
+        const double *values, const int *rows, int64_t count, int64_t first,
+        const double *amounts, double *work
+    ) {
+        spldv_part held[SPLDV_PARTS];
+        int64_t k;
+        SPLDV_EACH_PART(held[p] = ((const spldv_part *) amounts)[p])
+        for (k = 0; k < count; k++) {
+            spldv_part *row = (spldv_part *) (work + 32 * (rows[k] - first));
+            double value = values[k];
+            SPLDV_EACH_PART(row[p] += value * held[p])
+        }
+    }
+    """
+    # out = the sum over k of values[k] times row number rows[k] - first of work.
+    void gather "spldv_gather"(
+        const double* values, const int* rows, int64_t count, int64_t first,
+        const double* work, double* out,
+    ) noexcept nogil
+    # The transpose: add values[k] times amounts to each of those rows.
+    void scatter "spldv_scatter"(
+        const double* values, const int* rows, int64_t count, int64_t first,
+        const double* amounts, double* work,
+    ) noexcept nogil
+
+
+cdef inline void store(const double* row, double* place) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(LANES):
+        place[i] = row[i]
+
+
+cdef inline double lane_total(const double* x) noexcept nogil:
+    """Sum in a fixed order that leaves four independent chains."""
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef Py_ssize_t i
+    for i in range(LANES // 4):
+        a, b, c, d = a + x[4 * i], b + x[4 * i + 1], c + x[4 * i + 2], d + x[4 * i + 3]
+    return (a + c) + (b + d)
