@@ -12,6 +12,7 @@ from spldv_py.models.instruments import make_instruments
 from spldv_py.models.lgmm import sbinary_lgmm
 from spldv_py.models.ris import sbinary_ris
 from spldv_py.models.spatial_tests import spatial_tests
+from spldv_py.models.system import sbinary_system
 from spldv_py.models.transition import sbinary_transition
 from spldv_py.results.compare import compare_models
 from spldv_py.results.likelihood_ratio import lr_test
@@ -38,6 +39,7 @@ __all__ = [
     "sbinary_gmm",
     "sbinary_lgmm",
     "sbinary_ris",
+    "sbinary_system",
     "sbinary_transition",
     "sduration",
     "simulate",

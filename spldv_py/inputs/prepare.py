@@ -67,7 +67,7 @@ def prepare_system(
         )
     options = Options(unit, time, align, style, na_action)
     system = _prepare(formulas, data, listw, options, subset, reserved, separation)
-    return system, _pair_weights(system, {} if pair_weights is None else pair_weights)
+    return system, align_pair_weights(system, {} if pair_weights is None else pair_weights)
 
 
 def bind_all(
@@ -143,7 +143,7 @@ def _sample_notes(layout: Layout, rows: Ints, W: Sparse, wanted: Bools, keep: Bo
     return notes + island_notes(layout, rows, np.diff(W.indptr) == 0)
 
 
-def _pair_weights(
+def align_pair_weights(
     system: tuple[Inputs, ...], pair_weights: Mapping[tuple[str, str], Any]
 ) -> dict[tuple[str, str], Sparse]:
     outcomes = [inputs.response for inputs in system]

@@ -2,6 +2,7 @@
 
 from spldv_py.simulate.adoption import transition
 from spldv_py.simulate.cross_section import binary
+from spldv_py.simulate.equations import system
 from spldv_py.simulate.hazard import duration
 from spldv_py.simulate.unit_effects import panel
 
@@ -9,5 +10,6 @@ __all__ = [
     "binary",
     "duration",
     "panel",
+    "system",
     "transition",
 ]

@@ -1,0 +1,200 @@
+"""The Markov kernel of a system of spatial probits."""
+
+from libc.stdint cimport int32_t
+from slicing cimport LogDetTable
+from system_chain cimport Chain, fill
+from system_lags cimport factorised_log_det
+from system_latent cimport draw_latent
+from system_regression cimport draw_regression, find_errors
+from system_scale cimport draw_correlations, draw_scale
+from variates cimport bit_source
+
+from functools import partial
+
+import numpy as np
+
+# The lags are updated step by step and rescaled, which would let rounding error build up.
+cdef enum:
+    REFRESH_EVERY = 32
+
+
+def advance(problem, state, rng, Py_ssize_t draws, Py_ssize_t thin):
+    """Run ``draws * thin`` iterations of ``state.passes`` passes each, changing ``state``.
+
+    Returns the kept rows of (coef, lam, correlation, covariance), those of the effects, and the
+    share of the joint moves of correlations and scale that was accepted.
+    """
+    cdef Chain c
+    cdef list held = []
+    _read_problem(&c, problem, held)
+    _read_state(&c, state, held)
+    _make_room(&c, held)
+    c.bits = bit_source(rng)
+    c.factorised = NULL
+    if problem.lags.factorised is not None:
+        held.append(partial(problem.lags.factorised, state.lam))
+        c.factorised = <void*> held[len(held) - 1]
+        c.log_det = factorised_log_det(&c)
+    parameters, effects = np.empty((draws, c.K + 3 * c.M * c.M)), np.empty((draws, c.M * c.N))
+    cdef double[:, ::1] parameters_out = parameters, effects_out = effects
+    cdef bint plain = state.plain_correlations
+    cdef Py_ssize_t passes = max(state.passes, 1), gap = thin * passes, step, accepted = 0
+    with nogil:
+        for step in range(draws * gap):
+            if step % REFRESH_EVERY == 0:
+                _refresh(&c)
+            c.lags_move = c.factorised == NULL or step % passes == 0
+            accepted += _one_pass(&c, plain)
+            if (step + 1) % gap == 0:
+                _record(&c, parameters_out, effects_out, step // gap)
+    return parameters, effects, accepted / <double> max(draws * gap * c.M, 1)
+
+
+cdef Py_ssize_t _one_pass(Chain* c, bint plain) except -1 nogil:
+    cdef Py_ssize_t m, accepted = 0
+    for m in range(c.M):
+        draw_latent(c, m)
+        draw_regression(c, m)
+        accepted += draw_scale(c, m)
+    if plain:
+        draw_correlations(c)
+    return accepted
+
+
+cdef void _refresh(Chain* c) noexcept nogil:
+    cdef Py_ssize_t n = c.n, a, i, at
+    fill(c.lagged, 0, c.M * c.channels * n)
+    for a in range(c.M * c.channels):
+        for i in range(n):
+            for at in range(c.start[a * n + i], c.start[a * n + i + 1]):
+                c.lagged[a * n + c.row[at]] += c.weight[at] * c.z[a // c.channels * n + i]
+    for a in range(c.M):
+        find_errors(c, a)
+
+
+cdef void _record(
+    const Chain* c, double[:, ::1] parameters, double[:, ::1] effects, Py_ssize_t draw
+) noexcept nogil:
+    cdef Py_ssize_t square = c.M * c.M, j
+    for j in range(c.K):
+        parameters[draw, j] = c.coef[j]
+    for j in range(square):
+        parameters[draw, c.K + j] = c.lam[j]
+        parameters[draw, c.K + square + j] = c.correlation[j]
+        parameters[draw, c.K + 2 * square + j] = c.covariance[j]
+    for j in range(c.M * c.N):
+        effects[draw, j] = c.effect[j]
+
+
+cdef int _read_problem(Chain* c, problem, list held) except -1:
+    c.M, c.n = problem.sign.shape
+    c.K, c.cross = len(problem.Z), problem.lags.cross
+    if c.M < 2 or not 0 < c.n < 2**31:
+        raise ValueError("a system needs two equations, and from 1 to 2^31 rows")
+    c.sign = _floats(problem.sign, (c.M, c.n), held)
+    c.Z = _floats(problem.Z, (c.K, c.n), held)
+    c.first = _offsets(problem.first, c.M + 1, c.K, held)
+    c.gram = _floats(problem.gram, (c.K, c.K), held)
+    c.prior_mean = _floats(problem.prior_mean, (c.K,), held)
+    c.prior_precision = _floats(problem.prior_precision, (c.K, c.K), held)
+    c.correlation_shape = problem.correlation_shape
+    c.wishart_df, c.wishart_scale = problem.wishart_df, problem.wishart_scale
+    _read_units(c, problem.units, held)
+    _read_lags(c, problem.lags, held)
+    return 0
+
+
+cdef int _read_units(Chain* c, units, list held) except -1:
+    c.N, c.classes = len(units.size_class), len(units.sizes)
+    if not c.classes <= c.N <= c.n:
+        raise ValueError("more sizes than units, or more units than rows")
+    c.unit = _indices(units.of_row, c.n if c.N else 0, c.N, held)
+    c.unit_class = _indices(units.size_class, c.N, c.classes, held)
+    c.class_size = _floats(units.sizes, (c.classes,), held)
+    c.Z_means = _floats(units.Z_means, (c.K, c.N), held)
+    return 0
+
+
+cdef int _read_lags(Chain* c, lags, list held) except -1:
+    columns = lags.columns
+    c.channels, c.roots = lags.overlap.shape[1], len(lags.spectrum)
+    if c.channels not in (1, c.M):
+        raise ValueError("an outcome has one channel, or one for each equation")
+    c.start = _offsets(columns.indptr, c.M * c.channels * c.n + 1, len(columns.data), held)
+    c.row = <const int32_t*> _address(
+        _within(columns.indices, c.n).astype(np.int32, copy=False), columns.data.shape, held
+    )
+    c.weight = _floats(columns.data, columns.data.shape, held)
+    c.overlap = _floats(lags.overlap, (c.M, c.channels, c.channels, c.n), held)
+    c.radius = _floats(lags.radius, (c.M, c.M), held)
+    c.spectrum = _floats(lags.spectrum, (c.roots, 3), held)
+    c.tables = <LogDetTable*> _room(c.M * sizeof(LogDetTable) // sizeof(double) + 1, held)
+    if c.roots and not c.cross:
+        raise ValueError("a spectrum serves only cross lags")
+    for m in range(0 if c.roots else c.M):
+        support = lags.supports[m]
+        size = max(len(support.values), 4)
+        c.tables[m] = LogDetTable(
+            _floats(support.values, (size,), held), size, support.low, support.high, support.reach
+        )
+    return 0
+
+
+cdef int _read_state(Chain* c, state, list held) except -1:
+    c.z = _writable(state.z, (c.M, c.n), held)
+    c.coef = _writable(state.coef, (c.K,), held)
+    c.lam = _writable(state.lam, (c.M, c.M), held)
+    c.correlation = _writable(state.correlation, (c.M, c.M), held)
+    c.effect = _writable(state.effect, (c.M, c.N), held)
+    c.covariance = _writable(state.covariance, (c.M, c.M), held)
+    c.tilt = _floats(state.tilt, (c.M, c.M), held)
+    return 0
+
+
+cdef int _make_room(Chain* c, list held) except -1:
+    cdef Py_ssize_t widest = c.K + 2 * c.M + 1
+    c.e = _room(c.M * c.n, held)
+    c.lagged = _room(c.M * c.channels * c.n, held)
+    c.rows = _room((c.channels + 2) * c.n, held)
+    c.units = _room((widest + 4) * c.N, held)
+    c.small = _room(2 * (widest + 1) * (widest + 1), held)
+    return 0
+
+
+cdef double* _room(Py_ssize_t size, list held) except NULL:
+    return _writable(np.zeros(size), (size,), held)
+
+
+cdef double* _writable(array, tuple shape, list held) except NULL:
+    if array.dtype != np.float64 or not (array.flags.c_contiguous and array.flags.writeable):
+        raise ValueError("the state's arrays must be writable, contiguous and of float64")
+    return <double*> _address(array, shape, held)
+
+
+cdef const double* _floats(array, tuple shape, list held) except NULL:
+    return <const double*> _address(np.asarray(array, dtype=np.float64), shape, held)
+
+
+cdef const Py_ssize_t* _indices(array, Py_ssize_t size, Py_ssize_t end, list held) except NULL:
+    array = _within(array, end).astype(np.intp, copy=False)
+    return <const Py_ssize_t*> _address(array, (size,), held)
+
+
+cdef const Py_ssize_t* _offsets(array, Py_ssize_t size, Py_ssize_t last, list held) except NULL:
+    if (np.diff(array) < 0).any():
+        raise ValueError("offsets must not decrease")
+    return _indices(array, size, last + 1, held)
+
+
+cdef object _within(array, Py_ssize_t end):
+    if array.size and not 0 <= array.min() <= array.max() < end:
+        raise ValueError("an index is out of range")
+    return array
+
+
+cdef void* _address(array, tuple shape, list held) except NULL:
+    """Where the array's values lie, for as long as ``held`` lives."""
+    if array.shape != shape:
+        raise ValueError(f"an array has shape {array.shape}, and not {shape}")
+    held.append(np.ascontiguousarray(array))
+    return <void*> <size_t> held[len(held) - 1].__array_interface__["data"][0]

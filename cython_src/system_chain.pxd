@@ -1,0 +1,191 @@
+# What the moves of the system's sampler share. Matrices are row-major, with a row per equation:
+#
+#     z_m = sum over l of lam[m, l] W_ml z_l + Z_m coef_m + effect_m[unit] + e_m,
+#
+# where a row's errors have the matrix ``correlation``, and a unit's effects ``covariance``.
+
+from libc.math cimport fabs, sqrt
+from libc.stdint cimport int32_t
+from numpy.random cimport bitgen_t
+from scipy.linalg.cython_blas cimport ddot
+from slicing cimport LogDetTable
+from variates cimport relax_normal, uniform
+
+
+cdef struct Chain:
+    # From spldv_py.samplers.system.SystemSampler.
+    Py_ssize_t M, n, K, N, channels, classes, roots
+    bint cross
+    const double* sign
+    const double* Z
+    const Py_ssize_t* first
+    const double* gram
+    const double* prior_mean
+    const double* prior_precision
+    double correlation_shape, wishart_df, wishart_scale
+    const Py_ssize_t* unit
+    const Py_ssize_t* unit_class
+    const double* class_size
+    const double* Z_means
+    const Py_ssize_t* start
+    const int32_t* row
+    const double* weight
+    const double* overlap
+    const double* radius
+    const double* spectrum
+    LogDetTable* tables
+    void* factorised  # lam -> log|S|, a Python callable, or NULL
+    # From a State.
+    double* z
+    double* coef
+    double* lam
+    double* correlation
+    double* effect
+    double* covariance
+    const double* tilt
+    # Kept in step with the state.
+    double* e  # (M, n)
+    double* lagged  # (M, channels, n): each latent variable under each of its weights
+    double log_det  # what ``factorised`` gave for these lags
+    bint lags_move  # in this pass
+    # Room for one move at a time.
+    double* rows
+    double* units
+    double* small
+    bitgen_t* bits
+
+
+cdef inline Py_ssize_t channel(const Chain* c, Py_ssize_t m, Py_ssize_t l) noexcept nogil:
+    """Which of all the weights carries outcome l into equation m."""
+    return l * c.channels + (m if c.channels > 1 else 0)
+
+
+cdef inline Py_ssize_t other(Py_ssize_t j, Py_ssize_t m) noexcept nogil:
+    """The j-th equation that is not m."""
+    return j + (j >= m)
+
+
+cdef inline double lag_load(const Chain* c, Py_ssize_t m) noexcept nogil:
+    """With cross lags the system is stable while this is below one for every equation."""
+    cdef Py_ssize_t l
+    cdef double load = 0
+    for l in range(m * c.M, (m + 1) * c.M):
+        load += fabs(c.lam[l]) * c.radius[l]
+    return load
+
+
+cdef inline double mirrored(bitgen_t* bits, double x) noexcept nogil:
+    """Over-relax a standard normal (Adler 1981).
+
+    When parameters and latent values both land across their conditional means, the chain keeps
+    its direction along the ridge that joins them, instead of diffusing.
+    """
+    return relax_normal(bits, x, -0.96)
+
+
+cdef inline bint slice_is_mirrored(bitgen_t* bits) noexcept nogil:
+    return uniform(bits) < 0.9
+
+
+cdef inline bint is_regular(double variance) noexcept nogil:
+    """Whether an error has enough variance of its own, given the others', for the arithmetic."""
+    return variance > 1e-6
+
+
+cdef inline double dot(const double* x, const double* y, Py_ssize_t n) noexcept nogil:
+    cdef int size = <int> n, step = 1
+    return ddot(&size, <double*> x, &step, <double*> y, &step)
+
+
+cdef inline void add(double* y, double a, const double* x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    if a != 0:
+        for i in range(n):
+            y[i] += a * x[i]
+
+
+cdef inline void scale(double* y, double a, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        y[i] *= a
+
+
+cdef inline void fill(double* y, double a, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        y[i] = a
+
+
+cdef inline bint eliminate(double* A, Py_ssize_t size, Py_ssize_t steps) noexcept nogil:
+    """Take ``steps`` of Cholesky's on an upper triangle; the rest becomes the Schur complement.
+
+    Returns false if a pivot is not positive.
+    """
+    cdef Py_ssize_t i, j
+    for i in range(steps):
+        if not A[i * size + i] > 0:
+            return False
+        scale(A + i * size + i, 1 / sqrt(A[i * size + i]), size - i)
+        for j in range(i + 1, size):
+            add(A + j * size + j, -A[i * size + j], A + i * size + j, size - j)
+    return True
+
+
+cdef inline void back_substitute(
+    const double* R, Py_ssize_t size, Py_ssize_t steps, double* x
+) noexcept nogil:
+    """Solve in place with the leading triangle that ``eliminate`` left."""
+    cdef Py_ssize_t i, j
+    for i in range(steps - 1, -1, -1):
+        for j in range(i + 1, steps):
+            x[i] -= R[i * size + j] * x[j]
+        x[i] /= R[i * size + i]
+
+
+cdef inline bint regress(
+    const double* A, Py_ssize_t M, Py_ssize_t m, double* R, double* slopes
+) noexcept nogil:
+    """Regress variable m on the others, given their second moments ``A``.
+
+    ``R`` gets the factor with m ordered last; its last entry is the residual variance.
+    """
+    cdef Py_ssize_t i, j
+    for i in range(M - 1):
+        for j in range(i, M - 1):
+            R[i * M + j] = A[other(i, m) * M + other(j, m)]
+        R[i * M + M - 1] = A[other(i, m) * M + m]
+    R[M * M - 1] = A[m * M + m]
+    if not eliminate(R, M, M - 1):
+        return False
+    for i in range(M - 1):
+        slopes[i] = R[i * M + M - 1]
+    back_substitute(R, M, M - 1, slopes)
+    return True
+
+
+cdef inline void set_regression(
+    double* A, Py_ssize_t M, Py_ssize_t m, const double* slopes, double variance
+) noexcept nogil:
+    """The reverse of ``regress``: rewrite row and column m, leaving the others' block alone."""
+    cdef Py_ssize_t i, j
+    cdef double total
+    for i in range(M - 1):
+        total = 0
+        for j in range(M - 1):
+            total += A[other(i, m) * M + other(j, m)] * slopes[j]
+        A[m * M + other(i, m)] = A[other(i, m) * M + m] = total
+        variance += total * slopes[i]
+    A[m * M + m] = variance
+
+
+cdef inline bint invert(const double* A, Py_ssize_t M, double* out, double* work) noexcept nogil:
+    """Invert a covariance a row at a time; ``work`` holds M (M + 1) numbers."""
+    cdef Py_ssize_t m, j
+    cdef double* slopes = work + M * M
+    for m in range(M):
+        if not (regress(A, M, m, work, slopes) and work[M * M - 1] > 0):
+            return False
+        out[m * M + m] = 1 / work[M * M - 1]
+        for j in range(M - 1):
+            out[m * M + other(j, m)] = -slopes[j] * out[m * M + m]
+    return True

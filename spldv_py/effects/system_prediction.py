@@ -1,0 +1,75 @@
+"""A system's indices and its marginal, joint and conditional probabilities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.effects.system_model import Draw, Solved, SystemModel, evenly
+from spldv_py.effects.system_orthants import orthant_cost, orthant_probabilities
+from spldv_py.estimators.ep import BoundedGaussian, Sites, outcome_bounds, settle
+from spldv_py.estimators.links import PROBIT
+from spldv_py.runtime.memory import require_memory
+
+# Joint probabilities of many outcomes, and conditional ones, are too slow for every draw.
+_MOST_DENSITIES = 1.5e8
+_FEWEST_DRAWS = 40
+_SITE_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class SystemPrediction:
+    """``kind`` is "link", "response" or "joint". ``observed`` holds outcomes to condition on."""
+
+    model: SystemModel
+    kind: str
+    observed: Floats | None
+
+    def mean(self, draws: Sequence[Draw]) -> Floats:
+        """Return the posterior means, with a row for each outcome or pattern of outcomes."""
+        return self.model.mean(self._affordable(draws), self._evaluate)
+
+    def table(self, draws: Sequence[Draw]) -> Floats:
+        """Return the means, deviations and ends of 95% intervals, as (rows, 4, n)."""
+        draws, spatial = self._affordable(draws), self.model.spatial
+        require_memory(
+            24.0 * len(draws) * (2**spatial.M if self.kind == "joint" else spatial.M) * spatial.n,
+            f"Keeping {len(draws):,} draws of every prediction",
+            "Use se=False, or predict for fewer periods at a time.",
+        )
+        values = self.model.each(draws, self._evaluate)
+        ends = np.quantile(values, [0.025, 0.975], axis=0)
+        return np.stack([values.mean(axis=0), values.std(axis=0, ddof=1), *ends], axis=1)
+
+    def _affordable(self, draws: Sequence[Draw]) -> Sequence[Draw]:
+        if self.observed is not None:
+            return evenly(draws, _FEWEST_DRAWS)
+        cost = self.model.spatial.n * orthant_cost(self.model.spatial.M)
+        joint = self.kind == "joint"
+        return evenly(draws, max(_MOST_DENSITIES / cost, _FEWEST_DRAWS)) if joint else draws
+
+    def _evaluate(self, solved: Solved) -> Floats:
+        if self.kind == "joint":
+            return _joint_probabilities(solved)
+        index = solved.index() if self.observed is None else _leave_one_out(solved, self.observed)
+        return index if self.kind == "link" else PROBIT.cdf(index)
+
+
+def _joint_probabilities(solved: Solved) -> Floats:
+    if solved.model.het:
+        covariance = solved.multiplier.covariance * solved.scale * solved.scale[:, None]
+    else:
+        covariance = solved.draw.parameters.correlation[:, :, None] * solved.scale
+    return orthant_probabilities(solved.index(), covariance).reshape(-1, solved.model.spatial.n)
+
+
+def _leave_one_out(solved: Solved, observed: Floats) -> Floats:
+    """Return the index of each cavity, which holds every outcome but that one of that row."""
+    parameters = solved.draw.parameters
+    factor, linear = solved.model.spatial.gaussian(
+        parameters.lam, parameters.correlation, solved.own_index
+    )
+    target = BoundedGaussian(factor, linear, *outcome_bounds(observed.ravel()))
+    state = settle(target, Sites(*np.zeros((2, observed.size))), _SITE_TOLERANCE)
+    return (state.cavity_mean / np.sqrt(state.cavity_variance)).reshape(observed.shape)

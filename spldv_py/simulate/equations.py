@@ -1,0 +1,247 @@
+"""`simulate.system`: several binary outcomes, on a balanced panel or a cross-section."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.ids import locate
+from spldv_py.inputs.keywords import checked_keywords
+from spldv_py.inputs.options import check_count, check_flag
+from spldv_py.inputs.weights import weights_matrix
+from spldv_py.runtime.threads import using_threads
+from spldv_py.samplers.system_lags import lag_radius
+from spldv_py.samplers.system_parameters import Parameters, parameter_names
+from spldv_py.simulate.sample import (
+    Sample,
+    check_coefficients,
+    check_dependence,
+    generator,
+    linear_formula,
+    regressor_frame,
+    true_values,
+)
+from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.spatial.system_filter import SystemFilter
+
+
+@checked_keywords
+def system(
+    listw: Any,
+    *,
+    periods: int = 5,
+    coef: Sequence[Sequence[float]] = ((0.5, -2.0, 1.25), (0.25, -1.0, 0.5)),
+    lam: ArrayLike = 0.4,
+    corr: ArrayLike = 0.5,
+    sigma2_unit: ArrayLike = 1.0,
+    cov_unit: ArrayLike = 0.0,
+    pair_weights: Mapping[tuple[str, str], Any] | None = None,
+    same_regressors: bool = True,
+    X: Any = None,
+    seed: int | np.random.Generator = 0,
+) -> Sample:
+    """Simulate the model of `sbinary_system`, with outcomes y1, y2 and so on.
+
+    Parameters
+    ----------
+    listw : weights
+        In any form that the estimators take; the same in every period.
+    periods : int
+        One period is a cross-section, and has no unit effects.
+    coef : sequence of sequences of float
+        For each equation, its intercept and then its slopes.
+    lam : float, sequence or (M, M) array
+        Each equation's own lag. A matrix has cross lags: ``lam[m][l]`` lags outcome l in
+        equation m, and the absolute values in a row must sum to less than one.
+    corr : float or (M, M) array
+        The correlation of every pair of errors, or their matrix.
+    sigma2_unit : float or sequence
+        The variance of each equation's unit effects; all 0 for none.
+    cov_unit : float or (M, M) array
+        Their covariances; a matrix's diagonal repeats ``sigma2_unit``, or is zero.
+    pair_weights : mapping, optional
+        As for `sbinary_system`, to which they must be passed again.
+    same_regressors : bool
+        Whether every equation starts from the first regressor, or each takes the next ones.
+    X : DataFrame or array of shape (periods × n, regressors), optional
+        The regressors, period by period and in the weights' order; by default standard normal.
+    seed : int or Generator
+
+    Returns
+    -------
+    Sample
+        Its ``formula`` is a list. Its data has the columns ``unit`` and ``time`` (from 1), the
+        outcomes, the regressors, and last any true effects: ``unit_effect_y1``...
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> sample = sp.simulate.system(sp.datasets.load_col_old().listw, lam=[[0.4, 0.2], [0.1, 0.3]])
+    >>> sample.formula, float(sample.truth["y1~lambda_y2"])
+    (['y1 ~ x1 + x2', 'y2 ~ x1 + x2'], 0.2)
+    """
+    periods, rng = check_count("periods", periods), generator(seed)
+    coefficients = _check_equations(coef)
+    M, outcomes = len(coefficients), [f"y{m + 1}" for m in range(len(coefficients))]
+    truth = Parameters(
+        coefficients,
+        _square("lam", lam, M, on_diagonal=True),
+        _correlation(corr, M),
+        _covariance(sigma2_unit, cov_unit, M) if periods > 1 else None,
+    )
+    W, ids = weights_matrix(listw)
+    n, cross = W.shape[0], np.ndim(lam) == 2
+    spatial = SystemFilter(_terms(W, ids, pair_weights, outcomes, cross), np.array([0, n]))
+    designs = _designs(
+        coefficients, check_flag("same_regressors", same_regressors), X, periods * n, rng
+    )
+    with using_threads():
+        _check_stable(spatial, truth.lam)
+        y, effects = _draw(spatial, truth, designs, rng)
+
+    columns = [["Intercept", *design.columns] for design in designs]
+    names = parameter_names(outcomes, columns, cross, truth.covariance is not None)
+    formulas = [linear_formula(y_m, own[1:]) for y_m, own in zip(outcomes, columns, strict=True)]
+    data = _table(ids, n, dict(zip(outcomes, y, strict=True)), designs, effects)
+    return Sample(
+        formulas, data, listw, true_values(dict(zip(names, truth.pack(cross), strict=True)))
+    )
+
+
+def _draw(
+    spatial: SystemFilter, truth: Parameters, designs: list[pd.DataFrame], rng: np.random.Generator
+) -> tuple[Floats, Floats | None]:
+    """Return the outcomes and the unit effects, each with a row per equation."""
+    M, n, rows = spatial.M, spatial.n, len(designs[0])
+    index = np.array(
+        [b[0] + X.to_numpy() @ b[1:] for b, X in zip(truth.coef, designs, strict=True)]
+    )
+    index += np.linalg.cholesky(truth.correlation) @ rng.standard_normal((M, rows))
+    effects = None
+    if truth.covariance is not None:
+        values, vectors = np.linalg.eigh(truth.covariance)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        effects = np.tile(root @ rng.standard_normal((M, n)), rows // n)
+        index += effects
+    latent = spatial.at(truth.lam, np.eye(M)).times(index.reshape(M, -1, n).swapaxes(1, 2))
+    return (latent.swapaxes(1, 2).reshape(M, rows) > 0).astype(int), effects
+
+
+def _table(
+    ids: pd.Index | None,
+    n: int,
+    y: dict[str, Floats],
+    designs: list[pd.DataFrame],
+    effects: Floats | None,
+) -> pd.DataFrame:
+    time, unit = np.divmod(np.arange(len(designs[0])), n)
+    columns = {"unit": unit if ids is None else ids.take(unit), "time": time + 1, **y}
+    last = {
+        f"unit_effect_{name}": row
+        for name, row in zip(y, () if effects is None else effects, strict=False)
+    }
+    regressors = {name: design[name].to_numpy() for design in designs for name in design}
+    if taken := [name for name in regressors if name in (*columns, *last, "Intercept", "lambda")]:
+        raise InputError(
+            f"X has a column called {listing(taken)}, and that name is taken. Rename it."
+        )
+    return pd.DataFrame({**columns, **regressors, **last})
+
+
+def _designs(
+    coef: list[Floats], shared: bool, X: Any, rows: int, rng: np.random.Generator
+) -> list[pd.DataFrame]:
+    widths = np.array([len(own) - 1 for own in coef])
+    starts = 0 * widths if shared else np.cumsum(widths) - widths
+    frame = regressor_frame(X, rows, int((starts + widths).max()), rng)
+    if not frame.columns.is_unique:
+        raise InputError("X has two columns of the same name. Rename one.")
+    return [
+        frame.iloc[:, start : start + width] for start, width in zip(starts, widths, strict=True)
+    ]
+
+
+def _check_equations(coef: object) -> list[Floats]:
+    if not isinstance(coef, list | tuple | np.ndarray) or len(coef) < 2 or np.isscalar(coef[0]):
+        raise InputError(
+            f"coef is {coef!r}. Give the coefficients of two or more equations, such as "
+            "[[0, 1], [0.5, -1]]."
+        )
+    return [check_coefficients(f"coef[{m}]", own) for m, own in enumerate(coef)]
+
+
+def _square(name: str, value: Any, M: int, on_diagonal: bool) -> Floats:
+    """Return a given matrix, or one with the given values on its diagonal or off it."""
+    forms = f"one number, {f'{M} numbers, ' * on_diagonal}or a {M} x {M} matrix"
+    problem = InputError(f"{name} is {value!r}. For {M} equations give {forms}.")
+    try:
+        values = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise problem from None
+    if values.shape not in [(), (M, M), *[(M,)] * on_diagonal] or not np.isfinite(values).all():
+        raise problem
+    return values if values.ndim == 2 else np.where(np.eye(M) == on_diagonal, values, 0.0)
+
+
+def _correlation(corr: Any, M: int) -> Floats:
+    matrix = _square("corr", corr, M, on_diagonal=False) + np.eye(M) * (np.ndim(corr) == 0)
+    valid = np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+    if not valid or np.linalg.eigvalsh(matrix)[0] < 1e-10:
+        raise InputError(
+            f"corr is {corr!r}, which is not a correlation matrix of {M} errors. Give one that is "
+            "symmetric and positive definite, with ones on its diagonal."
+        )
+    return matrix
+
+
+def _covariance(sigma2_unit: Any, cov_unit: Any, M: int) -> Floats | None:
+    variances = _square("sigma2_unit", sigma2_unit, M, on_diagonal=True)
+    between = _square("cov_unit", cov_unit, M, on_diagonal=False)
+    matrix = np.where(np.eye(M), variances, between)
+    agree = np.ndim(sigma2_unit) < 2 and np.allclose(np.diag(between * (between - variances)), 0)
+    if not (agree and np.allclose(matrix, matrix.T)) or np.linalg.eigvalsh(matrix)[0] < -1e-12:
+        raise InputError(
+            f"sigma2_unit is {sigma2_unit!r} and cov_unit is {cov_unit!r}, which do not make a "
+            "covariance matrix. Give variances of 0 or more, and covariances that they allow."
+        )
+    return matrix if matrix.any() else None
+
+
+def _terms(
+    W: Sparse, ids: pd.Index | None, pair_weights: Any, outcomes: list[str], cross: bool
+) -> dict[tuple[int, int], Sparse]:
+    numbered = list(enumerate(outcomes))
+    pairs = {(a, b): (m, l) for m, a in numbered for l, b in numbered if cross or m == l}
+    given = {} if pair_weights is None else pair_weights
+    if not isinstance(given, Mapping) or any(pair not in pairs for pair in given):
+        raise InputError(
+            f"pair_weights must map some of {listing(pairs, 9)} to weights. For lags across "
+            "equations, give lam as a matrix."
+        )
+    return {pairs[pair]: _like(W, ids, given[pair]) if pair in given else W for pair in pairs}
+
+
+def _like(W: Sparse, ids: pd.Index | None, listw: Any) -> Sparse:
+    """Put other weights in the order of W."""
+    other, own_ids = weights_matrix(listw)
+    order = np.arange(other.shape[0]) if ids is None or own_ids is None else locate(ids, own_ids)
+    if other.shape != W.shape or order.min() < 0:
+        raise InputError(
+            "pair_weights has weights for other units than listw. Give the same units."
+        )
+    return other[order][:, order]
+
+
+def _check_stable(spatial: SystemFilter, lam: Floats) -> None:
+    if not spatial.cross:
+        for (m, _), W in spatial.terms.items():
+            check_dependence(f"lam[{m}]", lam[m, m], SpatialFilter(W))
+    elif (load := (np.abs(lam) * lag_radius(spatial)).sum(axis=1).max()) >= 1:
+        raise InputError(
+            f"The absolute values in a row of lam, each times the size of its weights, sum to "
+            f"{load:.4g}. Choose smaller ones, so that every row's sum is below 1."
+        )

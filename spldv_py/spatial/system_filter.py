@@ -1,0 +1,230 @@
+"""The filter of M equations, S = I − Λ∘W: block (m, l) lags outcome l in equation m.
+
+S is not symmetric, so everything goes through P = S′(Σ⁻¹ ⊗ I)S, the precision of the latent
+variables. Each block of P is a combination of the products V_p′V_q of the identity and the weights.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise, product
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.runtime.memory import require_memory
+from spldv_py.spatial import cholesky
+from spldv_py.spatial.analysis import analyse
+
+Terms: TypeAlias = Mapping[tuple[int, int], Sparse]
+
+
+class SystemFilter:
+    """S for any Λ. ``terms`` maps (equation, lagged outcome) to weights.
+
+    Period t has the rows ``offsets[t]:offsets[t + 1]``, and periods with the same weights are
+    factored once. ``lag`` holds the weights behind WX, if effects will need them.
+    """
+
+    def __init__(self, terms: Terms, offsets: Ints, lag: Sparse | None = None) -> None:
+        self.terms, self.offsets, self.lag = terms, offsets, lag
+        self.M, self.n = 1 + max(m for m, _ in terms), int(offsets[-1])
+        self.weights, places = _distinct([*terms.values(), *([] if lag is None else [lag])])
+        self.place = dict(zip(terms, places[: len(terms)], strict=True))
+        self.lag_place = places[-1]
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), (self.terms, self.offsets, self.lag)
+
+    @property
+    def cross(self) -> bool:
+        """Whether any equation lags another's outcome."""
+        return len(self.terms) > self.M
+
+    @cached_property
+    def periods(self) -> "Periods":
+        """The periods, grouped by their weights."""
+        return Periods.of(self.weights, self.offsets)
+
+    @cached_property
+    def layout(self) -> "_Layout":
+        """The analysis that every factorisation reuses."""
+        rows = self.periods.rows
+        return _Layout([W[rows][:, rows] for W in self.weights], self.M)
+
+    def loadings(self, lam: Floats) -> Floats:
+        """Return s with S_ml = Σ_p s[m, l, p] V_p, where V_0 = I and the weights follow."""
+        loadings = np.zeros((self.M, self.M, 1 + len(self.weights)))
+        loadings[:, :, 0] = np.eye(self.M)
+        for (m, l), place in self.place.items():
+            loadings[m, l, 1 + place] = -lam[m, l]
+        return loadings
+
+    def lagged(self, lam: Floats, z: Floats) -> Floats:
+        """Return (Λ∘W)z, for z of shape (M, n, ...)."""
+        out = np.zeros_like(z)
+        for (m, l), W in self.terms.items():
+            out[m] += lam[m, l] * (W @ z[l])
+        return out
+
+    def at(self, lam: Floats, correlation: Floats) -> "SystemMultiplier":
+        """Return S⁻¹, and the covariance that errors with this correlation then have."""
+        loadings = self.loadings(lam)
+        weighted = np.tensordot(np.linalg.inv(correlation), loadings, axes=1)
+        return SystemMultiplier(self, weighted, self.layout.factor(loadings, weighted))
+
+    def gaussian(
+        self, lam: Floats, correlation: Floats, index: Floats
+    ) -> tuple[Callable[[Floats], cholesky.Cholesky], Floats]:
+        """Return what factors P + diag(τ), and PS⁻¹ times the (M, n) ``index``, flattened."""
+        loadings, layout = self.loadings(lam), self._full_layout
+        weighted = np.tensordot(np.linalg.inv(correlation), loadings, axes=1)
+        return partial(layout.factor, loadings, weighted), layout.pull(weighted, index).ravel()
+
+    @cached_property
+    def _full_layout(self) -> "_Layout":
+        """With a diagonal of their own, no two periods are alike."""
+        return _Layout(self.weights, self.M) if self.periods.copy.any() else self.layout
+
+    def log_det(self, lam: Floats) -> float:
+        """Return log|S|, from one factorisation."""
+        loadings = self.loadings(lam)
+        try:
+            pivots = self.layout.factor(loadings, loadings).log_pivots
+        except cholesky.NotPositiveDefiniteError:
+            return -np.inf
+        return float(pivots.reshape(self.M, -1).sum(axis=0) @ self.periods.repeats) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """One period of each kind, which stands for all that have the same weights."""
+
+    rows: Ints  # those of the periods that stand for the rest
+    sizes: Ints  # how many rows each of these has
+    twin: Ints  # (n,) each row's counterpart, as a position in `rows`
+    copy: Ints  # (n,) how many earlier periods are of its kind
+
+    @classmethod
+    def of(cls, weights: Sequence[Sparse], offsets: Ints) -> "Periods":
+        """Compare the periods' blocks of every matrix."""
+        seen: dict[tuple, list[int]] = {}
+        kept: list[Ints] = []
+        twin, copy = np.empty((2, offsets[-1]), dtype=np.intp)
+        for start, stop in pairwise(offsets):
+            content = tuple(_content(W[start:stop, start:stop]) for W in weights)
+            if content not in seen:
+                seen[content] = [sum(map(len, kept)), 0]
+                kept.append(np.arange(start, stop))
+            twin[start:stop] = seen[content][0] + np.arange(stop - start)
+            copy[start:stop] = seen[content][1]
+            seen[content][1] += 1
+        return cls(np.concatenate(kept), np.array([len(rows) for rows in kept]), twin, copy)
+
+    @cached_property
+    def repeats(self) -> Ints:
+        """How many rows each of ``rows`` stands for."""
+        return np.bincount(self.twin)
+
+
+class _Layout:
+    """The pattern that all blocks of P share, and each V_p′V_q on it."""
+
+    def __init__(self, weights: Sequence[Sparse], M: int) -> None:
+        n = weights[0].shape[0]
+        self.V = [sparse.eye_array(n, format="csr"), *weights]
+        self._transposes = [W.T for W in weights]
+        union = sum(sparse.csr_array(V != 0, dtype=float) for V in self.V)
+        reach = sparse.csr_array(union.T @ union).sorted_indices()
+        require_memory(
+            8.0 * reach.nnz * (len(self.V) ** 2 + 12 * M**2),
+            f"The precision of {M} equations, with {reach.nnz * M**2:,} entries,",
+            "Use weights with fewer links.",
+        )
+        self.row_start = reach.indptr[:-1]
+        i, j = np.repeat(np.arange(n), np.diff(reach.indptr)), reach.indices
+        self.diagonal = np.flatnonzero(i == j)
+        products = [sparse.csr_array(p.T @ q)[i, j] for p, q in product(self.V, repeat=2)]
+        self.products = np.reshape(products, (len(self.V), len(self.V), reach.nnz))
+        self.pattern = analyse(sparse.csr_array(sparse.kron(np.ones((M, M)), reach)))
+        first = n * np.arange(M)
+        rows, columns = np.broadcast_arrays(first[:, None, None] + i, first[:, None] + j)
+        numbers = np.arange(len(self.pattern.entry_row), dtype=float)
+        found = cholesky.SelectedInverse(self.pattern, numbers).entries(
+            rows.ravel(), columns.ravel()
+        )
+        self.entry = found.astype(np.intp).reshape(rows.shape)  # (M, M, nnz) among the pattern's
+        self.source = np.unique(self.entry, return_index=True)[1]
+
+    def factor(
+        self, loadings: Floats, weighted: Floats, tau: Floats | float = 0.0
+    ) -> cholesky.Cholesky:
+        """Factor S′T + diag(τ), given the loadings of S and of T."""
+        M, count = loadings.shape[1:]
+        mixture = np.einsum("kap,kbq->abpq", loadings, weighted).reshape(M * M, count * count)
+        entries = (mixture @ self.products.reshape(count * count, -1)).take(self.source)
+        entries[self.pattern.diagonal_entries] += tau
+        return cholesky.factor(self.pattern, entries)
+
+    def pull(self, weighted: Floats, x: Floats) -> Floats:
+        """Return T′x, for x of shape (M, rows, ...)."""
+        by_row = np.ascontiguousarray(x.swapaxes(0, 1))
+        flat = by_row.reshape(len(by_row), -1)
+        moved = np.stack([flat, *(V @ flat for V in self._transposes)]).reshape(-1, *by_row.shape)
+        return np.tensordot(weighted, moved, axes=((0, 2), (2, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class SystemMultiplier:
+    """S⁻¹ = P⁻¹T′, where T = (Σ⁻¹ ⊗ I)S has the loadings ``weighted``."""
+
+    spatial: SystemFilter
+    weighted: Floats
+    factor: cholesky.Cholesky
+
+    def times(self, x: Floats) -> Floats:
+        """Return S⁻¹x, for x of shape (M, n, k). Like periods are solved side by side."""
+        M, periods = self.spatial.M, self.spatial.periods
+        stacked = np.zeros((M, len(periods.rows), periods.repeats.max(), x.shape[2]))
+        stacked[:, periods.twin, periods.copy] = x
+        right = self.spatial.layout.pull(self.weighted, stacked)
+        solved = self.factor.solve(right.reshape(M * len(periods.rows), -1)).reshape(right.shape)
+        return solved[:, periods.twin, periods.copy]
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """(M, M, n): the covariance of each row's own latent variables."""
+        return self._inverse[:, :, self.spatial.layout.diagonal[self.spatial.periods.twin]]
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """(M, M, n): the diagonal of each block of S⁻¹."""
+        return self._diagonal_times(0)
+
+    @cached_property
+    def lag_diagonal(self) -> Floats:
+        """The same for each block times the weights behind WX."""
+        return self._diagonal_times(1 + self.spatial.lag_place)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return self.factor.inverse().values[self.spatial.layout.entry]
+
+    def _diagonal_times(self, p: int) -> Floats:
+        layout = self.spatial.layout
+        entries = np.einsum("mae,lae->mle", self._inverse, self.weighted @ layout.products[p])
+        return np.add.reduceat(entries, layout.row_start, axis=2)[:, :, self.spatial.periods.twin]
+
+
+def _distinct(matrices: Sequence[Sparse]) -> tuple[list[Sparse], list[int]]:
+    """Return the matrices that differ, and the place of each one given among them."""
+    seen: dict[tuple, int] = {}
+    places = [seen.setdefault(_content(W), len(seen)) for W in matrices]
+    return [matrices[places.index(place)] for place in range(len(seen))], places
+
+
+def _content(W: Sparse) -> tuple[bytes, ...]:
+    structure = (np.asarray(part, dtype=np.int64).tobytes() for part in (W.indptr, W.indices))
+    return (*structure, W.data.tobytes())
