@@ -12,6 +12,7 @@ from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.keywords import suggestion
 from spldv_py.inputs.options import check_number
+from spldv_py.runtime.progress import tick
 
 _MOST_RANGES = 12
 
@@ -46,6 +47,12 @@ def changes(inputs: Inputs, variables: object = None, change: object = None) -> 
     for name in _chosen(variables, known, pairs):
         if name not in inputs.regressors.variables:
             found.append(_added_column(inputs, name, pairs.get(name)))
+        elif not Variable(name, inputs.regressors).is_movable:
+            warn(
+                f"{name} holds neither numbers nor categories, so it is left out. For its effect, "
+                "make the term that uses it a column of the data.",
+                EstimateWarning,
+            )
         elif name in pairs:
             found += _given_contrast(Variable(name, inputs.regressors), pairs[name])
         else:
@@ -201,16 +208,19 @@ def _contrasts(
 ) -> list[Change]:
     at_base = variable.at(base)
     to_base = _difference(variable, at_base, variable.observed, base)
-    steps = (_difference(variable, variable.at(level), at_base, level) for level in levels.values())
-    return [
-        Change(label, variable.name, step, to_base, note)
-        for label, step in zip(levels, steps, strict=True)
-    ]
+    found = []
+    for label, level in levels.items():
+        step = _difference(variable, variable.at(level), at_base, level)
+        found.append(Change(label, variable.name, step, to_base, note))
+        tick()
+    return found
 
 
 def _difference(variable: Variable, after: Floats, before: Floats, value: Hashable) -> Shift:
     with np.errstate(invalid="ignore"):
-        shift = shift_of(variable.regressors, variable.columns, (after - before).T)
+        moves = after - before
+    moved = moves.any(axis=0)
+    shift = shift_of(variable.regressors, np.compress(moved, variable.columns), moves.T[moved])
     if not is_finite(shift):
         raise InputError(
             f"The formula is not finite at {variable.name} = {value}. "

@@ -70,5 +70,5 @@ def _mean_of_steady_sides(narrow: Floats, wide: Floats) -> Floats:
 
 
 def _negligible(sizes: Floats) -> Floats:
-    """Return, for each column, a slope as good as zero: that of x² near 0 has no digits to match."""
+    """Return each column's slope that is as good as zero, as that of x² is near 0."""
     return 1e-3 * np.median(np.nan_to_num(sizes[:: len(sizes) // 1000 + 1]), axis=0)

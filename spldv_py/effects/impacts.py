@@ -19,6 +19,8 @@ from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import tick
 from spldv_py.runtime.threads import thread_map
 
+_BATCHES_PER_TICK = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Effects:
@@ -40,7 +42,11 @@ class Effects:
             return np.stack([responses.to(change) for change in self.changes], axis=2)
 
         batches = _reduced_form(self.model, draws, self.changes, tol).batches()
-        effects = with_indirect(np.concatenate(thread_map(evaluate, batches), axis=1))
+        parts = []
+        for start in range(0, len(batches), _BATCHES_PER_TICK):
+            parts += thread_map(evaluate, batches[start : start + _BATCHES_PER_TICK])
+            tick()
+        effects = with_indirect(np.concatenate(parts, axis=1))
         return effects.swapaxes(0, 1).reshape(len(draws.draws), -1)
 
     def by_unit(self, rows: Sequence[int]) -> Floats:
@@ -85,7 +91,7 @@ class Effects:
         total = summed(first)
         for batch in others:
             total += summed(batch)
-            tick(0)
+            tick()
         return with_indirect(total / len(self.centre.draws))
 
     def _require_convergent_series(self) -> None:

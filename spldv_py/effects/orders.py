@@ -72,5 +72,5 @@ def power_diagonals(W: Sparse, lag: Sparse, last: int) -> Floats:
         diagonals[1, power, block] = rows.multiply(columns[block]).sum(axis=1)
         if power < last:
             blocks.append((power + 1, start, rows @ W))
-        tick(0)
+        tick()
     return diagonals

@@ -73,7 +73,7 @@ def _indices(model: IndexModel, draws: ParameterDraws, conditional: bool) -> Ite
         if conditional:
             pairs = zip(batch.lam.ravel(), index, strict=True)
             index = np.array([_given_other_outcomes(model, lam, mean) for lam, mean in pairs])
-        tick(0)
+        tick()
         yield index
 
 

@@ -33,6 +33,12 @@ class Variable:
         """The levels, base first, or None for a numeric variable."""
         return self.regressors.variables[self.name]
 
+    @property
+    def is_movable(self) -> bool:
+        """Whether it has levels or a numeric scale, as the date in ``I(t.dt.day)`` has not."""
+        column = self.regressors.frame[self.name]
+        return self.levels is not None or pd.api.types.is_numeric_dtype(column)
+
     @cached_property
     def values(self) -> Floats:
         """The (N,) values of a numeric variable."""

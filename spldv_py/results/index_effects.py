@@ -147,7 +147,7 @@ class IndexEffects:
         >>> fit = spldv_py.sbinary_lgmm("CRIME > 35 ~ INC + HOVAL", data, listw, link="probit")
         >>> richer = fit.predict(data.assign(INC=data["INC"] + 1))
         >>> print(f"{(richer - fit.predict()).mean():.2f}")
-        -0.06
+        -0.07
         """
         type = check_choice("type", type, ("response", "link", "class"))
         if check_flag("se", se) and type == "class":

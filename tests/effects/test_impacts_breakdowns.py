@@ -11,6 +11,7 @@ from scipy import stats
 import spldv_py
 from spldv_py.effects import orders
 from spldv_py.errors import EstimationError, InputError
+from spldv_py.runtime import progress
 
 KINDS = ["total", "direct", "indirect"]
 
@@ -88,6 +89,13 @@ def test_orders_that_do_not_die_out_are_refused(col_old):
     fit = spldv_py.sbinary_gmm("CRIME > 35 ~ INC", *col_old, start=[2, -0.2, -1.3], maxiter=0)
     with pytest.raises(EstimationError, match="do not die out"):
         fit.impacts(type="delta").by_order(3)
+
+
+def test_long_work_shows_a_progress_bar(fit, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    fit.impacts()
+    assert "Impacts" in capsys.readouterr().err
 
 
 def test_wrong_requests_list_the_choices(effects):

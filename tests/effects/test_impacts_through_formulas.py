@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -131,7 +132,10 @@ def test_several_steps_give_several_ranges(pair, data):
 
 
 def test_a_step_that_depends_on_another_variable_is_left_out_with_a_warning(pair, data):
-    fit, dense = pair("y ~ size + I(x1 > x2)", lambda d, W: [1, d["size"], d.x1 > d.x2], [0, 0.1, 1, 0.4])  # fmt: skip
+    def columns(d, W):
+        return [1, d["size"], d.x1 > d.x2]
+
+    fit, dense = pair("y ~ size + I(x1 > x2)", columns, parameters(3))
     with pytest.warns(EstimateWarning, match="only in steps"):
         assert list(estimates(fit).total.index) == ["size"]
     effects = estimates(fit, variables="x1", change={"x1": (-1, 1)})
@@ -147,6 +151,13 @@ def test_a_jump_at_an_observed_value_is_not_taken_for_a_slope(pair, data):
         effects = estimates(fit)
     wanted = smooth.slope_effects(data, "count").mean(axis=1)
     assert_allclose(column_of(effects, "count"), wanted, rtol=1e-6)
+
+
+def test_a_date_has_no_slope(pair, data):
+    frame = data.assign(day=pd.date_range("2020-01-01", periods=len(data)))
+    fit, _ = pair("y ~ x1 + I(day.dt.month)", None, parameters(3), frame=frame)
+    with pytest.warns(EstimateWarning, match="day holds neither numbers nor categories"):
+        assert list(estimates(fit).total.index) == ["x1"]
 
 
 def test_what_has_no_finite_value_is_refused(pair):

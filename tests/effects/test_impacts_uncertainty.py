@@ -1,12 +1,16 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracles.effects import column_of, delta_errors
 from pandas.testing import assert_frame_equal
+from problems import knn_weights, probit_sample
 
 import spldv_py
 from spldv_py.effects.uncertainty import Estimate, ParameterDraws, normal_draws
 from spldv_py.errors import EstimateWarning, EstimationError, InputError
+from spldv_py.runtime.threads import using_threads
 
 
 def plain(d, W):
@@ -39,6 +43,19 @@ def test_simulation_keeps_the_estimate_and_nears_the_delta_method(fit):
     assert_allclose(simulated["std_error"], delta["std_error"], rtol=0.01)
     for end in ("conf_low", "conf_high"):
         assert (abs(simulated[end] - delta[end]) < 0.25 * delta["std_error"]).all()
+
+
+def test_memory_does_not_grow_with_the_draws():
+    W = knn_weights(2000)
+    fit = spldv_py.sbinary_gmm("y ~ x1 + x2", probit_sample(W), W)
+    peaks = []
+    for R in (200, 3000):
+        with using_threads(1):
+            tracemalloc.start()
+            fit.impacts(R=R)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
 
 
 def test_the_seed_alone_decides_the_draws(fit):
