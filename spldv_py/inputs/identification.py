@@ -22,7 +22,7 @@ def check_finite(X: Floats, names: Sequence[str], labels: pd.Index) -> None:
         return
     found = [
         f"{names[j]} in rows {listing(labels[~finite[:, j]])}"
-        for j in np.flatnonzero(~finite.all(axis=0))
+        for j in np.flatnonzero(~finite.all(axis=0)).tolist()
     ]
     raise InputError(
         f"Some terms are infinite or undefined: {'; '.join(found[:6])}. Look for log(0), a root "
@@ -60,7 +60,7 @@ def _check_magnitude(Z: Floats, names: Sequence[str]) -> None:
     largest = abs(Z).max(axis=0)
     if (extreme := np.flatnonzero((largest > 1e140) | ((largest < 1e-140) & (largest > 0)))).size:
         raise InputError(
-            f"The squares of {listing(names[j] for j in extreme)} are beyond the range of "
+            f"The squares of {listing(names[j] for j in extreme.tolist())} are beyond the range of "
             "floating-point numbers. Rescale those terms."
         )
 
@@ -158,7 +158,7 @@ def _sparse_direction(signed: Floats, rows: Ints) -> Floats | None:
         part = np.vstack([signed[rows], total])
         limits = np.append(np.zeros(len(rows)), -float(len(signed)))
         solution = linprog(np.ones(2 * len(total)), np.hstack([-part, part]), limits)
-        if not solution.success:
+        if solution.x is None or not solution.success:
             return None
         direction = np.subtract(*np.split(solution.x, 2))
         margins = signed @ direction

@@ -46,6 +46,11 @@ def counts_from(ids: pd.Index) -> int | None:
     return int(keys.min()) if keys.is_unique else None
 
 
+def is_default(index: pd.Index) -> bool:
+    """Say whether the labels are just the row numbers, in order."""
+    return index.equals(pd.RangeIndex(len(index)))
+
+
 def in_sorted_order(ids: pd.Index) -> bool:
     """Say whether the ids ascend, as they are or as the numbers they spell."""
     return ids.is_monotonic_increasing or _keys(ids).is_monotonic_increasing
@@ -71,17 +76,17 @@ def unnamed_islands(ids: pd.Index) -> int:
 def _keys(ids: pd.Index) -> pd.Index:
     if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":
         return ids
-    values = ids.to_numpy()
+    values = np.asarray(ids)
     if values.dtype.kind == "f" and (abs(values) < 2**53).all() and (values % 1 == 0).all():
         return pd.Index(values.astype(np.int64))
-    items = ids.tolist()
-    if pd.api.types.infer_dtype(values) == "string" and all(map(_is_digits, items)):
-        return pd.Index(list(map(int, items)))
+    items = values.tolist() if values.dtype.kind == "O" else ids.tolist()
+    if pd.api.types.infer_dtype(values, skipna=False) == "string" and _are_digits(items):
+        return pd.Index(np.fromiter(map(int, items), np.int64, len(items)))
     return pd.Index(list(map(_key, items)), tupleize_cols=False)
 
 
-def _is_digits(text: object) -> bool:
-    return isinstance(text, str) and len(text) < 19 and text.isdecimal()
+def _are_digits(texts: list[str]) -> bool:
+    return all(map(str.isdecimal, texts)) and max(map(len, texts), default=0) < 19
 
 
 def _key(label: Hashable) -> Hashable:

@@ -12,7 +12,7 @@ from spldv_py.arrays import Bools, Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.bundle import Panel
 from spldv_py.inputs.formula.values import is_categorical, plain
-from spldv_py.inputs.ids import locate
+from spldv_py.inputs.ids import is_default, locate
 from spldv_py.inputs.matching import Match, match_rows, match_units
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.periods import for_periods, on_common_units, order_periods, read_by_period
@@ -137,8 +137,8 @@ def place(
     period, periods = calendar or _kept_periods(data, options.time, placed, keep)
     weights, members = on_common_units(for_periods(source, periods))
     column = unit_column(data, options.unit)
-    if not keep.all() and column[placed].nunique() > weights[0].size == column[keep].nunique():
-        placed = placed & column.isin(column[keep]).to_numpy()
+    if not keep.all() and column[keep].nunique() == weights[0].size:
+        placed = keep if periods is None else placed & column.isin(column[keep]).to_numpy()
     unit, units, how = _place_units(column, placed, weights[0], options, rowless)
     layout = Layout(np.where(period < 0, -1, unit), period, units, periods, weights, how)
     check_cells(layout, members)
@@ -170,23 +170,19 @@ def _place_rows(data: pd.DataFrame, weights: Weights, options: Options, keep: Bo
     unit = np.full(len(data), -1)
     unit[keep if only_kept else slice(None)] = match.positions
     by_position = match.how == "by position" and weights.ids is not None
-    own_labels = part.index.is_unique and not (by_position and _is_default(part.index))
+    own_labels = part.index.is_unique and not (by_position and is_default(part.index))
     numbering = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
     units = _in_weights_order(part.index, match) if own_labels else numbering
     return Layout(unit, np.zeros(len(data), dtype=np.intp), units, None, [weights], match.how)
-
-
-def _is_default(index: pd.Index) -> bool:
-    return index.equals(pd.RangeIndex(len(index)))
 
 
 def _place_units(
     column: pd.Series, placed: Bools, weights: Weights, options: Options, rowless: pd.Index | None
 ) -> tuple[Ints, pd.Index, str]:
     codes, labels = pd.factorize(column[placed])
-    extra = rowless[locate(rowless, labels) < 0] if rowless is not None and len(rowless) else []
+    extra = labels[:0] if rowless is None else rowless[locate(rowless, labels) < 0]
     if len(extra):
-        labels = _with_rowless(labels, pd.Index(extra), weights)
+        labels = _with_rowless(labels, extra, weights)
     labels = labels.rename(options.unit)
     if options.time is None and len(codes) > len(labels):
         repeated = labels[np.bincount(codes) > 1]

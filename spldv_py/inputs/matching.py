@@ -8,7 +8,8 @@ import pandas as pd
 
 from spldv_py.arrays import Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
-from spldv_py.inputs.ids import counts_from, in_sorted_order, locate, unnamed_islands
+from spldv_py.inputs.ids import counts_from, in_sorted_order, is_default, locate, unnamed_islands
+from spldv_py.inputs.tables import blank_rows
 
 _TO_DROP = 'To leave units out, pass all the rows and use subset= or na_action="omit".'
 
@@ -69,27 +70,25 @@ def match_units(
 
 def _are_placeholders(ids: pd.Index, labels: pd.Index) -> bool:
     """Say whether the ids are just libpysal's numbering, with nothing in common with the units."""
-    return ids.equals(pd.RangeIndex(len(ids))) and bool((locate(labels, ids) < 0).all())
+    return is_default(ids) and bool((locate(labels, ids) < 0).all())
 
 
 def _on_index(index: pd.Index, ids: pd.Index) -> Match | None:
     """Match on the index if it holds the ids; None if the two have no ids in common form."""
-    if index.nlevels > 1:
-        levels = (_on_index(index.get_level_values(i), ids) for i in range(index.nlevels))
-        whole = (locate(index, ids) >= 0).all()
-        if not whole:
-            return next((match for match in levels if match is not None), None)
+    start = counts_from(ids)
+    if is_default(index) and start != 0:
+        return None
     found = locate(index, ids)
-    counted = counts_from(ids) in (0, 1)
-    if index.equals(pd.RangeIndex(len(index))) and not (counted and found.min() >= 0):
-        return None
-    complete = len(index) == len(ids) and index.is_unique and found.min() >= 0
-    if not complete and ((counted and index.name is None) or found.max() < 0):
-        return None
-    if not complete and counted and len(index) == len(ids) and counts_from(ids) == 0:
-        return None
-    positions = _by_id(index, ids, "the data's index")
-    if counted and counts_from(ids) == 0 and (np.diff(positions) != 1).any():
+    if index.nlevels > 1 and found.min() < 0:
+        levels = (index.get_level_values(i) for i in range(index.nlevels))
+        return next(filter(None, (_on_index(x, ids) for x in levels if x.is_unique)), None)
+    if not (len(index) == len(ids) and index.is_unique and found.min() >= 0):
+        # Row numbers overlap with other row numbers by chance, and real ids by mistake.
+        by_chance = start == 0 or (start == 1 and index.name is None)
+        if by_chance or found.max() < 0:
+            return None
+    positions = _by_id(index, ids, "the data's index", found)
+    if start == 0 and (np.diff(positions) != 1).any():
         raise InputError(
             f"The data's index and the weights' ids both run from 0 to {len(ids) - 1}, in "
             'different orders, so the match is ambiguous. Pass align="index" if the labels name '
@@ -98,13 +97,13 @@ def _on_index(index: pd.Index, ids: pd.Index) -> Match | None:
     return Match(positions, "by id, on the index")
 
 
-def _by_id(labels: pd.Index, ids: pd.Index, source: str) -> Ints:
+def _by_id(labels: pd.Index, ids: pd.Index, source: str, found: Ints | None = None) -> Ints:
     if not labels.is_unique:
         raise InputError(
             f"There are repeated ids in {source}: {listing(labels[labels.duplicated()].unique())}. "
             "A cross-section has one row per unit; for a panel, pass unit= and time=."
         )
-    positions = np.array(locate(labels, ids))
+    positions = np.array(locate(labels, ids) if found is None else found)
     unmatched = np.flatnonzero(positions < 0)
     if 0 < len(unmatched) == unnamed_islands(ids):
         by_name = unmatched[np.argsort(labels[unmatched].map(str))]
@@ -129,11 +128,9 @@ def _by_id(labels: pd.Index, ids: pd.Index, source: str) -> Ints:
 
 def _by_position(data: pd.DataFrame, ids: pd.Index | None, size: int) -> Match:
     if len(data) != size:
-        empty = int(data.isna().all(axis=1).sum())
-        blank = f' {empty:,} of the rows are blank: see data.dropna(how="all").' if empty else ""
         raise InputError(
             f"The data has {len(data):,} rows and the weights have {size:,} units: their sizes "
-            f"must agree.{blank} For a panel, pass unit= and time=. {_TO_DROP}"
+            f"must agree.{blank_rows(data)} For a panel, pass unit= and time=. {_TO_DROP}"
         )
     if ids is not None and unnamed_islands(ids):
         raise InputError(

@@ -11,7 +11,7 @@ from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.assembly import Observations, Origin, assemble, island_notes
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.history import BEFORE, NEVER, trace
-from spldv_py.inputs.ids import locate
+from spldv_py.inputs.ids import is_default, locate
 from spldv_py.inputs.layout import Layout, check_cells, place, unit_column
 from spldv_py.inputs.periods import for_periods, order_periods
 from spldv_py.inputs.risk_set import RiskSet, calendar_of, dates_before, outcomes
@@ -33,6 +33,7 @@ def prepare_new(inputs: Inputs, newdata: Any = None, listw: Any = None) -> Input
     if listw is None:
         layout = _among_fitted(inputs, data, keep, calendar)
         keep = keep & ~_was_dropped(origin, layout)
+        data = _with_borrowed(inputs, layout, data)
     else:
         origin = replace(origin, source=origin.options.read(listw))
         before = origin.adoption.before if origin.adoption else None
@@ -66,7 +67,8 @@ def _among_fitted(
     """Place new rows among the fit's units, however those were matched to the weights."""
     origin: Origin = inputs.origin
     fitted, options = origin.layout, origin.options
-    unit, period = np.full(len(data), -1), np.zeros(len(data), dtype=np.intp)
+    unit: Ints = np.full(len(data), -1)
+    period: Ints = np.zeros(len(data), dtype=np.intp)
     if options.unit is None:
         unit = fitted.unit[_fitted_rows(inputs, data)]
     else:
@@ -98,7 +100,7 @@ def _fitted_rows(inputs: Inputs, data: pd.DataFrame) -> Ints:
     old, new = inputs.data.index, data.index
     if new.equals(old):
         return np.arange(len(old))
-    default = new.equals(pd.RangeIndex(len(new)))
+    default = is_default(new)
     found = locate(new, old) if old.is_unique and new.is_unique else np.full(len(new), -1)
     if default and found.min() >= 0 and len(new) == len(old):
         raise InputError(
@@ -118,22 +120,35 @@ def _fitted_rows(inputs: Inputs, data: pd.DataFrame) -> Ints:
     return np.arange(len(old)) if len(new) == len(old) else np.sort(inputs.rows)
 
 
-def _fitted_cells(fitted: Layout, layout: Layout, rows: Ints) -> Ints:
-    """Return the cells of the fit's rows in the new layout, but for periods that it lacks."""
-    rows = rows[fitted.unit[rows] >= 0]
-    period = fitted.period[rows]
-    if fitted.periods is not None and layout.periods is not None:
-        period = locate(fitted.periods, layout.periods)[period]
-    return (period * len(fitted.units) + fitted.unit[rows])[period >= 0]
-
-
 def _cells(layout: Layout) -> Ints:
-    return np.where(layout.unit < 0, -1, layout.period * len(layout.units) + layout.unit)
+    """Return one number for each row's unit and period, or -1 if it has no place."""
+    placed = (layout.unit >= 0) & (layout.period >= 0)
+    return np.where(placed, layout.period * len(layout.units) + layout.unit, -1)
+
+
+def _fitted_cells(fitted: Layout, layout: Layout) -> Ints:
+    """Return the cells of the fit's rows on the new data's calendar."""
+    if fitted.periods is None or layout.periods is None:
+        return _cells(fitted)
+    return _cells(replace(fitted, period=locate(fitted.periods, layout.periods)[fitted.period]))
 
 
 def _was_dropped(origin: Origin, layout: Layout) -> Bools:
-    dropped = _fitted_cells(origin.layout, layout, np.flatnonzero(~origin.keep))
+    dropped = _fitted_cells(origin.layout, layout)[~origin.keep]
     return (layout.unit < 0) | np.isin(_cells(layout), dropped)
+
+
+def _with_borrowed(inputs: Inputs, layout: Layout, data: pd.DataFrame) -> pd.DataFrame:
+    """Supply the caller's vectors that the formula used, if the fit has a value for every row."""
+    origin: Origin = inputs.origin
+    if not (names := [name for name in origin.equation.borrowed if name not in data.columns]):
+        return data
+    cells = _fitted_cells(origin.layout, layout)
+    rows = np.flatnonzero(cells >= 0)
+    found = pd.Index(cells[rows]).get_indexer(pd.Index(_cells(layout)))
+    if (found[layout.unit >= 0] < 0).any():
+        return data
+    return data.assign(**{name: inputs.data[name].array.take(rows[found]) for name in names})
 
 
 def _check_covers(inputs: Inputs, layout: Layout) -> None:
@@ -143,8 +158,8 @@ def _check_covers(inputs: Inputs, layout: Layout) -> None:
         raise InputError(f"newdata has repeated ids: {listing(layout.units[twice])}. Keep one row.")
     if inputs.origin.adoption:
         return
-    absent = np.setdiff1d(_fitted_cells(inputs.origin.layout, layout, inputs.rows), cells)
-    if absent.size:
+    absent = np.setdiff1d(_fitted_cells(inputs.origin.layout, layout)[inputs.rows], cells)
+    if (absent := absent[absent >= 0]).size:
         period, unit = np.divmod(absent, len(layout.units))
         named = listing(layout.units[unit]) if not inputs.panel else layout.name_cells(period, unit)
         raise InputError(

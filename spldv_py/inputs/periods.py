@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from spldv_py.arrays import Bools, Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.formula.values import check_distinct, is_categorical, is_text, plain
-from spldv_py.inputs.ids import locate
+from spldv_py.inputs.ids import is_default, locate
 from spldv_py.inputs.weights import Weights, as_weights
 
 _YEAR_FIRST = re.compile(r"\d{4}(\D+\d+)*")
@@ -58,14 +58,14 @@ def warn_of_gaps(column: pd.Series, periods: pd.Index) -> None:
     if is_categorical(column) and column.cat.ordered:
         ticks = column.cat.categories.get_indexer(periods)
     elif isinstance(periods, pd.PeriodIndex | pd.DatetimeIndex):
-        ticks = periods.asi8  # type: ignore[union-attr]
+        ticks = periods.asi8
     else:
-        ticks = pd.to_numeric(periods, errors="coerce").to_numpy(float)
+        ticks = pd.to_numeric(periods.to_series(), errors="coerce").to_numpy(float)
     steps = np.diff(ticks)
     if (gaps := np.flatnonzero(steps > 1.5 * steps.min())).size:
         warn(
             f"The time column {column.name} has a gap "
-            f"{listing(f'between {periods[t]} and {periods[t + 1]}' for t in gaps)}. The periods "
+            f"{listing(f'between {periods[t]} and {periods[t + 1]}' for t in gaps.tolist())}. The periods "
             "in the data are treated as consecutive; if they are, number them 1, 2, 3 and so on.",
             InputWarning,
         )
@@ -115,7 +115,7 @@ def on_common_units(by_period: list[Weights]) -> tuple[list[Weights], Bools | No
 def _all_ids(distinct: list[Weights]) -> pd.Index | None:
     labelled = [weights.ids for weights in distinct if weights.ids is not None]
     if len(labelled) < len(distinct):
-        numbered = all(ids.equals(pd.RangeIndex(len(ids))) for ids in labelled)
+        numbered = all(map(is_default, labelled))
         if not numbered or len({weights.size for weights in distinct}) > 1:
             raise InputError(
                 "The periods' weights differ in size, or only some have ids, so their units "

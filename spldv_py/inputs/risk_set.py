@@ -168,9 +168,9 @@ class RiskSet:
         """Return the modelled rows, period by period."""
         cells = self.cells[:, self.units]
         periods = np.flatnonzero(cells.any(axis=1))
-        own_rows = [self.weights[t].matrix[np.flatnonzero(cells[t])] for t in periods]
-        links = block_diagonal(own_rows)  # from each modelled cell to all of its period's units
         own = np.flatnonzero(cells[periods])
+        # From each modelled cell to all of its period's units, at risk or not.
+        links = block_diagonal([self.weights[t].matrix for t in periods])[own]
         W = submatrix(links, None, own)
         if self.rules.restandardize:
             W = row_standardise(W)

@@ -115,12 +115,16 @@ def refuse_missing(
     ]
     if not found:
         return
-    empty = int(data.isna().all(axis=1).sum())
-    blank = f' {empty:,} of the rows are blank: see data.dropna(how="all").' if empty else ""
     raise InputError(
-        f"There are missing values: {'; '.join(found[:6])}.{why}{blank} Fill them in, or pass "
-        'na_action="omit" to drop those rows from the data and the weights together.'
+        f"There are missing values: {'; '.join(found[:6])}.{why}{blank_rows(data)} Fill them in, "
+        'or pass na_action="omit" to drop those rows from the data and the weights together.'
     )
+
+
+def blank_rows(data: pd.DataFrame) -> str:
+    """Return a sentence about the empty rows that a spreadsheet left, if there are any."""
+    count = int(data.isna().all(axis=1).sum())
+    return f' {count:,} of the rows are blank: see data.dropna(how="all").' if count else ""
 
 
 def select(data: pd.DataFrame, subset: Any, outside: Mapping[str, Any]) -> Bools:
@@ -157,14 +161,19 @@ def _reindexed(mask: pd.Series, index: pd.Index) -> pd.Series:
 
 def _query(data: pd.DataFrame, query: str, outside: Mapping[str, Any]) -> Any:
     """Evaluate a condition as pandas' ``query`` spells it, or else as R does."""
+    pandas_only = "@" in query
+    if "^" in query and not pandas_only:  # pandas reads it as exclusive or
+        return _r_condition(data, query, outside)
     try:
-        # pandas reads ^ as exclusive or.
-        tree = parse(query) if "^" in query and "@" not in query else None
-        if tree is None:
-            return _pandas_query(data, query, outside)
+        mask = data.eval(query, engine="python", local_dict=dict(outside), global_dict={})
     except Exception as error:  # pandas raises several kinds
-        if "@" in query:
+        if pandas_only:
             raise InputError(f"The subset {query!r} cannot be evaluated: {error}") from error
+        mask = None
+    return mask if isinstance(mask, pd.Series) else _r_condition(data, query, outside)
+
+
+def _r_condition(data: pd.DataFrame, query: str, outside: Mapping[str, Any]) -> Any:
     scope = Scope(data, outside)
     expression = Expression(scope.bind(parse(query)), scope.captured)
     table = data.assign(**scope.vectors)
@@ -174,11 +183,4 @@ def _query(data: pd.DataFrame, query: str, outside: Mapping[str, Any]) -> Any:
         return values
     mask = np.zeros(len(data), dtype=values.dtype)
     mask[rows] = values
-    return mask
-
-
-def _pandas_query(data: pd.DataFrame, query: str, outside: Mapping[str, Any]) -> Any:
-    mask = data.eval(query, engine="python", local_dict=dict(outside), global_dict={})
-    if not isinstance(mask, pd.Series):
-        raise TypeError("it is not a condition on the rows")
     return mask

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from spldv_py.arrays import Sparse
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.ids import locate
+from spldv_py.inputs.ids import is_default, locate
 from spldv_py.inputs.weight_files import RawWeights, read_file
 from spldv_py.runtime.memory import require_memory
 
@@ -114,8 +114,7 @@ def _from_dense(values: Any) -> Sparse:
 
 def _from_frame(frame: pd.DataFrame) -> RawWeights:
     matrix = _from_dense(frame)
-    numbering = pd.RangeIndex(len(frame))
-    labelled = [axis.to_flat_index() for axis in frame.axes if not axis.equals(numbering)]
+    labelled = [axis.to_flat_index() for axis in frame.axes if not is_default(axis)]
     if not labelled:
         return RawWeights(matrix, None)
     for axis in labelled:

@@ -75,7 +75,9 @@ def with_cell(value):
     return DATA.x1.astype(object).where(DATA.index != 7, value)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x1", "y ~ log(x1)", "y ~ I(x1 == 1)", "y ~ np.exp(x1)"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ x1", "y ~ I(x1)", "y ~ log(x1)", "y ~ I(x1 == 1)", "y ~ np.exp(x1)"]
+)
 @pytest.mark.parametrize(
     ("x1", "cell"),
     [

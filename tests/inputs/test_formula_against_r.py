@@ -1,6 +1,7 @@
 """Design matrices against R's model.matrix; tests/data/r_inputs/generate.R wrote the numbers."""
 
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from formulaic import model_matrix
 from problems import DATA, knn_weights
 
+from spldv_py.inputs.new_data import prepare_new
 from spldv_py.inputs.prepare import prepare
 
 FOLDER = DATA / "r_inputs"
@@ -25,8 +27,14 @@ def inputs_for(right):
 @pytest.mark.parametrize("right", DESIGNS)
 def test_design_matrix_is_rs(right):
     count = np.arange(1, len(TABLE) + 1)
-    sums = inputs_for(right).Z.T @ np.column_stack([np.sin(count), np.sqrt(count)])
+    inputs = inputs_for(right)
+    sums = inputs.Z.T @ np.column_stack([np.sin(count), np.sqrt(count)])
     np.testing.assert_allclose(sums, DESIGNS[right], rtol=1e-9, atol=1e-10)
+
+    # New data with only three of the rows must be coded as it was in the fit.
+    rows = np.arange(len(TABLE)) % 3
+    new = prepare_new(pickle.loads(pickle.dumps(inputs)), TABLE.iloc[rows].reset_index(drop=True))
+    np.testing.assert_allclose(new.Z, inputs.Z[rows], atol=1e-12)
 
 
 @pytest.mark.parametrize(

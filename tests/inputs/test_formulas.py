@@ -101,6 +101,7 @@ def test_the_callers_vector_is_sorted_and_subset_with_the_data():
     np.testing.assert_array_equal(inputs.Z[:, 1], DATA.x2[1:])
     np.testing.assert_array_equal(inputs.y, DATA.y[1:])
     assert "z" not in SHUFFLED
+    np.testing.assert_array_equal(prepare_new(inputs, SHUFFLED[::-1]).Z, inputs.Z)
 
 
 def test_a_series_in_another_order_is_ambiguous():

@@ -158,6 +158,11 @@ def test_faulty_panels_are_named(data, listw, message):
         pooled(data, listw)
 
 
+def test_a_subset_can_pick_a_cross_section_from_a_panel():
+    inputs = prepare("y ~ x | x", SHUFFLED, LISTW, unit="id", subset="year == 2009")
+    assert_is(inputs, DATA[N : 2 * N])
+
+
 def test_a_panel_without_its_time_column_says_so():
     with pytest.raises(InputError, match="pass time="):
         prepare("y ~ x", DATA, LISTW, unit="id")

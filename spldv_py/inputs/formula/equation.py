@@ -106,6 +106,7 @@ class Equation:
     response: Response
     terms: Terms
     expressions: dict[str, Expression]  # by factor
+    borrowed: tuple[str, ...]  # the caller's vectors, which were added to the data as columns
 
     @property
     def variables(self) -> list[str]:
@@ -157,7 +158,7 @@ def bind(
             raise _not_a_column(tree.value, data, outside)
     expressions = {label: Expression(tree, scope.captured) for label, tree in trees.items()}
     response = Response(label_of(terms.response), Expression(outcome, scope.captured))
-    equation = Equation(formula, response, terms, expressions)
+    equation = Equation(formula, response, terms, expressions, tuple(scope.vectors))
     equation.refuse_outcome(response)
     return equation, scope.vectors
 

@@ -21,7 +21,7 @@ _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "*": np.multiply,
     "/": np.divide,
     **dict.fromkeys(("^", "**"), np.power),
-    **dict.fromkeys(("%%", "%"), np.mod),
+    **dict.fromkeys(("%%", "%"), lambda x, y: np.mod(x, y) + 0.0),  # R has no negative zero here
     **dict.fromkeys(("%/%", "//"), np.floor_divide),
 }
 _LOGICAL = {
@@ -144,7 +144,7 @@ class _Evaluation:
         if is_stateful(function):
             named["_state"] = self.expression.states.setdefault(node.text, {})
         result = unwrap(function(*positional, **named))
-        if self.learn and self.is_summary(result) and columns_in(node):
+        if self.learn and self.is_summary(result):
             self.expression.summaries[node.text] = result
         return result
 

@@ -76,7 +76,7 @@ class Factor:
     def _per_row(self, value: Any, size: int) -> Any:
         if isinstance(value, Columns):
             return value
-        shape = getattr(value, "shape", (len(value),) if isinstance(value, list) else ())
+        shape: Any = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
         if shape[:1] != (size,) or len(shape) > 2 or 0 in shape:
             raise InputError(
                 f"The term {self.label} does not have one value for each of the {size:,} rows in "
@@ -114,7 +114,7 @@ class Factor:
                 f"{self.label} holds values of type {type(value.iloc[0]).__name__}. Convert it to "
                 f"numbers, or write factor({self.label}) for a dummy per value."
             )
-        if self.expression.tree.kind == "column":
+        if value.name in self.expression.columns:
             refuse_numbers_as_text(value)
         levels = levels_of(value)
         check_distinct(levels, self.label)

@@ -68,7 +68,7 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
         return
     faulty = (i for i, cell in enumerate(distinct) if not _PLAIN_NUMBER.fullmatch(str(cell)))
     shown = [i for i, _ in zip(faulty, range(3), strict=False)] or [0]
-    found = [f"{distinct[i]!r} in row {column.index[np.argmax(codes == i)]}" for i in shown]
+    found = [f"{distinct[i]!r} in row {column.index[int(np.argmax(codes == i))]}" for i in shown]
     raise InputError(
         f"The column {column.name} holds numbers that were read as text: {listing(found)}. Read "
         "the file with pandas' decimal=, thousands= or na_values=, or use pandas.to_numeric. If "
