@@ -116,13 +116,13 @@ def _by_id(labels: pd.Index, ids: pd.Index, source: str, found: Ints | None = No
         "Not in the data": ids[counts == 0],
         "Repeated in different spellings": ids[counts > 1],
     }
-    found = " ".join(f"{what}: {listing(units)}." for what, units in faults.items() if len(units))
+    lists = " ".join(f"{what}: {listing(units)}." for what, units in faults.items() if len(units))
     remedy = _TO_DROP
     if len(labels) == len(ids):
         remedy = 'Correct the ids, or pass align="position" if both are in the same order.'
     raise InputError(
         f"The {len(labels):,} ids in {source} do not match the {len(ids):,} of the weights. "
-        f"{found} {remedy}"
+        f"{lists} {remedy}"
     )
 
 

@@ -63,9 +63,9 @@ def warn_of_gaps(column: pd.Series, periods: pd.Index) -> None:
         ticks = pd.to_numeric(periods.to_series(), errors="coerce").to_numpy(float)
     steps = np.diff(ticks)
     if (gaps := np.flatnonzero(steps > 1.5 * steps.min())).size:
+        where = listing(f"between {periods[t]} and {periods[t + 1]}" for t in gaps.tolist())
         warn(
-            f"The time column {column.name} has a gap "
-            f"{listing(f'between {periods[t]} and {periods[t + 1]}' for t in gaps.tolist())}. The periods "
+            f"The time column {column.name} has a gap {where}. The periods "
             "in the data are treated as consecutive; if they are, number them 1, 2, 3 and so on.",
             InputWarning,
         )

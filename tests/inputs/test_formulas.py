@@ -189,6 +189,8 @@ def test_variables_are_described_for_effects():
     assert regressors.variables == {"x2": None, "k": None, **levels}
     assert regressors.plain == {"x2": 1}
     assert regressors.columns_of["k"].tolist() == [6, 7]
+    scored = prepare("y ~ as.numeric(factor(year))", data, W).regressors
+    assert scored.variables == {"year": (2000, 2001)}
 
 
 @pytest.mark.parametrize(

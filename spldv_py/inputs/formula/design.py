@@ -13,12 +13,14 @@ from spldv_py.errors import InputError
 from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.factors import Factor
 from spldv_py.inputs.formula.scope import columns_in
+from spldv_py.inputs.formula.syntax import Node
 from spldv_py.inputs.formula.terms import Term, Terms
 from spldv_py.inputs.formula.values import is_categorical, is_text, levels_of
 from spldv_py.runtime.memory import require_memory
 
 # A fit holds the design, its instruments and their derivatives at once.
 _COPIES = 4
+_LEVEL_MAKERS = {"factor", "as.factor", "C", "ordered", "as.ordered", "relevel", "as.character"}
 
 
 class _Block(NamedTuple):
@@ -97,7 +99,8 @@ class Design:
             codes = recoding.read(pd.DataFrame({column.name: levels}).astype(column.dtype))
             order = np.lexsort([codes, codes != recoding.base])
             return tuple(levels[i] for i in order)
-        if column.dtype.kind == "b" or is_text(column) or is_categorical(column):
+        labelled = column.dtype.kind == "b" or is_text(column) or is_categorical(column)
+        if labelled or any(_factors_inside(factor, column) for factor in users):
             return tuple(levels_of(column))
         return None
 
@@ -149,10 +152,21 @@ class Design:
 def _recodes(factor: Factor, column: pd.Series) -> bool:
     """Say whether the factor's levels are the column's own values, as in ``factor(year)``."""
     nodes = list(factor.expression.tree.walk())
-    wrappers = {"factor", "as.factor", "C", "ordered", "as.ordered", "relevel", "as.character"}
     return factor.levels is not None and all(
         node.value == column.name
         if node.kind == "column"
-        else not columns_in(node) or (node.kind == "call" and node.parts[0].text in wrappers)
+        else not columns_in(node) or _makes_levels(node)
         for node in nodes
     )
+
+
+def _factors_inside(factor: Factor, column: pd.Series) -> bool:
+    """Say whether only the column's own values can go in, as in ``as.numeric(factor(year))``."""
+    calls = filter(_makes_levels, factor.expression.tree.walk())
+    return any(
+        call.parts[1].kind == "column" and call.parts[1].value == column.name for call in calls
+    )
+
+
+def _makes_levels(node: Node) -> bool:
+    return node.kind == "call" and node.parts[0].text in _LEVEL_MAKERS
