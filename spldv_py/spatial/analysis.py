@@ -1,13 +1,13 @@
 """The layout of a sparse Cholesky factor, found once for a pattern and reused for any values."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from spldv_py._kernels import symbolic
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial.ordering import fill_reducing_order
 

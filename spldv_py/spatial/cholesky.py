@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +10,7 @@ from spldv_py._kernels import cholesky as kernel
 from spldv_py._kernels import symbolic
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimationError, SizeError
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.analysis import Pattern
 

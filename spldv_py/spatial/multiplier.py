@@ -1,12 +1,12 @@
 """The spatial multiplier B = (I − λW)⁻¹ at one λ, through a sparse factor of A′A."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.hubs import HubFactor, HubInverse
 from spldv_py.spatial.precision import Factor, Inverse
 

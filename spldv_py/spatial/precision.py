@@ -1,12 +1,12 @@
 """The precision A′A + diag(τ), with A = I − λW, factored for any λ and τ on one analysis."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Floats, Sparse
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial import cholesky
 from spldv_py.spatial.analysis import analyse

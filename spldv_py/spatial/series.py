@@ -1,13 +1,13 @@
 """The multiplier's power series I + λW + … + λ^pw W^pw, which spldv offers in its place."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 from scipy import sparse
 
 from spldv_py.arrays import Floats, Sparse
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 
 # The powers fill in, so they are formed for a few rows at a time.
