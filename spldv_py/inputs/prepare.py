@@ -146,6 +146,7 @@ def _sample_notes(layout: Layout, rows: Ints, W: Sparse, wanted: Bools, keep: Bo
 def align_pair_weights(
     system: tuple[Inputs, ...], pair_weights: Mapping[tuple[str, str], Any]
 ) -> dict[tuple[str, str], Sparse]:
+    """Return the weights of single terms of a system, in its computing order."""
     outcomes = [inputs.response for inputs in system]
     pairs = [(equation, lagged) for equation in outcomes for lagged in outcomes]
     if not isinstance(pair_weights, Mapping) or any(key not in pairs for key in pair_weights):
