@@ -10,51 +10,46 @@ carries the chain on in the direction that it was going, where fresh draws would
 
 import numpy as np
 
-from latent cimport Columns, add_column, find_batches, pull, spatial_lag, sweep_batch
-from libc.math cimport exp, log, log1p, sqrt
+from checks cimport indices, shaped
+from latent cimport Columns, add_column, find_batches, pull, spatial_lag, sweep_batch, take_colour
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from numpy.random cimport bitgen_t
 from regression cimport Regression, regress
 from scaling cimport Scaling, draw_factor
-from slicing cimport LogDetTable, slice_step
-from variates cimport bit_source, relax_normal, uniform
+from slicing cimport LogDetTable
+from unit_variance cimport Groups, move_variance
+from variates cimport bit_source, normal_step, relax_normal
 from vectors cimport add_multiple, combine, dot, multiply
 
 # The correlation of an over-relaxed normal with its last value.
 cdef double MIRROR = -0.98
 
 
-cdef object shaped(array, shape):
-    if array.shape != shape:
-        raise ValueError(f"An array has shape {array.shape}, not {shape}.")
-    return array
-
-
-cdef object indices(array, size, limit):
-    if size and not 0 <= shaped(array, (size,)).min() <= array.max() < limit:
-        raise ValueError(f"An index lies outside range({limit}).")
-    return array
-
-
 def colours(weights):
-    """Colour the units greedily so that no two alike share a residual; 64 is "none was free"."""
-    cdef Py_ssize_t i, at, n = len(weights.squares), links = len(weights.row)
-    cdef const int64_t[::1] start = indices(weights.start, n + 1, links + 1)
-    cdef const int32_t[::1] row = indices(weights.row, links, n)
-    cdef uint64_t[::1] used = np.zeros(n, np.uint64)
-    cdef int32_t[::1] colour = np.zeros(n, np.int32)
-    cdef uint64_t taken, free
-    for i in range(n):
-        taken = used[i]
-        for at in range(start[i], start[i + 1]):
-            taken |= used[row[at]]
-        free = ~taken & (taken + 1)
-        used[i] |= free
-        for at in range(start[i], start[i + 1]):
-            used[row[at]] |= free
-        while taken & 1:
-            colour[i], taken = colour[i] + 1, taken >> 1
-    return np.asarray(colour)
+    """Colour the units so that no two alike share a residual; 64 means that none was free."""
+    cdef Links links = Links(weights, len(weights.squares))
+    cdef uint64_t[::1] used = np.zeros(links.W.n, np.uint64)
+    cdef Py_ssize_t i
+    return np.array([take_colour(&links.W, i, &used[0]) for i in range(links.W.n)])
+
+
+cdef class Links:
+    """The checked columns of W, and the arrays that they point into."""
+
+    cdef Columns W
+    cdef const int64_t[::1] start
+    cdef const int32_t[::1] row
+    cdef const double[::1] weight, squares
+
+    def __init__(self, weights, n):
+        # A spare entry gives weights without links something to point at.
+        size = len(weights.row)
+        self.start = indices(weights.start, n + 1, size + 1)
+        self.row = indices(weights.row, size, n) if size else np.zeros(1, np.int32)
+        self.weight = shaped(weights.weight, (size,)) if size else np.zeros(1)
+        self.squares = shaped(weights.squares, (n,))
+        self.W = Columns(n, &self.start[0], &self.row[0], &self.weight[0], &self.squares[0])
 
 
 cdef class Gibbs:
@@ -67,9 +62,9 @@ cdef class Gibbs:
     cdef bint rescales
     cdef Columns W
     cdef Regression fit
-    cdef const int64_t[::1] start
-    cdef const int32_t[::1] row, batch_ends
-    cdef const double[::1] weight, squares, sign, table, prior_shift
+    cdef Links links
+    cdef const int32_t[::1] batch_ends
+    cdef const double[::1] sign, table, prior_shift
     cdef const double[:, ::1] X, WX, prior_precision
     cdef const double[:, :, ::1] design_products
     cdef double[::1] z, coef, effects, e, lag, own, lagged, offset, lagged_offset, score
@@ -77,6 +72,8 @@ cdef class Gibbs:
 
     def __init__(self, design, state):
         n, k = len(design.sign), len(design.X)
+        if not (n and k):
+            raise ValueError("The design needs a row and a regressor.")
         self.n, self.k, self.sign, self.rescales = n, k, design.sign, design.rescales
         self.X = shaped(design.X, (k, n))
         self.WX = shaped(design.WX, (k if len(design.WX) else 0, n))
@@ -92,14 +89,9 @@ cdef class Gibbs:
         self._bind_regression(design.support)
 
     cdef _bind_weights(self, weights):
-        # The spare entries give weights without links something to point at.
-        links = len(weights.row)
-        self.start = indices(weights.start, self.n + 1, links + 1)
-        self.row = indices(weights.row, links, self.n) if links else np.zeros(1, np.int32)
-        self.weight = shaped(weights.weight, (links,)) if links else np.zeros(1)
-        self.squares = shaped(weights.squares, (self.n,))
-        self.W = Columns(self.n, &self.start[0], &self.row[0], &self.weight[0], &self.squares[0])
         cdef int32_t[:, ::1] work = np.empty((2, self.n), np.int32)
+        self.links = Links(weights, self.n)
+        self.W = self.links.W
         self.batch_ends = work[0, :find_batches(&self.W, &work[0, 0], &work[1, 0])]
 
     cdef _bind_regression(self, support):
@@ -290,7 +282,7 @@ cdef class LagPanelGibbs(PanelGibbs):
             c = self.shrink[self.group[u]]
             self.effects[u] = (self.effects[u] - c * self.sums[u]) / sqrt(c)
         if not self.holds_variance:
-            self.move_variance()
+            self.update_variance()
         self.find_products()
         self.lam = regress(self.bits, &self.fit, self.lam, &self.coef[0], self.keep)
         self.find_conditionals()
@@ -320,26 +312,17 @@ cdef class LagPanelGibbs(PanelGibbs):
         for g in range(self.shrink.shape[0]):
             self.shrink[g] = self.variance / (1 + self.group_rows[g] * self.variance)
 
-    cdef void move_variance(self) noexcept nogil:
+    cdef void update_variance(self) noexcept nogil:
         cdef int u
-        cdef double x = log(self.variance), low = x - 8 * uniform(self.bits)
+        cdef Groups groups = Groups(
+            self.group_rows.shape[0], &self.group_rows[0], &self.group_units[0],
+            &self.group_squares[0], self.shape, self.tied_scale(),
+        )
         self.group_squares[:] = 0
         for u in range(self.units):
             self.group_squares[self.group[u]] += self.sums[u] * self.sums[u]
-        x = slice_step(self.bits, log_variance_density, <void*> self, x, low, low + 8, self.keep < 0)
-        self.variance = exp(x)
+        self.variance = move_variance(self.bits, &groups, self.variance, self.keep < 0)
         self.find_shrinkage()
-
-    cdef double log_variance_density(self, double x) noexcept nogil:
-        cdef double variance = exp(x), value = -self.shape * x - self.tied_scale() / variance
-        cdef double spread
-        cdef Py_ssize_t g
-        for g in range(self.shrink.shape[0]):
-            spread = self.group_rows[g] * variance
-            value += (
-                self.group_squares[g] * variance / (1 + spread) - self.group_units[g] * log1p(spread)
-            ) / 2
-        return value
 
     cdef void find_products(self) noexcept nogil:
         cdef int u, i, j, g, N = self.units, k = self.k
@@ -358,13 +341,10 @@ cdef class LagPanelGibbs(PanelGibbs):
         self.products[2, k, k] -= dot(N, &self.lagged_sums[0], &self.lagged_shrunk[0])
 
 
-cdef double log_variance_density(double x, void* chain) noexcept nogil:
-    return (<LagPanelGibbs> chain).log_variance_density(x)
-
-
 cdef class ErrorPanelGibbs(PanelGibbs):
-    """The error model. The filter couples its unit effects, so they move one by one, and then count
-    as an offset. Moves that trade them against their variance and against coef keep all three free.
+    """The error model. The filter couples its unit effects, so they move one by one.
+
+    Other moves trade them against their variance and against coef, and then they are an offset.
     """
 
     cdef const int32_t[::1] rows, first_row
@@ -405,7 +385,7 @@ cdef class ErrorPanelGibbs(PanelGibbs):
             self.move_effect(u)
         if not self.holds_variance:
             self.stretch_effects()
-            self.move_variance()
+            self.update_variance()
         for j in range(self.levels.shape[0]):
             self.trade(&self.directions[j, 0], &self.levels[j, 0])
         self.set_offsets()
@@ -416,9 +396,9 @@ cdef class ErrorPanelGibbs(PanelGibbs):
         cdef double precision = 1 / self.variance, slope = -self.effects[u] / self.variance, step
         cdef int at
         for at in range(self.first_row[u], self.first_row[u + 1]):
-            precision += 1 + self.lam * self.lam * self.squares[self.rows[at]]
+            precision += 1 + self.lam * self.lam * self.W.squares[self.rows[at]]
             slope += pull(&self.W, self.rows[at], self.lam, &self.e[0])
-        step = self.normal_step(slope, precision)
+        step = normal_step(self.bits, slope, precision, self.keep)
         self.effects[u] += step
         for at in range(self.first_row[u], self.first_row[u + 1]):
             self.e[self.rows[at]] -= step
@@ -438,7 +418,7 @@ cdef class ErrorPanelGibbs(PanelGibbs):
         multiply(self.units, g, &self.effects[0])
         self.variance *= g * g
 
-    cdef void move_variance(self) noexcept nogil:
+    cdef void update_variance(self) noexcept nogil:
         cdef double squares = dot(self.units, &self.effects[0], &self.effects[0])
         cdef Scaling terms = Scaling(
             -2 * self.shape - self.units, 0, 0, (self.tied_scale() + squares / 2) / self.variance
@@ -457,11 +437,6 @@ cdef class ErrorPanelGibbs(PanelGibbs):
             slope += direction[j] * (
                 self.prior_shift[j] - dot(k, &self.prior_precision[j, 0], &self.coef[0])
             )
-        cdef double step = self.normal_step(slope, precision)
+        cdef double step = normal_step(self.bits, slope, precision, self.keep)
         add_multiple(k, step, direction, &self.coef[0])
         add_multiple(self.units, -step, level, &self.effects[0])
-
-    cdef double normal_step(self, double slope, double precision) noexcept nogil:
-        """A move under a normal whose log density has this slope here."""
-        cdef double sd = 1 / sqrt(precision), score = -slope * sd
-        return sd * (relax_normal(self.bits, score, self.keep) - score)

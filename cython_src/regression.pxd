@@ -1,8 +1,8 @@
-# The spatial parameter and the coefficients of a regression with unit variance, from cross products.
+# The spatial parameter and coefficients of a regression with unit variance, from cross products.
 #
 # With the response as the last of k + 1 columns, and the prior counted as data, the cross products
-# of the filtered columns are M = own - lam * mixed + lam^2 * lagged. Let L be the Cholesky factor of
-# the regressors' block and f = inv(L) M[:k, k]. Then L'coef - f is standard normal whatever lam is:
+# of the filtered columns are M = own - lam * mixed + lam^2 * lagged. Let L be the Cholesky factor
+# of the regressors' block and f = inv(L) M[:k, k]. Then L'coef - f is standard normal at any lam:
 # so lam moves with the coefficients integrated out, and that score is moved on its own.
 
 from libc.math cimport log, sqrt

@@ -143,6 +143,14 @@ cdef inline double relax_normal(bitgen_t* bits, double x, double keep) noexcept 
     return keep * x + sqrt(1 - keep * keep) * normal(bits)
 
 
+cdef inline double normal_step(
+    bitgen_t* bits, double slope, double precision, double keep
+) noexcept nogil:
+    """The change that `relax_normal` makes under a normal whose log density has this slope here."""
+    cdef double sd = 1 / sqrt(precision), score = -slope * sd
+    return sd * (relax_normal(bits, score, keep) - score)
+
+
 cdef inline double gamma(bitgen_t* bits, double shape) noexcept nogil:
     """Gamma with unit scale, by Marsaglia and Tsang's (2000) cubed normal."""
     cdef double d = shape - 1.0 / 3, x, v

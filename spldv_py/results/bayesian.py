@@ -74,7 +74,8 @@ class BayesianFit(Fit):
         units, chains = slice(len(self._unit_labels)), self._chains
         low, high = np.quantile(chains.unit_draws[:, units], [0.025, 0.975], axis=0)
         moments = {"estimate": chains.unit_mean[units], "std_error": chains.unit_sd[units]}
-        return pd.DataFrame({**moments, "conf_low": low, "conf_high": high}, self._unit_labels)
+        columns = {**moments, "conf_low": low, "conf_high": high}
+        return pd.DataFrame(columns, self._unit_labels.copy(deep=True))
 
     def diagnostics(self) -> pd.DataFrame:
         """Return a row of convergence diagnostics for each parameter that was sampled.

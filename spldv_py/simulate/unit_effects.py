@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
-from spldv_py.errors import InputError, listing
+from spldv_py.errors import InputError
 from spldv_py.estimators.links import PROBIT
 from spldv_py.estimators.outcomes import draw_outcome
 from spldv_py.inputs.keywords import checked_keywords
@@ -19,6 +18,7 @@ from spldv_py.simulate.sample import (
     check_dependence,
     generator,
     linear_formula,
+    long_panel,
     regressor_frame,
     true_values,
 )
@@ -75,23 +75,15 @@ def panel(
         raise InputError(f"sigma2_unit is {variance:g}. Give a variance, 0 or more.")
     W, ids = weights_matrix(listw)
     spatial = SpatialFilter(W)
-    data = regressor_frame(X, periods * spatial.n, len(delta) - 1, rng).reset_index(drop=True)
-    parameters = ["Intercept", *data.columns, dependence, "sigma2_unit"]
-    names = pd.Index(["unit", "time", "y", "unit_effect", *parameters])
-    if not names.is_unique:
-        raise InputError(
-            f"X has a column called {listing(names[names.duplicated()])}, and that name is taken. "
-            "Rename it."
-        )
-    time, unit = np.divmod(np.arange(len(data)), spatial.n)
-    effect = np.sqrt(variance) * rng.standard_normal(spatial.n)[unit]
-    index = (delta[0] + data.to_numpy() @ delta[1:] + effect).reshape(periods, -1)
+    data = regressor_frame(X, periods * spatial.n, len(delta) - 1, rng)
+    effects = np.sqrt(variance) * rng.standard_normal(spatial.n)
+    index = (delta[0] + data.to_numpy() @ delta[1:]).reshape(periods, -1) + effects
     with using_threads():
         lam = check_dependence("lam", lam, spatial)
-        y = np.ravel([draw_outcome(spatial, own, lam, model, PROBIT, rng) for own in index])
-
-    labels = unit if ids is None else ids.take(unit)
-    keys = pd.DataFrame({"unit": labels, "time": time + 1, "y": y.astype(int)})
-    truth = true_values(dict(zip(parameters, [*delta, lam, variance], strict=True)))
-    formula = linear_formula("y", list(data.columns))
-    return Sample(formula, keys.join(data).assign(unit_effect=effect), listw, truth)
+        y = np.array([draw_outcome(spatial, own, lam, model, PROBIT, rng) for own in index])
+    others = [dependence, "sigma2_unit"]
+    frame = long_panel(ids, y, data, taken=["unit_effect", "Intercept", *others])
+    frame["unit_effect"] = np.tile(effects, periods)
+    names = ["Intercept", *data.columns, *others]
+    truth = true_values(dict(zip(names, [*delta, lam, variance], strict=True)))
+    return Sample(linear_formula("y", list(data.columns)), frame, listw, truth)
