@@ -30,9 +30,8 @@ def check_flag(name: str, value: object) -> bool:
 def check_count(name: str, value: object, least: int = 1) -> int:
     """Return ``value`` as an integer, if it is a whole number of at least ``least``."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        whole = isinstance(value, Integral) or float(value).is_integer()
-        if whole and float(value) >= least:
-            return math.trunc(value)
+        if float(value).is_integer() and float(value) >= least:
+            return int(value) if isinstance(value, Integral) else round(float(value))
     raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
 
 
