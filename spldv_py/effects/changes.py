@@ -138,7 +138,7 @@ def _given_contrast(variable: Variable, pair: tuple) -> list[Change]:
             f"Its levels are {listing(map(repr, variable.levels), 30)}."
         )
     else:
-        start, end = pair
+        start, end = (variable.levels[variable.levels.index(value)] for value in pair)
     return _contrasts(variable, start, {name: end}, _pair_note(name, pair))
 
 
@@ -157,7 +157,7 @@ def _default_changes(variable: Variable) -> list[Change]:
     jumps = variable.jumps(slopes)
     if jumps.any() and not np.nan_to_num(slopes).any():
         return _step_contrasts(variable)
-    return [_slope(variable, slopes, jumps.any())]
+    return [_slope(variable, slopes, bool(jumps.any()))]
 
 
 def _level_contrasts(variable: Variable, base: Hashable, *others: Hashable) -> list[Change]:
@@ -177,7 +177,7 @@ def _slope(variable: Variable, slopes: Floats, jumps: bool) -> Change:
             f"The formula has no finite slope in {name} at {listing(f'{x:g}' for x in values)}, "
             f"so its average marginal effect does not exist. {_use_change(name)}"
         )
-    note = f"The effect of {name} is a slope, and leaves out its terms that jump. " * bool(jumps)
+    note = f"The effect of {name} is a slope, and leaves out its terms that jump. " * jumps
     if note:
         warn(note + _use_change(name), EstimateWarning)
     return Change(name, name, step, note=note.strip())

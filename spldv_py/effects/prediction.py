@@ -85,11 +85,11 @@ def _given_other_outcomes(model: IndexModel, lam: float, mean: Floats) -> Floats
 
 def _moments(model: IndexModel, batches: Iterable[Floats]) -> Prediction:
     """Keep running sums, around the first draw so that a small variance keeps its digits."""
-    count, origin = 0, None
-    sums, squares = np.zeros((2, 2, len(model.Z)))
+    count = 0
+    origin, sums, squares = np.zeros((3, 2, len(model.Z)))
     for index in batches:
         values = np.stack([index, model.link.cdf(index)])
-        origin = values[:, 0].copy() if origin is None else origin
+        origin = origin if count else values[:, 0].copy()
         values -= origin[:, None]
         sums += values.sum(axis=1)
         squares += np.einsum("adn,adn->an", values, values)

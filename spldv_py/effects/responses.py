@@ -1,7 +1,6 @@
 """How probabilities respond to a change, in one batch of draws."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +24,7 @@ class Responses:
         self._batch, self._mean = batch, mean
         self._link = batch.form.model.link
         self._index = batch.index()
+        self._density = self._link.pdf(self._index)
         self._slopes: dict[int, Floats] = {}
         self._base: tuple[Shift, list[tuple[Floats, Floats]]] | None = None
 
@@ -41,10 +41,6 @@ class Responses:
             return np.stack([self._mean(self._density * move) for move in (everyone, alone)])
         pairs = zip(self._at_base(change.to_base), (everyone, alone), strict=True)
         return np.stack([self._mean(self._link.cdf(a + move) - p) for (a, p), move in pairs])
-
-    @cached_property
-    def _density(self) -> Floats:
-        return self._link.pdf(self._index)
 
     def _slope(self, term: Term) -> Floats:
         batch, kind = self._batch, self._batch.form.kind_of[term]
@@ -66,6 +62,5 @@ def with_indirect(effects: Floats) -> Floats:
     """Append the indirect effect to total and direct effects stacked on the first axis."""
     total, direct = effects
     indirect = total - direct
-    return np.stack(
-        [total, direct, indirect * (np.abs(indirect) > _ROUNDING * np.abs(total)) + 0.0]
-    )
+    indirect[np.abs(indirect) <= _ROUNDING * np.abs(total)] = 0
+    return np.stack([total, direct, indirect])

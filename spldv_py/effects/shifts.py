@@ -47,8 +47,8 @@ def shift_of(regressors: Regressors, columns: Iterable[int], changes: Iterable[F
 
 
 def is_finite(shift: Shift) -> bool:
-    """Say whether the change exists in every row that the model uses."""
-    return all(np.isfinite(term.own).all() and np.isfinite(term.spread).all() for term in shift)
+    """Say whether the change exists in every row that the model uses, and can be squared."""
+    return all(np.abs(part).max() < 1e150 for term in shift for part in (term.own, term.spread))
 
 
 def at_means(shift: Shift) -> Shift:

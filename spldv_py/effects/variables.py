@@ -65,8 +65,8 @@ class Variable:
         if not flat.any():
             return flat
         ends = (self.at(end(self.values)) for end in (np.nanmin, np.nanmax))
-        moved = [(np.abs(at_end - self.observed) > 0).any(axis=0) for at_end in ends]
-        return flat & np.any(moved, axis=0)
+        low, high = ((np.abs(at_end - self.observed) > 0).any(axis=0) for at_end in ends)
+        return flat & (low | high)
 
     def ranges(self, most: int) -> list[tuple[float, float]] | None:
         """Split the observed values into the ranges within which no column changes.

@@ -102,7 +102,7 @@ class Impacts:
             return self._inputs.labelled(values[:, 0].T, KINDS)
         values = self._compute(self._breakdown.by_unit, range(len(self._rows)))
         names = [f"{kind}_{label}" for label in self._labels() for kind in KINDS]
-        return self._inputs.labelled(values.swapaxes(0, 1).reshape(len(names), -1).T, names)
+        return self._inputs.labelled(values.swapaxes(0, 1).reshape(len(names), -1).T, tuple(names))
 
     @checked_keywords
     def from_unit(self, id: Hashable, variable: Hashable = None) -> pd.Series:
@@ -185,11 +185,11 @@ class Impacts:
     def _observations_of(self, unit: Hashable) -> Bools:
         if not isinstance(unit, Hashable):
             raise InputError(f"id is a {type(unit).__name__}. Give the id of one unit.")
-        codes, units = self._inputs.ids.factorize()
+        units = self._inputs.ids.unique()
         position = locate(pd.Index([unit], tupleize_cols=False), units)[0]
         if position < 0:
             raise InputError(f"The sample has no unit {unit!r}. Its ids are {listing(units)}.")
-        return codes == position
+        return units.get_indexer(self._inputs.ids) == position
 
     def _compute(self, breakdown: Callable[..., Floats], *arguments: Any) -> Floats:
         with using_threads(), progress_bar(None, "Impacts"):

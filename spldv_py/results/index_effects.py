@@ -49,7 +49,8 @@ if TYPE_CHECKING:
 Inference = Callable[[float], Floats]
 
 # Simulated effects give only the spread, which a hundred draws know to within several percent.
-_SPREAD_TOLERANCE = 1e-4
+# The tolerance holds for the worst unit, and an average is far more accurate.
+_SPREAD_TOLERANCE = 1e-3
 
 
 class IndexEffects:
@@ -175,7 +176,7 @@ class IndexEffects:
         inputs, spatial = self._inputs, self._filter
         if newdata is not None or listw is not None:
             inputs = with_fitted_means(prepare_new(inputs, newdata, listw), inputs)
-            if inputs.W.shape != spatial.W.shape or (inputs.W != spatial.W).nnz:
+            if inputs.W.shape != spatial.W.shape or (inputs.W - spatial.W).count_nonzero():
                 spatial = SpatialFilter(inputs.W)
         error_model = self._names[len(inputs.names)] == "rho"
         model = IndexModel(inputs, spatial, LINKS[self._spec.link], error_model, **options)
@@ -288,7 +289,7 @@ def _labelled(prediction: Prediction, model: IndexModel, type: str, se: bool) ->
     values = prediction.index if type == "link" else prediction.probability
     if not se:
         return inputs.labelled(values, type)
-    assert prediction.index_error is not None
+    assert prediction.index_error is not None and prediction.probability_error is not None
     table = normal_table(prediction.index, prediction.index_error, 0.05)[:, [0, 1, 4, 5]]
     if type == "response":
         # The index's interval, carried through F, cannot leave (0, 1).

@@ -57,6 +57,12 @@ def test_one_units_effect_is_a_column_of_the_dense_matrix(effects, dense, data):
     assert_allclose(effects.from_unit("u7", "kind[T.c]"), wanted, atol=1e-12)
 
 
+def test_without_usable_labels_a_unit_is_its_row_number(effects, data, W):
+    unlabelled = data.set_axis([0] * len(data))
+    fit = spldv_py.sbinary_ris("y ~ x1 + x2 + kind | x1", unlabelled, W, likelihood="ep")
+    assert_allclose(fit.impacts(type="delta").from_unit(7, "x1"), effects.from_unit("u7", "x1"))
+
+
 def test_orders_are_the_powers_of_the_weights(effects, dense, data):
     W, (beta, gamma, lam) = dense.W, dense.theta[[1, -2, -1]]
     kappa = stats.norm.pdf(dense.index(data)) / np.linalg.norm(dense.B, axis=1)

@@ -127,6 +127,7 @@ def test_vce_and_a_labelled_vcov_choose_the_covariance(col_old):
         ({"change": ("x1", 0, 1)}, "mapping"),
         ({"change": {"x1": 1}}, "pair"),
         ({"change": {"x1": (0, np.nan)}}, "finite number"),
+        ({"change": {"x1": (0, 1e300)}}, "not finite at x1"),
         ({"change": {"kind": ("a", "z")}}, "not a level of kind"),
         ({"by": "region"}, "no column 'region'"),
         ({"by": ["kind"]}, "one column"),
