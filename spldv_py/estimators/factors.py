@@ -20,7 +20,8 @@ from spldv_py.spatial.precision import Precision, cross_product
 DENSE_LIMIT = 5000
 """The most connected units that a dense factor takes: time grows as the cube of that number."""
 
-_DENSE_COPIES = 8
+# How many arrays of each kind are alive at the peak of a search.
+_DENSE_COPIES, _SPARSE_COPIES, _ARRAYS_PER_PARAMETER = 8, 3, 16
 _SPARSE_ALTERNATIVE = 'Use the default likelihood="guided", which needs no dense matrix.'
 
 
@@ -79,6 +80,18 @@ def _supernodal(
     return Factors(spatial, pattern.order, layout, values)
 
 
+def require_sparse_room(spatial: SpatialFilter, parameters: int) -> None:
+    """Refuse a search whose factors and derivatives will not fit in memory."""
+    precision = spatial.precision
+    pattern = (precision.ordinary if isinstance(precision, HubPrecision) else precision).pattern
+    factors = _SPARSE_COPIES * float(pattern.value_start[-1] + len(pattern.entry_row))
+    require_memory(
+        8 * (factors + _ARRAYS_PER_PARAMETER * spatial.n * (parameters + 1.0)),
+        f"The likelihood of {spatial.n:,} units and {parameters} parameters",
+        "Use weights with fewer links, or sbinary_gmm or sbinary_lgmm, which need less.",
+    )
+
+
 def _joined(parts: list[Floats]) -> Floats:
     return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
@@ -91,7 +104,7 @@ def dense_factors(spatial: SpatialFilter, varcov: str, pw: int | None) -> Factor
     """
     labels = spatial.components
     sizes = np.bincount(labels)
-    _require_room(sizes)
+    _require_dense_room(sizes)
     units = np.arange(spatial.n)
     order = np.lexsort((-units if varcov == "sigma" else units, labels, sizes[labels]))
     distinct, starts = np.unique(sizes[labels[order]], return_index=True)
@@ -158,7 +171,7 @@ def _cholesky(matrix: Floats, lam: float) -> Floats:
     return lower
 
 
-def _require_room(sizes: Ints) -> None:
+def _require_dense_room(sizes: Ints) -> None:
     job = 'likelihood="spldv", like varcov="sigma",'
     if sizes.max() > DENSE_LIMIT:
         raise SizeError(

@@ -26,7 +26,7 @@ def limited_step(spatial: SpatialFilter, lam: float, step: float) -> float:
     """Shorten a step in λ, so that it nears a bound only gradually and never reaches it."""
     length = min(abs(step), max(spatial_scale(spatial), abs(lam)) / 2)
     bound = nearest_bound(spatial, lam + math.copysign(length, step))
-    if bound * step > 0 and math.isfinite(bound):
+    if math.isfinite(bound) and bound * step > 0:
         gap = abs(bound - lam)
         length = max(min(length, 0.75 * gap, gap - _MARGIN * abs(bound)), 0)
     return math.copysign(length, step)

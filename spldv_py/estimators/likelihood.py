@@ -9,7 +9,7 @@ from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.ascent import Monitor, Search, Summit, climb
 from spldv_py.estimators.ep_likelihood import EPPoint
-from spldv_py.estimators.factors import dense_factors, sparse_factors
+from spldv_py.estimators.factors import dense_factors, require_sparse_room, sparse_factors
 from spldv_py.estimators.interval import spatial_scale
 from spldv_py.estimators.latent import LatentModel
 from spldv_py.estimators.plain import fit_plain, lag_correlation
@@ -95,6 +95,7 @@ def _maximise_spldv(
 
 
 def _climb_ep(model: LatentModel, start: Floats, search: Search) -> Summit[EPPoint]:
+    require_sparse_room(model.spatial, len(start))
     if search.maxiter == 0:
         return climb(EPPoint.exact(model, start), search)
     return _finite(climb(EPPoint.at(model, start, math.inf), search), search)
@@ -120,9 +121,7 @@ def _maximise_simulated(
 ) -> LikelihoodEstimate:
     """Climb the EP likelihood, which is cheap and very close; then correct it by simulation."""
     unguided = _textbook(model, settings) if settings.likelihood == "ghk" else None
-    # The last step is taken on trust. The larger the sample, the nearer the likelihood is to a
-    # parabola, and the longer that step can be.
-    tol = search.tol if settings.tol else float(np.clip(6e-5 * len(model.y), 2e-3, 0.15))
+    tol = search.tol if settings.tol else _trusted_step(len(model.y))
     near = _climb_ep(model, start, replace(search, tol=max(tol, _HANDOVER_TOL)))
     guide = near.point
     simulator = Simulator(unguided or Guide(guide), settings.seed, guide.information, search.free)
@@ -138,6 +137,14 @@ def _maximise_simulated(
         if insisted or not (strayed or point.simulation.degenerate):
             return _simulated_estimate(summit, guide, moving=search.maxiter > 0)
     return replace(_estimate(climb(guide, search, near.iterations)), simulation=point.simulation)
+
+
+def _trusted_step(n: int) -> float:
+    """Return the longest step that may be the last, and be taken without evaluating its end.
+
+    The larger the sample, the nearer its log-likelihood is to a parabola.
+    """
+    return float(np.clip(min(6e-5 * n, 1.6e-3 * math.sqrt(n)), 2e-3, 0.5))
 
 
 def _simulated_estimate(

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles.likelihood import dense_ep, differences, ep_loglik, latent_moments
+from problems import knn_weights, probit_sample
+
+from spldv_py.estimators.ep import approximate, outcome_bounds
+from spldv_py.estimators.ep_likelihood import EPPoint
+from spldv_py.estimators.latent import LatentModel
+from spldv_py.spatial.filter import SpatialFilter
+
+both_models = pytest.mark.parametrize("kind", ["SAR", "SEM"])
+
+
+def problem(n, lam, kind):
+    W = knn_weights(n, 5)
+    data = probit_sample(W, lam, model=kind)
+    Z = np.c_[np.ones(n), data.x1, data.x2]
+    return LatentModel(data.y.to_numpy(float), Z, SpatialFilter(W), kind), np.r_[0.2, 1, -0.5, lam]
+
+
+@both_models
+@pytest.mark.parametrize("lam", [-0.7, 0.0, 0.7])
+def test_value_and_gradient_match_a_dense_implementation(kind, lam):
+    model, theta = problem(30, lam, kind)
+
+    def dense(theta):
+        return ep_loglik(model.y, model.spatial.W, model.Z, theta, kind)
+
+    point = EPPoint.exact(model, theta)
+    gradient = differences(dense, theta, 1e-5)
+    assert point.value == pytest.approx(dense(theta), abs=1e-9)
+    assert_allclose(point.gradient, gradient, atol=1e-5)
+    assert_allclose(point.scores().sum(axis=0), gradient, atol=1e-4)
+
+
+@both_models
+@pytest.mark.parametrize(
+    ("lam", "tolerance"), [(-0.5, 1e-3), (0.6, 1e-3), (0.9, 5e-3), (0.97, 0.02)]
+)
+def test_linear_response_gives_the_errors_of_the_numerical_hessian(kind, lam, tolerance):
+    model, theta = problem(300, lam, kind)
+    point = EPPoint.exact(model, theta)
+    hessian = differences(lambda nearby: point.moved(nearby, 0.0).gradient, theta, 1e-4)
+    found, expected = (np.sqrt(np.diag(np.linalg.inv(H))) for H in (point.information, -hessian))
+    assert_allclose(found, expected, rtol=tolerance)
+
+
+def test_units_may_be_bounded_on_both_sides_or_not_at_all():
+    model, theta = problem(40, 0.6, "SAR")
+    mean, precision = latent_moments(model.spatial.W, model.Z, theta, "SAR")
+    y = model.y.copy()
+    y[::5] = np.nan
+    lower, upper = outcome_bounds(y)
+    lower[1::5], upper[1::5] = -0.5, 1.0
+    state = approximate(model.spatial, 0.6, mean, lower, upper)
+    _, centre, variance = dense_ep(mean, precision, lower, upper)
+    assert_allclose(state.cavity_mean, centre, atol=1e-5)
+    assert_allclose(state.cavity_variance, variance, rtol=1e-5)
+    assert_allclose(state.sites.tau[::5], 0, atol=1e-12)

@@ -1,0 +1,145 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from oracles.likelihood import ep_loglik
+from problems import knn_weights
+from scipy import sparse, stats
+
+from spldv_py import InputError, sbinary_transition, simulate
+
+W = knn_weights(50)
+SAMPLE = simulate.transition(W, periods=6, coef=[-1.2, 0.8], lam=0.4, lag_adopted=0.6)
+KEYS = {"unit": "unit", "time": "time"}
+
+
+def by_period(data, restandardize=False):
+    """Each period's rows at risk, with lag_adopted, and the weights among them."""
+    adopted = np.zeros(W.shape[0])
+    for _, rows in data.groupby("time"):
+        risk = adopted == 0
+        among = W.toarray()[np.ix_(risk, risk)]
+        if restandardize:
+            among /= np.maximum(among.sum(axis=1, keepdims=True), 1e-300)
+        yield rows.assign(lag_adopted=W @ adopted, lag_x1=W @ rows.x1)[risk], among
+        adopted = rows.y.to_numpy(float)
+
+
+def design(rows, names):
+    return np.column_stack([np.ones(len(rows)), *(rows[name] for name in names)])
+
+
+@pytest.mark.parametrize("restandardize", [False, True])
+def test_the_likelihood_is_a_sum_over_risk_sets(restandardize):
+    options = {"duration": True, "restandardize": restandardize, "likelihood": "ep"}
+    fit = sbinary_transition("y ~ x1 | x1", SAMPLE.data, W, **KEYS, **options)
+    assert list(fit.params.index) == [
+        "Intercept",
+        "x1",
+        "lag_x1",
+        "lag_adopted",
+        "duration",
+        "lambda",
+    ]
+    names, theta = ["x1", "lag_x1", "lag_adopted", "time"], fit.params.to_numpy()
+    terms = [
+        ep_loglik(rows.y.to_numpy(), sparse.csr_array(among), design(rows, names), theta, "SAR")
+        for rows, among in by_period(SAMPLE.data, restandardize)
+    ]
+    assert fit.llf == pytest.approx(sum(terms), abs=1e-7)
+
+
+def test_without_lambda_it_is_a_plain_probit_on_the_rows_at_risk():
+    rows = pd.concat(rows for rows, _ in by_period(SAMPLE.data))
+    plain = smf.probit("y ~ x1 + lag_adopted", rows).fit(disp=False, tol=1e-12)
+    fit = sbinary_transition("y ~ x1", SAMPLE.data, W, **KEYS, fixed={"lambda": 0})
+    assert fit.nobs == len(rows)
+    assert fit.llf == pytest.approx(plain.llf, abs=1e-8)
+    assert_allclose(fit.params.drop("lambda"), plain.params, atol=1e-6)
+    assert_allclose(fit.bse.drop("lambda"), plain.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("duration", "restandardize"), [(None, False), (0.05, True)])
+def test_it_recovers_the_truth(duration, restandardize):
+    weights = knn_weights(600, 5)
+    sample = simulate.transition(weights, lam=0.5, duration=duration, restandardize=restandardize)
+    options = {"duration": duration is not None, "restandardize": restandardize}
+    fit = sbinary_transition(sample.formula, sample.data, weights, **KEYS, **options)
+    assert fit.params.index.equals(sample.truth.index)
+    assert (abs(fit.params - sample.truth) < 3 * fit.bse).all()
+
+
+def test_rows_after_adoption_and_row_order_do_not_matter():
+    data = SAMPLE.data
+    after = data.groupby("unit").y.shift(fill_value=0) == 1
+    usual = sbinary_transition("y ~ x1", data, W, **KEYS)
+    for other in (data[~after], data.assign(x1=data.x1.mask(after)), data.iloc[::-1]):
+        assert sbinary_transition("y ~ x1", other, W, **KEYS).params.equals(usual.params)
+
+
+def test_earlier_adopters_are_neighbours_but_never_at_risk():
+    first = SAMPLE.data.query("time == 1 and y == 1").unit
+    options = {**KEYS, "likelihood": "ep"}
+    later = SAMPLE.data.query("time > 1")
+    told = sbinary_transition("y ~ x1", later, W, adopted_before=first, **options)
+    theta = told.params.to_numpy()
+    terms = [
+        ep_loglik(
+            rows.y.to_numpy(),
+            sparse.csr_array(among),
+            design(rows, ["x1", "lag_adopted"]),
+            theta,
+            "SAR",
+        )
+        for rows, among in by_period(SAMPLE.data)
+    ]
+    assert told.llf == pytest.approx(sum(terms[1:]), abs=1e-7)
+
+
+def test_impacts_and_predictions_follow_the_paper():
+    fit = sbinary_transition("y ~ x1", SAMPLE.data, W, **KEYS)
+    *delta, lam = fit.params
+    totals, directs, chances = [], [], []
+    for rows, among in by_period(SAMPLE.data):
+        B = np.linalg.inv(np.eye(len(rows)) - lam * among)
+        index = B @ design(rows, ["x1", "lag_adopted"]) @ delta
+        effects = stats.norm.pdf(index)[:, None] * B
+        totals += list(effects.sum(axis=1))
+        directs += list(effects.diagonal())
+        chances.append(pd.Series(stats.norm.cdf(index / np.linalg.norm(B, axis=1)), rows.index))
+    impacts = fit.impacts(het=False, type="delta")
+    assert list(impacts.total.index) == ["x1", "lag_adopted"]
+    assert_allclose(impacts.total.estimate, np.mean(totals) * np.array(delta[1:]), rtol=1e-7)
+    assert_allclose(impacts.direct.estimate, np.mean(directs) * np.array(delta[1:]), rtol=1e-7)
+    pd.testing.assert_series_equal(fit.predict(), pd.concat(chances), check_names=False, rtol=1e-8)
+
+
+def test_the_bootstrap_agrees_with_the_hessian():
+    sample = simulate.transition(knn_weights(120), periods=6)
+    fit = sbinary_transition(sample.formula, sample.data, sample.listw, **KEYS, likelihood="ep")
+    assert_allclose(fit.tidy(vce="bootstrap", reps=40, n_jobs=1).std_error, fit.bse, rtol=0.4)
+
+
+def test_a_return_to_zero_is_an_error():
+    data = SAMPLE.data.copy()
+    unit = data.query("time == 1 and y == 1").unit.iloc[0]
+    data.loc[(data.unit == unit) & (data.time == 4), "y"] = 0
+    with pytest.raises(InputError, match=rf"{unit}\b.*\b4"):
+        sbinary_transition("y ~ x1", data, W, **KEYS)
+
+
+def test_simulated_units_adopt_for_good_and_the_seed_decides():
+    assert (SAMPLE.data.groupby("unit").y.diff().dropna() >= 0).all()
+    first, again, other = (simulate.transition(W, seed=seed).data for seed in (1, 1, 2))
+    assert first.equals(again)
+    assert not first.y.equals(other.y)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"lam": 1.2}, "lam is 1.2"), ({"periods": 0}, "periods"), ({"X": np.ones((3, 1))}, "shape")],
+)
+def test_the_simulator_names_wrong_options(options, message):
+    with pytest.raises(InputError, match=message):
+        simulate.transition(W, **options)
