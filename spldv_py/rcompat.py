@@ -96,7 +96,7 @@ def coef(object: Fit) -> pd.Series:
 
 
 def vcov(object: Fit, vce: str | None = None, **options: Any) -> pd.DataFrame:
-    """Return the covariance of the estimates. As in R, ``vce="ml"`` means ``method="bhhh"``."""
+    """Return the covariance of the estimates."""
     return check_fit("object", object).vcov(**_covariance_options(vce, options))
 
 
@@ -227,8 +227,6 @@ def _explain_method(method: object) -> None:
 
 def _covariance_options(vce: str | None, given: Mapping[str, Any]) -> dict[str, Any]:
     options = {name.replace(".", "_"): value for name, value in given.items()}
-    if vce == "ml":
-        return {"vce": vce, "method": "bhhh", **options}
     if vce in (None, "robust", "efficient"):  # R reads these two for "ml" alone
         options = {name: value for name, value in options.items() if name not in ("method", "R")}
     return options if vce is None else {"vce": vce, **options}
