@@ -43,6 +43,7 @@ cdef struct Chain:
     double* effect
     double* covariance
     const double* tilt
+    bint relaxed
     # Kept in step with the state.
     double* e  # (M, n)
     double* lagged  # (M, channels, n): each latent variable under each of its weights
@@ -74,17 +75,17 @@ cdef inline double lag_load(const Chain* c, Py_ssize_t m) noexcept nogil:
     return load
 
 
-cdef inline double mirrored(bitgen_t* bits, double x) noexcept nogil:
+cdef inline double mirrored(const Chain* c, double x) noexcept nogil:
     """Over-relax a standard normal (Adler 1981).
 
     When parameters and latent values both land across their conditional means, the chain keeps
     its direction along the ridge that joins them, instead of diffusing.
     """
-    return relax_normal(bits, x, -0.96)
+    return relax_normal(c.bits, x, -0.96 if c.relaxed else 0)
 
 
-cdef inline bint slice_is_mirrored(bitgen_t* bits) noexcept nogil:
-    return uniform(bits) < 0.9
+cdef inline bint slice_is_mirrored(const Chain* c) noexcept nogil:
+    return c.relaxed and uniform(c.bits) < 0.9
 
 
 cdef inline bint is_regular(double variance) noexcept nogil:

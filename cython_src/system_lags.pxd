@@ -59,7 +59,7 @@ cdef inline void _draw_lag(
     if c.cross:
         high = fabs(lags[j]) + (1 - lag_load(c, m)) / c.radius[m * c.M + j]
         low = -high
-    slice_step(c.bits, _lag_density, &line, lags[j], low, high, slice_is_mirrored(c.bits))
+    slice_step(c.bits, _lag_density, &line, lags[j], low, high, slice_is_mirrored(c))
 
 
 cdef inline double _lag_density(double x, void* context) noexcept nogil:

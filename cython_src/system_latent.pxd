@@ -6,7 +6,6 @@
 # conditional needs one pass over its column of each W, however many equations share that W.
 
 from libc.math cimport sqrt
-from numpy.random cimport bitgen_t
 from system_chain cimport Chain, add, channel, dot, fill, invert
 from variates cimport positive_normal, relax_normal
 
@@ -80,7 +79,7 @@ cdef inline void _sweep(
             slope += _column_times(c, start + a * n + i, pull + (a + 1) * n)
         signed = c.sign[m * n + i] * deviation[i]
         moved = z[i] / signed
-        moved = signed * _relaxed(c.bits, moved, moved - slope * signed)
+        moved = signed * _relaxed(c, moved, moved - slope * signed)
         step, z[i] = moved - z[i], moved
         for a in range(channels):
             pull[(a + 1) * n + i] += coupling[a + 1] * step
@@ -105,13 +104,13 @@ cdef inline double _column_times(
     return total
 
 
-cdef inline double _relaxed(bitgen_t* bits, double x, double mean) noexcept nogil:
+cdef inline double _relaxed(const Chain* c, double x, double mean) noexcept nogil:
     """Move x under N(mean, 1) above zero: over-relaxed, unless the bound would often refuse it.
 
     A purer reflection would keep the errors' squares, and hold high correlations where they are.
     """
     cdef double proposal
-    if not mean > 1:
-        return positive_normal(bits, mean)
-    proposal = mean + relax_normal(bits, x - mean, -0.85)
+    if not (mean > 1 and c.relaxed):
+        return positive_normal(c.bits, mean)
+    proposal = mean + relax_normal(c.bits, x - mean, -0.85)
     return proposal if proposal > 0 else x

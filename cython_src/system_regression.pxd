@@ -181,7 +181,7 @@ cdef inline int _draw_slopes(_Regression* r) except -1 nogil:
     if not eliminate(r.gram, size, slopes):
         return 0
     for i in range(slopes):
-        r.b[i] = mirrored(c.bits, dot(r.gram + i * size + i, r.b + i, size - i))
+        r.b[i] = mirrored(c, dot(r.gram + i * size + i, r.b + i, size - i))
     if c.lags_move:
         draw_lags(c, r.m, r.gram + slopes * (size + 1), size, r.work)
     _read_lags(r)
@@ -231,7 +231,7 @@ cdef inline void _draw_effects(_Regression* r) noexcept nogil:
     _shrinkage(r)
     for u in range(N):
         j = c.unit_class[u]
-        effect[u] = r.by_class[c.classes + j] * mirrored(c.bits, r.place[u])
+        effect[u] = r.by_class[c.classes + j] * mirrored(c, r.place[u])
         effect[u] += r.by_class[j] * r.residual[u]
     for j in range(r.k, r.slopes):
         add(effect, r.b[j], r.means + j * N, N)
@@ -247,7 +247,7 @@ cdef inline void _draw_spread(_Regression* r) noexcept nogil:
         r.by_class[c.classes + c.unit_class[u]] += r.residual[u] * r.residual[u]
     low = now - 6 * uniform(c.bits)
     r.spread = exp(
-        slice_step(c.bits, _spread_density, r, now, low, low + 6, slice_is_mirrored(c.bits))
+        slice_step(c.bits, _spread_density, r, now, low, low + 6, slice_is_mirrored(c))
     )
 
 

@@ -61,7 +61,7 @@ cdef inline bint _move_slopes(_Scaled* q) noexcept nogil:
     for i in range(M - 1):
         centre = q.work[i * M + M - 1] / q.s
         q.proposal[i] = centre + mirrored(
-            c.bits, dot(q.work + i * M + i, q.slopes + i, M - 1 - i) - centre
+            c, dot(q.work + i * M + i, q.slopes + i, M - 1 - i) - centre
         )
     back_substitute(q.work, M, M - 1, q.proposal)
     return _consider(q, 1)

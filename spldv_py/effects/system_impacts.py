@@ -61,7 +61,7 @@ class SystemEffects:
         return effects.reshape(3, -1, *effects.shape[3:])
 
     def _split(self, solved: Solved, change: Change, powers: Floats) -> Floats:
-        """A contrast is not linear, so an order gets what it adds to the orders before it."""
+        """Give an order what it adds to the orders before it, since a contrast is not linear."""
         index, to_base = solved.everyone([change.to_base or ()])
         starts = index + np.stack([to_base, solved.alone(change.to_base or ())])
         reached = np.cumsum(list(_moves_by_order(solved, change, powers)), axis=0)

@@ -238,7 +238,7 @@ def _check_prediction(system: System, type: str, conditional: bool, se: bool, he
 
 
 def _require_stable(system: System, lams: Floats) -> None:
-    """New weights may be larger than the fitted ones."""
+    """Refuse new weights that are too large for the fitted lags."""
     spatial = system.spatial
     if spatial.cross:
         stable = (np.abs(lams) * lag_radius(spatial)).sum(axis=2).max() < 1

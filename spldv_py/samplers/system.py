@@ -69,6 +69,8 @@ class State:
     effect: Floats  # (M, N)
     covariance: Floats  # (M, M)
     tilt: Floats  # (M, M), see `Lags.tilt`
+    # Far from the posterior, over-relaxed steps would overshoot it by as much again.
+    relaxed: bool = False
     plain_correlations: bool = True
     passes: int = 1
     age: int = 0  # iterations of burn-in so far
@@ -140,7 +142,7 @@ class SystemSampler:
             state.age += steps
             state.recent += [draws] * (state.age > _SETTLING)
             if state.age % _TUNE_EVERY == 0:
-                state.plain_correlations = accepted < 0.5
+                state.relaxed, state.plain_correlations = True, accepted < 0.5
                 state.tilt = self.lags.tilt(state.lam)
             if sum(map(len, state.recent)) >= _WINDOW:
                 state.passes, state.recent = self._passes(state), []

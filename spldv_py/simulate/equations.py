@@ -22,6 +22,7 @@ from spldv_py.simulate.sample import (
     check_dependence,
     generator,
     linear_formula,
+    long_panel,
     regressor_frame,
     true_values,
 )
@@ -106,7 +107,7 @@ def system(
     columns = [["Intercept", *design.columns] for design in designs]
     names = parameter_names(outcomes, columns, cross, truth.covariance is not None)
     formulas = [linear_formula(y_m, own[1:]) for y_m, own in zip(outcomes, columns, strict=True)]
-    data = _table(ids, n, dict(zip(outcomes, y, strict=True)), designs, effects)
+    data = _table(ids, y, designs, effects)
     return Sample(
         formulas, data, listw, true_values(dict(zip(names, truth.pack(cross), strict=True)))
     )
@@ -128,28 +129,21 @@ def _draw(
         effects = np.tile(root @ rng.standard_normal((M, n)), rows // n)
         index += effects
     latent = spatial.at(truth.lam, np.eye(M)).times(index.reshape(M, -1, n).swapaxes(1, 2))
-    return (latent.swapaxes(1, 2).reshape(M, rows) > 0).astype(int), effects
+    return (latent.swapaxes(1, 2) > 0).astype(int), effects
 
 
 def _table(
-    ids: pd.Index | None,
-    n: int,
-    y: dict[str, Floats],
-    designs: list[pd.DataFrame],
-    effects: Floats | None,
+    ids: pd.Index | None, y: Floats, designs: list[pd.DataFrame], effects: Floats | None
 ) -> pd.DataFrame:
-    time, unit = np.divmod(np.arange(len(designs[0])), n)
-    columns = {"unit": unit if ids is None else ids.take(unit), "time": time + 1, **y}
+    """Lay out the (M, periods, n) outcomes, the regressors, and the effects."""
+    outcomes = {f"y{m + 1}": values.ravel() for m, values in enumerate(y)}
     last = {
-        f"unit_effect_{name}": row
-        for name, row in zip(y, () if effects is None else effects, strict=False)
+        f"unit_effect_y{m + 1}": row for m, row in enumerate(() if effects is None else effects)
     }
-    regressors = {name: design[name].to_numpy() for design in designs for name in design}
-    if taken := [name for name in regressors if name in (*columns, *last, "Intercept", "lambda")]:
-        raise InputError(
-            f"X has a column called {listing(taken)}, and that name is taken. Rename it."
-        )
-    return pd.DataFrame({**columns, **regressors, **last})
+    regressors = pd.DataFrame({name: X[name].to_numpy() for X in designs for name in X})
+    lags = ["lambda", *(f"lambda_{name}" for name in outcomes)]
+    data = long_panel(ids, y[0], regressors, [*outcomes, *last, "Intercept", *lags])
+    return data.assign(**outcomes, **last)[["unit", "time", *outcomes, *regressors, *last]]
 
 
 def _designs(

@@ -16,7 +16,7 @@ from scipy import sparse
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial import cholesky
-from spldv_py.spatial.analysis import analyse
+from spldv_py.spatial.analysis import Pattern, analyse
 
 Terms: TypeAlias = Mapping[tuple[int, int], Sparse]
 
@@ -133,29 +133,17 @@ class _Layout:
     """The pattern that all blocks of P share, and each V_p′V_q on it."""
 
     def __init__(self, weights: Sequence[Sparse], M: int) -> None:
-        n = weights[0].shape[0]
-        self.V = [sparse.eye_array(n, format="csr"), *weights]
+        self.V = [sparse.eye_array(weights[0].shape[0], format="csr"), *weights]
         self._transposes = [W.T for W in weights]
-        union = sum(sparse.csr_array(V != 0, dtype=float) for V in self.V)
-        reach = sparse.csr_array(union.T @ union).sorted_indices()
-        require_memory(
-            8.0 * reach.nnz * (len(self.V) ** 2 + 12 * M**2),
-            f"The precision of {M} equations, with {reach.nnz * M**2:,} entries,",
-            "Use weights with fewer links.",
-        )
-        self.row_start = reach.indptr[:-1]
-        i, j = np.repeat(np.arange(n), np.diff(reach.indptr)), reach.indices
-        self.diagonal = np.flatnonzero(i == j)
+        reach = _reach(self.V, M)
+        i, j = reach.nonzero()
+        self.row_start, self.diagonal = reach.indptr[:-1], np.flatnonzero(i == j)
         products = [sparse.csr_array(p.T @ q)[i, j] for p, q in product(self.V, repeat=2)]
         self.products = np.reshape(products, (len(self.V), len(self.V), reach.nnz))
-        self.pattern = analyse(sparse.csr_array(sparse.kron(np.ones((M, M)), reach)))
-        first = n * np.arange(M)
-        rows, columns = np.broadcast_arrays(first[:, None, None] + i, first[:, None] + j)
-        numbers = np.arange(len(self.pattern.entry_row), dtype=float)
-        found = cholesky.SelectedInverse(self.pattern, numbers).entries(
-            rows.ravel(), columns.ravel()
-        )
-        self.entry = found.astype(np.intp).reshape(rows.shape)  # (M, M, nnz) among the pattern's
+        self.pattern = analyse(sparse.csr_array(sparse.kron(np.ones((M, M)), reach, format="csr")))
+        first = reach.shape[0] * np.arange(M)
+        # (M, M, nnz) where each entry of each block lies among the pattern's, and the way back.
+        self.entry = _entry_numbers(self.pattern, first[:, None, None] + i, first[:, None] + j)
         self.source = np.unique(self.entry, return_index=True)[1]
 
     def factor(
@@ -216,6 +204,26 @@ class SystemMultiplier:
         layout = self.spatial.layout
         entries = np.einsum("mae,lae->mle", self._inverse, self.weighted @ layout.products[p])
         return np.add.reduceat(entries, layout.row_start, axis=2)[:, :, self.spatial.periods.twin]
+
+
+def _reach(matrices: Sequence[Sparse], M: int) -> Sparse:
+    """Mark the pairs of units that are in one row of the matrices taken together."""
+    union = sparse.csr_array(sum(sparse.csr_array(V != 0, dtype=float) for V in matrices))
+    degrees = np.diff(union.indptr).astype(float)
+    # Neighbours share about half of their own neighbours; a hub's all meet, and just once.
+    pairs = min(max(degrees @ degrees / 2, degrees.max() ** 2), float(len(degrees)) ** 2)
+    require_memory(
+        8.0 * pairs * (len(matrices) ** 2 + 12 * M**2),
+        f"The precision of {M} equations, with about {pairs * M**2:,.0f} entries,",
+        "Use weights with fewer links.",
+    )
+    return sparse.csr_array(union.T @ union).sorted_indices()
+
+
+def _entry_numbers(pattern: Pattern, rows: Ints, columns: Ints) -> Ints:
+    rows, columns = np.broadcast_arrays(rows, columns)
+    numbered = cholesky.SelectedInverse(pattern, np.arange(len(pattern.entry_row), dtype=float))
+    return numbered.entries(rows.ravel(), columns.ravel()).astype(np.intp).reshape(rows.shape)
 
 
 def _distinct(matrices: Sequence[Sparse]) -> tuple[list[Sparse], list[int]]:

@@ -1,0 +1,192 @@
+"""`sbinary_system` through its public interface."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from problems import knn_weights
+from scipy import sparse
+from scipy.stats import multivariate_normal
+
+import spldv_py as sp
+
+KEYS = {"unit": "unit", "time": "time"}
+PAPER = {"sigma2_unit": [1, 1.25], "cov_unit": 0.4}
+SMALL = sp.simulate.system(knn_weights(30, 3), periods=3, coef=[[0, 1], [0, -1, 0.5]])
+
+
+def ring(n):
+    """Five neighbours before and five behind."""
+    rows = np.repeat(np.arange(n), 10)
+    columns = (rows + np.tile(np.r_[-5:0, 1:6], n)) % n
+    return sparse.csr_array((np.full(10 * n, 0.1), (rows, columns)))
+
+
+def fit(sample, **options):
+    return sp.sbinary_system(sample.formula, sample.data, sample.listw, **KEYS | options)
+
+
+def short(formulas=SMALL.formula, data=SMALL.data, listw=SMALL.listw, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sp.ConvergenceWarning)
+        run = {"draws": 20, "burn": 20, "chains": 2}
+        return sp.sbinary_system(formulas, data, listw, **KEYS | run | options)
+
+
+def assert_recovers(found, sample):
+    assert list(found.params.index) == list(sample.truth.index)
+    scores = (found.params - sample.truth) / found.bse
+    assert scores.abs().max() < 3.5, scores
+
+
+def test_the_defaults_converge_on_the_papers_design():
+    sample = sp.simulate.system(ring(200), lam=[0.4, 0.6], **PAPER)
+    found = fit(sample)
+    assert found.converged
+    assert_recovers(found, sample)
+    truth = sample.data.groupby("unit")["unit_effect_y2"].first()
+    assert found.unit_effects.loc["y2", "estimate"].corr(truth) > 0.7
+
+
+def test_cross_lags_are_recovered_and_stay_stable():
+    lam = [[0.3, 0.5], [-0.3, 0.4]]
+    sample = sp.simulate.system(knn_weights(200), lam=lam, same_regressors=False, **PAPER)
+    found = fit(sample, cross_lags=True, chains=2, burn=400)
+    assert_recovers(found, sample)
+    assert (found.draws.filter(like="y1~lambda").abs().sum(axis=1) < 1).all()
+    assert found.conf_int().loc["y2~lambda_y1", "conf_high"] < 0
+
+
+def test_three_equations_on_a_cross_section():
+    corr = [[1, 0.5, -0.3], [0.5, 1, 0.1], [-0.3, 0.1, 1]]
+    coef = [[0, 1], [0.3, -0.5], [-0.2, 0.7]]
+    sample = sp.simulate.system(knn_weights(700), periods=1, coef=coef, corr=corr)
+    found = fit(sample, unit=None, time=None, chains=2, burn=400)
+    assert_recovers(found, sample)
+    assert found.unit_effects is None
+    a, b, c = found.draws.filter(like="corr").to_numpy().T
+    assert (1 + 2 * a * b * c - a**2 - b**2 - c**2 > 0).all()
+
+
+def test_each_pair_uses_its_own_weights():
+    pairs = {("y1", "y2"): knn_weights(60, 2, seed=3), ("y2", "y2"): knn_weights(60, 3, seed=4)}
+    sample = sp.simulate.system(
+        knn_weights(60), periods=12, lam=[[0.2, 0.6], [0, 0.5]], sigma2_unit=0,
+        same_regressors=False, pair_weights=pairs,
+    )  # fmt: skip
+    found = short(
+        sample.formula, sample.data, sample.listw, cross_lags=True, pair_weights=pairs,
+        effects=None, draws=400, burn=200, chains=1,
+    )  # fmt: skip
+    assert_recovers(found, sample)
+    assert found.conf_int().loc["y1~lambda_y2", "conf_low"] > 0.3
+
+
+def test_independent_equations_agree_with_separate_fits():
+    sample = sp.simulate.system(knn_weights(150), coef=[[0.3, 1], [0, -0.7]], corr=0)
+    together = fit(sample, chains=2, burn=400).tidy()
+    for outcome, formula in zip(("y1", "y2"), sample.formula, strict=True):
+        alone = sp.sbinary_bayes(formula, sample.data, sample.listw, chains=2, **KEYS).tidy()
+        names = [f"{outcome}~{name}" for name in alone.index[:-1]] + [f"sigma2_unit({outcome})"]
+        found = together.loc[names].set_axis(alone.index)
+        assert ((found["estimate"] - alone["estimate"]).abs() < 0.3 * alone["std_error"]).all()
+        assert_allclose(found["std_error"], alone["std_error"], rtol=0.2)
+
+
+def test_unit_means_remove_the_bias_of_correlated_effects():
+    rng, n = np.random.default_rng(1), 200  # the simulator has stream 0
+    x = rng.normal(size=(4, n)) + rng.normal(size=n)
+    X = pd.DataFrame({"x": x.ravel(), "level": np.tile(x.mean(axis=0), 4)})
+    sample = sp.simulate.system(ring(n), periods=4, coef=[[0, 0.5, 1], [0, -0.5, 1]], X=X)
+    found = short(
+        ["y1 ~ x", "y2 ~ x"], sample.data, sample.listw, effects="correlated", draws=400, burn=200
+    )
+    truth = sample.truth.rename(lambda name: name.replace("level", "mean_x"))
+    assert ((found.params - truth) / found.bse).abs().max(skipna=False) < 3.5
+
+
+def test_an_unbalanced_panel_with_weights_by_period():
+    n, rng = 120, np.random.default_rng(0)
+    weights = {period: knn_weights(n, seed=period) for period in range(6)}
+    effects, frames = rng.normal(size=(2, n)), []
+    for period, W in weights.items():
+        present = np.flatnonzero(rng.random(n) < 0.85)
+        block = W.toarray()[np.ix_(present, present)]
+        block /= np.maximum(block.sum(axis=1, keepdims=True), 1e-300)
+        x = rng.normal(size=len(present))
+        errors = multivariate_normal(cov=[[1, -0.4], [-0.4, 1]]).rvs(len(present), rng).T
+        index = np.outer([1, -1], x) + effects[:, present] + errors
+        y1, y2 = np.linalg.solve(np.eye(len(present)) - 0.5 * block, index.T).T > 0
+        frames.append(pd.DataFrame({"unit": present, "time": period, "x": x, "y1": y1, "y2": y2}))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*neighbour")
+        found = short(["y1 ~ x", "y2 ~ x"], pd.concat(frames), weights, draws=500, burn=200)
+    truth = [0, 1, 0.5, 0, -1, 0.5, -0.4, 1, 1, 0]
+    assert ((found.params - truth) / found.bse).abs().max() < 3.5
+
+
+def test_the_draws_depend_on_the_seed_alone():
+    draws = short().draws
+    assert short(n_jobs=1).draws.equals(draws)
+    assert short(data=SMALL.data.sample(frac=1, random_state=0)).draws.equals(draws)
+    assert short(pair_weights={("y2", "y2"): SMALL.listw}).draws.equals(draws)
+    assert not short(seed=1).draws.equals(draws)
+
+
+def test_the_regressors_units_do_not_matter():
+    found = short(data=SMALL.data.assign(x1=1e6 * SMALL.data.x1)).params
+    found[["y1~x1", "y2~x1"]] *= 1e6
+    assert_allclose(found, short().params, rtol=1e-5)
+
+
+def test_tight_priors_are_followed_and_leave_the_correlation_free():
+    prior = sp.Prior(coef_mean={"y1~x1": 2, "y2~x1": -3}, coef_sd={"y1~x1": 1e-4, "y2~x1": 1e-4})
+    found = short(prior=prior, draws=300, burn=100)
+    assert_allclose(found.params[["y1~x1", "y2~x1"]], [2, -3], atol=1e-3)
+    assert found.diagnostics().loc["corr(y1,y2)", "ess_bulk"] > 10
+    assert short(prior=sp.Prior(correlation_shape=1e4), burn=100).bse["corr(y1,y2)"] < 0.02
+
+
+def test_what_a_fit_shows():
+    found = pickle.loads(pickle.dumps(short(cross_lags=True, prior="paper")))
+    assert list(found.params.index) == [
+        "y1~Intercept", "y1~x1", "y1~lambda", "y1~lambda_y2",
+        "y2~Intercept", "y2~x1", "y2~x2", "y2~lambda", "y2~lambda_y1",
+        "corr(y1,y2)", "sigma2_unit(y1)", "sigma2_unit(y2)", "cov_unit(y1,y2)",
+    ]  # fmt: skip
+    assert found.formula == SMALL.formula
+    assert_allclose(found.y, SMALL.data[["y1", "y2"]])
+    assert_allclose(found.X["y2~x2"], SMALL.data["x2"])
+    assert found.unit_effects.index.names == ["outcome", "unit"]
+    text = " ".join(str(found.summary()).split())
+    assert "inverse Wishart, 2 degrees of freedom and scale 1 I" in text
+    assert "have not converged" in text
+
+
+def test_identical_outcomes_give_a_correlation_near_one():
+    found = short(["y1 ~ x1", "y2 ~ x1"], SMALL.data.assign(y2=SMALL.data.y1), draws=200, burn=300)
+    assert np.isfinite(found.tidy()).all().all()
+    assert 0.8 < found.params["corr(y1,y2)"] < 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formulas": "y1 ~ x1"}, "list of two or more"),
+        ({"formulas": ["y1 ~ x1", "y1 ~ x2"]}, "repeat a response"),
+        ({"formulas": ["y1 ~ y2", "y2 ~ x2"]}, "also on the right"),
+        ({"cross_lags": "yes"}, "True or False"),
+        ({"crosslags": True}, "cross_lags"),
+        ({"pair_weights": {("y1", "y2"): SMALL.listw}}, "cross_lags=True"),
+        ({"pair_weights": {("y1", "y3"): SMALL.listw}}, "The outcomes are y1, y2"),
+        ({"prior": sp.Prior(coef_sd={"x1": 1})}, "y1~x1"),
+        ({"prior": sp.Prior(variance_shape=2), "effects": None}, "no such parameter"),
+        ({"effects": "random", "subset": "time == 1"}, "more than once"),
+    ],
+)
+def test_wrong_input_is_named(options, message):
+    with pytest.raises(sp.InputError, match=message):
+        short(**options)
