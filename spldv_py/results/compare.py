@@ -1,6 +1,7 @@
 """Several fits side by side."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.keywords import checked_keywords
@@ -12,6 +13,7 @@ from spldv_py.results.numbers import format_number
 from spldv_py.results.summary import Summary
 from spldv_py.results.tables import Row, Table
 
+_POSITIVE = r"sigma2_unit(?:\(.*\))?|range"
 _MEASURES = {
     "llf": "Log-likelihood",
     "aic": "AIC",
@@ -64,7 +66,7 @@ def compare_models(
     digits, stars = check_count("digits", digits), check_flag("stars", stars)
     labelled = _labelled(fits)
     chosen = _covariances(labelled, vce)
-    tables = [fit.tidy(**chosen[label]).to_dict("index") for label, fit in labelled.items()]
+    tables = [_estimates(fit, **chosen[label]) for label, fit in labelled.items()]
     rows = [row for term in _terms(labelled) for row in _rows(term, tables, digits, stars)]
     described = [_describe(fit, digits, **chosen[label]) for label, fit in labelled.items()]
     table = Table(("", *labelled), tuple(rows), footer=_footer(described))
@@ -96,13 +98,29 @@ def _covariances(fits: Mapping[str, Fit], vce: object) -> dict[str, dict]:
     return {label: {"vce": chosen[label]} if label in chosen else {} for label in fits}
 
 
+def _estimates(fit: Fit, **options: Any) -> dict:
+    """Return the rows of ``tidy`` by name. What cannot be negative earns no stars."""
+    table = fit.tidy(**options)
+    extra = table.index.difference(list(fit._inputs.names))
+    table.loc[extra[extra.str.fullmatch(_POSITIVE)], "p_value"] = float("nan")
+    return table.to_dict("index")
+
+
 def _terms(fits: Mapping[str, Fit]) -> list[str]:
-    """List every parameter once: regressors, then lagged regressors, then the rest."""
-    rank: dict[str, int] = {}
-    for fit in fits.values():
-        for name in fit._names:
-            rank.setdefault(name, name.startswith("lag_") if name in fit._inputs.names else 2)
-    return sorted(rank, key=rank.__getitem__)
+    """List every parameter once, by equation: regressors, their lags, dependence, the rest."""
+    places = {name: _place(name, fit) for fit in fits.values() for name in fit._names}
+    equations = [equation for equation, _ in places.values() if equation is not None] + [None]
+    return sorted(places, key=lambda name: (equations.index(places[name][0]), places[name][1]))
+
+
+def _place(name: str, fit: Fit) -> tuple[str | None, int]:
+    """Return a parameter's equation, if it belongs to one, and its rank there."""
+    if name in fit._inputs.names:
+        return "", name.startswith("lag_")
+    equation, _, term = name.rpartition("~")
+    if term == "rho" or term.startswith("lambda"):
+        return equation, 2
+    return equation or None, term.startswith("lag_")
 
 
 def _rows(term: str, tables: list[dict], digits: int, stars: bool) -> list[Row]:
