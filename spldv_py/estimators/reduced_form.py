@@ -106,7 +106,8 @@ class ReducedForm:
     def _newton_slope(self, lam: float) -> tuple[Floats, float]:
         """Differentiate Newton's polynomial, nearest node first, for as long as its terms shrink.
 
-        The last term taken stands for the relative error.
+        The last term stands for the relative error. But nodes as far away as a pole can give a
+        small term by chance, so the error is at least what it would be for a logarithm.
         """
         nodes = self._nodes_around(lam)
         if len(nodes) == 1 or lam == 0:
@@ -123,4 +124,6 @@ class ReducedForm:
                 size = next_size
                 break
             slope, factor, size = slope + term, factor * (lam - nodes[order]), next_size
-        return slope, size * self._length(slope)
+        length = self._length(slope)
+        distances = np.minimum(np.abs(np.subtract(nodes[1:], lam)) / length, 1)
+        return slope, max(size * length, float(distances.prod()) / len(nodes))

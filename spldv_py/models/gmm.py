@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import InputError
+from spldv_py.errors import EstimationError, InputError
 from spldv_py.estimators.gmm import MAXITER, GMMSettings, default_start, estimate_gmm
 from spldv_py.estimators.instruments import build_instruments
 from spldv_py.estimators.links import LINKS
@@ -165,7 +165,7 @@ def sbinary_gmm(
             inputs.Z, inputs.W, inputs.names, inputs.intercept, spec.nins
         )
         plain = fit_plain(inputs.y, instruments.regressors, settings.link)
-        given = _checked_start(start, names, spatial, settings.constrained)
+        given = _checked_start(start, names, spatial, settings)
         first = np.where(
             np.isnan(given), default_start(inputs.y, plain, instruments, spatial), given
         )
@@ -190,15 +190,20 @@ def _settings(spec: Specification) -> GMMSettings:
 
 
 def _checked_start(
-    start: object, names: Sequence[str], spatial: SpatialFilter, constrained: bool
+    start: object, names: Sequence[str], spatial: SpatialFilter, settings: GMMSettings
 ) -> Floats:
     given = check_start(start, names)
-    if constrained and not np.isnan(given[-1]) and not spatial.admits(given[-1]):
-        low, high = spatial.bounds
-        raise InputError(
-            f"start has lambda = {given[-1]:g}, outside the admissible interval ({low:.4g}, "
-            f"{high:.4g}) to which cons_opt=True holds it. Start inside."
-        )
+    if np.isnan(lam := float(given[-1])) or spatial.admits(lam):
+        return given
+    low, high = spatial.bounds
+    where = f"start has lambda = {lam:g}, outside the admissible interval ({low:.4g}, {high:.4g})"
+    if settings.constrained:
+        raise InputError(f"{where} to which cons_opt=True holds it. Start inside.")
+    if settings.pw is None:
+        try:
+            spatial.factor(lam)
+        except EstimationError:
+            raise InputError(f"{where}, and I - lambda W is singular. Start inside.") from None
     return given
 
 

@@ -19,6 +19,7 @@ from spldv_py.estimators.latent import LatentModel
 from spldv_py.estimators.likelihood import MAXITER, LikelihoodEstimate, Settings, maximise
 from spldv_py.estimators.links import PROBIT
 from spldv_py.estimators.outcomes import draw_outcome
+from spldv_py.inputs.exposure import Exposure, exposure_of
 from spldv_py.inputs.identification import check_separation
 from spldv_py.results.bootstrap import bootstrap_covariance, check_simulated
 from spldv_py.results.frequentist import FrequentistFit, Optimisation
@@ -43,7 +44,8 @@ class LikelihoodFit(FrequentistFit):
     The default ``vce`` is ``"hessian"``, the inverse of minus the Hessian of the EP
     log-likelihood; under ``likelihood="spldv"`` it is ``"opg"``, the inverse outer product of the
     units' gradients, as in R. ``vce="bootstrap"`` (``reps``, ``seed``, ``n_jobs``) refits to
-    outcomes simulated from the estimate, with the regressors and the rows held as they are.
+    outcomes simulated from the estimate. A transition model is simulated forward through its
+    periods, unless its regressors stop at adoption: then the observed risk sets are kept.
     """
 
     def __init__(
@@ -121,14 +123,24 @@ class LikelihoodFit(FrequentistFit):
         return invert_information(scores.T @ scores, self._free_names)
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
-        delta, lam = self._estimate[:-1], self._estimate[-1]
-        y = draw_outcome(self._filter, self._inputs.Z @ delta, lam, self._spec.kind, PROBIT, rng)
-        check_separation(check_simulated(y), self._inputs.Z, self._inputs.names, "raise")
+        model = self._simulated_model(rng)
+        check_separation(check_simulated(model.y), model.Z, self._inputs.names, "raise")
         settings = replace(self._settings, maxiter=max(self._settings.maxiter, MAXITER))
-        refit = maximise(self._latent(y), self._estimate, settings)
+        refit = maximise(model, self._estimate, settings)
         if not refit.converged:
             raise EstimationError(f"The search did not converge: {refit.message}.")
         return refit.theta
+
+    def _simulated_model(self, rng: np.random.Generator) -> LatentModel:
+        if self._exposure is not None:
+            y, Z, W = self._exposure.draw(self._estimate, rng)
+            return LatentModel(y, Z, SpatialFilter(W), self._spec.kind)
+        index, lam = self._inputs.Z @ self._estimate[:-1], self._estimate[-1]
+        return self._latent(draw_outcome(self._filter, index, lam, self._spec.kind, PROBIT, rng))
+
+    @cached_property
+    def _exposure(self) -> Exposure | None:
+        return exposure_of(self._inputs)
 
     def _check_weights(self) -> None:
         simulation, kept = self._found.simulation, self._found.simulated

@@ -42,6 +42,11 @@ def job_map(
     return outcomes
 
 
+def in_job() -> bool:
+    """Say whether this is running as one of the jobs of `job_map`."""
+    return _in_job.get()
+
+
 def _outcomes(
     work: Callable[[Item], Outcome], items: list[Item], n_jobs: int | None, prefer: Preference
 ) -> Iterator[Outcome]:
@@ -50,7 +55,7 @@ def _outcomes(
     jobs = [partial(_run, work, item) for item in items]
     workers = worker_count(n_jobs)
     backend, configured_workers = get_active_backend()
-    if _in_job.get() or n_jobs == 1 or not jobs:
+    if in_job() or n_jobs == 1 or not jobs:
         yield from (job() for job in jobs)
     elif configured_workers is not None or not isinstance(backend, LokyBackend):
         yield from _dispatched(jobs, n_jobs or configured_workers or workers, prefer)

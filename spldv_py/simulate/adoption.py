@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from spldv_py.arrays import Floats, Sparse
-from spldv_py.estimators.links import PROBIT
-from spldv_py.estimators.outcomes import draw_outcome
+from spldv_py.inputs.exposure import walk
 from spldv_py.inputs.keywords import checked_keywords
 from spldv_py.inputs.options import check_count, check_flag, check_number
-from spldv_py.inputs.weights import row_standardise, submatrix, weights_matrix
+from spldv_py.inputs.weights import row_standardise, weights_matrix
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
     Sample,
@@ -82,24 +80,10 @@ def transition(
     index = delta[0] + (regressors.to_numpy() @ delta[1:]).reshape(periods, n)
     index += extra.get("duration", 0) * np.arange(1, periods + 1)[:, None]
     with using_threads():
-        y = _walk(W, index, extra["lambda"], extra["lag_adopted"], rescale, rng)
+        lam = check_dependence("lam", lam, SpatialFilter(row_standardise(W) if rescale else W))
+        y, copying = np.ones_like(index), extra["lag_adopted"]
+        for period in walk([W] * periods, index, np.zeros(W.shape[0]), lam, copying, rescale, rng):
+            y[period.number, period.at_risk] = period.y
     data = long_panel(ids, y, regressors, ["Intercept", *extra])
     truth = true_values({**dict(zip(["Intercept", *regressors], delta, strict=True)), **extra})
-    return Sample(linear_formula("y", list(regressors)), data, listw, truth)
-
-
-def _walk(
-    W: Sparse, index: Floats, lam: float, copying: float, rescale: bool, rng: np.random.Generator
-) -> Floats:
-    """Return who has adopted by the end of each period."""
-    y, adopted = np.ones_like(index), np.zeros(W.shape[0])
-    for period, own in enumerate(index):
-        if not (at_risk := np.flatnonzero(adopted == 0)).size:
-            break
-        among = submatrix(W, at_risk, at_risk)
-        spatial = SpatialFilter(row_standardise(among) if rescale else among)
-        check_dependence("lam", lam, spatial)
-        pressure = (own + copying * (W @ adopted))[at_risk]
-        adopted[at_risk] = draw_outcome(spatial, pressure, lam, "SAR", PROBIT, rng)
-        y[period] = adopted
-    return y
+    return Sample(linear_formula("y", list(regressors.columns)), data, listw, truth)

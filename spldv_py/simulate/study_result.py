@@ -129,6 +129,8 @@ class Study:
             notes.append(
                 f"{unconverged:,} of {self.reps:,} fits did not converge, and are kept in."
             )
+        if self.reps > 1 and all(np.array_equal(run.values, runs[0].values) for run in runs):
+            notes.append("Every replication gave the same estimates: does generate use its rng?")
         return notes
 
     def _details(self) -> list[str]:
