@@ -199,9 +199,8 @@ def test_rows_follow_the_data_and_later_edits_to_it_are_harmless(kind):
 
 def test_all_kinds_share_one_table_with_variances_last_and_unstarred():
     table = sp.compare_models({kind: fitted(kind) for kind in KINDS})
-    lines = {
-        line.partition(" ")[0]: line for line in str(table).partition("Response")[0].splitlines()
-    }
+    body = str(table).partition("Response")[0]
+    lines = {line.partition(" ")[0]: line for line in body.splitlines()}
     names = ["x1", "lag_adopted", "lambda", "rho", "y~x1", "y~lambda", "y2~x1", "sigma2_unit"]
     assert [name for name in lines if name in names] == names
     assert "*" in lines["x1"]
