@@ -114,6 +114,7 @@ def sbinary_bayes(
         chosen = check_effects(effects, inputs)
         inputs = with_unit_means(inputs) if chosen == "correlated" else inputs
         names = [*inputs.names, dependence, *["sigma2_unit"] * bool(chosen)]
+        schedule.require_room(len(names))
         held, spatial = check_fixed(fixed, names), SpatialFilter(inputs.W)
         target = _target(inputs, spatial, model, prior, names, held)
         sampler = ProbitSampler(target)

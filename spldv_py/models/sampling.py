@@ -12,13 +12,15 @@ def check_schedule(
     draws: object, burn: object, thin: object, chains: object, seed: object
 ) -> Schedule:
     """Check the options that say how long to sample."""
-    return Schedule(
+    schedule = Schedule(
         draws=check_count("draws", draws, least=FEWEST_DRAWS),
         burn=check_count("burn", burn, least=0),
         thin=check_count("thin", thin),
         chains=check_count("chains", chains),
         seed=check_seed(seed),
     )
+    schedule.require_room(parameters=2)  # about the fewest, so as to refuse before any set-up
+    return schedule
 
 
 def check_effects(effects: object, inputs: Inputs) -> str | None:

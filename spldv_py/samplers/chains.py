@@ -15,11 +15,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from spldv_py.arrays import Floats, Ints
-from spldv_py.runtime.jobs import job_map
+from spldv_py.errors import EstimationError
+from spldv_py.runtime.jobs import in_job, job_map
 from spldv_py.runtime.memory import require_memory
 
 FEWEST_DRAWS = 4
-_ROUND_SECONDS = 0.4
+_ROUND_SECONDS = 0.2
 _ROUND_UNIT_VALUES = 2_000_000
 _STORED_UNIT_VALUES = 5_000_000
 _STORED_UNIT_DRAWS = (40, 1000)
@@ -71,6 +72,14 @@ class Schedule:
         """The options by name, for a fit's record."""
         return {"draws": self.draws, "burn": self.burn, "thin": self.thin, "chains": self.chains}
 
+    def require_room(self, parameters: int, unit_values: int = 0) -> None:
+        """Refuse a run whose draws, with the copies that diagnostics make, would not fit."""
+        require_memory(
+            8 * self.chains * (self.draws * (3 * parameters + 12) + unit_values),
+            f"Keeping {self.draws:,} draws from each of {self.chains:,} chains",
+            "Lower draws, and raise thin to run as long.",
+        )
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -110,7 +119,8 @@ class _Round(NamedTuple):
 def run_chains(sampler: Sampler, schedule: Schedule, n_jobs: int | None = None) -> Posterior:
     """Run the chains on ``n_jobs`` workers, with a `tick` for each iteration.
 
-    Ctrl-C returns the draws so far, or goes on its way if there are too few to summarise.
+    Ctrl-C returns the draws so far. It goes on its way if there are too few to summarise, or if
+    this fit is one job of many, which it must stop.
     """
     record = _Record(schedule, *sampler.widths)
     chains = [_Chain(None, rng) for rng in _generators(schedule)]
@@ -122,7 +132,7 @@ def run_chains(sampler: Sampler, schedule: Schedule, n_jobs: int | None = None) 
             chains = [done.chain for done in rounds]
             record.add(rounds)
     except KeyboardInterrupt:
-        if record.totals.kept < FEWEST_DRAWS:
+        if record.totals.kept < FEWEST_DRAWS or in_job():
             raise
     return record.posterior()
 
@@ -156,6 +166,15 @@ def _advance(sampler: Sampler, burn: int, draws: int, thin: int, chain: _Chain) 
     return _Round(_Chain(state, rng), np.empty((0, 0)), np.empty((0, 0)))
 
 
+def _finite(parameters: Floats) -> Floats:
+    if not np.isfinite(parameters).all():
+        raise EstimationError(
+            "A chain overflowed. That happens when a prior or a fixed value is far off the data's "
+            "scale, or a flat prior meets separation. Check them, or use the default prior."
+        )
+    return parameters
+
+
 class _Totals(NamedTuple):
     """The draws per chain so far, and the units' mean and sum of squares about it."""
 
@@ -173,11 +192,7 @@ class _Record:
         self.schedule = schedule
         self.stride = math.ceil(schedule.draws / math.ceil(stored / schedule.chains))
         slots = math.ceil(schedule.draws / self.stride)
-        require_memory(
-            8 * schedule.chains * (4 * schedule.draws * parameters + slots * units),
-            f"Keeping {schedule.draws:,} draws from each of {schedule.chains:,} chains",
-            "Lower draws, and raise thin to run as long.",
-        )
+        schedule.require_room(parameters, slots * units)
         self.draws = np.empty((schedule.chains, schedule.draws, parameters))
         self.unit_draws = np.empty((schedule.chains, slots, units))
         self.totals = _Totals(0, np.zeros(units), np.zeros(units))
@@ -189,7 +204,7 @@ class _Record:
             return
         stored = np.arange(-first % self.stride, size, self.stride)
         for chain, (_, parameters, units) in enumerate(rounds):
-            self.draws[chain, first : first + size] = parameters
+            self.draws[chain, first : first + size] = _finite(parameters)
             self.unit_draws[chain, (first + stored) // self.stride] = units[stored]
             before = first * len(rounds) + chain * size
             gap, share = units.mean(axis=0) - mean, size / (before + size)

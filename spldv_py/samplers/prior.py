@@ -17,6 +17,8 @@ PerCoefficient: TypeAlias = float | Sequence[float] | Mapping[str, float]
 # The prior deviation, on the scale of the index, of any combination of the regressors with a
 # root mean square of one. A probit's whole range, from 0.1% to 99.9%, is about six.
 INDEX_SD = 5.0
+# A prior's precision is added to the data's, which this ratio of deviations would round away.
+_TIGHTEST = 1e7
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -125,11 +127,23 @@ def coefficient_prior(prior: Prior, Z: Floats, names: Sequence[str]) -> Coeffici
     given, rest = np.flatnonzero(~np.isnan(sd)), np.flatnonzero(np.isnan(sd))
     root = np.zeros((len(names), len(names)))
     root[given, given] = 1 / sd[given]
+    if given.size:
+        _check_width(mean, sd, Z, names)
     if rest.size:
         # With the given columns first, the trailing block is the root of the rest's marginal.
         triangle = design_root(Z[:, np.r_[given, rest]])[given.size :, given.size :]
         root[np.ix_(rest, rest)] = triangle / INDEX_SD
     return CoefficientPrior(mean, root, _describe(prior))
+
+
+def _check_width(mean: Floats, sd: Floats, Z: Floats, names: Sequence[str]) -> None:
+    row_error = np.linalg.norm(solve_triangular(design_root(Z), np.eye(len(sd))), axis=1)
+    least = np.maximum(row_error, np.abs(mean)) / _TIGHTEST
+    if (tight := np.flatnonzero(sd < least)).size:
+        raise InputError(
+            f"The prior's coef_sd for {names[tight[0]]} is {sd[tight[0]]:g}, too small to compute "
+            f"with. Give at least {2 * least[tight[0]]:.0e}, which holds it still just as well."
+        )
 
 
 def design_root(Z: Floats) -> Floats:

@@ -91,9 +91,11 @@ class ProbitSampler:
 
 def _autocorrelation(draws: Floats) -> float:
     """Return the largest correlation between a parameter's draw and its next."""
-    centred = draws[:, np.ptp(draws, axis=0) > 0]
-    centred = centred - centred.mean(axis=0)
-    return float(np.max((centred[1:] * centred[:-1]).sum(axis=0) / (centred**2).sum(axis=0)))
+    with np.errstate(all="ignore"):  # a fixed parameter gives 0/0, and is passed over
+        moves = draws - draws[0]
+        moves -= moves.mean(axis=0)
+        each = (moves[1:] * moves[:-1]).sum(axis=0) / (moves**2).sum(axis=0)
+    return float(np.fmax.reduce(each, initial=0))
 
 
 def _kernel(model: ProbitModel) -> type[gibbs.Gibbs]:

@@ -30,12 +30,10 @@ def panel():
     return sp.simulate.panel(knn_weights(40), periods=6, coef=[0.2, 1, -0.5], lam=0.4)
 
 
-def fit_panel(sample, data=None, listw=None, formula=None, **options):
-    data, listw = (
-        (sample.data if data is None else data),
-        (sample.listw if listw is None else listw),
-    )
-    return sp.sbinary_bayes(formula or sample.formula, data, listw, **KEYS, **SHORT | options)
+def fit_panel(sample, data=None, formula=None, **options):
+    data = sample.data if data is None else data
+    options = KEYS | SHORT | options
+    return sp.sbinary_bayes(formula or sample.formula, data, sample.listw, **options)
 
 
 def assert_recovers(fit, truth):
@@ -221,6 +219,18 @@ def test_ctrl_c_gives_a_fit_marked_incomplete(panel, monkeypatch):
     assert 100 < len(fit.draws) < 100_000 and not fit.converged
     assert "INCOMPLETE" in fit.summary()
     assert fit.predict().between(0, 1).all()
+
+
+def test_the_tightest_prior_allowed_acts_as_a_fixed_value(col_old):
+    prior = sp.Prior(coef_mean={"INC": -0.2}, coef_sd={"INC": 5e-8})
+    tight = sp.sbinary_bayes(FORMULA, *col_old, prior=prior)
+    held = sp.sbinary_bayes(FORMULA, *col_old, fixed={"INC": -0.2})
+    assert ((tight.params - held.params) / tight.bse).abs().max() < 0.1
+
+
+def test_an_overflow_is_an_error(col_old):
+    with pytest.raises(sp.SpldvError, match="overflowed"):
+        sp.sbinary_bayes(FORMULA, *col_old, fixed={"INC": 1e200}, draws=10, burn=200)
 
 
 def test_separation_only_warns(col_old):
