@@ -130,6 +130,8 @@ def _added_column(inputs: Inputs, name: str, pair: tuple | None) -> Change:
 
 def _given_contrast(variable: Variable, pair: tuple) -> list[Change]:
     name = variable.name
+    start: Hashable
+    end: Hashable
     if variable.levels is None:
         start, end = _numbers(name, pair)
     elif unknown := [value for value in pair if value not in variable.levels]:

@@ -10,20 +10,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from spldv_py.arrays import Floats
 from spldv_py.effects.model import IndexModel
 from spldv_py.effects.shifts import Shift, Term
 from spldv_py.effects.uncertainty import ParameterDraws, column_sizes
 from spldv_py.runtime.memory import require_memory
-from spldv_py.runtime.threads import thread_map
-from spldv_py.spatial.interpolation import interpolate
+from spldv_py.spatial.interpolation import at_each, interpolate
 from spldv_py.spatial.multiplier import Multiplier
 
 # The first vectors at each node: 1/σ, diag(B)/σ and diag(BW)/σ. The solved columns follow.
 _SCALE, _DIAGONAL, _LAG_DIAGONAL, _SOLVED = range(4)
 
 _EXACT_NODES = 3
+_ON_A_NODE = 1e-11
 _TYPICAL_NODES = 8
 _BATCH_VALUES = 2**17
 
@@ -31,7 +32,8 @@ _BATCH_VALUES = 2**17
 class ReducedForm:
     """The vectors that the index and the given shifts need, at nodes that cover the draws.
 
-    ``tol`` is the relative error allowed in interpolating between the nodes.
+    ``tol`` is the relative error allowed in interpolating between the nodes. The first draw is
+    always on a node, so an estimate placed there is exact.
     """
 
     def __init__(
@@ -68,11 +70,17 @@ class ReducedForm:
         return [self.model.multiplier(node) for node in self.nodes]
 
     def _tabulate(self, lams: Floats, tol: float) -> tuple[Floats, Floats, Floats]:
-        nodes, which = np.unique(lams, return_inverse=True)
+        spatial, (nodes, which) = self.model.spatial, np.unique(lams, return_inverse=True)
         if len(nodes) <= _EXACT_NODES:
-            return nodes, np.stack(thread_map(self._vectors, nodes)), np.eye(len(nodes))[which]
-        curve = interpolate(self.model.spatial, self._vectors, lams, tol)
-        return curve.nodes, np.ascontiguousarray(curve.values), curve.weights(lams)
+            values = np.stack(at_each(spatial, self._vectors, nodes))
+            return nodes, values, np.eye(len(nodes))[which]
+        curve = interpolate(spatial, self._vectors, lams, tol, through=lams[0])
+        weights = curve.weights(lams)
+        if np.abs(weights[0] - weights[0].round()).max() < _ON_A_NODE:
+            return curve.nodes, curve.values, weights
+        weights = block_diag([1.0], weights[1:])
+        values = np.concatenate([[self._vectors(lams[0])], curve.values])
+        return np.append(lams[0], curve.nodes), values, weights
 
     def _vectors(self, lam: float) -> Floats:
         model, B = self.model, self.model.multiplier(lam)

@@ -61,12 +61,12 @@ class Variable:
 
     def jumps(self, slopes: Floats) -> Bools:
         """Mark the columns that are flat at every row, yet differ across the variable's range."""
-        flat = ~np.nan_to_num(slopes).any(axis=0)
+        flat = np.count_nonzero(np.nan_to_num(slopes), axis=0) == 0
         if not flat.any():
             return flat
         ends = (self.at(end(self.values)) for end in (np.nanmin, np.nanmax))
         low, high = ((np.abs(at_end - self.observed) > 0).any(axis=0) for at_end in ends)
-        return flat & (low | high)
+        return np.asarray(flat & (low | high))
 
     def ranges(self, most: int) -> list[tuple[float, float]] | None:
         """Split the observed values into the ranges within which no column changes.

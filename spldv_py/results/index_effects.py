@@ -253,10 +253,11 @@ def _by_simulation(
     rng = np.random.default_rng(options.seed)
     draws = normal_draws(estimate, options.R, options.empirical, rng)
     kept = admissible_draws(draws, effects.model.spatial)
-    point = effects.averages(effects.centre)[0]
-    values = effects.averages(ParameterDraws(kept), _SPREAD_TOLERANCE)
+    values = effects.averages(ParameterDraws(np.vstack([estimate.theta, kept])), _SPREAD_TOLERANCE)
     lost = f" ({options.R - len(kept):,} more were inadmissible)" * (len(kept) < options.R)
-    return partial(_simulated_table, point, values), f"{len(kept):,} Monte Carlo draws{lost}"
+    return partial(
+        _simulated_table, values[0], values[1:]
+    ), f"{len(kept):,} Monte Carlo draws{lost}"
 
 
 def _simulated_table(point: Floats, draws: Floats, alpha: float) -> Floats:

@@ -7,6 +7,7 @@ through Chebyshev points converge fast.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.polynomial.chebyshev import Chebyshev, chebvander
@@ -16,11 +17,17 @@ from scipy.special import expit
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.runtime.progress import tick
+from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.filter import SpatialFilter
 
 # Each level's points include those of the level before.
 _LEVELS = (3, 5, 9, 17, 33, 65, 129)
 _SAFETY = 6.0
+# Below these sizes threads cost more than they save. Above them one factorisation uses every
+# thread, and several at once would multiply the memory.
+_THREADED_SIZES = range(2_000, 300_000)
+# In log-odds. Mirroring a wider range could put a node where A is nearly singular.
+_NARROW = 1.0
 # An array that passes through zero is judged against this share of its largest size.
 _SMALLEST_SIZE = 1e-3
 # log|A| is tabulated to within e^-8 of the interval's ends, and is linear in log-odds past that.
@@ -81,19 +88,40 @@ class LogDeterminant:
 
 
 def interpolate(
-    spatial: SpatialFilter, function: Callable[[float], Floats], lams: ArrayLike, tol: float = 1e-6
+    spatial: SpatialFilter,
+    function: Callable[[float], Floats],
+    lams: ArrayLike,
+    tol: float = 1e-6,
+    through: float | None = None,
 ) -> Curve:
     """Stand in for ``function`` over the range of the admissible ``lams``.
 
     Nodes are added until the estimated error is under ``tol`` times the array's size, taken along
-    its last axis, at the node where that is least.
+    its last axis, at the node where that is least. A narrow range is widened so that
+    ``through``, one of the ``lams``, is its middle node.
     """
     low, high = float(np.min(lams)), float(np.max(lams))
     scale = _scale_around(spatial, low, high)
     start, stop = float(scale(low)), float(scale(high))
     if stop - start < 1e-12:
         return Curve(scale, start, 1.0, np.array([low]), np.array([function(low)], dtype=float))
-    return _fit(function, scale, (start, stop), tol, floor=_SMALLEST_SIZE)
+    if through is not None and stop - start < _NARROW:
+        middle = float(scale(through))
+        start, stop = min(start, 2 * middle - stop), max(stop, 2 * middle - start)
+    return _fit(partial(at_each, spatial, function), scale, (start, stop), tol, _SMALLEST_SIZE)
+
+
+def at_each(
+    spatial: SpatialFilter, function: Callable[[float], Floats], lams: Floats
+) -> list[Floats]:
+    """Evaluate ``function`` at each λ, on several threads where that pays."""
+    if spatial.n in _THREADED_SIZES:
+        return thread_map(function, lams.tolist())
+    values = []
+    for lam in lams.tolist():
+        values.append(function(lam))
+        tick(0)
+    return values
 
 
 def log_determinant(spatial: SpatialFilter, tol: float = 1e-7) -> LogDeterminant:
@@ -106,7 +134,8 @@ def log_determinant(spatial: SpatialFilter, tol: float = 1e-7) -> LogDeterminant
         )
     scale = LogOdds(low, high)
     reach = (-_LOG_ODDS_REACH, _LOG_ODDS_REACH)
-    curve = _fit(lambda lam: np.array([spatial.at(lam).logdet]), scale, reach, tol, floor=1.0)
+    exact = partial(at_each, spatial, lambda lam: np.array([spatial.at(lam).logdet]))
+    curve = _fit(exact, scale, reach, tol, floor=1.0)
     return LogDeterminant(scale, Chebyshev(_chebyshev_coefficients(curve.values)[:, 0], reach))
 
 
@@ -120,7 +149,7 @@ def _scale_around(spatial: SpatialFilter, low: float, high: float) -> LogOdds:
 
 
 def _fit(
-    function: Callable[[float], Floats],
+    exact: Callable[[Floats], list[Floats]],
     scale: LogOdds,
     ends: tuple[float, float],
     tol: float,
@@ -131,10 +160,8 @@ def _fit(
     for count in _LEVELS:
         angles = np.arange(count) / (count - 1)
         nodes = scale.inverse(centre + radius * np.cos(np.pi * angles))
-        for angle, lam in zip(angles, nodes, strict=True):
-            if angle not in known:
-                known[angle] = function(float(lam))
-                tick(0)
+        new = [angle not in known for angle in angles]
+        known.update(zip(angles[new], exact(nodes[new]), strict=True))
         values = np.array([known[angle] for angle in angles], dtype=float)
         if _relative_error(values, floor) <= tol:
             return Curve(scale, centre, radius, nodes, values)

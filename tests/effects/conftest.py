@@ -15,7 +15,7 @@ def W():
     return knn_weights(N, seed=3)
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def data(W):
     rng = np.random.default_rng(11)
     return probit_sample(W, seed=5).assign(
@@ -44,7 +44,7 @@ def pair(data, W):
     return make
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def fit(data, W):
     return spldv_py.sbinary_ris("y ~ x1 + x2 + kind | x1", data, W, likelihood="ep")
 

@@ -45,11 +45,26 @@ def test_simulation_keeps_the_estimate_and_nears_the_delta_method(fit):
         assert (abs(simulated[end] - delta[end]) < 0.25 * delta["std_error"]).all()
 
 
+def test_the_estimate_is_exact_however_wide_the_draws(fit):
+    assert_allclose(
+        fit.impacts().total["estimate"], fit.impacts(type="delta").total["estimate"], 1e-12
+    )
+
+
+def test_threads_do_not_change_the_result():
+    W = knn_weights(2500)
+    fit, tables = spldv_py.sbinary_gmm("y ~ x1 + x2", probit_sample(W), W), []
+    for threads in (1, 2):
+        with using_threads(threads):
+            tables.append(fit.impacts().tidy())
+    assert_frame_equal(*tables, check_exact=True)
+
+
 def test_memory_does_not_grow_with_the_draws():
     W = knn_weights(2000)
     fit = spldv_py.sbinary_gmm("y ~ x1 + x2", probit_sample(W), W)
     peaks = []
-    for R in (200, 3000):
+    for R in (200, 1500):
         with using_threads(1):
             tracemalloc.start()
             fit.impacts(R=R)

@@ -1,9 +1,20 @@
 """Probabilities from dense matrices, and effects as their differences, one unit at a time."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
+
+
+class Columns(dict):
+    """A frame's columns as arrays: pandas is too slow to change one unit at a time."""
+
+    __getattr__ = dict.__getitem__
+
+    @classmethod
+    def of(cls, frame):
+        return cls({name: np.asarray(values) for name, values in frame.items()})
 
 
 @dataclass(frozen=True)
@@ -21,13 +32,15 @@ class Dense:
     def at(self, theta, **changes):
         return replace(self, theta=np.asarray(theta), **changes)
 
-    @property
+    @cached_property
     def B(self):
         return np.linalg.inv(np.eye(len(self.W)) - self.theta[-1] * self.W)
 
     def Z(self, frame):
         columns = self.columns(frame, self.W)
-        return np.column_stack([np.broadcast_to(np.asarray(c, float), len(frame)) for c in columns])
+        return np.column_stack(
+            [np.broadcast_to(np.asarray(c, float), len(self.W)) for c in columns]
+        )
 
     def mean(self, frame):
         linear = self.Z(frame) @ self.theta[:-1] + self.offset
@@ -41,18 +54,20 @@ class Dense:
 
     def switch(self, frame, name, start, end):
         """Return the change in each probability between two whole columns of values."""
-        before, after = (self.probability(frame.assign(**{name: x})) for x in (start, end))
+        columns = (np.broadcast_to(x, len(self.W)) for x in (start, end))
+        before, after = (self.probability(Columns({**frame, name: x})) for x in columns)
         return after - before
 
     def slopes(self, frame, name, step=1e-6):
         """Return the matrix of dPr(y_i = 1)/dx_j."""
-        x = frame[name].to_numpy(float)
+        frame, x = Columns.of(frame), frame[name].to_numpy(float)
         moves = step * np.eye(len(x))
         return np.array([self.switch(frame, name, x - h, x + h) for h in moves]).T / (2 * step)
 
     def switches_alone(self, frame, name, start, end):
         """Return the change in each probability i when unit j alone goes from start to end."""
-        x, units = frame[name].to_numpy(), np.eye(len(frame), dtype=bool)
+        frame, units = Columns.of(frame), np.eye(len(frame), dtype=bool)
+        x = frame[name]
         pairs = ((np.where(unit, start, x), np.where(unit, end, x)) for unit in units)
         return np.array([self.switch(frame, name, *pair) for pair in pairs]).T
 
