@@ -18,6 +18,10 @@ class InputError(SpldvError, ValueError):
     """The formula, data, weights or an option cannot be used as given."""
 
 
+class KeywordError(InputError, TypeError):
+    """A call names an option that does not exist."""
+
+
 class EstimationError(SpldvError):
     """The inputs are valid, but the quantity asked for does not exist for this sample."""
 

@@ -6,14 +6,10 @@ import inspect
 from collections.abc import Callable, Collection, Iterable
 from typing import ParamSpec, TypeVar
 
-from spldv_py.errors import InputError
+from spldv_py.errors import KeywordError
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
-
-
-class KeywordError(InputError, TypeError):
-    """A call names an option that does not exist."""
 
 
 def checked_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

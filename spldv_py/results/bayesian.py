@@ -1,6 +1,6 @@
 """What every fit by Markov chain Monte Carlo offers."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import ConvergenceWarning, InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.keywords import checked_keywords
-from spldv_py.inputs.options import check_choice
+from spldv_py.inputs.options import check_choice, check_count
 from spldv_py.inputs.parameters import positions_of
 from spldv_py.results.arviz_export import Groups, to_arviz
 from spldv_py.results.chain_plots import plot_chains
 from spldv_py.results.fit import Fit
+from spldv_py.results.numbers import format_p_value
 from spldv_py.results.specification import Specification
 from spldv_py.results.tables import Table, estimates_table, posterior_table
 from spldv_py.samplers import diagnostics
@@ -149,10 +150,18 @@ class BayesianFit(Fit):
         return [("Draws", run), *self._priors, *[("Fixed", listing(held))] * bool(held)]
 
     def _tables(self, digits: int, alpha: float) -> list[Table]:
-        table = self.tidy(alpha).drop(columns="statistic")
+        table, digits = self.tidy(alpha).drop(columns="statistic"), check_count("digits", digits)
+        table["p_value"] = [self._tail_text(*tail, digits) for tail in table["p_value"].items()]
         table["R-hat"] = ["" if np.isnan(value) else f"{value:.3f}" for value in self._r_hat]
         table["ESS"] = ["" if np.isnan(value) else f"{value:,.0f}" for value in self._ess_bulk]
         return [estimates_table(table, digits, alpha, headings=_HEADINGS)]
+
+    def _tail_text(self, name: Hashable, p: float, digits: int) -> str:
+        """Claim no more than the draws can show, and nothing for what cannot be negative."""
+        if name == "range" or str(name).partition("(")[0] == "sigma2_unit":
+            return ""
+        least = 2 / len(self._chains.flat)
+        return f"<{least:.2g}" if p == 0 and least > 10**-digits else format_p_value(p, digits)
 
     def _free_names(self) -> list[str]:
         return list(self._terms()[self._free])

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import wraps
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import InputError, listing
+from spldv_py.errors import InputError, KeywordError, listing
 
 PerCoefficient: TypeAlias = float | Sequence[float] | Mapping[str, float]
+Record = TypeVar("Record")
 
 # The prior deviation, on the scale of the index, of any combination of the regressors with a
 # root mean square of one. A probit's whole range, from 0.1% to 99.9%, is about six.
@@ -21,6 +23,23 @@ INDEX_SD = 5.0
 _TIGHTEST = 1e7
 
 
+def _lists_its_fields(record: type[Record]) -> type[Record]:
+    """Make a dataclass answer an unknown keyword with the list of its fields."""
+    generated, known = record.__init__, list(record.__annotations__)
+
+    @wraps(generated)
+    def checked(self: Record, *args: Any, **given: Any) -> None:
+        if unknown := [name for name in given if name not in known]:
+            raise KeywordError(
+                f"{record.__name__} has no field {unknown[0]!r}. Choose from {', '.join(known)}."
+            )
+        generated(self, *args, **given)
+
+    record.__init__ = checked  # type: ignore[method-assign, assignment]
+    return record
+
+
+@_lists_its_fields
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Prior:
     """Prior distributions for the samplers. A field left unset keeps the model's default.
@@ -148,7 +167,7 @@ def _check_width(mean: Floats, sd: Floats, Z: Floats, names: Sequence[str]) -> N
 
 def design_root(Z: Floats) -> Floats:
     """Return the triangular R with R′R = Z′Z/n, without squaring Z's condition number."""
-    return np.linalg.qr(Z, mode="r") / math.sqrt(len(Z))
+    return np.asarray(np.linalg.qr(Z, mode="r")) / math.sqrt(len(Z))
 
 
 def whiten(Z: Floats, prior: CoefficientPrior) -> tuple[Floats, CoefficientPrior, Floats]:

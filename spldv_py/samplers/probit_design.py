@@ -135,7 +135,7 @@ def by_columns(W: Sparse) -> Columns:
 def _units(effects: Effects, order: Ints, X: Floats, back: Floats) -> Units:
     code = effects.unit[order].astype(np.int32)
     counts = np.bincount(code)
-    sums = np.array([np.bincount(code, column) for column in X.T])
+    sums = np.array([np.bincount(code, column) for column in X.T], dtype=float)
     sizes, group = np.unique(counts, return_inverse=True)
     directions = _constant_directions(sums / np.sqrt(counts) / math.sqrt(len(X)))
     return Units(

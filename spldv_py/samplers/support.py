@@ -59,4 +59,4 @@ def _repeats(W: Sparse, periods: int) -> bool:
     if periods == 1 or W.shape[0] % periods:
         return False
     first = W[: W.shape[0] // periods, : W.shape[0] // periods]
-    return bool((sparse.kron(sparse.eye_array(periods), first, format="csr") != W).nnz == 0)
+    return not (W - sparse.csr_array(sparse.block_diag([first] * periods))).count_nonzero()

@@ -150,7 +150,7 @@ def test_the_tables_summarise_the_draws(fit):
     np.testing.assert_allclose(table.T, [*expected, draws.quantile(0.05), draws.quantile(0.95)])
     np.testing.assert_allclose(fit.vcov(), draws.cov())
     assert fit.converged and fit.unit_effects is None
-    assert "uniform on (-1, 1)" in fit.summary()
+    assert "uniform on (-1, 1)" in fit.summary() and "<0.0005" in fit.summary()
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).draws, draws)
 
 

@@ -64,10 +64,8 @@ def test_the_record_of_units_does_not_grow_with_the_draws():
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_keeps_the_draws_so_far(n_jobs):
-    whole, part = (
-        run_chains(Counter(), schedule()),
-        run_chains(Counter(stop=45), schedule(), n_jobs),
-    )
+    whole = run_chains(Counter(), schedule())
+    part = run_chains(Counter(stop=45), schedule(), n_jobs)
     assert not part.complete
     np.testing.assert_array_equal(part.draws, whole.draws[:, :30])
     assert_units_match_the_draws(part)
