@@ -1,7 +1,16 @@
 """Spatial models for binary outcomes and adoption times."""
 
 from spldv_py import datasets, simulate
-from spldv_py.errors import ConvergenceWarning, InputError, SpldvError, SpldvWarning
+from spldv_py.errors import (
+    ConvergenceWarning,
+    EstimateWarning,
+    EstimationError,
+    InputError,
+    InputWarning,
+    SizeError,
+    SpldvError,
+    SpldvWarning,
+)
 from spldv_py.inputs.durations import expand_durations
 from spldv_py.inputs.weights import read_weights
 from spldv_py.models.bayes import sbinary_bayes
@@ -23,8 +32,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "EstimateWarning",
+    "EstimationError",
     "InputError",
+    "InputWarning",
     "Prior",
+    "SizeError",
     "SpldvError",
     "SpldvWarning",
     "compare_models",
