@@ -4,7 +4,6 @@ Run ``python tools/fit_tail_polynomials.py`` to rewrite ``cython_src/tail_polyno
 Each function gets one formula over its whole range, so that loops over it need no branch.
 """
 
-import textwrap
 from collections.abc import Callable
 from pathlib import Path
 
@@ -68,21 +67,19 @@ def log_remainder(square: mp.mpf) -> mp.mpf:
     return 2 * mp.atanh(mp.sqrt(square)) / mp.sqrt(square)
 
 
-def horner(coefficients: list[mp.mpf]) -> str:
-    """Write a polynomial in ``square`` as nested products."""
-    first, *rest = coefficients
-    if len(rest) > 1:
-        return f"{float(first)!r} + square*({horner(rest)})"
-    return f"{float(first)!r} + square*{float(rest[0])!r}"
+def horner(name: str, coefficients: list[mp.mpf]) -> str:
+    """Write the statements that leave a polynomial in ``square`` in the variable ``name``."""
+    last, *rest = (float(coefficient) for coefficient in reversed(coefficients))
+    steps = (f"    {name} = {name} * square + {coefficient!r}\n" for coefficient in rest)
+    return f"    cdef double {name} = {last!r}\n{''.join(steps)}"
 
 
 def inline_function(name: str, coefficients: list[mp.mpf], remark: str) -> str:
     """Write a polynomial as Cython. Its even and odd halves run side by side in the pipeline."""
-    indent = {"initial_indent": " " * 8, "subsequent_indent": " " * 8}
-    even, odd = (textwrap.fill(horner(coefficients[i::2]), 96, **indent) for i in (0, 1))
     return (
         f"\n\ncdef inline double {name}(double x) noexcept nogil:\n    # {remark}\n"
-        f"    cdef double square = x*x\n    return (\n{even}\n    ) + x*(\n{odd}\n    )\n"
+        f"    cdef double square = x * x\n{horner('even', coefficients[::2])}"
+        f"{horner('odd', coefficients[1::2])}    return even + x * odd\n"
     )
 
 

@@ -16,7 +16,8 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.precision import Factor, Inverse
+from spldv_py.spatial.hubs import HubFactor
+from spldv_py.spatial.precision import Factor
 
 _MOST_SWEEPS = 300
 _LEAST_DAMPING = 0.1
@@ -56,7 +57,7 @@ class Tilted:
 class BoundedGaussian:
     """The density exp(−y′Py/2 + h′y) between bounds, which may be infinite."""
 
-    factor: Callable[[Floats], Factor]
+    factor: Callable[[Floats], Factor | HubFactor]
     """Factors P + diag(τ)."""
     linear: Floats
     lower: Floats
@@ -69,7 +70,7 @@ class Approximation:
     def __init__(self, target: BoundedGaussian, sites: Sites) -> None:
         self.target, self.sites = target, sites
         self.factor = target.factor(sites.tau)
-        self.inverse: Inverse = self.factor.inverse()
+        self.inverse = self.factor.inverse()
         self.mean = self.factor.solve(target.linear + sites.nu)
         self.variance = self.inverse.diagonal
         # The difference is positive, unless a huge site has taken all its digits.

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.estimators.ep import Approximation, Sites, Tilted
 from spldv_py.runtime.progress import tick
 
@@ -32,14 +32,16 @@ class Coupling:
         selected = state.inverse.selected
         pattern, squares = selected.pattern, selected.values**2
         squares[pattern.diagonal_entries] = 0
-        starts = pattern.entry_start.astype(np.intc if len(squares) < 2**31 else np.int64)
+        starts: Ints = pattern.entry_start.astype(np.intc if len(squares) < 2**31 else np.int64)
         self._pattern = pattern
-        self._upper = sparse.csr_array((squares, pattern.entry_row, starts), (len(starts) - 1,) * 2)
+        n = len(pattern.order)
+        self._upper: Sparse = sparse.csr_array((squares, pattern.entry_row, starts), (n, n))
         self._lower = self._upper.T
 
     def __matmul__(self, x: Floats) -> Floats:
         ordered = x.take(self._pattern.order, axis=0)
-        return (self._upper @ ordered + self._lower @ ordered).take(self._pattern.rank, axis=0)
+        product: Floats = self._upper @ ordered + self._lower @ ordered
+        return product.take(self._pattern.rank, axis=0)
 
 
 @dataclass(frozen=True, eq=False)

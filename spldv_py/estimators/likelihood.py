@@ -24,7 +24,7 @@ SPLDV_DRAWS = 20
 # Tolerances are distances to the optimum, in standard errors.
 _EXACT_TOL = 1e-5
 _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
-_HANDOVER_TOL = 0.05
+_HANDOVER_TOL = 0.005
 # Simulation that needs more steps than this from the EP optimum is chasing its own noise.
 _MOST_CORRECTIONS = {"guided": 12, "ghk": 40}
 
@@ -122,7 +122,9 @@ def _maximise_simulated(
     """Climb the EP likelihood, which is cheap and very close; then correct it by simulation."""
     unguided = _textbook(model, settings) if settings.likelihood == "ghk" else None
     tol = search.tol if settings.tol else _trusted_step(len(model.y))
-    near = _climb_ep(model, start, replace(search, tol=max(tol, _HANDOVER_TOL)))
+    # What EP leaves undone lengthens the last step, which is worth it only where sweeps are dear.
+    handover = max(min(tol, 4 * tol**2), _HANDOVER_TOL)
+    near = _climb_ep(model, start, replace(search, tol=handover))
     guide = near.point
     simulator = Simulator(unguided or Guide(guide), settings.seed, guide.information, search.free)
     point = simulator.start(guide.theta, settings.draws)

@@ -4,8 +4,10 @@ from numpy.testing import assert_allclose
 from oracles.likelihood import dense_ep, differences, ep_loglik, latent_moments
 from problems import knn_weights, probit_sample
 
+from spldv_py.errors import SizeError
 from spldv_py.estimators.ep import approximate, outcome_bounds
 from spldv_py.estimators.ep_likelihood import EPPoint
+from spldv_py.estimators.factors import require_sparse_room
 from spldv_py.estimators.latent import LatentModel
 from spldv_py.spatial.filter import SpatialFilter
 
@@ -44,6 +46,14 @@ def test_linear_response_gives_the_errors_of_the_numerical_hessian(kind, lam, to
     hessian = differences(lambda nearby: point.moved(nearby, 0.0).gradient, theta, 1e-4)
     found, expected = (np.sqrt(np.diag(np.linalg.inv(H))) for H in (point.information, -hessian))
     assert_allclose(found, expected, rtol=tolerance)
+
+
+def test_a_search_that_will_not_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("spldv_py.runtime.memory.available_memory", lambda: 5e7)
+    spatial = SpatialFilter(knn_weights(3000))
+    require_sparse_room(spatial, 4)
+    with pytest.raises(SizeError, match="The likelihood of 3,000 units and 400 parameters"):
+        require_sparse_room(spatial, 400)
 
 
 def test_units_may_be_bounded_on_both_sides_or_not_at_all():

@@ -116,7 +116,8 @@ def test_impacts_and_predictions_follow_the_paper():
 
 
 def test_the_bootstrap_agrees_with_the_hessian():
-    sample = simulate.transition(knn_weights(120), periods=6)
+    # The two agree only with many adoptions; with a few dozen the estimates have heavy tails.
+    sample = simulate.transition(knn_weights(300), periods=3, coef=[-0.6, 0.8])
     fit = sbinary_transition(sample.formula, sample.data, sample.listw, **KEYS, likelihood="ep")
     assert_allclose(fit.tidy(vce="bootstrap", reps=40, n_jobs=1).std_error, fit.bse, rtol=0.4)
 
