@@ -1,0 +1,63 @@
+site_name: spldv_py
+site_description: Spatial models for binary outcomes and adoption times
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Start:
+      - index.md
+      - choosing.md
+      - coming-from-r.md
+      - col-old.md
+  - Inputs:
+      - weights-and-data.md
+      - formulas.md
+  - Models:
+      - likelihood.md
+      - gmm.md
+      - transition.md
+      - bayes.md
+      - system.md
+      - duration.md
+  - After the fit:
+      - impacts.md
+      - prediction.md
+      - tests-and-tables.md
+      - simulation.md
+  - Reference:
+      - api.md
+      - methods.md
+      - performance.md
+      - validation.md
+      - architecture.md
+
+validation:
+  anchors: warn
+  omitted_files: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false }
+            filters: ["!^_"]
+            heading_level: 3
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+  - toc: { permalink: true }
+
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
