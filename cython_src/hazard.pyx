@@ -15,13 +15,15 @@ from libc.math cimport INFINITY, M_PI, ceil, cos, exp, expm1, fmax, fmin, fmod, 
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
-from scipy.linalg.cython_blas cimport ddot, dgemv
+from scipy.linalg.cython_blas cimport dgemv
 
 from frailty cimport Gaussian, colour, exponentiate, factorise, pull_back, times_root
 from variates cimport bit_source, exponential, normal, uniform
+from vectors cimport dot
 
 cdef int ONE = 1, MOST_STEPS = 40
-cdef double PLUS = 1, ZERO = 0, HAMILTONIAN_TARGET = 0.85, METROPOLIS_TARGET = 0.5, DRIFT = 0.5
+cdef double PLUS = 1, ZERO = 0, HAMILTONIAN_TARGET = 0.85, METROPOLIS_TARGET = 0.35
+cdef double DRIFT = 1  # radians a step; much less leaves ψ pacing along one line
 
 # The direction of ψ's next step, then what a chain learns during the burn-in: the log of the
 # Hamiltonian step, and the triangular root of ψ's proposal.
@@ -94,7 +96,7 @@ cdef class Model:
         dgemv("N", &self.n, &self.k, &PLUS, Z, &self.n, x + m, &ONE, &ZERO, row, &ONE)
         for i in range(self.n if m else 0):
             row[i] += point.frailty[self.site[i]]
-        point.density = self.score(row) - _square(x, m) / 2 - gaussian.log_determinant
+        point.density = self.score(row) - dot(m, x, x) / 2 - gaussian.log_determinant
         dgemv("T", &self.n, &self.k, &PLUS, Z, &self.n, row, &ONE, &ZERO, force + m, &ONE)
         point.density += self.add_coefficient_prior(x + m, force + m)
         memset(force, 0, m * sizeof(double))
@@ -220,9 +222,9 @@ cdef class Chain:
             step /= 5  # frees a chain that stands against a wall
         for i in range(self.size):
             p[i] = normal(self.bits)
-        gain = _square(p, self.size) / 2 - self.here.density
+        gain = dot(self.size, p, p) / 2 - self.here.density
         self.leap(step, steps)
-        gain += self.there.density - _square(p, self.size) / 2
+        gain += self.there.density - dot(self.size, p, p) / 2
         if gain > -exponential(self.bits):
             self.here, self.there = self.there, self.here
         self.tuning[LOG_STEP] += rate * (_chance(gain) - HAMILTONIAN_TARGET)
@@ -248,11 +250,13 @@ cdef class Chain:
                 p[i] += step / 2 * force[i]
 
     cdef void move_covariance(self, double rate) noexcept nogil:
-        """Hold a heading until a step is refused, and then turn back (Gustafson 1998).
+        """Keep roughly to a heading, and turn back when a step is refused (Gustafson 1998).
 
         That crosses the posterior in fewer factorisations than a random walk does.
         """
-        self.tuning[HEADING] = fmod(self.tuning[HEADING] + DRIFT * normal(self.bits), 2 * M_PI)
+        # Tuning needs every direction tried in turn, or it shrinks the one that it dwells on.
+        cdef double turn = 2 * M_PI * uniform(self.bits) if rate else DRIFT * normal(self.bits)
+        self.tuning[HEADING] = fmod(self.tuning[HEADING] + turn, 2 * M_PI)
         cdef double u = cos(self.tuning[HEADING]), v = sin(self.tuning[HEADING])
         cdef double length = 0.6 + 0.8 * uniform(self.bits), gain = -INFINITY, first, second
         if not self.model.spatial:
@@ -272,7 +276,7 @@ cdef class Chain:
         else:
             self.tuning[HEADING] += M_PI
         if rate:
-            self.stretch(first, second, fmin(2 * rate, 1) * (_chance(gain) - METROPOLIS_TARGET))
+            self.stretch(first, second, fmin(1.5 * rate, 1) * (_chance(gain) - METROPOLIS_TARGET))
 
     cdef void stretch(self, double first, double second, double amount) noexcept nogil:
         """Add to the proposal's covariance along the last step (Vihola 2012)."""
@@ -305,10 +309,6 @@ cdef class Chain:
         for i in range(self.blend.shape[0]):
             self.blend[i] = (1 - place) * self.quadratics[low, i] + place * self.quadratics[high, i]
         return factorise(gaussian, &self.blend[0], exp(log_sd), exp(log_reach))
-
-
-cdef inline double _square(double* x, int size) noexcept nogil:
-    return ddot(&size, x, &ONE, x, &ONE)
 
 
 cdef inline double _chance(double gain) noexcept nogil:

@@ -127,8 +127,18 @@ def check_estimable(inputs: Inputs, separation: str) -> None:
     if not inputs.origin.intercept:
         Z, names = np.column_stack([np.ones(len(Z)), Z]), ("the baseline", *names)
     inputs.origin.equation.response.check_varies(inputs.y)
+    if inputs.origin.adoption and inputs.origin.adoption.copycat:
+        _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
     check_rank(Z, names)
     check_separation(inputs.y, Z, names, separation)
+
+
+def _check_copying(lag_adopted: Floats) -> None:
+    if not lag_adopted.any():
+        raise InputError(
+            "lag_adopted is constant at zero: no unit at risk has a neighbour that adopted early "
+            "enough. Use more periods; in sduration, lower y_lag or pass copycat=False."
+        )
 
 
 def dropped_notes(wanted: Bools, keep: Bools, rescaled: bool) -> list[Note]:

@@ -136,12 +136,14 @@ def sduration(
             x_lag=x_lag, y_lag=y_lag, copycat=copycat, intercept=False,
             also_used=[region] * (region is not None) + list(columns) * (kind == "spatial"),
             align=align, style=style, subset=subset, na_action=na_action,
-            reserved=("sigma2_unit", "range")[: len(_PRIOR_FIELDS[kind]) - 1], separation="warn",
+            reserved=("sigma2_unit", "range"), separation="warn",
         )  # fmt: skip
         baseline = Baseline.of(inputs, breaks, region)
         locations = _locate(inputs, kind, columns, metric)
         frailties = _frailties(inputs, locations, beliefs) if kind else None
         model = _hazard_model(inputs, baseline, frailties, beliefs, cloglog)
+        names = [*inputs.names, *baseline.names, *(frailties.names if frailties else ())]
+        schedule.require_room(len(names))
         sampler = DurationSampler.prepare(model, min(worker_count(), schedule.chains))
     posterior = sample(sampler, schedule, "Sampling", n_jobs, progress)
     options = {
@@ -150,7 +152,6 @@ def sduration(
         "y_lag": int(y_lag), "prior": prior, **schedule.counts,
     }  # fmt: skip
     spec = Specification("duration", "cloglog" if cloglog else "log", options)
-    names = [*inputs.names, *baseline.names, *(frailties.names if frailties else ())]
     fit = DurationFit(inputs, spec, names, posterior, model.priors, baseline, locations)
     for doubt in _doubts(inputs, baseline, spec):
         fit._warn(doubt, EstimateWarning)

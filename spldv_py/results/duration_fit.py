@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from spldv_py.effects.changes import changes
 from spldv_py.effects.frailties import FrailtyDraws
 from spldv_py.effects.hazard_ratios import RatioEffects
 from spldv_py.effects.hazards import LogHazards, predictions, unit_log_likelihoods, waic_terms
+from spldv_py.effects.options import ImpactOptions, refuse_covariance_options
 from spldv_py.errors import InputError
 from spldv_py.inputs.baseline import Baseline
 from spldv_py.inputs.bundle import Inputs, Panel
@@ -27,6 +28,7 @@ from spldv_py.inputs.options import check_choice, check_flag, check_number
 from spldv_py.results import arviz_export
 from spldv_py.results.bayesian import BayesianFit
 from spldv_py.results.hazard_ratios import HazardRatios, hazard_ratios
+from spldv_py.results.maps import plot_map, require_geometry
 from spldv_py.results.specification import Specification
 from spldv_py.results.survival import plot_survival, survival_table
 from spldv_py.runtime.progress import progress_bar
@@ -38,7 +40,8 @@ if TYPE_CHECKING:
 
 # Conditioning on spatial frailties costs a dense factorisation a draw.
 _MANY_LOCATIONS, _FEW_DRAWS = 500, 200
-# Vehtari, Gelman and Gabry (2017) found WAIC to fail when a term's variance passes this.
+_MANY_HAZARDS = 1e8
+# The usual limit, as in R's loo, on the variance of one term of WAIC.
 _TRUSTED_PENALTY = 0.4
 
 
@@ -68,11 +71,31 @@ class DurationFit(BayesianFit):
     def impacts(
         self,
         *,
+        vcov: Any = None,
+        vce: str | None = None,
+        het: bool = True,
+        atmeans: bool = False,
+        type: str = "mc",
+        R: int = 100,
+        approximation: bool = False,
+        pw: int = 5,
+        tol: float = 1e-6,
+        empirical: bool = False,
+        seed: int | np.random.Generator = 0,
         variables: str | Sequence[str] | None = None,
         change: Mapping[str, tuple[Any, Any]] | None = None,
         by: str | None = None,
     ) -> HazardRatios:
-        """Return the hazard ratio of each variable. `spldv_py.impacts` explains the options."""
+        """Return the hazard ratio of each variable. `spldv_py.impacts` explains the options.
+
+        Only ``variables``, ``change`` and ``by`` can change a ratio: it involves no variance and
+        no multiplier, is the same at the means, and is evaluated at every posterior draw.
+        """
+        options = ImpactOptions.check(
+            het=het, atmeans=atmeans, type=type, R=R, approximation=approximation, pw=pw,
+            tol=tol, empirical=empirical, seed=seed,
+        )  # fmt: skip
+        refuse_covariance_options(options, vcov, vce)
         inputs, k = self._inputs, len(self._inputs.names)
         with using_threads():
             rows = changes(inputs, variables, change)
@@ -130,6 +153,18 @@ class DurationFit(BayesianFit):
             return inputs.labelled(table, ("estimate", "std_error", "conf_low", "conf_high"))
         values = (table[:, 0] > 0.5).astype(np.int64) if type == "class" else table[:, 0]
         return inputs.labelled(values, type)
+
+    @checked_keywords
+    def plot_map(self, ax: Axes | None = None, *, period: Hashable = None) -> Axes:
+        """Map each unit's probability of adopting, in one ``period`` or on average while at risk.
+
+        The data must be a GeoDataFrame. Returns the axes.
+        """
+        require_geometry(self._inputs)
+        with using_threads(), progress_bar(None, "Prediction"):
+            values = predictions(self._hazards(self._inputs), probability=True, spread=False)[:, 0]
+        label = "Probability of adopting in a period"
+        return plot_map(self._inputs, values, ax, label, period, cmap="viridis", vmin=0, vmax=None)
 
     @checked_keywords
     def survival(self, by: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -227,11 +262,15 @@ class DurationFit(BayesianFit):
         places = locate(_panel(inputs).units, _panel(self._inputs).units)
         kriging = self._locations is not None and places.min() < 0
         theta, frailties = self._stored(kriging)
+        # Centred on the means of all the draws, the stored ones agree with params and unit_effects.
+        theta = theta + (self._estimate[: self._width] - theta.mean(axis=0))
         if frailties is None:
-            return self._without_frailty(inputs, self._chains.flat)
+            few_rows = len(inputs.y) * len(self._chains.flat) <= _MANY_HAZARDS
+            return self._without_frailty(inputs, self._chains.flat if few_rows else theta)
         points = unit_points(inputs, self._spec.coords, self._spec.metric) if kriging else None
+        shift = (self._chains.unit_mean - frailties.values.mean(axis=0))[places] * (places >= 0)
         hazards = self._without_frailty(inputs, theta)
-        return replace(hazards, frailties=frailties.of_units(places, points))
+        return replace(hazards, frailties=frailties.of_units(places, points) + shift)
 
     def _unit_log_likelihoods(self) -> Floats:
         if self._by_unit is None:

@@ -15,7 +15,7 @@ from spldv_py.samplers.duration_model import HazardModel
 from spldv_py.samplers.prior import whiten
 
 # Each round of a chain begins with a factorisation, so it should hold a few iterations at least.
-_DEAREST_ITERATION = 0.1
+_DEAREST_ITERATION = 0.05
 
 
 class State(NamedTuple):
@@ -100,15 +100,16 @@ class DurationSampler:
     @property
     def _sweep_cost(self) -> float:
         (n, k), m = self.model.Z.shape, self.model.sites
-        dense = (2e-11 * m**3 + 1e-8 * m**2) * (self.model.distance is not None)
-        return 2e-6 + n * (k + 10) * (1.5e-9 if m else 5e-10) + dense
+        dense = (2e-11 * m**3 + 3e-8 * m**2) * (self.model.distance is not None)
+        return 2e-6 + n * (k + 10) * (2.5e-9 if m else 1e-9) + dense
 
     @property
     def _sweeps(self) -> int:
-        """The variance and range mix several times slower than the rest, so repeat the moves."""
-        if self.model.distance is None:
-            return 3 if self.model.sites else 1
-        return 3 if self.model.sites <= 150 else 2 if self.model.sites <= 500 else 1
+        """Repeat the moves where that is cheap: a variance or a skewed coefficient needs it."""
+        model = self.model
+        if model.distance is not None:
+            return 3 if model.sites <= 150 else 2 if model.sites <= 500 else 1
+        return 3 if len(model.y) <= 5000 else 2 if model.sites else 1
 
     @property
     def _hyper(self) -> Floats:

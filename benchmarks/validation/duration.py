@@ -1,0 +1,93 @@
+"""Bias, RMSE and coverage of `sduration` at the size of Čížek, Lei and Ligthart's data, as Markdown.
+
+    python benchmarks/validation/duration.py --reps 200
+
+There are 92 units at random points of the unit square, each with its four nearest as neighbours,
+and 39 periods. Of the two regressors one varies over time and one does not. The baseline rises
+after period 21, and about three units in four adopt. Every fit has the default prior.
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from kakamu import MEASURES, markdown, measures
+from libpysal.weights import KNN
+
+import spldv_py as sp
+
+UNITS, PERIODS, BREAKS = 92, 39, (21,)
+POINTS = np.random.default_rng(0).random((UNITS, 2))
+SPATIAL = {"sigma2_unit": 0.8, "range": 0.17}
+# What is simulated, and how it is then fitted.
+DESIGNS: dict[str, tuple[dict[str, float], dict[str, Any]]] = {
+    "no frailty": ({"sigma2_unit": 0}, {"frailty": None}),
+    "no frailty, Poisson likelihood": (
+        {"sigma2_unit": 0},
+        {"frailty": None, "likelihood": "poisson"},
+    ),
+    "independent frailty": ({"sigma2_unit": 0.8}, {"frailty": "iid"}),
+    "spatial frailty": (SPATIAL, {"coords": ("east", "north")}),
+    "spatial frailty, ignored by the fit": (SPATIAL, {"frailty": None}),
+}
+
+
+def generate(listw: Any, frailty: dict[str, Any], rng: np.random.Generator) -> Any:
+    varying, constant = rng.standard_normal(UNITS * PERIODS), rng.standard_normal(UNITS)
+    return sp.simulate.duration(
+        listw, periods=PERIODS, coef=[0.6, -0.4], lag_adopted=0.4, log_hazard=[-4.2, -3.1],
+        breaks=BREAKS, coords=POINTS, X=np.column_stack([varying, np.tile(constant, PERIODS)]),
+        seed=rng, **frailty,
+    )  # fmt: skip
+
+
+def fit(options: dict[str, Any], sample: Any) -> Any:
+    return sp.sduration(
+        sample.formula,
+        sample.data,
+        sample.listw,
+        unit="unit",
+        time="time",
+        breaks=BREAKS,
+        **options,
+    )
+
+
+def table(reps: int, run: dict[str, int], n_jobs: int | None) -> Iterator[str]:
+    neighbours = KNN.from_array(POINTS, k=4, silence_warnings=True)
+    neighbours.transform = "r"
+    yield markdown(["design", "parameter", "truth", *MEASURES])
+    yield markdown(["---"] * 2 + ["---:"] * (1 + len(MEASURES)))
+    failed = unconverged = 0
+    for label, (frailty, options) in DESIGNS.items():
+        steps = partial(generate, neighbours.sparse, frailty), partial(fit, options | run)
+        found = sp.monte_carlo(*steps, reps=reps, n_jobs=n_jobs).tidy()
+        failed += found["failures"].max()
+        unconverged += found["not_converged"].max()
+        for term, row in found.iterrows():
+            yield markdown([label, f"`{term}`", f"{row['truth']:g}", *measures(row)])
+    yield (
+        f"\n{reps} replications of each design, with {run['chains']} chains of {run['draws']:,} "
+        f"draws. Of all these fits {failed} failed, and {unconverged} did not converge and stay in "
+        "the table."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Bias, RMSE and coverage of sduration.")
+    parser.add_argument("--reps", type=int, default=200, help="replications of each design")
+    parser.add_argument("--draws", type=int, default=500, help="kept draws in each of two chains")
+    parser.add_argument("--n-jobs", type=int, help="processes; by default every core")
+    arguments = parser.parse_args()
+    # The table's last line counts what these warnings would say.
+    warnings.simplefilter("ignore", sp.SpldvWarning)
+    run = {"draws": arguments.draws, "burn": 200, "chains": 2}
+    for line in table(arguments.reps, run, arguments.n_jobs):
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()
