@@ -1,4 +1,4 @@
-"""Bias, RMSE and coverage of `sduration` at the size of Čížek, Lei and Ligthart's data, as Markdown.
+"""Bias, RMSE and coverage of `sduration` at the size of its source paper's data, as Markdown.
 
     python benchmarks/validation/duration.py --reps 200
 

@@ -41,11 +41,13 @@ class FrailtyDraws:
         return np.where(shared, self.values, mean), np.where(shared, 0, sd)
 
     def of_units(self, places: Ints, points: Floats | None) -> Floats:
-        """Return draws for the units at ``places`` among the fit's; -1 is a new unit at a point."""
+        """Return draws for the units at ``places`` among the fit's; -1 is a new unit.
+
+        ``points`` locate the units, if the frailties are spatial.
+        """
         values, unseen = self.values[:, places], places < 0
         if unseen.any():
-            known = points is None or self.locations is None
-            mean, sd = self._unconditional(1) if known else self._kriged(points[unseen])
+            mean, sd = self._unconditional(1) if points is None else self._kriged(points[unseen])
             values[:, unseen] = mean + sd * _even_normals(len(values))[:, None]
         return values
 

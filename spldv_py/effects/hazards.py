@@ -104,4 +104,5 @@ def _nodes(sd: float) -> Floats:
 
 def _add_by(total: Floats, group: Ints, values: Floats) -> None:
     present, codes = np.unique(group, return_inverse=True)
-    total[present] += csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ values
+    members = csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    total[present] += np.asarray(members @ values)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
-from spldv_py.errors import InputWarning, listing, warn
+from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.bundle import Inputs, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation

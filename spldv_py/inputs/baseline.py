@@ -130,7 +130,7 @@ def _comparable(periods: pd.Index, breaks: tuple[Any, ...]) -> tuple[pd.Index, p
     if isinstance(periods, pd.DatetimeIndex | pd.PeriodIndex):
         if any(isinstance(value, Real) for value in breaks):
             raise TypeError("a number is not a date")
-        return periods, pd.Index([pd.array([x], dtype=periods.dtype)[0] for x in breaks])
+        return periods, pd.Index([pd.Index([x], dtype=periods.dtype)[0] for x in breaks])
     if isinstance(periods[0], str):
         ranks = order_periods(pd.Series([*periods, *map(str, breaks)]), timed=True)[0]
         return pd.Index(ranks[: len(periods)]), pd.Index(ranks[len(periods) :])

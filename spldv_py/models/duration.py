@@ -126,7 +126,8 @@ def sduration(
     ['x1', 'lag_adopted', 'log_hazard[1]', 'sigma2_unit']
     """
     schedule = check_schedule(draws, burn, thin, chains, seed)
-    columns, metric = check_coords(coords), check_choice("metric", metric, METRICS)
+    check_choice("metric", metric, METRICS)
+    columns = check_coords(coords)
     kind = _check_frailty(frailty, columns)
     cloglog = check_choice("likelihood", likelihood, ("cloglog", "poisson")) == "cloglog"
     beliefs = check_prior(prior, _PAPER, _PRIOR_FIELDS[kind])

@@ -280,7 +280,7 @@ class DurationFit(BayesianFit):
                     self._without_frailty(inputs, theta),
                     inputs.y,
                     self._spec.likelihood == "cloglog",
-                    frailties and frailties.given_the_others(),
+                    frailties.given_the_others() if frailties else None,
                 )
         return self._by_unit
 

@@ -41,7 +41,7 @@ def survival_table(inputs: Inputs, hazards: LogHazards, by: object, alpha: float
 def plot_survival(table: pd.DataFrame, ax: Axes | None, alpha: float) -> Axes:
     """Draw each group's fitted curve and band over its Kaplan-Meier steps."""
     ax = axes_for(ax)
-    periods = table.index.unique(level=-1) if table.index.nlevels == 1 else table.index.levels[-1]
+    periods = table.index.levels[-1] if isinstance(table.index, pd.MultiIndex) else table.index
     places = pd.Series(_places(periods, ax), periods)
     if table.index.nlevels == 1:
         curves = [(f"Model, with {100 - 100 * alpha:g}% band", table)]
@@ -67,7 +67,7 @@ def _places(periods: pd.Index, ax: Axes) -> Any:
     if isinstance(periods, pd.PeriodIndex):
         return periods.to_timestamp()
     if periods.dtype.kind in "iu":
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params(axis="x", integer=True)
     if periods.dtype.kind in "iufM":
         return periods
     places, stride = np.arange(len(periods)), len(periods) // 8 + 1

@@ -88,7 +88,7 @@ class _Search:
         rows = np.column_stack([curvature[:, None] * Z, linear])
         joint = Z.T @ rows + np.column_stack([prior.precision, prior.precision @ prior.mean])
         parts = self.sum_by_site @ curvature, self.sum_by_site @ rows, joint
-        return np.concatenate([part.ravel(order="F") for part in parts])
+        return np.concatenate([np.asarray(part).ravel(order="F") for part in parts])
 
     def _row_moments(self, quadratic: Floats, sd: float) -> tuple[Floats, Floats]:
         """Return the mean and variance of each row's log hazard."""
@@ -99,7 +99,7 @@ class _Search:
                 "too wide to make up for it. Use the default prior, or a smaller coef_sd."
             )
         frailty, theta, root, own, cross, joint = factors
-        mean, variance, Z = self.model.Z @ theta, 0.0, self.model.Z
+        mean, variance, Z = self.model.Z @ theta, np.zeros(1), self.model.Z
         if self.model.sites:
             alone, shared = self._site_spread(root, own, cross)
             mean, variance, Z = mean + frailty[self.site], alone[self.site], Z - shared[self.site]

@@ -105,8 +105,8 @@ def duration(
     extra = pd.DataFrame({name: np.tile(values, periods) for name, values in by_unit.items()})
     others = copying | baseline | covariance
     data = long_panel(ids, y, regressors, taken=[*extra, *others]).join(extra)
-    truth = true_values(dict(zip(regressors, slopes, strict=True)) | others)
-    return Sample(linear_formula("y", list(regressors)), data, listw, truth)
+    truth = true_values(dict(zip(regressors.columns, slopes, strict=True)) | others)
+    return Sample(linear_formula("y", list(regressors.columns)), data, listw, truth)
 
 
 def _baseline(log_hazard: Any, breaks: object, periods: int) -> tuple[dict[str, float], Floats]:

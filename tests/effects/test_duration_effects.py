@@ -137,9 +137,10 @@ def test_a_new_unit_borrows_from_spatial_frailties_only(frailty):
     found = fit.predict(more, listw=knn_weights(N + 1), type="link", se=True).iloc[-1]
     distance, draws = cdist(*[np.vstack([POINTS, point])] * 2), fit.draws
     reaches = draws["range"] if frailty == "spatial" else np.full(len(draws), 1e-9)
+    stored = fit._chains.unit_draws
     mean, sd = np.transpose([
         conditional_normal(variance * np.exp(-distance / reach), np.append(values, 0), N)
-        for variance, reach, values in zip(draws["sigma2_unit"], reaches, fit._chains.unit_draws, strict=True)
+        for variance, reach, values in zip(draws["sigma2_unit"], reaches, stored, strict=True)
     ])  # fmt: skip
     mean = mean + draws["log_hazard[1]"]
     spread = np.sqrt(mean.var() + (sd**2).mean())
