@@ -23,7 +23,7 @@ test-checked: $(VENV)/has-tools
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint cython_src/*
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint cython_src/*
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 

@@ -6,6 +6,7 @@ through Chebyshev points converge fast.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,8 +31,9 @@ _THREADED_SIZES = range(2_000, 300_000)
 _NARROW = 1.0
 # An array that passes through zero is judged against this share of its largest size.
 _SMALLEST_SIZE = 1e-3
-# log|A| is tabulated to within e^-8 of the interval's ends, and is linear in log-odds past that.
-_LOG_ODDS_REACH = 8.0
+# log|A| is fitted to within e^-11 of the interval's ends, and is linear in log-odds past that. A
+# repeated eigenvalue at an end can make A′A singular sooner; then the fit stops further away.
+_LOG_ODDS_REACHES = (11.0, 7.0, 4.0)
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class LogDeterminant:
         lam = np.asarray(lam, dtype=float)
         inside = (self.scale.low < lam) & (lam < self.scale.high)
         t = self.scale(np.where(inside, lam, 0.0))
-        near = np.clip(t, -_LOG_ODDS_REACH, _LOG_ODDS_REACH)
+        near = np.clip(t, *self.series.domain)
         return np.where(inside, self.series(near) + self.series.deriv()(near) * (t - near), -np.inf)
 
 
@@ -132,11 +134,17 @@ def log_determinant(spatial: SpatialFilter, tol: float = 1e-7) -> LogDeterminant
             "These weights put no bound on the spatial parameter, since no chain of links returns "
             "to its start. Use weights with links in both directions, or fix the parameter."
         )
-    scale = LogOdds(low, high)
-    reach = (-_LOG_ODDS_REACH, _LOG_ODDS_REACH)
+    for reach in _LOG_ODDS_REACHES[:-1]:
+        with suppress(EstimationError):
+            return _log_determinant_within(spatial, reach, tol)
+    return _log_determinant_within(spatial, _LOG_ODDS_REACHES[-1], tol)
+
+
+def _log_determinant_within(spatial: SpatialFilter, reach: float, tol: float) -> LogDeterminant:
+    scale, ends = LogOdds(*spatial.bounds), (-reach, reach)
     exact = partial(at_each, spatial, lambda lam: np.array([spatial.at(lam).logdet]))
-    curve = _fit(exact, scale, reach, tol, floor=1.0)
-    return LogDeterminant(scale, Chebyshev(_chebyshev_coefficients(curve.values)[:, 0], reach))
+    curve = _fit(exact, scale, ends, tol, floor=1.0)
+    return LogDeterminant(scale, Chebyshev(_chebyshev_coefficients(curve.values)[:, 0], ends))
 
 
 def _scale_around(spatial: SpatialFilter, low: float, high: float) -> LogOdds:

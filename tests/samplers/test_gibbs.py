@@ -76,7 +76,7 @@ def test_the_table_holds_the_log_determinant(W, whole, periods):
     roots = np.linalg.eigvals(dense).real
     high = 1 / (roots.max() or 1)
     assert (support.low, support.high) == pytest.approx((1 / roots.min() if whole else -high, high))
-    inner = slice(230, -230, 37)  # nearer the ends than 0.1% of the interval it is extrapolated
+    inner = slice(100, -100, 37)  # within 0.002% of the interval's ends it is extrapolated
     places = expit(np.linspace(-support.reach, support.reach, len(support.values))[inner])
     lams = support.low + (support.high - support.low) * places
     exact = [np.linalg.slogdet(np.eye(len(dense)) - lam * dense)[1] for lam in lams]

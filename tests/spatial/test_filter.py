@@ -118,11 +118,19 @@ def test_links_that_never_return_leave_lambda_unbounded():
 def test_the_log_determinant_holds_over_the_whole_interval(W):
     spatial, eigenvalues = SpatialFilter(W), np.linalg.eigvals(W.toarray())
     low, high = spatial.bounds
-    lams = low + (high - low) * np.linspace(0.001, 0.999, 41)
+    lams = low + (high - low) * np.linspace(3e-5, 1 - 3e-5, 41)
     exact = np.log(np.abs(1 - np.outer(lams, eigenvalues))).sum(axis=1)
     curve = log_determinant(spatial)
     np.testing.assert_allclose(curve(lams), exact, atol=1e-6 * np.abs(exact).max())
     assert curve([low, high + 1]).tolist() == [-np.inf, -np.inf]
+
+
+def test_the_log_determinant_survives_a_repeated_eigenvalue_at_the_bound():
+    # Three pairs, each leaning on the next: the eigenvalues 1 and -1 have Jordan blocks.
+    W = sparse.kron(np.eye(3), [[0, 1], [1, 0]]) + sparse.eye_array(6, k=2)
+    lams = np.linspace(-0.95, 0.95, 9)
+    curve = log_determinant(SpatialFilter(sparse.csr_array(W)))
+    np.testing.assert_allclose(curve(lams), 3 * np.log(1 - lams**2), atol=1e-5)
 
 
 @pytest.mark.parametrize("ends", [(0.59, 0.61), (0.1, 0.97), (-0.9, 0.3), (0.4, 0.4)])
