@@ -77,7 +77,9 @@ class FrailtyDraws:
             root = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
             return work(root, by_site[draw], reach[draw])
 
-        mean, share = np.swapaxes(thread_map(at, range(len(reach))), 0, 1)
+        # Threads that share small matrices only queue for the interpreter.
+        apply = thread_map if len(distance) > 150 else map
+        mean, share = np.swapaxes(list(apply(at, range(len(reach)))), 0, 1)
         return mean, np.sqrt(share * self.variance[:, None])
 
 

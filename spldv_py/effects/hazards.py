@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import logsumexp
 
 from spldv_py.arrays import Floats, Ints
 from spldv_py.runtime.progress import tick
@@ -85,7 +84,7 @@ def unit_log_likelihoods(
         mean, sd = frailty[0][draw], frailty[1][draw]
         z = _nodes(sd.max())[:, None]
         tick(0)
-        return logsumexp(given(draw, mean + sd * z) - z**2 / 2, axis=0) - logsumexp(-(z**2) / 2)
+        return _log_mean(given(draw, mean + sd * z), np.exp(-(z[:, 0] ** 2) / 2))
 
     return np.array([integrated(draw) for draw in range(len(hazards.theta))])
 
@@ -93,7 +92,13 @@ def unit_log_likelihoods(
 def waic_terms(log_likelihoods: Floats) -> tuple[Floats, Floats]:
     """Return each unit's expected log predictive density, and its effective parameters."""
     penalty = log_likelihoods.var(axis=0, ddof=1)
-    return logsumexp(log_likelihoods, axis=0) - np.log(len(log_likelihoods)) - penalty, penalty
+    return _log_mean(log_likelihoods, np.ones(len(log_likelihoods))) - penalty, penalty
+
+
+def _log_mean(logs: Floats, weights: Floats) -> Floats:
+    """Return the log of each column's weighted mean. SciPy's logsumexp is slow on small arrays."""
+    largest = logs.max(axis=0)
+    return largest + np.log(weights @ np.exp(logs - largest) / weights.sum())
 
 
 def _nodes(sd: float) -> Floats:

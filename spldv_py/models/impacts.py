@@ -1,7 +1,6 @@
 """The public `impacts` function."""
 
 from collections.abc import Mapping, Sequence
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -91,9 +90,4 @@ def impacts(
         raise InputError(
             f"fit is a {fit.__class__.__name__}. Give the result of an estimator, like sbinary_ris."
         )
-    # Only what the caller set goes on, since a duration model has fewer options.
-    options = {name: value for name, value in given.items() if value is not _DEFAULTS[name]}
-    return fit.impacts(**options)  # type: ignore[attr-defined]
-
-
-_DEFAULTS = {name: each.default for name, each in signature(impacts).parameters.items()}
+    return fit.impacts(**given)  # type: ignore[attr-defined]

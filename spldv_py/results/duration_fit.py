@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +31,7 @@ from spldv_py.results.hazard_ratios import HazardRatios, hazard_ratios
 from spldv_py.results.maps import plot_map, require_geometry
 from spldv_py.results.specification import Specification
 from spldv_py.results.survival import plot_survival, survival_table
+from spldv_py.results.with_impacts import WithImpacts
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
 from spldv_py.samplers.chains import Posterior
@@ -45,10 +46,12 @@ _MANY_HAZARDS = 1e8
 _TRUSTED_PENALTY = 0.4
 
 
-class DurationFit(BayesianFit):
+class DurationFit(WithImpacts, BayesianFit):
     """The posterior of a duration model. Its observations are the rows at risk.
 
-    ``unit_effects`` holds the frailties, on the scale of the log hazard.
+    ``unit_effects`` holds the frailties, on the scale of the log hazard. ``impacts()`` gives hazard
+    ratios, which only its options ``variables``, ``change`` and ``by`` can alter: a ratio involves
+    no variance and no multiplier, and is the same at the means.
     """
 
     def __init__(
@@ -66,44 +69,6 @@ class DurationFit(BayesianFit):
         self._by_unit: Floats | None = None
         units = _panel(inputs).units if spec.frailty else None
         super().__init__(inputs, spec, names, posterior, priors, units)
-
-    @checked_keywords
-    def impacts(
-        self,
-        *,
-        vcov: Any = None,
-        vce: str | None = None,
-        het: bool = True,
-        atmeans: bool = False,
-        type: str = "mc",
-        R: int = 100,
-        approximation: bool = False,
-        pw: int = 5,
-        tol: float = 1e-6,
-        empirical: bool = False,
-        seed: int | np.random.Generator = 0,
-        variables: str | Sequence[str] | None = None,
-        change: Mapping[str, tuple[Any, Any]] | None = None,
-        by: str | None = None,
-    ) -> HazardRatios:
-        """Return the hazard ratio of each variable. `spldv_py.impacts` explains the options.
-
-        Only ``variables``, ``change`` and ``by`` can change a ratio: it involves no variance and
-        no multiplier, is the same at the means, and is evaluated at every posterior draw.
-        """
-        options = ImpactOptions.check(
-            het=het, atmeans=atmeans, type=type, R=R, approximation=approximation, pw=pw,
-            tol=tol, empirical=empirical, seed=seed,
-        )  # fmt: skip
-        refuse_covariance_options(options, vcov, vce)
-        inputs, k = self._inputs, len(self._inputs.names)
-        with using_threads():
-            rows = changes(inputs, variables, change)
-            effects = RatioEffects(inputs, rows, Groups.of(inputs, by), self._estimate[:k])
-            draws = self._chains.flat[:, :k]
-            facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
-            facts.append(("Intervals", f"{len(draws):,} posterior draws"))
-            return hazard_ratios(effects, draws, facts, [f"Warning: {x}" for x in self._warnings])
 
     @checked_keywords
     def predict(
@@ -213,6 +178,23 @@ class DurationFit(BayesianFit):
             "influential_units": (penalty > _TRUSTED_PENALTY).sum(),
         }
         return pd.Series(totals, name="waic")
+
+    def _impacts(
+        self,
+        options: ImpactOptions,
+        vcov: Any,
+        vce: str | None,
+        variables: Any,
+        change: Any,
+        by: Any,
+    ) -> HazardRatios:
+        refuse_covariance_options(options, vcov, vce)
+        inputs, k = self._inputs, len(self._inputs.names)
+        rows, draws = changes(inputs, variables, change), self._chains.flat[:, :k]
+        effects = RatioEffects(inputs, rows, Groups.of(inputs, by), self._estimate[:k])
+        facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
+        facts.append(("Intervals", f"{len(draws):,} posterior draws"))
+        return hazard_ratios(effects, draws, facts, [f"Warning: {x}" for x in self._warnings])
 
     def _title(self) -> str:
         frailty = {None: "no", "iid": "independent", "spatial": "spatial"}[self._spec.frailty]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +39,7 @@ from spldv_py.results.impacts import Impacts
 from spldv_py.results.maps import plot_map, require_geometry
 from spldv_py.results.specification import Specification
 from spldv_py.results.tables import normal_table, posterior_table
+from spldv_py.results.with_impacts import WithImpacts
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
@@ -53,7 +54,7 @@ Inference = Callable[[float], Floats]
 _SPREAD_TOLERANCE = 1e-3
 
 
-class IndexEffects:
+class IndexEffects(WithImpacts):
     """A mixin for a `Fit` whose parameters begin with δ and then λ or ρ.
 
     The fit supplies ``_filter``. A Bayesian fit also overrides `_parameter_draws`; any other
@@ -72,33 +73,17 @@ class IndexEffects:
         """Return the posterior draws, if the fit has any."""
         return None
 
-    @checked_keywords
-    def impacts(
+    def _impacts(
         self,
-        *,
-        vcov: Any = None,
-        vce: str | None = None,
-        het: bool = True,
-        atmeans: bool = False,
-        type: str = "mc",
-        R: int = 100,
-        approximation: bool = False,
-        pw: int = 5,
-        tol: float = 1e-6,
-        empirical: bool = False,
-        seed: int | np.random.Generator = 0,
-        variables: str | Sequence[str] | None = None,
-        change: Mapping[str, tuple[Any, Any]] | None = None,
-        by: str | None = None,
+        options: ImpactOptions,
+        vcov: Any,
+        vce: str | None,
+        variables: Any,
+        change: Any,
+        by: Any,
     ) -> Impacts:
-        """Return total, direct and indirect effects. `spldv_py.impacts` explains the options."""
-        options = ImpactOptions.check(
-            het=het, atmeans=atmeans, type=type, R=R, approximation=approximation, pw=pw,
-            tol=tol, empirical=empirical, seed=seed,
-        )  # fmt: skip
-        with using_threads(), progress_bar(None, "Impacts"):
-            effects = self._effects(options, variables, change, by)
-            inference, errors = self._effects_inference(effects, options, vcov, vce)
+        effects = self._effects(options, variables, change, by)
+        inference, errors = self._effects_inference(effects, options, vcov, vce)
         rows = pd.Index([each.label for each in effects.changes], name="variable")
         notes = [f"Warning: {message}" for message in self._warnings]
         notes += dict.fromkeys(each.note for each in effects.changes if each.note)
