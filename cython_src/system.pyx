@@ -1,5 +1,6 @@
 """The Markov kernel of a system of spatial probits."""
 
+from checks cimport indices, shaped
 from libc.stdint cimport int32_t
 from slicing cimport LogDetTable
 from system_chain cimport Chain, fill
@@ -121,9 +122,8 @@ cdef int _read_lags(Chain* c, lags, list held) except -1:
     if c.channels not in (1, c.M):
         raise ValueError("an outcome has one channel, or one for each equation")
     c.start = _offsets(columns.indptr, c.M * c.channels * c.n + 1, len(columns.data), held)
-    c.row = <const int32_t*> _address(
-        _within(columns.indices, c.n).astype(np.int32, copy=False), columns.data.shape, held
-    )
+    rows = indices(columns.indices, len(columns.data), c.n).astype(np.int32, copy=False)
+    c.row = <const int32_t*> _address(rows, rows.shape, held)
     c.weight = _floats(columns.data, columns.data.shape, held)
     c.overlap = _floats(lags.overlap, (c.M, c.channels, c.channels, c.n), held)
     c.radius = _floats(lags.radius, (c.M, c.M), held)
@@ -158,6 +158,7 @@ cdef int _make_room(Chain* c, list held) except -1:
     c.lagged = _room(c.M * c.channels * c.n, held)
     c.rows = _room((c.channels + 2) * c.n, held)
     c.units = _room((widest + 4) * c.N, held)
+    c.determinants = _room(4 * c.roots, held)
     c.small = _room(2 * (widest + 1) * (widest + 1), held)
     return 0
 
@@ -177,7 +178,7 @@ cdef const double* _floats(array, tuple shape, list held) except NULL:
 
 
 cdef const Py_ssize_t* _indices(array, Py_ssize_t size, Py_ssize_t end, list held) except NULL:
-    array = _within(array, end).astype(np.intp, copy=False)
+    array = indices(array, size, end).astype(np.intp, copy=False)
     return <const Py_ssize_t*> _address(array, (size,), held)
 
 
@@ -187,15 +188,7 @@ cdef const Py_ssize_t* _offsets(array, Py_ssize_t size, Py_ssize_t last, list he
     return _indices(array, size, last + 1, held)
 
 
-cdef object _within(array, Py_ssize_t end):
-    if array.size and not 0 <= array.min() <= array.max() < end:
-        raise ValueError("an index is out of range")
-    return array
-
-
 cdef void* _address(array, tuple shape, list held) except NULL:
     """Where the array's values lie, for as long as ``held`` lives."""
-    if array.shape != shape:
-        raise ValueError(f"an array has shape {array.shape}, and not {shape}")
-    held.append(np.ascontiguousarray(array))
+    held.append(np.ascontiguousarray(shaped(array, shape)))
     return <void*> <size_t> held[len(held) - 1].__array_interface__["data"][0]

@@ -7,9 +7,9 @@
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t
 from numpy.random cimport bitgen_t
-from scipy.linalg.cython_blas cimport ddot
 from slicing cimport LogDetTable
 from variates cimport relax_normal, uniform
+from vectors cimport add_multiple, multiply
 
 
 cdef struct Chain:
@@ -52,6 +52,7 @@ cdef struct Chain:
     # Room for one move at a time.
     double* rows
     double* units
+    double* determinants
     double* small
     bitgen_t* bits
 
@@ -68,10 +69,10 @@ cdef inline Py_ssize_t other(Py_ssize_t j, Py_ssize_t m) noexcept nogil:
 
 cdef inline double lag_load(const Chain* c, Py_ssize_t m) noexcept nogil:
     """With cross lags the system is stable while this is below one for every equation."""
-    cdef Py_ssize_t l
+    cdef Py_ssize_t j
     cdef double load = 0
-    for l in range(m * c.M, (m + 1) * c.M):
-        load += fabs(c.lam[l]) * c.radius[l]
+    for j in range(m * c.M, (m + 1) * c.M):
+        load += fabs(c.lam[j]) * c.radius[j]
     return load
 
 
@@ -93,24 +94,6 @@ cdef inline bint is_regular(double variance) noexcept nogil:
     return variance > 1e-6
 
 
-cdef inline double dot(const double* x, const double* y, Py_ssize_t n) noexcept nogil:
-    cdef int size = <int> n, step = 1
-    return ddot(&size, <double*> x, &step, <double*> y, &step)
-
-
-cdef inline void add(double* y, double a, const double* x, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    if a != 0:
-        for i in range(n):
-            y[i] += a * x[i]
-
-
-cdef inline void scale(double* y, double a, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        y[i] *= a
-
-
 cdef inline void fill(double* y, double a, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(n):
@@ -126,9 +109,9 @@ cdef inline bint eliminate(double* A, Py_ssize_t size, Py_ssize_t steps) noexcep
     for i in range(steps):
         if not A[i * size + i] > 0:
             return False
-        scale(A + i * size + i, 1 / sqrt(A[i * size + i]), size - i)
+        multiply(size - i, 1 / sqrt(A[i * size + i]), A + i * size + i)
         for j in range(i + 1, size):
-            add(A + j * size + j, -A[i * size + j], A + i * size + j, size - j)
+            add_multiple(size - j, -A[i * size + j], A + i * size + j, A + j * size + j)
     return True
 
 

@@ -11,7 +11,6 @@ cdef struct _Line:
     Chain* chain
     double* lag
     double curvature, pull
-    double* work
 
 
 cdef inline int draw_lags(
@@ -25,7 +24,7 @@ cdef inline int draw_lags(
     cdef Py_ssize_t count = c.M if c.cross else 1, j
     cdef double* lags = c.lam + m * c.M + (0 if c.cross else m)
     cdef bint backwards = c.cross and uniform(c.bits) < 0.5
-    cdef double before = _log_det(c, work + count) if c.factorised != NULL else 0
+    cdef double before = _tabulated(c) if c.factorised != NULL else 0
     cdef double exact
     for j in range(count):
         work[j] = lags[j]
@@ -34,7 +33,7 @@ cdef inline int draw_lags(
     if c.factorised == NULL:
         return 0
     exact = factorised_log_det(c)
-    if exact - c.log_det - (_log_det(c, work + count) - before) > -exponential(c.bits):
+    if exact - c.log_det - (_tabulated(c) - before) > -exponential(c.bits):
         c.log_det = exact
     else:
         for j in range(count):
@@ -52,34 +51,63 @@ cdef inline void _draw_lag(
 ) noexcept nogil:
     cdef Py_ssize_t count = c.M if c.cross else 1, i
     cdef double low = c.tables[m].low, high = c.tables[m].high
-    cdef _Line line = _Line(c, lags + j, Q[j * stride + j], Q[j * stride + count], work)
+    cdef _Line line = _Line(c, lags + j, Q[j * stride + j], Q[j * stride + count])
     for i in range(count):
         if i != j:
             line.pull -= Q[min(i, j) * stride + max(i, j)] * lags[i]
     if c.cross:
         high = fabs(lags[j]) + (1 - lag_load(c, m)) / c.radius[m * c.M + j]
         low = -high
+    if c.roots:
+        _expand_determinants(c, lags + j, work)
     slice_step(c.bits, _lag_density, &line, lags[j], low, high, slice_is_mirrored(c))
 
 
 cdef inline double _lag_density(double x, void* context) noexcept nogil:
     cdef _Line* line = <_Line*> context
+    cdef Chain* c = line.chain
+    cdef double gaussian = x * (line.pull - line.curvature * x / 2)
     line.lag[0] = x
-    return _log_det(line.chain, line.work) - x * (line.curvature * x / 2 - line.pull)
+    return gaussian + (_over_spectrum(c, x) if c.roots else _tabulated(c))
 
 
-cdef inline double _log_det(const Chain* c, double* work) noexcept nogil:
-    """Exact from W's eigenvalues, or without cross lags; otherwise the stand-in."""
+cdef inline double _tabulated(const Chain* c) noexcept nogil:
+    """Exact without cross lags, and with them the stand-in."""
     cdef Py_ssize_t j
     cdef double total = 0
-    if c.roots:
-        _characteristic(c.lam, c.M, work, work + c.M + 1)
-        return _sum_over_spectrum(c, work)
     for j in range(c.M):
         total += log_determinant(c.tables + j, c.lam[j * c.M + j])
     for j in range(c.M * c.M):
         total += c.tilt[j] * c.lam[j]
     return total
+
+
+cdef inline void _expand_determinants(Chain* c, double* lag, double* work) noexcept nogil:
+    """For each eigenvalue w of W, det(I - w lam) is a + b x in one lag x: find a and b."""
+    cdef Py_ssize_t M = c.M, at, degree
+    cdef double now = lag[0]
+    cdef double* slopes = work + M + 1
+    lag[0] = 0
+    _characteristic(c.lam, M, work, slopes + M + 1)
+    lag[0] = 1
+    _characteristic(c.lam, M, slopes, slopes + M + 1)
+    lag[0] = now
+    for degree in range(M + 1):
+        slopes[degree] -= work[degree]
+    for at in range(c.roots):
+        _polynomial(work, M, c.spectrum + 3 * at, c.determinants + 4 * at)
+        _polynomial(slopes, M, c.spectrum + 3 * at, c.determinants + 4 * at + 2)
+
+
+cdef inline void _polynomial(
+    const double* terms, Py_ssize_t M, const double* w, double* out
+) noexcept nogil:
+    """Horner's rule at a complex w."""
+    cdef Py_ssize_t degree
+    cdef double real = terms[M], imag = 0
+    for degree in range(M - 1, -1, -1):
+        real, imag = real * w[0] - imag * w[1] + terms[degree], real * w[1] + imag * w[0]
+    out[0], out[1] = real, imag
 
 
 cdef inline void _characteristic(
@@ -104,19 +132,16 @@ cdef inline void _characteristic(
         last, product = product, last
 
 
-cdef inline double _sum_over_spectrum(const Chain* c, const double* terms) noexcept nogil:
-    """Eigenvalues that occur equally often stand together, and share one logarithm."""
-    cdef Py_ssize_t at, degree
-    cdef double total = 0, product = 1, real, imag
-    cdef const double* root
+cdef inline double _over_spectrum(const Chain* c, double x) noexcept nogil:
+    """Eigenvalues that count equally often stand together, and share one logarithm."""
+    cdef Py_ssize_t at
+    cdef double total = 0, product = 1, times = c.spectrum[2], real, imag
+    cdef const double* line
     for at in range(c.roots):
-        root, real, imag = c.spectrum + 3 * at, terms[c.M], 0
-        for degree in range(c.M - 1, -1, -1):
-            real, imag = (
-                real * root[0] - imag * root[1] + terms[degree], real * root[1] + imag * root[0]
-            )
+        if c.spectrum[3 * at + 2] != times or not 1e-100 < product < 1e100:
+            total += times * log(product)
+            product, times = 1, c.spectrum[3 * at + 2]
+        line = c.determinants + 4 * at
+        real, imag = line[0] + x * line[2], line[1] + x * line[3]
         product *= real * real + imag * imag
-        if at + 1 == c.roots or root[5] != root[2] or not 1e-100 < product < 1e100:
-            total += root[2] * log(product) / 2
-            product = 1
-    return total
+    return (total + times * log(product)) / 2

@@ -6,8 +6,13 @@
 # conditional needs one pass over its column of each W, however many equations share that W.
 
 from libc.math cimport sqrt
-from system_chain cimport Chain, add, channel, dot, fill, invert
-from variates cimport positive_normal, relax_normal
+from system_chain cimport Chain, channel, fill, invert
+from variates cimport positive_normal, reflect_positive, uniform
+from vectors cimport add_multiple, dot
+
+# Reflections keep the errors' squares, and alone would hold a high correlation where it is.
+cdef enum:
+    FRESH_EVERY = 6
 
 
 cdef inline void draw_latent(Chain* c, Py_ssize_t m) noexcept nogil:
@@ -25,18 +30,20 @@ cdef inline void draw_latent(Chain* c, Py_ssize_t m) noexcept nogil:
 
 cdef inline void _add_lags_to_others(Chain* c, Py_ssize_t m, double sign) noexcept nogil:
     cdef Py_ssize_t k
+    cdef const double* lag
     for k in range(c.M):
         if k != m:
-            add(c.e + k * c.n, sign * c.lam[k * c.M + m], c.lagged + channel(c, k, m) * c.n, c.n)
+            lag = c.lagged + channel(c, k, m) * c.n
+            add_multiple(c.n, sign * c.lam[k * c.M + m], lag, c.e + k * c.n)
 
 
 cdef inline void _load_channels(Chain* c, Py_ssize_t m, double* coupling) noexcept nogil:
-    """Fill ``pull``, the steps' deviations, and the channels' products under the precision."""
+    """Fill ``pull``, the steps' variances, and the channels' products under the precision."""
     cdef Py_ssize_t M = c.M, n = c.n, size = c.channels + 1, a, b, k, i
     cdef double* loading = coupling + size * size
     cdef double* precision = loading + size * M
     cdef double* pull = c.rows
-    cdef double* deviation = pull + size * n
+    cdef double* variance = pull + size * n
     cdef double load
     invert(c.correlation, M, precision, precision + M * M)
     fill(loading, 0, size * M)
@@ -47,19 +54,19 @@ cdef inline void _load_channels(Chain* c, Py_ssize_t m, double* coupling) noexce
     fill(pull, 0, size * n)
     for a in range(size):
         for k in range(M):
-            load = dot(loading + a * M, precision + k * M, M)
-            add(pull + a * n, load, c.e + k * n, n)
+            load = dot(M, loading + a * M, precision + k * M)
+            add_multiple(n, load, c.e + k * n, pull + a * n)
             for b in range(size):
                 coupling[a * size + b] += load * loading[b * M + k]
-    fill(deviation, coupling[0], n)
+    fill(variance, coupling[0], n)
     for a in range(1, size):
         # The sweep adds this back from the lags of the moment, and so keeps pull[0] up to date.
-        add(pull, -coupling[a], c.lagged + (m * c.channels + a - 1) * n, n)
+        add_multiple(n, -coupling[a], c.lagged + (m * c.channels + a - 1) * n, pull)
         for b in range(1, size):
             k = (m * c.channels + a - 1) * c.channels + b - 1
-            add(deviation, coupling[a * size + b], c.overlap + k * n, n)
+            add_multiple(n, coupling[a * size + b], c.overlap + k * n, variance)
     for i in range(n):
-        deviation[i] = 1 / sqrt(deviation[i])
+        variance[i] = 1 / variance[i]
 
 
 cdef inline void _sweep(
@@ -69,17 +76,23 @@ cdef inline void _sweep(
     cdef double* z = c.z + m * n
     cdef double* lagged = c.lagged + m * channels * n
     cdef double* pull = c.rows
-    cdef const double* deviation = pull + size * n
+    cdef const double* variance = pull + size * n
     cdef const Py_ssize_t* start = c.start + m * channels * n
-    cdef double slope, signed, moved, step, load, spread
+    cdef Py_ssize_t fresh = <Py_ssize_t> (FRESH_EVERY * uniform(c.bits)) if c.relaxed else 0
+    cdef double slope, sign, mean, moved, step, load, spread
     for i in range(n):
         slope = pull[i]
         for a in range(channels):
             slope += coupling[a + 1] * lagged[a * n + i]
             slope += _column_times(c, start + a * n + i, pull + (a + 1) * n)
-        signed = c.sign[m * n + i] * deviation[i]
-        moved = z[i] / signed
-        moved = signed * _relaxed(c, moved, moved - slope * signed)
+        sign = c.sign[m * n + i]
+        mean = sign * (z[i] - slope * variance[i])
+        if i == fresh:
+            fresh += FRESH_EVERY if c.relaxed else 1
+            spread = sqrt(variance[i])
+            moved = sign * spread * positive_normal(c.bits, mean / spread)
+        else:
+            moved = sign * reflect_positive(c.bits, sign * z[i], mean, variance[i])
         step, z[i] = moved - z[i], moved
         for a in range(channels):
             pull[(a + 1) * n + i] += coupling[a + 1] * step
@@ -102,15 +115,3 @@ cdef inline double _column_times(
     for at in range(ends[0], ends[1]):
         total += c.weight[at] * x[c.row[at]]
     return total
-
-
-cdef inline double _relaxed(const Chain* c, double x, double mean) noexcept nogil:
-    """Move x under N(mean, 1) above zero: over-relaxed, unless the bound would often refuse it.
-
-    A purer reflection would keep the errors' squares, and hold high correlations where they are.
-    """
-    cdef double proposal
-    if not (mean > 1 and c.relaxed):
-        return positive_normal(c.bits, mean)
-    proposal = mean + relax_normal(c.bits, x - mean, -0.85)
-    return proposal if proposal > 0 else x

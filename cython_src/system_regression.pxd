@@ -8,11 +8,12 @@
 from libc.math cimport exp, log, sqrt
 from slicing cimport slice_step
 from system_chain cimport (
-    Chain, add, back_substitute, channel, dot, eliminate, fill, mirrored, other, regress,
-    set_regression, slice_is_mirrored
+    Chain, back_substitute, channel, eliminate, fill, mirrored, other, regress, set_regression,
+    slice_is_mirrored
 )
 from system_lags cimport draw_lags
 from variates cimport uniform
+from vectors cimport add_multiple, dot
 
 
 cdef struct _Regression:
@@ -53,9 +54,9 @@ cdef inline void find_errors(Chain* c, Py_ssize_t m) noexcept nogil:
     for i in range(n):
         e[i] = c.z[m * n + i] - (c.effect[m * c.N + c.unit[i]] if c.N else 0)
     for j in range(c.first[m], c.first[m + 1]):
-        add(e, -c.coef[j], c.Z + j * n, n)
+        add_multiple(n, -c.coef[j], c.Z + j * n, e)
     for j in range(c.M):
-        add(e, -c.lam[m * c.M + j], c.lagged + channel(c, m, j) * n, n)
+        add_multiple(n, -c.lam[m * c.M + j], c.lagged + channel(c, m, j) * n, e)
 
 
 cdef inline _Regression _set_up(Chain* c, Py_ssize_t m) noexcept nogil:
@@ -73,7 +74,7 @@ cdef inline _Regression _set_up(Chain* c, Py_ssize_t m) noexcept nogil:
     for j in range(c.n):
         r.response[j] = c.z[m * c.n + j]
     for j in range(M - 1):
-        add(r.response, -r.work[j], c.e + other(j, m) * c.n, c.n)
+        add_multiple(c.n, -r.work[j], c.e + other(j, m) * c.n, r.response)
     for j in range(r.k):
         r.b[j] = c.coef[c.first[m] + j]
     r.spread = 0
@@ -113,9 +114,9 @@ cdef inline void _average_by_unit(_Regression* r) noexcept nogil:
     cdef const double* column
     cdef double* mean
     fill(r.means, 0, r.size * N)
-    add(r.means, 1, c.Z_means + c.first[r.m] * N, r.k * N)
+    add_multiple(r.k * N, 1, c.Z_means + c.first[r.m] * N, r.means)
     for j in range(c.M - 1):
-        add(r.means + (r.k + j) * N, 1, c.effect + other(j, r.m) * N, N)
+        add_multiple(N, 1, c.effect + other(j, r.m) * N, r.means + (r.k + j) * N)
     for j in range(r.slopes, r.size):
         column, mean = _column(r, j), r.means + j * N
         for i in range(c.n):
@@ -135,7 +136,7 @@ cdef inline void _cross_products(_Regression* r) noexcept nogil:
             if j < r.k:
                 entry[0] = c.gram[(first + i) * c.K + first + j] / r.noise
             elif _column(r, i) != NULL and _column(r, j) != NULL:
-                entry[0] = dot(_column(r, i), _column(r, j), c.n) / r.noise
+                entry[0] = dot(c.n, _column(r, i), _column(r, j)) / r.noise
             else:
                 entry[0] = 0
     if N:
@@ -158,7 +159,7 @@ cdef inline void _add_between_units(_Regression* r) noexcept nogil:
             net[u] = r.by_class[c.classes + c.unit_class[u]] * r.means[i * N + u]
         for j in range(i, r.size):
             both_vary = _column(r, i) != NULL and _column(r, j) != NULL
-            r.gram[i * r.size + j] += dot(net if both_vary else between, r.means + j * N, N)
+            r.gram[i * r.size + j] += dot(N, net if both_vary else between, r.means + j * N)
 
 
 cdef inline void _add_prior(_Regression* r) noexcept nogil:
@@ -167,8 +168,8 @@ cdef inline void _add_prior(_Regression* r) noexcept nogil:
     cdef const double* precision
     for i in range(r.k):
         precision = c.prior_precision + (first + i) * c.K + first
-        add(r.gram + i * r.size + i, 1, precision + i, r.k - i)
-        r.gram[(i + 1) * r.size - 1] += dot(precision, c.prior_mean + first, r.k)
+        add_multiple(r.k - i, 1, precision + i, r.gram + i * r.size + i)
+        r.gram[(i + 1) * r.size - 1] += dot(r.k, precision, c.prior_mean + first)
     # Under the inverse Wishart, the slopes on the others' effects are N(0, spread / scale).
     for i in range(r.k, r.slopes):
         r.gram[i * r.size + i] += c.wishart_scale / r.spread
@@ -181,12 +182,12 @@ cdef inline int _draw_slopes(_Regression* r) except -1 nogil:
     if not eliminate(r.gram, size, slopes):
         return 0
     for i in range(slopes):
-        r.b[i] = mirrored(c, dot(r.gram + i * size + i, r.b + i, size - i))
+        r.b[i] = mirrored(c, dot(size - i, r.gram + i * size + i, r.b + i))
     if c.lags_move:
         draw_lags(c, r.m, r.gram + slopes * (size + 1), size, r.work)
     _read_lags(r)
     for i in range(slopes):
-        r.b[i] -= dot(r.gram + i * size + slopes, r.b + slopes, size - slopes)
+        r.b[i] -= dot(size - slopes, r.gram + i * size + slopes, r.b + slopes)
     back_substitute(r.gram, size, slopes, r.b)
     for i in range(r.k):
         c.coef[c.first[r.m] + i] = r.b[i]
@@ -197,7 +198,7 @@ cdef inline void _unit_residuals(_Regression* r) noexcept nogil:
     cdef Py_ssize_t N = r.chain.N, j
     fill(r.residual, 0, N)
     for j in range(r.size):
-        add(r.residual, -r.b[j], r.means + j * N, N)
+        add_multiple(N, -r.b[j], r.means + j * N, r.residual)
 
 
 cdef inline void _shrinkage(_Regression* r) noexcept nogil:
@@ -219,7 +220,7 @@ cdef inline void _note_effects(_Regression* r) noexcept nogil:
     for u in range(N):
         r.place[u] = c.effect[r.m * N + u] - r.by_class[c.unit_class[u]] * r.residual[u]
     for j in range(r.k, r.slopes):
-        add(r.place, -r.b[j], r.means + j * N, N)
+        add_multiple(N, -r.b[j], r.means + j * N, r.place)
     for u in range(N):
         r.place[u] /= r.by_class[c.classes + c.unit_class[u]]
 
@@ -234,7 +235,7 @@ cdef inline void _draw_effects(_Regression* r) noexcept nogil:
         effect[u] = r.by_class[c.classes + j] * mirrored(c, r.place[u])
         effect[u] += r.by_class[j] * r.residual[u]
     for j in range(r.k, r.slopes):
-        add(effect, r.b[j], r.means + j * N, N)
+        add_multiple(N, r.b[j], r.means + j * N, effect)
 
 
 cdef inline void _draw_spread(_Regression* r) noexcept nogil:
@@ -256,7 +257,7 @@ cdef inline double _spread_density(double x, void* context) noexcept nogil:
     cdef Chain* c = r.chain
     cdef Py_ssize_t j
     cdef double spread = exp(x), variance
-    cdef double squares = 1 + dot(r.b + r.k, r.b + r.k, c.M - 1)
+    cdef double squares = 1 + dot(c.M - 1, r.b + r.k, r.b + r.k)
     cdef double total = (c.wishart_df + c.M - 1) * x + c.wishart_scale * squares / spread
     for j in range(c.classes):
         variance = spread + r.noise / c.class_size[j]

@@ -9,10 +9,11 @@
 from libc.math cimport INFINITY, fabs, log, sqrt
 from slicing cimport slice_within
 from system_chain cimport (
-    Chain, back_substitute, dot, eliminate, invert, is_regular, lag_load, mirrored, other, regress,
-    scale, set_regression
+    Chain, back_substitute, eliminate, invert, is_regular, lag_load, mirrored, other, regress,
+    set_regression
 )
 from variates cimport exponential, gamma
+from vectors cimport dot, multiply
 
 
 cdef struct _Scaled:
@@ -35,10 +36,10 @@ cdef inline bint draw_scale(Chain* c, Py_ssize_t m) noexcept nogil:
     _error_products(c, q.products)
     regress(c.correlation, M, m, q.work, q.slopes)
     q.s = sqrt(q.work[M * M - 1])
-    scale(q.slopes, 1 / q.s, M - 1)
+    multiply(M - 1, 1 / q.s, q.slopes)
     moved = _move_slopes(&q)
     _stretch(&q)
-    scale(q.slopes, q.s, M - 1)
+    multiply(M - 1, q.s, q.slopes)
     set_regression(c.correlation, M, m, q.slopes, q.s * q.s)
     c.correlation[m * M + m] = 1
     _multiply_equation(c, m, q.factor)
@@ -49,7 +50,7 @@ cdef inline void _error_products(const Chain* c, double* out) noexcept nogil:
     cdef Py_ssize_t M = c.M, i, j
     for i in range(M):
         for j in range(i, M):
-            out[i * M + j] = out[j * M + i] = dot(c.e + i * c.n, c.e + j * c.n, c.n)
+            out[i * M + j] = out[j * M + i] = dot(c.n, c.e + i * c.n, c.e + j * c.n)
 
 
 cdef inline bint _move_slopes(_Scaled* q) noexcept nogil:
@@ -61,7 +62,7 @@ cdef inline bint _move_slopes(_Scaled* q) noexcept nogil:
     for i in range(M - 1):
         centre = q.work[i * M + M - 1] / q.s
         q.proposal[i] = centre + mirrored(
-            c, dot(q.work + i * M + i, q.slopes + i, M - 1 - i) - centre
+            c, dot(M - 1 - i, q.work + i * M + i, q.slopes + i) - centre
         )
     back_substitute(q.work, M, M - 1, q.proposal)
     return _consider(q, 1)
@@ -116,7 +117,7 @@ cdef inline double _log_prior(const _Scaled* q, double factor) noexcept nogil:
     for i in range(k):
         q.work[i] = factor * c.coef[first + i] - c.prior_mean[first + i]
     for i in range(k):
-        total -= q.work[i] * dot(c.prior_precision + (first + i) * c.K + first, q.work, k) / 2
+        total -= q.work[i] * dot(k, c.prior_precision + (first + i) * c.K + first, q.work) / 2
     if c.N:
         regress(c.covariance, c.M, q.m, q.work + c.M, q.work)
         total -= c.wishart_df * log(factor)
@@ -125,30 +126,30 @@ cdef inline double _log_prior(const _Scaled* q, double factor) noexcept nogil:
 
 
 cdef inline bint _stays_stable(const Chain* c, Py_ssize_t m, double factor) noexcept nogil:
-    cdef Py_ssize_t M = c.M, l
+    cdef Py_ssize_t M = c.M, k
     cdef double own = fabs(c.lam[m * M + m]) * c.radius[m * M + m]
-    for l in range(M):
-        if l != m and not (
-            lag_load(c, l) + (1 / factor - 1) * fabs(c.lam[l * M + m]) * c.radius[l * M + m] < 1
+    for k in range(M):
+        if k != m and not (
+            lag_load(c, k) + (1 / factor - 1) * fabs(c.lam[k * M + m]) * c.radius[k * M + m] < 1
         ):
             return False
     return own + factor * (lag_load(c, m) - own) < 1
 
 
 cdef inline void _multiply_equation(Chain* c, Py_ssize_t m, double factor) noexcept nogil:
-    cdef Py_ssize_t M = c.M, l
-    scale(c.z + m * c.n, factor, c.n)
-    scale(c.e + m * c.n, factor, c.n)
-    scale(c.lagged + m * c.channels * c.n, factor, c.channels * c.n)
-    scale(c.coef + c.first[m], factor, c.first[m + 1] - c.first[m])
-    scale(c.effect + m * c.N, factor, c.N)
-    for l in range(M):
-        if l != m:
-            c.lam[m * M + l] *= factor
-            c.lam[l * M + m] /= factor
+    cdef Py_ssize_t M = c.M, k
+    multiply(c.n, factor, c.z + m * c.n)
+    multiply(c.n, factor, c.e + m * c.n)
+    multiply(c.channels * c.n, factor, c.lagged + m * c.channels * c.n)
+    multiply(c.first[m + 1] - c.first[m], factor, c.coef + c.first[m])
+    multiply(c.N, factor, c.effect + m * c.N)
+    for k in range(M):
+        if k != m:
+            c.lam[m * M + k] *= factor
+            c.lam[k * M + m] /= factor
         if c.N:
-            c.covariance[m * M + l] *= factor
-            c.covariance[l * M + m] *= factor
+            c.covariance[m * M + k] *= factor
+            c.covariance[k * M + m] *= factor
 
 
 cdef struct _Pair:
@@ -179,7 +180,7 @@ cdef inline double _correlation_density(double x, void* context) noexcept nogil:
     for i in range(M):
         if not is_regular(1 / matrix[i * M + i]):
             return -INFINITY
-    total = -dot(matrix, c.small, M * M) / 2
+    total = -dot(M * M, matrix, c.small) / 2
     for i in range(M * M):
         matrix[i] = c.correlation[i]
     eliminate(matrix, M, M)

@@ -12,7 +12,7 @@ from spldv_py.effects.averaging import Groups
 from spldv_py.effects.changes import Change
 from spldv_py.effects.orders import power_diagonals
 from spldv_py.effects.responses import with_indirect
-from spldv_py.effects.shifts import only_at
+from spldv_py.effects.shifts import Shift, only_at
 from spldv_py.effects.system_model import Draw, Solved, SystemModel
 from spldv_py.estimators.links import PROBIT
 from spldv_py.runtime.memory import require_memory
@@ -88,7 +88,7 @@ def _effects(
     shifts = [shift for change in changes for shift in (change.step, change.to_base) if shift]
     shifts = list(dict.fromkeys(shifts))
     index, *totals = solved.everyone(shifts)
-    moves = {(): np.zeros((2, *index.shape))}
+    moves: dict[Shift, Floats] = {(): np.zeros((2, *index.shape))}
     moves |= {
         s: np.stack([total, solved.alone(s)]) for s, total in zip(shifts, totals, strict=True)
     }
@@ -133,12 +133,13 @@ def _stacked_diagonals(spatial: SystemFilter, last: int, lam: Floats) -> Floats:
     M, rows = spatial.M, spatial.periods.rows
     V = spatial.layout.V
     loadings = -spatial.loadings(lam)
-    lags = sparse.csr_array(sum(sparse.kron(loadings[:, :, p], V[p]) for p in range(1, len(V))))
+    first, *rest = (sparse.kron(loadings[:, :, p], V[p], "csr") for p in range(1, len(V)))
+    lags = sparse.csr_array(sum(rest, start=first))
     found = np.empty((last + 1, 2, M, M, len(rows)))
     for kind, turn in np.ndindex(2, M):
         # Turning the blocks' columns round brings block (m, m + turn) onto the diagonal.
         turned = np.roll(np.eye(M), turn, axis=0)
-        right = sparse.csr_array(sparse.kron(turned, V[kind * (1 + spatial.lag_place)]))
+        right = sparse.csr_array(sparse.kron(turned, V[kind * (1 + spatial.lag_place)], "csr"))
         diagonals = power_diagonals(lags, right, last)[1].reshape(last + 1, M, -1)
         found[:, kind][:, np.arange(M), (np.arange(M) + turn) % M] = diagonals
     return found[..., spatial.periods.twin]

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Floats, Ints
 from spldv_py.effects.shifts import Shift
 from spldv_py.effects.system_regressors import JointDesign
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import thread_map
 from spldv_py.samplers.system_parameters import Parameters
 from spldv_py.spatial.system_filter import SystemFilter, SystemMultiplier
@@ -40,9 +40,9 @@ class SystemModel:
 
     def mean(self, draws: Sequence[Draw], evaluate: Callable[["Solved"], Floats]) -> Floats:
         """Return the mean of those rows, without holding them all."""
-        total = 0.0
-        for part in np.array_split(np.arange(len(draws)), -(-len(draws) // (16 * self._task_size))):
-            total += sum(self._in_tasks([draws[d] for d in part], evaluate, sum))
+        size = 16 * self._task_size
+        parts = (draws[start : start + size] for start in range(0, len(draws), size))
+        total = sum(sum(self._in_tasks(part, evaluate, sum)) for part in parts)
         return np.asarray(total) / len(draws)
 
     @property
@@ -52,7 +52,6 @@ class SystemModel:
     def _in_tasks(
         self, draws: Sequence[Draw], evaluate: Callable[["Solved"], Floats], join: Callable
     ) -> list[Floats]:
-        self.spatial.layout  # noqa: B018  (analysed once, before the threads ask for it)
         size = self._task_size
         return thread_map(
             lambda start: join(
@@ -71,9 +70,18 @@ class Solved:
 
     @cached_property
     def multiplier(self) -> SystemMultiplier:
-        """S⁻¹."""
-        parameters = self.draw.parameters
-        return self.model.spatial.at(parameters.lam, parameters.correlation)
+        """S⁻¹. Equations without cross lags are kept apart, so that their zeros are exact."""
+        parameters, spatial = self.draw.parameters, self.model.spatial
+        correlation = parameters.correlation if spatial.cross else np.eye(spatial.M)
+        return spatial.at(parameters.lam, correlation)
+
+    def covariance(self) -> Floats:
+        """Return the (M, M, n) covariance of each row's latent variables, once scaled."""
+        parameters, spatial = self.draw.parameters, self.model.spatial
+        if not self.model.het:
+            return parameters.correlation[:, :, None] * self.scale
+        B = self.multiplier if spatial.cross else spatial.at(parameters.lam, parameters.correlation)
+        return B.covariance * self.scale * self.scale[:, None]
 
     @cached_property
     def scale(self) -> Floats:
@@ -133,7 +141,7 @@ class Solved:
         return self.multiplier.lag_diagonal if lagged else self.multiplier.diagonal
 
 
-def with_new_units(draws: Sequence[Draw], places: np.ndarray) -> list[Draw]:
+def with_new_units(draws: Sequence[Draw], places: Ints) -> list[Draw]:
     """Keep the effects of the units at ``places``, and draw them where that is negative."""
     # A fixed seed, so that the same call gives the same prediction.
     shape = (len(draws), len(draws[0].parameters.lam), np.count_nonzero(places < 0))
@@ -150,4 +158,4 @@ def with_new_units(draws: Sequence[Draw], places: np.ndarray) -> list[Draw]:
 def evenly(draws: Sequence[Draw], most: float) -> list[Draw]:
     """Keep at most this many draws, evenly spaced."""
     count = int(min(most, len(draws)))
-    return [draws[d] for d in np.arange(count) * len(draws) // count]
+    return [draws[d * len(draws) // count] for d in range(count)]

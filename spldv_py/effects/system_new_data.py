@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Sparse
+from spldv_py.arrays import Ints, Sparse
 from spldv_py.effects.new_units import with_fitted_means
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
@@ -54,6 +54,8 @@ def _require_same_pairs(given: Mapping, fitted: Mapping) -> None:
 def _carried(W: Sparse, fitted: System, new: Inputs) -> Sparse:
     """Give each new period the block of the same fitted one, or that which they all share."""
     old = fitted.equations[0]
+    sources: Ints
+    offsets: Ints
     if old.panel is None or new.panel is None:
         sources, offsets = np.zeros(1, dtype=np.intp), np.array([0, len(new.y)])
     else:

@@ -51,17 +51,10 @@ class SystemPrediction:
 
     def _evaluate(self, solved: Solved) -> Floats:
         if self.kind == "joint":
-            return _joint_probabilities(solved)
+            patterns = orthant_probabilities(solved.index(), solved.covariance())
+            return patterns.reshape(-1, self.model.spatial.n)
         index = solved.index() if self.observed is None else _leave_one_out(solved, self.observed)
         return index if self.kind == "link" else PROBIT.cdf(index)
-
-
-def _joint_probabilities(solved: Solved) -> Floats:
-    if solved.model.het:
-        covariance = solved.multiplier.covariance * solved.scale * solved.scale[:, None]
-    else:
-        covariance = solved.draw.parameters.correlation[:, :, None] * solved.scale
-    return orthant_probabilities(solved.index(), covariance).reshape(-1, solved.model.spatial.n)
 
 
 def _leave_one_out(solved: Solved, observed: Floats) -> Floats:

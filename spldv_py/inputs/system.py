@@ -39,6 +39,17 @@ class System:
         return [f"{inputs.response}~{name}" for inputs in self.equations for name in inputs.names]
 
     @property
+    def notes(self) -> tuple[tuple[str, str], ...]:
+        """The summary's rows: once if they hold for every equation, and otherwise by outcome."""
+        shared = set.intersection(*(set(inputs.notes) for inputs in self.equations))
+        notes = (
+            (label if (label, text) in shared else f"{label}, {inputs.response}", text)
+            for inputs in self.equations
+            for label, text in inputs.notes
+        )
+        return tuple(dict.fromkeys(notes))
+
+    @property
     def y(self) -> Floats:
         """The (M, n) responses."""
         return np.array([inputs.y for inputs in self.equations])

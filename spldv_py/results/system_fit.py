@@ -59,8 +59,7 @@ class SystemFit(BayesianFit):
         first, units = system.equations[0], None
         if first.panel and spec.effects:
             units = pd.MultiIndex.from_product([self._outcomes(system), first.panel.units])
-        notes = dict.fromkeys(note for inputs in system.equations for note in inputs.notes)
-        inputs = replace(first, response=", ".join(system.outcomes), notes=tuple(notes))
+        inputs = replace(first, response=", ".join(system.outcomes), notes=system.notes)
         super().__init__(inputs, spec, names, posterior, priors, units)
         self._system = system
 
@@ -181,12 +180,10 @@ class SystemFit(BayesianFit):
     def _draws(self) -> list[Draw]:
         chains, M = self._chains, len(self._system.equations)
         widths = [len(inputs.names) for inputs in self._system.equations]
+        values = Parameters.unpack(chains.flat[chains.subset], widths, self._spec.cross_lags)
         draws = [
-            Draw(
-                Parameters.unpack(values, widths, self._spec.cross_lags),
-                effects.reshape(M, -1) if effects.size else None,
-            )
-            for values, effects in zip(chains.flat[chains.subset], chains.unit_draws, strict=True)
+            Draw(values.take(d), effects.reshape(M, -1) if effects.size else None)
+            for d, effects in enumerate(chains.unit_draws)
         ]
         return evenly(draws, max(_MOST_EVALUATIONS / (M * self.nobs), _FEWEST_DRAWS))
 

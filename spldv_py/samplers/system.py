@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 
 from spldv_py._kernels import system as kernel
 from spldv_py.arrays import Floats, Ints
-from spldv_py.errors import EstimationError
 from spldv_py.samplers.diagnostics import ess_bulk
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, whiten
 from spldv_py.samplers.system_lags import Lags
@@ -169,11 +168,6 @@ class SystemSampler:
         self, state: State, rng: np.random.Generator, draws: int, thin: int
     ) -> tuple[Floats, Floats, float]:
         rows, effects, accepted = kernel.advance(self, state, rng, draws, thin)
-        if not np.isfinite(rows).all():
-            raise EstimationError(
-                "The chain ran off to infinity, as it can when an outcome is perfectly predicted "
-                "and the prior is nearly flat. Use the default prior, or fewer regressors."
-            )
         return self._pack(rows), effects, accepted
 
     @property

@@ -31,18 +31,23 @@ class Parameters:
         return np.concatenate(parts, axis=-1)
 
     @classmethod
-    def unpack(cls, values: Floats, widths: Sequence[int], cross: bool) -> "Parameters":
-        """Undo `pack` for one draw, whose equations have these numbers of coefficients."""
+    def unpack(cls, draws: Floats, widths: Sequence[int], cross: bool) -> "Parameters":
+        """Undo `pack` for a row per draw, given each equation's number of coefficients."""
         M = len(widths)
         sizes = [size for width in widths for size in (width, M if cross else 1)]
-        *parts, between, variances, covariances = np.split(
-            values, np.cumsum([*sizes, M * (M - 1) // 2, M])
-        )
-        lam = np.zeros((M, M))
+        ends = np.cumsum([*sizes, M * (M - 1) // 2, M])
+        *parts, between, variances, covariances = np.split(draws, ends, axis=1)
+        lam = np.zeros((len(draws), M, M))
         for m, lags in enumerate(parts[1::2]):
-            lam[m, lagged_outcomes(m, M, cross)] = lags
-        covariance = _symmetric(variances, covariances) if len(variances) else None
-        return cls(parts[::2], lam, _symmetric(np.ones(M), between), covariance)
+            lam[:, m, lagged_outcomes(m, M, cross)] = lags
+        covariance = _symmetric(variances, covariances) if variances.size else None
+        return cls(parts[::2], lam, _symmetric(np.ones((len(draws), M)), between), covariance)
+
+    def take(self, draw: int) -> "Parameters":
+        """Return one of the draws."""
+        coef = [own[draw] for own in self.coef]
+        covariance = None if self.covariance is None else self.covariance[draw]
+        return Parameters(coef, self.lam[draw], self.correlation[draw], covariance)
 
 
 def parameter_names(
@@ -72,6 +77,7 @@ def lagged_outcomes(m: int, M: int, cross: bool) -> list[int]:
 
 
 def _symmetric(diagonal: Floats, above: Floats) -> Floats:
-    matrix = np.diag(diagonal / 2)
-    matrix[np.triu_indices(len(diagonal), 1)] = above
-    return matrix + matrix.T
+    matrix = diagonal[:, :, None] * np.eye(diagonal.shape[1])
+    rows, columns = np.triu_indices(diagonal.shape[1], 1)
+    matrix[:, rows, columns] = matrix[:, columns, rows] = above
+    return matrix

@@ -97,9 +97,8 @@ def system(
     W, ids = weights_matrix(listw)
     n, cross = W.shape[0], np.ndim(lam) == 2
     spatial = SystemFilter(_terms(W, ids, pair_weights, outcomes, cross), np.array([0, n]))
-    designs = _designs(
-        coefficients, check_flag("same_regressors", same_regressors), X, periods * n, rng
-    )
+    shared = check_flag("same_regressors", same_regressors)
+    designs = _designs(coefficients, shared, X, periods * n, rng)
     with using_threads():
         _check_stable(spatial, truth.lam)
         y, effects = _draw(spatial, truth, designs, rng)
@@ -107,10 +106,8 @@ def system(
     columns = [["Intercept", *design.columns] for design in designs]
     names = parameter_names(outcomes, columns, cross, truth.covariance is not None)
     formulas = [linear_formula(y_m, own[1:]) for y_m, own in zip(outcomes, columns, strict=True)]
-    data = _table(ids, y, designs, effects)
-    return Sample(
-        formulas, data, listw, true_values(dict(zip(names, truth.pack(cross), strict=True)))
-    )
+    values = true_values(dict(zip(names, truth.pack(cross), strict=True)))
+    return Sample(formulas, _table(ids, y, designs, effects), listw, values)
 
 
 def _draw(
@@ -137,9 +134,8 @@ def _table(
 ) -> pd.DataFrame:
     """Lay out the (M, periods, n) outcomes, the regressors, and the effects."""
     outcomes = {f"y{m + 1}": values.ravel() for m, values in enumerate(y)}
-    last = {
-        f"unit_effect_y{m + 1}": row for m, row in enumerate(() if effects is None else effects)
-    }
+    rows = () if effects is None else effects
+    last = {f"unit_effect_y{m + 1}": row for m, row in enumerate(rows)}
     regressors = pd.DataFrame({name: X[name].to_numpy() for X in designs for name in X})
     lags = ["lambda", *(f"lambda_{name}" for name in outcomes)]
     data = long_panel(ids, y[0], regressors, [*outcomes, *last, "Intercept", *lags])

@@ -8,12 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise, product
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.runtime import lazy
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial import cholesky
 from spldv_py.spatial.analysis import Pattern, analyse
@@ -77,7 +78,7 @@ class SystemFilter:
 
     def gaussian(
         self, lam: Floats, correlation: Floats, index: Floats
-    ) -> tuple[Callable[[Floats], cholesky.Cholesky], Floats]:
+    ) -> tuple[Callable[[Floats], Any], Floats]:
         """Return what factors P + diag(τ), and PS⁻¹ times the (M, n) ``index``, flattened."""
         loadings, layout = self.loadings(lam), self._full_layout
         weighted = np.tensordot(np.linalg.inv(correlation), loadings, axes=1)
@@ -181,22 +182,22 @@ class SystemMultiplier:
         solved = self.factor.solve(right.reshape(M * len(periods.rows), -1)).reshape(right.shape)
         return solved[:, periods.twin, periods.copy]
 
-    @cached_property
+    @lazy.cached_property
     def covariance(self) -> Floats:
         """(M, M, n): the covariance of each row's own latent variables."""
         return self._inverse[:, :, self.spatial.layout.diagonal[self.spatial.periods.twin]]
 
-    @cached_property
+    @lazy.cached_property
     def diagonal(self) -> Floats:
         """(M, M, n): the diagonal of each block of S⁻¹."""
         return self._diagonal_times(0)
 
-    @cached_property
+    @lazy.cached_property
     def lag_diagonal(self) -> Floats:
         """The same for each block times the weights behind WX."""
         return self._diagonal_times(1 + self.spatial.lag_place)
 
-    @cached_property
+    @lazy.cached_property
     def _inverse(self) -> Floats:
         return self.factor.inverse().values[self.spatial.layout.entry]
 
@@ -208,7 +209,8 @@ class SystemMultiplier:
 
 def _reach(matrices: Sequence[Sparse], M: int) -> Sparse:
     """Mark the pairs of units that are in one row of the matrices taken together."""
-    union = sparse.csr_array(sum(sparse.csr_array(V != 0, dtype=float) for V in matrices))
+    union = sum(map(abs, matrices[1:]), start=matrices[0])
+    union.data[:] = 1
     degrees = np.diff(union.indptr).astype(float)
     # Neighbours share about half of their own neighbours; a hub's all meet, and just once.
     pairs = min(max(degrees @ degrees / 2, degrees.max() ** 2), float(len(degrees)) ** 2)

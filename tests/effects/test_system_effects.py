@@ -180,16 +180,30 @@ def test_joint_probabilities_use_each_rows_own_covariance(model):
         assert joint.loc[row, "y1=1,y2=1"] == pytest.approx(np.mean(both), abs=1e-5)
 
 
-@pytest.mark.parametrize("M", [2, 3, 4, 5])
+@pytest.mark.parametrize("M", [2, 3])
 def test_orthant_probabilities_match_scipy(M):
     rng = np.random.default_rng(M)
     mean, sd = rng.normal(size=M), rng.uniform(0.5, 2, M)
     covariance = draw_correlation(M, 1, rng) * np.outer(sd, sd)
     found = orthant_probabilities(mean[:, None], covariance[:, :, None])[..., 0]
-    for pattern in list(product([0, 1], repeat=M))[1 :: 3 ** (M - 2)]:
+    for pattern in product([0, 1], repeat=M):
         q = 1 - 2 * np.array(pattern)
-        expected = multivariate_normal(q * mean, covariance * np.outer(q, q), seed=0).cdf(0 * q)
+        moments = q * mean, covariance * np.outer(q, q)
+        expected = multivariate_normal(*moments, seed=0).cdf(0 * q)
         assert found[pattern] == pytest.approx(expected, abs=5e-5)
+
+
+@pytest.mark.parametrize("M", [4, 5])
+def test_orthant_probabilities_match_a_one_factor_integral(M):
+    rng = np.random.default_rng(M)
+    mean, loadings = rng.normal(size=M), rng.uniform(-1.5, 1.5, M)
+    covariance = np.eye(M) + np.outer(loadings, loadings)
+    found = orthant_probabilities(mean[:, None], covariance[:, :, None])[..., 0]
+    factor = np.linspace(-9, 9, 401)
+    for pattern in product([0, 1], repeat=M):
+        given = norm.cdf((2 * np.array(pattern) - 1) * (mean + np.outer(factor, loadings)))
+        expected = np.trapezoid(given.prod(axis=1) * norm.pdf(factor), factor)
+        assert found[pattern] == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("r", [-0.9999, -0.5, 0.9, 0.9999])

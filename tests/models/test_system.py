@@ -166,6 +166,16 @@ def test_what_a_fit_shows():
     assert "have not converged" in text
 
 
+def test_without_cross_lags_a_variable_moves_only_its_own_outcomes():
+    labelled = SMALL.data.assign(y2=np.where(SMALL.data.y2, "yes", "no"))
+    found = short(data=labelled)
+    assert (found.impacts().tidy().loc[:, "y1", "x2"][["estimate", "std_error"]] == 0).all().all()
+    assert "Outcome coding, y2" in str(found.summary())
+    joint = found.predict(type="joint")
+    together = joint["y1=1,y2=1"] - found.predict().prod(axis="columns")
+    assert together.mean() * found.params["corr(y1,y2)"] > 0
+
+
 def test_identical_outcomes_give_a_correlation_near_one():
     found = short(["y1 ~ x1", "y2 ~ x1"], SMALL.data.assign(y2=SMALL.data.y1), draws=200, burn=300)
     assert np.isfinite(found.tidy()).all().all()

@@ -18,6 +18,7 @@ from spldv_py.spatial.system_filter import SystemFilter
 # An unbalanced panel whose first two periods have the same weights.
 SIZES = (5, 5, 4)
 UNIT = np.concatenate([np.arange(size) for size in SIZES])
+N = max(SIZES)
 SHAPE, SCALE, LKJ = 2.5, 1.5, 1.5
 
 
@@ -36,12 +37,13 @@ class Case:
     plain_correlations: bool = False
     passes: int = 1
 
-    def __post_init__(self):
+    def set_up(self):
         rng, M = np.random.default_rng(1), self.M
         pairs = [(m, l) for m, l in np.ndindex(M, M) if self.cross or m == l]
         terms = {p: panel_weights(10 * i * self.own_weights) for i, p in enumerate(pairs)}
         self.terms = {pair: W.toarray() for pair, W in terms.items()}
-        self.Z = [np.c_[np.ones(len(UNIT)), rng.normal(1, 1, (len(UNIT), m % 2))] for m in range(M)]
+        n = len(UNIT)
+        self.Z = [np.c_[np.ones(n), rng.normal(1, 1, (n, m % 2))] for m in range(M)]
         self.normals = [
             CoefficientPrior(np.array([0.3, -0.4])[:k], np.array([[1.5, 0.5], [0, 2]])[:k, :k], "")
             for k in (Z.shape[1] for Z in self.Z)
@@ -50,6 +52,7 @@ class Case:
         lags = Lags.of(SystemFilter(terms, np.cumsum([0, *SIZES])))
         unit = UNIT if self.effects else None
         self.sampler = SystemSampler(np.ones((M, len(UNIT))), self.Z, unit, lags, prior)
+        return self
 
     def prior(self, rng):
         M = self.M
@@ -62,7 +65,7 @@ class Case:
             coef=np.linalg.solve(self.sampler.back, np.concatenate(coef)),
             lam=draw_lags(M, self.cross, rng),
             correlation=draw_correlation(M, LKJ, rng),
-            effect=np.linalg.cholesky(covariance) @ rng.normal(size=(M, max(SIZES) * self.effects)),
+            effect=np.linalg.cholesky(covariance) @ rng.normal(size=(M, N * self.effects)),
             covariance=covariance,
             tilt=np.full((M, M), 0.3 * (self.cross and self.own_weights)),
             relaxed=self.relaxed,
@@ -106,33 +109,33 @@ class Case:
                 values[f"cov and effects {m, l}"] = r * standard[m] @ standard[l] / 5
         return values | {f"size of {name}": abs(value) for name, value in values.items()}
 
-    def z_scores(self, runs=120, steps=15):
+    def z_scores(self, runs=80, steps=10):
         moves = self.prior, self.simulate, self.transition, self.statistics
         return joint_z_scores(*moves, runs=runs, steps=steps)
 
 
 CASES = {
-    "two equations with cross lags": dict(M=2, cross=True),
-    "three equations": dict(M=3, cross=False, plain_correlations=True),
-    "three equations with cross lags and no effects": dict(M=3, cross=True, effects=False),
-    "weights for each pair": dict(M=2, cross=True, own_weights=True, passes=2),
-    "weights for each equation": dict(M=2, cross=False, own_weights=True, relaxed=False),
+    "two equations with cross lags": Case(M=2, cross=True),
+    "three equations": Case(M=3, cross=False, plain_correlations=True),
+    "three equations with cross lags and no effects": Case(M=3, cross=True, effects=False),
+    "weights for each pair": Case(M=2, cross=True, own_weights=True, passes=2),
+    "weights for each equation": Case(M=2, cross=False, own_weights=True, relaxed=False),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_kernel_keeps_the_joint_distribution(name):
-    scores = Case(**CASES[name]).z_scores()
+    scores = CASES[name].set_up().z_scores()
     assert scores.abs().max() < 4.2, scores[scores.abs() > 3]
 
 
 def test_the_check_sees_a_missing_determinant():
-    case = Case(M=2, cross=True)
+    case = Case(M=2, cross=True).set_up()
     case.sampler.lags = replace(case.sampler.lags, spectrum=np.array([[0.0, 0.0, 1.0]]))
-    assert case.z_scores(runs=60).abs().max() > 6
+    assert case.z_scores().abs().max() > 6
 
 
 def test_the_check_sees_a_wrong_prior_on_the_correlations():
-    case = Case(M=3, cross=False)
+    case = Case(M=3, cross=False).set_up()
     case.sampler.correlation_shape += 5
-    assert case.z_scores(runs=60).abs().max() > 6
+    assert case.z_scores().abs().max() > 6

@@ -22,7 +22,7 @@ def test_frequencies_match_the_dense_model():
         pair_weights={("y1", "y2"): other.iloc[::-1, ::-1]},
     ).data  # fmt: skip
     terms = dict.fromkeys(np.ndindex(2, 2), W.toarray()) | {(0, 1): OTHER.toarray()}
-    index = [[0.2], [-0.1]] + data[["unit_effect_y1", "unit_effect_y2"]][:6].to_numpy().T
+    index = (data.filter(like="unit_effect")[:6].to_numpy() + np.array([0.2, -0.1])).T
     mean, covariance = latent_moments(terms, lam, [[1, -0.5], [-0.5, 1]], index)
     shares = data.assign(both=data.y1 * data.y2).groupby("unit")[["y1", "y2", "both"]].mean()
     marginal = norm.cdf(mean / np.sqrt(np.diag(covariance)))
