@@ -70,10 +70,13 @@ class Objective:
             if step is None:
                 return None
             size = float(np.linalg.norm(point.node.X @ step))
-            if size**2 < tol:  # Newton's method squares the error
-                return point if size < tol else self.at(point.node, point.coef + step)
             if (better := self._descend(point, step, size)) is None:
                 return None
+            # Newton's method squares the error, but a lopsided weighting magnifies what is left.
+            if size < tol or (
+                size**2 < tol and abs(better.value - point.value) < tol * point.value
+            ):
+                return better
             point = better
             tick(0)
         return None
@@ -87,6 +90,12 @@ class Objective:
         rest, coef = column - basis @ along, -to_coef @ along
         speed = float(np.linalg.norm(index_slope + point.node.X @ coef))
         return Tangent(coef, float(rest @ point.r), float(rest @ rest), speed)
+
+    def whole_jacobian(self, point: Point, error: float) -> Floats:
+        """Return the derivative of r in the coefficients and λ."""
+        index_slope = self.form.index_slope(point.node, point.coef, error)
+        column = self.root @ self._lambda_column(point, index_slope)
+        return np.column_stack([self._jacobian(point), column])
 
     def _descend(self, point: Point, step: Floats, size: float) -> Point | None:
         # Far steps land where the link is flat, and the way back from there is slow.
@@ -111,7 +120,9 @@ class Objective:
         step = -to_coef @ gradient
         if np.linalg.norm(point.node.X @ step) > 0.3 * np.sqrt(len(self.y)):
             return step
-        weights = point.moments.bend * (self.Q @ (point.r @ self.root))
+        # Use the residuals that the step will leave: under a lopsided weighting, the part that it
+        # removes would swamp the curvature.
+        weights = point.moments.bend * (self.Q @ ((point.r - basis @ gradient) @ self.root))
         values, vectors = np.linalg.eigh(to_coef.T @ weighted_gram(point.node.X, weights) @ to_coef)
         return -to_coef @ vectors @ (gradient @ vectors / np.maximum(abs(1 + values), 1e-3))
 

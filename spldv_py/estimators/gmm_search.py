@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
@@ -18,7 +20,8 @@ Limits = tuple[float, float]
 _MARGIN = 1e-3
 # The last step follows a tangent, which is exact to 1e-10 within this share of σ's length scale.
 _TANGENT_REACH = 1e-5
-_MOST_FAILURES = 4
+# A minimum can lie just short of where the coefficients diverge, so a few such trials are normal.
+_MOST_FAILURES = 8
 _NO_LIMITS = (-math.inf, math.inf)
 
 _CONVERGED = "the last step was below the tolerance"
@@ -55,6 +58,43 @@ class Search:
         """Find a minimum, an admissible one if the objective has one on the way from ``start``."""
         if self.maxiter == 0:
             return Ending(start, 0, "maxiter=0 evaluates the model at its starting values")
+        ending = self._by_profile(start)
+        if ending.message == _DIVERGED:
+            again = self._by_profile(self._jointly(start))
+            return again if again.converged else ending
+        return ending
+
+    def _jointly(self, start: Point) -> Point:
+        """Move λ and the coefficients together, at the cost of a factorisation for every step.
+
+        A badly scaled weighting can leave the coefficients with no finite minimum at the starting
+        λ, though there is one close by.
+        """
+        objective, edge = self.objective, (1 - _MARGIN) * self.objective.form.unit
+        if not (abs(start.lam) < edge and start.value > 0):
+            return start
+
+        @lru_cache(maxsize=1)
+        def point(*theta: float) -> Point:
+            return objective.at(objective.form.node(float(theta[-1])), np.array(theta[:-1]))
+
+        def residuals(theta: Floats) -> Floats:
+            return point(*theta).r if abs(theta[-1]) < edge else np.full_like(start.r, np.inf)
+
+        def jacobian(theta: Floats) -> Floats:
+            return objective.whole_jacobian(point(*theta), ACCURATE)
+
+        found = least_squares(
+            residuals,
+            np.append(start.coef, start.lam),
+            jacobian,
+            x_scale="jac",
+            gtol=None,
+            max_nfev=self.maxiter,
+        )
+        return point(*found.x)
+
+    def _by_profile(self, start: Point) -> Ending:
         form = self.objective.form
         point = self._settled(start) or self._visit(0.0, start.coef)
         if point is None:
@@ -121,7 +161,7 @@ class Search:
     ) -> Ending | None:
         if abs(step) * tangent.speed < self.tol:
             return Ending(point, iteration, _CONVERGED)
-        if (limits[step > 0] - point.lam) * step <= 0:
+        if (limits[int(step > 0)] - point.lam) * step <= 0:
             return Ending(point, iteration, _AT_LIMIT)
         if abs(step) < min(_TANGENT_REACH, 10 * self.tol) * self.objective.form.length(point.node):
             last = self.objective.at(point.node, point.coef + step * tangent.coef, step)
@@ -163,7 +203,7 @@ def _approach(lam: float, step: float, radius: float, limits: Limits) -> float:
 
     The profile is much nearer to a parabola on that scale. Either limit is reached in stages.
     """
-    limit = limits[step > 0]
+    limit = limits[int(step > 0)]
     room, headroom = abs(limit - lam), limits[1] - lam
     if min(abs(step), radius) > room and room < 10 * _MARGIN * abs(limit):
         return limit

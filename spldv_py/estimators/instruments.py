@@ -36,7 +36,7 @@ class Instruments:
     @property
     def parameter_map(self) -> Floats:
         """The matrix that turns (coefficients of `regressors`, λ) into (those of Z, λ)."""
-        return linalg.block_diag(triangular_inverse(self.R[: self.k, : self.k]), 1.0)
+        return linalg.block_diag(triangular_inverse(self.R[: self.k, : self.k]), np.eye(1))
 
 
 def spatial_lags(W: Sparse, X: Floats, order: int) -> Floats:
@@ -92,7 +92,7 @@ def _triangle(H: Floats) -> Floats:
     rows = max(_ROWS_AT_ONCE, 4 * H.shape[1])
     if len(H) > rows:
         H = np.vstack([np.linalg.qr(H[i : i + rows], mode="r") for i in range(0, len(H), rows)])
-    return np.linalg.qr(H, mode="r")
+    return np.asarray(np.linalg.qr(H, mode="r"))
 
 
 def _independent_columns(R: Floats, always: int) -> list[int]:

@@ -6,11 +6,12 @@ from typing import Any, Literal
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import EstimationError, InputError
+from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.estimators.gmm import MAXITER, GMMSettings, default_start, estimate_gmm
 from spldv_py.estimators.instruments import build_instruments
 from spldv_py.estimators.links import LINKS
 from spldv_py.estimators.plain import fit_plain
+from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.keywords import checked_keywords
 from spldv_py.inputs.options import check_choice, check_count, check_flag, check_number
 from spldv_py.inputs.parameters import check_start
@@ -21,6 +22,8 @@ from spldv_py.results.specification import Specification
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
+
+_LARGEST_TERM = 1e10
 
 
 @checked_keywords
@@ -147,7 +150,7 @@ def sbinary_gmm(
     spec = Specification("SAR", check_choice("link", link, LINKS), options)
     observe = _print_iteration if check_flag("verbose", verbose) else None
     check_flag("print_init", print_init)
-    with using_threads(n_jobs), progress_bar(progress, "GMM", unit="factorisation"):
+    with using_threads(n_jobs), progress_bar(progress, "GMM", unit="pass"):
         inputs = prepare(
             formula,
             data,
@@ -165,7 +168,7 @@ def sbinary_gmm(
             inputs.Z, inputs.W, inputs.names, inputs.intercept, spec.nins
         )
         plain = fit_plain(inputs.y, instruments.regressors, settings.link)
-        given = _checked_start(start, names, spatial, settings)
+        given = _checked_start(start, inputs, spatial, settings)
         first = np.where(
             np.isnan(given), default_start(inputs.y, plain, instruments, spatial), given
         )
@@ -190,9 +193,16 @@ def _settings(spec: Specification) -> GMMSettings:
 
 
 def _checked_start(
-    start: object, names: Sequence[str], spatial: SpatialFilter, settings: GMMSettings
+    start: object, inputs: Inputs, spatial: SpatialFilter, settings: GMMSettings
 ) -> Floats:
+    names = parameter_names(inputs)
     given = check_start(start, names)
+    sizes = np.append(np.abs(inputs.Z).max(axis=0), 1 / spatial.safe_bounds[1])
+    if (absurd := np.abs(given) > _LARGEST_TERM / sizes).any():
+        raise InputError(
+            f"start is too large to compute with for {listing(np.array(names)[absurd])}. Give "
+            "values of the size that you expect the estimates to have, or leave start out."
+        )
     if np.isnan(lam := float(given[-1])) or spatial.admits(lam):
         return given
     low, high = spatial.bounds

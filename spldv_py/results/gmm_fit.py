@@ -138,10 +138,16 @@ class GMMFit(InstrumentedFit):
         return {"objective": self.objective}
 
     def _notes(self) -> list[str]:
-        return [
+        notes = [
             'vce="robust" (R\'s default) and "efficient" treat neighbours\' residuals as '
             'independent, so their intervals are too narrow. vce="spatial" allows for dependence.'
         ]
+        if self._settings.identity_first and not self.converged:
+            notes.append(
+                'Under winitial="identity" a regressor in large units dominates the objective. '
+                'Rescale it, or use winitial="optimal".'
+            )
+        return notes
 
     def _boundary_advice(self) -> str:
         if self._filter.admits(float(self._estimate[-1])):
@@ -169,7 +175,8 @@ class GMMFit(InstrumentedFit):
 
     def _efficient(self, *, tol_solve: float | None = None) -> Floats:
         self._require_two_steps('vce="efficient"', 'vce="robust"')
-        return self._sandwich(np.linalg.inv(self._gmm.root.T @ self._gmm.root), tol_solve)
+        factor = triangular_inverse(self._gmm.root.T)
+        return self._sandwich(factor.T @ factor, tol_solve)
 
     def _spatial(
         self, *, reps: int = 1000, seed: Seed = 0, tol_solve: float | None = None

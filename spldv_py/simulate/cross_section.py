@@ -54,8 +54,8 @@ def binary(
     link : {"probit", "logit"}
         Standard normal or standard logistic errors.
     X : DataFrame or array of shape (n, slopes), optional
-        The regressors, without an intercept; by default standard normal, called x1, x2, ...
-        A frame is matched to the weights as an estimator's data is.
+        The regressors; by default standard normal, called x1, x2, ... A leading column of ones
+        is the intercept, and can be left out. A frame is matched to the weights as an estimator's data is.
     seed : int or Generator
 
     Returns

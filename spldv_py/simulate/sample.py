@@ -84,6 +84,8 @@ def regressor_frame(X: Any, rows: int, columns: int, rng: np.random.Generator) -
         frame = pd.DataFrame(X).astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"X must be a table or an array of numbers: {error}") from None
+    if frame.shape == (rows, columns + 1) and (frame.iloc[:, 0] == 1).all():
+        frame = frame.iloc[:, 1:]  # a design matrix, with its intercept
     if frame.shape != (rows, columns):
         raise InputError(
             f"X has shape {frame.shape}, and the weights and coefficients call for "

@@ -82,6 +82,18 @@ def test_a_poor_start_reaches_the_same_estimate(start, link):
     assert_same(found, two_step(FORMULA, DATA, W, link=link))
 
 
+@pytest.mark.parametrize("scale", [1e3, 1e6])
+@pytest.mark.parametrize("seed", [2, 3])
+def test_identity_weighting_finds_a_minimum_that_the_starting_lambda_hides(seed, scale):
+    links = knn_weights(120, seed=seed)
+    data = probit_sample(links, seed=seed)
+    fit = sp.sbinary_gmm(FORMULA, data.assign(x1=scale * data["x1"]), links, winitial="identity")
+    dense = DenseGMM(fit.y, fit.X / [1, scale, 1], links, fit.H)
+    expected = dense.minimise(np.array([0.2, 1, -0.5, 0.5]), np.eye(7))
+    assert fit.converged
+    assert_allclose(fit.params * [1, scale, 1, 1], expected, atol=1e-4)
+
+
 def test_only_verbose_prints(capsys):
     two_step(FORMULA, DATA, W)
     assert capsys.readouterr().out == ""
@@ -230,6 +242,7 @@ def test_the_search_passes_minus_one_when_the_weights_admit_it():
         ({"s.matrix": "iid"}, "Did you mean 's_matrix'"),
         ({"start": [0, 1]}, "4 parameters"),
         ({"start": {"lambda": 1.5}, "cons_opt": True}, "outside the admissible"),
+        ({"start": {"x1": 1e200}}, "too large to compute with for x1"),
         ({"start": {"lambda": 1.0}}, "start has lambda = 1"),
     ],
     ids=str,

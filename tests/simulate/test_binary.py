@@ -17,15 +17,21 @@ COEF = [0.2, 1.0, -0.5]
 def test_outcomes_follow_the_model_without_a_factorisation(model, name, link, monkeypatch):
     monkeypatch.delattr(spatial_filter, "Precision")
     options = {"coef": COEF, "lam": 0.9, "model": model, "link": link, "X": X}
-    sample, rng = (
-        sp.simulate.binary(W, seed=np.random.default_rng(5), **options),
-        np.random.default_rng(5),
-    )
+    sample = sp.simulate.binary(W, seed=np.random.default_rng(5), **options)
+    rng = np.random.default_rng(5)
     noise = rng.standard_normal(200) if link == "probit" else rng.logistic(size=200)
     B, index = np.linalg.inv(np.eye(200) - 0.9 * W.toarray()), COEF[0] + X @ COEF[1:]
     latent = B @ (index + noise) if model == "SAR" else index + B @ noise
     assert_array_equal(sample.data["y"], latent > 0)
     assert sample.truth.to_dict() == {"Intercept": 0.2, "x1": 1.0, "x2": -0.5, name: 0.9}
+
+
+def test_a_design_matrix_may_bring_its_intercept():
+    bare, whole = (
+        sp.simulate.binary(W, coef=COEF, lam=0.5, X=given)
+        for given in (X, np.column_stack([np.ones(200), X]))
+    )
+    assert whole.data.equals(bare.data)
 
 
 def test_a_seed_fixes_the_sample():

@@ -47,10 +47,10 @@ def test_a_study_survives_the_loss_of_a_worker(client, tmp_path):
     weights, home, lost = W, os.getpid(), tmp_path / "lost"
 
     def generate(rng):
-        if os.getpid() != home and rng.bit_generator.seed_seq.spawn_key == (9,):
-            if not lost.exists():
-                lost.write_text(str(os.getpid()))
-                os._exit(1)
+        doomed = os.getpid() != home and rng.bit_generator.seed_seq.spawn_key == (9,)
+        if doomed and not lost.exists():
+            lost.write_text(str(os.getpid()))
+            os._exit(1)
         return sp.simulate.binary(weights, coef=[0, 1], lam=0.4, seed=rng)
 
     def fit(sample):
