@@ -84,14 +84,12 @@ class Search:
         def jacobian(theta: Floats) -> Floats:
             return objective.whole_jacobian(point(*theta), ACCURATE)
 
-        found = least_squares(
-            residuals,
-            np.append(start.coef, start.lam),
-            jacobian,
-            x_scale="jac",
-            gtol=None,
-            max_nfev=self.maxiter,
-        )
+        first = np.append(start.coef, start.lam)
+        # If the coefficients diverge after all, the Jacobian underflows on the way.
+        with np.errstate(all="ignore"):
+            found = least_squares(
+                residuals, first, jacobian, x_scale="jac", gtol=None, max_nfev=self.maxiter
+            )
         return point(*found.x)
 
     def _by_profile(self, start: Point) -> Ending:

@@ -55,7 +55,8 @@ def binary(
         Standard normal or standard logistic errors.
     X : DataFrame or array of shape (n, slopes), optional
         The regressors; by default standard normal, called x1, x2, ... A leading column of ones
-        is the intercept, and can be left out. A frame is matched to the weights as an estimator's data is.
+        is the intercept, and can be left out. A frame is matched to the weights as an
+        estimator's data is.
     seed : int or Generator
 
     Returns
