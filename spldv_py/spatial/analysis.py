@@ -77,7 +77,7 @@ class Pattern:
         waves = np.split(by_wave, np.flatnonzero(np.diff(wave[by_wave])) + 1)
         return [_tasks(nodes, root[nodes], work[nodes], grain) for nodes in waves]
 
-    def entries_of(self, matrix: sparse.sparray) -> Floats:
+    def entries_of(self, matrix: Sparse | sparse.csc_array) -> Floats:
         """Read an n × n matrix at the entries; its values elsewhere are ignored."""
         if matrix.shape != (len(self.order),) * 2:
             raise ValueError("the matrix does not have the size of the pattern")
@@ -139,7 +139,7 @@ def _tasks(nodes: Ints, root: Ints, work: Floats, grain: float) -> list[Ints]:
     return np.split(nodes, starts[np.flatnonzero(np.diff(middle // share)) + 1])
 
 
-def _structure(matrix: sparse.sparray) -> tuple[Ints, Ints]:
+def _structure(matrix: Sparse | sparse.csc_array) -> tuple[Ints, Ints]:
     return (
         np.ascontiguousarray(matrix.indptr, np.int64),
         np.ascontiguousarray(matrix.indices, np.intc),

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from spldv_py.arrays import Floats, Sparse
@@ -104,10 +105,10 @@ class SeriesMultiplier:
         """diag(BW)."""
         return self._sum(self._series.lag_diagonal)
 
-    def _sum(self, terms: Floats) -> Floats:
-        return np.asarray(polyval(self.lam, terms), dtype=float)
+    def _sum(self, terms: ArrayLike) -> Floats:
+        return np.asarray(polyval(self.lam, np.asarray(terms)), dtype=float)
 
-    def _horner(self, W: sparse.sparray, x: Floats) -> Floats:
+    def _horner(self, W: Sparse | sparse.csc_array, x: Floats) -> Floats:
         total = np.array(x, dtype=float)
         for _ in range(self._series.degree):
             total = x + self.lam * (W @ total)
