@@ -18,7 +18,7 @@ from numpy.random cimport bitgen_t
 from scipy.linalg.cython_blas cimport dgemv
 
 from frailty cimport Gaussian, colour, exponentiate, factorise, pull_back, times_root
-from variates cimport bit_source, exponential, normal, uniform
+from variates cimport bit_source, exponential, gamma, normal, uniform
 from vectors cimport dot
 
 cdef int ONE = 1, MOST_STEPS = 40
@@ -208,6 +208,8 @@ cdef class Chain:
         self.move_latent(rate)
         if self.model.sites:
             self.move_covariance(rate)
+        if self.model.spatial and self.hyper[2] < 1 and uniform(self.bits) < 0.5:
+            self.redraw_range()
 
     cdef void move_latent(self, double rate) noexcept nogil:
         """Travel about a quarter turn, which leaves a normal independent of where it started."""
@@ -258,25 +260,40 @@ cdef class Chain:
         cdef double turn = 2 * M_PI * uniform(self.bits) if rate else DRIFT * normal(self.bits)
         self.tuning[HEADING] = fmod(self.tuning[HEADING] + turn, 2 * M_PI)
         cdef double u = cos(self.tuning[HEADING]), v = sin(self.tuning[HEADING])
-        cdef double length = 0.6 + 0.8 * uniform(self.bits), gain = -INFINITY, first, second
+        cdef double length = 0.6 + 0.8 * uniform(self.bits)
         if not self.model.spatial:
             u, v = (1 if u > 0 else -1), 0
-        first = self.tuning[ROOT_00] * u
-        second = self.tuning[ROOT_10] * u + self.tuning[ROOT_11] * v
+        cdef double first = self.tuning[ROOT_00] * u
+        cdef double second = self.tuning[ROOT_10] * u + self.tuning[ROOT_11] * v
         cdef double log_sd = self.psi[0] + length * first, log_reach = self.psi[1] + length * second
-        if self.approximate(&self.rival, log_sd, log_reach):
-            memcpy(self.there.w, self.here.w, self.size * sizeof(double))
-            self.model.evaluate(&self.there, &self.rival, &self.row[0])
-            gain = self.there.density + self.log_prior(log_sd, log_reach)
-            gain -= self.here.density + self.log_prior(self.psi[0], self.psi[1])
-        if gain > -exponential(self.bits):
-            self.psi[0], self.psi[1] = log_sd, log_reach
-            self.here, self.there = self.there, self.here
-            self.gaussian, self.rival = self.rival, self.gaussian
-        else:
+        cdef double gain = self.weigh(log_sd, log_reach) + self.log_prior(log_sd, log_reach)
+        gain -= self.log_prior(self.psi[0], self.psi[1])
+        if not self.decide(gain, log_sd, log_reach):
             self.tuning[HEADING] += M_PI
         if rate:
             self.stretch(first, second, fmin(1.5 * rate, 1) * (_chance(gain) - METROPOLIS_TARGET))
+
+    cdef void redraw_range(self) noexcept nogil:
+        """Propose from a prior of shape below 1, whose tail in log φ is too long to walk."""
+        cdef double log_reach = log(self.hyper[3] * gamma(self.bits, self.hyper[2]))
+        self.decide(self.weigh(self.psi[0], log_reach), self.psi[0], log_reach)
+
+    cdef double weigh(self, double log_sd, double log_reach) noexcept nogil:
+        """Return the gain in log density, but for ψ's prior, of moving there with the same w."""
+        if not self.approximate(&self.rival, log_sd, log_reach):
+            return -INFINITY
+        memcpy(self.there.w, self.here.w, self.size * sizeof(double))
+        self.model.evaluate(&self.there, &self.rival, &self.row[0])
+        return self.there.density - self.here.density
+
+    cdef bint decide(self, double gain, double log_sd, double log_reach) noexcept nogil:
+        """Accept or refuse the ψ that was weighed last."""
+        if not gain > -exponential(self.bits):
+            return False
+        self.psi[0], self.psi[1] = log_sd, log_reach
+        self.here, self.there = self.there, self.here
+        self.gaussian, self.rival = self.rival, self.gaussian
+        return True
 
     cdef void stretch(self, double first, double second, double amount) noexcept nogil:
         """Add to the proposal's covariance along the last step (Vihola 2012)."""

@@ -18,7 +18,7 @@ from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
 UNITS, PERIODS = 7, 5
 SITE = np.array([0, 1, 2, 3, 4, 5, 2])  # two units share a location
 MEAN, SD = np.array([0.3, 0.5, -1.5]), np.array([0.5, 0.7, 0.6])
-VARIANCE, RANGE = VariancePrior(3.0, 2.0), RangePrior(2.0, 0.25)
+VARIANCE, RANGE = VariancePrior(3.0, 2.0), RangePrior(0.9, 0.5)  # below 1, every move is in use
 _rng = np.random.default_rng(0)
 DISTANCE = cdist(*[_rng.random((6, 2))] * 2)
 X = _rng.standard_normal((PERIODS, UNITS))
@@ -164,10 +164,10 @@ def test_the_joint_distribution_is_preserved(kind, runs):
     assert z_scores(kind, frailties_of(kind), runs).abs().max() < 3.5
 
 
-def test_the_joint_test_catches_a_forgotten_jacobian():
-    """Leaving out that of log φ lowers the range's shape by one."""
-    broken = frailties_of("spatial", reach=replace(RANGE, shape=RANGE.shape - 1))
-    assert z_scores("spatial", broken, 100).abs().max() > 4.5
+def test_the_joint_test_catches_a_wrong_jacobian():
+    """Counting that of log φ twice raises the range's shape by one."""
+    broken = frailties_of("spatial", reach=replace(RANGE, shape=RANGE.shape + 1))
+    assert z_scores("spatial", broken, 60).abs().max() > 4.5
 
 
 def test_simulation_based_calibration_with_spatial_frailty():
