@@ -29,6 +29,7 @@ from spldv_py.results.bayesian import BayesianFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.specification import Specification
 from spldv_py.results.tables import posterior_table
+from spldv_py.results.with_impacts import WithImpacts
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
 from spldv_py.samplers.chains import Posterior
@@ -41,11 +42,12 @@ _MOST_EVALUATIONS = 3_000_000
 _FEWEST_DRAWS = 100
 
 
-class SystemFit(BayesianFit):
+class SystemFit(WithImpacts, BayesianFit):
     """The posterior of several spatial probits.
 
     ``y`` has a column for each outcome, ``X`` one for each coefficient, and ``unit_effects`` is
-    indexed by outcome and unit.
+    indexed by outcome and unit. The frames of ``impacts()`` are indexed by outcome and variable; a
+    variable moves in every equation that has it.
     """
 
     def __init__(
@@ -79,45 +81,19 @@ class SystemFit(BayesianFit):
         Z = np.hstack([inputs.Z for inputs in self._system.equations])
         return self._inputs.labelled(Z, columns=self._system.columns)
 
-    @checked_keywords
-    def impacts(
-        self,
-        *,
-        vcov: Any = None,
-        vce: str | None = None,
-        het: bool = True,
-        atmeans: bool = False,
-        type: str = "mc",
-        R: int = 100,
-        approximation: bool = False,
-        pw: int = 5,
-        tol: float = 1e-6,
-        empirical: bool = False,
-        seed: int | np.random.Generator = 0,
-        variables: str | Sequence[str] | None = None,
-        change: Mapping[str, tuple[Any, Any]] | None = None,
-        by: str | None = None,
+    def _impacts(
+        self, options: ImpactOptions, vcov: Any, vce: Any, variables: Any, change: Any, by: Any
     ) -> Impacts:
-        """Return each variable's total, direct and indirect effect on each outcome.
-
-        A variable moves in every equation that has it. The frames are indexed by outcome and
-        variable, and `spldv_py.impacts` explains the options.
-        """
-        options = ImpactOptions.check(
-            het=het, atmeans=atmeans, type=type, R=R, approximation=approximation, pw=pw,
-            tol=tol, empirical=empirical, seed=seed,
-        )  # fmt: skip
         refuse_covariance_options(options, vcov, vce)
         if options.approximation:
             raise InputError(
                 "A system's impacts use the exact multiplier. Leave approximation out."
             )
-        with using_threads(), progress_bar(None, "Impacts"):
-            model = _model(self._system, het=options.het, atmeans=options.atmeans)
-            rows = changes(model.design.inputs, variables, change)
-            rows = contrasts_at_means(rows) if options.atmeans else rows
-            effects = SystemEffects(model, rows, Groups.of(self._inputs, by), self._draws())
-            inference = partial(posterior_table, effects.averages())
+        model = _model(self._system, het=options.het, atmeans=options.atmeans)
+        rows = changes(model.design.inputs, variables, change)
+        rows = contrasts_at_means(rows) if options.atmeans else rows
+        effects = SystemEffects(model, rows, Groups.of(self._inputs, by), self._draws())
+        inference = partial(posterior_table, effects.averages())
         labels = pd.Index([row.label for row in rows], name="variable")
         index = pd.MultiIndex.from_product([self._outcomes(self._system), labels])
         notes = [f"Warning: {message}" for message in self._warnings]
