@@ -59,30 +59,38 @@ class ParameterDraws:
 class Stencil:
     """The parameter vectors at which the delta method evaluates a function.
 
-    The estimate comes first, then a step up and a step down in each free parameter.
+    The estimate comes first, then a step up and a step down along each column of a root of the
+    covariance. Steps in one parameter at a time would leave errors that do not cancel when the
+    regressors are nearly collinear, as a year and its square are.
     """
 
     points: Floats
     steps: Floats
-    vcov: Floats
 
     @classmethod
     def around(
         cls, estimate: Estimate, Z: Floats, spatial: SpatialFilter, step: float = _RELATIVE_STEP
     ) -> "Stencil":
         """Choose steps that move the index alike, whatever the units of Z and W."""
-        theta = estimate.theta
-        steps = np.append(step / column_sizes(Z), _lambda_step(spatial, theta[-1], step))
-        free = np.flatnonzero(np.diag(estimate.vcov))
-        moves = np.diag(steps)[free]
-        points = np.vstack([theta, theta + moves, theta - moves])
-        return cls(points, steps[free], estimate.vcov[np.ix_(free, free)])
+        theta, root = estimate.theta, _covariance_root(estimate.vcov)
+        in_lambda = np.abs(root[-1]) / _lambda_step(spatial, theta[-1], step)
+        steps = 1 / np.maximum(column_sizes(Z @ root[:-1]) / step, in_lambda)
+        moves = (root * steps).T
+        return cls(np.vstack([theta, theta + moves, theta - moves]), steps)
 
     def std_error(self, values: Floats) -> Floats:
         """Return the standard errors of m quantities, given their (points, m) values."""
         up, down = np.split(values[1:], 2)
-        slopes = (up - down) / (2 * self.steps[:, None])
-        return np.sqrt(np.maximum(np.einsum("jm,jm->m", self.vcov @ slopes, slopes), 0))
+        return np.linalg.norm((up - down) / (2 * self.steps[:, None]), axis=0)
+
+
+def _covariance_root(vcov: Floats) -> Floats:
+    """Return R with RR′ = vcov. Only one column moves λ, since a new λ costs a factorisation."""
+    free = np.flatnonzero(np.diag(vcov))
+    values, vectors = correlation_spectrum(vcov)
+    root = np.zeros((len(vcov), len(free)))
+    root[free] = np.sqrt(np.diag(vcov)[free, None]) * vectors * np.sqrt(np.maximum(values, 0))
+    return np.linalg.qr(root[::-1].T, mode="r").T[::-1]
 
 
 def column_sizes(Z: Floats) -> Floats:

@@ -9,7 +9,7 @@ from spldv_py.errors import EstimationError, listing
 
 _REMEDY = (
     "Look for regressors that are nearly collinear or that predict the response perfectly, "
-    "and simplify the formula."
+    "and simplify the formula. Centre a variable such as the year before taking its powers."
 )
 
 

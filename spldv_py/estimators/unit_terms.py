@@ -15,6 +15,7 @@ from spldv_py.estimators.draws import uniform_blocks, workspace
 from spldv_py.estimators.factors import dense_factors, sparse_factors
 from spldv_py.estimators.latent import LatentModel
 from spldv_py.estimators.proposals import Proposer, textbook
+from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import tick
 
 _HALTON_BASE, _HALTON_START = 3, 10
@@ -66,6 +67,7 @@ class TermsPoint:
 
 def spldv_terms(model: LatentModel, draws: int, varcov: str, pw: int | None) -> UnitTerms:
     """Return R's objective, in which every unit uses the same Halton points."""
+    require_memory(32.0 * draws, f"R = {draws:,}", "Lower R.")
     factors = dense_factors(model.spatial, varcov, pw)
     pairs = draws // 2
     points = radical_inverses(np.arange(pairs) + _HALTON_START, _HALTON_BASE)

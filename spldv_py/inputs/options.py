@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,11 +27,11 @@ def check_flag(name: str, value: object) -> bool:
     raise InputError(f"{name} is {value!r}. Choose True or False.")
 
 
-def check_count(name: str, value: object, least: int = 1) -> int:
+def check_count(name: str, value: Any, least: int = 1) -> int:
     """Return ``value`` as an integer, if it is a whole number of at least ``least``."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        if float(value).is_integer() and float(value) >= least:
-            return int(value) if isinstance(value, Integral) else round(float(value))
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if whole and not isinstance(value, bool) and value >= least:
+        return int(value)
     raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
 
 

@@ -117,7 +117,7 @@ def refuse_missing(
         return
     raise InputError(
         f"There are missing values: {'; '.join(found[:6])}.{why}{blank_rows(data)} Fill them in, "
-        'or pass na_action="omit" to drop those rows from the data and the weights together.'
+        'or fit with na_action="omit" to drop those rows from the data and the weights together.'
     )
 
 

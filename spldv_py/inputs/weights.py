@@ -25,7 +25,7 @@ _DISTANCES = (
     'row-standardise the values, or style="raw" to keep them.'
 )
 _UNSCALED = (
-    "The weights are not row-standardised (row sums from {:.3g} to {:.3g}) and are used as given. "
+    "The weights are not row-standardised (row sums from {:.6g} to {:.6g}) and are used as given. "
     "libpysal's default is binary; R's nb2listw row-standardises. Pass style=\"W\" to "
     'row-standardise, or style="raw" to keep them without this warning.'
 )

@@ -40,6 +40,7 @@ from spldv_py.results.maps import plot_map, require_geometry
 from spldv_py.results.specification import Specification
 from spldv_py.results.tables import normal_table, posterior_table
 from spldv_py.results.with_impacts import WithImpacts
+from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
@@ -235,6 +236,10 @@ def _by_delta_method(
 def _by_simulation(
     effects: Effects, estimate: Estimate, options: ImpactOptions
 ) -> tuple[Inference, str]:
+    per_draw = 4 * len(estimate.theta) + 12 * len(effects.changes)
+    require_memory(
+        8.0 * per_draw * options.R, f"R = {options.R:,}", 'Lower R, or use type="delta".'
+    )
     rng = np.random.default_rng(options.seed)
     draws = normal_draws(estimate, options.R, options.empirical, rng)
     kept = admissible_draws(draws, effects.model.spatial)

@@ -156,3 +156,32 @@ def test_a_wrong_option_is_named(options, message, fit):
 def test_only_a_fit_has_impacts(data):
     with pytest.raises(InputError, match="fit is a DataFrame"):
         spldv_py.impacts(data)
+
+
+@pytest.mark.parametrize("estimator", [spldv_py.sbinary_gmm, spldv_py.sbinary_ris])
+def test_delta_errors_do_not_depend_on_where_the_years_are_counted_from(estimator):
+    W = knn_weights(300)
+    sample = probit_sample(W).assign(year=np.arange(300) % 12)
+    options = {"nins": 1} if estimator is spldv_py.sbinary_gmm else {"likelihood": "ep"}
+    centred, calendar = (
+        estimator("y ~ x1 + year + I(year^2)", frame, W, **options)
+        for frame in (sample, sample.assign(year=sample["year"] + 2000))
+    )
+    for table in (lambda fit: fit.impacts(type="delta").tidy(), lambda fit: fit.predict(se=True)):
+        assert_allclose(table(calendar)["std_error"], table(centred)["std_error"], rtol=2e-3)
+
+
+def test_a_covariance_of_rank_one_gives_the_slope_along_it(fit, dense, data):
+    def contrast(theta):
+        return dense.at(theta).contrast_effects(data, "kind", "a", "c").mean(axis=1)
+
+    vcov = np.outer(fit.bse, fit.bse)
+    found = column_of(fit.impacts(type="delta", vcov=vcov), "kind[T.c]", "std_error")
+    assert_allclose(found, delta_errors(contrast, dense.theta, vcov), rtol=1e-6)
+
+
+def test_more_draws_than_memory_holds_are_refused(fit, data, W):
+    with pytest.raises(spldv_py.SizeError, match="Lower R"):
+        fit.impacts(R=10**13)
+    with pytest.raises(spldv_py.SizeError, match="Lower R"):
+        spldv_py.sbinary_ris("y ~ x1", data, W, likelihood="spldv", R=10**13)
