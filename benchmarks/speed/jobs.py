@@ -12,7 +12,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import spldv_py as sp
-from benchmarks.speed import dense, weights
+from benchmarks import weights
+from benchmarks.speed import dense
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
 

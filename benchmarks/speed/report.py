@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks.speed.jobs import Job
+from benchmarks.tables import markdown
 
 Results = dict[str, dict[str, Any]]
 
@@ -58,11 +59,6 @@ def budget_row(job: Job, result: dict[str, Any], slowness: float) -> list[str]:
 
 def figure(value: float) -> str:
     return f"{value:.0f}" if value >= 10 else f"{value:#.2g}"
-
-
-def markdown(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def plot(jobs: list[Job], results: Results, path: Path) -> None:

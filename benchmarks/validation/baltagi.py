@@ -1,6 +1,6 @@
 """Baltagi, Egger and Kesina's (2016) Tables 1 to 5 beside ours, as Markdown.
 
-    python benchmarks/validation/baltagi.py --reps 100 --minutes 20
+    python -m benchmarks.validation.baltagi --reps 100 --minutes 20
 
 Their design has two equations on a ring of units, each linked to the five before and the five
 behind. They drew 500 sets of errors for each experiment; we draw the regressors and unit effects
@@ -11,17 +11,16 @@ Every experiment gets the same number of replications: as many rounds as fit in 
 import argparse
 import time
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from kakamu import MEASURES, markdown, measures
 from scipy import sparse
 
 import spldv_py as sp
+from benchmarks.tables import MEASURES, losses, markdown, measures
 
 ROUND = 10
 SLOPES = ("y1~x1", "y1~x2", "y2~x1", "y2~x2")
@@ -175,20 +174,17 @@ def pooled(rounds: list[pd.DataFrame]) -> pd.DataFrame:
     ).join(rows[["reps", "failures", "not_converged"]].groupby(level=0).sum())
 
 
-def lines(results: list[tuple[Experiment, pd.DataFrame]]) -> Iterator[str]:
-    header = ["design", "parameter", "truth", "paper: mean", "paper: RMSE", *MEASURES]
-    yield markdown(header)
-    yield markdown(["---"] * 2 + ["---:"] * (len(header) - 2))
+def table(results: list[tuple[Experiment, pd.DataFrame]]) -> str:
+    rows = []
     for design, ours in results:
         terms = CROSS_LAGS if design.cross else OWN_LAGS
         for term, mean, rmse in zip(terms, design.mean, design.rmse, strict=True):
-            known = [f"`{term}`", f"{ours.loc[term, 'truth']:g}", f"{mean:.3f}", f"{rmse:.3f}"]
-            yield markdown([design.label * (term == terms[0]), *known, *measures(ours.loc[term])])
-    counts = sum(ours[["failures", "not_converged"]].max() for _, ours in results)
-    yield (
-        f"\n{results[0][1]['reps'].max()} replications of each design. Of all these fits "
-        f"{counts.iloc[0]} failed, and {counts.iloc[1]} did not converge and stay in the table."
-    )
+            truth = ours.loc[term, "truth"]
+            known = [f"`{term}`", f"{truth:g}", f"{mean - truth:+.3f}", f"{rmse:.3f}"]
+            rows.append([design.label * (term == terms[0]), *known, *measures(ours.loc[term])])
+    header = ["design", "parameter", "truth", "paper: bias", "paper: RMSE", *MEASURES]
+    count = f"{results[0][1]['reps'].max()} replications of each design."
+    return f"{markdown(header, rows, labels=2)}\n\n{count} {losses(ours for _, ours in results)}"
 
 
 def main() -> None:
@@ -197,7 +193,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=20, help="the time allowed")
     parser.add_argument("--tables", type=int, nargs="+", choices=range(1, 6), default=range(1, 6))
     parser.add_argument("--prior", choices=["paper", "default"], default="paper")
-    parser.add_argument("--burn", type=int, default=400, help="each of four chains' burn-in")
+    parser.add_argument("--burn", type=int, default=1000, help="each of four chains' burn-in")
     parser.add_argument("--n-jobs", type=int, help="processes; by default every core")
     arguments = parser.parse_args()
     # The last line of each table counts what these warnings would say.
@@ -206,7 +202,7 @@ def main() -> None:
     results = list(zip(designs, map(pooled, run(designs, arguments)), strict=True))
     for number in sorted(set(arguments.tables)):
         print(f"### Table {number}, with the {arguments.prior} prior\n")
-        print(*lines([each for each in results if each[0].table == number]), sep="\n", end="\n\n")
+        print(table([each for each in results if each[0].table == number]), end="\n\n")
 
 
 if __name__ == "__main__":

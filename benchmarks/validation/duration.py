@@ -1,6 +1,6 @@
 """Bias, RMSE and coverage of `sduration` at the size of its source paper's data, as Markdown.
 
-    python benchmarks/validation/duration.py --reps 200
+    python -m benchmarks.validation.duration --reps 200
 
 There are 92 units at random points of the unit square, each with its four nearest as neighbours,
 and 39 periods. Of the two regressors one varies over time and one does not. The baseline rises
@@ -9,18 +9,17 @@ after period 21, and about three units in four adopt. Every fit has the default 
 
 import argparse
 import warnings
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-from kakamu import MEASURES, markdown, measures
-from libpysal.weights import KNN
 
 import spldv_py as sp
+from benchmarks.tables import MEASURES, losses, markdown, measures
+from benchmarks.weights import nearest, points
 
 UNITS, PERIODS, BREAKS = 92, 39, (21,)
-POINTS = np.random.default_rng(0).random((UNITS, 2))
+POINTS = points(UNITS)
 SPATIAL = {"sigma2_unit": 0.8, "range": 0.17}
 # What is simulated, and how it is then fitted.
 DESIGNS: dict[str, tuple[dict[str, float], dict[str, Any]]] = {
@@ -56,23 +55,17 @@ def fit(options: dict[str, Any], sample: Any) -> Any:
     )
 
 
-def table(reps: int, run: dict[str, int], n_jobs: int | None) -> Iterator[str]:
-    neighbours = KNN.from_array(POINTS, k=4, silence_warnings=True)
-    neighbours.transform = "r"
-    yield markdown(["design", "parameter", "truth", *MEASURES])
-    yield markdown(["---"] * 2 + ["---:"] * (1 + len(MEASURES)))
-    failed = unconverged = 0
+def table(reps: int, run: dict[str, int], n_jobs: int | None) -> str:
+    rows, studies = [], []
     for label, (frailty, options) in DESIGNS.items():
-        steps = partial(generate, neighbours.sparse, frailty), partial(fit, options | run)
-        found = sp.monte_carlo(*steps, reps=reps, n_jobs=n_jobs).tidy()
-        failed += found["failures"].max()
-        unconverged += found["not_converged"].max()
-        for term, row in found.iterrows():
-            yield markdown([label, f"`{term}`", f"{row['truth']:g}", *measures(row)])
-    yield (
-        f"\n{reps} replications of each design, with {run['chains']} chains of {run['draws']:,} "
-        f"draws. Of all these fits {failed} failed, and {unconverged} did not converge and stay in "
-        "the table."
+        steps = partial(generate, nearest(UNITS, k=4), frailty), partial(fit, options | run)
+        studies.append(sp.monte_carlo(*steps, reps=reps, n_jobs=n_jobs).tidy())
+        for number, (term, row) in enumerate(studies[-1].iterrows()):
+            rows.append([label * (number == 0), f"`{term}`", f"{row['truth']:g}", *measures(row)])
+    return (
+        f"{markdown(['design', 'parameter', 'truth', *MEASURES], rows, labels=2)}\n\n"
+        f"{reps} replications of each design, with {run['chains']} chains of {run['draws']:,} "
+        f"draws. {losses(studies)}"
     )
 
 
@@ -85,8 +78,7 @@ def main() -> None:
     # The table's last line counts what these warnings would say.
     warnings.simplefilter("ignore", sp.SpldvWarning)
     run = {"draws": arguments.draws, "burn": 200, "chains": 2}
-    for line in table(arguments.reps, run, arguments.n_jobs):
-        print(line, flush=True)
+    print(table(arguments.reps, run, arguments.n_jobs))
 
 
 if __name__ == "__main__":

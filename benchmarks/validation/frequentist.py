@@ -1,8 +1,8 @@
 """Bias, RMSE and coverage of the frequentist estimators, as Markdown.
 
-    python benchmarks/validation/frequentist.py --reps 500
-    python benchmarks/validation/frequentist.py --reps 200 --n 2000 --estimators gmm lgmm guided ep
-    python benchmarks/validation/frequentist.py --reps 100 --estimators bootstrap
+    python -m benchmarks.validation.frequentist --reps 500
+    python -m benchmarks.validation.frequentist --n 2000 --estimators gmm lgmm guided ep
+    python -m benchmarks.validation.frequentist --reps 100 --estimators bootstrap
 
 Units are random points, each linked to its 6 nearest. The probit has two standard normal
 regressors, drawn anew in each replication, and the coefficients (0, 1, −0.5). Every estimator sees
@@ -20,11 +20,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from libpysal.weights import KNN
 from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import spldv_py as sp
+from benchmarks.tables import markdown
+from benchmarks.weights import nearest
 
 COEF = np.array([0, 1, -0.5])
 IMPACTS = ("direct", "indirect", "total")
@@ -62,9 +63,7 @@ class Design:
     """The weights and λ, with the true impacts worked out from a dense inverse."""
 
     def __init__(self, n: int, lam: float) -> None:
-        listw = KNN.from_array(np.random.default_rng(0).random((n, 2)), k=6, silence_warnings=True)
-        listw.transform = "r"
-        self.W, self.lam = listw.sparse, lam
+        self.W, self.lam = nearest(n), lam
         self.A = sparse.csc_array(sparse.eye_array(n) - lam * self.W)
         B = np.linalg.inv(self.A.toarray())
         self.sigma, self.own, self.all = np.linalg.norm(B, axis=1), np.diag(B), B.sum(axis=1)
@@ -109,12 +108,6 @@ def acceptance(fit: Any, vce: str) -> tuple[float, float, float]:
     return test.statistic, test.statistic - stats.chi2.isf(0.05, test.df), test.statistic
 
 
-def markdown(header: list[str], rows: list[list[str]]) -> Iterator[str]:
-    for cells in (header, ["---"] + ["---:"] * (len(header) - 1), *rows):
-        yield f"| {' | '.join(cells)} |"
-    yield ""
-
-
 def cells(table: pd.DataFrame, vce: str, measure: str, digits: int) -> list[str]:
     rows = table.reindex([f"{vce} {term}" for term in TERMS])
     pairs = zip(rows[measure], rows[f"{measure}_se"], strict=True)
@@ -141,19 +134,11 @@ def report(n: int, lam: float, chosen: list[str], reps: int, n_jobs: int | None)
         for vce in (vce for vce in TESTS if f"J {vce}" in table.index):
             row = table.loc[f"J {vce}"]
             sizes.append(f"{1 - row['coverage']:.3f} ({row['coverage_se']:.3f}) with `{vce}`")
-    yield f"### n = {n:,}, λ = {lam}\n"
-    yield f"{reps} replications; Monte Carlo standard errors in brackets.\n"
-    yield from markdown(["accuracy", *TERMS], [[label, *row] for label, row in accuracy.items()])
-    header = [
-        "coverage of 95% intervals",
-        *TERMS,
-        "failed (λ / impacts)",
-        "not converged",
-        "warned",
-    ]
-    yield from markdown(header, coverage)
+    yield f"### n = {n:,}, λ = {lam}: {reps} replications"
+    yield markdown(["accuracy", *TERMS], [[label, *row] for label, row in accuracy.items()])
+    yield markdown(["coverage", *TERMS, "failed (λ / impacts)", "unconverged", "warned"], coverage)
     if sizes:
-        yield f"Hansen's J at the 5% level rejects {' and '.join(sizes)}.\n"
+        yield f"Hansen's J at the 5% level rejects {' and '.join(sizes)}."
 
 
 def main() -> None:
@@ -174,7 +159,8 @@ def main() -> None:
     warnings.simplefilter("ignore", sp.SpldvWarning)
     for n in given.n:
         for lam in given.lam:
-            print(*report(n, lam, given.estimators, given.reps, given.n_jobs), sep="\n", flush=True)
+            for part in report(n, lam, given.estimators, given.reps, given.n_jobs):
+                print(part, end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Kakamu and Wago's (2005) Table 1 beside ours, as Markdown.
 
-    python benchmarks/validation/kakamu.py --reps 200
+    python -m benchmarks.validation.kakamu --reps 200
 
 Their design has 50 units, 10 periods, unit effects N(2, 2) and two normal regressors of mean −1
 with slopes of 1. They give neither the weights nor the regressors' variance: here these are the
@@ -9,14 +9,14 @@ four nearest of 50 random points, and 1. Their figures are posterior means from 
 
 import argparse
 import warnings
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-from libpysal.weights import KNN
 
 import spldv_py as sp
+from benchmarks.tables import MEASURES, losses, markdown, measures
+from benchmarks.weights import nearest
 
 UNITS, PERIODS = 50, 10
 TERMS = ("Intercept", "x1", "x2", "sigma2_unit", "lambda")
@@ -30,14 +30,7 @@ RESTRICTED = {
     0.6: (0.7735, 0.6409, 0.6737, 1.1832),
     0.9: (0.6868, 0.3044, 0.4609, 1.7338),
 }
-PRIORS = {"paper's prior": "paper", "default prior": None}
-MEASURES = ("mean", "bias (MC error)", "RMSE", "coverage (MC error)")
-
-
-def weights() -> Any:
-    listw = KNN.from_array(np.random.default_rng(0).random((UNITS, 2)), k=4, silence_warnings=True)
-    listw.transform = "r"
-    return listw.sparse
+PRIORS = {"their prior": "paper", "default": None}
 
 
 def generate(listw: Any, lam: float, rng: np.random.Generator) -> Any:
@@ -53,37 +46,21 @@ def fit(sample: Any, **options: Any) -> Any:
     )
 
 
-def measures(row: Any) -> list[str]:
-    return [
-        f"{row['mean']:.3f}",
-        f"{row['bias']:+.3f} ({row['bias_se']:.3f})",
-        f"{row['rmse']:.3f}",
-        f"{row['coverage']:.2f} ({row['coverage_se']:.2f})",
-    ]
-
-
-def markdown(cells: list[str]) -> str:
-    return f"| {' | '.join(cells)} |"
-
-
-def table(published: dict[float, Any], fixed: Any, reps: int, n_jobs: int | None) -> Iterator[str]:
-    header = ["λ", "parameter", "truth", "Table 1"]
-    header += [f"{label}: {measure}" for label in PRIORS for measure in MEASURES]
-    yield markdown(header)
-    yield markdown(["---"] * 2 + ["---:"] * (len(header) - 2))
-    failed = unconverged = 0
+def table(published: dict[float, Any], fixed: Any, reps: int, n_jobs: int | None) -> str:
+    rows, studies = [], []
     for lam, theirs in published.items():
-        study = partial(sp.monte_carlo, partial(generate, weights(), lam), reps=reps, n_jobs=n_jobs)
+        samples = partial(generate, nearest(UNITS, k=4), lam)
+        study = partial(sp.monte_carlo, samples, reps=reps, n_jobs=n_jobs)
         ours = [study(partial(fit, prior=prior, fixed=fixed)).tidy() for prior in PRIORS.values()]
-        failed += sum(each["failures"].max() for each in ours)
-        unconverged += sum(each["not_converged"].max() for each in ours)
+        studies += ours
         for term, value in zip(TERMS, theirs, strict=False):
-            known = [f"{lam}", f"`{term}`", f"{ours[0].loc[term, 'truth']:g}", f"{value:.3f}"]
-            yield markdown(known + [cell for each in ours for cell in measures(each.loc[term])])
-    yield (
-        f"\n{reps} replications for each λ and prior. Of all these fits {failed} failed, and "
-        f"{unconverged} did not converge and stay in the table."
-    )
+            truth = ours[0].loc[term, "truth"]
+            known = [f"{lam}", f"`{term}`", f"{truth:g}", f"{value - truth:+.3f}"]
+            rows.append(known + [cell for each in ours for cell in measures(each.loc[term])])
+    header = ["λ", "parameter", "truth", "Table 1: error"]
+    header += [f"{label}: {measure}" for label in PRIORS for measure in MEASURES]
+    count = f"{reps} replications for each λ and prior."
+    return f"{markdown(header, rows, labels=2)}\n\n{count} {losses(studies)}"
 
 
 def main() -> None:
@@ -97,10 +74,8 @@ def main() -> None:
         ("With λ estimated", UNRESTRICTED, None),
         ("With λ held at 0", RESTRICTED, {"lambda": 0}),
     ]:
-        print(f"### {title}\n")
-        for line in table(published, fixed, arguments.reps, arguments.n_jobs):
-            print(line, flush=True)
-        print()
+        found = table(published, fixed, arguments.reps, arguments.n_jobs)
+        print(f"### {title}\n\n{found}\n", flush=True)
 
 
 if __name__ == "__main__":
