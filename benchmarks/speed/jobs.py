@@ -64,13 +64,13 @@ def fitting(estimator: Callable[..., Any], **options: Any) -> Callable[[Any], Ca
 
 
 def impacts(sample: Any, type: str) -> Call:
-    return Call(partial(with_errors(sp.sbinary_gmm, sample, type="twostep").impacts, type=type))
+    return Call(partial(with_errors(sp.sbinary_ris, sample, likelihood="ep").impacts, type=type))
 
 
 def dense_gmm(sample: Any) -> Call:
-    fit = sp.sbinary_lgmm(sample.formula, sample.data, sample.listw)
-    arrays = fit.y.to_numpy(), fit.X.to_numpy(), fit.listw.toarray()
-    return Call(lambda: pd.Series(dense.two_step_gmm(*arrays)[0], fit.params.index), sample.truth)
+    Z = sample.data.assign(y=1.0).to_numpy()  # the intercept takes the response's place
+    arrays = sample.data["y"].to_numpy(), Z, sample.listw.toarray()
+    return Call(lambda: pd.Series(dense.two_step_gmm(*arrays)[0], sample.truth.index), sample.truth)
 
 
 METHODS: dict[str, Callable[[Any], Call]] = {
