@@ -1,6 +1,6 @@
 """What every fit by Markov chain Monte Carlo offers."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from spldv_py.samplers import diagnostics
 from spldv_py.samplers.chains import Posterior
 
 _HEADINGS = {"estimate": "Mean", "std_error": "Std. dev.", "p_value": "Tail prob."}
+_POSITIVE = r"sigma2_unit(?:\(.*\))?|range"
 
 
 class BayesianFit(Fit):
@@ -150,18 +151,26 @@ class BayesianFit(Fit):
         return [("Draws", run), *self._priors, *[("Fixed", listing(held))] * bool(held)]
 
     def _tables(self, digits: int, alpha: float) -> list[Table]:
-        table, digits = self.tidy(alpha).drop(columns="statistic"), check_count("digits", digits)
-        table["p_value"] = [self._tail_text(*tail, digits) for tail in table["p_value"].items()]
+        table = self._claims(alpha=alpha).drop(columns="statistic")
+        digits = check_count("digits", digits)
+        table["p_value"] = [self._tail_text(p, digits) for p in table["p_value"]]
         table["R-hat"] = ["" if np.isnan(value) else f"{value:.3f}" for value in self._r_hat]
         table["ESS"] = ["" if np.isnan(value) else f"{value:,.0f}" for value in self._ess_bulk]
         return [estimates_table(table, digits, alpha, headings=_HEADINGS)]
 
-    def _tail_text(self, name: Hashable, p: float, digits: int) -> str:
+    def _claims(self, **options: Any) -> pd.DataFrame:
         """Claim no more than the draws can show, and nothing for what cannot be negative."""
-        if name == "range" or str(name).partition("(")[0] == "sigma2_unit":
-            return ""
-        least = 2 / len(self._chains.flat)
-        return f"<{least:.2g}" if p == 0 and least > 10**-digits else format_p_value(p, digits)
+        table = self.tidy(**options)
+        positive = table.index.str.fullmatch(_POSITIVE) & ~table.index.isin(self._inputs.names)
+        return table.assign(p_value=table["p_value"].clip(lower=self._least_tail).mask(positive))
+
+    @property
+    def _least_tail(self) -> float:
+        return 2 / len(self._chains.flat)
+
+    def _tail_text(self, p: float, digits: int) -> str:
+        unresolved = 10**-digits < p <= self._least_tail
+        return f"<{p:.2g}" if unresolved else format_p_value(p, digits)
 
     def _free_names(self) -> list[str]:
         return list(self._terms()[self._free])
@@ -176,7 +185,7 @@ class BayesianFit(Fit):
         settled = agree & (self._ess_bulk >= diagnostics.LEAST_ESS)
         return [
             f"{self._names[j]} (R-hat {self._r_hat[j]:.3f}, ESS {self._ess_bulk[j]:.0f})"
-            for j in np.flatnonzero(self._free & ~settled)
+            for j in sorted(np.flatnonzero(self._free & ~settled), key=self._ess_bulk.__getitem__)
         ]
 
     def _warn_of_short_chains(self) -> None:

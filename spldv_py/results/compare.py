@@ -1,7 +1,6 @@
 """Several fits side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.keywords import checked_keywords
@@ -13,7 +12,6 @@ from spldv_py.results.numbers import format_number
 from spldv_py.results.summary import Summary
 from spldv_py.results.tables import Row, Table
 
-_POSITIVE = r"sigma2_unit(?:\(.*\))?|range"
 _MEASURES = {
     "llf": "Log-likelihood",
     "aic": "AIC",
@@ -66,7 +64,7 @@ def compare_models(
     digits, stars = check_count("digits", digits), check_flag("stars", stars)
     labelled = _labelled(fits)
     chosen = _covariances(labelled, vce)
-    tables = [_estimates(fit, **chosen[label]) for label, fit in labelled.items()]
+    tables = [fit._claims(**chosen[label]).to_dict("index") for label, fit in labelled.items()]
     rows = [row for term in _terms(labelled) for row in _rows(term, tables, digits, stars)]
     described = [_describe(fit, digits, **chosen[label]) for label, fit in labelled.items()]
     table = Table(("", *labelled), tuple(rows), footer=_footer(described))
@@ -96,14 +94,6 @@ def _covariances(fits: Mapping[str, Fit], vce: object) -> dict[str, dict]:
     for label, choice in chosen.items():
         check_choice(f"vce for {label!r}", choice, open_to[label]._covariances())
     return {label: {"vce": chosen[label]} if label in chosen else {} for label in fits}
-
-
-def _estimates(fit: Fit, **options: Any) -> dict:
-    """Return the rows of ``tidy`` by name. What cannot be negative earns no stars."""
-    table = fit.tidy(**options)
-    extra = table.index.difference(list(fit._inputs.names))
-    table.loc[extra[extra.str.fullmatch(_POSITIVE)], "p_value"] = float("nan")
-    return table.to_dict("index")
 
 
 def _terms(fits: Mapping[str, Fit]) -> list[str]:

@@ -75,6 +75,10 @@ class Fit(ABC):
         """Return the summary's tables."""
         return [estimates_table(self.tidy(alpha), digits, alpha)]
 
+    def _claims(self, **options: Any) -> pd.DataFrame:
+        """Return `tidy`, with the p-values that may earn stars in a comparison."""
+        return self.tidy(**options)
+
     # What it can call.
 
     def _warn(self, message: str, category: type[SpldvWarning]) -> None:

@@ -103,3 +103,15 @@ def test_statsmodels_summary_col(fits):
     table = summary_col(list(fits.values()), model_names=list(fits), stars=True, info_dict=info)
     assert numbers(line(table, "INC")) == [round(fit.params.INC, 4) for fit in fits.values()]
     assert numbers(line(table, "N")) == [49] * 3
+
+
+@pytest.mark.parametrize(("draws", "marks"), [(200, "**"), (1000, "***")])
+def test_a_posterior_earns_only_the_stars_that_its_draws_can_show(draws, marks, col_old):
+    sample = sp.simulate.panel(col_old.listw, periods=5, coef=[0, 1])
+    fit = sp.sbinary_bayes(
+        sample.formula, sample.data, sample.listw, unit="unit", time="time", draws=draws, burn=200
+    )
+    assert (fit.draws[["x1", "sigma2_unit"]] > 0).all().all()
+    table = sp.compare_models([fit])
+    assert line(table, "x1").split()[-1].lstrip("0123456789.") == marks
+    assert "*" not in line(table, "sigma2_unit")
