@@ -90,7 +90,7 @@ def _covariance_root(vcov: Floats) -> Floats:
     values, vectors = correlation_spectrum(vcov)
     root = np.zeros((len(vcov), len(free)))
     root[free] = np.sqrt(np.diag(vcov)[free, None]) * vectors * np.sqrt(np.maximum(values, 0))
-    return np.linalg.qr(root[::-1].T, mode="r").T[::-1]
+    return np.linalg.qr(root[::-1].T).R.T[::-1]
 
 
 def column_sizes(Z: Floats) -> Floats:

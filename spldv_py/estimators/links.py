@@ -27,10 +27,6 @@ class Link(ABC):
         """Return f."""
 
     @abstractmethod
-    def pdf_slope(self, index: Floats) -> Floats:
-        """Return the derivative of f."""
-
-    @abstractmethod
     def hazard(self, index: Floats) -> Floats:
         """Return f/F, accurate far into both tails."""
 
@@ -60,9 +56,6 @@ class _Probit(Link):
     def pdf(self, index: Floats) -> Floats:
         return np.exp(-0.5 * index * index) / math.sqrt(2 * math.pi)
 
-    def pdf_slope(self, index: Floats) -> Floats:
-        return -index * self.pdf(index)
-
     def hazard(self, index: Floats) -> Floats:
         return math.sqrt(2 / math.pi) / special.erfcx(index * -math.sqrt(0.5))
 
@@ -81,9 +74,6 @@ class _Logit(Link):
 
     def pdf(self, index: Floats) -> Floats:
         return self.information(index)
-
-    def pdf_slope(self, index: Floats) -> Floats:
-        return -np.tanh(index / 2) * self.pdf(index)
 
     def hazard(self, index: Floats) -> Floats:
         return special.expit(-index)

@@ -9,6 +9,7 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.keywords import suggestion
 from spldv_py.inputs.options import check_number
+from spldv_py.spatial.filter import SpatialFilter
 
 
 def check_start(start: object, names: Sequence[str]) -> Floats:
@@ -41,6 +42,21 @@ def check_fixed(fixed: object, names: Sequence[str]) -> Floats:
     raise InputError(
         f"fixed is {fixed!r}. Give a mapping from name to value, such as {{{names[-1]!r}: 0}}."
     )
+
+
+def check_spatial_parameter(spatial: SpatialFilter, name: str, value: float, free: bool) -> None:
+    """Refuse a ``free`` λ that the weights cannot identify, or a value that they do not admit."""
+    if free and spatial.W.nnz == 0:
+        raise InputError(
+            f"No two rows of the same period are neighbours, so {name} cannot be estimated. Check "
+            f"the weights, or pass fixed={{{name!r}: 0}}."
+        )
+    if not np.isnan(value) and not spatial.admits(value):
+        low, high = spatial.bounds
+        raise InputError(
+            f"{'start' if free else 'fixed'} has {name} = {value:g}, outside the admissible "
+            f"interval ({low:.4g}, {high:.4g}) of these weights. Give a value inside."
+        )
 
 
 def position_of(name: object, names: Sequence[str], owner: str) -> int:

@@ -12,10 +12,9 @@ from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.keywords import checked_keywords
 from spldv_py.inputs.options import check_choice, check_number
-from spldv_py.inputs.parameters import check_fixed
+from spldv_py.inputs.parameters import check_fixed, check_spatial_parameter
 from spldv_py.inputs.prepare import prepare
 from spldv_py.inputs.unit_means import with_unit_means
-from spldv_py.models.likelihood import _check_spatial_parameter
 from spldv_py.models.sampling import check_effects, check_schedule, sample
 from spldv_py.results.bayes_probit import BayesProbitFit
 from spldv_py.results.specification import Specification
@@ -136,7 +135,7 @@ def _target(
     free, lam = np.isnan(held[:k]), float(held[k])
     if not free.any():
         raise InputError("fixed holds every coefficient. Leave at least one of them free.")
-    _check_spatial_parameter(spatial, names[k], lam, math.isnan(lam))
+    check_spatial_parameter(spatial, names[k], lam, math.isnan(lam))
     coefficients = coefficient_prior(beliefs, inputs.Z, inputs.names)
     effects = None
     if has_effects:

@@ -19,7 +19,7 @@ from spldv_py.estimators.likelihood import (
 )
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_choice, check_count, check_flag, check_number, check_seed
-from spldv_py.inputs.parameters import check_fixed, check_start
+from spldv_py.inputs.parameters import check_fixed, check_spatial_parameter, check_start
 from spldv_py.results.likelihood_fit import LikelihoodFit
 from spldv_py.results.specification import Specification
 from spldv_py.spatial.filter import SpatialFilter
@@ -98,7 +98,7 @@ def fit_likelihood(
     held = check_fixed(fixed, names)
     free = np.isnan(held)
     given = np.where(free, check_start(start, names), held)
-    _check_spatial_parameter(model.spatial, names[-1], given[-1], free[-1])
+    check_spatial_parameter(model.spatial, names[-1], given[-1], free[-1])
     first = starting_values(model, given)
     _check_index(inputs.Z, first[:-1])
     if request.print_init:
@@ -120,20 +120,6 @@ def fit_likelihood(
     used = {**options, "R": found.simulation.draws if found.simulation else options["R"]}
     spec = Specification(kind, "probit", {**used, **recorded})
     return LikelihoodFit(inputs, spec, names, found, model.spatial, settings, request.remarks)
-
-
-def _check_spatial_parameter(spatial: SpatialFilter, name: str, value: float, free: bool) -> None:
-    if free and spatial.W.nnz == 0:
-        raise InputError(
-            f"No two rows of the same period are neighbours, so {name} cannot be estimated. Check "
-            f"the weights, or pass fixed={{{name!r}: 0}}."
-        )
-    if not np.isnan(value) and not spatial.admits(value):
-        low, high = spatial.bounds
-        raise InputError(
-            f"{'start' if free else 'fixed'} has {name} = {value:g}, outside the admissible "
-            f"interval ({low:.4g}, {high:.4g}) of these weights. Give a value inside."
-        )
 
 
 def _check_index(Z: Floats, delta: Floats) -> None:

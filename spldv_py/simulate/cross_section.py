@@ -6,7 +6,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spldv_py.errors import InputError, listing
 from spldv_py.estimators.links import LINKS
 from spldv_py.estimators.outcomes import draw_outcome
 from spldv_py.inputs.keywords import checked_keywords
@@ -18,6 +17,7 @@ from spldv_py.simulate.sample import (
     Sample,
     check_coefficients,
     check_dependence,
+    check_names,
     generator,
     linear_formula,
     regressor_frame,
@@ -80,17 +80,11 @@ def binary(
     if isinstance(X, pd.DataFrame | pd.Series):
         data = data.iloc[np.argsort(match_rows(data, ids, spatial.n, "auto").positions)]
     data = data.set_axis(pd.RangeIndex(spatial.n) if ids is None else ids)
-    names = pd.Index(["y", "Intercept", *data.columns, parameter])
-    if not names.is_unique:
-        raise InputError(
-            f"X has a column called {listing(names[names.duplicated()])}, and that name is taken. "
-            "Rename it."
-        )
+    names = ["Intercept", *data.columns, parameter]
+    check_names(["y", *names])
     with using_threads():
         lam = check_dependence("lam", lam, spatial)
         y = draw_outcome(spatial, delta[0] + data.to_numpy() @ delta[1:], lam, model, errors, rng)
     formula = linear_formula("y", list(data.columns))
     data.insert(0, "y", y.astype(int))
-    return Sample(
-        formula, data, listw, true_values(dict(zip(names[1:], [*delta, lam], strict=True)))
-    )
+    return Sample(formula, data, listw, true_values(dict(zip(names, [*delta, lam], strict=True))))

@@ -20,6 +20,7 @@ from spldv_py.simulate.sample import (
     Sample,
     check_coefficients,
     check_dependence,
+    check_names,
     generator,
     linear_formula,
     long_panel,
@@ -148,8 +149,7 @@ def _designs(
     widths = np.array([len(own) - 1 for own in coef])
     starts = 0 * widths if shared else np.cumsum(widths) - widths
     frame = regressor_frame(X, rows, int((starts + widths).max()), rng)
-    if not frame.columns.is_unique:
-        raise InputError("X has two columns of the same name. Rename one.")
+    check_names(list(frame.columns))
     return [
         frame.iloc[:, start : start + width] for start, width in zip(starts, widths, strict=True)
     ]

@@ -1,5 +1,6 @@
 """What a simulator returns, and the steps that the simulators share."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -108,6 +109,14 @@ def linear_formula(response: str, regressors: Sequence[str]) -> str:
     return f"{response} ~ {' + '.join(terms) or '1'}"
 
 
+def check_names(names: Sequence[str]) -> None:
+    """Refuse a regressor that is called like another column, or like a parameter."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"X has a column called {listing(repeated)}, and that name is taken. Rename it."
+        )
+
+
 def long_panel(
     ids: pd.Index | None, y: Floats, regressors: pd.DataFrame, taken: Sequence[str]
 ) -> pd.DataFrame:
@@ -116,12 +125,7 @@ def long_panel(
     ``taken`` are the other names that a regressor must not have.
     """
     periods, n = y.shape
-    names = pd.Index(["unit", "time", "y", *regressors.columns, *taken])
-    if not names.is_unique:
-        raise InputError(
-            f"X has a column called {listing(names[names.duplicated()])}, and that name is taken. "
-            "Rename it."
-        )
+    check_names(["unit", "time", "y", *regressors.columns, *taken])
     units = (pd.RangeIndex(n) if ids is None else ids).take(np.tile(np.arange(n), periods))
     time = np.repeat(np.arange(1, periods + 1), n)
     keys = pd.DataFrame({"unit": units, "time": time, "y": y.ravel().astype(int)})

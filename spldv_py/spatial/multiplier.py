@@ -23,9 +23,6 @@ class Multiplier(Protocol):
     def times(self, x: Floats) -> Floats:
         """Return Bx."""
 
-    def transposed_times(self, x: Floats) -> Floats:
-        """Return B′x."""
-
     def slope_times(self, x: Floats) -> Floats:
         """Return (dB/dλ)x."""
 
@@ -73,11 +70,6 @@ class ExactMultiplier:
     def times(self, x: Floats) -> Floats:
         """Return Bx = (A′A)⁻¹A′x."""
         return self._factor.solve(x - self.lam * (self.W.T @ x))
-
-    def transposed_times(self, x: Floats) -> Floats:
-        """Return B′x = A(A′A)⁻¹x."""
-        solved = self._factor.solve(x)
-        return solved - self.lam * (self.W @ solved)
 
     def slope_times(self, x: Floats) -> Floats:
         """Return BWBx."""

@@ -67,11 +67,10 @@ class SeriesMultiplier:
 
     def times(self, x: Floats) -> Floats:
         """Return Bx."""
-        return self._horner(self._series.W, x)
-
-    def transposed_times(self, x: Floats) -> Floats:
-        """Return B′x."""
-        return self._horner(self._series.W.T, x)
+        total = np.array(x, dtype=float)
+        for _ in range(self._series.degree):
+            total = x + self.lam * (self._series.W @ total)
+        return total
 
     def slope_times(self, x: Floats) -> Floats:
         """Return (dB/dλ)x."""
@@ -107,9 +106,3 @@ class SeriesMultiplier:
 
     def _sum(self, terms: ArrayLike) -> Floats:
         return np.asarray(polyval(self.lam, np.asarray(terms)), dtype=float)
-
-    def _horner(self, W: Sparse | sparse.csc_array, x: Floats) -> Floats:
-        total = np.array(x, dtype=float)
-        for _ in range(self._series.degree):
-            total = x + self.lam * (W @ total)
-        return total

@@ -55,7 +55,6 @@ def test_links_match_scipy(link):
     assert_allclose(ours.cdf(a), law.cdf(a), rtol=1e-12)
     assert_allclose(ours.log_cdf(a), law.logcdf(a), rtol=1e-12)
     assert_allclose(ours.pdf(a), law.pdf(a), rtol=1e-12)
-    assert_allclose(ours.pdf_slope(a), (law.pdf(a + 1e-6) - law.pdf(a - 1e-6)) / 2e-6, atol=1e-9)
     assert_allclose(ours.residual(np.zeros(141), a), residual(0, a, link), rtol=1e-11)
     variance = np.exp(2 * law.logpdf(a) - law.logcdf(a) - law.logsf(a))
     assert_allclose(ours.information(a), variance, rtol=1e-11)

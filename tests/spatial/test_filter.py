@@ -73,7 +73,6 @@ def test_the_multiplier_matches_a_dense_one(W, lam, pw):
     other = sparse.csr_array(sparse.diags_array(x[:, 0]) @ W + sparse.diags_array(x[:, 1]))
     pairs = [
         (multiplier.times(x), B @ x),
-        (multiplier.transposed_times(x[:, 0]), B.T @ x[:, 0]),
         (multiplier.slope_times(x), stepped.imag @ x * 1e20),
         (multiplier.variance, (B**2).sum(axis=1)),
         (multiplier.diagonal, B.diagonal()),
