@@ -1,3 +1,4 @@
+import _thread
 import resource
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from threadpoolctl import threadpool_info
 from spldv_py.errors import InputError, SizeError
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import progress_bar, tick
-from spldv_py.runtime.threads import thread_map, using_threads, worker_count
+from spldv_py.runtime.threads import interruptibly, thread_map, using_threads, worker_count
 
 
 def blas_threads():
@@ -43,6 +44,27 @@ def test_an_interrupt_cancels_the_work_not_yet_begun():
     with using_threads(2), pytest.raises(KeyboardInterrupt):
         thread_map(work, range(5000))
     assert len(begun) < 5000
+
+
+def test_a_long_call_keeps_its_result_its_error_and_its_threads():
+    with using_threads(5):
+        assert interruptibly(worker_count) == 5
+    with pytest.raises(SizeError, match="Do less"):
+        interruptibly(lambda: require_memory(1e15, "The job", "Do less."))
+
+
+def test_an_interrupt_does_not_wait_for_a_long_call():
+    release, ended = threading.Event(), threading.Event()
+
+    def work():
+        _thread.interrupt_main()
+        release.wait(60)
+        ended.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        interruptibly(work)
+    assert not ended.is_set()
+    release.set()
 
 
 @pytest.mark.parametrize("n_jobs", [0, 1.5, True, "2"])

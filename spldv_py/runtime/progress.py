@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from tqdm import tqdm
 
@@ -24,9 +25,9 @@ def progress_bar(
     nested = _bar.get() is not None
     shown = not nested and (_is_watched() if progress is None else progress)
     delay = 0.0 if progress else PATIENCE_SECONDS
-    with tqdm(
-        desc=label, total=total, unit=unit, delay=delay, disable=not shown, leave=False, miniters=0
-    ) as bar:
+    # Ticks of no steps would distort a smoothed rate.
+    style: dict[str, Any] = {"leave": False, "miniters": 0, "smoothing": 0}
+    with tqdm(desc=label, total=total, unit=unit, delay=delay, disable=not shown, **style) as bar:
         token = _bar.set(bar)
         try:
             yield

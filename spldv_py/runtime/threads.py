@@ -6,9 +6,9 @@ not depend on the number of threads. So the two never compete, and neither chang
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from numbers import Integral
 from typing import TypeVar
@@ -65,6 +65,25 @@ def thread_map(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[O
         return _collect(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def interruptibly(work: Callable[[], Outcome]) -> Outcome:
+    """Do one long call into a library, while the progress bar runs and Ctrl-C is heard.
+
+    After Ctrl-C the call goes on unseen until it ends, so it must change nothing that is shared.
+    """
+    outcome: Future[Outcome] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=(attempt,), daemon=True).start()
+    while wait([outcome], timeout=0.1).not_done:
+        tick(0)
+    return outcome.result()
 
 
 def _collect(outcomes: Iterator[Outcome]) -> list[Outcome]:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.runtime.memory import require_memory
-from spldv_py.runtime.threads import thread_map
+from spldv_py.runtime.threads import interruptibly, thread_map
 from spldv_py.samplers.support import Support, tabulate
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
@@ -120,7 +120,8 @@ def _spectrum(spatial: SystemFilter) -> Floats:
         "Use cross_lags=False.",
     )
     blocks = np.split(periods.rows, np.cumsum(periods.sizes)[:-1])
-    roots = np.concatenate(thread_map(lambda i: np.linalg.eigvals(W[i][:, i].toarray()), blocks))
+    solve_all = partial(thread_map, lambda i: np.linalg.eigvals(W[i][:, i].toarray()), blocks)
+    roots = np.concatenate(interruptibly(solve_all))
     times = periods.repeats * (1 + np.sign(roots.imag))
     table = np.column_stack([roots.real, roots.imag, times])[times > 0]
     return table[np.argsort(table[:, 2], kind="stable")]

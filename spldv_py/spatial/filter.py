@@ -6,11 +6,15 @@ from functools import cached_property
 from scipy.sparse.csgraph import connected_components
 
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.runtime.threads import interruptibly
 from spldv_py.spatial.hubs import HubFactor, HubPrecision, find_hubs
 from spldv_py.spatial.multiplier import ExactMultiplier
 from spldv_py.spatial.precision import Factor, Precision
 from spldv_py.spatial.series import PowerSeries, SeriesMultiplier
 from spldv_py.spatial.spectrum import extreme_real_part, radius_bound
+
+# From about here the analysis takes over a second.
+_MANY_LINKS = 500_000
 
 
 class SpatialFilter:
@@ -58,6 +62,9 @@ class SpatialFilter:
     @cached_property
     def precision(self) -> Precision | HubPrecision:
         """The analysis that every factorisation reuses."""
+        return interruptibly(self._analyse) if self.W.nnz > _MANY_LINKS else self._analyse()
+
+    def _analyse(self) -> Precision | HubPrecision:
         hubs = find_hubs(self.W)
         return HubPrecision(self.W, hubs) if hubs.size else Precision(self.W)
 
