@@ -4,10 +4,13 @@ import subprocess
 import sys
 import threading
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
+import spldv_py
 from spldv_py.errors import InputError, SizeError
+from spldv_py.runtime.computation import computing
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import progress_bar, tick
 from spldv_py.runtime.threads import interruptibly, thread_map, using_threads, worker_count
@@ -84,6 +87,16 @@ def test_a_log_file_gets_a_bar_only_on_request(capsys, progress, shown):
 def test_a_job_larger_than_the_machine_is_refused():
     with pytest.raises(SizeError, match=r"The job needs about 1,000,000\.00 GB.*Do less"):
         require_memory(1e15, "The job", "Do less.")
+
+
+def test_a_shortage_that_was_not_foreseen_is_explained():
+    with pytest.raises(SizeError, match=r"GMM: memory ran out.*n_jobs=1"), computing("GMM"):
+        np.empty(2**57)
+
+
+def test_a_wrong_choice_of_progress_is_an_error(col_old):
+    with pytest.raises(InputError, match="progress is 'no'"):
+        spldv_py.sbinary_gmm("CRIMED ~ INC", *col_old, progress="no")
 
 
 def test_a_memory_cap_on_the_process_counts():

@@ -18,8 +18,7 @@ from spldv_py.inputs.unit_means import with_unit_means
 from spldv_py.models.sampling import check_effects, check_schedule, sample
 from spldv_py.results.bayes_probit import BayesProbitFit
 from spldv_py.results.specification import Specification
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.prior import (
     CoefficientPrior,
@@ -105,7 +104,7 @@ def sbinary_bayes(
     """
     dependence = "lambda" if check_choice("model", model, ("SAR", "SEM")) == "SAR" else "rho"
     schedule = check_schedule(draws, burn, thin, chains, seed)
-    with using_threads(n_jobs), progress_bar(progress, "Preparing the sampler"):
+    with computing("Preparing the sampler", n_jobs, progress):
         inputs = prepare(
             formula, data, listw, unit=unit, time=time, align=align, style=style, subset=subset,
             na_action=na_action, reserved=(dependence, "sigma2_unit"), separation="warn",

@@ -17,9 +17,9 @@ from spldv_py.inputs.tables import find_column
 from spldv_py.models.sampling import check_schedule, sample
 from spldv_py.results.duration_fit import DurationFit
 from spldv_py.results.specification import Specification
+from spldv_py.runtime.computation import computing
 from spldv_py.runtime.memory import require_memory
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads, worker_count
+from spldv_py.runtime.threads import worker_count
 from spldv_py.samplers.duration import DurationSampler
 from spldv_py.samplers.duration_model import Frailties, HazardModel, range_prior
 from spldv_py.samplers.prior import Prior, check_prior, coefficient_prior, variance_prior
@@ -131,7 +131,7 @@ def sduration(
     kind = _check_frailty(frailty, columns)
     cloglog = check_choice("likelihood", likelihood, ("cloglog", "poisson")) == "cloglog"
     beliefs = check_prior(prior, _PAPER, _PRIOR_FIELDS[kind])
-    with using_threads(n_jobs), progress_bar(progress, "Preparing the sampler"):
+    with computing("Preparing the sampler", n_jobs, progress):
         inputs = prepare_risk_set(
             formula, data, listw, unit=unit, time=time, adopted_before=adopted_before,
             x_lag=x_lag, y_lag=y_lag, copycat=copycat, intercept=False,

@@ -19,8 +19,7 @@ from spldv_py.inputs.prepare import prepare
 from spldv_py.results.gmm_fit import GMMFit
 from spldv_py.results.instrumented import parameter_names
 from spldv_py.results.specification import Specification
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 from spldv_py.spatial.filter import SpatialFilter
 
 _LARGEST_TERM = 1e10
@@ -150,7 +149,7 @@ def sbinary_gmm(
     spec = Specification("SAR", check_choice("link", link, LINKS), options)
     observe = _print_iteration if check_flag("verbose", verbose) else None
     check_flag("print_init", print_init)
-    with using_threads(n_jobs), progress_bar(progress, "GMM", unit="pass"):
+    with computing("GMM", n_jobs, progress, unit="pass"):
         inputs = prepare(
             formula,
             data,

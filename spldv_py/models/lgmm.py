@@ -13,8 +13,7 @@ from spldv_py.inputs.prepare import prepare
 from spldv_py.results.instrumented import parameter_names
 from spldv_py.results.lgmm_fit import LGMMFit
 from spldv_py.results.specification import Specification
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 
 
 @checked_keywords
@@ -64,7 +63,7 @@ def sbinary_lgmm(
     """
     options = {"nins": check_count("nins", nins)}
     spec = Specification("SAR", check_choice("link", link, LINKS), options)
-    with using_threads(n_jobs), progress_bar(progress, "Linearised GMM"):
+    with computing("Linearised GMM", n_jobs, progress):
         inputs = prepare(
             formula,
             data,

@@ -11,8 +11,7 @@ from spldv_py.inputs.options import check_choice, check_flag
 from spldv_py.inputs.prepare import prepare
 from spldv_py.models.likelihood import check_request, fit_likelihood
 from spldv_py.results.likelihood_fit import LikelihoodFit
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 
 
 @checked_keywords
@@ -133,7 +132,7 @@ def sbinary_ris(
         approximation=approximation,
         pw=pw,
     )
-    with using_threads(n_jobs), progress_bar(progress, "Likelihood", unit="pass"):
+    with computing("Likelihood", n_jobs, progress, unit="pass"):
         inputs = prepare(
             formula,
             data,

@@ -2,9 +2,8 @@
 
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.options import check_choice, check_count, check_flag, check_seed
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.inputs.options import check_choice, check_count, check_seed
+from spldv_py.runtime.computation import computing
 from spldv_py.samplers.chains import FEWEST_DRAWS, Posterior, Sampler, Schedule, run_chains
 
 
@@ -42,6 +41,5 @@ def sample(
     sampler: Sampler, schedule: Schedule, label: str, n_jobs: int | None, progress: bool | None
 ) -> Posterior:
     """Run the chains under a progress bar."""
-    shown = None if progress is None else check_flag("progress", progress)
-    with using_threads(n_jobs), progress_bar(shown, label, schedule.iterations, "it"):
+    with computing(label, n_jobs, progress, schedule.iterations, "it"):
         return run_chains(sampler, schedule, n_jobs)

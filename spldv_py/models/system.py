@@ -17,8 +17,7 @@ from spldv_py.inputs.unit_means import with_unit_means
 from spldv_py.models.sampling import check_effects, check_schedule, sample
 from spldv_py.results.specification import Specification
 from spldv_py.results.system_fit import SystemFit
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 from spldv_py.samplers.chains import Schedule
 from spldv_py.samplers.prior import (
     CoefficientPrior,
@@ -102,7 +101,7 @@ def sbinary_system(
     """
     cross = check_flag("cross_lags", cross_lags)
     schedule = check_schedule(draws, burn, thin, chains, seed)
-    with using_threads(n_jobs), progress_bar(progress, "Preparing the sampler"):
+    with computing("Preparing the sampler", n_jobs, progress):
         equations, pairs = prepare_system(
             formulas, data, listw, pair_weights=pair_weights, unit=unit, time=time, align=align,
             style=style, subset=subset, na_action=na_action,

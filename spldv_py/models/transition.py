@@ -10,8 +10,7 @@ from spldv_py.inputs.keywords import checked_keywords
 from spldv_py.inputs.risk_set import prepare_risk_set
 from spldv_py.models.likelihood import check_request, fit_likelihood
 from spldv_py.results.likelihood_fit import LikelihoodFit
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 
 
 @checked_keywords
@@ -86,7 +85,7 @@ def sbinary_transition(
     request = check_request(
         likelihood=likelihood, R=R, seed=seed, maxiter=maxiter, tol=tol, verbose=verbose
     )
-    with using_threads(n_jobs), progress_bar(progress, "Likelihood", unit="pass"):
+    with computing("Likelihood", n_jobs, progress, unit="pass"):
         inputs = prepare_risk_set(
             formula,
             data,

@@ -32,8 +32,7 @@ from spldv_py.results.maps import plot_map, require_geometry
 from spldv_py.results.specification import Specification
 from spldv_py.results.survival import plot_survival, survival_table
 from spldv_py.results.with_impacts import WithImpacts
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 from spldv_py.samplers.chains import Posterior
 
 if TYPE_CHECKING:
@@ -110,7 +109,7 @@ class DurationFit(WithImpacts, BayesianFit):
         type = check_choice("type", type, ("response", "link", "class"))
         _check_prediction(type, conditional, se, het)
         inputs = self._inputs
-        with using_threads(), progress_bar(None, "Prediction"):
+        with computing("Prediction"):
             if newdata is not None or listw is not None:
                 inputs = prepare_new(inputs, newdata, listw)
             table = predictions(self._hazards(inputs), type != "link", se)
@@ -126,7 +125,7 @@ class DurationFit(WithImpacts, BayesianFit):
         The data must be a GeoDataFrame. Returns the axes.
         """
         require_geometry(self._inputs)
-        with using_threads(), progress_bar(None, "Prediction"):
+        with computing("Prediction"):
             values = predictions(self._hazards(self._inputs), probability=True, spread=False)[:, 0]
         label = "Probability of adopting in a period"
         return plot_map(self._inputs, values, ax, label, period, cmap="viridis", vmin=0, vmax=None)
@@ -141,7 +140,7 @@ class DurationFit(WithImpacts, BayesianFit):
         ``by`` names a column whose groups each get a curve.
         """
         alpha = check_number("alpha", alpha, 0, 1)
-        with using_threads(), progress_bar(None, "Survival"):
+        with computing("Survival"):
             return survival_table(self._inputs, self._hazards(self._inputs), by, alpha)
 
     @checked_keywords
@@ -257,7 +256,7 @@ class DurationFit(WithImpacts, BayesianFit):
     def _unit_log_likelihoods(self) -> Floats:
         if self._by_unit is None:
             inputs, (theta, frailties) = self._inputs, self._stored(conditioning=True)
-            with using_threads(), progress_bar(None, "WAIC"):
+            with computing("WAIC"):
                 self._by_unit = unit_log_likelihoods(
                     self._without_frailty(inputs, theta),
                     inputs.y,

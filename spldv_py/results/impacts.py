@@ -21,8 +21,7 @@ from spldv_py.results.maps import plot_map, require_geometry
 from spldv_py.results.plots import plot_intervals
 from spldv_py.results.summary import Summary
 from spldv_py.results.tables import TIDY_COLUMNS, estimates_table
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -192,7 +191,7 @@ class Impacts:
         return units.get_indexer(self._inputs.ids) == position
 
     def _compute(self, breakdown: Callable[..., Floats], *arguments: Any) -> Floats:
-        with using_threads(), progress_bar(None, "Impacts"):
+        with computing("Impacts"):
             return breakdown(*arguments)
 
 

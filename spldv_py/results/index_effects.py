@@ -40,9 +40,8 @@ from spldv_py.results.maps import plot_map, require_geometry
 from spldv_py.results.specification import Specification
 from spldv_py.results.tables import normal_table, posterior_table
 from spldv_py.results.with_impacts import WithImpacts
+from spldv_py.runtime.computation import computing
 from spldv_py.runtime.memory import require_memory
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
 
 if TYPE_CHECKING:
@@ -139,7 +138,7 @@ class IndexEffects(WithImpacts):
         type = check_choice("type", type, ("response", "link", "class"))
         if check_flag("se", se) and type == "class":
             raise InputError('A class has no standard error. Use type="response" with se=True.')
-        with using_threads(), progress_bar(None, "Prediction"):
+        with computing("Prediction"):
             model = self._index_model(newdata, listw, het=check_flag("het", het))
             prediction = self._predict(model, check_flag("conditional", conditional), se)
         return _labelled(prediction, model, type, se)

@@ -30,8 +30,7 @@ from spldv_py.results.impacts import Impacts
 from spldv_py.results.specification import Specification
 from spldv_py.results.tables import posterior_table
 from spldv_py.results.with_impacts import WithImpacts
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.system_lags import lag_radius
 from spldv_py.samplers.system_parameters import Parameters
@@ -134,7 +133,7 @@ class SystemFit(WithImpacts, BayesianFit):
         type = check_choice("type", type, ("response", "link", "class", "joint"))
         flags = {"conditional": conditional, "se": se, "het": het}
         conditional, se, het = (check_flag(name, value) for name, value in flags.items())
-        with using_threads(), progress_bar(None, "Prediction"):
+        with computing("Prediction"):
             system = new_system(self._system, newdata, listw, pair_weights)
             _check_prediction(system, type, conditional, se, het)
             kind, observed = type.replace("class", "response"), system.y if conditional else None

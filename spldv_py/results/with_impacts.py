@@ -9,8 +9,7 @@ import numpy as np
 from spldv_py.effects.options import ImpactOptions
 from spldv_py.inputs.keywords import checked_keywords
 from spldv_py.results.impacts import Impacts
-from spldv_py.runtime.progress import progress_bar
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.computation import computing
 
 
 class WithImpacts(ABC):
@@ -40,7 +39,7 @@ class WithImpacts(ABC):
             het=het, atmeans=atmeans, type=type, R=R, approximation=approximation, pw=pw,
             tol=tol, empirical=empirical, seed=seed,
         )  # fmt: skip
-        with using_threads(), progress_bar(None, "Impacts"):
+        with computing("Impacts"):
             return self._impacts(options, vcov, vce, variables, change, by)
 
     @abstractmethod

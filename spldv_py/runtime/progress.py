@@ -8,6 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from spldv_py.errors import InputError
+
 PATIENCE_SECONDS = 2.0
 
 _bar: ContextVar[tqdm | None] = ContextVar("bar", default=None)
@@ -22,6 +24,8 @@ def progress_bar(
     With ``progress=None`` the bar shows after two seconds, in a terminal or a notebook.
     A bar opened inside another stays hidden, and keeps its ticks to itself.
     """
+    if progress not in (None, True, False):
+        raise InputError(f"progress is {progress!r}. Choose one of None, True, False.")
     nested = _bar.get() is not None
     shown = not nested and (_is_watched() if progress is None else progress)
     delay = 0.0 if progress else PATIENCE_SECONDS

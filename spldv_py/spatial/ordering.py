@@ -29,20 +29,26 @@ def _minimum_degree(pattern: Sparse) -> Ints:
     n = pattern.shape[0]
     # Numbering neighbours close together first halves the time, through the cache.
     nearby = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-    # SciPy gives the ordering only with a factorisation: ask for one that drops everything.
-    incomplete = spilu(
-        _triangle(pattern, nearby),
-        drop_tol=1e10,
-        fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        panel_size=1,
-        relax=1,
-        options={"SymmetricMode": True},
-    )
     order = np.empty(n, np.intc)
-    order[incomplete.perm_c] = nearby
+    order[_superlu_places(_triangle(pattern, nearby))] = nearby
     return order
+
+
+def _superlu_places(matrix: sparse.csc_array) -> Ints:
+    # SciPy gives the ordering only with a factorisation: ask for one that drops everything.
+    try:
+        return spilu(
+            matrix,
+            drop_tol=1e10,
+            fill_factor=1,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            panel_size=1,
+            relax=1,
+            options={"SymmetricMode": True},
+        ).perm_c.copy()
+    except RuntimeError as error:  # the diagonal dominates, so only an allocation can fail
+        raise MemoryError(*error.args) from error
 
 
 def _triangle(pattern: Sparse, order: Ints) -> sparse.csc_array:
