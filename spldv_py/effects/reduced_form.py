@@ -53,6 +53,7 @@ class ReducedForm:
         columns = np.column_stack([model.Z, *spreads])
         # On one scale, so that the check on the interpolation's error sees every column.
         self.sizes = np.append(np.ones(_SOLVED), column_sizes(columns))
+        self.sizes[_LAG_DIAGONAL] = model.spatial.W.data.max(initial=0) or 1.0
         self._columns = columns / self.sizes[_SOLVED:]
         self.nodes, self.values, self.weights = self._tabulate(draws.draws[:, -1], tol)
 
@@ -94,6 +95,7 @@ class ReducedForm:
                 vectors[_DIAGONAL] = B.diagonal
             if self._wants_lag_diagonal:
                 vectors[_LAG_DIAGONAL] = B.diagonal_times(model.lag_weights)
+                vectors[_LAG_DIAGONAL] /= self.sizes[_LAG_DIAGONAL]
         if model.het:
             vectors /= np.sqrt(B.variance)
         return vectors

@@ -31,6 +31,8 @@ _THREADED_SIZES = range(2_000, 300_000)
 _NARROW = 1.0
 # An array that passes through zero is judged against this share of its largest size.
 _SMALLEST_SIZE = 1e-3
+# One that is zero but for rounding is judged against this share of the largest beside it.
+_VANISHING_SIZE = 1e-5
 # log|A| is fitted to within e^-11 of the interval's ends, and is linear in log-odds past that. A
 # repeated eigenvalue at an end can make A′A singular sooner; then the fit stops further away.
 _LOG_ODDS_REACHES = (11.0, 7.0, 4.0)
@@ -195,7 +197,8 @@ def _relative_error(values: Floats, floor: float) -> float:
     """Estimate the terms left out, from the last two and the rate at which they fall."""
     rows = values.reshape(len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
     sizes = np.abs(rows).max(axis=2)
-    size = np.maximum(sizes.min(axis=0), floor * sizes.max(axis=0)) + np.finfo(float).tiny
+    size = np.maximum(sizes.min(axis=0), floor * sizes.max(axis=0))
+    size = np.maximum(size, _VANISHING_SIZE * sizes.max(axis=1).min()) + np.finfo(float).tiny
     terms = (np.abs(_chebyshev_coefficients(rows)).max(axis=2) / size).max(axis=1)
     envelope, half = np.maximum.accumulate(terms[::-1])[::-1], len(terms) // 2
     if envelope[-2] == 0:

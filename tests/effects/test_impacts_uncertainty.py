@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from oracles.effects import column_of, delta_errors
 from pandas.testing import assert_frame_equal
 from problems import knn_weights, probit_sample
+from scipy import sparse
 
 import spldv_py
 from spldv_py.effects.uncertainty import Estimate, ParameterDraws, normal_draws
@@ -33,6 +34,23 @@ def test_interpolated_draws_equal_draws_evaluated_one_by_one(options, fit, dense
     draws[:, -1] = np.linspace(-0.9, 0.995, 12)
     exact = np.vstack([effects.averages(ParameterDraws(draw[None])) for draw in draws])
     assert_allclose(effects.averages(ParameterDraws(draws)), exact, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_draws_need_no_feedback_in_the_weights(scale, pair, W, data):
+    """Where all links run one way, diag(BW) is rounding error at every λ."""
+
+    def lagged(d, W):
+        return [1, d.x1, W @ d.x1]
+
+    one_way = scale * sparse.tril(W + W.T, format="csr")
+    theta = np.array([0.1, 0.8, 0.3 / scale, 0.3 / scale])
+    with pytest.warns(spldv_py.InputWarning, match="islands"):
+        fit, dense = pair("y ~ x1 | x1", lagged, theta, weights=one_way)
+    draws = theta * np.random.default_rng(0).uniform(0.5, 1.5, (5, 4))
+    wanted = [dense.at(draw).slope_effects(data, "x1").mean(axis=1) for draw in draws]
+    effects = fit.impacts(vcov=np.diag(theta**2 / 100))._breakdown
+    assert_allclose(effects.averages(ParameterDraws(draws)), wanted, rtol=1e-5)
 
 
 def test_simulation_keeps_the_estimate_and_nears_the_delta_method(fit):
