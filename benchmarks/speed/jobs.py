@@ -64,7 +64,9 @@ def fitting(estimator: Callable[..., Any], **options: Any) -> Callable[[Any], Ca
 
 
 def impacts(sample: Any, type: str) -> Call:
-    return Call(partial(with_errors(sp.sbinary_ris, sample, likelihood="ep").impacts, type=type))
+    """Time the impacts of a fit held at the truth, where λ is sure to be admissible."""
+    fit = with_errors(sp.sbinary_gmm, sample, start=sample.truth, maxiter=0)
+    return Call(partial(fit.impacts, type=type))
 
 
 def dense_gmm(sample: Any) -> Call:
@@ -102,12 +104,12 @@ BUDGETS = {
 SIZES_BY_METHOD = {
     "LGMM": SIZES,
     "two-step GMM": SIZES,
-    "RIS": SIZES[:4],
+    "RIS": SIZES,
     "RIS ep": SIZES,
     "RIS spldv": SIZES[:2],
-    "impacts, delta": SIZES[:4],
-    "impacts, 100 draws": SIZES[:4],
-    "dense NumPy GMM": (500, 1_000, 2_000),
+    "impacts, delta": SIZES,
+    "impacts, 100 draws": SIZES,
+    "dense NumPy GMM": SIZES[:2],
 }
 
 SHAPES: dict[str, Callable[[], Any]] = {
@@ -157,16 +159,15 @@ def bayes_panel() -> Call:
     return fitting(sp.sbinary_bayes, unit="unit", time="time")(sample)
 
 
-def system() -> Call:
-    sample = sp.simulate.system(weights.nearest(100, k=10), periods=5, seed=1)
-    schedule = {"chains": 1, "burn": 4_000, "draws": 2_600, "thin": 10}
-    return fitting(sp.sbinary_system, unit="unit", time="time", **schedule)(sample)
+def system(units: int, **options: Any) -> Call:
+    sample = sp.simulate.system(weights.nearest(units, k=10), periods=5, seed=1)
+    return fitting(sp.sbinary_system, unit="unit", time="time", **options)(sample)
 
 
-def duration() -> Call:
-    places = weights.points(92)
-    sample = sp.simulate.duration(weights.nearest(92), periods=39, coords=places, range=0.2, seed=1)
-    return fitting(sp.sduration, unit="unit", time="time", coords=("east", "north"))(sample)
+def duration(units: int, **options: Any) -> Call:
+    places = {"coords": weights.points(units), "range": 0.2} if "coords" in options else {}
+    sample = sp.simulate.duration(weights.nearest(units), periods=39, seed=1, **places)
+    return fitting(sp.sduration, unit="unit", time="time", **options)(sample)
 
 
 def inflation(folder: Path) -> Call:
@@ -174,6 +175,17 @@ def inflation(folder: Path) -> Call:
     listw = sp.read_weights(folder / "inflation_legal_origin.gal")
     options = {"unit": "country", "time": "year", "restandardize": True}
     return Call(lambda: sp.sbinary_transition("adopted ~ .", data, listw, **options).vcov())
+
+
+SPATIAL_FRAILTY = {"coords": ("east", "north")}
+# Without a burn-in nothing is tuned, so an iteration is the same work at every size.
+PLAIN_RUN = {"chains": 1, "burn": 0, "draws": 1_000}
+SAMPLERS = {
+    "system": (system, (100, 1_000, 10_000)),
+    "system, cross lags": (partial(system, cross_lags=True), (100, 1_000)),
+    "duration, independent frailty": (duration, (100, 1_000, 10_000)),
+    "duration, spatial frailty": (partial(duration, **SPATIAL_FRAILTY), (100, 1_000)),
+}
 
 
 def prepared(method: str, make_sample: Callable[[], Any]) -> Callable[[], Call]:
@@ -193,12 +205,17 @@ def all_jobs(data_folder: Path | None) -> list[Job]:
     for shape, make_sample in SHAPES.items():
         for method in ("two-step GMM", "RIS", "impacts, 100 draws"):
             jobs.append(Job("shapes", method, shape, prepared(method, make_sample)))
+    for method, (make_call, sizes) in SAMPLERS.items():
+        for n in sizes:
+            jobs.append(Job("samplers", method, f"{n:,}", partial(make_call, n, **PLAIN_RUN)))
+    experiment = partial(system, 100, chains=1, burn=4_000, draws=2_600, thin=10)
+    countries = partial(duration, 92, **SPATIAL_FRAILTY)
     cross_section = prepared("Bayesian probit", SHAPES["standard"])
     jobs += [
         Job("papers", "Bayesian probit", "n = 10,000", cross_section, 50, 150, rate=True),
         Job("papers", "Bayesian panel", "N = 1,000, T = 10", bayes_panel, 70, 300, rate=True),
-        Job("papers", "system", "N = 100, T = 5, 30,000 iterations", system, 4, 1.5),
-        Job("papers", "duration", "N = 92, T = 39", duration, 400 / 30, 1000 / 5, rate=True),
+        Job("papers", "system", "N = 100, T = 5, 30,000 iterations", experiment, 4, 1.5),
+        Job("papers", "duration", "N = 92, T = 39", countries, 400 / 30, 1000 / 5, rate=True),
     ]
     if data_folder:
         call = partial(inflation, data_folder)

@@ -42,6 +42,7 @@ def tables(jobs: list[Job], results: Results) -> str:
             grid("sizes", "peak GB", lambda r: f"{r['gigabytes']:.2f}"),
             grid("sizes", "largest error", lambda r: f"{r['error']:.3f}" if "error" in r else ""),
             grid("shapes", "seconds", lambda r: figure(r["seconds"])),
+            grid("samplers", "seconds", lambda r: figure(r["seconds"])),
             grid("core", "seconds", lambda r: figure(r["seconds"])),
         ]
     )
