@@ -14,7 +14,7 @@ from spldv_py.errors import (
     SpldvWarning,
     collected_warnings,
 )
-from spldv_py.inputs.options import check_count, check_flag, check_seed
+from spldv_py.inputs.options import check_count, check_seed
 from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.spatial.filter import SpatialFilter
@@ -45,7 +45,6 @@ def bootstrap_covariance(
 ) -> Floats:
     """Return the covariance of the free parameters over ``reps`` refits."""
     reps = check_count("reps", reps, least=2)
-    progress = None if progress is None else check_flag("progress", progress)
     require_admissible(fit, "the bootstrap")
     with progress_bar(progress, "Bootstrap", reps, "refit"):
         outcomes = job_map(partial(_attempt, fit), check_seed(seed).spawn(reps), n_jobs)
