@@ -3,7 +3,9 @@
 import argparse
 import json
 import multiprocessing
+import os
 import re
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -20,7 +22,10 @@ def measure_by_name(name: str, data_folder: Path | None) -> dict[str, Any]:
 
 def import_seconds(modules: str) -> float:
     code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
-    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7))
+    # An installed package has its bytecode, so the first run must be free to write it.
+    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-c", code]
+    return min(float(subprocess.check_output(command, env=env)) for _ in range(7))
 
 
 def main() -> None:
@@ -36,18 +41,22 @@ def main() -> None:
     store = args.out / "speed.json"
     results = json.loads(store.read_text()) if args.keep else {}
     jobs = all_jobs(args.data)
+    yardstick, *others = jobs
     chosen = [
-        job
-        for job in jobs
-        if job.method == "yardstick"
-        or (re.search(args.only, job.name) and not re.search(args.skip, job.name))
+        j for j in others if re.search(args.only, j.name) and not re.search(args.skip, j.name)
     ]
     # Forked before any job has run, each worker starts with the imports and nothing else.
     with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+        paces = [pool.apply(measure_by_name, (yardstick.name, args.data))]
         for job in chosen:
             results[job.name] = pool.apply(measure_by_name, (job.name, args.data))
             print(job.name, results[job.name], file=sys.stderr)
             store.write_text(json.dumps(results, indent=1))
+            if job.must:
+                paces.append(pool.apply(measure_by_name, (yardstick.name, args.data)))
+    # One timing of the yardstick can be far off, and would scale every budget.
+    results[yardstick.name] = {"seconds": statistics.median(pace["seconds"] for pace in paces)}
+    store.write_text(json.dumps(results, indent=1))
 
     print(tables(jobs, results))
     plot(jobs, results, args.out / "speed.png")
