@@ -16,9 +16,9 @@ def orthant(y, mean, precision):
     """The log-likelihood, by SciPy's multivariate normal integral."""
     q = 2 * y - 1
     covariance = np.linalg.inv(precision) * np.outer(q, q)
-    law = stats.multivariate_normal(
-        cov=covariance, seed=0, abseps=1e-7, releps=1e-4, maxpts=100_000
-    )
+    law = stats.multivariate_normal(cov=covariance, seed=0)
+    # Older SciPy does not take these as arguments.
+    law.abseps, law.releps, law.maxpts = 1e-7, 1e-4, 100_000
     return np.log(law.cdf(q * mean))
 
 

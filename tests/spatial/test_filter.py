@@ -126,7 +126,7 @@ def test_the_log_determinant_holds_over_the_whole_interval(W):
 
 def test_the_log_determinant_survives_a_repeated_eigenvalue_at_the_bound():
     # Three pairs, each leaning on the next: the eigenvalues 1 and -1 have Jordan blocks.
-    W = sparse.kron(np.eye(3), [[0, 1], [1, 0]]) + sparse.eye_array(6, k=2)
+    W = sparse.kron(sparse.eye_array(3), [[0, 1], [1, 0]]) + sparse.eye_array(6, k=2)
     lams = np.linspace(-0.95, 0.95, 9)
     curve = log_determinant(SpatialFilter(sparse.csr_array(W)))
     np.testing.assert_allclose(curve(lams), 3 * np.log(1 - lams**2), atol=1e-5)
@@ -144,7 +144,6 @@ def test_interpolation_keeps_its_tolerance(W, ends):
 
 def test_a_pickle_carries_the_weights_alone():
     spatial = SpatialFilter(knn_weights(300))
-    size = len(pickle.dumps(spatial))
     variance = spatial.at(0.5).variance
-    assert len(pickle.dumps(spatial)) == size
+    assert pickle.dumps(spatial) == pickle.dumps(SpatialFilter(spatial.W))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(spatial)).at(0.5).variance, variance)
