@@ -27,7 +27,9 @@ def knn_weights(n, k=4, seed=0, uneven=True):
     values = rng.uniform(0.5, 1.5, (n, k)) if uneven else np.ones((n, k))
     values /= values.sum(axis=1, keepdims=True)
     rows = np.repeat(np.arange(n), k)
-    return sparse.csr_array((values.ravel(), (rows, neighbours.ravel())), shape=(n, n))
+    W = sparse.csr_array((values.ravel(), (rows, neighbours.ravel())), shape=(n, n))
+    # The input layer hands the core sorted rows, and SciPy 1.13 does not sort them here.
+    return W.sorted_indices()
 
 
 def probit_sample(W, lam=0.5, coef=(0.2, 1.0, -0.5), model="SAR", seed=0):
