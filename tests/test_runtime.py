@@ -1,5 +1,6 @@
 import _thread
 import resource
+import signal
 import subprocess
 import sys
 import threading
@@ -56,6 +57,15 @@ def test_a_long_call_keeps_its_result_its_error_and_its_threads():
         interruptibly(lambda: require_memory(1e15, "The job", "Do less."))
 
 
+@pytest.fixture
+def ctrl_c():
+    """Make SIGINT raise, as in a terminal: a shell's background job starts with it ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 def test_an_interrupt_does_not_wait_for_a_long_call():
     release, ended = threading.Event(), threading.Event()
 
