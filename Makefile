@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BUILD_INPUTS = pyproject.toml setup.py $(wildcard cython_src/*)
+KERNELS = $(shell find cython_src -type f)
+BUILD_INPUTS = pyproject.toml setup.py $(KERNELS)
 # Test workers fill the cores already.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
@@ -23,7 +24,7 @@ test-checked: $(VENV)/has-tools
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	PATH="$(abspath $(BIN)):$$PATH" cython-lint cython_src/*
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(KERNELS)
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 

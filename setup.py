@@ -1,4 +1,4 @@
-"""Compile each ``cython_src/*.pyx`` into ``spldv_py._kernels``.
+"""Compile each ``.pyx`` under ``cython_src`` into ``spldv_py._kernels``.
 
 ``SPLDV_CHECKED=1`` builds the kernels with bounds checks.
 """
@@ -22,6 +22,7 @@ DIRECTIVES = {
 # Neither flag changes a result: they only let loops with sqrt or a comparison be vectorised.
 GNU_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 BUILD = "build/checked" if CHECKED else "build/release"
+FOLDERS = sorted({path.parent.as_posix() for path in Path("cython_src").rglob("*.pxd")})
 
 extensions = [
     Extension(
@@ -31,12 +32,12 @@ extensions = [
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         extra_compile_args=["/O2"] if sys.platform == "win32" else GNU_FLAGS,
     )
-    for source in sorted(Path("cython_src").glob("*.pyx"))
+    for source in sorted(Path("cython_src").rglob("*.pyx"))
 ]
 
 setup(
     ext_modules=cythonize(
-        extensions, compiler_directives=DIRECTIVES, include_path=["cython_src"], build_dir=BUILD
+        extensions, compiler_directives=DIRECTIVES, include_path=FOLDERS, build_dir=BUILD
     ),
     options={"build": {"build_base": BUILD}, "build_ext": {"parallel": os.cpu_count()}},
 )

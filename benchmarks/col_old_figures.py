@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection
 
 import spldv_py as sp
 from spldv_py.errors import EstimateWarning
-from spldv_py.results.plots import plot_intervals
+from spldv_py.results.plots.estimates import plot_intervals
 
 IMAGES = Path(__file__).parents[1] / "docs" / "img"
 FORMULA = "CRIMED ~ INC + HOVAL"

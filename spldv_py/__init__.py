@@ -1,6 +1,16 @@
 """Spatial models for binary outcomes and adoption times."""
 
 from spldv_py import datasets, simulate
+from spldv_py.api.bayes import sbinary_bayes
+from spldv_py.api.duration import sduration
+from spldv_py.api.gmm import sbinary_gmm
+from spldv_py.api.impacts import impacts
+from spldv_py.api.instruments import make_instruments
+from spldv_py.api.lgmm import sbinary_lgmm
+from spldv_py.api.ris import sbinary_ris
+from spldv_py.api.spatial_tests import spatial_tests
+from spldv_py.api.system import sbinary_system
+from spldv_py.api.transition import sbinary_transition
 from spldv_py.errors import (
     ConvergenceWarning,
     EstimateWarning,
@@ -11,22 +21,15 @@ from spldv_py.errors import (
     SpldvError,
     SpldvWarning,
 )
-from spldv_py.inputs.durations import expand_durations
-from spldv_py.inputs.weights import read_weights
-from spldv_py.models.bayes import sbinary_bayes
-from spldv_py.models.duration import sduration
-from spldv_py.models.gmm import sbinary_gmm
-from spldv_py.models.impacts import impacts
-from spldv_py.models.instruments import make_instruments
-from spldv_py.models.lgmm import sbinary_lgmm
-from spldv_py.models.ris import sbinary_ris
-from spldv_py.models.spatial_tests import spatial_tests
-from spldv_py.models.system import sbinary_system
-from spldv_py.models.transition import sbinary_transition
-from spldv_py.results.compare import compare_models
-from spldv_py.results.likelihood_ratio import lr_test
+from spldv_py.inputs.panel.history import expand_durations
+from spldv_py.inputs.weights.scaling import read_weights
+from spldv_py.results.inference.likelihood_ratio import lr_test
+from spldv_py.results.pickles import keep_old_names
+from spldv_py.results.report.compare import compare_models
 from spldv_py.samplers.prior import Prior
 from spldv_py.simulate.study import monte_carlo
+
+keep_old_names()
 
 __version__ = "0.1.0"
 
@@ -58,3 +61,7 @@ __all__ = [
     "simulate",
     "spatial_tests",
 ]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

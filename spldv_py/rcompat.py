@@ -18,16 +18,22 @@ from typing import Any
 import pandas as pd
 
 import spldv_py
+from spldv_py.api.instruments import make_instruments
 from spldv_py.errors import InputError, InputWarning, warn
-from spldv_py.inputs.keywords import check_keywords, checked_keywords, keywords_of
-from spldv_py.inputs.options import check_choice, check_count, check_number
-from spldv_py.inputs.weights import as_libpysal, as_weights
-from spldv_py.models.instruments import make_instruments
-from spldv_py.results.fit import Fit, check_fit
-from spldv_py.results.frequentist import FrequentistFit
+from spldv_py.inputs.options import (
+    check_choice,
+    check_count,
+    check_keywords,
+    check_number,
+    checked_keywords,
+    keywords_of,
+)
+from spldv_py.inputs.weights.scaling import as_libpysal, as_weights
+from spldv_py.results.fits.base import Fit, check_fit
+from spldv_py.results.fits.frequentist import FrequentistFit
+from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.impacts import Impacts
-from spldv_py.results.likelihood_fit import LikelihoodFit
-from spldv_py.results.summary import Summary
+from spldv_py.results.report.summary import Summary
 
 __all__ = [
     "bread",

@@ -11,10 +11,15 @@ from threadpoolctl import threadpool_info
 
 import spldv_py
 from spldv_py.errors import InputError, SizeError
-from spldv_py.runtime.computation import computing
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import progress_bar, tick
-from spldv_py.runtime.threads import interruptibly, thread_map, using_threads, worker_count
+from spldv_py.runtime.threads import (
+    computing,
+    interruptibly,
+    thread_map,
+    using_threads,
+    worker_count,
+)
 
 
 def blas_threads():

@@ -1,6 +1,6 @@
-"""Derive the polynomials behind ``cython_src/tails.pxd``, in 80-digit arithmetic.
+"""Derive the polynomials behind ``cython_src/normal/tails.pxd``, in 80-digit arithmetic.
 
-Run ``python tools/fit_tail_polynomials.py`` to rewrite ``cython_src/tail_polynomials.pxd``.
+Run ``python tools/fit_tail_polynomials.py`` to rewrite ``cython_src/normal/tail_polynomials.pxd``.
 Each function gets one formula over its whole range, so that loops over it need no branch.
 """
 
@@ -11,7 +11,7 @@ import mpmath as mp
 
 Function = Callable[[mp.mpf], mp.mpf]
 
-TARGET = Path(__file__).parents[1] / "cython_src" / "tail_polynomials.pxd"
+TARGET = Path(__file__).parents[1] / "cython_src" / "normal" / "tail_polynomials.pxd"
 HEADER = "# Written by tools/fit_tail_polynomials.py; edit that script, not this file.\n"
 NODES = 90
 REWEIGHTINGS = 4

@@ -12,12 +12,17 @@ from spldv_py.arrays import Bools, Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.bundle import Panel
 from spldv_py.inputs.formula.values import is_categorical, plain
-from spldv_py.inputs.ids import is_default, locate
-from spldv_py.inputs.matching import Match, match_rows, match_units
 from spldv_py.inputs.options import check_choice
-from spldv_py.inputs.periods import for_periods, on_common_units, order_periods, read_by_period
+from spldv_py.inputs.panel.periods import (
+    for_periods,
+    on_common_units,
+    order_periods,
+    read_by_period,
+)
 from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing
-from spldv_py.inputs.weights import STYLES, Weights, as_weights
+from spldv_py.inputs.weights.ids import is_default, locate
+from spldv_py.inputs.weights.matching import Match, match_rows, match_units
+from spldv_py.inputs.weights.scaling import STYLES, Weights, as_weights
 
 Source = Weights | dict[Any, Weights]
 

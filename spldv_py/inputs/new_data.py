@@ -10,13 +10,13 @@ from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.assembly import Observations, Origin, assemble, island_notes
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.history import BEFORE, NEVER, trace
-from spldv_py.inputs.ids import is_default, locate
 from spldv_py.inputs.layout import Layout, check_cells, place, unit_column
-from spldv_py.inputs.periods import for_periods, order_periods
-from spldv_py.inputs.risk_set import RiskSet, calendar_of, dates_before, outcomes
+from spldv_py.inputs.panel.history import BEFORE, NEVER, trace
+from spldv_py.inputs.panel.periods import for_periods, order_periods
+from spldv_py.inputs.panel.risk_set import RiskSet, calendar_of, dates_before, outcomes
 from spldv_py.inputs.tables import as_frame, find_column
-from spldv_py.inputs.weights import Weights
+from spldv_py.inputs.weights.ids import is_default, locate
+from spldv_py.inputs.weights.scaling import Weights
 
 _NEW_UNITS = "For other units, pass listw= with weights that cover all of newdata's rows."
 

@@ -1,1 +1,1 @@
-"""Fitted models, tests, tables and plots."""
+"""What users get back: fits, impacts, tests, reports and plots."""

@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats
-from spldv_py.effects.hazard_ratios import RatioEffects, ratio_of
 from spldv_py.errors import EstimateWarning, import_extra, listing, warn
-from spldv_py.inputs.keywords import checked_keywords
-from spldv_py.inputs.options import check_choice
+from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.postestimation.duration.hazards import RatioEffects, ratio_of
 from spldv_py.results.impacts import KINDS, Impacts
-from spldv_py.results.maps import plot_map
-from spldv_py.results.plots import plot_intervals
-from spldv_py.results.summary import Summary
-from spldv_py.results.tables import estimates_table, posterior_table
+from spldv_py.results.plots.estimates import plot_intervals
+from spldv_py.results.plots.maps import plot_map
+from spldv_py.results.report.summary import Summary
+from spldv_py.results.report.tables import estimates_table, posterior_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

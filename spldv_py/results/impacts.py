@@ -10,18 +10,17 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats
-from spldv_py.effects.averaging import Groups
-from spldv_py.effects.changes import check_variable
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.ids import locate
-from spldv_py.inputs.keywords import checked_keywords
-from spldv_py.inputs.options import check_choice, check_count, check_number
-from spldv_py.results.maps import plot_map, require_geometry
-from spldv_py.results.plots import plot_intervals
-from spldv_py.results.summary import Summary
-from spldv_py.results.tables import TIDY_COLUMNS, estimates_table
-from spldv_py.runtime.computation import computing
+from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
+from spldv_py.inputs.weights.ids import locate
+from spldv_py.postestimation.changes import check_variable
+from spldv_py.postestimation.options import Groups
+from spldv_py.results.plots.estimates import plot_intervals
+from spldv_py.results.plots.maps import plot_map, require_geometry
+from spldv_py.results.report.summary import Summary
+from spldv_py.results.report.tables import TIDY_COLUMNS, estimates_table
+from spldv_py.runtime.threads import computing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,8 +17,8 @@ import joblib
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
-from spldv_py.errors import InputError
-from spldv_py.runtime.progress import tick
+from spldv_py.errors import InputError, SizeError
+from spldv_py.runtime.progress import progress_bar, tick
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -126,3 +126,24 @@ class _SingleThreadedBlas:
 
 
 _BLAS = _SingleThreadedBlas()
+
+
+@contextmanager
+def computing(
+    label: str,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    total: int | None = None,
+    unit: str = "step",
+) -> Iterator[None]:
+    """Set the threads, open a progress bar, and explain a shortage of memory not foreseen."""
+    try:
+        with using_threads(n_jobs), progress_bar(progress, label, total, unit):
+            yield
+    except SizeError:
+        raise
+    except MemoryError as error:
+        raise SizeError(
+            f"{label}: memory ran out. Free some or raise the process's limit, pass n_jobs=1, or "
+            "use fewer rows, regressors or links."
+        ) from error

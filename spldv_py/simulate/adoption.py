@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from spldv_py.inputs.exposure import walk
-from spldv_py.inputs.keywords import checked_keywords
-from spldv_py.inputs.options import check_count, check_flag, check_number
-from spldv_py.inputs.weights import row_standardise, weights_matrix
+from spldv_py.inputs.options import check_count, check_flag, check_number, checked_keywords
+from spldv_py.inputs.panel.exposure import walk
+from spldv_py.inputs.weights.scaling import row_standardise, weights_matrix
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
     Sample,

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.ids import locate
-from spldv_py.inputs.keywords import checked_keywords
-from spldv_py.inputs.options import check_count, check_flag
-from spldv_py.inputs.weights import weights_matrix
+from spldv_py.inputs.options import check_count, check_flag, checked_keywords
+from spldv_py.inputs.weights.ids import locate
+from spldv_py.inputs.weights.scaling import weights_matrix
 from spldv_py.runtime.threads import using_threads
-from spldv_py.samplers.system_lags import lag_radius
-from spldv_py.samplers.system_parameters import Parameters, parameter_names
+from spldv_py.samplers.system.lags import lag_radius
+from spldv_py.samplers.system.parameters import Parameters, parameter_names
 from spldv_py.simulate.sample import (
     Sample,
     check_coefficients,

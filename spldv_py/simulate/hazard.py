@@ -9,13 +9,12 @@ import pandas as pd
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import InputError
-from spldv_py.inputs.baseline import check_breaks, spans_of
-from spldv_py.inputs.keywords import checked_keywords
-from spldv_py.inputs.locations import METRICS, Locations, check_degrees
-from spldv_py.inputs.options import check_choice, check_count, check_number
-from spldv_py.inputs.weights import weights_matrix
+from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
+from spldv_py.inputs.panel.baseline import check_breaks, spans_of
+from spldv_py.inputs.panel.locations import METRICS, Locations, check_degrees
+from spldv_py.inputs.weights.scaling import weights_matrix
 from spldv_py.runtime.threads import using_threads
-from spldv_py.samplers.duration_model import adoption_probability, correlation
+from spldv_py.samplers.duration.model import adoption_probability, correlation
 from spldv_py.simulate.sample import (
     Sample,
     check_coefficients,

@@ -3,7 +3,9 @@
 import math
 from functools import cached_property
 
+import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.threads import interruptibly
@@ -15,6 +17,9 @@ from spldv_py.spatial.spectrum import extreme_real_part, radius_bound
 
 # From about here the analysis takes over a second.
 _MANY_LINKS = 500_000
+
+_TOLERANCE = 1e-13
+_MOST_STEPS = 300
 
 
 class SpatialFilter:
@@ -83,3 +88,12 @@ class SpatialFilter:
 
 def _reciprocal(value: float) -> float:
     return 1 / value if value > 0 else math.inf
+
+
+def solve_once(spatial: SpatialFilter, lam: float, b: Floats) -> Floats:
+    """Return (I − λW)⁻¹b for one vector; factorise only if the iteration stalls."""
+    A = LinearOperator(spatial.W.shape, lambda x: x - lam * (spatial.W @ x), dtype=float)
+    x = bicgstab(A, b, x0=b, rtol=_TOLERANCE, maxiter=_MOST_STEPS)[0]
+    if np.linalg.norm(A @ x - b) <= 100 * _TOLERANCE * np.linalg.norm(b):
+        return x
+    return spatial.at(lam).times(b)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
-from spldv_py.spatial import cholesky
+from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.precision import Factor, Inverse, Precision
 
 # Each hub costs two right-hand sides a factorisation.

@@ -8,8 +8,8 @@ from scipy import sparse
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
-from spldv_py.spatial import cholesky
-from spldv_py.spatial.analysis import analyse
+from spldv_py.spatial.cholesky import numeric as cholesky
+from spldv_py.spatial.cholesky.analysis import analyse
 
 # Peak memory of the analysis, per stored entry of A′A.
 _BYTES_PER_ENTRY = 64

@@ -16,8 +16,8 @@ from scipy import sparse
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime import lazy
 from spldv_py.runtime.memory import require_memory
-from spldv_py.spatial import cholesky
-from spldv_py.spatial.analysis import Pattern, analyse
+from spldv_py.spatial.cholesky import numeric as cholesky
+from spldv_py.spatial.cholesky.analysis import Pattern, analyse
 
 Terms: TypeAlias = Mapping[tuple[int, int], Sparse]
 

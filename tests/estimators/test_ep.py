@@ -5,10 +5,10 @@ from oracles.likelihood import dense_ep, differences, ep_loglik, latent_moments
 from problems import knn_weights, probit_sample
 
 from spldv_py.errors import SizeError
-from spldv_py.estimators.ep import approximate, outcome_bounds
-from spldv_py.estimators.ep_likelihood import EPPoint
-from spldv_py.estimators.factors import require_sparse_room
-from spldv_py.estimators.latent import LatentModel
+from spldv_py.estimators.likelihood.ep import approximate, outcome_bounds
+from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.estimators.likelihood.factors import require_sparse_room
+from spldv_py.estimators.likelihood.latent import LatentModel
 from spldv_py.spatial.filter import SpatialFilter
 
 both_models = pytest.mark.parametrize("kind", ["SAR", "SEM"])

@@ -7,12 +7,11 @@ from problems import knn_weights, probit_sample
 
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
-from spldv_py.estimators.instruments import build_instruments
+from spldv_py.estimators.gmm.instruments import build_instruments
+from spldv_py.estimators.gmm.reduced_form import ACCURATE, ReducedForm
 from spldv_py.estimators.links import LINKS
 from spldv_py.estimators.plain import fit_plain, lag_correlation
-from spldv_py.estimators.reduced_form import ACCURATE, ReducedForm
-from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.iteration import solve_once
+from spldv_py.spatial.filter import SpatialFilter, solve_once
 
 W = knn_weights(80)
 DATA = probit_sample(W)

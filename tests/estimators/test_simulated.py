@@ -5,14 +5,13 @@ from oracles.likelihood import differences, latent_moments, orthant
 from problems import knn_weights, probit_sample
 from scipy import sparse
 
-from spldv_py.estimators.draws import weigh
-from spldv_py.estimators.ep_likelihood import EPPoint
-from spldv_py.estimators.factors import dense_factors, sparse_factors
-from spldv_py.estimators.latent import LatentModel
-from spldv_py.estimators.likelihood import bhhh_information, hessian_information
-from spldv_py.estimators.proposals import Guide, textbook
-from spldv_py.estimators.simulated import Simulator
-from spldv_py.estimators.unit_terms import spldv_terms
+from spldv_py.estimators.likelihood.draws import weigh
+from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.estimators.likelihood.factors import dense_factors, sparse_factors
+from spldv_py.estimators.likelihood.latent import LatentModel
+from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information
+from spldv_py.estimators.likelihood.simulated import Guide, Simulator, textbook
+from spldv_py.estimators.likelihood.spldv_objective import spldv_terms
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.hubs import HubPrecision
 

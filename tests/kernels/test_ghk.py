@@ -8,11 +8,11 @@ from problems import knn_weights, probit_sample
 from scipy.special import logsumexp
 
 from spldv_py._kernels.ghk import PAIRS_PER_BLOCK, TALLY_HEAD, Layout, Recursion
-from spldv_py.estimators.draws import workspace
-from spldv_py.estimators.ep_likelihood import EPPoint
-from spldv_py.estimators.factors import sparse_factors
-from spldv_py.estimators.latent import LatentModel
-from spldv_py.estimators.proposals import Guide, textbook
+from spldv_py.estimators.likelihood.draws import workspace
+from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.estimators.likelihood.factors import sparse_factors
+from spldv_py.estimators.likelihood.latent import LatentModel
+from spldv_py.estimators.likelihood.simulated import Guide, textbook
 from spldv_py.spatial.filter import SpatialFilter
 
 N, PAIRS = 60, 21

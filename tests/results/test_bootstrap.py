@@ -6,8 +6,8 @@ from problems import knn_weights, probit_sample
 
 import spldv_py as sp
 from spldv_py.errors import EstimateWarning, EstimationError
-from spldv_py.inputs.exposure import exposure_of
-from spldv_py.results.lgmm_fit import LGMMFit
+from spldv_py.inputs.panel.exposure import exposure_of
+from spldv_py.results.fits.gmm import LGMMFit
 
 FORMULA = "y ~ x1 + x2"
 W = knn_weights(400)

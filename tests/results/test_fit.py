@@ -9,7 +9,7 @@ from problems import knn_weights, probit_sample
 
 import spldv_py as sp
 from spldv_py.errors import EstimateWarning, MissingExtraError
-from spldv_py.inputs.parameters import check_fixed, check_start
+from spldv_py.inputs.options import check_fixed, check_start
 
 matplotlib.use("Agg")
 from matplotlib import pyplot

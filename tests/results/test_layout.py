@@ -5,10 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spldv_py.results import latex
-from spldv_py.results.numbers import format_number, format_p_value, stars
-from spldv_py.results.summary import Summary
-from spldv_py.results.tables import Table
+from spldv_py.results.report import latex
+from spldv_py.results.report.summary import Summary
+from spldv_py.results.report.tables import Table, format_number, format_p_value, stars
 
 AWKWARD = r"<b>a_b</b> & 5% $x$ #{~^\}"
 

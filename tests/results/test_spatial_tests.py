@@ -6,7 +6,7 @@ from problems import knn_weights, probit_sample
 from scipy import sparse
 
 import spldv_py as sp
-from spldv_py.estimators.dependence import residual_dependence
+from spldv_py.estimators.spatial_tests import residual_dependence
 
 
 def from_spreg(y, X, listw):

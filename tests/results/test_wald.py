@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spldv_py import InputError
-from spldv_py.results.wald import wald_test
+from spldv_py.results.inference.hypothesis import wald_test
 
 NAMES = ["Intercept", "x", "x2", "I(x^2)", "C(g)[T.b, c]", "y1~x", "x:x2", "corr(y1,y2)", "lambda"]
 

@@ -11,8 +11,8 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 
 from spldv_py._kernels import hazard
-from spldv_py.samplers.duration import DurationSampler
-from spldv_py.samplers.duration_model import Frailties, HazardModel, RangePrior
+from spldv_py.samplers.duration.model import Frailties, HazardModel, RangePrior
+from spldv_py.samplers.duration.sampler import DurationSampler
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
 
 UNITS, PERIODS = 7, 5

@@ -9,10 +9,9 @@ from scipy import sparse, stats
 from scipy.special import expit
 
 from spldv_py._kernels import gibbs
-from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
-from spldv_py.samplers.probit import ProbitSampler
-from spldv_py.samplers.probit_design import Effects, ProbitModel, by_columns
-from spldv_py.samplers.support import tabulate
+from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, tabulate
+from spldv_py.samplers.single.design import Effects, ProbitModel, by_columns
+from spldv_py.samplers.single.sampler import ProbitSampler
 from spldv_py.spatial.filter import SpatialFilter
 
 

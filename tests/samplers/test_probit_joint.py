@@ -9,10 +9,9 @@ from problems import knn_weights
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
-from spldv_py.samplers.probit import ProbitSampler, State
-from spldv_py.samplers.probit_design import Effects, ProbitModel
-from spldv_py.samplers.support import tabulate
+from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, tabulate
+from spldv_py.samplers.single.design import Effects, ProbitModel
+from spldv_py.samplers.single.sampler import ProbitSampler, State
 from spldv_py.spatial.filter import SpatialFilter
 
 MEAN, SD, SHAPE, SCALE = np.array([0.3, -0.5, 0.2]), np.array([0.5, 0.8, 0.4]), 3.0, 2.0

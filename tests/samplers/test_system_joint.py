@@ -11,8 +11,8 @@ from problems import knn_weights
 from scipy import sparse
 
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
-from spldv_py.samplers.system import State, SystemPrior, SystemSampler
-from spldv_py.samplers.system_lags import Lags
+from spldv_py.samplers.system.lags import Lags
+from spldv_py.samplers.system.sampler import State, SystemPrior, SystemSampler
 from spldv_py.spatial.system_filter import SystemFilter
 
 # An unbalanced panel whose first two periods have the same weights.

@@ -8,8 +8,8 @@ from scipy.sparse.linalg import splu
 
 from spldv_py.errors import EstimationError
 from spldv_py.runtime.threads import using_threads
-from spldv_py.spatial.analysis import analyse
-from spldv_py.spatial.cholesky import factor
+from spldv_py.spatial.cholesky.analysis import analyse
+from spldv_py.spatial.cholesky.numeric import factor
 
 
 def precision_of(W, lam=0.7):

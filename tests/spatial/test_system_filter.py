@@ -11,8 +11,8 @@ from oracles.system import dense_filter, draw_correlation, draw_lags, latent_mom
 from problems import knn_weights
 from scipy import sparse
 
-from spldv_py.samplers import system_lags
-from spldv_py.samplers.system_lags import Lags, lag_radius
+from spldv_py.samplers.system import lags as system_lags
+from spldv_py.samplers.system.lags import Lags, lag_radius
 from spldv_py.spatial.system_filter import SystemFilter
 
 

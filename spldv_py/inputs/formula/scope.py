@@ -13,7 +13,7 @@ import pandas as pd
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, REFUSED
 from spldv_py.inputs.formula.syntax import Node
-from spldv_py.inputs.keywords import suggestion
+from spldv_py.inputs.options import suggestion
 
 _PACKAGE = __name__.partition(".")[0]
 _COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")

@@ -1,0 +1,239 @@
+"""`sduration`: time until adoption, by the spatial duration model of Čížek, Lei and Ligthart."""
+
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from spldv_py.api.sampling import check_schedule, sample
+from spldv_py.errors import EstimateWarning, InputError, listing
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.identification import check_rank
+from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.inputs.panel.baseline import Baseline
+from spldv_py.inputs.panel.locations import METRICS, Locations, check_coords, unit_points
+from spldv_py.inputs.panel.risk_set import prepare_risk_set
+from spldv_py.inputs.tables import find_column
+from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.duration import DurationFit
+from spldv_py.runtime.memory import require_memory
+from spldv_py.runtime.threads import computing, worker_count
+from spldv_py.samplers.duration.model import Frailties, HazardModel, range_prior
+from spldv_py.samplers.duration.sampler import DurationSampler
+from spldv_py.samplers.prior import Prior, check_prior, coefficient_prior, variance_prior
+
+_PAPER = Prior(coef_mean=0, coef_sd=1, variance_shape=1.5, variance_scale=1.5)
+_PRIOR_FIELDS = {
+    None: ["coef"],
+    "iid": ["coef", "variance"],
+    "spatial": ["coef", "variance", "range"],
+}
+# One spell a unit says little about a frailty's variance, so the prior must bound it on both sides.
+_VARIANCE_SHAPE, _VARIANCE_SCALE = 1.0, 0.25
+
+
+@checked_keywords
+def sduration(
+    formula: str,
+    data: Any,
+    listw: Any,
+    *,
+    unit: Hashable,
+    time: Hashable,
+    breaks: Sequence[Any] = (),
+    region: Hashable = None,
+    frailty: Literal["auto", "iid", "spatial"] | None = "auto",
+    coords: Sequence[Hashable] | None = None,
+    metric: Literal["euclidean", "haversine"] = "euclidean",
+    copycat: bool = True,
+    x_lag: int = 0,
+    y_lag: int = 1,
+    adopted_before: Collection[Hashable] = (),
+    likelihood: Literal["cloglog", "poisson"] = "cloglog",
+    prior: Prior | Literal["paper"] | None = None,
+    draws: int = 1000,
+    burn: int = 1000,
+    thin: int = 1,
+    chains: int = 4,
+    seed: int | np.random.Generator = 0,
+    align: str = "auto",
+    style: str | None = None,
+    subset: Any = None,
+    na_action: str = "raise",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> DurationFit:
+    """Fit a proportional-hazards model for the time until each unit adopts, by MCMC.
+
+    The log hazard is the sum of a baseline, the regressors' index, ``lag_adopted`` times the
+    weight on neighbours that have adopted, and the unit's frailty.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x1 + x2"``, or ``"y ~ x1 + x2 | x1"`` to add the spatial lag of x1. The baseline
+        takes the place of the intercept.
+    data : DataFrame
+        One row per unit and period. After adoption the response stays 1, or the rows stop. A unit
+        whose last row has a 0 is censored there.
+    listw : weights
+        Weights among all units, or a mapping from period to weights.
+    unit, time : str
+        The columns of unit ids and of periods.
+    breaks : sequence
+        Values of ``time`` after which the baseline hazard changes.
+    region : str, optional
+        A column whose groups each have their own baseline.
+    frailty : {"auto", None, "iid", "spatial"}
+        Normal unit effects with variance ``sigma2_unit``: none, independent, or with correlation
+        exp(−distance / ``range``). "auto" is "spatial" given ``coords``, and otherwise "iid".
+        Spatial frailties are limited to 3,000 distinct locations.
+    coords : (str, str), optional
+        The columns that locate each unit. Units at the same point share a spatial frailty.
+    metric : {"euclidean", "haversine"}
+        For "haversine", ``coords`` are longitude and latitude in degrees, and distances are km.
+    copycat : bool
+        Include ``lag_adopted``.
+    x_lag, y_lag : int
+        The periods by which the regressors, and the neighbours' adoptions, precede the hazard.
+        The first ``x_lag`` periods only supply lags.
+    adopted_before : collection
+        Units that adopted before the sample began. They are never at risk.
+    likelihood : {"cloglog", "poisson"}
+        "cloglog" is exact when only the period of adoption is known. "poisson" is the paper's.
+    prior : Prior or "paper", optional
+        By default weakly informative, and scaled to the data.
+    draws, burn, thin, chains, seed
+        As for `sbinary_bayes`.
+    align, style, subset, na_action, n_jobs, progress
+        As for `sbinary_ris`.
+
+    Returns
+    -------
+    DurationFit
+        A Bayesian fit whose ``impacts()`` are hazard ratios, and whose ``unit_effects`` are the
+        frailties. It also has ``survival()``, ``plot_survival()`` and ``waic()``.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> listw = sp.datasets.load_col_old().listw
+    >>> sample = sp.simulate.duration(listw, periods=20, coef=[0.8])
+    >>> fit = sp.sduration(sample.formula, sample.data, listw, unit="unit", time="time")
+    >>> list(fit.params.index)
+    ['x1', 'lag_adopted', 'log_hazard[1]', 'sigma2_unit']
+    """
+    schedule = check_schedule(draws, burn, thin, chains, seed)
+    check_choice("metric", metric, METRICS)
+    columns = check_coords(coords)
+    kind = _check_frailty(frailty, columns)
+    cloglog = check_choice("likelihood", likelihood, ("cloglog", "poisson")) == "cloglog"
+    beliefs = check_prior(prior, _PAPER, _PRIOR_FIELDS[kind])
+    with computing("Preparing the sampler", n_jobs, progress):
+        inputs = prepare_risk_set(
+            formula, data, listw, unit=unit, time=time, adopted_before=adopted_before,
+            x_lag=x_lag, y_lag=y_lag, copycat=copycat, intercept=False,
+            also_used=[region] * (region is not None) + list(columns) * (kind == "spatial"),
+            align=align, style=style, subset=subset, na_action=na_action,
+            reserved=("sigma2_unit", "range"), separation="warn",
+        )  # fmt: skip
+        baseline = Baseline.of(inputs, breaks, region)
+        locations = _locate(inputs, kind, columns, metric)
+        frailties = _frailties(inputs, locations, beliefs) if kind else None
+        model = _hazard_model(inputs, baseline, frailties, beliefs, cloglog)
+        names = [*inputs.names, *baseline.names, *(frailties.names if frailties else ())]
+        schedule.require_room(len(names))
+        sampler = DurationSampler.prepare(model, min(worker_count(), schedule.chains))
+    posterior = sample(sampler, schedule, "Sampling", n_jobs, progress)
+    options = {
+        "frailty": kind, "likelihood": likelihood, "breaks": baseline.breaks, "region": region,
+        "coords": columns or None, "metric": metric, "copycat": bool(copycat), "x_lag": int(x_lag),
+        "y_lag": int(y_lag), "prior": prior, **schedule.counts,
+    }  # fmt: skip
+    spec = Specification("duration", "cloglog" if cloglog else "log", options)
+    fit = DurationFit(inputs, spec, names, posterior, model.priors, baseline, locations)
+    for doubt in _doubts(inputs, baseline, spec):
+        fit._warn(doubt, EstimateWarning)
+    return fit
+
+
+def _check_frailty(frailty: object, coords: tuple[Hashable, ...]) -> str | None:
+    kind = check_choice("frailty", frailty, ("auto", None, "iid", "spatial"))
+    if kind == "spatial" and not coords:
+        raise InputError(
+            'frailty="spatial" needs the units\' locations. Name their two columns with coords=.'
+        )
+    return ("spatial" if coords else "iid") if kind == "auto" else kind
+
+
+def _locate(
+    inputs: Inputs, kind: str | None, coords: tuple[Hashable, ...], metric: str
+) -> Locations | None:
+    for name in coords:
+        find_column(inputs.data, name)
+    if kind != "spatial":
+        return None
+    locations = Locations.of(unit_points(inputs, coords, metric), metric)
+    if len(locations.points) < 2:
+        raise InputError(
+            f"Every unit at risk has the same {listing(coords)}, so they would share one frailty. "
+            'Check those columns, or use frailty="iid".'
+        )
+    return locations
+
+
+def _frailties(inputs: Inputs, locations: Locations | None, prior: Prior) -> Frailties:
+    assert inputs.panel is not None
+    variance = variance_prior(prior, _VARIANCE_SHAPE, _VARIANCE_SCALE)
+    if locations is None:
+        return Frailties(np.arange(len(inputs.panel.units)), variance)
+    distance = locations.distances()
+    reach = range_prior(prior, distance, paper=prior is _PAPER)
+    return Frailties(locations.site, variance, distance, reach)
+
+
+def _hazard_model(
+    inputs: Inputs, baseline: Baseline, frailties: Frailties | None, prior: Prior, cloglog: bool
+) -> HazardModel:
+    assert inputs.panel is not None
+    (n, k), pieces = inputs.Z.shape, len(baseline.fitted)
+    require_memory(
+        32 * n * (k + pieces),
+        f"A baseline of {pieces:,} pieces on {n:,} rows at risk",
+        "Use fewer breaks or regions.",
+    )
+    indicators = baseline.indicators(inputs)
+    if pieces > 1:
+        check_rank(np.column_stack([indicators, inputs.Z]), [*baseline.names, *inputs.names])
+    Z = np.column_stack([inputs.Z, indicators])
+    coefficients = coefficient_prior(prior, Z, [*inputs.names, *baseline.names])
+    return HazardModel(inputs.y, Z, inputs.panel.unit, cloglog, coefficients, frailties)
+
+
+def _doubts(inputs: Inputs, baseline: Baseline, spec: Specification) -> list[str]:
+    """Return what the reader of the estimates must know."""
+    piece, names = baseline.pieces(inputs), np.array(baseline.names)
+    share = np.bincount(piece, inputs.y) / np.bincount(piece)
+    merge = "Merge pieces, by changing breaks or region."
+    doubts = []
+    if (empty := names[share == 0]).size:
+        doubts.append(
+            f"The baseline has no events in {listing(empty)}, so the data give only an upper "
+            f"limit there and the prior sets the estimate. {merge}"
+        )
+    if (full := names[share == 1]).size and spec.likelihood == "cloglog":
+        doubts.append(
+            f"Every row at risk is an adoption in {listing(full)}, so the data give only a lower "
+            f"limit there and the prior sets the estimate. {merge}"
+        )
+    if baseline.unused:
+        doubts.append(
+            f"The baseline has no events and no unit at risk in {listing(baseline.unused)}, which "
+            f"is left out. Breaks are values of {inputs.origin.options.time}. {merge}"
+        )
+    if spec.copycat and spec.y_lag == 0:
+        doubts.append(
+            "With y_lag=0 neighbours that adopt in the same period explain each other. The "
+            "likelihood ignores that simultaneity, which biases lag_adopted. Use y_lag=1 or more."
+        )
+    return doubts

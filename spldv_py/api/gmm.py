@@ -1,0 +1,224 @@
+"""`sbinary_gmm`: the spatial-lag probit or logit by one- or two-step GMM."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError, InputError, listing
+from spldv_py.estimators.gmm.estimate import MAXITER, GMMSettings, default_start, estimate_gmm
+from spldv_py.estimators.gmm.instruments import build_instruments
+from spldv_py.estimators.links import LINKS
+from spldv_py.estimators.plain import fit_plain
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    check_start,
+    checked_keywords,
+)
+from spldv_py.inputs.prepare import prepare
+from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.gmm import GMMFit, parameter_names
+from spldv_py.runtime.threads import computing
+from spldv_py.spatial.filter import SpatialFilter
+
+_LARGEST_TERM = 1e10
+
+
+@checked_keywords
+def sbinary_gmm(
+    formula: str,
+    data: Any,
+    listw: Any,
+    *,
+    nins: int = 2,
+    link: Literal["probit", "logit"] = "probit",
+    winitial: Literal["optimal", "identity"] = "optimal",
+    s_matrix: Literal["robust", "iid"] = "robust",
+    type: Literal["onestep", "twostep"] = "onestep",
+    gradient: bool = True,
+    start: Sequence[float] | Mapping[str, float] | None = None,
+    cons_opt: bool = False,
+    approximation: bool = False,
+    pw: int = 5,
+    verbose: bool = False,
+    print_init: bool = False,
+    tol_solve: float = 1e-14,
+    maxiter: int = MAXITER,
+    tol: float = 1e-6,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    align: str = "auto",
+    style: str | None = None,
+    subset: Any = None,
+    na_action: str = "raise",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> GMMFit:
+    """Fit a spatial-lag probit or logit by the generalised method of moments.
+
+    The model is y* = λWy* + Xβ + WXγ + ε, with y = 1 where y* > 0. The estimate makes the
+    generalised residuals as nearly uncorrelated as possible with the instruments.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x1 + x2"``, or ``"y ~ x1 + x2 | x1"`` to add the spatial lag of x1.
+    data : DataFrame
+        One row per unit, or per unit and period.
+    listw : weights
+        libpysal weights, a sparse or dense matrix, or the path of a weights file.
+    nins : int
+        The instruments are the regressors Z and their lags WZ, ..., up to this power of W.
+    link : {"probit", "logit"}
+        Normal or logistic errors.
+    winitial : {"optimal", "identity"}
+        The first step's weighting: (H′H/n)⁻¹, or I, which depends on the regressors' units.
+    s_matrix : {"robust", "iid"}
+        Estimate the variance of each residual from the model, or by its square.
+    type : {"onestep", "twostep"}
+        Whether to fit again, weighting by the inverse variance of the moments.
+    gradient : bool
+        False searches with numerical derivatives, as a check on the exact ones.
+    start : sequence or mapping, optional
+        Starting values, in order or by name. By default, the fit without spatial dependence
+        and the correlation of y with Wy.
+    cons_opt : bool
+        Keep λ inside its admissible interval.
+    approximation : bool
+        Replace (I − λW)⁻¹ by its power series.
+    pw : int
+        The last power in that series.
+    verbose, print_init : bool
+        Print each iteration; print the starting values.
+    tol_solve : float
+        The reciprocal condition number below which the covariance counts as singular.
+    maxiter : int
+        The most changes of λ in each step. Zero evaluates the model at ``start``.
+    tol : float
+        Stop when a step would change the index by less than this, in Euclidean norm. The
+        default leaves the estimate within about 1e-5 standard errors of the minimum.
+    unit, time : str, optional
+        The columns of unit ids and of periods. With both, the periods are pooled.
+    align : {"auto", "index", "position"}
+        How rows are matched to the weights when ``unit`` is not given.
+    style : {None, "W", "B", "raw"}
+        Row-standardise the weights, make them binary, or keep them.
+    subset : mask or str, optional
+        The rows to use, or a query that selects them.
+    na_action : {"raise", "omit"}
+        What to do with rows that have a missing value.
+    n_jobs : int, optional
+        Threads to use; by default every core. It never changes the result.
+    progress : bool, optional
+        Show a progress bar; by default only for long work in a terminal or notebook.
+
+    Returns
+    -------
+    GMMFit
+        Its ``vcov``, ``summary``, ``tidy`` and ``conf_int`` take a ``vce``:
+
+        - ``"robust"``: R's default, a sandwich that treats the units as independent.
+        - ``"efficient"``: the same assumption, for two-step fits only.
+        - ``"spatial"``: the sandwich that allows for dependence (``reps``, ``seed``).
+        - ``"bootstrap"``: refits to simulated outcomes (``reps``, ``seed``, ``n_jobs``).
+        - ``"ml"``: the likelihood's inverse information, for the probit only
+          (``method="bhhh"`` with ``R`` and ``seed``, or ``"hessian"``).
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> data, listw = sp.datasets.load_col_old()
+    >>> fit = sp.sbinary_gmm("CRIMED ~ INC + HOVAL", data, listw, type="twostep")
+    >>> fit.params.round(3).to_dict()
+    {'Intercept': 3.165, 'INC': -0.179, 'HOVAL': -0.02, 'lambda': 0.501}
+    """
+    options = {
+        "nins": check_count("nins", nins),
+        "winitial": check_choice("winitial", winitial, ("optimal", "identity")),
+        "s_matrix": check_choice("s_matrix", s_matrix, ("robust", "iid")),
+        "type": check_choice("type", type, ("onestep", "twostep")),
+        "gradient": check_flag("gradient", gradient),
+        "cons_opt": check_flag("cons_opt", cons_opt),
+        "approximation": check_flag("approximation", approximation),
+        "pw": check_count("pw", pw),
+        "tol_solve": check_number("tol_solve", tol_solve, 0, 1),
+        "maxiter": check_count("maxiter", maxiter, least=0),
+        "tol": check_number("tol", tol, 0),
+    }
+    spec = Specification("SAR", check_choice("link", link, LINKS), options)
+    observe = _print_iteration if check_flag("verbose", verbose) else None
+    check_flag("print_init", print_init)
+    with computing("GMM", n_jobs, progress, unit="pass"):
+        inputs = prepare(
+            formula,
+            data,
+            listw,
+            unit=unit,
+            time=time,
+            align=align,
+            style=style,
+            subset=subset,
+            na_action=na_action,
+            reserved=("lambda",),
+        )
+        names, settings, spatial = parameter_names(inputs), _settings(spec), SpatialFilter(inputs.W)
+        instruments = build_instruments(
+            inputs.Z, inputs.W, inputs.names, inputs.intercept, spec.nins
+        )
+        plain = fit_plain(inputs.y, instruments.regressors, settings.link)
+        given = _checked_start(start, inputs, spatial, settings)
+        first = np.where(
+            np.isnan(given), default_start(inputs.y, plain, instruments, spatial), given
+        )
+        if print_init:
+            print("Starting values:", ", ".join(map("{} = {:.6g}".format, names, first)))
+        estimate = estimate_gmm(inputs.y, instruments, spatial, settings, first, observe)
+        return GMMFit(inputs, spec, estimate, spatial, instruments, settings, plain)
+
+
+def _settings(spec: Specification) -> GMMSettings:
+    return GMMSettings(
+        link=LINKS[spec.link],
+        two_step=spec.type == "twostep",
+        identity_first=spec.winitial == "identity",
+        iid=spec.s_matrix == "iid",
+        constrained=spec.cons_opt,
+        pw=spec.pw if spec.approximation else None,
+        analytic=spec.gradient,
+        maxiter=spec.maxiter,
+        tol=spec.tol,
+    )
+
+
+def _checked_start(
+    start: object, inputs: Inputs, spatial: SpatialFilter, settings: GMMSettings
+) -> Floats:
+    names = parameter_names(inputs)
+    given = check_start(start, names)
+    sizes = np.append(np.abs(inputs.Z).max(axis=0), 1 / spatial.safe_bounds[1])
+    if (absurd := np.abs(given) > _LARGEST_TERM / sizes).any():
+        raise InputError(
+            f"start is too large to compute with for {listing(np.array(names)[absurd])}. Give "
+            "values of the size that you expect the estimates to have, or leave start out."
+        )
+    if np.isnan(lam := float(given[-1])) or spatial.admits(lam):
+        return given
+    low, high = spatial.bounds
+    where = f"start has lambda = {lam:g}, outside the admissible interval ({low:.4g}, {high:.4g})"
+    if settings.constrained:
+        raise InputError(f"{where} to which cons_opt=True holds it. Start inside.")
+    if settings.pw is None:
+        try:
+            spatial.factor(lam)
+        except EstimationError:
+            raise InputError(f"{where}, and I - lambda W is singular. Start inside.") from None
+    return given
+
+
+def _print_iteration(step: int, iteration: int, lam: float, objective: float) -> None:
+    print(f"GMM step {step}, iteration {iteration}: lambda = {lam:.8f}, J = {objective:.10g}")

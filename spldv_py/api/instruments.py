@@ -1,0 +1,86 @@
+"""`make_instruments`: successive spatial lags of some variables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import InputError, listing
+from spldv_py.estimators.gmm.instruments import lag_names, spatial_lags
+from spldv_py.inputs.options import check_choice, check_count, checked_keywords
+from spldv_py.inputs.tables import as_frame
+from spldv_py.inputs.weights.matching import match_rows
+from spldv_py.inputs.weights.scaling import weights_matrix
+
+
+@checked_keywords
+def make_instruments(
+    listw: Any, x: Any, q: int = 3, *, align: str = "auto", style: str | None = None
+) -> pd.DataFrame:
+    """Return the spatial lags [Wx, W²x, ..., W^q x], without x itself.
+
+    Parameters
+    ----------
+    listw : weights
+        In any form that the estimators take.
+    x : DataFrame, Series, or array of shape (n,) or (n, k)
+        The variables to lag. A column of ones is an intercept, and is left out.
+    q : int
+        The highest power of W.
+    align, style
+        As for `sbinary_gmm`.
+
+    Returns
+    -------
+    DataFrame
+        With the rows of ``x``, and R's names for the columns.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> data, listw = sp.datasets.load_col_old()
+    >>> list(sp.make_instruments(listw, data[["INC", "HOVAL"]], q=2))
+    ['W*INC', 'W*HOVAL', 'WW*INC', 'WW*HOVAL']
+    """
+    q = check_count("q", q)
+    check_choice("align", align, ("auto", "index", "position"))
+    W, ids = weights_matrix(listw, style)
+    frame = _as_table(x)
+    positions = match_rows(frame, ids, W.shape[0], align).positions
+    values = _as_numbers(frame)
+    varying = ~(values == 1).all(axis=0)
+    if not varying.any():
+        raise InputError("x has no column other than an intercept. Give a variable to lag.")
+    lags = spatial_lags(W, values[np.argsort(positions)][:, varying], q)
+    return pd.DataFrame(lags[positions], frame.index, lag_names(frame.columns[varying], q))
+
+
+def _as_table(x: Any) -> pd.DataFrame:
+    if isinstance(x, pd.Series):
+        return x.to_frame("x1" if x.name is None else x.name)
+    if hasattr(x, "columns") or hasattr(x, "keys"):
+        return as_frame(x)
+    try:
+        frame = pd.DataFrame(np.asarray(x))
+    except ValueError:
+        raise InputError(
+            "x must be a table, or an array with one row per unit, such as data[['INC']]."
+        ) from None
+    return frame.rename(columns=lambda number: f"x{number + 1}")
+
+
+def _as_numbers(frame: pd.DataFrame) -> Floats:
+    frame = frame.infer_objects()
+    if others := [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
+        raise InputError(
+            f"x has columns that are not numeric: {listing(others)}. Leave them out, or code "
+            "categories with pandas.get_dummies."
+        )
+    values = frame.to_numpy(dtype=float, na_value=np.nan)
+    if (bad := ~np.isfinite(values)).any():
+        raise InputError(
+            f"x has missing or infinite values in {listing(frame.columns[bad.any(axis=0)])}, in "
+            f"rows {listing(frame.index[bad.any(axis=1)])}. Fill them in."
+        )
+    return values

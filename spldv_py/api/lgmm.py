@@ -1,0 +1,82 @@
+"""`sbinary_lgmm`: the spatial-lag logit or probit by linearised GMM."""
+
+from collections.abc import Hashable
+from typing import Any, Literal
+
+from spldv_py.estimators.gmm.instruments import build_instruments
+from spldv_py.estimators.gmm.linearised import estimate_lgmm
+from spldv_py.estimators.links import LINKS
+from spldv_py.estimators.plain import fit_plain
+from spldv_py.inputs.options import check_choice, check_count, checked_keywords
+from spldv_py.inputs.prepare import prepare
+from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.gmm import LGMMFit, parameter_names
+from spldv_py.runtime.threads import computing
+
+
+@checked_keywords
+def sbinary_lgmm(
+    formula: str,
+    data: Any,
+    listw: Any,
+    *,
+    nins: int = 2,
+    link: Literal["logit", "probit"] = "logit",
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    align: str = "auto",
+    style: str | None = None,
+    subset: Any = None,
+    na_action: str = "raise",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LGMMFit:
+    """Fit a spatial-lag logit or probit by Klier and McMillen's linearised GMM.
+
+    It is one ordinary logit or probit and one two-stage regression, so it is quick at any size.
+    The expansion is around λ = 0: it overshoots when dependence is strong, and then warns.
+
+    Parameters
+    ----------
+    formula, data, listw
+        As for `sbinary_gmm`.
+    nins : int
+        The instruments are the regressors Z and their lags WZ, ..., up to this power of W.
+    link : {"logit", "probit"}
+        Logistic or normal errors. The default differs from that of `sbinary_gmm`, as in R.
+    unit, time, align, style, subset, na_action, n_jobs, progress
+        As for `sbinary_gmm`.
+
+    Returns
+    -------
+    LGMMFit
+        Its ``vce`` is ``"robust"`` (HC3, as in R) or ``"bootstrap"``.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> data, listw = sp.datasets.load_col_old()
+    >>> sp.sbinary_lgmm("CRIMED ~ INC + HOVAL", data, listw).params.round(3).to_dict()
+    {'Intercept': 6.698, 'INC': -0.372, 'HOVAL': -0.042, 'lambda': 0.503}
+    """
+    options = {"nins": check_count("nins", nins)}
+    spec = Specification("SAR", check_choice("link", link, LINKS), options)
+    with computing("Linearised GMM", n_jobs, progress):
+        inputs = prepare(
+            formula,
+            data,
+            listw,
+            unit=unit,
+            time=time,
+            align=align,
+            style=style,
+            subset=subset,
+            na_action=na_action,
+            reserved=("lambda",),
+        )
+        instruments = build_instruments(
+            inputs.Z, inputs.W, inputs.names, inputs.intercept, spec.nins
+        )
+        plain = fit_plain(inputs.y, instruments.regressors, LINKS[link])
+        estimate = estimate_lgmm(plain, instruments, inputs.W, parameter_names(inputs))
+        return LGMMFit(inputs, spec, estimate, instruments, plain)

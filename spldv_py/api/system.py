@@ -1,0 +1,166 @@
+"""`sbinary_system`: several spatial probits at once, by Markov chain Monte Carlo."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spldv_py.api.sampling import check_effects, check_schedule, sample
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.bundle import System
+from spldv_py.inputs.options import check_flag, checked_keywords
+from spldv_py.inputs.panel.unit_means import with_unit_means
+from spldv_py.inputs.prepare import prepare_system
+from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.system import SystemFit
+from spldv_py.runtime.threads import computing
+from spldv_py.samplers.chains import Schedule
+from spldv_py.samplers.prior import (
+    CoefficientPrior,
+    Prior,
+    check_prior,
+    coefficient_prior,
+    variance_prior,
+)
+from spldv_py.samplers.system.lags import Lags
+from spldv_py.samplers.system.parameters import parameter_names
+from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler
+
+_PAPER = Prior(coef_mean=0, coef_sd=1e6, variance_shape=0.5, variance_scale=0.5)
+
+
+@checked_keywords
+def sbinary_system(
+    formulas: Sequence[str],
+    data: Any,
+    listw: Any,
+    *,
+    cross_lags: bool = False,
+    pair_weights: Mapping[tuple[str, str], Any] | None = None,
+    effects: Literal["auto", "random", "correlated"] | None = "auto",
+    prior: Prior | Literal["paper"] | None = None,
+    draws: int = 1000,
+    burn: int = 1000,
+    thin: int = 1,
+    chains: int = 4,
+    seed: int | np.random.Generator = 0,
+    unit: Hashable | None = None,
+    time: Hashable | None = None,
+    align: str = "auto",
+    style: str | None = None,
+    subset: Any = None,
+    na_action: str = "raise",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> SystemFit:
+    """Sample the posterior of two or more spatial probits, for a cross-section or a panel.
+
+    This is the model of Baltagi, Egger and Kesina. In each period the latent outcome of equation m
+    is y*_m = Σ_l λ_ml W y*_l + Z_m δ_m + α_m + ν_m. A row's errors ν are correlated across the
+    equations, and so are a unit's effects α.
+
+    Parameters
+    ----------
+    formulas : list of str
+        One for each outcome, such as ``["y1 ~ x", "y2 ~ x + z | z"]``.
+    data, listw
+        As for `sbinary_gmm`. A row is used only if every equation can use it.
+    cross_lags : bool
+        Whether each equation also lags the other equations' latent outcomes.
+    pair_weights : mapping, optional
+        From (equation, lagged outcome), such as ``("y1", "y2")``, to weights that replace ``listw``
+        for that term. With cross lags each iteration then costs sparse factorisations.
+    effects : {"auto", None, "random", "correlated"}
+        ``"correlated"`` adds the units' means of the regressors to random effects. ``"auto"`` is
+        ``"random"`` for a panel, and None for a cross-section.
+    prior : None, "paper" or Prior
+        None is weakly informative whatever the regressors' units. A `Prior` names coefficients as
+        the fit does, like ``"y1~x"``.
+    draws, burn, thin, chains, seed
+        As for `sbinary_bayes`.
+    unit, time, align, style, subset, na_action, n_jobs, progress
+        As for `sbinary_gmm`.
+
+    Returns
+    -------
+    SystemFit
+        Its parameters are named ``y1~x``, ``y1~lambda``, ``y1~lambda_y2``, ``corr(y1,y2)``,
+        ``sigma2_unit(y1)`` and ``cov_unit(y1,y2)``. It warns if the chains have not converged.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> sample = sp.simulate.system(sp.datasets.load_col_old().listw, periods=8)
+    >>> fit = sp.sbinary_system(sample.formula, sample.data, sample.listw, unit="unit", time="time")
+    >>> bool(((fit.params - sample.truth).abs() < 3 * fit.bse).all())
+    True
+    """
+    cross = check_flag("cross_lags", cross_lags)
+    schedule = check_schedule(draws, burn, thin, chains, seed)
+    with computing("Preparing the sampler", n_jobs, progress):
+        equations, pairs = prepare_system(
+            formulas, data, listw, pair_weights=pair_weights, unit=unit, time=time, align=align,
+            style=style, subset=subset, na_action=na_action,
+        )  # fmt: skip
+        chosen = check_effects(effects, equations[0])
+        if chosen == "correlated":
+            equations = tuple(map(with_unit_means, equations))
+        system = System(equations, pairs, cross)
+        beliefs = _system_prior(system, prior, bool(chosen))
+        sampler = _sampler(system, beliefs, bool(chosen), schedule)
+    posterior = sample(sampler, schedule, "Sampling", n_jobs, progress)
+    names = parameter_names(
+        system.outcomes, [each.names for each in equations], cross, bool(chosen)
+    )
+    options = {"cross_lags": cross, "pair_weights": tuple(pairs), "effects": chosen, "prior": prior}
+    spec = Specification("SAR", "probit", {**options, **schedule.counts})
+    return SystemFit(system, spec, names, posterior, _describe(system, beliefs, sampler))
+
+
+def _system_prior(system: System, prior: object, has_effects: bool) -> SystemPrior:
+    beliefs = check_prior(prior, _PAPER, ("coef", "correlation", *["variance"] * has_effects))
+    if beliefs is _PAPER and has_effects:
+        # There the intercepts are the means of the unit effects, and are standard normal.
+        is_intercept = [np.arange(len(each.names)) == each.intercept for each in system.equations]
+        spreads = np.where(np.concatenate(is_intercept), 1, 1e6)
+        beliefs = replace(beliefs, coef_sd=spreads.tolist())
+    coefficients = _coefficient_priors(system, beliefs)
+    return SystemPrior(coefficients, beliefs.correlation_shape or 1.0, variance_prior(beliefs))
+
+
+def _coefficient_priors(system: System, beliefs: Prior) -> list[CoefficientPrior]:
+    """Read the prior against all the names; each equation's default is that of a lone probit."""
+    Z = [inputs.Z for inputs in system.equations]
+    whole = coefficient_prior(beliefs, np.sqrt(len(Z)) * block_diag(*Z), system.columns)
+    ends = pairwise(np.cumsum([0, *(block.shape[1] for block in Z)]))
+    return [replace(whole, mean=whole.mean[a:b], root=whole.root[a:b, a:b]) for a, b in ends]
+
+
+def _sampler(system: System, prior: SystemPrior, has_effects: bool, run: Schedule) -> SystemSampler:
+    if empty := [pair for pair, W in system.pair_weights.items() if W.nnz == 0]:
+        raise InputError(
+            f"The pair_weights for {listing(empty)} link none of the rows in use. Give weights "
+            "for this sample, or leave them out."
+        )
+    panel = system.equations[0].panel
+    unit = panel.unit if panel and has_effects else None
+    Z = [inputs.Z for inputs in system.equations]
+    span = run.chains * run.draws * run.thin
+    return SystemSampler(system.y, Z, unit, Lags.of(system.spatial), prior, span)
+
+
+def _describe(system: System, prior: SystemPrior, sampler: SystemSampler) -> list[tuple[str, str]]:
+    pairs = ", ".join(f"{lagged} in {equation}" for equation, lagged in system.pair_weights)
+    facts = [("Own weights for the lags of", pairs)] * bool(pairs) + [
+        ("Prior, coefficients", prior.coefficients[0].text),
+        ("Prior, lambda", sampler.lags.text),
+        ("Prior, correlations", f"LKJ, shape {prior.correlation_shape:g}"),
+    ]
+    if sampler.widths[1]:
+        df, scale = prior.wishart
+        text = f"inverse Wishart, {df:g} degrees of freedom and scale {scale:g} I"
+        facts.append(("Prior, unit effects", f"{text}; each variance {prior.variance.text}"))
+    return facts

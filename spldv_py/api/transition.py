@@ -1,0 +1,104 @@
+"""`sbinary_transition`: who adopts when, by the probit of Elhorst, Heijnen, Samarina and Jacobs."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from spldv_py.api.likelihood import check_request, fit_likelihood
+from spldv_py.estimators.likelihood.maximise import MAXITER
+from spldv_py.inputs.options import checked_keywords
+from spldv_py.inputs.panel.risk_set import prepare_risk_set
+from spldv_py.results.fits.likelihood import LikelihoodFit
+from spldv_py.runtime.threads import computing
+
+
+@checked_keywords
+def sbinary_transition(
+    formula: str,
+    data: Any,
+    listw: Any,
+    *,
+    unit: Hashable,
+    time: Hashable,
+    duration: bool = False,
+    restandardize: bool = False,
+    adopted_before: Collection[Hashable] = (),
+    R: int | None = None,
+    likelihood: Literal["guided", "ghk", "ep", "spldv"] = "guided",
+    seed: int | np.random.Generator = 0,
+    start: Sequence[float] | Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    verbose: bool = False,
+    maxiter: int = MAXITER,
+    tol: float | None = None,
+    align: str = "auto",
+    style: str | None = None,
+    subset: Any = None,
+    na_action: str = "raise",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> LikelihoodFit:
+    """Fit a spatial probit for the period in which each unit moves from 0 to 1 for good.
+
+    In each period the units that have not yet adopted follow a spatial-lag probit. ``lambda``
+    multiplies the latent values of neighbours that are also still at risk, and ``lag_adopted``
+    the weight on neighbours that adopted earlier.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x1 + x2"``, or ``"y ~ x1 + x2 | x1"`` to add the lag of x1 over all neighbours.
+    data : DataFrame
+        One row per unit and period. After adoption the response stays 1, or the rows stop;
+        regressors may then be missing, unless their spatial lag is used.
+    listw : weights
+        Weights among all units, or a mapping from period to weights.
+    unit, time : str
+        The columns of unit ids and of periods.
+    duration : bool
+        Add the regressor ``duration``, which counts the periods from 1.
+    restandardize : bool
+        Rescale the weights among the units at risk to sum to one in each period, as the
+        authors' published estimates do.
+    adopted_before : collection
+        Units that adopted before the sample began. They are never at risk.
+    R, likelihood, seed, start, fixed, verbose, maxiter, tol
+        As for `sbinary_ris`.
+    align, style, subset, na_action, n_jobs, progress
+        As for `sbinary_ris`.
+
+    Returns
+    -------
+    LikelihoodFit
+        Its observations are the rows at risk.
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> listw = sp.datasets.load_col_old().listw
+    >>> sample = sp.simulate.transition(listw, periods=12)
+    >>> fit = sp.sbinary_transition(sample.formula, sample.data, listw, unit="unit", time="time")
+    >>> list(fit.params.index)
+    ['Intercept', 'x1', 'lag_adopted', 'lambda']
+    """
+    request = check_request(
+        likelihood=likelihood, R=R, seed=seed, maxiter=maxiter, tol=tol, verbose=verbose
+    )
+    with computing("Likelihood", n_jobs, progress, unit="pass"):
+        inputs = prepare_risk_set(
+            formula,
+            data,
+            listw,
+            unit=unit,
+            time=time,
+            adopted_before=adopted_before,
+            restandardize=restandardize,
+            duration=duration,
+            align=align,
+            style=style,
+            subset=subset,
+            na_action=na_action,
+        )
+        recorded = {"duration": bool(duration), "restandardize": bool(restandardize)}
+        return fit_likelihood(inputs, "SAR", request, start, fixed, **recorded)

@@ -1,1 +1,0 @@
-"""Impacts and predictions."""

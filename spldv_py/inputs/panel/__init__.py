@@ -1,0 +1,1 @@
+"""What has a time dimension: periods, unit-level terms, adoption histories and risk sets."""

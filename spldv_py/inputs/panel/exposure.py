@@ -1,0 +1,107 @@
+"""Every unit and period that could have been at risk, so that adoptions can be drawn afresh."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.errors import EstimationError, InputError
+from spldv_py.estimators.likelihood.latent import draw_outcome
+from spldv_py.estimators.links import PROBIT
+from spldv_py.inputs.assembly import assemble
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.layout import block_diagonal
+from spldv_py.inputs.panel.history import BEFORE, trace
+from spldv_py.inputs.panel.risk_set import RiskSet, dates_before
+from spldv_py.inputs.weights.scaling import row_standardise, submatrix
+from spldv_py.spatial.filter import SpatialFilter
+
+# A unit without regressors in some period sits that period out. If many did after their
+# observed adoption, the simulated samples would be smaller than the real one.
+_KNOWN_AFTER_ADOPTION = 0.9
+
+
+class Period(NamedTuple):
+    """One period of a simulated history."""
+
+    number: int
+    at_risk: Ints
+    W: Sparse  # among the units at risk
+    lag_adopted: Floats
+    y: Floats
+
+
+def walk(
+    weights: Sequence[Sparse],
+    index: Floats,
+    before: Floats,
+    lam: float,
+    copying: float,
+    rescale: bool,
+    rng: np.random.Generator,
+) -> Iterator[Period]:
+    """Draw adoptions period by period, each from the risk set that the earlier draws leave.
+
+    ``index`` is (periods, units), without the effect of earlier adopters, and NaN where a unit
+    is absent. ``before`` is 1 for the units that start as adopters.
+    """
+    adopted = before.astype(float)
+    for number, (W, own) in enumerate(zip(weights, index, strict=True)):
+        if not (at_risk := np.flatnonzero((adopted == 0) & ~np.isnan(own))).size:
+            continue
+        among = submatrix(W, at_risk, at_risk)
+        spatial = SpatialFilter(row_standardise(among) if rescale else among)
+        if not spatial.admits(lam):
+            raise EstimationError(f"lambda = {lam:g} is inadmissible for a simulated risk set.")
+        lagged = (W @ adopted)[at_risk]
+        y = draw_outcome(spatial, own[at_risk] + copying * lagged, lam, "SAR", PROBIT, rng)
+        adopted[at_risk] = y
+        yield Period(number, at_risk, spatial.W, lagged, y)
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """A transition model's panel as it would be had no unit adopted during the sample."""
+
+    Z: Floats  # (periods, units, k): NaN where a unit is absent, and lag_adopted at zero
+    weights: Sequence[Sparse]
+    before: Floats
+    copycat: int  # the column of lag_adopted
+    rescale: bool
+
+    def draw(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Sparse]:
+        """Return y, Z and W for the rows at risk in one simulated history."""
+        index, lam, copying = self.Z @ theta[:-1], theta[-1], theta[self.copycat]
+        periods = list(walk(self.weights, index, self.before, lam, copying, self.rescale, rng))
+        Z = np.vstack([self.Z[period.number, period.at_risk] for period in periods])
+        Z[:, self.copycat] = np.concatenate([period.lag_adopted for period in periods])
+        y = np.concatenate([period.y for period in periods])
+        return y, Z, block_diagonal([period.W for period in periods])
+
+
+def exposure_of(inputs: Inputs) -> Exposure | None:
+    """Return it for a risk set whose data has the regressors after adoption; else ``None``."""
+    origin = inputs.origin
+    if origin.adoption is None or inputs.panel is None:
+        return None
+    layout, rules = origin.layout, origin.adoption
+    origin = replace(origin, options=replace(origin.options, na_action="omit"))
+    history = trace(layout, np.zeros(len(inputs.data)), dates_before(rules, layout))
+    try:
+        risk = RiskSet(origin, inputs.data, history, ())
+        full = assemble(origin, inputs.data, risk.observations(), inputs.regressors.design)
+    except InputError:
+        return None  # the formula has no value in some row after adoption
+    cells, dates = risk.cells[:, risk.units], rules.dates[risk.units]
+    modelled = np.bincount(layout.period[inputs.rows], minlength=len(cells)) > 0
+    later = (np.arange(len(cells))[:, None] > dates) & (dates != BEFORE) & modelled[:, None]
+    if (cells & later).sum() < _KNOWN_AFTER_ADOPTION * later.sum():
+        return None
+    copycat = inputs.names.index("lag_adopted")
+    Z = np.full((*cells.shape, len(inputs.names)), np.nan)
+    Z[cells] = full.Z
+    Z[cells, copycat] = 0.0
+    weights = [each.matrix for each in risk.weights]
+    return Exposure(Z, weights, (dates == BEFORE).astype(float), copycat, rules.restandardize)

@@ -1,0 +1,267 @@
+"""The rows at risk of adopting, with the weight that each puts on earlier adopters."""
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.assembly import (
+    Note,
+    Observations,
+    Origin,
+    assemble,
+    check_estimable,
+    dropped_notes,
+    island_notes,
+)
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.layout import Layout, Options, block_diagonal, place
+from spldv_py.inputs.options import check_count, check_flag
+from spldv_py.inputs.panel.history import BEFORE, NEVER, History, trace, warn_of_unsure_dates
+from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
+from spldv_py.inputs.prepare import bind_all
+from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing, take
+from spldv_py.inputs.weights.ids import locate
+from spldv_py.inputs.weights.scaling import row_standardise, submatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Adoption:
+    """The rules that make a risk set of a panel, and the dates that were found with them."""
+
+    before: pd.Index
+    restandardize: bool
+    duration: bool
+    x_lag: int
+    y_lag: int
+    copycat: bool
+    also_used: tuple[Hashable, ...]
+    dates: Ints | None = None
+
+
+def prepare_risk_set(
+    formula: str,
+    data: Any,
+    listw: Any,
+    *,
+    unit: Hashable,
+    time: Hashable,
+    adopted_before: Collection[Hashable] = (),
+    restandardize: bool = False,
+    duration: bool = False,
+    x_lag: int = 0,
+    y_lag: int = 1,
+    copycat: bool = True,
+    intercept: bool = True,
+    also_used: Sequence[Hashable] = (),
+    align: str = "auto",
+    style: str | None = None,
+    subset: Any = None,
+    na_action: str = "raise",
+    reserved: Collection[str] = ("lambda",),
+    separation: str = "raise",
+) -> Inputs:
+    """Keep the units that had not adopted before each period; W is the weights among them.
+
+    Z ends with ``lag_adopted`` if ``copycat``, then ``duration`` if asked for. Without
+    ``intercept`` the model has a baseline of its own, so factors keep their contrasts.
+    """
+    if unit is None or time is None:
+        raise InputError("This model needs a long panel: name its columns with unit= and time=.")
+    options = Options(unit, time, align, style, na_action)
+    rules = Adoption(
+        _as_units(adopted_before),
+        check_flag("restandardize", restandardize),
+        check_flag("duration", duration),
+        check_count("x_lag", x_lag, least=0),
+        check_count("y_lag", y_lag, least=0),
+        check_flag("copycat", copycat),
+        tuple(also_used),
+    )
+    (equation,), frame, wanted = bind_all([formula], data, options, subset)
+    source, keep = options.read(listw), options.complete(frame, options.keys, wanted)
+    calendar = calendar_of(find_column(frame, time))
+    layout = place(frame, source, options, keep, rules.before, calendar)
+    warn_of_gaps(find_column(frame, time), calendar[1])
+    origin = Origin(equation, options, source, layout, keep, tuple(reserved), intercept, rules)
+    history = trace(layout, outcomes(origin, frame, learn=True), dates_before(rules, layout))
+    warn_of_unsure_dates(layout, history)
+    risk = RiskSet(origin, frame, history, equation.response.expression.columns)
+    found = risk.observations()
+    origin = replace(origin, keep=risk.keep, adoption=replace(rules, dates=history.adopted_at))
+    inputs = assemble(origin, frame, replace(found, notes=risk.notes(wanted, found.rows)))
+    check_estimable(inputs, separation)
+    return inputs
+
+
+def _as_units(adopted_before: Any) -> pd.Index:
+    units = [] if adopted_before is None else adopted_before
+    units = list(units) if pd.api.types.is_list_like(units) else [units]
+    if any(isinstance(unit, bool | np.bool_) or not isinstance(unit, Hashable) for unit in units):
+        raise InputError("adopted_before must list the ids of units, not a mask or a table.")
+    return pd.Index(units, tupleize_cols=False).unique()
+
+
+def calendar_of(times: pd.Series) -> tuple[Ints, pd.Index]:
+    """Return each row's period, or -1 if it is missing, and the periods in order."""
+    dated = ~any_of(missing_in(times.to_frame(), [times.name]), len(times))
+    period = np.full(len(times), -1)
+    period[dated], periods = order_periods(times[dated], timed=True)
+    return period, periods
+
+
+def dates_before(rules: Adoption, layout: Layout) -> Ints:
+    """Return BEFORE for the units that adopted before the sample, and NEVER for the others."""
+    dates = np.full(len(layout.units), NEVER)
+    if len(rules.before):
+        dates[locate(rules.before, layout.units)] = BEFORE
+    return dates
+
+
+def outcomes(origin: Origin, data: pd.DataFrame, *, learn: bool) -> Floats:
+    """Return the response in each of the data's rows, or NaN."""
+    response, y = origin.equation.response, np.full(len(data), np.nan)
+    known = ~any_of(missing_in(data, response.expression.columns), len(data))
+    if (rows := origin.layout.sort(known & (origin.layout.unit >= 0))).size:
+        frame = take(data, response.expression.columns, rows)
+        y[rows] = response.learn(frame) if learn else response.read(frame)
+    return y
+
+
+class RiskSet:
+    """Which cells of the periods-by-units table are modelled, and which supply their regressors.
+
+    A unit that is absent from some periods stays in the weights, as a neighbour that has or has
+    not adopted. Only a unit that ``subset`` or ``na_action`` removes altogether leaves them.
+    """
+
+    def __init__(
+        self, origin: Origin, data: pd.DataFrame, history: History, outcome: Sequence[Hashable]
+    ) -> None:
+        self.origin, self.data, self.history = origin, data, history
+        self.layout: Layout = origin.layout
+        self.rules: Adoption = origin.adoption
+        self.source = self._shifted(history.row)
+        wanted = self._by_cell(origin.keep, history.row)
+        self.candidates = wanted & history.at_risk & (self.source >= 0)
+        self.cells = (
+            self.candidates
+            & self._complete([*outcome, *self.rules.also_used], history.row, self.candidates)
+            & self._complete(origin.equation.variables, self.source, self.candidates)
+        )
+        if not self.cells.any():
+            raise InputError(
+                "No rows are at risk of adopting. Check adopted_before, x_lag, the subset and the "
+                "coding of the response."
+            )
+        self.keep = origin.keep.copy()
+        self.keep[history.row[self.candidates & ~self.cells]] = False
+        self.units = self._remaining_units(wanted)
+        among = {x: x.among(self.units) for x in dict.fromkeys(self.layout.weights)}
+        self.weights = [among[weights] for weights in self.layout.weights]
+
+    def observations(self) -> Observations:
+        """Return the modelled rows, period by period."""
+        cells = self.cells[:, self.units]
+        periods = np.flatnonzero(cells.any(axis=1))
+        own = np.flatnonzero(cells[periods])
+        # From each modelled cell to all of its period's units, at risk or not.
+        links = block_diagonal([self.weights[t].matrix for t in periods])[own]
+        W = submatrix(links, None, own)
+        if self.rules.restandardize:
+            W = row_standardise(W)
+        rows = self.history.row[self.cells]
+        pool, sample, lag_weights = self._suppliers(links, periods, own)
+        y = self.history.outcome[self.cells]
+        return Observations(rows, y, W, pool, sample, lag_weights, self._extra(links, periods))
+
+    def notes(self, wanted: Bools, rows: Ints) -> list[Note]:
+        """Describe the risk set, and warn of islands."""
+        adopters, before = int(self.history.outcome[self.cells].sum()), len(self.rules.before)
+        shape = (
+            f"{self.cells.any(axis=0).sum():,} units, {self.cells.any(axis=1).sum():,} periods, "
+            f"{adopters:,} adoptions" + f"; {before:,} adopted before" * bool(before)
+        )
+        rescaled = self.weights[0].standardised and len(self.units) < len(self.layout.units)
+        notes = [("Risk set", shape), *dropped_notes(wanted, self.keep, rescaled)]
+        if self.rules.restandardize:
+            notes.append(("Weights at risk", "re-standardised in each period"))
+        counts = np.array([np.diff(weights.matrix.indptr) for weights in self.weights])
+        return notes + island_notes(self.layout, rows, counts[self.cells[:, self.units]] == 0)
+
+    def _shifted(self, table: Ints) -> Ints:
+        lag = min(self.rules.x_lag, len(table))
+        return np.vstack([np.full_like(table[:lag], -1), table[: len(table) - lag]])
+
+    @staticmethod
+    def _by_cell(by_row: Bools, rows: Ints) -> Bools:
+        return np.append(by_row, False)[rows]
+
+    def _complete(
+        self, names: Sequence[Hashable], rows: Ints, needed: Bools, why: str = ""
+    ) -> Bools:
+        """Mark the cells whose row has these columns; raise if one that is needed does not."""
+        masks = missing_in(self.data, names)
+        if masks and self.origin.options.na_action == "raise":
+            refuse_missing(self.data, masks, np.isin(np.arange(len(self.data)), rows[needed]), why)
+        return self._by_cell(~any_of(masks, len(self.data)), rows)
+
+    def _remaining_units(self, wanted: Bools) -> Ints:
+        seen = (self.history.row[wanted.any(axis=1)] >= 0).any(axis=0)
+        excluded = seen & ~wanted.any(axis=0)
+        omitted = self.candidates.any(axis=0) & ~self.cells.any(axis=0)
+        return np.flatnonzero(~excluded & ~omitted)
+
+    def _extra(self, links: Sparse, periods: Ints) -> dict[str, Floats]:
+        extra = {}
+        if self.rules.copycat:
+            adopted = self.history.adopted_at[self.units] <= periods[:, None] - self.rules.y_lag
+            extra["lag_adopted"] = links @ adopted.ravel().astype(float)
+        if self.rules.duration:
+            extra["duration"] = np.nonzero(self.cells)[0] + 1.0
+        return extra
+
+    def _suppliers(self, links: Sparse, periods: Ints, own: Ints) -> tuple[Ints, Ints, Sparse]:
+        """Return the rows that supply regressors, the own ones among them, and WX's weights."""
+        source = self.source[periods][:, self.units].ravel()
+        if not (names := self.origin.equation.lagged_variables):
+            return source[own], np.arange(len(own)), submatrix(links, None, own)
+        needed = np.bincount(links.indices, minlength=len(source)) > 0
+        if (absent := needed & (source < 0)).any():
+            source = np.where(absent, np.tile(self._constant_rows(names), len(periods)), source)
+            self._refuse_stopped(names, needed & (source < 0), periods)
+        why = " The spatial lag needs the neighbours' values, even after they adopt."
+        supplies = needed & self._complete(names, source, needed, why)
+        rescale = self.weights[0].standardised and (needed & ~supplies).any()
+        supplies[own] = True
+        cells = np.flatnonzero(supplies)
+        lag_weights = submatrix(links, None, cells)
+        sample = np.searchsorted(cells, own)
+        return source[cells], sample, row_standardise(lag_weights) if rescale else lag_weights
+
+    def _constant_rows(self, names: list[str]) -> Ints:
+        """Return a row for each unit if the variables never change within a unit; else -1."""
+        table = self.history.row[:, self.units]
+        known = self._by_cell(~any_of(missing_in(self.data, names), len(self.data)), table)
+        first = np.where(known, table, -1)[known.argmax(axis=0), np.arange(len(self.units))]
+        values = take(self.data, names, table[known]).to_numpy(object)
+        same = values == take(self.data, names, first[np.nonzero(known)[1]]).to_numpy(object)
+        return first if same.all() and known.sum(axis=0).max() > 1 else np.full(len(first), -1)
+
+    def _refuse_stopped(self, names: list[str], lacking: Bools, periods: Ints) -> None:
+        """Leaving out the neighbours that adopted would make WX depend on the outcome."""
+        block, position = np.divmod(np.flatnonzero(lacking), len(self.units))
+        period, unit = periods[block] - self.rules.x_lag, self.units[position]
+        stopped = self.history.adopted_at[unit] < period
+        if stopped.any() and self.origin.options.na_action == "raise":
+            raise InputError(
+                f"The spatial lag of {listing(names)} needs the neighbours' values after they "
+                f"adopt, and the rows are missing for "
+                f"{self.layout.name_cells(period[stopped], unit[stopped])}. Add them with the "
+                'response at 1, drop the lagged term, or pass na_action="omit" to average over '
+                "the neighbours that have rows."
+            )

@@ -1,0 +1,1 @@
+"""Spatial weights: read from files or objects, scaled, and matched to the data's rows."""

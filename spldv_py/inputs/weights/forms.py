@@ -1,0 +1,172 @@
+"""Turn every form of weights into a checked sparse matrix of our own, with its ids."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spldv_py.arrays import Sparse
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.weights.files import RawWeights, read_file
+from spldv_py.inputs.weights.ids import is_default, locate
+from spldv_py.runtime.memory import require_memory
+
+_FORMS = (
+    "Give a libpysal W or Graph, a SciPy sparse matrix, a square array or DataFrame, or the path "
+    "to a GAL, GWT or .rds file."
+)
+
+
+def convert(listw: Any) -> RawWeights:
+    """Return a canonical copy: float64, sorted indices, no repeated entries or stored zeros."""
+    matrix, ids, content = _unpack(listw)
+    matrix.sum_duplicates()
+    if content == "distances" and (together := _coincident(matrix)).size:
+        raise InputError(
+            f"The GWT file gives a value of 0 to a neighbour of {name_units(together, ids)}, which "
+            "would drop the link. Remove those lines, or give them a positive value."
+        )
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
+    _check(matrix, ids)
+    return RawWeights(matrix, ids, content)
+
+
+def name_units(positions: np.ndarray, ids: pd.Index | None) -> str:
+    """Name units for a message, by id where there are ids."""
+    plural = "s" * (len(positions) > 1)
+    if ids is None:
+        return f"row{plural} {listing(positions)}"
+    return f"unit{plural} {listing(ids[positions])}"
+
+
+def entry_rows(matrix: Sparse) -> np.ndarray:
+    """Return the row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def _unpack(listw: Any) -> RawWeights:
+    if isinstance(listw, str | os.PathLike):
+        return read_file(listw)
+    if sparse.issparse(listw):
+        return RawWeights(_from_sparse(listw), None)
+    if isinstance(listw, pd.DataFrame):
+        return _from_frame(listw)
+    # libpysal's classes are recognised by their members, because importing it takes seconds.
+    if hasattr(type(listw), "adjacency") and hasattr(type(listw), "unique_ids"):
+        return _from_graph(listw)
+    if hasattr(listw, "id_order") and hasattr(listw, "sparse"):
+        order = listw.id_order
+        ids = None if order is None else pd.Index(list(order), tupleize_cols=False)
+        return RawWeights(_from_sparse(listw.sparse), ids)
+    if isinstance(listw, Mapping):
+        raise InputError(
+            "listw is a mapping, which gives weights by period and needs unit= and time=. For a "
+            "dictionary of neighbours, pass libpysal.weights.W(neighbours)."
+        )
+    if isinstance(listw, list | tuple) or hasattr(listw, "__array__"):
+        return RawWeights(_from_dense(listw), None)
+    raise InputError(f"listw is of type {type(listw).__name__}. {_FORMS}")
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(
+            f"The weights have shape {shape}, and must be square, with a row and a column for "
+            "each unit. In a DataFrame, ids belong in the index."
+        )
+
+
+def _from_sparse(matrix: Any) -> Sparse:
+    _check_shape(matrix.shape)
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"The weights are of type {matrix.dtype}. Give real numbers.")
+    rows = matrix.tocsr()
+    parts = (rows.data.astype(float), rows.indices.copy(), rows.indptr.copy())
+    copy = sparse.csr_array(parts, shape=rows.shape)
+    try:
+        copy.check_format()
+    except ValueError as error:
+        raise InputError(f"The sparse weights are malformed ({error}). Rebuild them.") from None
+    return copy
+
+
+def _from_dense(values: Any) -> Sparse:
+    try:
+        dense = np.asarray(values)
+        if dense.dtype.kind not in "biuf" or dense.dtype == np.float16:
+            dense = dense.astype(float, casting="unsafe" if dense.dtype == object else "safe")
+    except (TypeError, ValueError):
+        raise InputError(f"The weights are not a square table of real numbers. {_FORMS}") from None
+    _check_shape(dense.shape)
+    if np.ma.is_masked(values):
+        raise InputError("The weights have masked entries. Fill them, with 0 for no link.")
+    require_memory(
+        44.0 * np.count_nonzero(dense),
+        f"Converting dense weights for {len(dense):,} units",
+        "Keep only each unit's nearest neighbours, in a sparse matrix.",
+    )
+    return sparse.csr_array(dense).astype(float, copy=False)
+
+
+def _from_frame(frame: pd.DataFrame) -> RawWeights:
+    matrix = _from_dense(frame)
+    labelled = [axis.to_flat_index() for axis in frame.axes if not is_default(axis)]
+    if not labelled:
+        return RawWeights(matrix, None)
+    for axis in labelled:
+        _check_unique(axis)
+    ids = frame.index.to_flat_index()
+    order = locate(ids, frame.columns)
+    if order.min() >= 0:
+        return RawWeights(matrix[:, order], ids)
+    if len(labelled) == 1:
+        return RawWeights(matrix, labelled[0])
+    raise InputError(
+        f"The weights have rows without a column of the same label: {listing(ids[order < 0])}. "
+        "Label both alike, or pass listw.to_numpy() if they are in the same order."
+    )
+
+
+def _from_graph(graph: Any) -> RawWeights:
+    adjacency, ids = graph.adjacency, pd.Index(graph.unique_ids)
+    pairs = adjacency.index
+    ends = tuple(ids.get_indexer(pairs.levels[end])[pairs.codes[end]] for end in (0, 1))
+    matrix = sparse.csr_array((adjacency.to_numpy(float, copy=True), ends), shape=(len(ids),) * 2)
+    return RawWeights(matrix, ids.rename(None))
+
+
+def _coincident(matrix: Sparse) -> np.ndarray:
+    rows = entry_rows(matrix)
+    return np.unique(rows[(matrix.data == 0) & (rows != matrix.indices)])
+
+
+def _check_unique(ids: pd.Index) -> None:
+    if not ids.is_unique:
+        raise InputError(
+            f"The weights have repeated ids: {listing(ids[ids.duplicated()].unique())}. Give each "
+            "unit an id of its own."
+        )
+
+
+def _check(matrix: Sparse, ids: pd.Index | None) -> None:
+    if ids is not None:
+        _check_unique(ids)
+        if len(ids) != matrix.shape[0]:
+            raise InputError(f"The weights have {matrix.shape[0]:,} rows and {len(ids):,} ids.")
+    if not (finite := np.isfinite(matrix.data)).all():
+        units = name_units(np.unique(entry_rows(matrix)[~finite]), ids)
+        raise InputError(
+            f"The weights are not finite (missing or infinite) for {units}. Use 0 for no link; "
+            "inverse distances are infinite where two units share a location."
+        )
+    if (loops := np.flatnonzero(matrix.diagonal())).size:
+        raise InputError(
+            f"The weights have a non-zero diagonal for {name_units(loops, ids)}, as kernel weights "
+            "do. A unit cannot be its own neighbour: set the diagonal to zero."
+        )
+    if matrix.nnz == 0:
+        raise InputError("The weights are all zero, so no unit has a neighbour. Rebuild them.")

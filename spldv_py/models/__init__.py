@@ -1,1 +1,0 @@
-"""The estimators' front ends: check options, build inputs, estimate, label."""

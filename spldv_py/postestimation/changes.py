@@ -1,0 +1,291 @@
+"""The rows of an impacts table: the change in each variable, and what it does to Z."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimateWarning, InputError, listing, warn
+from spldv_py.inputs.bundle import Inputs, Regressors
+from spldv_py.inputs.options import check_number, suggestion
+from spldv_py.postestimation.variables import Variable
+from spldv_py.runtime.progress import tick
+
+_MOST_RANGES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The change in one column of Z.
+
+    Attributes
+    ----------
+    column : int
+        The column of Z, and so the coefficient that multiplies the change.
+    own : (n,)
+        The change in each unit's own value, before any lag.
+    spread : (n,)
+        The change in the column when every unit changes: ``own``, or its lag.
+    lagged : bool
+    """
+
+    column: int
+    own: Floats
+    spread: Floats
+    lagged: bool = False
+
+
+Shift: TypeAlias = tuple[Term, ...]
+
+
+def shift_of(regressors: Regressors, columns: Iterable[int], changes: Iterable[Floats]) -> Shift:
+    """Carry (N,) changes in some columns of X over to Z, leaving out what does not move."""
+    terms = []
+    for column, change in zip(columns, changes, strict=True):
+        own = change[regressors.sample]
+        terms.append(Term(column, own, own))
+        for position in np.flatnonzero(regressors.lagged == column):
+            spread = regressors.lag_weights @ change
+            terms.append(Term(regressors.width + int(position), own, spread, lagged=True))
+    return tuple(term for term in terms if term.spread.any())
+
+
+def is_finite(shift: Shift) -> bool:
+    """Say whether the change exists in every row that the model uses, and can be squared."""
+    return all(np.abs(part).max() < 1e150 for term in shift for part in (term.own, term.spread))
+
+
+def at_means(shift: Shift) -> Shift:
+    """Return the change in the column means of Z, given to every unit alike."""
+    return tuple(
+        replace(term, own=_flattened(term.own), spread=_flattened(term.spread)) for term in shift
+    )
+
+
+def only_at(shift: Shift, chosen: Bools, regressors: Regressors) -> Shift:
+    """Return the change in Z when only the chosen observations change."""
+    lag = regressors.lag_weights[:, regressors.sample]
+    terms = (replace(term, own=term.own * chosen) for term in shift)
+    return tuple(
+        replace(term, spread=lag @ term.own if term.lagged else term.own) for term in terms
+    )
+
+
+def _flattened(values: Floats) -> Floats:
+    return np.full(len(values), values.mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """A slope in one variable, or a contrast between two of its values.
+
+    Attributes
+    ----------
+    label, variable : str
+    step : Shift
+        The derivative of Z, or for a contrast Z(level) − Z(base).
+    to_base : Shift or None
+        Z(base) − Z(observed) for a contrast; None for a slope.
+    note : str
+        What the summary should say about the row.
+    """
+
+    label: str
+    variable: str
+    step: Shift
+    to_base: Shift | None = None
+    note: str = ""
+
+
+def changes(inputs: Inputs, variables: object = None, change: object = None) -> list[Change]:
+    """Return the changes that the options ``variables`` and ``change`` of `impacts` ask for."""
+    known = variable_names(inputs)
+    pairs = _check_pairs(change, known)
+    found = []
+    for name in _chosen(variables, known, pairs):
+        if name not in inputs.regressors.variables:
+            found.append(_added_column(inputs, name, pairs.get(name)))
+        elif not Variable(name, inputs.regressors).is_movable:
+            warn(
+                f"{name} holds neither numbers nor categories, so it is left out. For its effect, "
+                "make the term that uses it a column of the data.",
+                EstimateWarning,
+            )
+        elif name in pairs:
+            found += _given_contrast(Variable(name, inputs.regressors), pairs[name])
+        else:
+            found += _default_changes(Variable(name, inputs.regressors))
+    if not found:
+        raise InputError(
+            "There is no variable whose effect could be reported. The model needs a regressor "
+            "from the data, and a variable that enters in steps needs change=."
+        )
+    return found
+
+
+def variable_names(inputs: Inputs) -> list[str]:
+    """List the formula's variables, then the regressors that the model adds.
+
+    Unit means are left out: they stand for the unit effects, and stay fixed.
+    """
+    added = [name for name in added_columns(inputs) if not name.startswith("mean_")]
+    return [*inputs.regressors.variables, *added]
+
+
+def added_columns(inputs: Inputs) -> tuple[str, ...]:
+    """Name the last columns of Z, which do not come from the formula."""
+    return inputs.names[inputs.regressors.width + len(inputs.regressors.lagged) :]
+
+
+def check_variable(name: object, known: Sequence[str], option: str) -> str:
+    """Return ``name`` if it is among the ``known`` variables."""
+    if isinstance(name, str) and name in known:
+        return name
+    raise InputError(
+        f"{option} names {name!r}, which has no impact of its own.{suggestion(name, known)} "
+        f"Choose among {listing(known, 30)}."
+    )
+
+
+def _chosen(variables: object, known: list[str], pairs: Mapping[str, object]) -> list[str]:
+    if variables is None:
+        return known
+    several = isinstance(variables, Iterable) and not isinstance(variables, str)
+    names = list(variables) if several else [variables]  # type: ignore[call-overload]
+    if not names:
+        raise InputError(f"variables is empty. Choose among {listing(known, 30)}.")
+    chosen = [check_variable(name, known, "variables") for name in names]
+    return list(dict.fromkeys([*chosen, *pairs]))
+
+
+def _check_pairs(change: object, known: list[str]) -> dict[str, tuple]:
+    if change is None:
+        return {}
+    example = f"such as {{{(known or ['x'])[0]!r}: (10, 20)}}"
+    if not isinstance(change, Mapping):
+        raise InputError(f"change is {change!r}. Give a mapping to (from, to) pairs, {example}.")
+    for name, pair in change.items():
+        check_variable(name, known, "change")
+        if np.shape(np.asarray(pair, dtype=object)) != (2,):
+            raise InputError(f"change[{name!r}] is {pair!r}. Give a (from, to) pair, {example}.")
+    return {name: tuple(pair) for name, pair in change.items()}
+
+
+def _numbers(name: str, pair: tuple) -> tuple[float, float]:
+    start, end = (check_number(f"A value in change[{name!r}]", value) for value in pair)
+    return start, end
+
+
+def _added_column(inputs: Inputs, name: str, pair: tuple | None) -> Change:
+    column, ones = inputs.names.index(name), np.ones(len(inputs.Z))
+    if pair is None:
+        return Change(name, name, (Term(column, ones, ones),))
+    start, end = _numbers(name, pair)
+    step, to_base = (end - start) * ones, start - inputs.Z[:, column]
+    shifts = (Term(column, step, step),), (Term(column, to_base, to_base),)
+    return Change(name, name, *shifts, _pair_note(name, pair))
+
+
+def _given_contrast(variable: Variable, pair: tuple) -> list[Change]:
+    name = variable.name
+    start: Hashable
+    end: Hashable
+    if variable.levels is None:
+        start, end = _numbers(name, pair)
+    elif unknown := [value for value in pair if value not in variable.levels]:
+        raise InputError(
+            f"change[{name!r}] has {unknown[0]!r}, which is not a level of {name}. "
+            f"Its levels are {listing(map(repr, variable.levels), 30)}."
+        )
+    else:
+        start, end = (variable.levels[variable.levels.index(value)] for value in pair)
+    return _contrasts(variable, start, {name: end}, _pair_note(name, pair))
+
+
+def _pair_note(name: str, pair: tuple) -> str:
+    return f"{name}: the change in probability as it goes from {pair[0]} to {pair[1]}."
+
+
+def _default_changes(variable: Variable) -> list[Change]:
+    name, regressors = variable.name, variable.regressors
+    if variable.levels is not None:
+        return _level_contrasts(variable, *variable.levels)
+    if name in regressors.plain:
+        ones = np.ones(len(regressors.frame))
+        return [Change(name, name, shift_of(regressors, [regressors.plain[name]], [ones]))]
+    slopes = variable.slopes()
+    jumps = variable.jumps(slopes)
+    if jumps.any() and not np.nan_to_num(slopes).any():
+        return _step_contrasts(variable)
+    return [_slope(variable, slopes, bool(jumps.any()))]
+
+
+def _level_contrasts(variable: Variable, base: Hashable, *others: Hashable) -> list[Change]:
+    name = variable.name
+    if isinstance(base, bool | np.bool_):
+        return _contrasts(variable, False, {name: True}, f"{name}: True against False.")
+    levels = {f"{name}[T.{level}]": level for level in others}
+    return _contrasts(variable, base, levels, f"{name}: each level against {base}.")
+
+
+def _slope(variable: Variable, slopes: Floats, jumps: bool) -> Change:
+    name = variable.name
+    step = shift_of(variable.regressors, variable.columns, slopes.T)
+    if not is_finite(step):
+        values = np.unique(variable.values[np.isnan(slopes).any(axis=1)])
+        raise InputError(
+            f"The formula has no finite slope in {name} at {listing(f'{x:g}' for x in values)}, "
+            f"so its average marginal effect does not exist. {_use_change(name)}"
+        )
+    note = f"The effect of {name} is a slope, and leaves out its terms that jump. " * jumps
+    if note:
+        warn(note + _use_change(name), EstimateWarning)
+    return Change(name, name, step, note=note.strip())
+
+
+def _step_contrasts(variable: Variable) -> list[Change]:
+    """Treat the ranges between the steps as levels: the slope is zero wherever it exists."""
+    name, ranges = variable.name, variable.ranges(_MOST_RANGES)
+    if ranges is None:
+        warn(
+            f"{name} enters the formula only in steps, so it has no slope, and they are too many "
+            f"or depend on another variable. It is left out. {_use_change(name)}",
+            EstimateWarning,
+        )
+        return []
+    texts = [f"{low:g}" if low == high else f"{low:g} to {high:g}" for low, high in ranges]
+    levels = {f"{name}[{text}]": low for text, (low, _) in zip(texts[1:], ranges[1:], strict=True)}
+    note = f"{name} enters in steps: each range of it against {texts[0]}."
+    return _contrasts(variable, ranges[0][0], levels, note)
+
+
+def _use_change(name: str) -> str:
+    return f"Use change={{{name!r}: (from, to)}} for the whole effect of a given change."
+
+
+def _contrasts(
+    variable: Variable, base: Hashable, levels: Mapping[str, Hashable], note: str
+) -> list[Change]:
+    at_base = variable.at(base)
+    to_base = _difference(variable, at_base, variable.observed, base)
+    found = []
+    for label, level in levels.items():
+        step = _difference(variable, variable.at(level), at_base, level)
+        found.append(Change(label, variable.name, step, to_base, note))
+        tick()
+    return found
+
+
+def _difference(variable: Variable, after: Floats, before: Floats, value: Hashable) -> Shift:
+    with np.errstate(invalid="ignore"):
+        moves = after - before
+    moved = moves.any(axis=0)
+    shift = shift_of(variable.regressors, np.compress(moved, variable.columns), moves.T[moved])
+    if not is_finite(shift):
+        raise InputError(
+            f"The formula is not finite at {variable.name} = {value}. "
+            "Give change= values within the domain of its terms."
+        )
+    return shift

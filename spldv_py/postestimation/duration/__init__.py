@@ -1,0 +1,1 @@
+"""Hazards, survival and frailties of the duration model."""

@@ -1,0 +1,170 @@
+"""A duration model's hazards over its posterior: predictions, survival and hazard ratios."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from spldv_py.arrays import Bools, Floats, Ints
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.postestimation.changes import Change, Shift, only_at
+from spldv_py.postestimation.options import Groups
+from spldv_py.runtime.progress import tick
+from spldv_py.samplers.duration.model import adoption_probability, event_log_likelihood, hazard_of
+
+_BLOCK = 500_000
+# The trapezoidal rule converges exponentially here. These are its reach and longest step in
+# standard deviations, and its longest step in log hazards: the likelihood is about 1 wide.
+_REACH, _NORMAL_STEP, _LOG_HAZARD_STEP = 7.0, 0.7, 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class LogHazards:
+    """The log hazard of n rows at D draws, computed a block of rows at a time."""
+
+    Z: Floats  # (n, k), the baseline's indicators included
+    unit: Ints  # (n,)
+    theta: Floats  # (D, k)
+    frailties: Floats | None = None  # (D, units)
+
+    def at(self, rows: slice | Ints) -> Floats:
+        """Return (rows, D) values."""
+        values = self.Z[rows] @ self.theta.T
+        return values if self.frailties is None else values + self.frailties.T[self.unit[rows]]
+
+    def blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield consecutive rows and their values."""
+        size = max(_BLOCK // len(self.theta), 1)
+        for first in range(0, len(self.Z), size):
+            rows = slice(first, first + size)
+            yield rows, self.at(rows)
+            tick(0)
+
+
+def predictions(hazards: LogHazards, probability: bool, spread: bool) -> Floats:
+    """Return each row's posterior mean; with ``spread``, its deviation and 95% interval too."""
+    parts = []
+    for _, values in hazards.blocks():
+        values = adoption_probability(values) if probability else values
+        columns = [values.mean(axis=1)]
+        if spread:
+            columns += [values.std(axis=1, ddof=1), *np.quantile(values, [0.025, 0.975], axis=1)]
+        parts.append(np.column_stack(columns))
+    return np.vstack(parts)
+
+
+def mean_adoption(hazards: LogHazards, cell: Ints, cells: int) -> Floats:
+    """Return the (cells, D) probability of adopting, averaged over the rows of each cell."""
+    total = np.zeros((cells, len(hazards.theta)))
+    for rows, values in hazards.blocks():
+        _add_by(total, cell[rows], adoption_probability(values))
+    return total / np.maximum(np.bincount(cell, minlength=cells), 1)[:, None]
+
+
+def unit_log_likelihoods(
+    hazards: LogHazards, y: Floats, cloglog: bool, frailty: tuple[Floats, Floats] | None
+) -> Floats:
+    """Return the (D, units) log-likelihood of each unit's history.
+
+    ``hazards`` leave the frailty out. It is integrated over a normal, of which ``frailty`` gives
+    the (D, units) mean and standard deviation.
+    """
+    survived = np.zeros((hazards.unit.max() + 1, len(hazards.theta)))
+    for rows, values in hazards.blocks():
+        _add_by(survived, hazards.unit[rows], hazard_of(values) * (1 - y[rows, None]))
+    events = np.flatnonzero(y)
+    adopters, last = hazards.unit[events], hazards.at(events)
+
+    def given(draw: int, shifts: Floats) -> Floats:
+        values = -survived[:, draw] * hazard_of(np.minimum(shifts, 100))
+        values[:, adopters] += event_log_likelihood(last[:, draw] + shifts[:, adopters], cloglog)
+        return values
+
+    def integrated(draw: int) -> Floats:
+        if frailty is None:
+            return given(draw, np.zeros((1, len(survived))))[0]
+        mean, sd = frailty[0][draw], frailty[1][draw]
+        z = _nodes(sd.max())[:, None]
+        tick(0)
+        return _log_mean(given(draw, mean + sd * z), np.exp(-(z[:, 0] ** 2) / 2))
+
+    return np.array([integrated(draw) for draw in range(len(hazards.theta))])
+
+
+def waic_terms(log_likelihoods: Floats) -> tuple[Floats, Floats]:
+    """Return each unit's expected log predictive density, and its effective parameters."""
+    penalty = log_likelihoods.var(axis=0, ddof=1)
+    return _log_mean(log_likelihoods, np.ones(len(log_likelihoods))) - penalty, penalty
+
+
+def _log_mean(logs: Floats, weights: Floats) -> Floats:
+    """Return the log of each column's weighted mean. SciPy's logsumexp is slow on small arrays."""
+    largest = logs.max(axis=0)
+    return largest + np.log(weights @ np.exp(logs - largest) / weights.sum())
+
+
+def _nodes(sd: float) -> Floats:
+    step = _LOG_HAZARD_STEP / np.clip(sd, _LOG_HAZARD_STEP / _NORMAL_STEP, 30)
+    half = np.ceil(_REACH / step)
+    return step * np.arange(-half, half + 1)
+
+
+def _add_by(total: Floats, group: Ints, values: Floats) -> None:
+    present, codes = np.unique(group, return_inverse=True)
+    members = csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    total[present] += np.asarray(members @ values)
+
+
+@dataclass(frozen=True, eq=False)
+class RatioEffects:
+    """The log hazard is linear in Z, so a log ratio is a change in Z times the coefficients."""
+
+    inputs: Inputs
+    changes: Sequence[Change]
+    groups: Groups
+    centre: Floats  # the coefficients of Z, at their posterior mean
+
+    def log_ratios(self, draws: Floats) -> Floats:
+        """Return the (D, 3 × rows × groups) mean total, direct and indirect log ratios."""
+        loadings = np.stack([self._loadings(change.step) for change in self.changes], axis=1)
+        own, lagged = draws @ loadings.reshape(2, -1, len(self.centre)).swapaxes(1, 2)
+        return np.hstack([own + lagged, own, lagged])
+
+    def by_unit(self, rows: Sequence[int]) -> Floats:
+        """Return the (3, rows, n) ratios of each observation."""
+        own, lagged = np.stack([self._parts(self.changes[row].step) for row in rows], axis=1)
+        return ratio_of(np.stack([own + lagged, own, lagged]))
+
+    def from_unit(self, chosen: Bools, row: int) -> Floats:
+        """Return each observation's ratio when only the chosen ones change."""
+        shift = only_at(self.changes[row].step, chosen, self.inputs.regressors)
+        return ratio_of(self._parts(shift).sum(axis=0))
+
+    def by_order(self, last: int) -> Floats:
+        """Return (3, rows, last + 1, groups) factors. Within a period nothing travels two links."""
+        _, own, lagged = self.log_ratios(self.centre[None]).reshape(3, len(self.changes), -1)
+        logs = np.zeros((3, len(own), last + 2, own.shape[1]))
+        logs[[0, 1], :, 0], logs[[0, 2], :, 1] = own, lagged
+        return ratio_of(logs[:, :, : last + 1])
+
+    def _parts(self, shift: Shift) -> Floats:
+        """Return the (2, n) change in the log hazard, through own and through lagged columns."""
+        parts = np.zeros((2, len(self.inputs.y)))
+        for term in shift:
+            parts[int(term.lagged)] += self.centre[term.column] * term.spread
+        return parts
+
+    def _loadings(self, shift: Shift) -> Floats:
+        """Return the (2, groups, k) mean change in the own and in the lagged columns."""
+        count = 1 if self.groups.labels is None else len(self.groups.labels)
+        loadings = np.zeros((2, count, len(self.centre)))
+        for term in shift:
+            loadings[int(term.lagged), :, term.column] += self.groups.mean(term.spread[None])[0]
+        return loadings
+
+
+def ratio_of(logs: Floats) -> Floats:
+    """Exponentiate. The caller is told of an overflow once, when the ratios are asked for."""
+    with np.errstate(over="ignore"):
+        return np.exp(logs)

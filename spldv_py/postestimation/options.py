@@ -1,0 +1,154 @@
+"""The options of ``impacts()`` that every kind of fit shares, and the groups of ``by=``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.bundle import Inputs, find_column
+from spldv_py.inputs.options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    check_seed,
+    positions_of,
+)
+from spldv_py.postestimation.uncertainty import correlation_spectrum
+
+
+@dataclass(frozen=True)
+class ImpactOptions:
+    """The checked options of `impacts` that need no knowledge of the model."""
+
+    het: bool
+    atmeans: bool
+    type: str
+    R: int
+    approximation: bool
+    pw: int
+    tol: float
+    empirical: bool
+    seed: np.random.SeedSequence
+
+    @classmethod
+    def check(cls, **given: object) -> "ImpactOptions":
+        """Check one value for each field."""
+        flags = ("het", "atmeans", "approximation", "empirical")
+        return cls(
+            type=check_choice("type", given["type"], ("mc", "delta")),
+            R=check_count("R", given["R"], least=2),
+            pw=check_count("pw", given["pw"]),
+            tol=0.0 if given["tol"] == 0 else check_number("tol", given["tol"], above=0),
+            seed=check_seed(given["seed"]),
+            **{name: check_flag(name, given[name]) for name in flags},
+        )
+
+
+def refuse_covariance_options(options: ImpactOptions, vcov: object, vce: object) -> None:
+    """Refuse what only a point estimate can honour: a Bayesian fit has its own draws."""
+    given = {
+        "vcov": vcov is not None,
+        "vce": vce is not None,
+        'type="delta"': options.type == "delta",
+        "empirical": options.empirical,
+    }
+    if refused := [name for name, used in given.items() if used]:
+        raise InputError(
+            "The impacts of a Bayesian fit are evaluated at its posterior draws, so "
+            f"{listing(refused)} cannot apply. Leave it out."
+        )
+
+
+def check_vcov(vcov: object, names: Sequence[str], tol: float) -> Floats:
+    """Return a covariance of the parameters as an array. A frame is matched by its labels."""
+    matrix = _square_matrix(_in_order(vcov, names), names)
+    variances = np.diag(matrix)
+    scale = np.sqrt(np.abs(np.outer(variances, variances)))
+    if (np.abs(matrix - matrix.T) > 1e-6 * scale).any():
+        raise InputError("vcov is not symmetric. Give the covariance matrix of the estimates.")
+    matrix = (matrix + matrix.T) / 2
+    if (variances < 0).any() or matrix[variances == 0].any() or _is_indefinite(matrix, tol):
+        raise InputError(
+            f"The covariance of the estimates is not positive semi-definite, within tol={tol:g}. "
+            "Give another vcov or vce, or raise tol if the cause is rounding."
+        )
+    return matrix
+
+
+def _is_indefinite(matrix: Floats, tol: float) -> bool:
+    values = correlation_spectrum(matrix)[0]
+    return bool(len(values) and values[0] < -tol * values[-1])
+
+
+def _in_order(vcov: object, names: Sequence[str]) -> object:
+    if not isinstance(vcov, pd.DataFrame) or vcov.shape != (len(names),) * 2:
+        return vcov
+    columns = _label_order(vcov.columns, names, np.arange(len(names)))
+    return vcov.iloc[_label_order(vcov.index, names, columns), columns]
+
+
+def _label_order(labels: pd.Index, names: Sequence[str], unlabelled: np.ndarray) -> np.ndarray:
+    if pd.api.types.is_integer_dtype(labels):
+        return unlabelled
+    positions = positions_of(labels, names, "vcov")
+    if len(set(positions)) < len(names):
+        raise InputError(f"vcov names a parameter twice. Label it with {listing(names, 30)}.")
+    return np.argsort(positions)
+
+
+def _square_matrix(vcov: object, names: Sequence[str]) -> Floats:
+    wanted = f"Give a {len(names)} x {len(names)} matrix for {listing(names, 30)}."
+    try:
+        matrix = np.array(vcov, dtype=float)
+    except (TypeError, ValueError):
+        hint = f" To choose an estimator of it, use vce={vcov!r}." if isinstance(vcov, str) else ""
+        raise InputError(f"vcov is not a matrix of numbers. {wanted}{hint}") from None
+    if matrix.shape != (len(names),) * 2:
+        raise InputError(f"vcov has the shape {matrix.shape}. {wanted}")
+    if not np.isfinite(matrix).all():
+        raise InputError(f"vcov has missing or infinite entries. {wanted}")
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The groups of ``by=``. Without it there is one group, and ``labels`` is None."""
+
+    labels: pd.Index | None = None
+    shares: Sparse | None = None
+
+    @classmethod
+    def of(cls, inputs: Inputs, by: object) -> "Groups":
+        """Group the observations by a column of the data, in the order of its sorted values."""
+        if by is None:
+            return cls()
+        if not isinstance(by, str):
+            raise InputError(f"by is a {type(by).__name__}. Give the name of one column.")
+        codes, labels = pd.factorize(find_column(inputs.data, by).iloc[inputs.rows], sort=True)
+        if (codes < 0).any():
+            raise InputError(
+                f"The column {by!r} is missing in rows {listing(inputs.index[codes < 0])}. "
+                "Give those rows a group of their own, and fit again."
+            )
+        shares = csr_array((1 / np.bincount(codes)[codes], (codes, np.arange(len(codes)))))
+        return cls(pd.Index(labels, name=by), shares)
+
+    def mean(self, values: Floats) -> Floats:
+        """Average (draws, n) values within each group."""
+        if self.shares is None:
+            return values.mean(axis=1, keepdims=True)
+        return (self.shares @ values.T).T
+
+    def index(self, rows: pd.Index) -> pd.Index:
+        """Label a table that has, for each of ``rows``, one row per group."""
+        if self.labels is None:
+            return rows
+        repeated = rows.repeat(len(self.labels))
+        levels = [repeated.get_level_values(level) for level in range(rows.nlevels)]
+        groups = self.labels.take(np.tile(np.arange(len(self.labels)), len(rows)))
+        return pd.MultiIndex.from_arrays([*levels, groups])

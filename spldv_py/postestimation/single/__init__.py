@@ -1,0 +1,1 @@
+"""Impacts and predictions of the single-equation latent model."""

@@ -1,0 +1,1 @@
+"""Impacts and predictions of a system of probits."""

@@ -1,0 +1,143 @@
+"""The effects of the variables on every outcome of a system, through all of its equations."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.estimators.links import PROBIT
+from spldv_py.postestimation.changes import Change, Shift, only_at
+from spldv_py.postestimation.options import Groups
+from spldv_py.postestimation.single.impacts import power_diagonals, with_indirect
+from spldv_py.postestimation.system.model import Draw, Solved, SystemModel
+from spldv_py.runtime.memory import require_memory
+from spldv_py.spatial.system_filter import SystemFilter
+
+
+@dataclass(frozen=True, eq=False)
+class SystemEffects:
+    """A result's first axis is total, direct, indirect. A row is an outcome, then a change."""
+
+    model: SystemModel
+    changes: Sequence[Change]
+    groups: Groups
+    draws: Sequence[Draw]
+
+    def averages(self) -> Floats:
+        """Return the average effects at each draw, flattened to (draws, 3 x rows x groups)."""
+        effects = self.model.each(self.draws, partial(_effects, self.changes, self._group_means))
+        return with_indirect(effects.swapaxes(0, 1)).swapaxes(0, 1).reshape(len(effects), -1)
+
+    def by_unit(self, rows: Sequence[int]) -> Floats:
+        """Return the (3, rows, n) effects on each observation."""
+        outcomes, numbers = np.divmod(list(rows), len(self.changes))
+        wanted, places = np.unique(numbers, return_inverse=True)
+        return self._per_unit([self.changes[number] for number in wanted])[:, outcomes, places]
+
+    def from_unit(self, chosen: Bools, row: int) -> Floats:
+        """Return the (n,) effect on each observation when only the chosen ones change."""
+        outcome, number = divmod(row, len(self.changes))
+        change = self.changes[number]
+        restrict = partial(only_at, chosen=chosen, regressors=self.model.design.inputs.regressors)
+        to_base = None if change.to_base is None else restrict(change.to_base)
+        restricted = replace(change, step=restrict(change.step), to_base=to_base)
+        return self._per_unit([restricted])[0, outcome, 0]
+
+    def by_order(self, last: int) -> Floats:
+        """Return the (3, rows, orders, groups) parts of the average effects."""
+        diagonals = _order_diagonals(self.model.spatial, last)
+
+        def evaluate(solved: Solved) -> Floats:
+            powers = diagonals(solved.draw.parameters.lam)
+            parts = [self._split(solved, change, powers) for change in self.changes]
+            return np.stack(parts, axis=2)
+
+        effects = with_indirect(self.model.mean(self.draws, evaluate))
+        return effects.reshape(3, -1, *effects.shape[3:])
+
+    def _split(self, solved: Solved, change: Change, powers: Floats) -> Floats:
+        """Give an order what it adds to the orders before it, since a contrast is not linear."""
+        index, to_base = solved.everyone([change.to_base or ()])
+        starts = index + np.stack([to_base, solved.alone(change.to_base or ())])
+        reached = np.cumsum(list(_moves_by_order(solved, change, powers)), axis=0)
+        so_far = self._group_means(_response(change, starts, reached))
+        return np.moveaxis(np.diff(so_far, axis=0, prepend=0), 0, 2)
+
+    def _per_unit(self, changes: Sequence[Change]) -> Floats:
+        require_memory(
+            8.0 * 60 * len(changes) * self.model.spatial.M * self.model.spatial.n,
+            f"A table of {len(changes):,} effects for every unit and outcome",
+            "Ask for one variable at a time.",
+        )
+        return with_indirect(self.model.mean(self.draws, partial(_effects, changes, np.asarray)))
+
+    def _group_means(self, values: Floats) -> Floats:
+        means = self.groups.mean(values.reshape(-1, values.shape[-1]))
+        return means.reshape(*values.shape[:-1], -1)
+
+
+def _effects(
+    changes: Sequence[Change], reduce: Callable[[Floats], Floats], solved: Solved
+) -> Floats:
+    """Return the (2, outcomes, changes, ...) total and direct effects at one draw."""
+    shifts = [shift for change in changes for shift in (change.step, change.to_base) if shift]
+    shifts = list(dict.fromkeys(shifts))
+    index, *totals = solved.everyone(shifts)
+    moves: dict[Shift, Floats] = {(): np.zeros((2, *index.shape))}
+    moves |= {
+        s: np.stack([total, solved.alone(s)]) for s, total in zip(shifts, totals, strict=True)
+    }
+    starts = (index + moves[change.to_base] if change.to_base else index for change in changes)
+    pairs = zip(changes, starts, strict=True)
+    return np.stack([reduce(_response(each, a, moves[each.step])) for each, a in pairs], axis=2)
+
+
+def _response(change: Change, start: Floats, move: Floats) -> Floats:
+    if change.to_base is None:
+        return PROBIT.pdf(start) * move
+    return PROBIT.cdf(start + move) - PROBIT.cdf(start)
+
+
+def _moves_by_order(solved: Solved, change: Change, powers: Floats) -> Iterator[Floats]:
+    """Order r holds the r-th power of Λ∘W for a plain column, and the one before for a lagged."""
+    plain, lagged = (tuple(t for t in change.step if t.lagged == kind) for kind in (False, True))
+    moved, joining = solved.push(plain), solved.push(lagged)
+    for order, (own, _) in enumerate(powers):
+        blocks = (own, powers[order - 1, 1] * (order > 0))
+        yield np.stack([moved * solved.scale, solved.alone(change.step, blocks.__getitem__)])
+        moved = solved.model.spatial.lagged(solved.draw.parameters.lam, moved) + joining * (
+            order == 0
+        )
+
+
+def _order_diagonals(spatial: SystemFilter, last: int) -> Callable[[Floats], Floats]:
+    """From Λ to (orders, 2, M, M, n): each block's diagonal in a power of Λ∘W, and in its lag."""
+    if len(spatial.weights) > 1:
+        return partial(_stacked_diagonals, spatial, last)
+    of_weights = power_diagonals(spatial.weights[0], spatial.weights[0], last)
+
+    def diagonals(lam: Floats) -> Floats:
+        powers = [np.linalg.matrix_power(lam, order) for order in range(last + 1)]
+        return np.einsum("rml,kri->rkmli", powers, of_weights)
+
+    return diagonals
+
+
+def _stacked_diagonals(spatial: SystemFilter, last: int, lam: Floats) -> Floats:
+    """Several weights do not commute, so each draw has its own powers."""
+    M, rows = spatial.M, spatial.periods.rows
+    V = spatial.layout.V
+    loadings = -spatial.loadings(lam)
+    first, *rest = (sparse.kron(loadings[:, :, p], V[p], "csr") for p in range(1, len(V)))
+    lags = sparse.csr_array(sum(rest, start=first))
+    found = np.empty((last + 1, 2, M, M, len(rows)))
+    for kind, turn in np.ndindex(2, M):
+        # Turning the blocks' columns round brings block (m, m + turn) onto the diagonal.
+        turned = np.roll(np.eye(M), turn, axis=0)
+        right = sparse.csr_array(sparse.kron(turned, V[kind * (1 + spatial.lag_place)], "csr"))
+        diagonals = power_diagonals(lags, right, last)[1].reshape(last + 1, M, -1)
+        found[:, kind][:, np.arange(M), (np.arange(M) + turn) % M] = diagonals
+    return found[..., spatial.periods.twin]

@@ -1,0 +1,355 @@
+"""What every fitted model offers, and the record of what was fitted."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import InputError, SpldvWarning, warn
+from spldv_py.inputs.options import check_number, checked_keywords, positions_of
+from spldv_py.postestimation.options import ImpactOptions
+from spldv_py.results.impacts import Impacts
+from spldv_py.results.pickles import FORMAT, upgraded
+from spldv_py.results.plots.estimates import plot_intervals
+from spldv_py.results.report.summary import Summary
+from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
+from spldv_py.runtime.threads import computing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from spldv_py.inputs.bundle import Inputs
+
+
+class FrozenOptions(Mapping[str, Any]):
+    """A read-only mapping that, unlike ``MappingProxyType``, can be pickled."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._options = deepcopy(dict(options))
+
+    def __getitem__(self, name: str) -> Any:
+        return deepcopy(self._options[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._options)
+
+    def __len__(self) -> int:
+        return len(self._options)
+
+    def __repr__(self) -> str:
+        return repr(self._options)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What was fitted: a fit's ``model``.
+
+    Attributes
+    ----------
+    kind : str
+        The model, such as ``"SAR"`` or ``"SEM"``: R's ``fit$model``.
+    link : str
+        The link, such as ``"probit"``.
+    options : mapping
+        The estimator's options, as they were used. Each is also an attribute: ``model.nins``.
+    endog_names : str
+        The response.
+    exog_names : tuple of str
+        The parameters.
+    """
+
+    kind: str
+    link: str
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    endog_names: str = ""
+    exog_names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "options", FrozenOptions(self.options))
+
+    def __getattr__(self, name: str) -> Any:
+        # Unpickling looks up attributes before there are any, so go through __dict__.
+        options = self.__dict__.get("options", {})
+        if name not in options:
+            raise AttributeError(f"The model has no {name!r}. Its options: {', '.join(options)}.")
+        return options[name]
+
+
+class Fit(ABC):
+    """A fitted model. It is read-only: every frame or array that it hands out is a copy."""
+
+    def __init__(
+        self, inputs: Inputs, spec: Specification, names: Sequence[str], estimate: Floats
+    ) -> None:
+        self._inputs = inputs
+        self._names = tuple(names)
+        self._estimate = np.array(estimate, dtype=float)
+        self._spec = replace(
+            spec, endog_names=spec.endog_names or inputs.response, exog_names=self._names
+        )
+        self._warnings: list[str] = []
+
+    # What a kind of fit supplies.
+
+    @property
+    @abstractmethod
+    def converged(self) -> bool:
+        """Whether the optimiser or sampler reached its goal."""
+
+    @abstractmethod
+    def _title(self) -> str:
+        """Name the model and the estimator, in one line."""
+
+    @abstractmethod
+    def _vcov(self) -> Floats:
+        """Return the (p, p) covariance of the estimates."""
+
+    @abstractmethod
+    def _inference(self, alpha: float) -> Floats:
+        """Return the (p, 6) columns of `tidy`."""
+
+    @abstractmethod
+    def _impacts(
+        self,
+        options: ImpactOptions,
+        vcov: Any,
+        vce: str | None,
+        variables: Any,
+        change: Any,
+        by: Any,
+    ) -> Impacts:
+        """Compute the impacts. The arguments after ``options`` are as the caller gave them."""
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """Return the summary's (label, text) rows that are particular to this kind of fit."""
+        return []
+
+    def _statistics(self) -> dict[str, float]:
+        """Return the measures of fit for `glance` and tables: llf, aic, bic, objective..."""
+        return {}
+
+    def _notes(self) -> list[str]:
+        """Return the remarks that go below the summary."""
+        return []
+
+    def _tables(self, digits: int, alpha: float) -> list[Table]:
+        """Return the summary's tables."""
+        return [estimates_table(self.tidy(alpha), digits, alpha)]
+
+    def _claims(self, **options: Any) -> pd.DataFrame:
+        """Return `tidy`, with the p-values that may earn stars in a comparison."""
+        return self.tidy(**options)
+
+    # What it can call.
+
+    def _warn(self, message: str, category: type[SpldvWarning]) -> None:
+        """Warn now, and again in every summary."""
+        self._warnings.append(message)
+        warn(message, category)
+
+    def _terms(self) -> pd.Index:
+        return pd.Index(self._names, name="term")
+
+    def _by_term(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._terms(), name=name, copy=True)
+
+    def _square(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values, self._terms(), list(self._names), copy=True)
+
+    def _tidy(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values, self._terms(), list(TIDY_COLUMNS), copy=True)
+
+    def _summary(self, tables: list[Table], facts: list[tuple[str, str]]) -> Summary:
+        formula = self.formula
+        rows = [
+            ("Formula", formula if isinstance(formula, str) else "; ".join(formula)),
+            ("Model", f"{self._spec.kind}, {self._spec.link} link"),
+            ("Observations", f"{self.nobs:,}"),
+            *self._inputs.notes,
+            *facts,
+            ("Converged", "yes" if self.converged else "NO"),
+        ]
+        notes = [f"Warning: {message}" for message in self._warnings] + self._notes()
+        return Summary(self._title(), rows, tables, notes)
+
+    # What the user sees.
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name."""
+        return self._by_term(self._estimate, "estimate")
+
+    def coef(self) -> pd.Series:
+        """Return `params`, under R's name."""
+        return self.params
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self.tidy()["std_error"]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.tidy()["statistic"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for a parameter of zero."""
+        return self.tidy()["p_value"]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted."""
+        return len(self._inputs.y)
+
+    @property
+    def formula(self) -> Any:
+        """The formula, as it was given."""
+        return self._inputs.formula
+
+    @property
+    def model(self) -> Specification:
+        """The kind of model, its link and the options used."""
+        return self._spec
+
+    @property
+    def y(self) -> Any:
+        """The response as 0 and 1, in the data's row order."""
+        return self._inputs.labelled(self._inputs.y, self._inputs.response)
+
+    @property
+    def X(self) -> Any:
+        """The regressors, lagged ones included, in the data's row order."""
+        return self._inputs.labelled(self._inputs.Z, columns=self._inputs.names)
+
+    @property
+    def listw(self) -> Any:
+        """The weights as used: a sparse array in the data's row order."""
+        return self._inputs.listw
+
+    @checked_keywords
+    def vcov(self) -> pd.DataFrame:
+        """Return the covariance of the estimates."""
+        return self._square(self._vcov())
+
+    @checked_keywords
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one row per parameter, with an interval of level ``1 - alpha``.
+
+        The columns are estimate, std_error, statistic, p_value, conf_low and conf_high.
+        """
+        return self._tidy(self._inference(check_number("alpha", alpha, 0, 1)))
+
+    @checked_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the ends, conf_low and conf_high, of intervals of level ``1 - alpha``."""
+        return self.tidy(alpha)[["conf_low", "conf_high"]]
+
+    def glance(self) -> pd.DataFrame:
+        """Return one row that describes the fit: model, size, convergence and measures of fit."""
+        row = {"model": self._spec.kind, "link": self._spec.link, "nobs": self.nobs}
+        return pd.DataFrame([{**row, "converged": self.converged, **self._statistics()}])
+
+    @checked_keywords
+    def summary(self, digits: int = 4, *, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
+        return self._summary(self._tables(digits, alpha), self._facts())
+
+    @checked_keywords
+    def impacts(
+        self,
+        *,
+        vcov: Any = None,
+        vce: str | None = None,
+        het: bool = True,
+        atmeans: bool = False,
+        type: str = "mc",
+        R: int = 100,
+        approximation: bool = False,
+        pw: int = 5,
+        tol: float = 1e-6,
+        empirical: bool = False,
+        seed: int | np.random.Generator = 0,
+        variables: str | Sequence[str] | None = None,
+        change: Mapping[str, tuple[Any, Any]] | None = None,
+        by: str | None = None,
+    ) -> Impacts:
+        """Return total, direct and indirect effects. `spldv_py.impacts` explains the options."""
+        options = ImpactOptions.check(
+            het=het, atmeans=atmeans, type=type, R=R, approximation=approximation, pw=pw,
+            tol=tol, empirical=empirical, seed=seed,
+        )  # fmt: skip
+        with computing("Impacts"):
+            return self._impacts(options, vcov, vce, variables, change, by)
+
+    @checked_keywords
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        terms: Sequence[str] | None = None,
+        alpha: float = 0.05,
+    ) -> Axes:
+        """Plot the estimates with intervals of level ``1 - alpha``, and return the axes.
+
+        ``terms`` chooses the parameters and their order; by default all are shown.
+        """
+        return self._plot(self.tidy(alpha), ax, terms, alpha)
+
+    def _plot(
+        self, table: pd.DataFrame, ax: Axes | None, terms: Sequence[str] | None, alpha: float
+    ) -> Axes:
+        if terms is not None:
+            table = table.iloc[positions_of(terms, self._names, "terms")]
+        label = f"Estimate and {100 * (1 - alpha):g}% interval"
+        return plot_intervals({self._title(): table}, ax, label)
+
+    # The plug-in interface of the maketables package.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis="columns")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._spec.endog_names
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return [key for key in ("N", "ll", "aic", "bic") if self.__maketables_stat__(key)]
+
+    def __maketables_stat__(self, key: str) -> float | None:
+        return self.nobs if key == "N" else self._statistics().get("llf" if key == "ll" else key)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT converged"
+        estimates = self.params.rename_axis(None).to_string(float_format="{:.6g}".format)
+        return f"<{self._title()}: {self.nobs:,} observations{state}>\n{estimates}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_format": FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded(state))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A fit is read-only: {name!r} cannot be set.")
+        super().__setattr__(name, value)
+
+
+def check_fit(name: str, value: object) -> Fit:
+    """Return ``value`` if it is a fit."""
+    if isinstance(value, Fit):
+        return value
+    raise InputError(
+        f"{name} is a {type(value).__name__}. Give what an estimator such as sbinary_ris returned."
+    )

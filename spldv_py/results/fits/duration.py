@@ -1,0 +1,283 @@
+"""What `sduration` returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats, Ints
+from spldv_py.errors import InputError
+from spldv_py.inputs.bundle import Inputs, Panel
+from spldv_py.inputs.new_data import prepare_new
+from spldv_py.inputs.options import check_choice, check_flag, check_number, checked_keywords
+from spldv_py.inputs.panel.baseline import Baseline
+from spldv_py.inputs.panel.locations import Locations, unit_points
+from spldv_py.inputs.weights.ids import locate
+from spldv_py.postestimation.changes import changes
+from spldv_py.postestimation.duration.frailties import FrailtyDraws
+from spldv_py.postestimation.duration.hazards import (
+    LogHazards,
+    RatioEffects,
+    predictions,
+    unit_log_likelihoods,
+    waic_terms,
+)
+from spldv_py.postestimation.options import Groups, ImpactOptions, refuse_covariance_options
+from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.bayesian import ArvizGroups, BayesianFit
+from spldv_py.results.hazard_ratios import HazardRatios, hazard_ratios
+from spldv_py.results.plots.maps import plot_map, require_geometry
+from spldv_py.results.plots.survival import plot_survival, survival_table
+from spldv_py.runtime.threads import computing
+from spldv_py.samplers.chains import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Conditioning on spatial frailties costs a dense factorisation a draw.
+_MANY_LOCATIONS, _FEW_DRAWS = 500, 200
+_MANY_HAZARDS = 1e8
+# The usual limit, as in R's loo, on the variance of one term of WAIC.
+_TRUSTED_PENALTY = 0.4
+
+
+class DurationFit(BayesianFit):
+    """The posterior of a duration model. Its observations are the rows at risk.
+
+    ``unit_effects`` holds the frailties, on the scale of the log hazard. ``impacts()`` gives hazard
+    ratios, which only its options ``variables``, ``change`` and ``by`` can alter: a ratio involves
+    no variance and no multiplier, and is the same at the means.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        spec: Specification,
+        names: Sequence[str],
+        posterior: Posterior,
+        priors: Sequence[tuple[str, str]],
+        baseline: Baseline,
+        locations: Locations | None,
+    ) -> None:
+        self._baseline, self._locations = baseline, locations
+        self._width = len(inputs.names) + len(baseline.fitted)
+        self._by_unit: Floats | None = None
+        units = _panel(inputs).units if spec.frailty else None
+        super().__init__(inputs, spec, names, posterior, priors, units)
+
+    @checked_keywords
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        listw: Any = None,
+        type: str = "response",
+        conditional: bool = False,
+        se: bool = False,
+        het: bool = True,
+    ) -> Any:
+        """Predict whether each unit at risk adopts in each period.
+
+        Parameters
+        ----------
+        newdata : frame, optional
+            Other regressors or later periods, or with ``listw`` other units. Without the response,
+            adoptions are those of the sample. A unit that the fit knows keeps its frailty; that of
+            another is integrated out, given its neighbours' if frailties are spatial.
+        listw : weights, optional
+            Weights for ``newdata``.
+        type : {"response", "link", "class"}
+            The probability 1 − exp(−hazard); the log hazard; or 1 where the probability exceeds
+            a half.
+        conditional : bool
+            Must be False: a hazard already depends on the neighbours' earlier adoptions.
+        se : bool
+            Add posterior standard deviations and 95% intervals.
+        het : bool
+            Has no effect, since a hazard has no variance to scale by.
+
+        Returns
+        -------
+        Series or DataFrame
+            Posterior means for the rows at risk, with the data's index. With ``se=True`` the
+            columns are estimate, std_error, conf_low and conf_high.
+        """
+        type = check_choice("type", type, ("response", "link", "class"))
+        _check_prediction(type, conditional, se, het)
+        inputs = self._inputs
+        with computing("Prediction"):
+            if newdata is not None or listw is not None:
+                inputs = prepare_new(inputs, newdata, listw)
+            table = predictions(self._hazards(inputs), type != "link", se)
+        if se:
+            return inputs.labelled(table, ("estimate", "std_error", "conf_low", "conf_high"))
+        values = (table[:, 0] > 0.5).astype(np.int64) if type == "class" else table[:, 0]
+        return inputs.labelled(values, type)
+
+    @checked_keywords
+    def plot_map(self, ax: Axes | None = None, *, period: Hashable = None) -> Axes:
+        """Map each unit's probability of adopting, in one ``period`` or on average while at risk.
+
+        The data must be a GeoDataFrame. Returns the axes.
+        """
+        require_geometry(self._inputs)
+        with computing("Prediction"):
+            values = predictions(self._hazards(self._inputs), probability=True, spread=False)[:, 0]
+        label = "Probability of adopting in a period"
+        return plot_map(self._inputs, values, ax, label, period, cmap="viridis", vmin=0, vmax=None)
+
+    @checked_keywords
+    def survival(self, by: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the share of units that has not adopted by the end of each period.
+
+        The columns are ``at_risk``, ``adoptions``, ``kaplan_meier``, and the model's ``estimate``
+        with its interval of level ``1 - alpha``. The model's curve is Kaplan and Meier's, with the
+        mean fitted probability of the units at risk in place of the share of them that adopted.
+        ``by`` names a column whose groups each get a curve.
+        """
+        alpha = check_number("alpha", alpha, 0, 1)
+        with computing("Survival"):
+            return survival_table(self._inputs, self._hazards(self._inputs), by, alpha)
+
+    @checked_keywords
+    def plot_survival(
+        self, ax: Axes | None = None, *, by: str | None = None, alpha: float = 0.05
+    ) -> Axes:
+        """Plot the curves of `survival` over Kaplan and Meier's, and return the axes."""
+        return plot_survival(self.survival(by, alpha=alpha), ax, alpha)
+
+    @checked_keywords
+    def waic(self, *, by_unit: bool = False) -> Any:
+        """Estimate how well the model predicts the whole history of a unit that it has not seen.
+
+        Each unit's own frailty is integrated out, given the other units' frailties. Compare fits
+        to the same rows with the same ``likelihood``; the lower WAIC is the better.
+
+        Returns
+        -------
+        Series or DataFrame
+            ``waic`` on the scale of a deviance, its ``std_error``, the effective number of
+            parameters ``p_waic``, and ``influential_units``: how many units have a ``p_waic``
+            above 0.4, where the estimate is optimistic. With ``by_unit=True``, each unit's
+            ``waic`` and ``p_waic``.
+        """
+        by_unit = check_flag("by_unit", by_unit)
+        density, penalty = waic_terms(self._unit_log_likelihoods())
+        table = pd.DataFrame({"waic": -2 * density, "p_waic": penalty}, _panel(self._inputs).units)
+        if by_unit:
+            return table
+        totals = {
+            "waic": table["waic"].sum(),
+            "std_error": math.sqrt(len(table)) * table["waic"].std(ddof=0),
+            "p_waic": penalty.sum(),
+            "influential_units": (penalty > _TRUSTED_PENALTY).sum(),
+        }
+        return pd.Series(totals, name="waic")
+
+    def _impacts(
+        self,
+        options: ImpactOptions,
+        vcov: Any,
+        vce: str | None,
+        variables: Any,
+        change: Any,
+        by: Any,
+    ) -> HazardRatios:
+        refuse_covariance_options(options, vcov, vce)
+        inputs, k = self._inputs, len(self._inputs.names)
+        rows, draws = changes(inputs, variables, change), self._chains.flat[:, :k]
+        effects = RatioEffects(inputs, rows, Groups.of(inputs, by), self._estimate[:k])
+        facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
+        facts.append(("Intervals", f"{len(draws):,} posterior draws"))
+        return hazard_ratios(effects, draws, facts, [f"Warning: {x}" for x in self._warnings])
+
+    def _title(self) -> str:
+        frailty = {None: "no", "iid": "independent", "spatial": "spatial"}[self._spec.frailty]
+        return f"Spatial duration model with {frailty} frailty, by MCMC"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        spec, facts = self._spec, [("Baseline", self._baseline.text)]
+        lags = [f"regressors {spec.x_lag}", *[f"adoptions {spec.y_lag}"] * spec.copycat]
+        facts.append(("Lags in periods", ", ".join(lags)))
+        if self._locations is not None:
+            metric = "great-circle km" if spec.metric == "haversine" else "Euclidean distances"
+            facts.append(("Locations", f"{len(self._locations.points):,}, with {metric}"))
+        return facts + super()._facts()
+
+    def _statistics(self) -> dict[str, float]:
+        measures = self.waic()
+        return {"waic": float(measures["waic"]), "p_waic": float(measures["p_waic"])}
+
+    def _arviz_contents(self) -> tuple[ArvizGroups, dict[str, list[str]], dict[str, Any]]:
+        groups, dims, coords = super()._arviz_contents()
+        values, units = self._unit_log_likelihoods(), _panel(self._inputs).units
+        by_chain = values.reshape(len(self._chains.draws), -1, len(units))
+        groups["log_likelihood"] = {"history": by_chain}
+        return groups, {**dims, "history": ["unit"]}, {**coords, "unit": units.to_numpy()}
+
+    def _stored(self, conditioning: bool) -> tuple[Floats, FrailtyDraws | None]:
+        """Return the draws of θ that were kept with frailties, and those frailties."""
+        chains, picked = self._chains, self._picked(conditioning)
+        theta, covariance = np.split(chains.flat[chains.subset[picked]], [self._width], axis=1)
+        if not self._spec.frailty:
+            return theta, None
+        reach = None if self._locations is None else covariance[:, 1]
+        frailties = chains.unit_draws[picked]
+        return theta, FrailtyDraws(frailties, covariance[:, 0], reach, self._locations)
+
+    def _picked(self, conditioning: bool) -> Ints:
+        by_chain = np.arange(len(self._chains.subset)).reshape(len(self._chains.draws), -1)
+        if conditioning and self._locations and len(self._locations.points) > _MANY_LOCATIONS:
+            by_chain = by_chain[:, :: math.ceil(by_chain.size / _FEW_DRAWS)]
+        return by_chain.ravel()
+
+    def _without_frailty(self, inputs: Inputs, theta: Floats) -> LogHazards:
+        Z = np.column_stack([inputs.Z, self._baseline.indicators(inputs)])
+        return LogHazards(Z, _panel(inputs).unit, theta)
+
+    def _hazards(self, inputs: Inputs) -> LogHazards:
+        places = locate(_panel(inputs).units, _panel(self._inputs).units)
+        kriging = self._locations is not None and places.min() < 0
+        theta, frailties = self._stored(kriging)
+        # Centred on the means of all the draws, the stored ones agree with params and unit_effects.
+        theta = theta + (self._estimate[: self._width] - theta.mean(axis=0))
+        if frailties is None:
+            few_rows = len(inputs.y) * len(self._chains.flat) <= _MANY_HAZARDS
+            return self._without_frailty(inputs, self._chains.flat if few_rows else theta)
+        points = unit_points(inputs, self._spec.coords, self._spec.metric) if kriging else None
+        shift = (self._chains.unit_mean - frailties.values.mean(axis=0))[places] * (places >= 0)
+        hazards = self._without_frailty(inputs, theta)
+        return replace(hazards, frailties=frailties.of_units(places, points) + shift)
+
+    def _unit_log_likelihoods(self) -> Floats:
+        if self._by_unit is None:
+            inputs, (theta, frailties) = self._inputs, self._stored(conditioning=True)
+            with computing("WAIC"):
+                self._by_unit = unit_log_likelihoods(
+                    self._without_frailty(inputs, theta),
+                    inputs.y,
+                    self._spec.likelihood == "cloglog",
+                    frailties.given_the_others() if frailties else None,
+                )
+        return self._by_unit
+
+
+def _panel(inputs: Inputs) -> Panel:
+    assert inputs.panel is not None
+    return inputs.panel
+
+
+def _check_prediction(type: str, conditional: object, se: object, het: object) -> None:
+    check_flag("het", het)
+    if check_flag("se", se) and type == "class":
+        raise InputError('A class has no standard error. Use type="response" with se=True.')
+    if check_flag("conditional", conditional):
+        raise InputError(
+            "conditional=True does not apply to a duration model, whose predictions already use "
+            "the neighbours' earlier adoptions. Leave it out; waic() judges the fit out of sample."
+        )

@@ -1,0 +1,232 @@
+"""Fits that are a point estimate with a covariance."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import ConvergenceWarning, EstimateWarning
+from spldv_py.inputs.options import check_choice, check_keywords, check_number, keywords_of
+from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.single_equation import SingleEquationFit
+from spldv_py.results.inference.hypothesis import TestResult, wald_test
+from spldv_py.results.report.summary import Summary
+from spldv_py.results.report.tables import estimates_table, normal_table
+from spldv_py.runtime.threads import using_threads
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from spldv_py.inputs.bundle import Inputs
+    from spldv_py.spatial.filter import SpatialFilter
+
+# An estimate within this share of a bound is as good as on it.
+_EDGE = 0.005
+
+
+@dataclass(frozen=True)
+class Optimisation:
+    """How the search for the estimate ended: a fit's ``opt``.
+
+    Attributes
+    ----------
+    converged : bool
+    iterations : int
+    gradient_norm : float
+        The size of the objective's gradient at the estimate.
+    message : str
+        Why the search stopped.
+    """
+
+    converged: bool
+    iterations: int
+    gradient_norm: float
+    message: str
+
+
+class FrequentistFit(SingleEquationFit):
+    """A point estimate whose last parameter is the spatial one, with a choice of covariances."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        spec: Specification,
+        names: Sequence[str],
+        estimate: Floats,
+        spatial_filter: SpatialFilter,
+        opt: Optimisation | None = None,
+        free: Bools | None = None,
+    ) -> None:
+        super().__init__(inputs, spec, names, estimate)
+        self._filter = spatial_filter
+        self._opt = opt
+        self._free = np.ones(len(names), bool) if free is None else np.array(free, bool)
+        self._known_covariances: dict[str, Floats] = {}
+        self._check_convergence()
+        self._check_spatial_parameter()
+
+    @abstractmethod
+    def _covariances(self) -> dict[str, Callable[..., Floats]]:
+        """Map each ``vce``, the default first, to what computes it for the free parameters.
+
+        The keywords of each callable are the options of that ``vce``.
+        """
+
+    def _boundary_advice(self) -> str:
+        """Say what to do about a spatial parameter at or past its bound."""
+        return "Check the weights, and look for a missing regressor or trend."
+
+    def _check_convergence(self) -> None:
+        # With maxiter=0 the caller asked for the model at given values, not for a search.
+        if self._opt and not self._opt.converged and self._spec.options.get("maxiter") != 0:
+            self._warn(
+                f"The fit did not converge in {self._opt.iterations} iteration(s): "
+                f"{self._opt.message.rstrip('.')}. Do not rely on the estimates. Raise maxiter, "
+                "or try other values for start.",
+                ConvergenceWarning,
+            )
+
+    def _check_spatial_parameter(self) -> None:
+        name, value = self._names[-1], float(self._estimate[-1])
+        if not self._free[-1] or self._filter.admits(value / (1 - _EDGE)):
+            return
+        low, high = self._filter.bounds
+        where, consequence = (
+            ("at the boundary of", "standard errors and tests are unreliable")
+            if self._filter.admits(value)
+            else ("inadmissible: it lies outside", "it gives no impacts or predictions")
+        )
+        self._warn(
+            f"{name} = {value:.4f} is {where} its admissible interval ({low:.4g}, {high:.4g}), "
+            f"so {consequence}. {self._boundary_advice()}",
+            EstimateWarning,
+        )
+
+    def _vce(self, vce: str | None) -> str:
+        choices = self._covariances()
+        return next(iter(choices)) if vce is None else check_choice("vce", vce, choices)
+
+    def _check_options(
+        self, method: Callable[..., object], vce: str | None, options: dict[str, Any]
+    ) -> None:
+        """Refuse a keyword that is neither the method's own nor an option of this ``vce``."""
+        vce = self._vce(vce)
+        choices = [*keywords_of(method), *keywords_of(self._covariances()[vce])]
+        check_keywords(f"{method.__name__}(vce={vce!r})", options, choices)
+
+    def _vcov(self, vce: str | None = None, **options: Any) -> Floats:
+        vce = self._vce(vce)
+        compute = self._covariances()[vce]
+        self._check_options(self.vcov, vce, options)
+        key = repr((vce, sorted(options.items())))
+        # A generator has moved on since the last call, though it prints the same.
+        drawn = isinstance(options.get("seed"), np.random.Generator)
+        if drawn or key not in self._known_covariances:
+            covariance = np.zeros((len(self._names),) * 2)
+            with using_threads():
+                covariance[np.ix_(self._free, self._free)] = compute(**options)
+            self._known_covariances[key] = covariance
+        return self._known_covariances[key]
+
+    def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
+        return normal_table(self._estimate, np.sqrt(np.diag(self._vcov(vce, **options))), alpha)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search for the estimate reached its goal."""
+        return self._opt is None or bool(self._opt.converged)
+
+    @property
+    def opt(self) -> Optimisation | None:
+        """How the search ended: iterations, gradient_norm and message."""
+        return self._opt
+
+    @property
+    def df_resid(self) -> int:
+        """The number of observations less the number of estimated parameters."""
+        return self.nobs - int(self._free.sum())
+
+    def vcov(self, vce: str | None = None, **options: Any) -> pd.DataFrame:
+        """Return the covariance of the estimates. A fixed parameter has zeros.
+
+        Parameters
+        ----------
+        vce : str, optional
+            How it is estimated; the estimator's documentation lists the choices.
+        **options
+            Options of that choice, such as ``method`` for ``vce="ml"``.
+        """
+        return self._square(self._vcov(vce, **options))
+
+    def tidy(self, alpha: float = 0.05, *, vce: str | None = None, **options: Any) -> pd.DataFrame:
+        """Return one row per parameter, with an interval of level ``1 - alpha``.
+
+        The columns are estimate, std_error, statistic, p_value, conf_low and conf_high.
+        Tests and intervals use the normal distribution. See `vcov` for ``vce``.
+        """
+        self._check_options(self.tidy, vce, options)
+        return self._tidy(self._inference(check_number("alpha", alpha, 0, 1), vce, **options))
+
+    def conf_int(
+        self, alpha: float = 0.05, *, vce: str | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Return the ends, conf_low and conf_high, of intervals of level ``1 - alpha``."""
+        self._check_options(self.conf_int, vce, options)
+        return self.tidy(alpha, vce=vce, **options)[["conf_low", "conf_high"]]
+
+    def summary(
+        self, digits: int = 4, *, alpha: float = 0.05, vce: str | None = None, **options: Any
+    ) -> Summary:
+        """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
+        self._check_options(self.summary, vce, options)
+        table = self.tidy(alpha, vce=vce, **options).astype(object)
+        table.loc[~self._free, ["std_error", "conf_low", "conf_high"]] = ["fixed", "", ""]
+        settings = [f"{name}={value!r}" for name, value in options.items()]
+        errors = ("Standard errors", ", ".join([self._vce(vce), *settings]))
+        return self._summary([estimates_table(table, digits, alpha)], [*self._facts(), errors])
+
+    def wald_test(
+        self, hypotheses: str | Iterable[str], *, vce: str | None = None, **options: Any
+    ) -> TestResult:
+        """Test linear restrictions jointly, against the chi-squared distribution.
+
+        Parameters
+        ----------
+        hypotheses : str or list of str
+            Equations in the parameters' names, separated by commas: ``"lambda = 0"``,
+            ``"INC = HOVAL = 0"``, ``"2*INC + lag_INC = 1, C(g)[T.b] = 0"``. A side alone is
+            set to zero. Restrictions that follow from the others are not counted.
+        vce : str, optional
+            As for `vcov`, with its options.
+
+        Examples
+        --------
+        >>> import spldv_py as sp
+        >>> fit = sp.sbinary_lgmm("CRIMED ~ INC + HOVAL", *sp.datasets.load_col_old())
+        >>> fit.wald_test("INC = HOVAL = 0").df
+        2
+        """
+        self._check_options(self.wald_test, vce, options)
+        return wald_test(hypotheses, self._names, self._estimate, self._vcov(vce, **options))
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        terms: Sequence[str] | None = None,
+        alpha: float = 0.05,
+        vce: str | None = None,
+        **options: Any,
+    ) -> Axes:
+        """Plot the estimates with intervals of level ``1 - alpha``, and return the axes.
+
+        ``terms`` chooses the parameters and their order; by default all are shown.
+        """
+        self._check_options(self.plot, vce, options)
+        return self._plot(self.tidy(alpha, vce=vce, **options), ax, terms, alpha)

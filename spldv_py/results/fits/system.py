@@ -1,0 +1,239 @@
+"""The fit that `sbinary_system` returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import InputError, SizeError
+from spldv_py.inputs.bundle import System
+from spldv_py.inputs.options import check_choice, check_flag, checked_keywords
+from spldv_py.inputs.weights.ids import locate
+from spldv_py.postestimation.changes import changes
+from spldv_py.postestimation.options import Groups, ImpactOptions, refuse_covariance_options
+from spldv_py.postestimation.single.impacts import contrasts_at_means
+from spldv_py.postestimation.system.impacts import SystemEffects
+from spldv_py.postestimation.system.model import (
+    Draw,
+    JointDesign,
+    SystemModel,
+    evenly,
+    new_system,
+    with_new_units,
+)
+from spldv_py.postestimation.system.prediction import MOST_VARIABLES, SystemPrediction
+from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.bayesian import BayesianFit
+from spldv_py.results.impacts import Impacts
+from spldv_py.results.report.tables import posterior_table
+from spldv_py.runtime.threads import computing
+from spldv_py.samplers.chains import Posterior
+from spldv_py.samplers.system.lags import lag_radius
+from spldv_py.samplers.system.parameters import Parameters
+from spldv_py.spatial.filter import SpatialFilter
+
+# Each draw costs a factorisation, so past this many draws times latent values fewer are used.
+_MOST_EVALUATIONS = 3_000_000
+_FEWEST_DRAWS = 100
+
+
+class SystemFit(BayesianFit):
+    """The posterior of several spatial probits.
+
+    ``y`` has a column for each outcome, ``X`` one for each coefficient, and ``unit_effects`` is
+    indexed by outcome and unit. The frames of ``impacts()`` are indexed by outcome and variable; a
+    variable moves in every equation that has it.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        spec: Specification,
+        names: Sequence[str],
+        posterior: Posterior,
+        priors: Sequence[tuple[str, str]],
+    ) -> None:
+        first, units = system.equations[0], None
+        if first.panel and spec.effects:
+            units = pd.MultiIndex.from_product([self._outcomes(system), first.panel.units])
+        inputs = replace(first, response=", ".join(system.outcomes), notes=system.notes)
+        super().__init__(inputs, spec, names, posterior, priors, units)
+        self._system = system
+
+    @property
+    def formula(self) -> list[str]:
+        """The formulas, as they were given."""
+        return [inputs.formula for inputs in self._system.equations]
+
+    @property
+    def y(self) -> pd.DataFrame:
+        """The responses as 0 and 1, in the data's row order."""
+        return self._inputs.labelled(self._system.y.T, columns=self._system.outcomes)
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """Every equation's regressors, under the names of their coefficients."""
+        Z = np.hstack([inputs.Z for inputs in self._system.equations])
+        return self._inputs.labelled(Z, columns=self._system.columns)
+
+    def _impacts(
+        self, options: ImpactOptions, vcov: Any, vce: Any, variables: Any, change: Any, by: Any
+    ) -> Impacts:
+        refuse_covariance_options(options, vcov, vce)
+        if options.approximation:
+            raise InputError(
+                "A system's impacts use the exact multiplier. Leave approximation out."
+            )
+        model = _model(self._system, het=options.het, atmeans=options.atmeans)
+        rows = changes(model.design.inputs, variables, change)
+        rows = contrasts_at_means(rows) if options.atmeans else rows
+        effects = SystemEffects(model, rows, Groups.of(self._inputs, by), self._draws())
+        inference = partial(posterior_table, effects.averages())
+        labels = pd.Index([row.label for row in rows], name="variable")
+        index = pd.MultiIndex.from_product([self._outcomes(self._system), labels])
+        notes = [f"Warning: {message}" for message in self._warnings]
+        notes += dict.fromkeys(row.note for row in rows if row.note)
+        facts = self._effects_facts(effects)
+        return Impacts(inference, index, effects, self._inputs, facts, notes, effects.groups)
+
+    @checked_keywords
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        listw: Any = None,
+        pair_weights: Mapping[tuple[str, str], Any] | None = None,
+        type: str = "response",
+        conditional: bool = False,
+        se: bool = False,
+        het: bool = True,
+    ) -> pd.DataFrame:
+        """Return the posterior mean of each row's prediction, with a column for each outcome.
+
+        Parameters
+        ----------
+        newdata : frame, optional
+            The fitted units with other regressors, or with ``listw`` any units.
+        listw, pair_weights : optional
+            Weights for ``newdata``. A fit that had ``pair_weights`` needs both or neither.
+        type : {"response", "link", "class", "joint"}
+            The probability of a 1; the index a of which it is Φ(a); 1 where it exceeds a half; or
+            the probability of each pattern of up to five outcomes, in columns like ``y1=1,y2=0``.
+        conditional : bool
+            Also use every observed outcome but the one predicted, the row's other outcomes too.
+        se : bool
+            Give each column's estimate, std_error, conf_low and conf_high (95%) on a second level.
+        het : bool
+            If False, give the latent variables the variances and correlations of the errors.
+        """
+        type = check_choice("type", type, ("response", "link", "class", "joint"))
+        flags = {"conditional": conditional, "se": se, "het": het}
+        conditional, se, het = (check_flag(name, value) for name, value in flags.items())
+        with computing("Prediction"):
+            system = new_system(self._system, newdata, listw, pair_weights)
+            _check_prediction(system, type, conditional, se, het)
+            kind, observed = type.replace("class", "response"), system.y if conditional else None
+            prediction = SystemPrediction(_model(system, het=het), kind, observed)
+            draws = self._draws_for(system)
+            values = prediction.table(draws) if se else prediction.mean(draws)
+        return _labelled(
+            system, (values > 0.5).astype(np.int64) if type == "class" else values, type
+        )
+
+    def _title(self) -> str:
+        effects = f" with {self._spec.effects} unit effects" if self._spec.effects else ""
+        return f"Bayesian system of {len(self._system.equations)} spatial probits{effects}"
+
+    @staticmethod
+    def _outcomes(system: System) -> pd.Index:
+        return pd.Index(system.outcomes, name="outcome")
+
+    def _draws(self) -> list[Draw]:
+        chains, M = self._chains, len(self._system.equations)
+        widths = [len(inputs.names) for inputs in self._system.equations]
+        values = Parameters.unpack(chains.flat[chains.subset], widths, self._spec.cross_lags)
+        draws = [
+            Draw(values.take(d), effects.reshape(M, -1) if effects.size else None)
+            for d, effects in enumerate(chains.unit_draws)
+        ]
+        return evenly(draws, max(_MOST_EVALUATIONS / (M * self.nobs), _FEWEST_DRAWS))
+
+    def _draws_for(self, system: System) -> list[Draw]:
+        draws, fitted, new = self._draws(), self._inputs.panel, system.equations[0].panel
+        if system is self._system:
+            return draws
+        _require_stable(system, np.array([draw.parameters.lam for draw in draws]))
+        if fitted is None or new is None or not self._spec.effects:
+            return draws
+        return with_new_units(draws, locate(new.units, fitted.units))
+
+    def _effects_facts(self, effects: SystemEffects) -> list[tuple[str, str]]:
+        model = effects.model
+        return [
+            ("Formula", "; ".join(self.formula)),
+            ("Observations", f"{self.nobs:,}"),
+            (
+                "Evaluated at",
+                "the means of the regressors" if model.atmeans else "each observation",
+            ),
+            ("Heteroskedasticity", "included" if model.het else "ignored"),
+            ("Standard errors", f"{len(effects.draws):,} posterior draws"),
+        ]
+
+
+def _model(system: System, **options: bool) -> SystemModel:
+    return SystemModel(JointDesign.of(system.equations), system.spatial, **options)
+
+
+def _check_prediction(system: System, type: str, conditional: bool, se: bool, het: bool) -> None:
+    if se and type == "class":
+        raise InputError('A class has no standard error. Use type="response" with se=True.')
+    if type == "joint" and len(system.equations) > MOST_VARIABLES:
+        raise SizeError(
+            f"Joint probabilities are for at most {MOST_VARIABLES} outcomes, and the system has "
+            f'{len(system.equations)}. Use type="response" for the marginal ones.'
+        )
+    if conditional and (type == "joint" or not het):
+        raise InputError(
+            "conditional=True predicts one outcome at a time, with its own conditional variance, "
+            'so it goes with neither type="joint" nor het=False. Leave one of them out.'
+        )
+    if conditional and np.isnan(system.y).all():
+        raise InputError(
+            "conditional=True needs observed outcomes, and newdata has none. Include them, with "
+            "missing values where they are unknown."
+        )
+
+
+def _require_stable(system: System, lams: Floats) -> None:
+    """Refuse new weights that are too large for the fitted lags."""
+    spatial = system.spatial
+    if spatial.cross:
+        stable = (np.abs(lams) * lag_radius(spatial)).sum(axis=2).max() < 1
+    else:
+        ends = (
+            (W, end(lams[:, m, m])) for (m, _), W in spatial.terms.items() for end in (min, max)
+        )
+        stable = all(SpatialFilter(W).admits(lam) for W, lam in ends)
+    if not stable:
+        raise InputError(
+            "With the new weights the estimated lags are not stable, so there is no prediction. "
+            "Scale the new weights as those of the fit were scaled."
+        )
+
+
+def _labelled(system: System, values: Floats, type: str) -> pd.DataFrame:
+    names = system.outcomes
+    if type == "joint":
+        states = ([f"{outcome}=0", f"{outcome}=1"] for outcome in system.outcomes)
+        names = [",".join(pattern) for pattern in product(*states)]
+    frame = system.equations[0].labelled(values.reshape(-1, values.shape[-1]).T)
+    if values.ndim == 2:
+        return frame.set_axis(names, axis="columns")
+    parts = ["estimate", "std_error", "conf_low", "conf_high"]
+    return frame.set_axis(pd.MultiIndex.from_product([names, parts]), axis="columns")

@@ -1,0 +1,1 @@
+"""Plots and maps. matplotlib is imported on first use."""

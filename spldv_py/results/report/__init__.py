@@ -1,0 +1,1 @@
+"""Summaries and comparison tables, as text, HTML and LaTeX."""

@@ -1,0 +1,126 @@
+"""Quadratic stand-ins for the duration likelihood, which guide the sampler's moves.
+
+A larger frailty variance stretches the coefficients and the baseline with it, so no one quadratic
+serves. We fit one at each node of a grid in log σ, and the kernel interpolates. Each expands the
+likelihood where the *mean* hazard lies, exp(mean + variance / 2): the joint mode of coefficients
+and frailties is far from the bulk of their posterior.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError
+from spldv_py.runtime.progress import tick
+from spldv_py.samplers.duration.model import HazardModel, hazard_of
+
+_SMALLEST_SD, _LARGEST_SD = 0.2, 6.4
+_MANY_LOCATIONS = 500
+_NEIGHBOUR = 2
+_FIRST_ROUNDS = 25
+_LONGEST_RISE = 1.5
+_SETTLED = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """A packed quadratic for each log σ in ``nodes``, fitted at the range ``pivot``."""
+
+    quadratics: Floats
+    nodes: Floats
+    pivot: float = 1.0
+    spacing: float = 1.0  # how far apart the locations are that share their information
+
+
+def fit_guide(model: HazardModel) -> Guide:
+    """Fit each node's quadratic, starting from the one before."""
+    frailties, pivot, spacing = model.frailties, 1.0, 1.0
+    if frailties and frailties.distance is not None and frailties.reach:
+        pivot = frailties.reach.shape * frailties.reach.scale
+        spacing = _spacing(frailties.distance)
+    costly = model.distance is not None and model.sites > _MANY_LOCATIONS
+    count = 1 if frailties is None else 6 if costly else 11
+    nodes = np.linspace(math.log(_SMALLEST_SD), math.log(_LARGEST_SD), count)
+    search = _Search(model, pivot)
+    rounds = [_FIRST_ROUNDS] + [3 if costly else 8] * (count - 1)
+    quadratics = [search.settle(sd, most) for sd, most in zip(np.exp(nodes), rounds, strict=True)]
+    return Guide(np.array(quadratics), nodes, pivot, spacing)
+
+
+def _spacing(distance: Floats) -> float:
+    rank = min(_NEIGHBOUR, len(distance) - 1)
+    typical = np.median(np.partition(distance, rank, axis=1)[:, rank])
+    return float(max(typical, 1e-9 * distance.max()))
+
+
+class _Search:
+    """Newton's method, on log hazards that are raised by half their variance."""
+
+    def __init__(self, model: HazardModel, reach: float) -> None:
+        self.model, self.kernel, self.reach = model, model.compiled(), reach
+        self.site, n = model.site, len(model.y)
+        entries = np.ones(len(self.site)), (self.site, np.arange(len(self.site)))
+        self.sum_by_site = sparse.csr_array(entries, shape=(model.sites, n))
+        self.point = np.full(n, math.log((model.y.sum() + 0.5) / n))
+        self.lift = np.zeros(n)
+
+    def settle(self, sd: float, rounds: int) -> Floats:
+        """Return the quadratic for one value of σ."""
+        for _ in range(rounds):
+            mean, variance = self._row_moments(self._quadratic(), sd)
+            step = mean + self.lift - self.point
+            widening = variance / 2 - self.lift
+            self.point += np.minimum(step, _LONGEST_RISE)
+            self.lift += np.minimum(widening, 1 + self.lift / 2)
+            tick(0)
+            if max(np.abs(step).max(), np.abs(widening).max()) < _SETTLED:
+                break
+        return self._quadratic()
+
+    def _quadratic(self) -> Floats:
+        Z, prior = self.model.Z, self.model.prior
+        slope, curvature = _derivatives(self.model.y, self.point, self.model.cloglog)
+        linear = slope + curvature * (self.point - self.lift)
+        rows = np.column_stack([curvature[:, None] * Z, linear])
+        joint = Z.T @ rows + np.column_stack([prior.precision, prior.precision @ prior.mean])
+        parts = self.sum_by_site @ curvature, self.sum_by_site @ rows, joint
+        return np.concatenate([np.asarray(part).ravel(order="F") for part in parts])
+
+    def _row_moments(self, quadratic: Floats, sd: float) -> tuple[Floats, Floats]:
+        """Return the mean and variance of each row's log hazard."""
+        factors = self.kernel.approximate(quadratic, sd, self.reach)
+        if factors is None:
+            raise EstimationError(
+                "The data say nothing about some combination of the coefficients, and the prior is "
+                "too wide to make up for it. Use the default prior, or a smaller coef_sd."
+            )
+        frailty, theta, root, own, cross, joint = factors
+        mean, variance, Z = self.model.Z @ theta, np.zeros(1), self.model.Z
+        if self.model.sites:
+            alone, shared = self._site_spread(root, own, cross)
+            mean, variance, Z = mean + frailty[self.site], alone[self.site], Z - shared[self.site]
+        spread = solve_triangular(joint, Z.T, lower=True, check_finite=False)
+        return mean, variance + np.einsum("jr,jr->r", spread, spread)
+
+    def _site_spread(self, root: Floats, own: Floats, cross: Floats) -> tuple[Floats, Floats]:
+        """Return each frailty's variance given θ, and minus the slopes of its mean in θ."""
+        if self.model.distance is None:
+            return (root / own).ravel() ** 2, root / own * cross
+        loadings = solve_triangular(own, root.T, lower=True, check_finite=False)
+        return np.einsum("js,js->s", loadings, loadings), loadings.T @ cross
+
+
+def _derivatives(y: Floats, log_hazard: Floats, cloglog: bool) -> tuple[Floats, Floats]:
+    """Return each row's score and minus its second derivative."""
+    curvature = hazard_of(log_hazard)
+    slope = y - curvature
+    if cloglog:
+        events = np.flatnonzero(y)
+        rate = np.minimum(curvature[events], 600)
+        slope[events] = rate / np.expm1(rate)
+        curvature[events] = slope[events] * np.maximum(slope[events] + rate - 1, 0)
+    return slope, curvature

@@ -1,0 +1,158 @@
+"""A spatial probit's data and priors, laid out as the Gibbs kernels read them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from spldv_py._kernels import gibbs
+from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.samplers.prior import CoefficientPrior, Support, VariancePrior, whiten
+
+# The latent values and residuals of this many neighbouring rows fit in the fastest cache.
+_TILE = 1024
+_NO_VARIATION = 1e-10
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Normal unit effects. ``variance`` is the prior on their variance, or its fixed value."""
+
+    unit: Ints  # (n,) codes from 0, each of them used
+    variance: VariancePrior | float
+    tie: Floats  # (k,) if not all zero, tie′δ has the effects' variance a priori
+
+
+@dataclass(frozen=True)
+class ProbitModel:
+    """The posterior to sample. ``lam`` is the spatial parameter's support, or its fixed value."""
+
+    y: Floats
+    Z: Floats  # the regressors whose coefficients are free
+    offset: Floats  # what the others add to the index
+    W: Sparse
+    kind: str
+    prior: CoefficientPrior
+    lam: Support | float
+    effects: Effects | None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """W by columns, as ``latent.pxd`` reads it."""
+
+    start: Ints
+    row: Ints
+    weight: Floats
+    squares: Floats
+
+
+@dataclass(frozen=True)
+class Units:
+    """Which rows make up each of N units, and the regressors' sums over them."""
+
+    code: Ints  # (n,)
+    prior: VariancePrior | None
+    tie: Floats
+    rows: Ints  # (n,) unit by unit
+    first_row: Ints  # (N + 1,) positions in `rows`
+    X_sums: Floats  # (k, N)
+    group: Ints  # (N,) the units of a group have equally many rows
+    group_rows: Floats
+    group_products: Floats  # (groups, k, k) cross products of the units' sums
+    directions: Floats  # (c, k) combinations of the regressors that are constant within units
+    levels: Floats  # (c, N) their values
+
+
+@dataclass(frozen=True)
+class Design:
+    """Rows are in the order of the sweep, and the regressors are orthogonal."""
+
+    order: Ints  # the model's row at each place in the sweep
+    back: Floats  # turns coefficients on X into those on Z
+    sign: Floats
+    X: Floats  # (k, n)
+    WX: Floats  # (k, n) in the error model, which filters its regressors; else (0, n)
+    offsets: Floats  # (2, n) the offset, and in the error model its lag
+    products: Floats  # (3, k, k) X′X, X′WX + (WX)′X and (WX)′WX
+    prior_precision: Floats
+    prior_shift: Floats  # the precision times the mean
+    weights: Columns
+    support: Support | None
+    units: Units | None
+    rescales: bool  # a fixed coefficient or variance pins the scale
+
+
+def lay_out(model: ProbitModel) -> Design:
+    """Reorder the rows, whiten the regressors, and form the sums that never change."""
+    # With λ held at zero the links play no part.
+    linked = model.W if model.lam != 0 else sparse.csr_array(model.W.shape)
+    order = sweep_order(linked)
+    W, offset = linked[order][:, order], model.offset[order]
+    X, prior, back = whiten(model.Z[order], model.prior)
+    filtered = model.kind == "SEM"
+    WX = W @ X if filtered else np.zeros_like(X)
+    units = None if model.effects is None else _units(model.effects, order, X, back)
+    return Design(
+        order=order,
+        back=back,
+        sign=2.0 * model.y[order] - 1,
+        X=np.ascontiguousarray(X.T),
+        WX=np.ascontiguousarray(WX.T) if filtered else np.empty((0, len(X))),
+        offsets=np.array([offset, filtered * (W @ offset)]),
+        products=np.array([X.T @ X, X.T @ WX + WX.T @ X, WX.T @ WX]),
+        prior_precision=prior.precision,
+        prior_shift=prior.precision @ prior.mean,
+        weights=by_columns(W),
+        support=model.lam if isinstance(model.lam, Support) else None,
+        units=units,
+        rescales=not offset.any() and (units is None or units.prior is not None),
+    )
+
+
+def sweep_order(W: Sparse) -> Ints:
+    """Order the units for speed: by tiles of neighbours, then colour, then length of column.
+
+    A tile stays in the cache, units of one colour can be drawn together, and the processor can
+    predict where a loop ends if the one before was as long.
+    """
+    near = reverse_cuthill_mckee(sparse.csr_array(abs(W) + abs(W.T)), symmetric_mode=True)
+    columns = by_columns(W[near][:, near])
+    keys = (np.diff(columns.start), gibbs.colours(columns), np.arange(len(near)) // _TILE)
+    return near[np.lexsort(keys)]
+
+
+def by_columns(W: Sparse) -> Columns:
+    """Lay out W for the sweep."""
+    csc = sparse.csc_array(W)
+    squares = np.bincount(W.indices, W.data**2, W.shape[0]).astype(float)
+    return Columns(csc.indptr.astype(np.int64), csc.indices.astype(np.int32), csc.data, squares)
+
+
+def _units(effects: Effects, order: Ints, X: Floats, back: Floats) -> Units:
+    code = effects.unit[order].astype(np.int32)
+    counts = np.bincount(code)
+    sums = np.array([np.bincount(code, column) for column in X.T], dtype=float)
+    sizes, group = np.unique(counts, return_inverse=True)
+    directions = _constant_directions(sums / np.sqrt(counts) / math.sqrt(len(X)))
+    return Units(
+        code=code,
+        prior=effects.variance if isinstance(effects.variance, VariancePrior) else None,
+        tie=effects.tie @ back,
+        rows=np.argsort(code, kind="stable").astype(np.int32),
+        first_row=np.append(0, np.cumsum(counts)).astype(np.int32),
+        X_sums=sums,
+        group=group.astype(np.int32),
+        group_rows=sizes.astype(float),
+        group_products=np.array([sums[:, counts == T] @ sums[:, counts == T].T for T in sizes]),
+        directions=directions,
+        levels=directions @ sums / counts,
+    )
+
+
+def _constant_directions(between: Floats) -> Floats:
+    """Find the combinations whose mean square, which is one, all lies between the units."""
+    shares, vectors = np.linalg.eigh(between @ between.T)
+    return np.ascontiguousarray(vectors.T[shares > 1 - _NO_VARIATION])

@@ -1,0 +1,127 @@
+"""A system's weights as its kernel reads them, the prior on its lags, and the route to log|S|."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from scipy import sparse
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.runtime.memory import require_memory
+from spldv_py.runtime.threads import interruptibly, thread_map
+from spldv_py.samplers.prior import Support, tabulate
+from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.spatial.system_filter import SystemFilter
+
+# Eigenvalues are dense work. Past that of one period with this many units, S is factored instead.
+MOST_DENSE_UNITS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Lags:
+    """Each outcome is lagged through one *channel*, or through one for each equation.
+
+    log|S| is a sum of the ``supports``' tables without cross lags, a sum over the ``spectrum``
+    when they share one W, and otherwise ``factorised``.
+    """
+
+    cross: bool
+    columns: sparse.csc_array  # (n, M × channels × n) the channels' weights side by side
+    overlap: Floats  # (M, channels, channels, n) the products of their columns
+    radius: Floats  # (M, M): cross lags are stable if |Λ| ∘ radius has row sums below one
+    supports: tuple[Support, ...]  # of each equation's own lag; none if there is a spectrum
+    spectrum: Floats  # (roots, 3) real part, imaginary part, and times that it counts
+    factorised: Callable[[Floats], float] | None
+
+    @classmethod
+    def of(cls, spatial: SystemFilter) -> "Lags":
+        """Prepare whatever the weights allow to be prepared."""
+        channels = _channels(spatial)
+        dense = np.sum(spatial.periods.sizes.astype(float) ** 3) <= MOST_DENSE_UNITS**3
+        by_spectrum = spatial.cross and len(spatial.weights) == 1 and dense
+        return cls(
+            cross=spatial.cross,
+            columns=sparse.hstack([W.tocsc() for row in channels for W in row], format="csc"),
+            overlap=np.array(
+                [[[(a * b).sum(axis=0) for b in row] for a in row] for row in channels]
+            ),
+            radius=lag_radius(spatial),
+            supports=() if by_spectrum else _supports(spatial),
+            spectrum=_spectrum(spatial) if by_spectrum else np.empty((0, 3)),
+            factorised=spatial.log_det if spatial.cross and not by_spectrum else None,
+        )
+
+    @property
+    def text(self) -> str:
+        """The prior, for a summary."""
+        if not self.cross:
+            return "; ".join(dict.fromkeys(support.text for support in self.supports))
+        scaled = "" if np.allclose(self.radius, 1) else ", each times the size of its weights,"
+        return f"uniform where an equation's absolute values{scaled} sum to less than 1"
+
+    def draw_start(self, rng: np.random.Generator) -> Floats:
+        """Return a stable Λ, well away from zero in some direction."""
+        M = len(self.radius)
+        if not self.cross:
+            return np.diag([rng.uniform(0.5 * own.low, 0.8 * own.high) for own in self.supports])
+        shares = np.where(np.eye(M), rng.uniform(-0.3, 0.6, M), rng.uniform(-0.3, 0.3, (M, M)) / M)
+        return shares / self.radius
+
+    def tilt(self, lam: Floats) -> Floats:
+        """Return the gradient that the tables lack at Λ, to stand in for a factorised log|S|."""
+        tilt = np.zeros_like(lam)
+        if self.factorised is not None:
+            # Towards zero, so that the steps cannot leave the stable region.
+            lam, steps = 0.999 * lam, 1e-5 / self.radius
+            own, whole = np.diag(np.diag(lam)), self.factorised(lam)
+            apart = self.factorised(own)
+            for m, l in np.ndindex(lam.shape):
+                step = np.zeros_like(lam)
+                step[m, l] = steps[m, l]
+                known = self.factorised(own + step) - apart if m == l else 0.0
+                tilt[m, l] = (self.factorised(lam + step) - whole - known) / steps[m, l]
+        return tilt
+
+
+def lag_radius(spatial: SystemFilter) -> Floats:
+    """Return the size of each term's weights, for the stability condition: 1 if row-standardised.
+
+    One W has its spectral radius. Several have their largest row sums, which bound any mixture.
+    """
+    radius = np.zeros((spatial.M, spatial.M))
+    W = spatial.weights[0]
+    shared = len(spatial.weights) == 1 and W.data.min() > 0
+    perron = 1 / SpatialFilter(W).upper_bound if shared else 0.0
+    for pair, weights in spatial.terms.items():
+        radius[pair] = perron or abs(weights).sum(axis=1).max()
+    return radius
+
+
+def _channels(spatial: SystemFilter) -> list[list[Sparse]]:
+    equations = range(spatial.M)
+    if not spatial.cross or len(spatial.weights) == 1:
+        return [[spatial.terms[l, l]] for l in equations]
+    return [[spatial.terms[m, l] for m in equations] for l in equations]
+
+
+def _supports(spatial: SystemFilter) -> tuple[Support, ...]:
+    periods = len(spatial.offsets) - 1
+    table = cache(lambda place: tabulate(SpatialFilter(spatial.weights[place]), periods=periods))
+    return tuple(table(spatial.place[m, m]) for m in range(spatial.M))
+
+
+def _spectrum(spatial: SystemFilter) -> Floats:
+    """List each conjugate pair once, and the eigenvalues that count equally often together."""
+    periods, W = spatial.periods, spatial.weights[0]
+    require_memory(
+        24.0 * float(periods.sizes.max()) ** 2,
+        f"Finding the eigenvalues of weights for {periods.sizes.max():,} units",
+        "Use cross_lags=False.",
+    )
+    blocks = np.split(periods.rows, np.cumsum(periods.sizes)[:-1])
+    solve_all = partial(thread_map, lambda i: np.linalg.eigvals(W[i][:, i].toarray()), blocks)
+    roots = np.concatenate(interruptibly(solve_all))
+    times = periods.repeats * (1 + np.sign(roots.imag))
+    table = np.column_stack([roots.real, roots.imag, times])[times > 0]
+    return table[np.argsort(table[:, 2], kind="stable")]

@@ -1,0 +1,1 @@
+"""The supernodal sparse Cholesky: its order, its layout, its factor and selected inverse."""
