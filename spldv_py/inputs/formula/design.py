@@ -21,12 +21,13 @@ from spldv_py.runtime.memory import require_memory
 # A fit holds the design, its instruments and their derivatives at once.
 _COPIES = 4
 _LEVEL_MAKERS = {"factor", "as.factor", "C", "ordered", "as.ordered", "relevel", "as.character"}
+_Coding = list[tuple[Factor, bool]]  # a term's factors, each with whether all levels have a column
 
 
 class _Block(NamedTuple):
     """A term's columns. Its factors are in R's order, and the first varies fastest."""
 
-    factors: list[tuple[Factor, bool]]  # each with whether every level has a column
+    factors: _Coding
     start: int
     stop: int
 
@@ -51,12 +52,12 @@ class Design:
             for label, expression in expressions.items()
         }
         self.intercept = intercept and terms.intercept
-        self.names = ["Intercept"] * self.intercept
+        self.names = ["Intercept"] if self.intercept else []
         self.blocks: dict[Term, _Block] = {}
-        # A model whose own baseline replaces the intercept needs contrasts all the same.
-        spanned = terms.intercept or not intercept
-        for term, codings in zip(terms.terms, self._codings(terms.terms, spanned), strict=True):
-            self._add(term, codings, len(pool))
+        # A baseline hazard takes the intercept's place, so factors still need contrasts.
+        has_constant = terms.intercept or not intercept
+        for term, coded in zip(terms.terms, self._codings(terms.terms, has_constant), strict=True):
+            self._add(term, coded, len(pool))
         columns = [j for term in terms.lagged for j in self._lagged_columns(term)]
         self.lagged: Ints = np.array(columns, dtype=np.intp)
 
@@ -108,7 +109,7 @@ class Design:
         """Return the factors whose value in one row depends on the other rows."""
         return [factor for factor in self.factors.values() if not factor.row_wise]
 
-    def _codings(self, terms: tuple[Term, ...], spanned: bool) -> list[list[tuple[Factor, bool]]]:
+    def _codings(self, terms: tuple[Term, ...], has_constant: bool) -> list[_Coding]:
         """Apply R's rule: use contrasts where the rest of the term is already in the model."""
         position = {label: i for i, label in enumerate(self.factors)}
         codings = []
@@ -118,13 +119,13 @@ class Design:
                 rest = set(term) - {factor.label}
                 full = factor.levels is not None and bool(rest)
                 full = full and not any(rest <= set(earlier) for earlier in terms[:i])
-                if factor.levels is not None and not spanned:
-                    full = spanned = True
+                if factor.levels is not None and not has_constant:
+                    full = has_constant = True
                 coding.append((factor, full))
             codings.append(coding)
         return codings
 
-    def _add(self, term: Term, factors: list[tuple[Factor, bool]], size: int) -> None:
+    def _add(self, term: Term, factors: _Coding, size: int) -> None:
         labels = [factor.labels(full) for factor, full in factors]
         start, stop = len(self.names), len(self.names) + math.prod(map(len, labels))
         require_memory(

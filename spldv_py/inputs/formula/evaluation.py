@@ -47,7 +47,7 @@ class Expression:
 
     @property
     def is_foreign(self) -> bool:
-        """Whether it runs code, or reads vectors, that might not go row by row."""
+        """Whether it uses the caller's code or vectors, which might not work row by row."""
         return any(node.kind in ("attribute", "captured", "index") for node in self.tree.walk())
 
     def __call__(self, frame: pd.DataFrame, *, learn: bool = False) -> Any:
@@ -107,7 +107,7 @@ class _Evaluation:
         return self.value(node.parts[0])[self.value(node.parts[1])]
 
     def _attribute(self, node: Node) -> Any:
-        return reduce(getattr, node.value.split("."), self.lent(self.value(node.parts[0])))
+        return reduce(getattr, node.value.split("."), self.own_copy(self.value(node.parts[0])))
 
     def _unary(self, node: Node) -> Any:
         operand = self.value(node.parts[0])
@@ -115,7 +115,7 @@ class _Evaluation:
             if isinstance(operand, int):
                 return -operand if node.value == "-" else +operand
             return numbers(operand) * (-1.0 if node.value == "-" else 1.0)
-        return ~truth(self.defined(operand, node.parts[0]))
+        return ~truth(self.refuse_nan(operand, node.parts[0]))
 
     def _binary(self, node: Node) -> Any:
         symbol, (left, right) = node.value, map(self.value, node.parts)
@@ -125,8 +125,8 @@ class _Evaluation:
             return int(result) if whole and symbol != "/" else result
         if symbol == ":":
             return span(left, right)
-        self.defined(left, node.parts[0])
-        self.defined(right, node.parts[1])
+        self.refuse_nan(left, node.parts[0])
+        self.refuse_nan(right, node.parts[1])
         if symbol in _LOGICAL:
             return _LOGICAL[symbol](truth(left), truth(right))
         return _compare(symbol, left, right) if symbol in _COMPARE else is_in(left, right)
@@ -134,10 +134,10 @@ class _Evaluation:
     def _call(self, node: Node) -> Any:
         callee, *arguments = node.parts
         function = self.value(callee)
-        pass_on = self.lent if callee.kind != "function" else lambda value: value
-        positional = [pass_on(self.value(x)) for x in arguments if x.kind != "keyword"]
+        protect = self.own_copy if callee.kind != "function" else lambda value: value
+        positional = [protect(self.value(x)) for x in arguments if x.kind != "keyword"]
         named = {
-            x.value.replace(".", "_"): pass_on(self.value(x.parts[0]))
+            x.value.replace(".", "_"): protect(self.value(x.parts[0]))
             for x in arguments
             if x.kind == "keyword"
         }
@@ -153,13 +153,13 @@ class _Evaluation:
             return np.shape(result)[:1] != (len(self.frame),)
         return bool(np.isscalar(result))
 
-    def lent(self, value: Any) -> Any:
-        """Hand other people's code a Series of its own, which it is free to change."""
+    def own_copy(self, value: Any) -> Any:
+        """Copy a column for the caller's own function, which might change it in place."""
         if getattr(value, "shape", None) != (len(self.frame),):
             return value
         return pd.Series(value, index=self.frame.index, copy=True)
 
-    def defined(self, value: Any, node: Node) -> Any:
+    def refuse_nan(self, value: Any, node: Node) -> Any:
         """Refuse a NaN where a test would quietly turn it into false."""
         if self.learn and node.kind != "column" and np.any(pd.isna(value)):
             raise ValueError(f"{node.text} is not a number in some rows")

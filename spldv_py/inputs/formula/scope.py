@@ -76,8 +76,8 @@ class Scope:
         name = node.value
         if name in REFUSED:
             raise InputError(f"A formula cannot use {name}(). {REFUSED[name]}")
-        theirs = self.outside.get(name)
-        if callable(theirs) and not (name in FUNCTIONS and _from_library(theirs)):
+        callers = self.outside.get(name)
+        if callable(callers) and not (name in FUNCTIONS and _from_library(callers)):
             return self._capture(node, name)
         if name in FUNCTIONS:
             return node._replace(kind="function")

@@ -45,6 +45,15 @@ def compare_models(
     Summary
         It prints as text, shows as HTML in a notebook, and has ``to_html()`` and ``to_latex()``.
 
+    Raises
+    ------
+    InputError
+        If an entry is not a fit, or a fit does not offer the ``vce`` asked of it.
+
+    See Also
+    --------
+    lr_test : Test one model against a larger one.
+
     Examples
     --------
     >>> import spldv_py as sp
@@ -79,18 +88,18 @@ def _labelled(fits: object) -> dict[str, Fit]:
 
 def _covariances(fits: Mapping[str, Fit], vce: object) -> dict[str, dict]:
     """Return each fit's keywords for ``tidy``."""
-    open_to = {label: fit for label, fit in fits.items() if isinstance(fit, FrequentistFit)}
+    frequentist = {label: fit for label, fit in fits.items() if isinstance(fit, FrequentistFit)}
     if isinstance(vce, Mapping):
         chosen = {str(label): choice for label, choice in vce.items()}
     else:
-        chosen = {} if vce is None else dict.fromkeys(open_to or fits, vce)
-    if strays := [label for label in chosen if label not in open_to]:
+        chosen = {} if vce is None else dict.fromkeys(frequentist or fits, vce)
+    if unknown := [label for label in chosen if label not in frequentist]:
         raise InputError(
-            f"vce is given for {listing(map(repr, strays))}, but only the frequentist fits in the "
-            f"table take one: {listing(map(repr, open_to)) or 'there are none'}."
+            f"vce is given for {listing(map(repr, unknown))}, but only the frequentist fits in the "
+            f"table take one: {listing(map(repr, frequentist)) or 'there are none'}."
         )
     for label, choice in chosen.items():
-        check_choice(f"vce for {label!r}", choice, open_to[label]._covariances())
+        check_choice(f"vce for {label!r}", choice, frequentist[label]._covariances())
     return {label: {"vce": chosen[label]} if label in chosen else {} for label in fits}
 
 
@@ -146,7 +155,7 @@ def _footer(described: list[dict[str, str]]) -> tuple[Row, ...]:
 
 def _notes(fits: Mapping[str, Fit], stars: bool) -> list[str]:
     legend = [f"{label}: {fit._title()}." for label, fit in fits.items()]
-    legend += ["Standard errors in brackets."] + [STAR_LEGEND] * stars
+    legend += ["Standard errors in brackets.", *([STAR_LEGEND] if stars else [])]
     if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
         legend.append(
             "Bayesian fits show the posterior mean and standard deviation"
