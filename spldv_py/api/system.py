@@ -25,7 +25,7 @@ from spldv_py.samplers.prior import (
     coefficient_prior,
     variance_prior,
 )
-from spldv_py.samplers.system.lags import Lags
+from spldv_py.samplers.system.lags import SystemLags
 from spldv_py.samplers.system.parameters import parameter_names
 from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler
 
@@ -90,6 +90,23 @@ def sbinary_system(
         Its parameters are named ``y1~x``, ``y1~lambda``, ``y1~lambda_y2``, ``corr(y1,y2)``,
         ``sigma2_unit(y1)`` and ``cov_unit(y1,y2)``. It warns if the chains have not converged.
 
+    Raises
+    ------
+    InputError
+        If the formulas, data, weights or options do not make a system that can be estimated.
+    SizeError
+        If the draws or the weights' factorisation would not fit in memory.
+
+    See Also
+    --------
+    sbinary_bayes : One outcome.
+    simulate.system : Samples from this model.
+
+    References
+    ----------
+    Baltagi, B. H., Egger, P. H. and Kesina, M. (2016). Bayesian Spatial Bivariate Panel Probit
+    Estimation. Center for Policy Research Working Paper 187, Syracuse University.
+
     Examples
     --------
     >>> import spldv_py as sp
@@ -121,7 +138,8 @@ def sbinary_system(
 
 
 def _system_prior(system: System, prior: object, has_effects: bool) -> SystemPrior:
-    beliefs = check_prior(prior, _PAPER, ("coef", "correlation", *["variance"] * has_effects))
+    usable = ("coef", "correlation", "variance") if has_effects else ("coef", "correlation")
+    beliefs = check_prior(prior, _PAPER, usable)
     if beliefs is _PAPER and has_effects:
         # There the intercepts are the means of the unit effects, and are standard normal.
         is_intercept = [np.arange(len(each.names)) == each.intercept for each in system.equations]
@@ -149,12 +167,13 @@ def _sampler(system: System, prior: SystemPrior, has_effects: bool, run: Schedul
     unit = panel.unit if panel and has_effects else None
     Z = [inputs.Z for inputs in system.equations]
     span = run.chains * run.draws * run.thin
-    return SystemSampler(system.y, Z, unit, Lags.of(system.spatial), prior, span)
+    return SystemSampler(system.y, Z, unit, SystemLags.of(system.spatial), prior, span)
 
 
 def _describe(system: System, prior: SystemPrior, sampler: SystemSampler) -> list[tuple[str, str]]:
     pairs = ", ".join(f"{lagged} in {equation}" for equation, lagged in system.pair_weights)
-    facts = [("Own weights for the lags of", pairs)] * bool(pairs) + [
+    facts = [("Own weights for the lags of", pairs)] if pairs else []
+    facts += [
         ("Prior, coefficients", prior.coefficients[0].text),
         ("Prior, lambda", sampler.lags.text),
         ("Prior, correlations", f"LKJ, shape {prior.correlation_shape:g}"),

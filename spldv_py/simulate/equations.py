@@ -14,7 +14,7 @@ from spldv_py.inputs.weights.ids import locate
 from spldv_py.inputs.weights.scaling import weights_matrix
 from spldv_py.runtime.threads import using_threads
 from spldv_py.samplers.system.lags import lag_radius
-from spldv_py.samplers.system.parameters import Parameters, parameter_names
+from spldv_py.samplers.system.parameters import SystemParameters, parameter_names
 from spldv_py.simulate.sample import (
     Sample,
     check_coefficients,
@@ -78,6 +78,21 @@ def system(
         Its ``formula`` is a list. Its data has the columns ``unit`` and ``time`` (from 1), the
         outcomes, the regressors, and last any true effects: ``unit_effect_y1``...
 
+    Raises
+    ------
+    InputError
+        If the lags are not stable, or a matrix is not a correlation or covariance matrix.
+
+    See Also
+    --------
+    sbinary_system : The estimator of this model.
+    monte_carlo : Fit many samples.
+
+    References
+    ----------
+    Baltagi, B. H., Egger, P. H. and Kesina, M. (2016). Bayesian Spatial Bivariate Panel Probit
+    Estimation. Center for Policy Research Working Paper 187, Syracuse University.
+
     Examples
     --------
     >>> import spldv_py as sp
@@ -88,7 +103,7 @@ def system(
     periods, rng = check_count("periods", periods), generator(seed)
     coefficients = _check_equations(coef)
     M, outcomes = len(coefficients), [f"y{m + 1}" for m in range(len(coefficients))]
-    truth = Parameters(
+    truth = SystemParameters(
         coefficients,
         _square("lam", lam, M, on_diagonal=True),
         _correlation(corr, M),
@@ -111,7 +126,10 @@ def system(
 
 
 def _draw(
-    spatial: SystemFilter, truth: Parameters, designs: list[pd.DataFrame], rng: np.random.Generator
+    spatial: SystemFilter,
+    truth: SystemParameters,
+    designs: list[pd.DataFrame],
+    rng: np.random.Generator,
 ) -> tuple[Floats, Floats | None]:
     """Return the outcomes and the unit effects, each with a row per equation."""
     M, n, rows = spatial.M, spatial.n, len(designs[0])
@@ -165,13 +183,14 @@ def _check_equations(coef: object) -> list[Floats]:
 
 def _square(name: str, value: Any, M: int, on_diagonal: bool) -> Floats:
     """Return a given matrix, or one with the given values on its diagonal or off it."""
-    forms = f"one number, {f'{M} numbers, ' * on_diagonal}or a {M} x {M} matrix"
+    numbers, shapes = (f"{M} numbers, ", [(), (M,)]) if on_diagonal else ("", [()])
+    forms = f"one number, {numbers}or a {M} x {M} matrix"
     problem = InputError(f"{name} is {value!r}. For {M} equations give {forms}.")
     try:
         values = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise problem from None
-    if values.shape not in [(), (M, M), *[(M,)] * on_diagonal] or not np.isfinite(values).all():
+    if values.shape not in [*shapes, (M, M)] or not np.isfinite(values).all():
         raise problem
     return values if values.ndim == 2 else np.where(np.eye(M) == on_diagonal, values, 0.0)
 

@@ -197,6 +197,15 @@ def monte_carlo(
         raises an error is counted as a failure. A fit that did not converge is counted too,
         and stays in the table. Either gives a warning.
 
+    Raises
+    ------
+    EstimationError
+        If every replication fails.
+
+    See Also
+    --------
+    simulate : Samples whose truth is known.
+
     Examples
     --------
     >>> import spldv_py as sp

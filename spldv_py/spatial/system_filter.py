@@ -45,15 +45,15 @@ class SystemFilter:
         return len(self.terms) > self.M
 
     @cached_property
-    def periods(self) -> "Periods":
+    def periods(self) -> "DistinctPeriods":
         """The periods, grouped by their weights."""
-        return Periods.of(self.weights, self.offsets)
+        return DistinctPeriods.of(self.weights, self.offsets)
 
     @cached_property
-    def layout(self) -> "_Layout":
+    def layout(self) -> "_BlockPattern":
         """The analysis that every factorisation reuses."""
         rows = self.periods.rows
-        return _Layout([W[rows][:, rows] for W in self.weights], self.M)
+        return _BlockPattern([W[rows][:, rows] for W in self.weights], self.M)
 
     def loadings(self, lam: Floats) -> Floats:
         """Return s with S_ml = Σ_p s[m, l, p] V_p, where V_0 = I and the weights follow."""
@@ -82,12 +82,14 @@ class SystemFilter:
         """Return what factors P + diag(τ), and PS⁻¹ times the (M, n) ``index``, flattened."""
         loadings, layout = self.loadings(lam), self._full_layout
         weighted = np.tensordot(np.linalg.inv(correlation), loadings, axes=1)
-        return partial(layout.factor, loadings, weighted), layout.pull(weighted, index).ravel()
+        return partial(layout.factor, loadings, weighted), layout.transpose_times(
+            weighted, index
+        ).ravel()
 
     @cached_property
-    def _full_layout(self) -> "_Layout":
+    def _full_layout(self) -> "_BlockPattern":
         """With a diagonal of their own, no two periods are alike."""
-        return _Layout(self.weights, self.M) if self.periods.copy.any() else self.layout
+        return _BlockPattern(self.weights, self.M) if self.periods.copy.any() else self.layout
 
     def log_det(self, lam: Floats) -> float:
         """Return log|S|, from one factorisation."""
@@ -100,7 +102,7 @@ class SystemFilter:
 
 
 @dataclass(frozen=True, eq=False)
-class Periods:
+class DistinctPeriods:
     """One period of each kind, which stands for all that have the same weights."""
 
     rows: Ints  # those of the periods that stand for the rest
@@ -109,7 +111,7 @@ class Periods:
     copy: Ints  # (n,) how many earlier periods are of its kind
 
     @classmethod
-    def of(cls, weights: Sequence[Sparse], offsets: Ints) -> "Periods":
+    def of(cls, weights: Sequence[Sparse], offsets: Ints) -> "DistinctPeriods":
         """Compare the periods' blocks of every matrix."""
         seen: dict[tuple, list[int]] = {}
         kept: list[Ints] = []
@@ -130,7 +132,7 @@ class Periods:
         return np.bincount(self.twin)
 
 
-class _Layout:
+class _BlockPattern:
     """The pattern that all blocks of P share, and each V_p′V_q on it."""
 
     def __init__(self, weights: Sequence[Sparse], M: int) -> None:
@@ -157,7 +159,7 @@ class _Layout:
         entries[self.pattern.diagonal_entries] += tau
         return cholesky.factor(self.pattern, entries)
 
-    def pull(self, weighted: Floats, x: Floats) -> Floats:
+    def transpose_times(self, weighted: Floats, x: Floats) -> Floats:
         """Return T′x, for x of shape (M, rows, ...)."""
         by_row = np.ascontiguousarray(x.swapaxes(0, 1))
         flat = by_row.reshape(len(by_row), -1)
@@ -178,7 +180,7 @@ class SystemMultiplier:
         M, periods = self.spatial.M, self.spatial.periods
         stacked = np.zeros((M, len(periods.rows), periods.repeats.max(), x.shape[2]))
         stacked[:, periods.twin, periods.copy] = x
-        right = self.spatial.layout.pull(self.weighted, stacked)
+        right = self.spatial.layout.transpose_times(self.weighted, stacked)
         solved = self.factor.solve(right.reshape(M * len(periods.rows), -1)).reshape(right.shape)
         return solved[:, periods.twin, periods.copy]
 

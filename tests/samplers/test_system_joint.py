@@ -11,8 +11,8 @@ from problems import knn_weights
 from scipy import sparse
 
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
-from spldv_py.samplers.system.lags import Lags
-from spldv_py.samplers.system.sampler import State, SystemPrior, SystemSampler
+from spldv_py.samplers.system.lags import SystemLags
+from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler, SystemState
 from spldv_py.spatial.system_filter import SystemFilter
 
 # An unbalanced panel whose first two periods have the same weights.
@@ -49,7 +49,7 @@ class Case:
             for k in (Z.shape[1] for Z in self.Z)
         ]
         prior = SystemPrior(self.normals, LKJ, VariancePrior(SHAPE, SCALE))
-        lags = Lags.of(SystemFilter(terms, np.cumsum([0, *SIZES])))
+        lags = SystemLags.of(SystemFilter(terms, np.cumsum([0, *SIZES])))
         unit = UNIT if self.effects else None
         self.sampler = SystemSampler(np.ones((M, len(UNIT))), self.Z, unit, lags, prior)
         return self
@@ -60,14 +60,14 @@ class Case:
             p.mean + np.linalg.solve(p.root, rng.normal(size=len(p.mean))) for p in self.normals
         ]
         covariance = draw_covariance(M, SHAPE, SCALE, rng)
-        return State(
+        return SystemState(
             z=None,
             coef=np.linalg.solve(self.sampler.back, np.concatenate(coef)),
             lam=draw_lags(M, self.cross, rng),
             correlation=draw_correlation(M, LKJ, rng),
             effect=np.linalg.cholesky(covariance) @ rng.normal(size=(M, N * self.effects)),
             covariance=covariance,
-            tilt=np.full((M, M), 0.3 * (self.cross and self.own_weights)),
+            log_det_slope=np.full((M, M), 0.3 * (self.cross and self.own_weights)),
             relaxed=self.relaxed,
             plain_correlations=self.plain_correlations,
             passes=self.passes,

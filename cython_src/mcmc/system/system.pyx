@@ -147,7 +147,7 @@ cdef int _read_state(Chain* c, state, list held) except -1:
     c.correlation = _writable(state.correlation, (c.M, c.M), held)
     c.effect = _writable(state.effect, (c.M, c.N), held)
     c.covariance = _writable(state.covariance, (c.M, c.M), held)
-    c.tilt = _floats(state.tilt, (c.M, c.M), held)
+    c.log_det_slope = _floats(state.log_det_slope, (c.M, c.M), held)
     c.relaxed = state.relaxed
     return 0
 

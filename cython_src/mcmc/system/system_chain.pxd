@@ -35,14 +35,14 @@ cdef struct Chain:
     const double* spectrum
     LogDetTable* tables
     void* factorised  # lam -> log|S|, a Python callable, or NULL
-    # From a State.
+    # From a SystemState.
     double* z
     double* coef
     double* lam
     double* correlation
     double* effect
     double* covariance
-    const double* tilt
+    const double* log_det_slope
     bint relaxed
     # Kept in step with the state.
     double* e  # (M, n)
@@ -76,16 +76,16 @@ cdef inline double lag_load(const Chain* c, Py_ssize_t m) noexcept nogil:
     return load
 
 
-cdef inline double mirrored(const Chain* c, double x) noexcept nogil:
+cdef inline double overrelaxed(const Chain* c, double x) noexcept nogil:
     """Over-relax a standard normal (Adler 1981).
 
     When parameters and latent values both land across their conditional means, the chain keeps
-    its direction along the ridge that joins them, instead of diffusing.
+    its direction along the line that joins them, instead of diffusing.
     """
     return relax_normal(c.bits, x, -0.96 if c.relaxed else 0)
 
 
-cdef inline bint slice_is_mirrored(const Chain* c) noexcept nogil:
+cdef inline bint slice_is_overrelaxed(const Chain* c) noexcept nogil:
     return c.relaxed and uniform(c.bits) < 0.9
 
 

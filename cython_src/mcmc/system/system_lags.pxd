@@ -2,15 +2,15 @@
 
 from libc.math cimport fabs, log
 from slicing cimport log_determinant, slice_step
-from system_chain cimport Chain, fill, lag_load, slice_is_mirrored
+from system_chain cimport Chain, fill, lag_load, slice_is_overrelaxed
 from variates cimport exponential, uniform
 
 
 cdef struct _Line:
-    # The log density along one lag is log|S| - x (curvature x / 2 - pull).
+    # The log density along one lag is log|S| - x (curvature x / 2 - slope).
     Chain* chain
     double* lag
-    double curvature, pull
+    double curvature, slope
 
 
 cdef inline int draw_lags(
@@ -54,19 +54,19 @@ cdef inline void _draw_lag(
     cdef _Line line = _Line(c, lags + j, Q[j * stride + j], Q[j * stride + count])
     for i in range(count):
         if i != j:
-            line.pull -= Q[min(i, j) * stride + max(i, j)] * lags[i]
+            line.slope -= Q[min(i, j) * stride + max(i, j)] * lags[i]
     if c.cross:
         high = fabs(lags[j]) + (1 - lag_load(c, m)) / c.radius[m * c.M + j]
         low = -high
     if c.roots:
         _expand_determinants(c, lags + j, work)
-    slice_step(c.bits, _lag_density, &line, lags[j], low, high, slice_is_mirrored(c))
+    slice_step(c.bits, _lag_density, &line, lags[j], low, high, slice_is_overrelaxed(c))
 
 
 cdef inline double _lag_density(double x, void* context) noexcept nogil:
     cdef _Line* line = <_Line*> context
     cdef Chain* c = line.chain
-    cdef double gaussian = x * (line.pull - line.curvature * x / 2)
+    cdef double gaussian = x * (line.slope - line.curvature * x / 2)
     line.lag[0] = x
     return gaussian + (_over_spectrum(c, x) if c.roots else _tabulated(c))
 
@@ -78,7 +78,7 @@ cdef inline double _tabulated(const Chain* c) noexcept nogil:
     for j in range(c.M):
         total += log_determinant(c.tables + j, c.lam[j * c.M + j])
     for j in range(c.M * c.M):
-        total += c.tilt[j] * c.lam[j]
+        total += c.log_det_slope[j] * c.lam[j]
     return total
 
 

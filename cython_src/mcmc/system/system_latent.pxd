@@ -2,7 +2,7 @@
 #
 # A step d in z_m[i] moves equation k's errors by d times the sum over channels a of
 # loading[a, k] W_a[:, i], where channel 0 is the identity and the rest are the weights that lag
-# z_m. ``pull[a]`` is that loading times the inverse correlation times the errors, so a value's
+# z_m. ``gradient[a]`` is that loading times the inverse correlation times the errors, so a value's
 # conditional needs one pass over its column of each W, however many equations share that W.
 
 from libc.math cimport sqrt
@@ -38,12 +38,12 @@ cdef inline void _add_lags_to_others(Chain* c, Py_ssize_t m, double sign) noexce
 
 
 cdef inline void _load_channels(Chain* c, Py_ssize_t m, double* coupling) noexcept nogil:
-    """Fill ``pull``, the steps' variances, and the channels' products under the precision."""
+    """Fill ``gradient``, the steps' variances, and the channels' products under the precision."""
     cdef Py_ssize_t M = c.M, n = c.n, size = c.channels + 1, a, b, k, i
     cdef double* loading = coupling + size * size
     cdef double* precision = loading + size * M
-    cdef double* pull = c.rows
-    cdef double* variance = pull + size * n
+    cdef double* gradient = c.rows
+    cdef double* variance = gradient + size * n
     cdef double load
     invert(c.correlation, M, precision, precision + M * M)
     fill(loading, 0, size * M)
@@ -51,17 +51,17 @@ cdef inline void _load_channels(Chain* c, Py_ssize_t m, double* coupling) noexce
     for k in range(M):
         loading[(1 + channel(c, k, m) - m * c.channels) * M + k] = -c.lam[k * M + m]
     fill(coupling, 0, size * size)
-    fill(pull, 0, size * n)
+    fill(gradient, 0, size * n)
     for a in range(size):
         for k in range(M):
             load = dot(M, loading + a * M, precision + k * M)
-            add_multiple(n, load, c.e + k * n, pull + a * n)
+            add_multiple(n, load, c.e + k * n, gradient + a * n)
             for b in range(size):
                 coupling[a * size + b] += load * loading[b * M + k]
     fill(variance, coupling[0], n)
     for a in range(1, size):
-        # The sweep adds this back from the lags of the moment, and so keeps pull[0] up to date.
-        add_multiple(n, -coupling[a], c.lagged + (m * c.channels + a - 1) * n, pull)
+        # The sweep adds this back from the lags of the moment, and so keeps gradient[0] up to date.
+        add_multiple(n, -coupling[a], c.lagged + (m * c.channels + a - 1) * n, gradient)
         for b in range(1, size):
             k = (m * c.channels + a - 1) * c.channels + b - 1
             add_multiple(n, coupling[a * size + b], c.overlap + k * n, variance)
@@ -75,16 +75,16 @@ cdef inline void _sweep(
     cdef Py_ssize_t n = c.n, size = channels + 1, i, a, b, at
     cdef double* z = c.z + m * n
     cdef double* lagged = c.lagged + m * channels * n
-    cdef double* pull = c.rows
-    cdef const double* variance = pull + size * n
+    cdef double* gradient = c.rows
+    cdef const double* variance = gradient + size * n
     cdef const Py_ssize_t* start = c.start + m * channels * n
     cdef Py_ssize_t fresh = <Py_ssize_t> (FRESH_EVERY * uniform(c.bits)) if c.relaxed else 0
     cdef double slope, sign, mean, moved, step, load, spread
     for i in range(n):
-        slope = pull[i]
+        slope = gradient[i]
         for a in range(channels):
             slope += coupling[a + 1] * lagged[a * n + i]
-            slope += _column_times(c, start + a * n + i, pull + (a + 1) * n)
+            slope += _column_times(c, start + a * n + i, gradient + (a + 1) * n)
         sign = c.sign[m * n + i]
         mean = sign * (z[i] - slope * variance[i])
         if i == fresh:
@@ -95,16 +95,16 @@ cdef inline void _sweep(
             moved = sign * reflect_positive(c.bits, sign * z[i], mean, variance[i])
         step, z[i] = moved - z[i], moved
         for a in range(channels):
-            pull[(a + 1) * n + i] += coupling[a + 1] * step
+            gradient[(a + 1) * n + i] += coupling[a + 1] * step
             load = coupling[(a + 1) * size + 1] * step
             for at in range(start[a * n + i], start[a * n + i + 1]):
                 spread = c.weight[at]
                 lagged[a * n + c.row[at]] += spread * step
-                pull[n + c.row[at]] += spread * load
+                gradient[n + c.row[at]] += spread * load
             for b in range(2, size):
                 load = coupling[(a + 1) * size + b] * step
                 for at in range(start[a * n + i], start[a * n + i + 1]):
-                    pull[b * n + c.row[at]] += c.weight[at] * load
+                    gradient[b * n + c.row[at]] += c.weight[at] * load
 
 
 cdef inline double _column_times(

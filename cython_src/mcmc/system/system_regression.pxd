@@ -8,8 +8,8 @@
 from libc.math cimport exp, log, sqrt
 from slicing cimport slice_step
 from system_chain cimport (
-    Chain, back_substitute, channel, eliminate, fill, mirrored, other, regress, set_regression,
-    slice_is_mirrored
+    Chain, back_substitute, channel, eliminate, fill, overrelaxed, other, regress, set_regression,
+    slice_is_overrelaxed
 )
 from system_lags cimport draw_lags
 from variates cimport uniform
@@ -20,7 +20,7 @@ cdef struct _Regression:
     Chain* chain
     Py_ssize_t m
     Py_ssize_t k, slopes, size  # columns of Z_m; with the others' effects; with lags and response
-    double noise, spread  # the variances of the error and of the effect, given the others'
+    double noise, effect_variance  # the variances of the error and of the effect, given the others'
     double* response  # (n,)
     double* means  # (size, N) every column's mean in each unit
     double* residual  # (N,) each unit's mean residual, its own effect left in
@@ -41,9 +41,9 @@ cdef inline int draw_regression(Chain* c, Py_ssize_t m) except -1 nogil:
     _draw_slopes(&r)
     if c.N:
         _unit_residuals(&r)
-        _draw_spread(&r)
+        _draw_effect_variance(&r)
         _draw_effects(&r)
-        set_regression(c.covariance, c.M, m, r.b + r.k, r.spread)
+        set_regression(c.covariance, c.M, m, r.b + r.k, r.effect_variance)
     find_errors(c, m)
     return 0
 
@@ -77,10 +77,10 @@ cdef inline _Regression _set_up(Chain* c, Py_ssize_t m) noexcept nogil:
         add_multiple(c.n, -r.work[j], c.e + other(j, m) * c.n, r.response)
     for j in range(r.k):
         r.b[j] = c.coef[c.first[m] + j]
-    r.spread = 0
+    r.effect_variance = 0
     if c.N:
         regress(c.covariance, M, m, r.work, r.b + r.k)
-        r.spread = r.work[M * M - 1]
+        r.effect_variance = r.work[M * M - 1]
     _read_lags(&r)
     r.b[r.size - 1] = -1
     return r
@@ -151,7 +151,7 @@ cdef inline void _add_between_units(_Regression* r) noexcept nogil:
     cdef double* net = between + N
     cdef bint both_vary
     for j in range(c.classes):
-        r.by_class[j] = 1 / (r.spread + r.noise / c.class_size[j])
+        r.by_class[j] = 1 / (r.effect_variance + r.noise / c.class_size[j])
         r.by_class[c.classes + j] = r.by_class[j] - c.class_size[j] / r.noise
     for i in range(r.size):
         for u in range(N):
@@ -170,9 +170,9 @@ cdef inline void _add_prior(_Regression* r) noexcept nogil:
         precision = c.prior_precision + (first + i) * c.K + first
         add_multiple(r.k - i, 1, precision + i, r.gram + i * r.size + i)
         r.gram[(i + 1) * r.size - 1] += dot(r.k, precision, c.prior_mean + first)
-    # Under the inverse Wishart, the slopes on the others' effects are N(0, spread / scale).
+    # Under the inverse Wishart, a slope on another's effect is N(0, effect_variance / scale).
     for i in range(r.k, r.slopes):
-        r.gram[i * r.size + i] += c.wishart_scale / r.spread
+        r.gram[i * r.size + i] += c.wishart_scale / r.effect_variance
 
 
 cdef inline int _draw_slopes(_Regression* r) except -1 nogil:
@@ -182,7 +182,7 @@ cdef inline int _draw_slopes(_Regression* r) except -1 nogil:
     if not eliminate(r.gram, size, slopes):
         return 0
     for i in range(slopes):
-        r.b[i] = mirrored(c, dot(size - i, r.gram + i * size + i, r.b + i))
+        r.b[i] = overrelaxed(c, dot(size - i, r.gram + i * size + i, r.b + i))
     if c.lags_move:
         draw_lags(c, r.m, r.gram + slopes * (size + 1), size, r.work)
     _read_lags(r)
@@ -208,7 +208,7 @@ cdef inline void _shrinkage(_Regression* r) noexcept nogil:
     cdef double mean_noise
     for j in range(c.classes):
         mean_noise = r.noise / c.class_size[j]
-        r.by_class[j] = r.spread / (r.spread + mean_noise)
+        r.by_class[j] = r.effect_variance / (r.effect_variance + mean_noise)
         r.by_class[c.classes + j] = sqrt(r.by_class[j] * mean_noise)
 
 
@@ -232,34 +232,34 @@ cdef inline void _draw_effects(_Regression* r) noexcept nogil:
     _shrinkage(r)
     for u in range(N):
         j = c.unit_class[u]
-        effect[u] = r.by_class[c.classes + j] * mirrored(c, r.place[u])
+        effect[u] = r.by_class[c.classes + j] * overrelaxed(c, r.place[u])
         effect[u] += r.by_class[j] * r.residual[u]
     for j in range(r.k, r.slopes):
         add_multiple(N, r.b[j], r.means + j * N, effect)
 
 
-cdef inline void _draw_spread(_Regression* r) noexcept nogil:
+cdef inline void _draw_effect_variance(_Regression* r) noexcept nogil:
     cdef Chain* c = r.chain
     cdef Py_ssize_t u
-    cdef double now = log(r.spread), low
+    cdef double now = log(r.effect_variance), low
     fill(r.by_class, 0, 2 * c.classes)
     for u in range(c.N):
         r.by_class[c.unit_class[u]] += 1
         r.by_class[c.classes + c.unit_class[u]] += r.residual[u] * r.residual[u]
     low = now - 6 * uniform(c.bits)
-    r.spread = exp(
-        slice_step(c.bits, _spread_density, r, now, low, low + 6, slice_is_mirrored(c))
+    r.effect_variance = exp(
+        slice_step(c.bits, _effect_variance_density, r, now, low, low + 6, slice_is_overrelaxed(c))
     )
 
 
-cdef inline double _spread_density(double x, void* context) noexcept nogil:
+cdef inline double _effect_variance_density(double x, void* context) noexcept nogil:
     cdef _Regression* r = <_Regression*> context
     cdef Chain* c = r.chain
     cdef Py_ssize_t j
-    cdef double spread = exp(x), variance
+    cdef double effect_variance = exp(x), variance
     cdef double squares = 1 + dot(c.M - 1, r.b + r.k, r.b + r.k)
-    cdef double total = (c.wishart_df + c.M - 1) * x + c.wishart_scale * squares / spread
+    cdef double total = (c.wishart_df + c.M - 1) * x + c.wishart_scale * squares / effect_variance
     for j in range(c.classes):
-        variance = spread + r.noise / c.class_size[j]
+        variance = effect_variance + r.noise / c.class_size[j]
         total += r.by_class[j] * log(variance) + r.by_class[c.classes + j] / variance
     return -total / 2

@@ -9,7 +9,7 @@
 from libc.math cimport INFINITY, fabs, log, sqrt
 from slicing cimport slice_within
 from system_chain cimport (
-    Chain, back_substitute, eliminate, invert, is_regular, lag_load, mirrored, other, regress,
+    Chain, back_substitute, eliminate, invert, is_regular, lag_load, overrelaxed, other, regress,
     set_regression
 )
 from variates cimport exponential, gamma
@@ -61,7 +61,7 @@ cdef inline bint _move_slopes(_Scaled* q) noexcept nogil:
         return False
     for i in range(M - 1):
         centre = q.work[i * M + M - 1] / q.s
-        q.proposal[i] = centre + mirrored(
+        q.proposal[i] = centre + overrelaxed(
             c, dot(M - 1 - i, q.work + i * M + i, q.slopes + i) - centre
         )
     back_substitute(q.work, M, M - 1, q.proposal)

@@ -12,7 +12,7 @@ from spldv_py.estimators.links import PROBIT
 from spldv_py.postestimation.changes import Change, Shift, only_at
 from spldv_py.postestimation.options import Groups
 from spldv_py.postestimation.single.impacts import power_diagonals, with_indirect
-from spldv_py.postestimation.system.model import Draw, Solved, SystemModel
+from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial.system_filter import SystemFilter
 
@@ -24,7 +24,7 @@ class SystemEffects:
     model: SystemModel
     changes: Sequence[Change]
     groups: Groups
-    draws: Sequence[Draw]
+    draws: Sequence[SystemDraw]
 
     def averages(self) -> Floats:
         """Return the average effects at each draw, flattened to (draws, 3 x rows x groups)."""
@@ -50,7 +50,7 @@ class SystemEffects:
         """Return the (3, rows, orders, groups) parts of the average effects."""
         diagonals = _order_diagonals(self.model.spatial, last)
 
-        def evaluate(solved: Solved) -> Floats:
+        def evaluate(solved: SystemAtDraw) -> Floats:
             powers = diagonals(solved.draw.parameters.lam)
             parts = [self._split(solved, change, powers) for change in self.changes]
             return np.stack(parts, axis=2)
@@ -58,10 +58,10 @@ class SystemEffects:
         effects = with_indirect(self.model.mean(self.draws, evaluate))
         return effects.reshape(3, -1, *effects.shape[3:])
 
-    def _split(self, solved: Solved, change: Change, powers: Floats) -> Floats:
+    def _split(self, solved: SystemAtDraw, change: Change, powers: Floats) -> Floats:
         """Give an order what it adds to the orders before it, since a contrast is not linear."""
-        index, to_base = solved.everyone([change.to_base or ()])
-        starts = index + np.stack([to_base, solved.alone(change.to_base or ())])
+        index, to_base = solved.total_changes([change.to_base or ()])
+        starts = index + np.stack([to_base, solved.direct_change(change.to_base or ())])
         reached = np.cumsum(list(_moves_by_order(solved, change, powers)), axis=0)
         so_far = self._group_means(_response(change, starts, reached))
         return np.moveaxis(np.diff(so_far, axis=0, prepend=0), 0, 2)
@@ -80,15 +80,16 @@ class SystemEffects:
 
 
 def _effects(
-    changes: Sequence[Change], reduce: Callable[[Floats], Floats], solved: Solved
+    changes: Sequence[Change], reduce: Callable[[Floats], Floats], solved: SystemAtDraw
 ) -> Floats:
     """Return the (2, outcomes, changes, ...) total and direct effects at one draw."""
     shifts = [shift for change in changes for shift in (change.step, change.to_base) if shift]
     shifts = list(dict.fromkeys(shifts))
-    index, *totals = solved.everyone(shifts)
+    index, *totals = solved.total_changes(shifts)
     moves: dict[Shift, Floats] = {(): np.zeros((2, *index.shape))}
     moves |= {
-        s: np.stack([total, solved.alone(s)]) for s, total in zip(shifts, totals, strict=True)
+        s: np.stack([total, solved.direct_change(s)])
+        for s, total in zip(shifts, totals, strict=True)
     }
     starts = (index + moves[change.to_base] if change.to_base else index for change in changes)
     pairs = zip(changes, starts, strict=True)
@@ -101,13 +102,15 @@ def _response(change: Change, start: Floats, move: Floats) -> Floats:
     return PROBIT.cdf(start + move) - PROBIT.cdf(start)
 
 
-def _moves_by_order(solved: Solved, change: Change, powers: Floats) -> Iterator[Floats]:
+def _moves_by_order(solved: SystemAtDraw, change: Change, powers: Floats) -> Iterator[Floats]:
     """Order r holds the r-th power of Λ∘W for a plain column, and the one before for a lagged."""
     plain, lagged = (tuple(t for t in change.step if t.lagged == kind) for kind in (False, True))
-    moved, joining = solved.push(plain), solved.push(lagged)
+    moved, joining = solved.predictor_change(plain), solved.predictor_change(lagged)
     for order, (own, _) in enumerate(powers):
         blocks = (own, powers[order - 1, 1] * (order > 0))
-        yield np.stack([moved * solved.scale, solved.alone(change.step, blocks.__getitem__)])
+        yield np.stack(
+            [moved * solved.scale, solved.direct_change(change.step, blocks.__getitem__)]
+        )
         moved = solved.model.spatial.lagged(solved.draw.parameters.lam, moved) + joining * (
             order == 0
         )

@@ -19,7 +19,7 @@ from spldv_py.postestimation.changes import Shift
 from spldv_py.postestimation.single.model import with_fitted_means
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import thread_map
-from spldv_py.samplers.system.parameters import Parameters
+from spldv_py.samplers.system.parameters import SystemParameters
 from spldv_py.spatial.system_filter import SystemFilter, SystemMultiplier
 
 # Draws are handed to the threads in about this many rows' worth at a time.
@@ -99,10 +99,10 @@ def _joined(parts: Sequence[Regressors]) -> JointRegressors:
 
 
 @dataclass(frozen=True, eq=False)
-class Draw:
+class SystemDraw:
     """One value of the parameters, with the (M, N) unit effects drawn beside it."""
 
-    parameters: Parameters
+    parameters: SystemParameters
     effects: Floats | None
 
 
@@ -115,11 +115,15 @@ class SystemModel:
     het: bool = True
     atmeans: bool = False
 
-    def each(self, draws: Sequence[Draw], evaluate: Callable[["Solved"], Floats]) -> Floats:
+    def each(
+        self, draws: Sequence[SystemDraw], evaluate: Callable[["SystemAtDraw"], Floats]
+    ) -> Floats:
         """Return a row of values for each draw."""
         return np.concatenate(self._in_tasks(draws, evaluate, np.stack))
 
-    def mean(self, draws: Sequence[Draw], evaluate: Callable[["Solved"], Floats]) -> Floats:
+    def mean(
+        self, draws: Sequence[SystemDraw], evaluate: Callable[["SystemAtDraw"], Floats]
+    ) -> Floats:
         """Return the mean of those rows, without holding them all."""
         size = 16 * self._task_size
         parts = (draws[start : start + size] for start in range(0, len(draws), size))
@@ -131,23 +135,26 @@ class SystemModel:
         return max(_ROWS_PER_TASK // (self.spatial.M * self.spatial.n), 1)
 
     def _in_tasks(
-        self, draws: Sequence[Draw], evaluate: Callable[["Solved"], Floats], join: Callable
+        self,
+        draws: Sequence[SystemDraw],
+        evaluate: Callable[["SystemAtDraw"], Floats],
+        join: Callable,
     ) -> list[Floats]:
         size = self._task_size
         return thread_map(
             lambda start: join(
-                [evaluate(Solved(self, draw)) for draw in draws[start : start + size]]
+                [evaluate(SystemAtDraw(self, draw)) for draw in draws[start : start + size]]
             ),
             range(0, len(draws), size),
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class SystemAtDraw:
     """The model at one draw. Arrays have a row for each outcome, on the scale of the index a."""
 
     model: SystemModel
-    draw: Draw
+    draw: SystemDraw
 
     @cached_property
     def multiplier(self) -> SystemMultiplier:
@@ -191,14 +198,14 @@ class Solved:
 
     def index(self) -> Floats:
         """Return a."""
-        return self.everyone([])[0]
+        return self.total_changes([])[0]
 
-    def everyone(self, shifts: Sequence[Shift]) -> Floats:
+    def total_changes(self, shifts: Sequence[Shift]) -> Floats:
         """Return a, and then its change under each shift of all units: one solve for them all."""
-        pushes = np.stack([self.own_index, *map(self.push, shifts)], axis=2)
-        return np.moveaxis(self.multiplier.times(pushes), 2, 0) * self.scale
+        predictors = np.stack([self.own_index, *map(self.predictor_change, shifts)], axis=2)
+        return np.moveaxis(self.multiplier.times(predictors), 2, 0) * self.scale
 
-    def push(self, shift: Shift) -> Floats:
+    def predictor_change(self, shift: Shift) -> Floats:
         """Return the change in Zδ."""
         total = np.zeros_like(self.scale)
         for term in shift:
@@ -206,7 +213,9 @@ class Solved:
             total[m] += self.coef[m, term.column] * term.spread
         return total
 
-    def alone(self, shift: Shift, diagonal: Callable[[bool], Floats] | None = None) -> Floats:
+    def direct_change(
+        self, shift: Shift, diagonal: Callable[[bool], Floats] | None = None
+    ) -> Floats:
         """Return the change in each unit's index when it alone shifts.
 
         ``diagonal(lagged)`` replaces the diagonals of the blocks of S⁻¹, or of their lags.
@@ -222,7 +231,7 @@ class Solved:
         return self.multiplier.lag_diagonal if lagged else self.multiplier.diagonal
 
 
-def with_new_units(draws: Sequence[Draw], places: Ints) -> list[Draw]:
+def with_new_units(draws: Sequence[SystemDraw], places: Ints) -> list[SystemDraw]:
     """Keep the effects of the units at ``places``, and draw them where that is negative."""
     # A fixed seed, so that the same call gives the same prediction.
     shape = (len(draws), len(draws[0].parameters.lam), np.count_nonzero(places < 0))
@@ -236,7 +245,7 @@ def with_new_units(draws: Sequence[Draw], places: Ints) -> list[Draw]:
     return moved
 
 
-def evenly(draws: Sequence[Draw], most: float) -> list[Draw]:
+def evenly(draws: Sequence[SystemDraw], most: float) -> list[SystemDraw]:
     """Keep at most this many draws, evenly spaced."""
     count = int(min(most, len(draws)))
     return [draws[d * len(draws) // count] for d in range(count)]

@@ -15,7 +15,7 @@ import numpy as np
 from spldv_py.arrays import Floats
 from spldv_py.estimators.likelihood.ep import BoundedGaussian, Sites, outcome_bounds, settle
 from spldv_py.estimators.links import PROBIT
-from spldv_py.postestimation.system.model import Draw, Solved, SystemModel, evenly
+from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel, evenly
 from spldv_py.runtime.memory import require_memory
 
 # Joint probabilities of many outcomes, and conditional ones, are too slow for every draw.
@@ -38,11 +38,11 @@ class SystemPrediction:
     kind: str
     observed: Floats | None
 
-    def mean(self, draws: Sequence[Draw]) -> Floats:
+    def mean(self, draws: Sequence[SystemDraw]) -> Floats:
         """Return the posterior means, with a row for each outcome or pattern of outcomes."""
         return self.model.mean(self._affordable(draws), self._evaluate)
 
-    def table(self, draws: Sequence[Draw]) -> Floats:
+    def table(self, draws: Sequence[SystemDraw]) -> Floats:
         """Return the means, deviations and ends of 95% intervals, as (rows, 4, n)."""
         draws, spatial = self._affordable(draws), self.model.spatial
         require_memory(
@@ -54,14 +54,14 @@ class SystemPrediction:
         ends = np.quantile(values, [0.025, 0.975], axis=0)
         return np.stack([values.mean(axis=0), values.std(axis=0, ddof=1), *ends], axis=1)
 
-    def _affordable(self, draws: Sequence[Draw]) -> Sequence[Draw]:
+    def _affordable(self, draws: Sequence[SystemDraw]) -> Sequence[SystemDraw]:
         if self.observed is not None:
             return evenly(draws, _FEWEST_DRAWS)
         cost = self.model.spatial.n * orthant_cost(self.model.spatial.M)
         joint = self.kind == "joint"
         return evenly(draws, max(_MOST_DENSITIES / cost, _FEWEST_DRAWS)) if joint else draws
 
-    def _evaluate(self, solved: Solved) -> Floats:
+    def _evaluate(self, solved: SystemAtDraw) -> Floats:
         if self.kind == "joint":
             patterns = orthant_probabilities(solved.index(), solved.covariance())
             return patterns.reshape(-1, self.model.spatial.n)
@@ -69,7 +69,7 @@ class SystemPrediction:
         return index if self.kind == "link" else PROBIT.cdf(index)
 
 
-def _leave_one_out(solved: Solved, observed: Floats) -> Floats:
+def _leave_one_out(solved: SystemAtDraw, observed: Floats) -> Floats:
     """Return the index of each cavity, which holds every outcome but that one of that row."""
     parameters = solved.draw.parameters
     factor, linear = solved.model.spatial.gaussian(
@@ -108,12 +108,14 @@ def _slope(a: Floats, correlation: Floats, i: int, j: int, t: float) -> Floats:
     """Return the pair's density at zero times the others' probabilities, at correlations t R."""
     r = t * correlation[i, j]
     room = 1 - r * r
-    pulls = (a[i] - r * a[j]) / room, (a[j] - r * a[i]) / room
-    density = np.exp(-(a[i] * pulls[0] + a[j] * pulls[1]) / 2) / (2 * np.pi * np.sqrt(room))
+    scores = (a[i] - r * a[j]) / room, (a[j] - r * a[i]) / room
+    density = np.exp(-(a[i] * scores[0] + a[j] * scores[1]) / 2) / (2 * np.pi * np.sqrt(room))
     if len(a) == 2:
         return density
     rest = np.delete(np.arange(len(a)), [i, j])
     x, y = t * correlation[rest, i], t * correlation[rest, j]
     among = np.where(np.eye(len(rest))[:, :, None], 1, t * correlation[np.ix_(rest, rest)])
     explained = (x[:, None] * (x - r * y) + y[:, None] * (y - r * x)) / room
-    return density * orthant_probabilities(a[rest] - x * pulls[0] - y * pulls[1], among - explained)
+    return density * orthant_probabilities(
+        a[rest] - x * scores[0] - y * scores[1], among - explained
+    )

@@ -19,8 +19,8 @@ from spldv_py.postestimation.options import Groups, ImpactOptions, refuse_covari
 from spldv_py.postestimation.single.impacts import contrasts_at_means
 from spldv_py.postestimation.system.impacts import SystemEffects
 from spldv_py.postestimation.system.model import (
-    Draw,
     JointDesign,
+    SystemDraw,
     SystemModel,
     evenly,
     new_system,
@@ -34,7 +34,7 @@ from spldv_py.results.report.tables import posterior_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.system.lags import lag_radius
-from spldv_py.samplers.system.parameters import Parameters
+from spldv_py.samplers.system.parameters import SystemParameters
 from spldv_py.spatial.filter import SpatialFilter
 
 # Each draw costs a factorisation, so past this many draws times latent values fewer are used.
@@ -115,7 +115,7 @@ class SystemFit(BayesianFit):
     ) -> pd.DataFrame:
         """Return the posterior mean of each row's prediction, with a column for each outcome.
 
-        Parameters
+        SystemParameters
         ----------
         newdata : frame, optional
             The fitted units with other regressors, or with ``listw`` any units.
@@ -153,17 +153,17 @@ class SystemFit(BayesianFit):
     def _outcomes(system: System) -> pd.Index:
         return pd.Index(system.outcomes, name="outcome")
 
-    def _draws(self) -> list[Draw]:
+    def _draws(self) -> list[SystemDraw]:
         chains, M = self._chains, len(self._system.equations)
         widths = [len(inputs.names) for inputs in self._system.equations]
-        values = Parameters.unpack(chains.flat[chains.subset], widths, self._spec.cross_lags)
+        values = SystemParameters.unpack(chains.flat[chains.subset], widths, self._spec.cross_lags)
         draws = [
-            Draw(values.take(d), effects.reshape(M, -1) if effects.size else None)
+            SystemDraw(values.take(d), effects.reshape(M, -1) if effects.size else None)
             for d, effects in enumerate(chains.unit_draws)
         ]
         return evenly(draws, max(_MOST_EVALUATIONS / (M * self.nobs), _FEWEST_DRAWS))
 
-    def _draws_for(self, system: System) -> list[Draw]:
+    def _draws_for(self, system: System) -> list[SystemDraw]:
         draws, fitted, new = self._draws(), self._inputs.panel, system.equations[0].panel
         if system is self._system:
             return draws

@@ -19,7 +19,7 @@ MOST_DENSE_UNITS = 4000
 
 
 @dataclass(frozen=True, eq=False)
-class Lags:
+class SystemLags:
     """Each outcome is lagged through one *channel*, or through one for each equation.
 
     log|S| is a sum of the ``supports``' tables without cross lags, a sum over the ``spectrum``
@@ -35,7 +35,7 @@ class Lags:
     factorised: Callable[[Floats], float] | None
 
     @classmethod
-    def of(cls, spatial: SystemFilter) -> "Lags":
+    def of(cls, spatial: SystemFilter) -> "SystemLags":
         """Prepare whatever the weights allow to be prepared."""
         channels = _channels(spatial)
         dense = np.sum(spatial.periods.sizes.astype(float) ** 3) <= MOST_DENSE_UNITS**3
@@ -68,9 +68,9 @@ class Lags:
         shares = np.where(np.eye(M), rng.uniform(-0.3, 0.6, M), rng.uniform(-0.3, 0.3, (M, M)) / M)
         return shares / self.radius
 
-    def tilt(self, lam: Floats) -> Floats:
+    def log_det_slope(self, lam: Floats) -> Floats:
         """Return the gradient that the tables lack at Λ, to stand in for a factorised log|S|."""
-        tilt = np.zeros_like(lam)
+        log_det_slope = np.zeros_like(lam)
         if self.factorised is not None:
             # Towards zero, so that the steps cannot leave the stable region.
             lam, steps = 0.999 * lam, 1e-5 / self.radius
@@ -80,8 +80,8 @@ class Lags:
                 step = np.zeros_like(lam)
                 step[m, l] = steps[m, l]
                 known = self.factorised(own + step) - apart if m == l else 0.0
-                tilt[m, l] = (self.factorised(lam + step) - whole - known) / steps[m, l]
-        return tilt
+                log_det_slope[m, l] = (self.factorised(lam + step) - whole - known) / steps[m, l]
+        return log_det_slope
 
 
 def lag_radius(spatial: SystemFilter) -> Floats:

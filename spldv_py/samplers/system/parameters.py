@@ -10,7 +10,7 @@ from spldv_py.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Parameters:
+class SystemParameters:
     """Those of M equations. Every array may have a leading axis of draws."""
 
     coef: Sequence[Floats]  # for each equation
@@ -31,7 +31,7 @@ class Parameters:
         return np.concatenate(parts, axis=-1)
 
     @classmethod
-    def unpack(cls, draws: Floats, widths: Sequence[int], cross: bool) -> "Parameters":
+    def unpack(cls, draws: Floats, widths: Sequence[int], cross: bool) -> "SystemParameters":
         """Undo `pack` for a row per draw, given each equation's number of coefficients."""
         M = len(widths)
         sizes = [size for width in widths for size in (width, M if cross else 1)]
@@ -43,11 +43,11 @@ class Parameters:
         covariance = _symmetric(variances, covariances) if variances.size else None
         return cls(parts[::2], lam, _symmetric(np.ones((len(draws), M)), between), covariance)
 
-    def take(self, draw: int) -> "Parameters":
+    def take(self, draw: int) -> "SystemParameters":
         """Return one of the draws."""
         coef = [own[draw] for own in self.coef]
         covariance = None if self.covariance is None else self.covariance[draw]
-        return Parameters(coef, self.lam[draw], self.correlation[draw], covariance)
+        return SystemParameters(coef, self.lam[draw], self.correlation[draw], covariance)
 
 
 def parameter_names(

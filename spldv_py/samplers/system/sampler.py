@@ -11,8 +11,8 @@ from spldv_py._kernels import system as kernel
 from spldv_py.arrays import Floats, Ints
 from spldv_py.samplers.diagnostics import ess_bulk
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, whiten
-from spldv_py.samplers.system.lags import Lags
-from spldv_py.samplers.system.parameters import Parameters
+from spldv_py.samplers.system.lags import SystemLags
+from spldv_py.samplers.system.parameters import SystemParameters
 
 _TUNE_EVERY = 50
 # Strongly correlated errors and rare outcomes mix slowly, so the burn-in chooses how many passes
@@ -39,7 +39,7 @@ class SystemPrior:
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class UnitGroups:
     """The units that have effects, grouped by their number of rows; perhaps there are none."""
 
     of_row: Ints
@@ -48,7 +48,7 @@ class Units:
     Z_means: Floats  # (K, N)
 
     @classmethod
-    def of(cls, unit: Ints | None, Z: Floats) -> "Units":
+    def of(cls, unit: Ints | None, Z: Floats) -> "UnitGroups":
         """Group the rows by ``unit``; Z has a row for each regressor."""
         unit = np.empty(0, dtype=np.intp) if unit is None else unit
         rows = np.bincount(unit)
@@ -58,7 +58,7 @@ class Units:
 
 
 @dataclass
-class State:
+class SystemState:
     """One chain's place. The coefficients are those of the sampler's own regressors."""
 
     z: Floats  # (M, n)
@@ -67,7 +67,7 @@ class State:
     correlation: Floats  # (M, M)
     effect: Floats  # (M, N)
     covariance: Floats  # (M, M)
-    tilt: Floats  # (M, M), see `Lags.tilt`
+    log_det_slope: Floats  # (M, M), see `SystemLags.log_det_slope`
     # Far from the posterior, over-relaxed steps would overshoot it by as much again.
     relaxed: bool = False
     plain_correlations: bool = True
@@ -77,7 +77,7 @@ class State:
 
 
 class SystemSampler:
-    """A draw holds the parameters of `Parameters.pack`, and the effects equation by equation.
+    """A draw holds the parameters of `SystemParameters.pack`, and the effects equation by equation.
 
     ``span`` is the number of iterations that all the chains will run after their burn-in.
     """
@@ -87,7 +87,7 @@ class SystemSampler:
         y: Floats,
         Z: Sequence[Floats],
         unit: Ints | None,
-        lags: Lags,
+        lags: SystemLags,
         prior: SystemPrior,
         span: int = _DEFAULT_SPAN,
     ) -> None:
@@ -101,7 +101,7 @@ class SystemSampler:
         self.prior_precision = block_diag(*(normal.precision for normal in priors))
         self.correlation_shape = prior.correlation_shape
         self.wishart_df, self.wishart_scale = prior.wishart
-        self.units, self.lags, self.span = Units.of(unit, self.Z), lags, span
+        self.units, self.lags, self.span = UnitGroups.of(unit, self.Z), lags, span
 
     @property
     def cost(self) -> float:
@@ -116,12 +116,12 @@ class SystemSampler:
         M = len(self.sign)
         return self._pack(np.empty((0, len(self.Z) + 3 * M * M))).shape[1], M * self._N
 
-    def start(self, rng: np.random.Generator) -> State:
+    def start(self, rng: np.random.Generator) -> SystemState:
         """Return a state drawn at random, more dispersed than the posterior."""
         M = len(self.sign)
         variances = np.exp(rng.uniform(-2, 1, M))
         loadings = rng.uniform(-0.8, 0.8, M)
-        return State(
+        return SystemState(
             z=self.sign
             * (0.1 + rng.exponential(size=self.sign.shape))
             * rng.uniform(0.5, 3, (M, 1)),
@@ -130,24 +130,24 @@ class SystemSampler:
             correlation=np.where(np.eye(M), 1, np.outer(loadings, loadings)),
             effect=np.sqrt(variances)[:, None] * rng.standard_normal((M, self._N)),
             covariance=np.diag(variances),
-            tilt=np.zeros((M, M)),
+            log_det_slope=np.zeros((M, M)),
         )
 
-    def warm_up(self, state: State, rng: np.random.Generator, iterations: int) -> None:
+    def warm_up(self, state: SystemState, rng: np.random.Generator, iterations: int) -> None:
         """Advance, and tune the moves at fixed ages."""
         end = state.age + iterations
         while steps := min(_TUNE_EVERY - state.age % _TUNE_EVERY, end - state.age):
             draws, _, accepted = self._advance(state, rng, steps, 1)
             state.age += steps
-            state.recent += [draws] * (state.age > _SETTLING)
+            state.recent += [draws] if state.age > _SETTLING else []
             if state.age % _TUNE_EVERY == 0:
                 state.relaxed, state.plain_correlations = True, accepted < 0.5
-                state.tilt = self.lags.tilt(state.lam)
+                state.log_det_slope = self.lags.log_det_slope(state.lam)
             if sum(map(len, state.recent)) >= _WINDOW:
                 state.passes, state.recent = self._passes(state), []
 
     def sample(
-        self, state: State, rng: np.random.Generator, draws: int, thin: int
+        self, state: SystemState, rng: np.random.Generator, draws: int, thin: int
     ) -> tuple[Floats, Floats]:
         """Advance ``draws * thin`` iterations; return the kept parameters and effects."""
         # Ctrl-C is seen only between calls, so more passes mean more calls.
@@ -157,7 +157,7 @@ class SystemSampler:
         )
         return np.vstack(parameters), np.vstack(effects)
 
-    def _passes(self, state: State) -> int:
+    def _passes(self, state: SystemState) -> int:
         draws = np.vstack(state.recent)
         ess = np.nan_to_num(ess_bulk(draws[None]), nan=1.0).min()
         wanted = state.passes * len(draws) / ess * _WANTED_ESS / max(self.span, _DEFAULT_SPAN)
@@ -165,7 +165,7 @@ class SystemSampler:
         return int(np.clip(round(wanted), max(state.passes // 2, 1), _MOST_PASSES))
 
     def _advance(
-        self, state: State, rng: np.random.Generator, draws: int, thin: int
+        self, state: SystemState, rng: np.random.Generator, draws: int, thin: int
     ) -> tuple[Floats, Floats, float]:
         rows, effects, accepted = kernel.advance(self, state, rng, draws, thin)
         return self._pack(rows), effects, accepted
@@ -178,5 +178,5 @@ class SystemSampler:
         M, K = len(self.sign), len(self.Z)
         coef = np.split(rows[:, :K] @ self.back.T, self.first[1:-1], axis=1)
         lam, correlation, covariance = rows[:, K:].reshape(-1, 3, M, M).swapaxes(0, 1)
-        parameters = Parameters(coef, lam, correlation, covariance if self._N else None)
+        parameters = SystemParameters(coef, lam, correlation, covariance if self._N else None)
         return parameters.pack(self.lags.cross)
