@@ -9,9 +9,10 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.threads import interruptibly
+from spldv_py.spatial.determinant import FilterDeterminant
 from spldv_py.spatial.hubs import HubFactor, HubPrecision, find_hubs
 from spldv_py.spatial.multiplier import ExactMultiplier
-from spldv_py.spatial.precision import Factor, Precision
+from spldv_py.spatial.precision import Precision, PrecisionFactor
 from spldv_py.spatial.series import PowerSeries, SeriesMultiplier
 from spldv_py.spatial.spectrum import extreme_real_part, radius_bound
 
@@ -73,7 +74,12 @@ class SpatialFilter:
         hubs = find_hubs(self.W)
         return HubPrecision(self.W, hubs) if hubs.size else Precision(self.W)
 
-    def factor(self, lam: float, tau: Floats | float = 0.0) -> Factor | HubFactor:
+    @cached_property
+    def determinant(self) -> FilterDeterminant:
+        """log|I − λW|, with its derivatives in λ."""
+        return FilterDeterminant([self.W], lambda lam: self.at(lam).logdet)
+
+    def factor(self, lam: float, tau: Floats | float = 0.0) -> PrecisionFactor | HubFactor:
         """Factor A′A + diag(τ)."""
         return self.precision.factor(lam, tau)
 

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.spatial.cholesky import numeric as cholesky
-from spldv_py.spatial.precision import Factor, Inverse, Precision
+from spldv_py.spatial.precision import Precision, PrecisionFactor, PrecisionInverse
 
 # Each hub costs two right-hand sides a factorisation.
 _MOST_HUBS = 64
@@ -67,7 +67,7 @@ class HubFactor:
 
     precision: HubPrecision
     lam: float
-    ordinary: Factor
+    ordinary: PrecisionFactor
     rows: Floats
     added: Floats
     removed: Floats
@@ -93,7 +93,7 @@ class HubInverse:
     """Diagonals of products with M⁻¹."""
 
     factor: HubFactor
-    ordinary: Inverse
+    ordinary: PrecisionInverse
 
     @property
     def selected(self) -> cholesky.SelectedInverse:

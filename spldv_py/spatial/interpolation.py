@@ -76,7 +76,7 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
-class LogDeterminant:
+class LogDeterminantCurve:
     """log|I − λW| over the whole admissible interval, and −∞ outside it."""
 
     scale: LogOdds
@@ -128,7 +128,7 @@ def at_each(
     return values
 
 
-def log_determinant(spatial: SpatialFilter, tol: float = 1e-7) -> LogDeterminant:
+def log_determinant(spatial: SpatialFilter, tol: float = 1e-7) -> LogDeterminantCurve:
     """Prepare log|I − λW| once, for evaluation at any number of λ."""
     low, high = spatial.bounds
     if not np.isfinite(high - low):
@@ -142,11 +142,13 @@ def log_determinant(spatial: SpatialFilter, tol: float = 1e-7) -> LogDeterminant
     return _log_determinant_within(spatial, _LOG_ODDS_REACHES[-1], tol)
 
 
-def _log_determinant_within(spatial: SpatialFilter, reach: float, tol: float) -> LogDeterminant:
+def _log_determinant_within(
+    spatial: SpatialFilter, reach: float, tol: float
+) -> LogDeterminantCurve:
     scale, ends = LogOdds(*spatial.bounds), (-reach, reach)
     exact = partial(at_each, spatial, lambda lam: np.array([spatial.at(lam).logdet]))
     curve = _fit(exact, scale, ends, tol, floor=1.0)
-    return LogDeterminant(scale, Chebyshev(_chebyshev_coefficients(curve.values)[:, 0], ends))
+    return LogDeterminantCurve(scale, Chebyshev(_chebyshev_coefficients(curve.values)[:, 0], ends))
 
 
 def _scale_around(spatial: SpatialFilter, low: float, high: float) -> LogOdds:

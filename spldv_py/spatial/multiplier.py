@@ -8,7 +8,7 @@ import numpy as np
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.hubs import HubFactor, HubInverse
-from spldv_py.spatial.precision import Factor, Inverse
+from spldv_py.spatial.precision import PrecisionFactor, PrecisionInverse
 
 # The step of the central difference, as a share of the distance to a singular A. It balances
 # truncation against rounding, and leaves a relative error near 1e-9.
@@ -50,16 +50,16 @@ class ExactMultiplier:
     """A `Multiplier` that factors on first use, and inverts only if a diagonal is asked for."""
 
     def __init__(
-        self, W: Sparse, lam: float, factor_at: Callable[[float], Factor | HubFactor]
+        self, W: Sparse, lam: float, factor_at: Callable[[float], PrecisionFactor | HubFactor]
     ) -> None:
         self.W, self.lam, self._factor_at = W, lam, factor_at
 
     @cached_property
-    def _factor(self) -> Factor | HubFactor:
+    def _factor(self) -> PrecisionFactor | HubFactor:
         return self._factor_at(self.lam)
 
     @cached_property
-    def _inverse(self) -> Inverse | HubInverse:
+    def _inverse(self) -> PrecisionInverse | HubInverse:
         return self._factor.inverse()
 
     @property

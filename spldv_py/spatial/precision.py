@@ -30,18 +30,18 @@ class Precision:
         self.upper = self.pattern.entries_of(W.T)
         self.gram = self.pattern.entries_of(gram.T)
 
-    def factor(self, lam: float, tau: Floats | float = 0.0) -> "Factor":
+    def factor(self, lam: float, tau: Floats | float = 0.0) -> "PrecisionFactor":
         """Factor A′A + diag(τ)."""
         entries = lam * self.gram
         entries -= self.lower
         entries -= self.upper
         entries *= lam
         entries[self.pattern.diagonal_entries] += 1 + tau
-        return Factor(self, lam, cholesky.factor(self.pattern, entries))
+        return PrecisionFactor(self, lam, cholesky.factor(self.pattern, entries))
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class PrecisionFactor:
     """M = A′A + diag(τ), factored."""
 
     precision: Precision
@@ -62,13 +62,13 @@ class Factor:
         """Return M⁻¹b, for b of shape (n,) or (n, k)."""
         return self.supernodal.solve(b)
 
-    def inverse(self) -> "Inverse":
+    def inverse(self) -> "PrecisionInverse":
         """Find the entries of M⁻¹ that variances and traces need."""
-        return Inverse(self.precision, self.lam, self.supernodal.inverse())
+        return PrecisionInverse(self.precision, self.lam, self.supernodal.inverse())
 
 
 @dataclass(frozen=True, eq=False)
-class Inverse:
+class PrecisionInverse:
     """Diagonals of products with M⁻¹."""
 
     precision: Precision
@@ -111,3 +111,6 @@ def _require_memory_for(W: Sparse) -> None:
         f"Analysing weights with {n:,} units and {W.nnz:,} links",
         "Use weights with fewer links, or sbinary_lgmm, which needs no factor.",
     )
+
+
+Factor = PrecisionFactor
