@@ -36,6 +36,21 @@ def make_instruments(
     DataFrame
         With the rows of ``x``, and R's names for the columns.
 
+    Raises
+    ------
+    InputError
+        If ``x`` is not numeric and complete, or its rows cannot be matched to the weights.
+
+    See Also
+    --------
+    sbinary_gmm, sbinary_lgmm : Build these instruments themselves.
+
+    References
+    ----------
+    Kelejian, H. H. and Prucha, I. R. (1998). A generalized spatial two-stage least squares
+    procedure for estimating a spatial autoregressive model with autoregressive disturbances.
+    *Journal of Real Estate Finance and Economics*, 17, 99-121.
+
     Examples
     --------
     >>> import spldv_py as sp

@@ -48,6 +48,25 @@ def spatial_tests(
         Kelejian-Prucha statistic is standard normal and keeps the sign of the dependence; its
         two-sided p-value is that of its square, a chi-squared with one degree of freedom.
 
+    Raises
+    ------
+    InputError
+        If the formula, the data or the weights cannot be used.
+    EstimationError
+        If the plain probit does not converge.
+
+    See Also
+    --------
+    sbinary_gmm, sbinary_ris : Estimate the dependence.
+
+    References
+    ----------
+    Kelejian, H. H. and Prucha, I. R. (2001). On the asymptotic distribution of the Moran I test
+    statistic with applications. *Journal of Econometrics*, 104, 219-257.
+
+    Pinkse, J. and Slade, M. E. (1998). Contracting in space: an application of spatial statistics
+    to discrete-choice models. *Journal of Econometrics*, 85, 125-154.
+
     Examples
     --------
     >>> import spldv_py as sp

@@ -119,7 +119,7 @@ class Layout:
         """Say how the weights are scaled and how the rows were matched to them."""
         distinct = dict.fromkeys(self.weights)
         scaling = " or ".join(dict.fromkeys(weights.scaling for weights in distinct))
-        by_period = ", changing by period" * (len(distinct) > 1)
+        by_period = ", changing by period" if len(distinct) > 1 else ""
         return [("Weights", scaling + by_period), ("Rows matched", self.how)]
 
 
@@ -234,9 +234,9 @@ def check_cells(layout: Layout, members: Bools | None) -> None:
             f"The panel has repeated rows for {layout.name_cells(period[twice], unit[twice])}. "
             "Keep one row for each unit and period."
         )
-    if members is not None and (strangers := ~members[period, unit]).any():
+    if members is not None and (unlisted := ~members[period, unit]).any():
         raise InputError(
-            f"The data has rows for {layout.name_cells(period[strangers], unit[strangers])}, which "
+            f"The data has rows for {layout.name_cells(period[unlisted], unit[unlisted])}, which "
             "that period's weights lack. Add the units to those weights, or drop the rows."
         )
 

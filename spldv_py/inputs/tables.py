@@ -109,7 +109,7 @@ def refuse_missing(
 ) -> None:
     """Raise if a needed row has a missing value."""
     found = [
-        f"{name} in row{'s' * (len(rows) > 1)} {listing(data.index[rows])}"
+        f"{name} in row{'s' if len(rows) > 1 else ''} {listing(data.index[rows])}"
         for name, mask in masks.items()
         if (rows := np.flatnonzero(mask & needed)).size
     ]

@@ -24,7 +24,7 @@ def convert(listw: Any) -> RawWeights:
     """Return a canonical copy: float64, sorted indices, no repeated entries or stored zeros."""
     matrix, ids, content = _unpack(listw)
     matrix.sum_duplicates()
-    if content == "distances" and (together := _coincident(matrix)).size:
+    if content == "distances" and (together := _zero_distances(matrix)).size:
         raise InputError(
             f"The GWT file gives a value of 0 to a neighbour of {name_units(together, ids)}, which "
             "would drop the link. Remove those lines, or give them a positive value."
@@ -37,7 +37,7 @@ def convert(listw: Any) -> RawWeights:
 
 def name_units(positions: np.ndarray, ids: pd.Index | None) -> str:
     """Name units for a message, by id where there are ids."""
-    plural = "s" * (len(positions) > 1)
+    plural = "s" if len(positions) > 1 else ""
     if ids is None:
         return f"row{plural} {listing(positions)}"
     return f"unit{plural} {listing(ids[positions])}"
@@ -139,7 +139,7 @@ def _from_graph(graph: Any) -> RawWeights:
     return RawWeights(matrix, ids.rename(None))
 
 
-def _coincident(matrix: Sparse) -> np.ndarray:
+def _zero_distances(matrix: Sparse) -> np.ndarray:
     rows = entry_rows(matrix)
     return np.unique(rows[(matrix.data == 0) & (rows != matrix.indices)])
 

@@ -128,6 +128,17 @@ def read_weights(path: str | os.PathLike[str], *, style: str | None = None) -> A
         With the file's ids, in the file's order. They are integers unless that would lose a
         spelling such as ``01001``.
 
+    Raises
+    ------
+    InputError
+        If the file is faulty, with the line where there is one.
+    MissingExtraError
+        If the format needs a package that is not installed.
+
+    See Also
+    --------
+    sbinary_gmm : Takes a path as ``listw``, as every estimator does.
+
     Examples
     --------
     >>> import pathlib, tempfile
