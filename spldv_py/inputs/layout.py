@@ -40,7 +40,7 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("align", self.align, ("auto", "index", "position"))
         check_choice("style", self.style, STYLES)
-        check_choice("na_action", self.na_action, ("raise", "omit"))
+        check_choice("na_action", self.na_action, ("raise", "omit", "latent"))
         for option, name in (("unit", self.unit), ("time", self.time)):
             if not isinstance(name, Hashable):
                 raise InputError(f"{option} is a {type(name).__name__}. Give a column's name.")
@@ -65,7 +65,7 @@ class Options:
     def complete(self, data: pd.DataFrame, names: Sequence[Hashable], wanted: Bools) -> Bools:
         """Return the wanted rows that have all these columns; the others raise or go."""
         masks = missing_in(data, names)
-        if self.na_action == "raise":
+        if self.na_action != "omit":
             refuse_missing(data, masks, wanted)
         if not (keep := wanted & ~any_of(masks, len(data))).any():
             raise InputError(f"No rows are left: each has a missing value in {listing(masks)}.")

@@ -20,15 +20,22 @@ _FORMS = (
 )
 
 
-def convert(listw: Any) -> RawWeights:
-    """Return a canonical copy: float64, sorted indices, no repeated entries or stored zeros."""
+def convert(listw: Any, *, links_only: bool = False) -> RawWeights:
+    """Return a canonical copy: float64, sorted indices, no repeated entries or stored zeros.
+
+    With ``links_only`` the values will not be used, so a distance of zero is a link too.
+    """
     matrix, ids, content = _unpack(listw)
     matrix.sum_duplicates()
-    if content == "distances" and (together := _zero_distances(matrix)).size:
-        raise InputError(
-            f"The GWT file gives a value of 0 to a neighbour of {name_units(together, ids)}, which "
-            "would drop the link. Remove those lines, or give them a positive value."
-        )
+    if content == "distances" and (zero := _zero_distances(matrix)).any():
+        if not links_only:
+            units = name_units(np.unique(entry_rows(matrix)[zero]), ids)
+            raise InputError(
+                f"The weights give a value of 0 to a neighbour of {units}, which would drop the "
+                'link. If the values are distances, pass style="equal" or style="B" to keep only '
+                "who is a neighbour. Otherwise remove those links."
+            )
+        matrix.data[zero] = 1.0
     if not matrix.data.all():
         matrix.eliminate_zeros()
     _check(matrix, ids)
@@ -140,8 +147,7 @@ def _from_graph(graph: Any) -> RawWeights:
 
 
 def _zero_distances(matrix: Sparse) -> np.ndarray:
-    rows = entry_rows(matrix)
-    return np.unique(rows[(matrix.data == 0) & (rows != matrix.indices)])
+    return (matrix.data == 0) & (entry_rows(matrix) != matrix.indices)
 
 
 def _check_unique(ids: pd.Index) -> None:

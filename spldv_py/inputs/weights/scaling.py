@@ -13,15 +13,22 @@ from spldv_py.errors import InputError, InputWarning, warn
 from spldv_py.inputs.options import check_choice, checked_keywords
 from spldv_py.inputs.weights.forms import convert, name_units
 
-STYLES = (None, "W", "B", "raw")
+# spdep's styles that scale the whole matrix, in the summary's words.
+_GLOBAL_STYLES = {
+    "C": "globally standardised (C)",
+    "U": "scaled to sum to one (U)",
+    "S": "variance-stabilised (S)",
+    "minmax": "min-max scaled",
+}
+STYLES = (None, "W", "B", "raw", "equal", *_GLOBAL_STYLES)
 
 # Wide enough for weights that were stored in single precision.
 _ROW_SUM_TOLERANCE = 1e-5
 
 _DISTANCES = (
-    "The third column of a GWT file is used as the weight, but it is often a distance, which gives "
-    'far neighbours most weight. Pass style="B" to keep only who is a neighbour, style="W" to '
-    'row-standardise the values, or style="raw" to keep them.'
+    "The third column of the links is used as the weight, but it is often a distance, which gives "
+    'far neighbours most weight. Pass style="equal" to give each neighbour an equal share, "B" to '
+    'give each a 1, "W" to row-standardise the values, or "raw" to keep them.'
 )
 _UNSCALED = (
     "The weights are not row-standardised (row sums from {:.6g} to {:.6g}) and are used as given. "
@@ -38,6 +45,7 @@ class Weights:
     ids: pd.Index | None
     standardised: bool
     caution: str | None = None
+    global_style: str | None = None
 
     @property
     def size(self) -> int:
@@ -49,26 +57,32 @@ class Weights:
         """How the weights are scaled, in the summary's words."""
         if self.standardised:
             return "row-standardised"
+        if self.global_style is not None:
+            return _GLOBAL_STYLES[self.global_style]
         return "binary" if (self.matrix.data == 1).all() else "as given, not row-standardised"
 
     def among(self, units: Ints) -> Self:
-        """Keep these units, in this order; rows that summed to one still do."""
+        """Keep these units, in this order; standardised weights are standardised again."""
         if np.array_equal(units, np.arange(self.size)):
             return self
         matrix = submatrix(self.matrix, units, units)
         ids = None if self.ids is None else self.ids[units]
         if self.standardised and len(units) < self.size:
             matrix = row_standardise(matrix, ids)
+        elif self.global_style is not None and len(units) < self.size and matrix.nnz:
+            matrix = scale_globally(matrix, self.global_style)
         return replace(self, matrix=matrix, ids=ids)
 
 
 def as_weights(listw: Any, style: str | None = None) -> Weights:
     """Check and scale any form of weights, leaving the warning about them to the caller."""
     check_choice("style", style, STYLES)
-    matrix, ids, content = convert(listw)
-    if style == "B":
+    matrix, ids, content = convert(listw, links_only=style in ("B", "equal"))
+    if style in ("B", "equal"):
         matrix.data[:] = 1.0
-    if style == "W" or (style is None and content == "neighbours"):
+    if style in _GLOBAL_STYLES:
+        return Weights(scale_globally(matrix, style), ids, standardised=False, global_style=style)
+    if style in ("W", "equal") or (style is None and content == "neighbours"):
         return Weights(row_standardise(matrix, ids), ids, standardised=True)
     sums = _row_sums(matrix)[np.diff(matrix.indptr) > 0]
     standardised = style != "B" and bool(abs(sums - 1).max() < _ROW_SUM_TOLERANCE)
@@ -98,6 +112,25 @@ def row_standardise(matrix: Sparse, ids: pd.Index | None = None) -> Sparse:
     return csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def scale_globally(matrix: Sparse, style: str) -> Sparse:
+    """Apply spdep's "C", "U", "S" (Tiefelsdorf et al. 1999) or "minmax" (Kelejian-Prucha 2010)."""
+    counts, values = np.diff(matrix.indptr), matrix.data
+    if style == "S":
+        values = values / np.repeat(np.sqrt(_row_sums(matrix.power(2))), counts)
+    if style == "minmax":
+        divisor = min(_row_sums(matrix).max(), _row_sums(matrix.T).max())
+    elif style == "U":
+        divisor = values.sum()
+    else:  # the weights sum to the number of units that have neighbours
+        divisor = values.sum() / np.count_nonzero(counts)
+    if not 0 < divisor < np.inf:
+        raise InputError(
+            f"The weights do not have a positive sum, so style={style!r} cannot scale them. "
+            'Remove the negative weights, or pass style="raw".'
+        )
+    return csr_array((values / divisor, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def submatrix(matrix: Sparse, rows: Ints | None, columns: Ints) -> Sparse:
     """Return these rows, or all of them, and these columns, with sorted indices."""
     part = (matrix if rows is None else matrix[rows])[:, columns]
@@ -118,9 +151,10 @@ def read_weights(path: str | os.PathLike[str], *, style: str | None = None) -> A
     path : str or path
         The file; its ending gives the format. An ``.rds`` file holds one of spdep's ``listw`` or
         ``nb`` objects, and needs the ``r`` extra.
-    style : {None, "W", "B", "raw"}
-        Row-standardise, make binary, or keep the values. By default, lists of neighbours (GAL,
-        ``nb``) are row-standardised and other values are kept.
+    style : {None, "W", "B", "raw", "equal", "C", "U", "S", "minmax"}
+        Row-standardise, make binary, keep the values, give each neighbour an equal share, or
+        scale as spdep does. By default, lists of neighbours (GAL, ``nb``) are row-standardised
+        and other values are kept.
 
     Returns
     -------

@@ -1,4 +1,5 @@
 import contextlib
+import json
 import sys
 
 import numpy as np
@@ -139,13 +140,38 @@ def test_an_island_that_a_gwt_cannot_name_is_the_unit_left_over(write):
         ("3\n1 1 1\n", "line 2: unit 1 is its own neighbour"),
         ("2\n1 2 1\n2 3 1\n", "line 3: there are more units than the 2"),
         ("3\n", "no links"),
-        ("3\n1 2 0\n2 1 1\n", "value of 0 to a neighbour of unit 1"),
         ("0 3 Unknown Unknown\n1 2 1\n2 1 1\n", "from 0 or from 1"),
     ],
 )
 def test_a_faulty_gwt_is_refused(write, content, message):
     with pytest.raises(InputError, match=message):
         read_weights(write(content, "w.gwt"), style="B")
+
+
+def test_a_zero_distance_is_a_link_when_the_values_are_not_used(write):
+    path = write("3\n1 2 0\n1 3 7.5\n2 1 0\n3 3 0\n", "w.gwt")
+    links = np.array([[0, 1, 1], [1, 0, 0], [0, 0, 0]])
+    np.testing.assert_array_equal(as_weights(path, "B").matrix.toarray(), links)
+    np.testing.assert_array_equal(
+        as_weights(path, "equal").matrix.toarray(), links / [[2], [1], [1]]
+    )
+    for style in (None, "W", "raw", "C"):
+        with pytest.raises(InputError, match=r"0 to a neighbour of units 1, 2.*equal"):
+            as_weights(path, style)
+
+
+@pytest.mark.parametrize("style", ["C", "U", "S", "minmax"])
+def test_global_styles_are_spdeps(style):
+    from_r = json.loads((DATA / "r_weights" / "styles.json").read_text())
+    binary = as_weights(np.ceil(np.array(from_r["values"]) / 100), style)
+    found = {
+        "binary": binary,
+        "general": as_weights(from_r["values"], style),
+        "subset": binary.among(np.array(from_r["kept"]) - 1),
+    }
+    for kind, weights in found.items():
+        np.testing.assert_allclose(weights.matrix.toarray(), from_r[style][kind], rtol=1e-13)
+        assert weights.caution is None
 
 
 def test_files_that_are_not_weights_are_refused(write):

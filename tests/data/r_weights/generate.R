@@ -1,0 +1,43 @@
+# Writes the files in this folder. Run here with Rscript; needs spdep, Matrix and jsonlite.
+suppressMessages({library(spdep); library(Matrix); library(jsonlite)})
+
+# Asymmetric, with an island (unit 3) and a unit that is nobody's neighbour (unit 6).
+values <- rbind(
+  c(0, 2, 0, 0.5, 0, 0), c(1, 0, 0, 3, 4, 0), c(0, 0, 0, 0, 0, 0),
+  c(0, 7, 0, 0, 0, 0), c(1.5, 1, 0, 2, 0, 0), c(0, 6, 0, 0, 0.25, 0)
+)
+given <- suppressWarnings(mat2listw(values))
+nb <- given$neighbours
+kept <- c(1, 2, 3, 5, 6)
+dense <- function(listw) unname(listw2mat(listw))
+styled <- function(style) {
+  binary <- nb2listw(nb, style = style, zero.policy = TRUE)
+  general <- suppressWarnings(nb2listw(nb, given$weights, style = style, zero.policy = TRUE))
+  part <- nb2listw(subset(nb, 1:6 %in% kept), style = style, zero.policy = TRUE)
+  list(binary = dense(binary), general = dense(general), subset = dense(part))
+}
+styles <- sapply(c("C", "U", "S", "minmax"), styled, simplify = FALSE)
+write_json(c(list(values = values, kept = kept), styles), "styles.json", digits = NA)
+
+ids <- c("oak", "elm", "yew", "ash", "fir", "box")
+named <- values
+dimnames(named) <- list(ids, ids)
+saveRDS(values, "matrix.rds")
+saveRDS(named, "named_matrix.rds")
+saveRDS(`rownames<-`(values, ids), "row_names.rds")
+saveRDS(as.data.frame(named), "frame.rds")
+saveRDS(as(named, "CsparseMatrix"), "dgC.rds")
+saveRDS(as(as(named, "CsparseMatrix"), "RsparseMatrix"), "dgR.rds")
+saveRDS(as(as(named, "CsparseMatrix"), "TsparseMatrix"), "dgT.rds")
+saveRDS(as(as(named, "CsparseMatrix"), "nMatrix"), "ngC.rds")
+saveRDS(as(named + t(named), "CsparseMatrix"), "dsC.rds")
+saveRDS(Matrix(named, sparse = FALSE), "dge.rds")
+links <- which(values > 0, arr.ind = TRUE)
+edges <- data.frame(from = ids[links[, 1]], to = ids[links[, 2]], weight = values[links])
+saveRDS(edges, "edges.rds")
+attr(nb, "region.id") <- factor(c(30, 10, 60, 20, 50, 40))
+saveRDS(nb, "factor_ids.rds")
+write.csv(named, "write_csv.csv")
+write.csv2(named, "write_csv2.csv")
+write.csv(values, "unnamed.csv")
+write.table(named, "write_table.txt")
