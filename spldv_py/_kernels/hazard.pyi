@@ -2,7 +2,7 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Ints
 
-class Model:
+class HazardTarget:
     def __init__(
         self,
         Z: Floats,
@@ -15,13 +15,13 @@ class Model:
         distance: Floats | None,
     ) -> None: ...
     def approximate(
-        self, quadratic: Floats, sd: float, reach: float
+        self, quadratic: Floats, sd: float, phi: float
     ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats] | None: ...
 
-class Chain:
+class HazardChain:
     def __init__(
         self,
-        model: Model,
+        model: HazardTarget,
         quadratics: Floats,
         nodes: Floats,
         pivot: float,

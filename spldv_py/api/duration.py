@@ -114,6 +114,23 @@ def sduration(
         A Bayesian fit whose ``impacts()`` are hazard ratios, and whose ``unit_effects`` are the
         frailties. It also has ``survival()``, ``plot_survival()`` and ``waic()``.
 
+    Raises
+    ------
+    InputError
+        If an option, the panel or the weights cannot be used, or a response returns from 1 to 0.
+    SizeError
+        If the model would not fit in memory.
+
+    See Also
+    --------
+    sbinary_transition : Adoption when neighbours influence each other within a period.
+    expand_durations : Make the long panel from one row per unit.
+
+    References
+    ----------
+    Čížek, P., Lei, J. and Ligthart, J. E. (2012). The determinants of VAT introduction: a spatial
+    duration analysis. CentER Discussion Paper 2012-071, Tilburg University.
+
     Examples
     --------
     >>> import spldv_py as sp
@@ -129,11 +146,12 @@ def sduration(
     kind = _check_frailty(frailty, columns)
     cloglog = check_choice("likelihood", likelihood, ("cloglog", "poisson")) == "cloglog"
     beliefs = check_prior(prior, _PAPER, _PRIOR_FIELDS[kind])
+    also_used = [x for x in (region, *(columns if kind == "spatial" else ())) if x is not None]
     with computing("Preparing the sampler", n_jobs, progress):
         inputs = prepare_risk_set(
             formula, data, listw, unit=unit, time=time, adopted_before=adopted_before,
             x_lag=x_lag, y_lag=y_lag, copycat=copycat, intercept=False,
-            also_used=[region] * (region is not None) + list(columns) * (kind == "spatial"),
+            also_used=also_used,
             align=align, style=style, subset=subset, na_action=na_action,
             reserved=("sigma2_unit", "range"), separation="warn",
         )  # fmt: skip
@@ -188,8 +206,8 @@ def _frailties(inputs: Inputs, locations: Locations | None, prior: Prior) -> Fra
     if locations is None:
         return Frailties(np.arange(len(inputs.panel.units)), variance)
     distance = locations.distances()
-    reach = range_prior(prior, distance, paper=prior is _PAPER)
-    return Frailties(locations.site, variance, distance, reach)
+    phi_prior = range_prior(prior, distance, paper=prior is _PAPER)
+    return Frailties(locations.site, variance, distance, phi_prior)
 
 
 def _hazard_model(

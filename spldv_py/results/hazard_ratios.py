@@ -42,7 +42,7 @@ class HazardRatios(Impacts):
     def summary(self, digits: int = 4, *, alpha: float = 0.05) -> Summary:
         """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
         shown = self._informative(alpha)
-        captions = {kind: f"{kind.capitalize()} ratios" * (len(shown) > 1) for kind in shown}
+        captions = {kind: f"{kind.capitalize()} ratios" if len(shown) > 1 else "" for kind in shown}
         tables = [
             estimates_table(
                 frame.drop(columns="statistic"), digits, alpha, captions[kind], _HEADINGS

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spldv_py.inputs.options import check_count, check_flag, check_number, checked_keywords
-from spldv_py.inputs.panel.exposure import walk
+from spldv_py.inputs.panel.exposure import draw_adoptions
 from spldv_py.inputs.weights.scaling import row_standardise, weights_matrix
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
@@ -61,6 +61,20 @@ def transition(
     Sample
         Its data has the columns ``unit``, ``time`` (from 1) and ``y``, which stays 1.
 
+    Raises
+    ------
+    InputError
+        If an option is out of range, or the weights or ``X`` have the wrong shape.
+
+    See Also
+    --------
+    spldv_py.sbinary_transition : Fit this model.
+
+    References
+    ----------
+    Elhorst, P., Heijnen, P., Samarina, A. and Jacobs, J. (2013). State transfers at different
+    moments in time: a spatial probit approach. Report 13006-EEF, University of Groningen.
+
     Examples
     --------
     >>> import spldv_py as sp
@@ -81,7 +95,9 @@ def transition(
     with using_threads():
         lam = check_dependence("lam", lam, SpatialFilter(row_standardise(W) if rescale else W))
         y, copying = np.ones_like(index), extra["lag_adopted"]
-        for period in walk([W] * periods, index, np.zeros(W.shape[0]), lam, copying, rescale, rng):
+        for period in draw_adoptions(
+            [W] * periods, index, np.zeros(W.shape[0]), lam, copying, rescale, rng
+        ):
             y[period.number, period.at_risk] = period.y
     data = long_panel(ids, y, regressors, ["Intercept", *extra])
     truth = true_values({**dict(zip(["Intercept", *regressors], delta, strict=True)), **extra})

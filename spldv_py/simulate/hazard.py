@@ -81,6 +81,20 @@ def duration(
         Its data has the columns ``unit``, ``time`` (from 1), ``y``, which stays 1, and the true
         ``frailty``. Any locations are in ``east`` and ``north``.
 
+    Raises
+    ------
+    InputError
+        If an option is out of range, or the weights or ``X`` have the wrong shape.
+
+    See Also
+    --------
+    spldv_py.sduration : Fit this model.
+
+    References
+    ----------
+    Čížek, P., Lei, J. and Ligthart, J. E. (2012). The determinants of VAT introduction: a spatial
+    duration analysis. CentER Discussion Paper 2012-071, Tilburg University.
+
     Examples
     --------
     >>> import spldv_py as sp
@@ -100,7 +114,7 @@ def duration(
     with using_threads():
         by_unit = _frailties(n, covariance, coords, check_choice("metric", metric, METRICS), rng)
     index = (regressors.to_numpy() @ slopes).reshape(periods, n) + by_period + by_unit["frailty"]
-    y = _walk(W, index, copying.get("lag_adopted", 0.0), y_lag, rng)
+    y = _draw_adoptions(W, index, copying.get("lag_adopted", 0.0), y_lag, rng)
     extra = pd.DataFrame({name: np.tile(values, periods) for name, values in by_unit.items()})
     others = copying | baseline | covariance
     data = long_panel(ids, y, regressors, taken=[*extra, *others]).join(extra)
@@ -123,10 +137,10 @@ def _baseline(log_hazard: Any, breaks: object, periods: int) -> tuple[dict[str, 
     return {f"log_hazard[{j}]": x for j, x in enumerate(levels, 1)}, levels[spans, None]
 
 
-def _covariance(variance: object, reach: object) -> dict[str, float]:
-    if check_number("sigma2_unit", variance) == 0 and reach is None:
+def _covariance(variance: object, phi: object) -> dict[str, float]:
+    if check_number("sigma2_unit", variance) == 0 and phi is None:
         return {}
-    given = {"sigma2_unit": variance} | ({} if reach is None else {"range": reach})
+    given = {"sigma2_unit": variance} | ({} if phi is None else {"range": phi})
     return {name: check_number(name, value, above=0) for name, value in given.items()}
 
 
@@ -158,7 +172,9 @@ def _check_points(coords: Any, n: int) -> Floats:
     return points
 
 
-def _walk(W: Sparse, index: Floats, copying: float, lag: int, rng: np.random.Generator) -> Floats:
+def _draw_adoptions(
+    W: Sparse, index: Floats, copying: float, lag: int, rng: np.random.Generator
+) -> Floats:
     """Return who has adopted by the end of each period."""
     y = np.zeros((lag + len(index), W.shape[0]))
     for period, own in enumerate(index):

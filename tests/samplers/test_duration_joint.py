@@ -107,7 +107,7 @@ def test_the_gradient_matches_finite_differences(kind, cloglog):
 
 
 def z_scores(kind, frailties, runs):
-    """One guide serves every data set, which also shows that it cannot affect the answer."""
+    """One set of quadratics serves all data, which also shows that it cannot affect the answer."""
     _, fitted, first, _ = example(kind)
     size, back = len(first.w), fitted.back
 
@@ -171,7 +171,7 @@ def test_the_joint_test_catches_a_wrong_jacobian():
 
 
 def test_simulation_based_calibration_with_spatial_frailty():
-    """The whole sampler, with its guide and its tuning: the truth's rank must be uniform."""
+    """The whole sampler, with its quadratics and its tuning: the truth's rank must be uniform."""
     rng, ranks = np.random.default_rng(0), []
     for _ in range(120):
         theta, variance, reach, frailty = from_prior("spatial", rng)
@@ -209,4 +209,4 @@ def test_the_kernel_refuses_arrays_that_do_not_fit(fault):
     }
     arrays |= {"prior_mean": np.zeros(1), "prior_precision": np.eye(1), "distance": None}
     with pytest.raises(ValueError, match="do not fit"):
-        hazard.Model(**(arrays | fault), cloglog=True)
+        hazard.HazardTarget(**(arrays | fault), cloglog=True)

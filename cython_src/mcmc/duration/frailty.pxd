@@ -49,7 +49,7 @@ cdef inline void exponentiate(double* values, Py_ssize_t size) noexcept nogil:
 
 
 cdef inline bint factorise(
-    Gaussian* g, const double* quadratic, double sd, double reach
+    Gaussian* g, const double* quadratic, double sd, double phi
 ) noexcept nogil:
     """``quadratic`` packs the sites' curvatures, then what ``cross`` and ``joint`` start from."""
     cdef int m = g.sites, k = g.k, wide = k + 1, one = 1, info, j
@@ -60,7 +60,7 @@ cdef inline bint factorise(
     g.log_determinant = 0
     if g.distance == NULL:
         _eliminate_independent(g, quadratic, sd)
-    elif not (_covariance_root(g, sd, reach) and _eliminate_spatial(g, quadratic)):
+    elif not (_covariance_root(g, sd, phi) and _eliminate_spatial(g, quadratic)):
         return False
     if m:
         dgemm("T", "N", &k, &wide, &m, &minus, g.cross, &m, g.cross, &m, &plus, g.joint, &k)
@@ -85,9 +85,9 @@ cdef inline void _eliminate_independent(
             g.cross[j * g.sites + i] *= sd / g.own[i]
 
 
-cdef inline bint _covariance_root(Gaussian* g, double sd, double reach) noexcept nogil:
+cdef inline bint _covariance_root(Gaussian* g, double sd, double phi) noexcept nogil:
     cdef int m = g.sites, info
-    cdef double decay = -1 / reach, log_variance = 2 * log(sd), exponent
+    cdef double decay = -1 / phi, log_variance = 2 * log(sd), exponent
     cdef Py_ssize_t i, j
     for j in range(m):
         for i in range(j * m + j, j * m + m):

@@ -39,7 +39,7 @@ cdef struct Point:
     double density
 
 
-cdef class Model:
+cdef class HazardTarget:
     """The data and the prior. Without frailty ``sites`` is 0; unless spatial, no ``distance``."""
 
     cdef const double[::1, :] Z
@@ -62,13 +62,13 @@ cdef class Model:
         _require(sites == 0 or (site.shape == (self.n,) and _within(site, sites)))
         _require(not self.spatial or distance.shape == (sites, sites))
 
-    def approximate(self, const double[::1] quadratic not None, double sd, double reach):
+    def approximate(self, const double[::1] quadratic not None, double sd, double phi):
         """Return the means of U and θ, then root, own, cross and joint; None if they fail."""
         cdef Gaussian gaussian
         cdef double[::1] x = np.zeros(self.sites + self.k), frailty = np.zeros(self.sites + 1)
         _require(quadratic.shape[0] == self.packed_size)
         root, own, cross, joint = self.allocate(&gaussian)
-        if not factorise(&gaussian, &quadratic[0], sd, reach):
+        if not factorise(&gaussian, &quadratic[0], sd, phi):
             return None
         colour(&gaussian, &x[0], &frailty[0])
         means = np.asarray(frailty[: self.sites]), np.asarray(x[self.sites :])
@@ -132,18 +132,18 @@ cdef class Model:
         return total
 
     cdef double add_coefficient_prior(self, const double* theta, double* gradient) noexcept nogil:
-        cdef double density = 0, pull
+        cdef double density = 0, slope
         cdef int i, j
         for i in range(self.k):
-            pull = 0
+            slope = 0
             for j in range(self.k):
-                pull += self.prior_precision[i, j] * (theta[j] - self.prior_mean[j])
-            gradient[i] -= pull
-            density -= pull * (theta[i] - self.prior_mean[i]) / 2
+                slope += self.prior_precision[i, j] * (theta[j] - self.prior_mean[j])
+            gradient[i] -= slope
+            density -= slope * (theta[i] - self.prior_mean[i]) / 2
         return density
 
 
-cdef class Chain:
+cdef class HazardChain:
     """One chain's workspace. ``w``, ``psi`` and ``tuning`` are its state, and are updated in place.
 
     ``quadratics`` has a row for each log σ in the even grid ``nodes``, at the range ``pivot``. At
@@ -151,9 +151,9 @@ cdef class Chain:
     ``hyper`` is the shape and scale of the variance's prior, then of the range's.
     """
 
-    cdef Model model
-    cdef Gaussian gaussian, rival
-    cdef Point here, there
+    cdef HazardTarget model
+    cdef Gaussian gaussian, proposed
+    cdef Point current, trial
     cdef const double[:, ::1] quadratics
     cdef const double[::1] nodes, hyper
     cdef double[::1] w, psi, tuning, row, momentum, blend
@@ -163,7 +163,8 @@ cdef class Chain:
     cdef bitgen_t* bits
 
     def __cinit__(
-        self, Model model not None, quadratics, nodes, pivot, spacing, hyper, w, psi, tuning, rng
+        self, HazardTarget model not None, quadratics, nodes, pivot, spacing, hyper,
+        w, psi, tuning, rng,
     ):
         self.model, self.size = model, model.sites + model.k
         self.quadratics, self.nodes, self.pivot, self.spacing = quadratics, nodes, pivot, spacing
@@ -171,8 +172,8 @@ cdef class Chain:
         _require(len(nodes) > 0 and quadratics.shape == (len(nodes), model.packed_size))
         _require((len(hyper), len(w), len(psi), len(tuning)) == (4, self.size, 2, TUNING_SIZE))
         points = np.zeros((2, 4, self.size))
-        self.owned = rng, points, model.allocate(&self.gaussian), model.allocate(&self.rival)
-        self.here, self.there, self.bits = _point(points[0]), _point(points[1]), bit_source(rng)
+        self.owned = rng, points, model.allocate(&self.gaussian), model.allocate(&self.proposed)
+        self.current, self.trial, self.bits = _point(points[0]), _point(points[1]), bit_source(rng)
         self.row, self.momentum = np.empty(model.n), np.empty(self.size)
         self.blend = np.empty(model.packed_size)
         with nogil:
@@ -180,9 +181,9 @@ cdef class Chain:
 
     def density(self):
         """Return the log density at the state's ``w``, less ψ's prior, and its gradient."""
-        memcpy(self.here.w, &self.w[0], self.size * sizeof(double))
-        self.model.evaluate(&self.here, &self.gaussian, &self.row[0])
-        return self.here.density, np.subtract(<double[:self.size]> self.here.force, self.w)
+        memcpy(self.current.w, &self.w[0], self.size * sizeof(double))
+        self.model.evaluate(&self.current, &self.gaussian, &self.row[0])
+        return self.current.density, np.subtract(<double[:self.size]> self.current.force, self.w)
 
     def advance(self, Py_ssize_t draws, Py_ssize_t sweeps, bint adapt):
         """Keep θ, ψ and the frailties after every ``sweeps`` sweeps, ``draws`` times."""
@@ -194,10 +195,10 @@ cdef class Chain:
             for draw in range(draws):
                 for _sweep in range(sweeps):
                     self.sweep(adapt)
-                memcpy(&kept[draw, 0], self.here.x + m, k * sizeof(double))
+                memcpy(&kept[draw, 0], self.current.x + m, k * sizeof(double))
                 kept[draw, k], kept[draw, k + 1] = self.psi[0], self.psi[1]
-                memcpy(&kept[draw, k] + 2, self.here.frailty, m * sizeof(double))
-        memcpy(&self.w[0], self.here.w, self.size * sizeof(double))
+                memcpy(&kept[draw, k] + 2, self.current.frailty, m * sizeof(double))
+        memcpy(&self.w[0], self.current.w, self.size * sizeof(double))
         return np.split(np.asarray(kept), [k, k + 2], axis=1)
 
     cdef void sweep(self, bint adapt) noexcept nogil:
@@ -224,30 +225,30 @@ cdef class Chain:
             step /= 5  # frees a chain that stands against a wall
         for i in range(self.size):
             p[i] = normal(self.bits)
-        gain = dot(self.size, p, p) / 2 - self.here.density
-        self.leap(step, steps)
-        gain += self.there.density - dot(self.size, p, p) / 2
+        gain = dot(self.size, p, p) / 2 - self.current.density
+        self.leapfrog(step, steps)
+        gain += self.trial.density - dot(self.size, p, p) / 2
         if gain > -exponential(self.bits):
-            self.here, self.there = self.there, self.here
+            self.current, self.trial = self.trial, self.current
         self.tuning[LOG_STEP] += rate * (_chance(gain) - HAMILTONIAN_TARGET)
         self.tuning[LOG_STEP] = fmin(self.tuning[LOG_STEP], 1)
 
-    cdef void leap(self, double step, int steps) noexcept nogil:
+    cdef void leapfrog(self, double step, int steps) noexcept nogil:
         cdef double* p = &self.momentum[0]
-        cdef double* w = self.there.w
-        cdef double* force = self.here.force
+        cdef double* w = self.trial.w
+        cdef double* force = self.current.force
         cdef double along = cos(step), across = sin(step), kicked
         cdef int i, _step
-        memcpy(w, self.here.w, self.size * sizeof(double))
+        memcpy(w, self.current.w, self.size * sizeof(double))
         for _step in range(steps):
             for i in range(self.size):
                 kicked = p[i] + step / 2 * force[i]
                 p[i] = along * kicked - across * w[i]
                 w[i] = along * w[i] + across * kicked
-            self.model.evaluate(&self.there, &self.gaussian, &self.row[0])
-            if not self.there.density > -INFINITY:
+            self.model.evaluate(&self.trial, &self.gaussian, &self.row[0])
+            if not self.trial.density > -INFINITY:
                 return
-            force = self.there.force
+            force = self.trial.force
             for i in range(self.size):
                 p[i] += step / 2 * force[i]
 
@@ -265,37 +266,38 @@ cdef class Chain:
             u, v = (1 if u > 0 else -1), 0
         cdef double first = self.tuning[ROOT_00] * u
         cdef double second = self.tuning[ROOT_10] * u + self.tuning[ROOT_11] * v
-        cdef double log_sd = self.psi[0] + length * first, log_reach = self.psi[1] + length * second
-        cdef double gain = self.weigh(log_sd, log_reach) + self.log_prior(log_sd, log_reach)
+        cdef double log_sd = self.psi[0] + length * first, log_phi = self.psi[1] + length * second
+        cdef double gain = self.log_ratio(log_sd, log_phi) + self.log_prior(log_sd, log_phi)
         gain -= self.log_prior(self.psi[0], self.psi[1])
-        if not self.decide(gain, log_sd, log_reach):
+        if not self.accept(gain, log_sd, log_phi):
             self.tuning[HEADING] += M_PI
         if rate:
-            self.stretch(first, second, fmin(1.5 * rate, 1) * (_chance(gain) - METROPOLIS_TARGET))
+            rate = fmin(1.5 * rate, 1)
+            self.adapt_proposal(first, second, rate * (_chance(gain) - METROPOLIS_TARGET))
 
     cdef void redraw_range(self) noexcept nogil:
         """Propose from a prior of shape below 1, whose tail in log φ is too long to walk."""
-        cdef double log_reach = log(self.hyper[3] * gamma(self.bits, self.hyper[2]))
-        self.decide(self.weigh(self.psi[0], log_reach), self.psi[0], log_reach)
+        cdef double log_phi = log(self.hyper[3] * gamma(self.bits, self.hyper[2]))
+        self.accept(self.log_ratio(self.psi[0], log_phi), self.psi[0], log_phi)
 
-    cdef double weigh(self, double log_sd, double log_reach) noexcept nogil:
+    cdef double log_ratio(self, double log_sd, double log_phi) noexcept nogil:
         """Return the gain in log density, but for ψ's prior, of moving there with the same w."""
-        if not self.approximate(&self.rival, log_sd, log_reach):
+        if not self.approximate(&self.proposed, log_sd, log_phi):
             return -INFINITY
-        memcpy(self.there.w, self.here.w, self.size * sizeof(double))
-        self.model.evaluate(&self.there, &self.rival, &self.row[0])
-        return self.there.density - self.here.density
+        memcpy(self.trial.w, self.current.w, self.size * sizeof(double))
+        self.model.evaluate(&self.trial, &self.proposed, &self.row[0])
+        return self.trial.density - self.current.density
 
-    cdef bint decide(self, double gain, double log_sd, double log_reach) noexcept nogil:
-        """Accept or refuse the ψ that was weighed last."""
+    cdef bint accept(self, double gain, double log_sd, double log_phi) noexcept nogil:
+        """Accept or refuse the ψ that `log_ratio` tried last."""
         if not gain > -exponential(self.bits):
             return False
-        self.psi[0], self.psi[1] = log_sd, log_reach
-        self.here, self.there = self.there, self.here
-        self.gaussian, self.rival = self.rival, self.gaussian
+        self.psi[0], self.psi[1] = log_sd, log_phi
+        self.current, self.trial = self.trial, self.current
+        self.gaussian, self.proposed = self.proposed, self.gaussian
         return True
 
-    cdef void stretch(self, double first, double second, double amount) noexcept nogil:
+    cdef void adapt_proposal(self, double first, double second, double amount) noexcept nogil:
         """Add to the proposal's covariance along the last step (Vihola 2012)."""
         cdef double* t = &self.tuning[0]
         cdef double own = t[ROOT_00] * t[ROOT_00] + amount * first * first
@@ -305,27 +307,27 @@ cdef class Chain:
         t[ROOT_10] = shared / t[ROOT_00]
         t[ROOT_11] = sqrt(fmax(other + amount * second * second - t[ROOT_10] * t[ROOT_10], 0))
 
-    cdef double log_prior(self, double log_sd, double log_reach) noexcept nogil:
+    cdef double log_prior(self, double log_sd, double log_phi) noexcept nogil:
         cdef double density = -2 * self.hyper[0] * log_sd - self.hyper[1] * exp(-2 * log_sd)
-        return density + self.hyper[2] * log_reach - exp(log_reach) / self.hyper[3]
+        return density + self.hyper[2] * log_phi - exp(log_phi) / self.hyper[3]
 
-    cdef double level(self, double log_sd, double log_reach) noexcept nogil:
+    cdef double level(self, double log_sd, double log_phi) noexcept nogil:
         if not self.model.spatial:
             return log_sd
-        cdef double variogram = expm1(-self.spacing * exp(-log_reach))
+        cdef double variogram = expm1(-self.spacing * exp(-log_phi))
         return log_sd + log(variogram / expm1(-self.spacing / self.pivot)) / 2
 
-    cdef bint approximate(self, Gaussian* gaussian, double log_sd, double log_reach) noexcept nogil:
+    cdef bint approximate(self, Gaussian* gaussian, double log_sd, double log_phi) noexcept nogil:
         cdef Py_ssize_t last = self.nodes.shape[0] - 1, low = 0, high = 0, i
         cdef double place = 0
         if last:
-            place = self.level(log_sd, log_reach) - self.nodes[0]
+            place = self.level(log_sd, log_phi) - self.nodes[0]
             place = fmin(fmax(place / (self.nodes[1] - self.nodes[0]), 0), last)
             low = <Py_ssize_t> place
             high, place = min(low + 1, last), place - low
         for i in range(self.blend.shape[0]):
             self.blend[i] = (1 - place) * self.quadratics[low, i] + place * self.quadratics[high, i]
-        return factorise(gaussian, &self.blend[0], exp(log_sd), exp(log_reach))
+        return factorise(gaussian, &self.blend[0], exp(log_sd), exp(log_phi))
 
 
 cdef inline double _chance(double gain) noexcept nogil:

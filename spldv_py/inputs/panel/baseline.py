@@ -49,7 +49,7 @@ class Baseline:
         """Its description for a summary."""
         ends = [f"[{number}] up to {end}" for number, end in enumerate(self.breaks, 1)]
         spans = f"{', '.join(ends)}, [{len(ends) + 1}] later" if ends else "constant"
-        return spans + f"; by {self.region}" * (self.region is not None)
+        return spans if self.region is None else f"{spans}; by {self.region}"
 
     def pieces(self, inputs: Inputs) -> Ints:
         """Return the position, among `names`, of each row's parameter."""

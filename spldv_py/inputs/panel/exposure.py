@@ -23,7 +23,7 @@ from spldv_py.spatial.filter import SpatialFilter
 _KNOWN_AFTER_ADOPTION = 0.9
 
 
-class Period(NamedTuple):
+class SimulatedPeriod(NamedTuple):
     """One period of a simulated history."""
 
     number: int
@@ -33,7 +33,7 @@ class Period(NamedTuple):
     y: Floats
 
 
-def walk(
+def draw_adoptions(
     weights: Sequence[Sparse],
     index: Floats,
     before: Floats,
@@ -41,7 +41,7 @@ def walk(
     copying: float,
     rescale: bool,
     rng: np.random.Generator,
-) -> Iterator[Period]:
+) -> Iterator[SimulatedPeriod]:
     """Draw adoptions period by period, each from the risk set that the earlier draws leave.
 
     ``index`` is (periods, units), without the effect of earlier adopters, and NaN where a unit
@@ -58,7 +58,7 @@ def walk(
         lagged = (W @ adopted)[at_risk]
         y = draw_outcome(spatial, own[at_risk] + copying * lagged, lam, "SAR", PROBIT, rng)
         adopted[at_risk] = y
-        yield Period(number, at_risk, spatial.W, lagged, y)
+        yield SimulatedPeriod(number, at_risk, spatial.W, lagged, y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,9 @@ class Exposure:
     def draw(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Sparse]:
         """Return y, Z and W for the rows at risk in one simulated history."""
         index, lam, copying = self.Z @ theta[:-1], theta[-1], theta[self.copycat]
-        periods = list(walk(self.weights, index, self.before, lam, copying, self.rescale, rng))
+        periods = list(
+            draw_adoptions(self.weights, index, self.before, lam, copying, self.rescale, rng)
+        )
         Z = np.vstack([self.Z[period.number, period.at_risk] for period in periods])
         Z[:, self.copycat] = np.concatenate([period.lag_adopted for period in periods])
         y = np.concatenate([period.y for period in periods])

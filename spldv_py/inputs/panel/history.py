@@ -98,6 +98,15 @@ def expand_durations(data: Any, *, duration: Hashable, event: Hashable) -> pd.Da
         index (unless there is such a column already), and ``time``, which counts from 1. A named
         index also becomes a column of that name.
 
+    Raises
+    ------
+    InputError
+        If a duration is not a whole number from 1 up, or an event is neither 0 nor 1.
+
+    See Also
+    --------
+    sduration, sbinary_transition : The models for such a panel.
+
     Examples
     --------
     >>> spells = pd.DataFrame({"years": [2, 1], "adopted": [1, 0]}, index=["NZ", "CH"])

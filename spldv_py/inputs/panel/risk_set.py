@@ -184,7 +184,7 @@ class RiskSet:
         adopters, before = int(self.history.outcome[self.cells].sum()), len(self.rules.before)
         shape = (
             f"{self.cells.any(axis=0).sum():,} units, {self.cells.any(axis=1).sum():,} periods, "
-            f"{adopters:,} adoptions" + f"; {before:,} adopted before" * bool(before)
+            f"{adopters:,} adoptions" + (f"; {before:,} adopted before" if before else "")
         )
         rescaled = self.weights[0].standardised and len(self.units) < len(self.layout.units)
         notes = [("Risk set", shape), *dropped_notes(wanted, self.keep, rescaled)]

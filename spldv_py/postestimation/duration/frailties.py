@@ -21,7 +21,7 @@ class FrailtyDraws:
 
     values: Floats  # (D, units)
     variance: Floats  # (D,)
-    reach: Floats | None = None  # (D,), with `locations` if the frailties are spatial
+    phi: Floats | None = None  # (D,), with `locations` if the frailties are spatial
     locations: Locations | None = None
 
     def given_the_others(self) -> Moments:
@@ -29,7 +29,7 @@ class FrailtyDraws:
         if self.locations is None:
             return self._unconditional(self.values.shape[1])
 
-        def leave_one_out(root: Floats, values: Floats, reach: float) -> Moments:
+        def leave_one_out(root: Floats, values: Floats, phi: float) -> Moments:
             inverse = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
             precision = np.einsum("ij,ij->j", inverse, inverse)
             return values - inverse.T @ (inverse @ values) / precision, 1 / precision
@@ -59,8 +59,8 @@ class FrailtyDraws:
         assert self.locations is not None
         apart = self.locations.distances(points)
 
-        def krige(root: Floats, values: Floats, reach: float) -> Moments:
-            loadings = solve_triangular(root, np.exp(-apart / reach), lower=True)
+        def krige(root: Floats, values: Floats, phi: float) -> Moments:
+            loadings = solve_triangular(root, np.exp(-apart / phi), lower=True)
             left = np.maximum(1 - np.einsum("ij,ij->j", loadings, loadings), 0)
             return loadings.T @ solve_triangular(root, values, lower=True), left
 
@@ -68,18 +68,18 @@ class FrailtyDraws:
 
     def _by_draw(self, work: Callable[[Floats, Floats, float], Moments]) -> Moments:
         """``work`` takes the correlation's root, and returns means and shares of the variance."""
-        assert self.locations is not None and self.reach is not None
-        distance, reach = self.locations.distances(), self.reach
+        assert self.locations is not None and self.phi is not None
+        distance, phi = self.locations.distances(), self.phi
         by_site = self.values[:, np.unique(self.locations.site, return_index=True)[1]]
 
         def at(draw: int) -> Moments:
-            matrix = correlation(distance, reach[draw]).T
+            matrix = correlation(distance, phi[draw]).T
             root = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-            return work(root, by_site[draw], reach[draw])
+            return work(root, by_site[draw], phi[draw])
 
         # Threads that share small matrices only queue for the interpreter.
         apply = thread_map if len(distance) > 150 else map
-        mean, share = np.swapaxes(list(apply(at, range(len(reach)))), 0, 1)
+        mean, share = np.swapaxes(list(apply(at, range(len(phi)))), 0, 1)
         return mean, np.sqrt(share * self.variance[:, None])
 
 

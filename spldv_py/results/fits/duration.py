@@ -202,8 +202,8 @@ class DurationFit(BayesianFit):
 
     def _facts(self) -> list[tuple[str, str]]:
         spec, facts = self._spec, [("Baseline", self._baseline.text)]
-        lags = [f"regressors {spec.x_lag}", *[f"adoptions {spec.y_lag}"] * spec.copycat]
-        facts.append(("Lags in periods", ", ".join(lags)))
+        lags = f"regressors {spec.x_lag}" + (f", adoptions {spec.y_lag}" if spec.copycat else "")
+        facts.append(("Lags in periods", lags))
         if self._locations is not None:
             metric = "great-circle km" if spec.metric == "haversine" else "Euclidean distances"
             facts.append(("Locations", f"{len(self._locations.points):,}, with {metric}"))
@@ -226,9 +226,9 @@ class DurationFit(BayesianFit):
         theta, covariance = np.split(chains.flat[chains.subset[picked]], [self._width], axis=1)
         if not self._spec.frailty:
             return theta, None
-        reach = None if self._locations is None else covariance[:, 1]
+        phi = None if self._locations is None else covariance[:, 1]
         frailties = chains.unit_draws[picked]
-        return theta, FrailtyDraws(frailties, covariance[:, 0], reach, self._locations)
+        return theta, FrailtyDraws(frailties, covariance[:, 0], phi, self._locations)
 
     def _picked(self, conditioning: bool) -> Ints:
         by_chain = np.arange(len(self._chains.subset)).reshape(len(self._chains.draws), -1)

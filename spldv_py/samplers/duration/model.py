@@ -30,7 +30,7 @@ class Frailties:
     site: Ints  # (units,)
     variance: VariancePrior
     distance: Floats | None = None  # (sites, sites)
-    reach: RangePrior | None = None
+    phi_prior: RangePrior | None = None
 
     @property
     def sites(self) -> int:
@@ -75,16 +75,16 @@ class HazardModel:
         rows = [("Prior, coefficients", self.prior.text)]
         if self.frailties:
             rows.append(("Prior, sigma2_unit", self.frailties.variance.text))
-        if self.frailties and self.frailties.reach:
-            rows.append(("Prior, range", self.frailties.reach.text))
+        if self.frailties and self.frailties.phi_prior:
+            rows.append(("Prior, range", self.frailties.phi_prior.text))
         return rows
 
-    def compiled(self) -> hazard.Model:
+    def compiled(self) -> hazard.HazardTarget:
         """Return the kernel's view of the model."""
         rows = np.flatnonzero(self.y).astype(np.int64), self.site.astype(np.int64)
         prior = self.prior.mean, self.prior.precision
         Z = np.asfortranarray(self.Z)
-        return hazard.Model(Z, *rows, self.sites, self.cloglog, *prior, self.distance)
+        return hazard.HazardTarget(Z, *rows, self.sites, self.cloglog, *prior, self.distance)
 
 
 def range_prior(prior: Prior, distance: Floats, paper: bool) -> RangePrior:
@@ -114,8 +114,8 @@ def adoption_probability(log_hazard: Floats) -> Floats:
     return -np.expm1(-hazard_of(log_hazard))
 
 
-def correlation(distance: Floats, reach: float) -> Floats:
+def correlation(distance: Floats, phi: float) -> Floats:
     """Return the frailties' correlation matrix, with the kernel's floor and nugget."""
-    matrix = np.exp(np.maximum(distance / -reach, -50))
+    matrix = np.exp(np.maximum(distance / -phi, -50))
     matrix[np.diag_indices_from(matrix)] += 1e-10
     return matrix

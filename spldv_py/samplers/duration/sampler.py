@@ -10,15 +10,15 @@ from scipy.special import polygamma
 from spldv_py._kernels import hazard
 from spldv_py.arrays import Floats
 from spldv_py.runtime.memory import require_memory
-from spldv_py.samplers.duration.guide import Guide, fit_guide
 from spldv_py.samplers.duration.model import HazardModel
+from spldv_py.samplers.duration.quadratics import QuadraticGrid, fit_quadratics
 from spldv_py.samplers.prior import whiten
 
 # Each round of a chain begins with a factorisation, so it should hold a few iterations at least.
-_DEAREST_ITERATION = 0.05
+_MAX_ITERATION_COST = 0.05
 
 
-class State(NamedTuple):
+class DurationState(NamedTuple):
     """Standardised frailties and coefficients, (log σ, log φ), and the moves' tuning."""
 
     w: Floats
@@ -32,7 +32,7 @@ class DurationSampler:
 
     model: HazardModel  # with orthogonal regressors
     back: Floats  # turns their coefficients into θ
-    guide: Guide
+    grid: QuadraticGrid
 
     @classmethod
     def prepare(cls, model: HazardModel, workers: int = 1) -> Self:
@@ -46,12 +46,12 @@ class DurationSampler:
         )
         Z, prior, back = whiten(model.Z, model.prior)
         model = replace(model, Z=np.asfortranarray(Z), prior=prior)
-        return cls(model, back, fit_guide(model))
+        return cls(model, back, fit_quadratics(model))
 
     @property
     def cost(self) -> float:
         """A rough count of seconds per iteration."""
-        return min(self._sweeps * self._sweep_cost, _DEAREST_ITERATION)
+        return min(self._sweeps * self._sweep_cost, _MAX_ITERATION_COST)
 
     @property
     def widths(self) -> tuple[int, int]:
@@ -61,13 +61,15 @@ class DurationSampler:
             return len(self.back), 0
         return len(self.back) + len(frailties.names), len(frailties.site)
 
-    def start(self, rng: np.random.Generator) -> State:
+    def start(self, rng: np.random.Generator) -> DurationState:
         """Return a dispersed state, but none so far up the exponential that it cannot move."""
         centre, width = self._plausible_psi()
         psi = centre + width * rng.uniform(-1, 1, 2)
         w = np.zeros(self.model.sites + len(self.back))
         heading, age, log_step = rng.uniform(0, 2 * math.pi), 0, math.log(0.7)
-        state = State(w, psi, np.array([heading, age, log_step, width[0] / 2, 0, width[1] / 2]))
+        state = DurationState(
+            w, psi, np.array([heading, age, log_step, width[0] / 2, 0, width[1] / 2])
+        )
         chain = self.chain(state, rng)
         lowest = chain.density()[0] - 3 * len(w)
         w[:] = rng.standard_normal(len(w))
@@ -76,12 +78,12 @@ class DurationSampler:
             w /= 2
         return state
 
-    def warm_up(self, state: State, rng: np.random.Generator, iterations: int) -> None:
+    def warm_up(self, state: DurationState, rng: np.random.Generator, iterations: int) -> None:
         """Advance, and tune the moves."""
         self.chain(state, rng).advance(1, iterations * self._sweeps, True)
 
     def sample(
-        self, state: State, rng: np.random.Generator, draws: int, thin: int
+        self, state: DurationState, rng: np.random.Generator, draws: int, thin: int
     ) -> tuple[Floats, Floats]:
         """Return the parameters and the units' frailties at each kept iteration."""
         theta, psi, by_site = self.chain(state, rng).advance(draws, thin * self._sweeps, False)
@@ -91,11 +93,11 @@ class DurationSampler:
         covariance = np.exp(psi * (2, 1))[:, : len(frailties.names)]
         return np.hstack([theta, covariance]), by_site[:, frailties.site]
 
-    def chain(self, state: State, rng: np.random.Generator) -> hazard.Chain:
+    def chain(self, state: DurationState, rng: np.random.Generator) -> hazard.HazardChain:
         """Return the kernel, which updates ``state`` in place."""
-        guide = self.guide
-        grid = guide.quadratics, guide.nodes, guide.pivot, guide.spacing
-        return hazard.Chain(self.model.compiled(), *grid, self._hyper, *state, rng)
+        grid = self.grid
+        arrays = grid.quadratics, grid.nodes, grid.pivot, grid.spacing
+        return hazard.HazardChain(self.model.compiled(), *arrays, self._hyper, *state, rng)
 
     @property
     def _sweep_cost(self) -> float:
@@ -114,7 +116,7 @@ class DurationSampler:
     @property
     def _hyper(self) -> Floats:
         frailties = self.model.frailties
-        priors = (frailties.variance, frailties.reach) if frailties else (None, None)
+        priors = (frailties.variance, frailties.phi_prior) if frailties else (None, None)
         return np.ravel([(p.shape, p.scale) if p else (1, 1) for p in priors]).astype(float)
 
     def _plausible_psi(self) -> tuple[Floats, Floats]:

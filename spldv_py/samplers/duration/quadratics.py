@@ -22,12 +22,12 @@ _SMALLEST_SD, _LARGEST_SD = 0.2, 6.4
 _MANY_LOCATIONS = 500
 _NEIGHBOUR = 2
 _FIRST_ROUNDS = 25
-_LONGEST_RISE = 1.5
-_SETTLED = 0.02
+_MAX_STEP = 1.5
+_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class QuadraticGrid:
     """A packed quadratic for each log σ in ``nodes``, fitted at the range ``pivot``."""
 
     quadratics: Floats
@@ -36,19 +36,19 @@ class Guide:
     spacing: float = 1.0  # how far apart the locations are that share their information
 
 
-def fit_guide(model: HazardModel) -> Guide:
+def fit_quadratics(model: HazardModel) -> QuadraticGrid:
     """Fit each node's quadratic, starting from the one before."""
     frailties, pivot, spacing = model.frailties, 1.0, 1.0
-    if frailties and frailties.distance is not None and frailties.reach:
-        pivot = frailties.reach.shape * frailties.reach.scale
+    if frailties and frailties.distance is not None and frailties.phi_prior:
+        pivot = frailties.phi_prior.shape * frailties.phi_prior.scale
         spacing = _spacing(frailties.distance)
     costly = model.distance is not None and model.sites > _MANY_LOCATIONS
     count = 1 if frailties is None else 6 if costly else 11
     nodes = np.linspace(math.log(_SMALLEST_SD), math.log(_LARGEST_SD), count)
-    search = _Search(model, pivot)
+    solver = _QuadraticSolver(model, pivot)
     rounds = [_FIRST_ROUNDS] + [3 if costly else 8] * (count - 1)
-    quadratics = [search.settle(sd, most) for sd, most in zip(np.exp(nodes), rounds, strict=True)]
-    return Guide(np.array(quadratics), nodes, pivot, spacing)
+    quadratics = [solver.solve(sd, most) for sd, most in zip(np.exp(nodes), rounds, strict=True)]
+    return QuadraticGrid(np.array(quadratics), nodes, pivot, spacing)
 
 
 def _spacing(distance: Floats) -> float:
@@ -57,34 +57,34 @@ def _spacing(distance: Floats) -> float:
     return float(max(typical, 1e-9 * distance.max()))
 
 
-class _Search:
+class _QuadraticSolver:
     """Newton's method, on log hazards that are raised by half their variance."""
 
-    def __init__(self, model: HazardModel, reach: float) -> None:
-        self.model, self.kernel, self.reach = model, model.compiled(), reach
+    def __init__(self, model: HazardModel, phi: float) -> None:
+        self.model, self.kernel, self.phi = model, model.compiled(), phi
         self.site, n = model.site, len(model.y)
         entries = np.ones(len(self.site)), (self.site, np.arange(len(self.site)))
         self.sum_by_site = sparse.csr_array(entries, shape=(model.sites, n))
         self.point = np.full(n, math.log((model.y.sum() + 0.5) / n))
-        self.lift = np.zeros(n)
+        self.half_variance = np.zeros(n)
 
-    def settle(self, sd: float, rounds: int) -> Floats:
+    def solve(self, sd: float, rounds: int) -> Floats:
         """Return the quadratic for one value of σ."""
         for _ in range(rounds):
             mean, variance = self._row_moments(self._quadratic(), sd)
-            step = mean + self.lift - self.point
-            widening = variance / 2 - self.lift
-            self.point += np.minimum(step, _LONGEST_RISE)
-            self.lift += np.minimum(widening, 1 + self.lift / 2)
+            step = mean + self.half_variance - self.point
+            widening = variance / 2 - self.half_variance
+            self.point += np.minimum(step, _MAX_STEP)
+            self.half_variance += np.minimum(widening, 1 + self.half_variance / 2)
             tick(0)
-            if max(np.abs(step).max(), np.abs(widening).max()) < _SETTLED:
+            if max(np.abs(step).max(), np.abs(widening).max()) < _TOLERANCE:
                 break
         return self._quadratic()
 
     def _quadratic(self) -> Floats:
         Z, prior = self.model.Z, self.model.prior
         slope, curvature = _derivatives(self.model.y, self.point, self.model.cloglog)
-        linear = slope + curvature * (self.point - self.lift)
+        linear = slope + curvature * (self.point - self.half_variance)
         rows = np.column_stack([curvature[:, None] * Z, linear])
         joint = Z.T @ rows + np.column_stack([prior.precision, prior.precision @ prior.mean])
         parts = self.sum_by_site @ curvature, self.sum_by_site @ rows, joint
@@ -92,7 +92,7 @@ class _Search:
 
     def _row_moments(self, quadratic: Floats, sd: float) -> tuple[Floats, Floats]:
         """Return the mean and variance of each row's log hazard."""
-        factors = self.kernel.approximate(quadratic, sd, self.reach)
+        factors = self.kernel.approximate(quadratic, sd, self.phi)
         if factors is None:
             raise EstimationError(
                 "The data say nothing about some combination of the coefficients, and the prior is "
@@ -101,8 +101,12 @@ class _Search:
         frailty, theta, root, own, cross, joint = factors
         mean, variance, Z = self.model.Z @ theta, np.zeros(1), self.model.Z
         if self.model.sites:
-            alone, shared = self._site_spread(root, own, cross)
-            mean, variance, Z = mean + frailty[self.site], alone[self.site], Z - shared[self.site]
+            conditional, slopes = self._site_spread(root, own, cross)
+            mean, variance, Z = (
+                mean + frailty[self.site],
+                conditional[self.site],
+                Z - slopes[self.site],
+            )
         spread = solve_triangular(joint, Z.T, lower=True, check_finite=False)
         return mean, variance + np.einsum("jr,jr->r", spread, spread)
 
