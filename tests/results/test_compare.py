@@ -1,6 +1,8 @@
 import maketables
 import numpy as np
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from maketables.extractors import PluginExtractor
 from statsmodels.iolib.summary2 import summary_col
 
@@ -115,3 +117,68 @@ def test_a_posterior_earns_only_the_stars_that_its_draws_can_show(draws, marks, 
     table = sp.compare_models([fit])
     assert line(table, "x1").split()[-1].lstrip("0123456789.") == marks
     assert "*" not in line(table, "sigma2_unit")
+
+
+def test_t_values_and_star_levels(fits):
+    fit = fits["GMM"]
+    table = sp.compare_models([fit], statistic="t", stars=[0.01, 0.2, 0.05])
+    assert 0.05 < fit.pvalues.HOVAL < 0.2 and fit.pvalues.INC < 0.01
+    assert [line(table, name).count("*") for name in ("HOVAL", "INC")] == [1, 3]
+    assert numbers(line(table, "INC", 1)) == [round(fit.params.INC / fit.bse.INC, 2)]
+    assert "t-values in brackets. Significance: *** p < 0.01, ** p < 0.05, * p < 0.2." in table
+    assert "Significance: * p < 0.05." in sp.compare_models([fit], stars=[0.05])
+    for wrong in ({"stars": [10, 5, 1]}, {"stars": "yes"}, {"statistic": "z"}):
+        with pytest.raises(sp.InputError, match=next(iter(wrong))):
+            sp.compare_models([fit], **wrong)
+
+
+def test_impacts_side_by_side(fits):
+    effects = {name: fits[name].impacts(type="delta") for name in ("GMM", "Plain")}
+    table = sp.compare_models(effects, digits=6)
+    for kind in ("direct", "indirect", "total"):
+        rows = [getattr(each, kind).loc["INC"] for each in effects.values()]
+        shown = numbers(line(table, f"{kind.capitalize()}: INC"))
+        assert shown == pytest.approx([row.estimate for row in rows], abs=1e-6)
+    errors = [each.total.std_error.INC for each in effects.values()]
+    assert numbers(line(table, "Total: INC", 1)) == pytest.approx(errors, abs=1e-6)
+    mixed = str(sp.compare_models([effects["GMM"], fits["GMM"]]))
+    assert mixed.index("\nlambda") < mixed.index("Direct: HOVAL") < mixed.index("Indirect: INC")
+    with pytest.raises(sp.InputError, match=r"Give it to impacts\(\)"):
+        sp.compare_models(effects, vce="efficient")
+
+
+def test_the_table_says_which_outcome_is_one(col_old):
+    data, listw = col_old
+    data = data.assign(area=np.where(data.CRIMED, "dangerous", "safe"))
+    fit = sp.sbinary_gmm("area ~ INC + HOVAL", data, listw)
+    for entry in (fit, fit.impacts(type="delta")):
+        assert "1 is 'safe'" in line(sp.compare_models([entry]), "Outcome coding")
+
+
+def test_statsmodels_fits_share_our_rows(col_old):
+    data, listw = col_old
+    ours = sp.sbinary_ris("CRIMED ~ log(INC) + factor(EW)", data, listw, fixed={"lambda": 0})
+    formula, family = "CRIMED ~ np.log(INC) + C(EW)", sm.families.Binomial
+    arrays = data.CRIMED.to_numpy(), ours.X.to_numpy()
+    plain = [
+        smf.probit(formula, data.iloc[::-1]).fit(disp=False),
+        smf.glm(formula, data, family=family(sm.families.links.Probit())).fit(),
+        sm.Probit(*arrays).fit(disp=False),
+    ]
+    logit = smf.logit(formula, data).fit(disp=False)
+    table = sp.compare_models([*plain, ours, logit], digits=6)
+    expected = [ours.params["log(INC)"]] * 4 + [logit.params["np.log(INC)"]]
+    assert numbers(line(table, "log(INC)")) == pytest.approx(expected, abs=1e-4)
+    assert numbers(line(table, "BIC")) == pytest.approx([ours.bic] * 4 + [logit.bic], abs=1e-4)
+    assert numbers(line(table, "Intercept", 1))[-1] == pytest.approx(logit.bse.iloc[0], abs=1e-6)
+    assert "np.log" not in table and "x1" not in table
+
+
+def test_other_statsmodels_objects_are_refused(col_old):
+    model = smf.probit(FORMULA, col_old.data)
+    for wrong in (model, model.fit(disp=False).get_margeff()):
+        with pytest.raises(sp.InputError, match=r"fit\(\) returned"):
+            sp.compare_models([wrong])
+    for wrong in (smf.ols, smf.glm):
+        with pytest.raises(sp.InputError, match="Only a probit or logit"):
+            sp.compare_models([wrong(FORMULA, col_old.data).fit()])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from problems import knn_weights, probit_sample, reference
 from scipy import stats
@@ -90,3 +91,48 @@ def test_a_noisy_simulation_warns():
     small, large = ris(fixed=INDEPENDENT), ris(likelihood="ghk", R=20)
     with pytest.warns(EstimateWarning, match="simulation error"):
         sp.lr_test(small, large)
+
+
+def probit(formula="y ~ x1 + x2", data=DATA, **options):
+    return smf.probit(formula, data, **options).fit(disp=False)
+
+
+def test_a_statsmodels_probit_is_our_model_without_dependence():
+    full = ris()
+    expected = sp.lr_test(ris("y ~ x1", fixed=INDEPENDENT), full)
+    family = sm.families.Binomial(sm.families.links.Probit())
+    for plain in (
+        probit("y ~ x1"),
+        probit("y ~ x1", DATA.sample(frac=1, random_state=0)),
+        smf.glm("y ~ x1", DATA, family=family).fit(),
+        sm.Probit(DATA.y.to_numpy(), sm.add_constant(DATA.x1.to_numpy())).fit(disp=False),
+    ):
+        test = sp.lr_test(plain, full)
+        assert (test.statistic, test.df) == pytest.approx((expected.statistic, 2))
+    assert sp.lr_test(probit("y ~ x1", offset=DATA.x2), ris(fixed={"x2": 1})).df == 1
+
+
+def test_two_statsmodels_logits():
+    small, large = (smf.logit(f, DATA).fit(disp=False) for f in ("y ~ 1", "y ~ x1 + x2"))
+    assert sp.lr_test(small, large).p_value == pytest.approx(large.llr_pvalue, rel=1e-4)
+
+
+def test_statsmodels_fits_that_are_not_nested_are_refused():
+    full, model = ris(), smf.probit("y ~ x1 + x2", DATA)
+    weighted = smf.glm("y ~ x1", DATA, family=sm.families.Binomial(), var_weights=DATA.x1**2)
+    for plain, cause in [
+        (smf.logit("y ~ x1", DATA).fit(disp=False), "is a logit"),
+        (probit("y ~ I(x1 ** 3)"), "cannot reproduce I"),
+        (probit(data=DATA[1:]), "149 observations"),
+        (probit(data=DATA.assign(y=1 - DATA.y)), "response"),
+        (probit("y ~ x1 * x2"), "smaller model first"),
+        (model.fit_constrained("x1 = 0", disp=False), "constraints"),
+        (model.fit_regularized(alpha=1, disp=False), "penalty"),
+        (weighted.fit(), "case weights"),
+    ]:
+        with pytest.raises(sp.InputError, match=cause):
+            sp.lr_test(plain, full)
+    with pytest.raises(sp.InputError, match="fixes lambda"):
+        sp.lr_test(probit("y ~ x1"), ris(fixed={"lambda": 0.3}))
+    with pytest.raises(sp.InputError, match="smaller model first"):
+        sp.lr_test(full, probit())

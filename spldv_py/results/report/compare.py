@@ -1,13 +1,21 @@
-"""Several fits side by side."""
+"""Several fits, or their impacts, side by side."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.options import check_choice, check_count, check_flag, checked_keywords
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
 from spldv_py.results.fits.base import Fit, check_fit
 from spldv_py.results.fits.frequentist import FrequentistFit
+from spldv_py.results.impacts import Impacts
+from spldv_py.results.inference.statsmodels_fit import StatsmodelsFit, is_statsmodels
 from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import STAR_LEGEND, Row, Table, format_number
+from spldv_py.results.report.tables import STAR_LEVELS, Row, Table, format_number, row_labels
 from spldv_py.results.report.tables import stars as stars_for
 
 _MEASURES = {
@@ -17,28 +25,52 @@ _MEASURES = {
     "waic": "WAIC",
     "objective": "GMM objective",
 }
+_CODING = "Outcome coding"
+_FOOTER = ("Response", _CODING, "Model", "Standard errors", "Observations", *_MEASURES.values())
+_STATISTICS = {"std_error": "Standard errors", "t": "t-values"}
+
+# A row's section of the table and its rank there. Parameters of no equation have no section.
+_Place = tuple[str | None, int]
+
+
+@dataclass(frozen=True, eq=False)
+class _ModelColumn:
+    """What the table shows of one entry."""
+
+    title: str
+    estimates: pd.DataFrame  # the columns of tidy(), by row label
+    places: Mapping[str, _Place]
+    footer: Mapping[str, str]
+    warnings: Sequence[str] = ()
+    remarks: Sequence[str] = ()
+    bayesian: bool = False
 
 
 @checked_keywords
 def compare_models(
-    fits: Mapping[str, Fit] | Sequence[Fit],
+    fits: Mapping[str, Any] | Sequence[Any],
     *,
     digits: int = 4,
     vce: str | Mapping[str, str] | None = None,
-    stars: bool = True,
+    stars: bool | Sequence[float] = True,
+    statistic: str = "std_error",
 ) -> Summary:
     """Put the estimates of several fits in one table, as R's ``mtable`` does.
 
     Parameters
     ----------
     fits : mapping or sequence
-        Fits of any kind, by column heading. A sequence is numbered.
+        By column heading: fits of any kind, what their ``impacts()`` returned, or a probit or
+        logit fitted by statsmodels. A sequence is numbered.
     digits : int
         Decimals shown. Very small and very large numbers keep their significant figures.
     vce : str or mapping, optional
         The standard errors of every frequentist fit, or of some by heading.
-    stars : bool
-        Whether to mark p-values under 0.05, 0.01 and 0.001.
+    stars : bool or sequence of float
+        A p-value earns a star for each of these levels that it is under. True stands for
+        ``(0.05, 0.01, 0.001)``; economics journals use ``(0.1, 0.05, 0.01)``.
+    statistic : {"std_error", "t"}
+        What goes in brackets below each estimate.
 
     Returns
     -------
@@ -48,7 +80,7 @@ def compare_models(
     Raises
     ------
     InputError
-        If an entry is not a fit, or a fit does not offer the ``vce`` asked of it.
+        If an entry is none of the above, or does not offer the ``vce`` asked of it.
 
     See Also
     --------
@@ -68,50 +100,92 @@ def compare_models(
                          (1.15)       (3.40)
     ...
     """
-    digits, stars = check_count("digits", digits), check_flag("stars", stars)
-    labelled = _labelled(fits)
-    chosen = _covariances(labelled, vce)
-    tables = [fit._claims(**chosen[label]).to_dict("index") for label, fit in labelled.items()]
-    rows = [row for term in _terms(labelled) for row in _rows(term, tables, digits, stars)]
-    described = [_describe(fit, digits, **chosen[label]) for label, fit in labelled.items()]
-    table = Table(("", *labelled), tuple(rows), footer=_footer(described))
-    return Summary("", (), [table], _notes(labelled, stars))
+    digits, levels = check_count("digits", digits), _star_levels(stars)
+    statistic = check_choice("statistic", statistic, _STATISTICS)
+    columns = _columns(_labelled(fits), vce, digits)
+    cells = [_cells(column.estimates, digits, levels, statistic) for column in columns.values()]
+    rows = [
+        row
+        for term in _terms(columns)
+        for row in zip((term, ""), *(each.get(term, ("", "")) for each in cells), strict=True)
+    ]
+    table = Table(("", *columns), tuple(rows), footer=_footer(columns))
+    return Summary("", (), [table], _notes(columns, levels, statistic))
 
 
-def _labelled(fits: object) -> dict[str, Fit]:
+def _star_levels(stars: object) -> list[float]:
+    if isinstance(stars, bool | np.bool_):
+        return sorted(STAR_LEVELS) if stars else []
+    if not isinstance(stars, list | tuple | np.ndarray):
+        raise InputError(
+            f"stars is {stars!r}. Choose True or False, or give levels such as (0.1, 0.05, 0.01)."
+        )
+    return sorted({check_number("A level in stars", level, 0, 1) for level in stars})
+
+
+def _labelled(fits: object) -> dict[str, Fit | Impacts | StatsmodelsFit]:
     if isinstance(fits, Sequence) and not isinstance(fits, str):
         fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}
     if not isinstance(fits, Mapping) or not fits:
         raise InputError('Give one or more fits by heading: compare_models({"GMM": fit, ...}).')
-    return {str(label): check_fit(f"fits[{label!r}]", fit) for label, fit in fits.items()}
+    return {str(label): _entry(f"fits[{label!r}]", fit) for label, fit in fits.items()}
 
 
-def _covariances(fits: Mapping[str, Fit], vce: object) -> dict[str, dict]:
-    """Return each fit's keywords for ``tidy``."""
-    frequentist = {label: fit for label, fit in fits.items() if isinstance(fit, FrequentistFit)}
+def _entry(name: str, value: object) -> Fit | Impacts | StatsmodelsFit:
+    if is_statsmodels(value):
+        return StatsmodelsFit.check(name, value)
+    return value if isinstance(value, Impacts) else check_fit(name, value)
+
+
+def _columns(entries: Mapping[str, Any], vce: object, digits: int) -> dict[str, _ModelColumn]:
+    chosen = _covariances(entries, vce)
+    samples = [entry._inputs for entry in entries.values() if isinstance(entry, Fit)]
+    columns = {}
+    for label, entry in entries.items():
+        if isinstance(entry, Fit):
+            columns[label] = _fit_column(entry, chosen.get(label), digits)
+        elif isinstance(entry, Impacts):
+            columns[label] = _impacts_column(entry)
+        else:
+            columns[label] = _statsmodels_column(entry, samples, digits)
+    return columns
+
+
+def _covariances(entries: Mapping[str, Any], vce: object) -> dict[str, str]:
+    """Return the ``vce`` of each column that was given one."""
+    frequentist = {label: x for label, x in entries.items() if isinstance(x, FrequentistFit)}
     if isinstance(vce, Mapping):
         chosen = {str(label): choice for label, choice in vce.items()}
     else:
-        chosen = {} if vce is None else dict.fromkeys(frequentist or fits, vce)
+        chosen = {} if vce is None else dict.fromkeys(frequentist or entries, vce)
     if unknown := [label for label in chosen if label not in frequentist]:
+        has_impacts = any(isinstance(entries.get(label), Impacts) for label in unknown)
         raise InputError(
             f"vce is given for {listing(map(repr, unknown))}, but only the frequentist fits in the "
             f"table take one: {listing(map(repr, frequentist)) or 'there are none'}."
+            + (" Give it to impacts() instead." if has_impacts else "")
         )
     for label, choice in chosen.items():
         check_choice(f"vce for {label!r}", choice, frequentist[label]._covariances())
-    return {label: {"vce": chosen[label]} if label in chosen else {} for label in fits}
+    return chosen
 
 
-def _terms(fits: Mapping[str, Fit]) -> list[str]:
-    """List every parameter once, by equation: regressors, their lags, dependence, the rest."""
-    places = {name: _place(name, fit) for fit in fits.values() for name in fit._names}
-    equations = [equation for equation, _ in places.values() if equation is not None] + [None]
-    return sorted(places, key=lambda name: (equations.index(places[name][0]), places[name][1]))
+def _fit_column(fit: Fit, vce: str | None, digits: int) -> _ModelColumn:
+    footer = {
+        "Response": fit.model.endog_names,
+        _CODING: _coding(fit._inputs),
+        "Model": f"{fit.model.kind} {fit.model.link}",
+        "Standard errors": fit._vce(vce) if isinstance(fit, FrequentistFit) else "posterior",
+        **_measures(fit.nobs, fit._statistics(), fit.converged, digits),
+    }
+    estimates = fit._claims() if vce is None else fit._claims(vce=vce)
+    places = {name: _place(name, fit) for name in fit._names}
+    bayesian = not isinstance(fit, FrequentistFit)
+    return _ModelColumn(fit._title(), estimates, places, footer, fit._warnings, bayesian=bayesian)
 
 
-def _place(name: str, fit: Fit) -> tuple[str | None, int]:
-    """Return a parameter's equation, if it belongs to one, and its rank there."""
+def _place(name: str, fit: Fit) -> _Place:
+    """Order an equation's parameters: regressors, their lags, dependence."""
     if name in fit._inputs.names:
         return "", name.startswith("lag_")
     equation, _, term = name.rpartition("~")
@@ -120,46 +194,114 @@ def _place(name: str, fit: Fit) -> tuple[str | None, int]:
     return equation or None, term.startswith("lag_")
 
 
-def _rows(term: str, tables: list[dict], digits: int, stars: bool) -> list[Row]:
-    cells = [_cells(table.get(term), digits, stars) for table in tables]
-    return list(zip((term, ""), *cells, strict=True))
-
-
-def _cells(row: Mapping[str, float] | None, digits: int, stars: bool) -> tuple[str, str]:
-    if row is None:
-        return "", ""
-    marks = stars_for(row["p_value"]) if stars else ""
-    error = format_number(row["std_error"], digits) if row["std_error"] else "fixed"
-    return format_number(row["estimate"], digits) + marks, f"({error})"
-
-
-def _describe(fit: Fit, digits: int, vce: str | None = None) -> dict[str, str]:
-    measures = fit._statistics()
-    return {
-        "Response": fit.model.endog_names,
-        "Model": f"{fit.model.kind} {fit.model.link}",
-        "Standard errors": fit._vce(vce) if isinstance(fit, FrequentistFit) else "posterior",
-        "Observations": format_number(fit.nobs),
-        **{
-            label: format_number(measures[key], digits) if key in measures else ""
-            for key, label in _MEASURES.items()
-        },
-        "Converged": "" if fit.converged else "NO",
+def _impacts_column(impacts: Impacts) -> _ModelColumn:
+    kinds = ("direct", "indirect", "total")
+    frames, places = [], {}
+    for kind in kinds:
+        frame = getattr(impacts, kind)
+        labels = [f"{kind.capitalize()}: {label}" for label in row_labels(frame.index)]
+        frames.append(frame.set_axis(labels))
+        places |= dict.fromkeys(labels, (f"{kind} effects", 0))
+    facts = dict(impacts._facts)
+    errors = facts.get("Standard errors") or facts.get("Intervals", "")
+    footer = {
+        "Response": impacts._inputs.response,
+        _CODING: _coding(impacts._inputs),
+        "Model": facts.get("Model", "").replace(",", "").removesuffix(" link"),
+        "Observations": format_number(len(impacts._inputs.y)),
     }
+    prefix = "Warning: "
+    return _ModelColumn(
+        f"{impacts.summary()._title}; standard errors: {errors}",
+        pd.concat(frames),
+        places,
+        footer,
+        warnings=[note.removeprefix(prefix) for note in impacts._notes if note.startswith(prefix)],
+        remarks=[note for note in impacts._notes if not note.startswith(prefix)],
+        bayesian="posterior" in errors,
+    )
 
 
-def _footer(described: list[dict[str, str]]) -> tuple[Row, ...]:
-    rows = [(label, *(each[label] for each in described)) for label in described[0]]
+def _statsmodels_column(fit: StatsmodelsFit, samples: list[Inputs], digits: int) -> _ModelColumn:
+    estimates = fit.tidy(samples)
+    footer = {
+        "Response": fit.response,
+        "Model": fit.link,
+        "Standard errors": str(getattr(fit.results, "cov_type", "")),
+        **_measures(len(fit.y), fit.statistics(), fit.converged, digits),
+    }
+    title = f"Non-spatial {fit.link} from statsmodels"
+    return _ModelColumn(title, estimates, dict.fromkeys(estimates.index, ("", 0)), footer)
+
+
+def _coding(inputs: Inputs) -> str:
+    """Say which label of the response is 1, if it has labels. A system names each outcome."""
+    found = [
+        (label.removeprefix(_CODING).removeprefix(", "), text)
+        for label, text in inputs.notes
+        if label.startswith(_CODING)
+    ]
+    return "; ".join(f"{outcome}: {text}" if outcome else text for outcome, text in found)
+
+
+def _measures(
+    nobs: int, statistics: Mapping[str, float], converged: bool, digits: int
+) -> dict[str, str]:
+    shown = {
+        label: format_number(statistics[key], digits)
+        for key, label in _MEASURES.items()
+        if key in statistics
+    }
+    return {"Observations": format_number(nobs), **shown, "Converged": "" if converged else "NO"}
+
+
+def _terms(columns: Mapping[str, _ModelColumn]) -> list[str]:
+    """List every row once: by section, as the sections first appear, and by rank within each."""
+    places = {name: place for column in columns.values() for name, place in column.places.items()}
+    named = [section for section, _ in places.values() if section is not None]
+    effects = [section for section in named if section.endswith(" effects")]
+    sections = [*(section for section in named if section not in effects), None, *effects]
+    return sorted(places, key=lambda name: (sections.index(places[name][0]), places[name][1]))
+
+
+def _cells(
+    estimates: pd.DataFrame, digits: int, levels: Sequence[float], statistic: str
+) -> dict[str, tuple[str, str]]:
+    """Return each row's estimate with its stars, and what goes below it."""
+    cells = {}
+    for term, row in estimates.iterrows():
+        if not row["std_error"]:
+            below = "fixed"
+        elif statistic == "t":
+            below = f"{row['statistic']:.2f}"
+        else:
+            below = format_number(row["std_error"], digits)
+        estimate = format_number(row["estimate"], digits) + stars_for(row["p_value"], levels)
+        cells[str(term)] = estimate, f"({below})"
+    return cells
+
+
+def _footer(columns: Mapping[str, _ModelColumn]) -> tuple[Row, ...]:
+    rows = [
+        (label, *(column.footer.get(label, "") for column in columns.values()))
+        for label in (*_FOOTER, "Converged")
+    ]
     return tuple(row for row in rows if any(row[1:]))
 
 
-def _notes(fits: Mapping[str, Fit], stars: bool) -> list[str]:
-    legend = [f"{label}: {fit._title()}." for label, fit in fits.items()]
-    legend += ["Standard errors in brackets.", *([STAR_LEGEND] if stars else [])]
-    if not all(isinstance(fit, FrequentistFit) for fit in fits.values()):
-        legend.append(
-            "Bayesian fits show the posterior mean and standard deviation"
-            + ("; their p is twice the smaller tail at zero." if stars else ".")
+def _notes(columns: Mapping[str, _ModelColumn], levels: list[float], statistic: str) -> list[str]:
+    notes = [f"{label}: {column.title}." for label, column in columns.items()]
+    notes.append(f"{_STATISTICS[statistic]} in brackets.")
+    if levels:
+        legend = ", ".join(f"{stars_for(0, levels[i:])} p < {x:g}" for i, x in enumerate(levels))
+        notes.append(f"Significance: {legend}.")
+    if any(column.bayesian for column in columns.values()):
+        spread = "standard deviation" if statistic == "std_error" else "the mean over its sd"
+        notes.append(
+            f"Bayesian fits show the posterior mean and {spread}"
+            + ("; their p is twice the smaller tail at zero." if levels else ".")
         )
-    alerts = [f"Warning, {label}: {text}" for label, fit in fits.items() for text in fit._warnings]
-    return legend + alerts
+    notes += dict.fromkeys(remark for column in columns.values() for remark in column.remarks)
+    for label, column in columns.items():
+        notes += [f"Warning, {label}: {text}" for text in column.warnings]
+    return notes

@@ -1,7 +1,7 @@
 """Numbers as a reader wants to see them, and tables of them ready to be laid out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -13,7 +13,6 @@ from spldv_py.arrays import Floats
 from spldv_py.inputs.options import check_count
 
 STAR_LEVELS = (0.001, 0.01, 0.05)
-STAR_LEGEND = "Significance: *** p < 0.001, ** p < 0.01, * p < 0.05."
 
 TIDY_COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 
@@ -55,13 +54,13 @@ def format_p_value(p: float, digits: int = 4) -> str:
     return f"<{least:.{digits}f}" if p < least else f"{p:.{digits}f}"
 
 
-def stars(p: float) -> str:
-    """Mark a p-value as R does.
+def stars(p: float, levels: Sequence[float] = STAR_LEVELS) -> str:
+    """Give a p-value one star for each level that it is under.
 
     >>> stars(0.004)
     '**'
     """
-    return "*" * sum(p < level for level in STAR_LEVELS)
+    return "*" * sum(p < level for level in levels)
 
 
 @dataclass(frozen=True)
