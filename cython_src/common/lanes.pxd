@@ -73,7 +73,7 @@ cdef inline void store(const double* row, double* place) noexcept nogil:
 
 
 cdef inline double lane_total(const double* x) noexcept nogil:
-    """Sum in a fixed order that leaves four independent chains."""
+    """Sum in a fixed order, with four accumulators that the processor can add to at once."""
     cdef double a = 0, b = 0, c = 0, d = 0
     cdef Py_ssize_t i
     for i in range(LANES // 4):

@@ -103,7 +103,7 @@ class Posterior:
         return self.draws.shape[1] == self.schedule.draws
 
 
-class _Chain(NamedTuple):
+class _ChainState(NamedTuple):
     state: Any
     rng: np.random.Generator
 
@@ -111,7 +111,7 @@ class _Chain(NamedTuple):
 class _Round(NamedTuple):
     """Where a round left a chain, and what it drew."""
 
-    chain: _Chain
+    chain: _ChainState
     parameters: Floats
     units: Floats
 
@@ -119,22 +119,22 @@ class _Round(NamedTuple):
 def run_chains(sampler: Sampler, schedule: Schedule, n_jobs: int | None = None) -> Posterior:
     """Run the chains on ``n_jobs`` workers, with a `tick` for each iteration.
 
-    Ctrl-C returns the draws so far. It goes on its way if there are too few to summarise, or if
-    this fit is one job of many, which it must stop.
+    Ctrl-C returns the draws so far. It is raised again if there are too few to summarise, or if
+    this fit is one job of many, so that the whole study stops.
     """
-    record = _Record(schedule, *sampler.widths)
-    chains = [_Chain(None, rng) for rng in _generators(schedule)]
+    store = _DrawStore(schedule, *sampler.widths)
+    chains = [_ChainState(None, rng) for rng in _generators(schedule)]
     try:
         for burn, draws in _rounds(sampler, schedule):
             advance = partial(_advance, sampler, burn, draws, schedule.thin)
             ticks = burn + draws * schedule.thin
             rounds = job_map(advance, chains, n_jobs, prefer="threads", ticks=ticks)
             chains = [done.chain for done in rounds]
-            record.add(rounds)
+            store.add(rounds)
     except KeyboardInterrupt:
-        if record.totals.kept < FEWEST_DRAWS or in_job():
+        if store.moments.kept < FEWEST_DRAWS or in_job():
             raise
-    return record.posterior()
+    return store.posterior()
 
 
 def _generators(schedule: Schedule) -> list[np.random.Generator]:
@@ -155,15 +155,15 @@ def _rounds(sampler: Sampler, schedule: Schedule) -> Iterator[tuple[int, int]]:
         burn, draws = burn - warm, draws - kept
 
 
-def _advance(sampler: Sampler, burn: int, draws: int, thin: int, chain: _Chain) -> _Round:
+def _advance(sampler: Sampler, burn: int, draws: int, thin: int, chain: _ChainState) -> _Round:
     state, rng = copy.deepcopy(chain)
     if state is None:
         state = sampler.start(rng)
     if burn:
         sampler.warm_up(state, rng, burn)
     if draws:
-        return _Round(_Chain(state, rng), *sampler.sample(state, rng, draws, thin))
-    return _Round(_Chain(state, rng), np.empty((0, 0)), np.empty((0, 0)))
+        return _Round(_ChainState(state, rng), *sampler.sample(state, rng, draws, thin))
+    return _Round(_ChainState(state, rng), np.empty((0, 0)), np.empty((0, 0)))
 
 
 def _finite(parameters: Floats) -> Floats:
@@ -175,16 +175,16 @@ def _finite(parameters: Floats) -> Floats:
     return parameters
 
 
-class _Totals(NamedTuple):
-    """The draws per chain so far, and the units' mean and sum of squares about it."""
+class _RunningMoments(NamedTuple):
+    """The draws per chain so far, and the units' mean and sum of squares about it (Chan's update)."""
 
     kept: int
     mean: Floats
     squares: Floats
 
 
-class _Record:
-    """A round counts only once ``totals`` is replaced, so Ctrl-C may come at any point."""
+class _DrawStore:
+    """A round counts only once ``moments`` is replaced, so Ctrl-C may come at any point."""
 
     def __init__(self, schedule: Schedule, parameters: int, units: int) -> None:
         fewest, most = _STORED_UNIT_DRAWS
@@ -195,10 +195,10 @@ class _Record:
         schedule.require_room(parameters, slots * units)
         self.draws = np.empty((schedule.chains, schedule.draws, parameters))
         self.unit_draws = np.empty((schedule.chains, slots, units))
-        self.totals = _Totals(0, np.zeros(units), np.zeros(units))
+        self.moments = _RunningMoments(0, np.zeros(units), np.zeros(units))
 
     def add(self, rounds: list[_Round]) -> None:
-        first, mean, squares = self.totals
+        first, mean, squares = self.moments
         size = len(rounds[0].parameters)
         if size == 0:
             return
@@ -210,10 +210,10 @@ class _Record:
             gap, share = units.mean(axis=0) - mean, size / (before + size)
             mean = mean + share * gap
             squares = squares + size * units.var(axis=0) + before * share * gap**2
-        self.totals = _Totals(first + size, mean, squares)
+        self.moments = _RunningMoments(first + size, mean, squares)
 
     def posterior(self) -> Posterior:
-        count, mean, squares = self.totals
+        count, mean, squares = self.moments
         chains = self.schedule.chains
         stored = np.arange(0, count, self.stride)
         subset = (count * np.arange(chains)[:, None] + stored).ravel()

@@ -66,9 +66,9 @@ def _one_per_unit(inputs: Inputs, values: Floats, period: Hashable) -> tuple[Int
 
 def _colours(values: Floats) -> dict[str, Any]:
     """Show positive values in red and negative ones in blue, darker as they grow."""
-    reach = np.abs(values).max() or 1.0
+    largest = np.abs(values).max() or 1.0
     if values.min() >= 0:
-        return {"cmap": "Reds", "vmin": 0, "vmax": reach}
+        return {"cmap": "Reds", "vmin": 0, "vmax": largest}
     if values.max() <= 0:
-        return {"cmap": "Blues_r", "vmin": -reach, "vmax": 0}
-    return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        return {"cmap": "Blues_r", "vmin": -largest, "vmax": 0}
+    return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}

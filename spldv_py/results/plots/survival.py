@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def survival_table(inputs: Inputs, hazards: LogHazards, by: object, alpha: float) -> pd.DataFrame:
-    """Multiply up the observed, and the fitted, share of the units at risk that do not adopt."""
+    """Return the product-limit survival curves of the observed and of the fitted hazards."""
     assert inputs.panel is not None
     periods, groups = inputs.panel.periods, Groups.of(inputs, by)
     group = 0 if groups.shares is None else groups.shares.tocsc().indices

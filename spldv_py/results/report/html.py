@@ -41,24 +41,24 @@ def _table(table: Table) -> list[str]:
         lines.append(f'<caption style="{style}">{escape(table.caption)}</caption>')
     header = "".join(_cell("th", escape(heading), "right") for heading in table.header)
     lines.append(f'<thead style="{_RULE}"><tr>{header}</tr></thead>')
-    body = [max(map(_tail, column)) for column in zip(*table.rows, strict=True)]
+    body = [max(map(_decimal_width, column)) for column in zip(*table.rows, strict=True)]
     for rows in filter(None, (table.rows, table.footer)):
-        tails = body if rows is table.rows else [0] * len(table.header)
+        widths = body if rows is table.rows else [0] * len(table.header)
         lines.append(f'<tbody style="{_RULE}border-bottom:1px solid #888">')
-        lines += [*(_row(row, tails) for row in rows), "</tbody>"]
+        lines += [*(_row(row, widths) for row in rows), "</tbody>"]
     return [*lines, "</table>"]
 
 
-def _row(row: Row, tails: Sequence[float]) -> str:
+def _row(row: Row, widths: Sequence[float]) -> str:
     numbers = "".join(
-        # Room for the digits that a number lacks keeps the decimal points in line.
-        _cell("td", escape(cell), "right", max(tail - _tail(cell), 0) if _tail(cell) else 0)
-        for cell, tail in zip(row[1:], tails[1:], strict=True)
+        # Padding for the digits that a number lacks keeps the decimal points in line.
+        _cell("td", escape(cell), "right", max(widest - own, 0) if own else 0)
+        for cell, own, widest in zip(row[1:], map(_decimal_width, row[1:]), widths[1:], strict=True)
     )
     return f"<tr>{_cell('td', escape(row[0]), 'left')}{numbers}</tr>"
 
 
-def _tail(cell: str) -> float:
+def _decimal_width(cell: str) -> float:
     """Measure, in digits, what follows a number's whole part. Other signs are narrower."""
     _, tail = split_at_point(cell) or ("", "")
     return sum(1 if sign.isalnum() else 0.75 for sign in tail)
