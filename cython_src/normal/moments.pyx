@@ -28,7 +28,7 @@ cdef struct Rows:
     const double* index
     double* residual
     double* slope
-    double* bend
+    double* curvature
 
 
 cdef inline void probit_residuals(Rows rows) noexcept nogil:
@@ -43,7 +43,7 @@ cdef inline void probit_residuals(Rows rows) noexcept nogil:
         slope = -hazard * excess
         rows.residual[i] = sign * hazard
         rows.slope[i] = slope
-        rows.bend[i] = -sign * (slope * excess + hazard * (1 + slope))
+        rows.curvature[i] = -sign * (slope * excess + hazard * (1 + slope))
 
 
 cdef inline void logit_residuals(Rows rows) noexcept nogil:
@@ -58,7 +58,7 @@ cdef inline void logit_residuals(Rows rows) noexcept nogil:
         slope = -odds * likelier * likelier
         rows.residual[i] = sign * hazard
         rows.slope[i] = slope
-        rows.bend[i] = sign * slope * (2 * hazard - 1)
+        rows.curvature[i] = sign * slope * (2 * hazard - 1)
 
 
 cdef inline void residuals "spldv_residuals"(void* pointer) noexcept nogil:
@@ -115,7 +115,7 @@ def moments(
             start = block * BLOCK
             rows.logit, rows.size, rows.y = logit, min(<Py_ssize_t> BLOCK, n - start), &y[start]
             rows.index, rows.residual = &out[0, start], &out[1, start]
-            rows.slope, rows.bend = &out[2, start], &out[3, start]
+            rows.slope, rows.curvature = &out[2, start], &out[3, start]
             for i in range(start, start + rows.size):
                 out[0, i] = dot(&X[i, 0], &coef[0], k)
             residuals_on(level, &rows)

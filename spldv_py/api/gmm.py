@@ -129,6 +129,26 @@ def sbinary_gmm(
         - ``"ml"``: the likelihood's inverse information, for the probit only
           (``method="bhhh"`` with ``R`` and ``seed``, or ``"hessian"``).
 
+    Raises
+    ------
+    InputError
+        If the formula, data, weights or an option cannot be used, or instruments are too few.
+    EstimationError
+        If the moments do not determine the parameters.
+
+    See Also
+    --------
+    sbinary_lgmm : The linearised estimator, for weak dependence.
+    sbinary_ris : Maximum likelihood, which is more precise if the errors are normal.
+
+    References
+    ----------
+    Pinkse, J. and Slade, M. E. (1998). Contracting in space: an application of spatial
+    statistics to discrete-choice models. *Journal of Econometrics* 85, 125-154.
+
+    Piras, G. and Sarrias, M. (2023). One or two-step? Evaluating GMM efficiency for spatial
+    binary probit models. *Journal of Choice Modelling* 48, 100432.
+
     Examples
     --------
     >>> import spldv_py as sp

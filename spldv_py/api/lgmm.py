@@ -52,6 +52,23 @@ def sbinary_lgmm(
     LGMMFit
         Its ``vce`` is ``"robust"`` (HC3, as in R) or ``"bootstrap"``.
 
+    Raises
+    ------
+    InputError
+        If the formula, data, weights or an option cannot be used, or instruments are too few.
+    EstimationError
+        If the model without dependence has no finite estimate, or the covariance is singular.
+
+    See Also
+    --------
+    sbinary_gmm : The same moments, without the linearisation.
+
+    References
+    ----------
+    Klier, T. and McMillen, D. P. (2008). Clustering of auto supplier plants in the United States:
+    generalized method of moments spatial logit for large samples. *Journal of Business &
+    Economic Statistics* 26, 460-471.
+
     Examples
     --------
     >>> import spldv_py as sp

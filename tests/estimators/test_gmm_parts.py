@@ -8,7 +8,7 @@ from problems import knn_weights, probit_sample
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.gmm.instruments import build_instruments
-from spldv_py.estimators.gmm.reduced_form import ACCURATE, ReducedForm
+from spldv_py.estimators.gmm.reduced_form import ACCURATE, StandardisedIndex
 from spldv_py.estimators.links import LINKS
 from spldv_py.estimators.plain import fit_plain, lag_correlation
 from spldv_py.spatial.filter import SpatialFilter, solve_once
@@ -46,8 +46,8 @@ def test_a_singular_information_names_the_parameters_involved():
 @pytest.mark.parametrize("pw", [None, 3])
 @pytest.mark.parametrize("seen", [(), (0.1, 0.5), (1e-3, 1e-5, 1e-13), (-0.3, 0.02, 0.003)])
 @pytest.mark.parametrize("lam", [-0.9, 0.0, 1e-7, 0.4, 0.98])
-def test_the_slope_of_the_index_is_accurate_whatever_was_visited_before(lam, seen, pw):
-    form, coef = ReducedForm(SpatialFilter(W), Z, pw), np.array([0.2, 1.0, -0.5])
+def test_the_slope_of_the_index_is_accurate_whatever_was_profile_ated_before(lam, seen, pw):
+    form, coef = StandardisedIndex(SpatialFilter(W), Z, pw), np.array([0.2, 1.0, -0.5])
     for distance in seen:
         form.node(lam - distance)
     expected = jacobian(DenseGMM(Y, Z, W, Z, pw=pw).index, np.append(coef, lam))[:, -1]

@@ -11,9 +11,9 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
-from spldv_py.estimators.gmm.profile import Objective, Point
-from spldv_py.estimators.gmm.reduced_form import ACCURATE, Node, ReducedForm
-from spldv_py.estimators.gmm.search import Ending, Search
+from spldv_py.estimators.gmm.profile import GMMIterate, GMMObjective
+from spldv_py.estimators.gmm.reduced_form import ACCURATE, IndexDesign, StandardisedIndex
+from spldv_py.estimators.gmm.search import ProfileResult, ProfileSearch
 from spldv_py.estimators.links import Link
 from spldv_py.estimators.plain import PlainFit, lag_correlation, weighted_gram
 from spldv_py.runtime.progress import tick
@@ -82,21 +82,23 @@ def estimate_gmm(
 ) -> GMMEstimate:
     """Minimise the objective from ``start``; for two steps, reweight and minimise again."""
     n, k, Q = len(y), instruments.k, instruments.Q
-    form = ReducedForm(spatial, instruments.regressors, settings.pw)
+    form = StandardisedIndex(spatial, instruments.regressors, settings.pw)
 
-    def minimise(step: int, root: Floats, node: Node, coef: Floats) -> Ending:
-        objective = Objective(y, Q, form, settings.link, root / n, settings.analytic)
+    def minimise(step: int, root: Floats, node: IndexDesign, coef: Floats) -> ProfileResult:
+        objective = GMMObjective(y, Q, form, settings.link, root / n, settings.analytic)
         report = partial(_report, observe, step)
-        search = Search(objective, settings.constrained, settings.maxiter, settings.tol, report)
+        search = ProfileSearch(
+            objective, settings.constrained, settings.maxiter, settings.tol, report
+        )
         return search.run(objective.at(node, coef))
 
     root = instruments.R.T if settings.identity_first else np.eye(Q.shape[1])
-    endings = [minimise(1, root, form.node(float(start[-1])), instruments.R[:k, :k] @ start[:-1])]
-    point = endings[0].point
+    results = [minimise(1, root, form.node(float(start[-1])), instruments.R[:k, :k] @ start[:-1])]
+    point = results[0].point
     if settings.two_step:
         root = _inverse_root(_moment_variance(Q, point, settings))
-        endings.append(minimise(2, root, point.node, point.coef))
-        point = endings[1].point
+        results.append(minimise(2, root, point.node, point.coef))
+        point = results[1].point
     moments = point.moments
     lambda_column = (moments.slope * form.index_slope(point.node, point.coef, ACCURATE)) @ Q
     return GMMEstimate(
@@ -107,18 +109,18 @@ def estimate_gmm(
         D=np.column_stack([moments.jacobian, lambda_column]) / n,
         S=_moment_variance(Q, point, settings),
         root=root,
-        converged=all(ending.converged for ending in endings),
-        iterations=sum(ending.iterations for ending in endings),
-        message=next((ending for ending in endings if not ending.converged), endings[-1]).message,
+        converged=all(result.converged for result in results),
+        iterations=sum(result.iterations for result in results),
+        message=next((result for result in results if not result.converged), results[-1]).message,
     )
 
 
-def _report(observe: Observer | None, step: int, iteration: int, point: Point) -> None:
+def _report(observe: Observer | None, step: int, iteration: int, point: GMMIterate) -> None:
     if observe is not None:
         observe(step, iteration, point.lam, point.value)
 
 
-def _moment_variance(Q: Floats, point: Point, settings: GMMSettings) -> Floats:
+def _moment_variance(Q: Floats, point: GMMIterate, settings: GMMSettings) -> Floats:
     moments = point.moments
     weights = moments.residual**2 if settings.iid else settings.link.information(moments.a)
     return weighted_gram(Q, weights) / len(Q)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.estimators.gmm.reduced_form import Node, ReducedForm
+from spldv_py.estimators.gmm.reduced_form import IndexDesign, StandardisedIndex
 from spldv_py.estimators.links import Link
 from spldv_py.estimators.plain import Moments, moments_at, weighted_gram
 from spldv_py.runtime.progress import tick
@@ -22,12 +22,12 @@ _DIFFERENCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class GMMIterate:
     """The objective J = r′r at one value of the parameters."""
 
     lam: float
     coef: Floats
-    node: Node
+    node: IndexDesign
     moments: Moments
     r: Floats
 
@@ -37,42 +37,42 @@ class Point:
         return float(self.r @ self.r)
 
 
-class Tangent(NamedTuple):
+class ProfileSlope(NamedTuple):
     """How the best coefficients, and half the objective at them, change with λ."""
 
     coef: Floats
     gradient: float
     curvature: float  # by Gauss-Newton
-    speed: float  # the size of a unit step in λ
+    index_rate: float  # how far the index moves, in Euclidean norm, for a unit step in λ
 
 
 @dataclass(frozen=True, eq=False)
-class Objective:
+class GMMObjective:
     """J = g′Ψg for g = Q′v/n, as the sum of squares of r = root·Q′v."""
 
     y: Floats
     Q: Floats
-    form: ReducedForm
+    form: StandardisedIndex
     link: Link
     root: Floats
     analytic: bool = True
 
-    def at(self, node: Node, coef: Floats, step: float = 0.0) -> Point:
+    def at(self, node: IndexDesign, coef: Floats, step: float = 0.0) -> GMMIterate:
         """Evaluate the objective at a node, or a very short step in λ from it."""
         X = self.form.along_tangent(node, step) if step else node.X
         moments = moments_at(self.y, X, coef, self.Q, self.link)
-        return Point(node.lam + step, coef, node, moments, self.root @ moments.sums)
+        return GMMIterate(node.lam + step, coef, node, moments, self.root @ moments.sums)
 
-    def profiled(self, point: Point, tol: float) -> Point | None:
+    def profiled(self, point: GMMIterate, tol: float) -> GMMIterate | None:
         """Minimise over the coefficients; ``None`` if they have no finite minimum from here."""
         for _ in range(_MOST_STEPS):
             step = self._coefficient_step(point)
             if step is None:
                 return None
             size = float(np.linalg.norm(point.node.X @ step))
-            if (better := self._descend(point, step, size)) is None:
+            if (better := self._line_search(point, step, size)) is None:
                 return None
-            # Newton's method squares the error, but a lopsided weighting magnifies what is left.
+            # Newton's method squares the error, but an ill-scaled weighting magnifies the rest.
             if size < tol or (
                 size**2 < tol and abs(better.value - point.value) < tol * point.value
             ):
@@ -81,26 +81,26 @@ class Objective:
             tick(0)
         return None
 
-    def tangent(self, point: Point, error: float) -> Tangent:
+    def tangent(self, point: GMMIterate, error: float) -> ProfileSlope:
         """Differentiate the profile, with at most about this error in the slope of σ."""
         index_slope = self.form.index_slope(point.node, point.coef, error)
         column = self.root @ self._lambda_column(point, index_slope)
         basis, to_coef = _decompose(self._jacobian(point))
         along = column @ basis
         rest, coef = column - basis @ along, -to_coef @ along
-        speed = float(np.linalg.norm(index_slope + point.node.X @ coef))
-        return Tangent(coef, float(rest @ point.r), float(rest @ rest), speed)
+        index_rate = float(np.linalg.norm(index_slope + point.node.X @ coef))
+        return ProfileSlope(coef, float(rest @ point.r), float(rest @ rest), index_rate)
 
-    def whole_jacobian(self, point: Point, error: float) -> Floats:
+    def whole_jacobian(self, point: GMMIterate, error: float) -> Floats:
         """Return the derivative of r in the coefficients and λ."""
         index_slope = self.form.index_slope(point.node, point.coef, error)
         column = self.root @ self._lambda_column(point, index_slope)
         return np.column_stack([self._jacobian(point), column])
 
-    def _descend(self, point: Point, step: Floats, size: float) -> Point | None:
-        # Far steps land where the link is flat, and the way back from there is slow.
-        reach = np.sqrt(len(self.y)) + np.linalg.norm(point.moments.a)
-        share = min(1.0, reach / size)
+    def _line_search(self, point: GMMIterate, step: Floats, size: float) -> GMMIterate | None:
+        # Cap the step: a long one lands in the link's flat tails, where Newton's method is slow.
+        longest = np.sqrt(len(self.y)) + np.linalg.norm(point.moments.a)
+        share = min(1.0, longest / size)
         for _ in range(_HALVINGS):
             trial = self.at(point.node, point.coef + share * step)
             if trial.value <= point.value or size < NEGLIGIBLE:
@@ -108,7 +108,7 @@ class Objective:
             share /= 2
         return None
 
-    def _coefficient_step(self, point: Point) -> Floats | None:
+    def _coefficient_step(self, point: GMMIterate) -> Floats | None:
         """Take Gauss-Newton's step from afar; nearby Newton's, which is faster there."""
         jacobian = self._jacobian(point)
         if not np.isfinite(jacobian).all() or not np.isfinite(point.value):
@@ -120,13 +120,13 @@ class Objective:
         step = -to_coef @ gradient
         if np.linalg.norm(point.node.X @ step) > 0.3 * np.sqrt(len(self.y)):
             return step
-        # Use the residuals that the step will leave: under a lopsided weighting, the part that it
-        # removes would swamp the curvature.
+        # Use the residuals that the step will leave: under an ill-scaled weighting, the part that
+        # it removes would swamp the curvature.
         weights = point.moments.bend * (self.Q @ ((point.r - basis @ gradient) @ self.root))
         values, vectors = np.linalg.eigh(to_coef.T @ weighted_gram(point.node.X, weights) @ to_coef)
         return -to_coef @ vectors @ (gradient @ vectors / np.maximum(abs(1 + values), 1e-3))
 
-    def _jacobian(self, point: Point) -> Floats:
+    def _jacobian(self, point: GMMIterate) -> Floats:
         if self.analytic:
             return self.root @ point.moments.jacobian
         columns = [
@@ -136,7 +136,7 @@ class Objective:
         ]
         return self.root @ np.column_stack(columns) / (2 * _DIFFERENCE)
 
-    def _lambda_column(self, point: Point, index_slope: Floats) -> Floats:
+    def _lambda_column(self, point: GMMIterate, index_slope: Floats) -> Floats:
         if self.analytic:
             return (point.moments.slope * index_slope) @ self.Q
         step = 5 * _DIFFERENCE * self.form.length(point.node)

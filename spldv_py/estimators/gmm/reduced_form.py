@@ -23,15 +23,15 @@ ROUGH, ACCURATE = 0.3, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
-    """What one factorisation gives."""
+class IndexDesign:
+    """The design matrix of the index at one node λ, and its slope were σ constant."""
 
     lam: float
     X: Floats  # (n, k) BZ/σ
-    spread: Floats  # (n, k) (dB/dλ)Z/σ
+    X_slope: Floats  # (n, k) (dB/dλ)Z/σ
 
 
-class ReducedForm:
+class StandardisedIndex:
     """BZ/σ and its slope in λ. With ``pw``, B is its power series. No factor is kept."""
 
     def __init__(self, spatial: SpatialFilter, Z: Floats, pw: int | None = None) -> None:
@@ -48,26 +48,26 @@ class ReducedForm:
         """Return B."""
         return self.spatial.at(lam) if self.pw is None else self.spatial.series(lam, self.pw)
 
-    def node(self, lam: float) -> Node:
+    def node(self, lam: float) -> IndexDesign:
         """Factorise at λ."""
         if lam == 0:
-            return Node(0.0, self.Z, self.spatial.W @ self.Z)
+            return IndexDesign(0.0, self.Z, self.spatial.W @ self.Z)
         B = self.multiplier(lam)
         mean = B.times(self.Z)
-        spread = B.times(self.spatial.W @ mean) if self.pw is None else B.slope_times(self.Z)
+        X_slope = B.times(self.spatial.W @ mean) if self.pw is None else B.slope_times(self.Z)
         scale = np.exp(-self._record(B))[:, None]
-        return Node(lam, np.ascontiguousarray(mean * scale), spread * scale)
+        return IndexDesign(lam, np.ascontiguousarray(mean * scale), X_slope * scale)
 
-    def along_tangent(self, node: Node, step: float) -> Floats:
+    def along_tangent(self, node: IndexDesign, step: float) -> Floats:
         """Return BZ/σ a very short step from a node, with no factorisation."""
-        tangent = node.spread - node.X * self._sigma_slope(node.lam, ACCURATE)[:, None]
+        tangent = node.X_slope - node.X * self._sigma_slope(node.lam, ACCURATE)[:, None]
         return node.X + step * tangent
 
-    def index_slope(self, node: Node, coef: Floats, error: float) -> Floats:
+    def index_slope(self, node: IndexDesign, coef: Floats, error: float) -> Floats:
         """Return ∂a/∂λ, with at most about this relative error in the slope of σ."""
-        return node.spread @ coef - (node.X @ coef) * self._sigma_slope(node.lam, error)
+        return node.X_slope @ coef - (node.X @ coef) * self._sigma_slope(node.lam, error)
 
-    def length(self, node: Node) -> float:
+    def length(self, node: IndexDesign) -> float:
         """Return the change in λ over which σ changes by about its own size."""
         return self._length(self._interpolated(node.lam)[0])
 

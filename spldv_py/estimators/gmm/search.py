@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
-from spldv_py.estimators.gmm.profile import NEGLIGIBLE, Objective, Point, Tangent
+from spldv_py.estimators.gmm.profile import NEGLIGIBLE, GMMIterate, GMMObjective, ProfileSlope
 from spldv_py.estimators.gmm.reduced_form import ACCURATE, ROUGH
 from spldv_py.estimators.plain import fit_plain
 
@@ -31,10 +31,10 @@ _DIVERGED = "the objective keeps falling as the coefficients grow without limit"
 
 
 @dataclass(frozen=True)
-class Ending:
+class ProfileResult:
     """Where a search stopped, and why."""
 
-    point: Point
+    point: GMMIterate
     iterations: int
     message: str
 
@@ -45,26 +45,26 @@ class Ending:
 
 
 @dataclass(frozen=True)
-class Search:
+class ProfileSearch:
     """One minimisation of the objective."""
 
-    objective: Objective
+    objective: GMMObjective
     constrained: bool
     maxiter: int
     tol: float
-    report: Callable[[int, Point], None]
+    report: Callable[[int, GMMIterate], None]
 
-    def run(self, start: Point) -> Ending:
+    def run(self, start: GMMIterate) -> ProfileResult:
         """Find a minimum, an admissible one if the objective has one on the way from ``start``."""
         if self.maxiter == 0:
-            return Ending(start, 0, "maxiter=0 evaluates the model at its starting values")
-        ending = self._by_profile(start)
-        if ending.message == _DIVERGED:
+            return ProfileResult(start, 0, "maxiter=0 evaluates the model at its starting values")
+        result = self._by_profile(start)
+        if result.message == _DIVERGED:
             again = self._by_profile(self._jointly(start))
-            return again if again.converged else ending
-        return ending
+            return again if again.converged else result
+        return result
 
-    def _jointly(self, start: Point) -> Point:
+    def _jointly(self, start: GMMIterate) -> GMMIterate:
         """Move λ and the coefficients together, at the cost of a factorisation for every step.
 
         A badly scaled weighting can leave the coefficients with no finite minimum at the starting
@@ -75,7 +75,7 @@ class Search:
             return start
 
         @lru_cache(maxsize=1)
-        def point(*theta: float) -> Point:
+        def point(*theta: float) -> GMMIterate:
             return objective.at(objective.form.node(float(theta[-1])), np.array(theta[:-1]))
 
         def residuals(theta: Floats) -> Floats:
@@ -92,100 +92,100 @@ class Search:
             )
         return point(*found.x)
 
-    def _by_profile(self, start: Point) -> Ending:
+    def _by_profile(self, start: GMMIterate) -> ProfileResult:
         form = self.objective.form
-        point = self._settled(start) or self._visit(0.0, start.coef)
+        point = self._concentrate(start) or self._profile_at(0.0, start.coef)
         if point is None:
-            return Ending(start, 0, _DIVERGED)
+            return ProfileResult(start, 0, _DIVERGED)
         self.report(0, point)
         has_poles = form.pw is None
         if not self.constrained and not (has_poles and form.spatial.admits(point.lam)):
-            return self._descend(point, _NO_LIMITS, 0)
-        ending = self._within_bounds(point)
-        if ending.message == _AT_LIMIT and not self.constrained:
-            return self._past_bound(ending)
-        return ending
+            return self._newton(point, _NO_LIMITS, 0)
+        result = self._within_bounds(point)
+        if result.message == _AT_LIMIT and not self.constrained:
+            return self._past_bound(result)
+        return result
 
-    def _within_bounds(self, point: Point) -> Ending:
+    def _within_bounds(self, point: GMMIterate) -> ProfileResult:
         """Search the interval that needs no eigenvalue, and widen it only if it binds."""
         spatial, keep = self.objective.form.spatial, 1 - _MARGIN
         low, high = (keep * bound for bound in spatial.safe_bounds)
-        ending = Ending(point, 0, _AT_LIMIT)
+        result = ProfileResult(point, 0, _AT_LIMIT)
         if low < point.lam < high:
-            ending = self._descend(point, (low, high), 0)
-        if ending.message != _AT_LIMIT:
-            return ending
-        if ending.point.lam > 0:
+            result = self._newton(point, (low, high), 0)
+        if result.message != _AT_LIMIT:
+            return result
+        if result.point.lam > 0:
             high = keep * spatial.upper_bound
         else:
             low = keep * spatial.lower_bound
-        return self._descend(ending.point, (low, high), ending.iterations)
+        return self._newton(result.point, (low, high), result.iterations)
 
-    def _past_bound(self, ending: Ending) -> Ending:
-        edge = ending.point
-        across = self._visit(edge.lam * (1 + 2 * _MARGIN), -edge.coef)
+    def _past_bound(self, result: ProfileResult) -> ProfileResult:
+        edge = result.point
+        across = self._profile_at(edge.lam * (1 + 2 * _MARGIN), -edge.coef)
         if across is None or across.value >= edge.value:
-            return ending
-        beyond = self._descend(across, _NO_LIMITS, ending.iterations)
-        return beyond if beyond.converged else ending
+            return result
+        beyond = self._newton(across, _NO_LIMITS, result.iterations)
+        return beyond if beyond.converged else result
 
-    def _descend(self, point: Point, limits: Limits, done: int) -> Ending:
+    def _newton(self, point: GMMIterate, limits: Limits, done: int) -> ProfileResult:
         other, error, failures = None, ROUGH, 0
         radius = 0.5 * max(self.objective.form.unit, abs(point.lam))
         for iteration in range(done, self.maxiter + 1):
             step, tangent = self._newton_step(point, other, error)
-            if error > ACCURATE and self._ending(point, step, tangent, limits, iteration):
+            if error > ACCURATE and self._stopping(point, step, tangent, limits, iteration):
                 error = ACCURATE
                 step, tangent = self._newton_step(point, other, error)
-            if ending := self._ending(point, step, tangent, limits, iteration):
-                return ending
+            if result := self._stopping(point, step, tangent, limits, iteration):
+                return result
             if iteration == self.maxiter:
                 break
-            target = _approach(point.lam, step, radius, limits)
+            target = _trial_lambda(point.lam, step, radius, limits)
             moved = target - point.lam
-            trial = self._visit(target, point.coef + moved * tangent.coef)
-            negligible = abs(moved) * tangent.speed < NEGLIGIBLE
+            trial = self._profile_at(target, point.coef + moved * tangent.coef)
+            negligible = abs(moved) * tangent.index_rate < NEGLIGIBLE
             if trial is not None and (trial.value <= point.value or negligible):
                 point, other, radius = trial, point, max(radius, 2 * abs(moved))
             else:
                 other, radius, error = trial, abs(moved) / 3, ACCURATE
             self.report(iteration + 1, point)
             if (failures := failures + (trial is None)) == _MOST_FAILURES:
-                return Ending(point, iteration + 1, _DIVERGED)
-        return Ending(point, self.maxiter, _EXHAUSTED)
+                return ProfileResult(point, iteration + 1, _DIVERGED)
+        return ProfileResult(point, self.maxiter, _EXHAUSTED)
 
-    def _ending(
-        self, point: Point, step: float, tangent: Tangent, limits: Limits, iteration: int
-    ) -> Ending | None:
-        if abs(step) * tangent.speed < self.tol:
-            return Ending(point, iteration, _CONVERGED)
+    def _stopping(
+        self, point: GMMIterate, step: float, tangent: ProfileSlope, limits: Limits, iteration: int
+    ) -> ProfileResult | None:
+        if abs(step) * tangent.index_rate < self.tol:
+            return ProfileResult(point, iteration, _CONVERGED)
         if (limits[int(step > 0)] - point.lam) * step <= 0:
-            return Ending(point, iteration, _AT_LIMIT)
+            return ProfileResult(point, iteration, _AT_LIMIT)
         if abs(step) < min(_TANGENT_REACH, 10 * self.tol) * self.objective.form.length(point.node):
             last = self.objective.at(point.node, point.coef + step * tangent.coef, step)
-            return Ending(last, iteration, _CONVERGED)
+            return ProfileResult(last, iteration, _CONVERGED)
         return None
 
     def _newton_step(
-        self, point: Point, other: Point | None, error: float
-    ) -> tuple[float, Tangent]:
+        self, point: GMMIterate, other: GMMIterate | None, error: float
+    ) -> tuple[float, ProfileSlope]:
         """Correct Gauss-Newton's curvature by the secant to ``other``, if that point is near."""
         here = self.objective.tangent(point, error)
         curvature = here.curvature
-        if other is not None and 0 < abs(point.lam - other.lam) * here.speed < 5:
+        if other is not None and 0 < abs(point.lam - other.lam) * here.index_rate < 5:
             there = self.objective.tangent(other, math.inf)
             secant = (here.gradient - there.gradient) / (point.lam - other.lam)
             curvature = max(secant + (here.curvature - there.curvature) / 2, 1e-3 * curvature)
         return (-here.gradient / curvature if curvature > 0 else 0.0), here
 
-    def _visit(self, lam: float, coef: Floats) -> Point | None:
+    def _profile_at(self, lam: float, coef: Floats) -> GMMIterate | None:
         try:
             node = self.objective.form.node(lam)
         except EstimationError:
             return None  # I − λW is singular here
-        return self._settled(self.objective.at(node, coef))
+        return self._concentrate(self.objective.at(node, coef))
 
-    def _settled(self, point: Point) -> Point | None:
+    def _concentrate(self, point: GMMIterate) -> GMMIterate | None:
         """Profile from the given coefficients, or else from the plain fit to the same index."""
         objective, tol = self.objective, min(self.tol, NEGLIGIBLE**2)
         if (found := objective.profiled(point, tol)) is not None:
@@ -196,15 +196,15 @@ class Search:
         return objective.profiled(objective.at(point.node, coef), tol)
 
 
-def _approach(lam: float, step: float, radius: float, limits: Limits) -> float:
+def _trial_lambda(lam: float, step: float, radius: float, limits: Limits) -> float:
     """Take Newton's step in the log of the distance to the upper limit.
 
     The profile is much nearer to a parabola on that scale. Either limit is reached in stages.
     """
     limit = limits[int(step > 0)]
-    room, headroom = abs(limit - lam), limits[1] - lam
-    if min(abs(step), radius) > room and room < 10 * _MARGIN * abs(limit):
+    to_limit, to_upper = abs(limit - lam), limits[1] - lam
+    if min(abs(step), radius) > to_limit and to_limit < 10 * _MARGIN * abs(limit):
         return limit
-    if 10 * _MARGIN * limits[1] < headroom < math.inf:
-        step = -headroom * math.expm1(min(-step / headroom, 2))
-    return lam + math.copysign(min(abs(step), radius, 0.8 * room), step)
+    if 10 * _MARGIN * limits[1] < to_upper < math.inf:
+        step = -to_upper * math.expm1(min(-step / to_upper, 2))
+    return lam + math.copysign(min(abs(step), radius, 0.8 * to_limit), step)

@@ -22,7 +22,7 @@ from spldv_py.estimators.gmm.estimate import (
 )
 from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
 from spldv_py.estimators.gmm.linearised import LGMMEstimate, estimate_lgmm
-from spldv_py.estimators.gmm.reduced_form import ReducedForm
+from spldv_py.estimators.gmm.reduced_form import StandardisedIndex
 from spldv_py.estimators.likelihood.latent import LatentModel, draw_outcome
 from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information
 from spldv_py.estimators.links import LINKS, Link
@@ -112,6 +112,16 @@ class GMMFit(FrequentistFit):
             ``"spatial"`` allows for the dependence, and also serves a one-step fit.
         reps, seed : int
             The number of simulated outcomes for ``"spatial"``, and their seed.
+
+        Raises
+        ------
+        InputError
+            If there is no surplus instrument, or ``"robust"`` is asked of a one-step fit.
+
+        References
+        ----------
+        Hansen, L. P. (1982). Large sample properties of generalized method of moments
+        estimators. *Econometrica* 50, 1029-1054.
 
         Examples
         --------
@@ -212,7 +222,7 @@ class GMMFit(FrequentistFit):
     def _moment_variance(self, reps: int, seed: Seed) -> Floats:
         reps = check_count("reps", reps, least=len(self._instruments.names) + 2)
         require_admissible(self, 'vce="spatial"')
-        form = ReducedForm(self._filter, self._inputs.Z, self._settings.pw)
+        form = StandardisedIndex(self._filter, self._inputs.Z, self._settings.pw)
         B = form.multiplier(float(self._estimate[-1]))
         with progress_bar(None, "Spatial covariance", reps, "draw"):
             return simulated_moment_variance(
