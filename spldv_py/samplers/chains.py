@@ -176,7 +176,7 @@ def _finite(parameters: Floats) -> Floats:
 
 
 class _RunningMoments(NamedTuple):
-    """The draws per chain so far, and the units' mean and sum of squares about it (Chan's update)."""
+    """The draws per chain so far, and the units' mean and sum of squares about it."""
 
     kept: int
     mean: Floats

@@ -4,9 +4,8 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
-from formulaic.materializers.types import FactorValues
-from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic import FactorValues
+from formulaic.transforms import TRANSFORMS, ContrastsRegistry
 
 from spldv_py.arrays import Floats
 from spldv_py.inputs.formula.values import numbers
@@ -65,8 +64,8 @@ def coding(levels: list[Hashable], contrasts: Any) -> Columns:
         return Columns(np.eye(len(levels))[:, 1:], [f"[T.{level}]" for level in levels[1:]])
     if isinstance(contrasts, type):
         contrasts = contrasts()
-    if not isinstance(contrasts, Contrasts):
-        contrasts = CustomContrasts(contrasts)
+    if not hasattr(contrasts, "get_coding_matrix"):
+        contrasts = ContrastsRegistry.custom(contrasts)
     table = contrasts.get_coding_matrix(levels, reduced_rank=True)
     pattern = contrasts.get_factor_format(levels, reduced_rank=True)
     return Columns(table.to_numpy(float), [pattern.format(name="", field=x) for x in table.columns])
@@ -74,6 +73,6 @@ def coding(levels: list[Hashable], contrasts: Any) -> Columns:
 
 def base_level(levels: list[Hashable], contrasts: Any) -> int:
     """Return the position of the level that the others are compared with."""
-    if not isinstance(contrasts, TreatmentContrasts):
+    if not isinstance(contrasts, ContrastsRegistry.treatment):
         return 0
     return int(np.argmin(coding(levels, contrasts).values.any(axis=1)))
