@@ -1,19 +1,22 @@
-"""Refuse regressors whose coefficients cannot be estimated, naming the terms at fault."""
+"""Find the parameters that a sample cannot determine, and name the terms or weights at fault."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
 from scipy.optimize import linprog
 from scipy.special import expit
 
-from spldv_py.arrays import Floats, Ints
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 
 # R's rule: a column is redundant if less than this share of its length is its own.
 _OWN_SHARE = 1e-7
+# What rounding can leave of a column that is an exact combination of others.
+_ROUNDING = 1e-13
 _NEWTON_STEPS = 16
+# So many hubs, each with about so many units around it or more, are too few to learn from.
+_HANDFUL, _SPOKES = 4, 10
 
 
 def check_finite(X: Floats, names: Sequence[str], labels: pd.Index) -> None:
@@ -66,48 +69,149 @@ def _check_magnitude(Z: Floats, names: Sequence[str]) -> None:
 
 
 def _dependencies(Z: Floats, names: Sequence[str]) -> list[str]:
+    """Describe each column that the ones before it leave nothing of."""
     R = np.linalg.qr(Z, mode="r")
     R /= np.maximum(np.linalg.norm(R, axis=0), np.finfo(float).tiny)
-    basis, kept, faults = np.zeros((len(R), 0)), [], []
+    # Column j of the orthonormal basis is R @ inverse[:, j]; both stay zero if j is redundant.
+    basis, inverse, faults = np.zeros_like(R), np.zeros_like(R), []
     for j, column in enumerate(R.T):
-        own = column - basis @ (basis.T @ column)
-        own -= basis @ (basis.T @ own)
-        if (length := np.linalg.norm(own)) >= _OWN_SHARE:
-            basis = np.column_stack([basis, own / length])
-            kept.append(j)
+        own = column - basis @ (along := column @ basis)
+        own -= basis @ (own @ basis)
+        length, shares = np.linalg.norm(own), inverse @ along
+        noise = max(length, _ROUNDING / 100) * np.linalg.norm(inverse, axis=1)
+        needed = np.flatnonzero(abs(shares) > np.maximum(noise, 1e-6))
+        # The powers of a variable far from zero keep ever smaller shares: s, then about s², s³...
+        # That is no fault, so long as what is left stands clear of rounding error.
+        least = min(_OWN_SHARE, inverse[needed, needed].max(initial=1) ** -2 / 10)
+        if length >= max(least, _ROUNDING * (1 + abs(shares).sum())):
+            basis[:, j], inverse[:, j], inverse[j, j] = own / length, -shares / length, 1 / length
         elif np.ptp(Z[:, j]) <= _OWN_SHARE * abs(Z[0, j]):
             faults.append(f"{names[j]} is constant")
         else:
-            shares = abs(solve_triangular(basis.T @ R[:, kept], basis.T @ column))
-            others = [names[i] for i, share in zip(kept, shares, strict=True) if share > 1e-6]
-            faults.append(f"{names[j]} is a combination of {listing(others)}")
+            others = listing(names[i] for i in needed.tolist())
+            hint = " (centre a variable before taking high powers)" if least < _ROUNDING else ""
+            faults.append(f"{names[j]} is a combination of {others}{hint}")
     return faults
 
 
-def check_separation(y: Floats, Z: Floats, names: Sequence[str], action: str) -> None:
-    """Raise or warn if some combination of columns never contradicts the outcome."""
-    if (columns := separating_columns(y, Z)) is None:
+def check_dependence(W: Sparse, Z: Floats, name: str, action: str = "raise") -> str | None:
+    """Say so if W and Z leave the spatial parameter ``name`` unidentified, or nearly.
+
+    An exact failure is an error unless ``action`` is "warn". Any other is a warning, whose text
+    is returned for the fit's summary. The test is the same for a spatial lag and a spatial error.
+    """
+    # Either fault puts W close to a matrix of low rank, whose squared entries sum to at most its
+    # rank times its squared norm. That clears most weights in one pass.
+    links = W if W.data.min(initial=0) >= 0 else abs(W)
+    ones, total = np.ones(len(Z)), W.data @ W.data
+    outward, inward = (links @ ones).max(), (ones @ links).max()
+    if total == 0 or total > 4 * max(Z.shape[1], _HANDFUL) * outward * inward:
+        return None
+    # Sums of squares count as information about the parameter in units of W's squared radius.
+    squares, unit = type(W)((W.data**2, W.indices, W.indptr), W.shape), min(outward, inward) ** 2
+    if hubs := _dominant_hubs(squares, min(0.02 * total, 2 * unit)):
+        message = (
+            f"{name} is barely identified: nearly all the weight is on links to or from "
+            f"{'one hub' if hubs == 1 else f'{hubs} hubs'}, so it rests on that few units however "
+            "large the sample is. Do not rely on its estimate or interval. Use weights that also "
+            "link the other units to each other."
+        )
+    else:
+        left, own = _beyond_regressors(W, Z, ones @ squares)
+        if left > min(0.1 * total, Z.shape[1] * unit):
+            return None
+        exact = left < 1e-9 * total and np.ptp(own) < 1e-6 * np.sqrt(unit)
+        message = (
+            f"{name} is {'not' if exact else 'barely'} identified: the regressors absorb "
+            f"{'all' if exact else 'nearly all'} that neighbours have in common, as group dummies "
+            "do when each unit neighbours its whole group, or the intercept when it neighbours "
+            "everyone. Drop those dummies, or use weights in which each unit has its own few "
+            "neighbours."
+        )
+        if exact and action != "warn":
+            raise InputError(message)
+    warn(message, EstimateWarning)
+    return message
+
+
+def _dominant_hubs(squares: Sparse, negligible: float) -> int:
+    """Count the hubs without which a negligible sum is left; 0 if a handful is not enough."""
+    others = np.ones(squares.shape[0])
+    touching = squares @ others + others @ squares
+    if touching.sum() / 2 - _HANDFUL * touching.max() > negligible:
+        return 0
+    for count in range(1, min(_HANDFUL, len(others) // _SPOKES) + 1):
+        others[np.argmax(others * (squares @ others + others @ squares))] = 0
+        if others @ (squares @ others) < negligible:
+            return count
+    return 0
+
+
+def _beyond_regressors(W: Sparse, Z: Floats, column_squares: Floats) -> tuple[float, Floats]:
+    """Regress each column j of W on Z and on unit j's indicator.
+
+    Return the residual sum of squares, and the indicators' coefficients. If the sum is zero, then
+    apart from what Z absorbs, I − λW only rescales each unit. If the coefficients are equal too,
+    it rescales all alike, which no outcome can reveal (Martellosio 2022, *Econometric Theory*).
+    """
+    gram = Z.T @ Z
+    scale = 1 / np.sqrt(gram.diagonal())
+    values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
+    if values[0] > 1e-6:
+        Q = Z @ (scale[:, None] * vectors / np.sqrt(values))
+    else:
+        Q = np.linalg.qr(Z)[0]
+    projected = W.T @ Q
+    cross, free = -np.einsum("ij,ij->i", projected, Q), 1 - np.einsum("ij,ij->i", Q, Q)
+    used = free > 1e-8
+    own = cross[used] / free[used]
+    return float(column_squares.sum() - np.vdot(projected, projected) - own @ cross[used]), own
+
+
+def check_separation(
+    below: Floats | Bools,
+    Z: Floats,
+    names: Sequence[str],
+    action: str | Callable[[], str],
+    above: Bools | None = None,
+) -> None:
+    """Raise or warn if some combination of columns never contradicts the outcome.
+
+    ``below`` and ``above`` mark the rows whose latent value is bounded on that side. A binary
+    outcome is its own ``below``, and needs no ``above``. ``action`` is "warn", "raise", or a
+    function that words the error's remedy.
+    """
+    if (columns := separating_columns(below, Z, above)) is None:
         return
     terms = [names[j] for j in columns if np.ptp(Z[:, j]) > 0] or [names[j] for j in columns]
     subject = terms[0] if len(terms) == 1 else f"a combination of {listing(terms, 10)}"
     found = f"There is separation: {subject} predicts the outcome perfectly, in all rows or some"
     if action == "warn":
         warn(f"{found}, so only the prior keeps the coefficients finite.", EstimateWarning)
-    else:
-        raise InputError(
-            f"{found}, so the estimate would be infinite. Remove the term, merge rare levels, or "
-            "use sbinary_bayes, whose prior keeps it finite."
+        return
+    if callable(action):
+        remedy = action()
+    elif above is None or not (above & (below == 1)).any():
+        remedy = (
+            "Remove the term, merge rare levels, or use sbinary_bayes, whose prior keeps it finite."
         )
+    else:
+        remedy = "Remove the term, or merge rare levels."
+    raise InputError(f"{found}, so the estimate would be infinite. {remedy}")
 
 
-def separating_columns(y: Floats, Z: Floats) -> Ints | None:
-    """Return the columns of a direction d with (2y - 1) Z d >= 0, or None if there is none."""
+def separating_columns(below: Floats | Bools, Z: Floats, above: Bools | None = None) -> Ints | None:
+    """Return the columns of a d with Zd ≥ 0 where ``below`` and Zd ≤ 0 where ``above``, if any."""
+    sides = np.flatnonzero(below == 1), np.flatnonzero(below == 0 if above is None else above)
+    rows, signs = np.concatenate(sides), np.repeat([1.0, -1.0], [len(side) for side in sides])
     # If some of the rows overlap then all do, and a few hundred nearly always show it.
-    some = _both_outcomes(y, 150 + 10 * Z.shape[1])
-    if _overlap(_signed(y[some], Z[some])):
+    each = 150 + 10 * Z.shape[1]
+    spans = (0, len(sides[0])), (len(sides[0]), len(rows))
+    some = np.concatenate([np.arange(a, b, max((b - a) // each, 1)) for a, b in spans])
+    if _overlap(signs[some, None] * _standardised(Z[rows[some]])):
         return None
-    signed = _signed(y, Z)
-    if len(some) < len(y) and _overlap(signed):
+    signed = signs[:, None] * _well_conditioned(_standardised(Z[rows]))
+    if _overlap(signed):
         return None
     direction = _sparse_direction(signed, some)
     return (
@@ -115,21 +219,25 @@ def separating_columns(y: Floats, Z: Floats) -> Ints | None:
     )
 
 
-def _both_outcomes(y: Floats, each: int) -> Ints:
-    groups = np.flatnonzero(y == 0), np.flatnonzero(y == 1)
-    return np.concatenate([rows[:: max(len(rows) // each, 1)] for rows in groups])
-
-
-def _signed(y: Floats, Z: Floats) -> Floats:
-    """Return (2y - 1) Z on a common scale, centred if it has a constant column."""
+def _standardised(Z: Floats) -> Floats:
+    """Return Z on a common scale, centred if it has a constant column."""
     columns = np.array(Z.T, order="C")
     constant = columns.min(axis=1) == columns.max(axis=1)
     if columns[constant].any():
         # The median keeps a dummy's zeros, so that it can separate without the intercept.
-        middle = np.sort(columns[~constant, :: max(len(y) // 200, 1)], axis=1)
+        middle = np.sort(columns[~constant, :: max(len(Z) // 200, 1)], axis=1)
         columns[~constant] -= middle[:, [middle.shape[1] // 2]]
-    size = np.sqrt(np.einsum("ij,ij->i", columns, columns) / len(y))
-    return (columns * (2 * y - 1) / np.where(size > 0, size, 1)[:, None]).T
+    size = np.sqrt(np.einsum("ij,ij->i", columns, columns) / len(Z))
+    return (columns / np.where(size > 0, size, 1)[:, None]).T
+
+
+def _well_conditioned(Z: Floats) -> Floats:
+    """Replace each column that nearly repeats earlier ones by its own part, at the same scale."""
+    if np.linalg.eigvalsh(Z.T @ Z)[0] > 1e-6 * len(Z) or len(Z) < Z.shape[1]:
+        return Z
+    Q, R = np.linalg.qr(Z / np.sqrt(len(Z)))
+    own = abs(R.diagonal())
+    return np.where((own > _ROUNDING) & (own < 0.01), Q * np.sqrt(len(Z)), Z)
 
 
 def _overlap(signed: Floats) -> bool:
