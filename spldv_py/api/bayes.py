@@ -18,7 +18,7 @@ from spldv_py.inputs.options import (
     check_spatial_parameter,
     checked_keywords,
 )
-from spldv_py.inputs.panel.unit_means import with_unit_means
+from spldv_py.inputs.panel.terms import with_unit_means
 from spldv_py.inputs.prepare import prepare
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayes_probit import BayesProbitFit

@@ -9,7 +9,6 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.estimators.gmm.estimate import MAXITER, GMMSettings, default_start, estimate_gmm
 from spldv_py.estimators.gmm.instruments import build_instruments
-from spldv_py.estimators.links import LINKS
 from spldv_py.estimators.plain import fit_plain
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import (
@@ -21,6 +20,7 @@ from spldv_py.inputs.options import (
     checked_keywords,
 )
 from spldv_py.inputs.prepare import prepare
+from spldv_py.model.links import LINKS
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.gmm import GMMFit, parameter_names
 from spldv_py.runtime.threads import computing

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 from spldv_py.estimators.gmm.instruments import build_instruments
 from spldv_py.estimators.gmm.linearised import estimate_lgmm
-from spldv_py.estimators.links import LINKS
 from spldv_py.estimators.plain import fit_plain
 from spldv_py.inputs.options import check_choice, check_count, checked_keywords
 from spldv_py.inputs.prepare import prepare
+from spldv_py.model.links import LINKS
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.gmm import LGMMFit, parameter_names
 from spldv_py.runtime.threads import computing

@@ -12,7 +12,7 @@ from spldv_py.api.sampling import check_effects, check_schedule, sample
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import System
 from spldv_py.inputs.options import check_flag, checked_keywords
-from spldv_py.inputs.panel.unit_means import with_unit_means
+from spldv_py.inputs.panel.terms import with_unit_means
 from spldv_py.inputs.prepare import prepare_system
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.system import SystemFit

@@ -7,7 +7,7 @@ import numpy as np
 
 from spldv_py._kernels import moments as kernel
 from spldv_py.arrays import Floats, Sparse
-from spldv_py.estimators.links import LOGIT, PROBIT, Link
+from spldv_py.model.links import LOGIT, PROBIT, Link
 
 
 class Moments(NamedTuple):

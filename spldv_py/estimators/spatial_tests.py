@@ -10,7 +10,7 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError
-from spldv_py.estimators.links import PROBIT
+from spldv_py.model.links import PROBIT
 
 
 class Dependence(NamedTuple):

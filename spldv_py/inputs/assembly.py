@@ -1,7 +1,7 @@
 """From an equation and the rows chosen for it to the bundle of arrays."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,16 @@ import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, listing, warn
-from spldv_py.inputs.bundle import Inputs, Regressors
+from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
 from spldv_py.inputs.identification import check_finite, check_rank, check_separation
-from spldv_py.inputs.layout import Layout, Options, Source
+from spldv_py.inputs.layout import Layout, Options, Source, place
+from spldv_py.inputs.panel.periods import for_periods
+from spldv_py.inputs.panel.terms import Past
+from spldv_py.inputs.responses import check_censoring, outcome_notes, outcome_of
 from spldv_py.inputs.tables import take
+from spldv_py.model.outcomes import BINARY, Censored, Outcome
 
 Note = tuple[str, str]
 
@@ -31,6 +35,56 @@ class Origin:
     reserved: Collection[str] = ()
     intercept: bool = True  # False if the model has a baseline of its own
     adoption: Any = None  # the rules of a risk set
+    further: tuple["FurtherWeights", ...] = ()
+    effects: str | None = None
+    dynamic: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class FurtherWeights:
+    """``listw2``, which has no label, or one of ``other_lags``: weights with their own order."""
+
+    label: str | None
+    source: Source
+    layout: Layout
+    positions: Ints  # for each unit of ``listw``, its position in these weights
+
+    @classmethod
+    def match(
+        cls, label: str | None, listw: Any, origin: Origin, data: pd.DataFrame, option: str = ""
+    ) -> "FurtherWeights":
+        """Match the rows to these weights by the rule that matched them to ``listw``."""
+        first, placed = origin.layout, origin.layout.unit >= 0
+        try:
+            source = origin.options.read(listw)
+            layout = place(data, source, origin.options, origin.keep)
+            by_position = layout.how.startswith("by position") and first.how.startswith("by id")
+            if by_position and not np.array_equal(layout.unit, first.unit):
+                raise InputError(
+                    "these weights have no ids, and could follow the data's order or that of "
+                    "listw, which differ. Give them ids."
+                )
+        except InputError as error:
+            option = option or ("listw2" if label is None else f"other_lags[{label!r}]")
+            raise InputError(f"In {option}: {error}") from None
+        positions = np.full(len(first.units), -1)
+        positions[first.unit[placed]] = layout.unit[placed]
+        return cls(label, source, layout, positions)
+
+    def among(self, layout: Layout, rows: Ints) -> Sparse:
+        """Return these weights among rows that ``layout`` places in ``listw``."""
+        weights = self.layout.weights
+        if layout.periods is not None and self.layout.periods is not None:
+            by_period = dict(zip(self.layout.periods, weights, strict=True))
+            source = by_period if isinstance(self.source, dict) else self.source
+            weights = for_periods(source, layout.periods)
+        own = {"unit": self.positions[layout.unit], "units": self.layout.units, "weights": weights}
+        return replace(layout, **own).weights_among(rows)  # type: ignore[arg-type]
+
+    def notes(self) -> list[Note]:
+        """Say how these weights are scaled and how the rows were matched to them."""
+        name = "listw2" if self.label is None else self.label
+        return [(f"{label} ({name})", text) for label, text in self.layout.notes()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +99,29 @@ class Observations:
     lag_weights: Sparse  # (n, N)
     extra: Mapping[str, Floats] = field(default_factory=dict)
     notes: Sequence[Note] = ()
+    past: PastTerms | None = None
+
+
+def observations(origin: Origin, data: pd.DataFrame, y: Floats) -> Observations:
+    """Choose the rows to model in a cross-section or a panel, given y in each of the data's."""
+    layout, wanted = origin.layout, origin.keep
+    past = Past.of(layout, wanted) if origin.dynamic else None
+    if past is not None:
+        wanted = past.previous >= 0
+    rows = layout.sort(origin.options.complete(data, origin.equation.variables, wanted))
+    W = layout.weights_among(rows)
+    found = Observations(rows, y[rows], W, rows, np.arange(len(rows)), W)
+    if past is None:
+        return found
+    outcome, held = outcome_of(origin.equation.response, data, past.rows), y.copy()
+    held[past.rows] = _within_limits(outcome, y[past.rows])
+    extra, terms = past.columns(layout, rows, held, outcome, initial=bool(origin.effects))
+    return replace(found, extra=extra, past=terms)
+
+
+def _within_limits(outcome: Outcome, y: Floats) -> Floats:
+    """Treat a value beyond a limit as censored there."""
+    return outcome.observe(y, np.empty(0)) if isinstance(outcome, Censored) else y
 
 
 def assemble(
@@ -68,8 +145,13 @@ def assemble(
     )
     Z = regressors.stack(X)
     names, renamed = _names(fitted, list(found.extra), origin.reserved)
+    outcome = outcome_of(equation.response, data, found.rows)
+    further = {each.label: each.among(layout, found.rows) for each in origin.further}
+    listw2 = further.pop(None, None)
+    notes = [*layout.notes(), *(note for each in origin.further for note in each.notes())]
+    notes += [*found.notes, *equation.response.notes(), *outcome_notes(outcome, found.y)]
     return Inputs(
-        y=found.y,
+        y=_within_limits(outcome, found.y),
         Z=np.column_stack([Z, *found.extra.values()]) if found.extra else Z,
         W=found.W,
         names=names,
@@ -81,8 +163,13 @@ def assemble(
         data=data,
         panel=layout.panel(found.rows),
         regressors=regressors,
-        notes=(*layout.notes(), *found.notes, *equation.response.notes(), *renamed),
+        notes=(*notes, *renamed),
         origin=origin,
+        outcome=outcome,
+        listw2=listw2,
+        other_lags={str(label): W for label, W in further.items()} or None,
+        effects=origin.effects,
+        past=found.past,
     )
 
 
@@ -123,14 +210,19 @@ def _names(
 
 def check_estimable(inputs: Inputs, separation: str) -> None:
     """Refuse a sample from which the coefficients cannot be learnt."""
-    Z, names = inputs.Z, inputs.names
+    y, Z, names = inputs.y, inputs.Z, inputs.names
+    if isinstance(inputs.outcome, Censored):
+        check_censoring(inputs.outcome, y, inputs.response, inputs.index)
+    if not inputs.seen.all():
+        y, Z = y[inputs.seen], Z[inputs.seen]
     if not inputs.origin.intercept:
         Z, names = np.column_stack([np.ones(len(Z)), Z]), ("the baseline", *names)
-    inputs.origin.equation.response.check_varies(inputs.y)
+    inputs.origin.equation.response.check_varies(y)
     if inputs.origin.adoption and inputs.origin.adoption.copycat:
         _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
     check_rank(Z, names)
-    check_separation(inputs.y, Z, names, separation)
+    if inputs.outcome is BINARY:
+        check_separation(y, Z, names, separation)
 
 
 def _check_copying(lag_adopted: Floats) -> None:

@@ -12,10 +12,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.tables import find_column
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.outcomes import BINARY, Outcome
+from spldv_py.model.parameters import Parameters
+from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
 
 
@@ -32,6 +36,16 @@ class Panel:
     def offsets(self) -> Ints:
         """Period t has the rows ``offsets[t]:offsets[t + 1]``."""
         return np.searchsorted(self.period, np.arange(len(self.periods) + 1))
+
+
+@dataclass(frozen=True)
+class PastTerms:
+    """The columns of Z that ``dynamic=True`` adds: one of each, or one for each later category."""
+
+    previous: tuple[str, ...]
+    lag_previous: tuple[str, ...]
+    initial: tuple[str, ...] = ()
+    discrete: bool = True  # whether `previous` holds dummies, not a value
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +68,11 @@ class Regressors:
     def width(self) -> int:
         """The number of columns of X."""
         return len(self.design.names)
+
+    @property
+    def columns(self) -> int:
+        """The number of columns of Z that follow from the formula."""
+        return self.width + len(self.lagged)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -82,7 +101,7 @@ class Regressors:
 class Inputs:
     """One equation's validated arrays, and the way back to the caller's labels."""
 
-    y: Floats  # (n,) 0 or 1; NaN only in new data
+    y: Floats  # (n,) 0 or 1, a category's number, or a value; NaN where it was not seen
     Z: Floats  # (n, k), C-contiguous
     W: Sparse  # (n, n), sorted indices, no stored zeros; block diagonal in a panel
     names: tuple[str, ...]
@@ -96,6 +115,24 @@ class Inputs:
     regressors: Regressors
     notes: tuple[tuple[str, str], ...]  # (label, text), for the summary
     origin: Any = None  # what `prepare_new` needs to treat new data in the same way
+    outcome: Outcome = BINARY
+    listw2: Sparse | None = None  # the error's own weights, laid out like W
+    other_lags: Mapping[str, Sparse] | None = None
+    effects: str | None = None  # "random" or "correlated"
+    past: PastTerms | None = None
+
+    @property
+    def seen(self) -> Bools:
+        """The rows whose outcome is known."""
+        return ~np.isnan(self.y)
+
+    def dependence(self, kind: str, spatial: SpatialFilter | None = None) -> Dependence:
+        """Return the spatial terms of this kind of model; ``spatial`` is a filter on W to reuse."""
+        return Dependence.of(kind, spatial or SpatialFilter(self.W), self.listw2, self.other_lags)
+
+    def parameters(self, dependence: Dependence) -> Parameters:
+        """Lay out the parameters of the model with these spatial terms."""
+        return Parameters(self.names, dependence.names, self.outcome.names, bool(self.effects))
 
     @cached_property
     def index(self) -> pd.Index:
@@ -124,13 +161,15 @@ class Inputs:
         return pd.DataFrame(values, index=index, columns=None if labels is None else list(labels))
 
     def with_columns(self, names: Sequence[str], values: Floats) -> Self:
-        """Return these inputs with more regressors at the end of Z."""
+        """Return these inputs with more regressors, right after the formula's."""
         if taken := [name for name in names if name in self.names]:
             raise InputError(
                 f"The model adds a regressor called {listing(taken)}, and the formula already has "
                 "one. Rename that column of the data."
             )
-        return replace(self, Z=np.column_stack([self.Z, values]), names=(*self.names, *names))
+        at = self.regressors.columns
+        Z = np.column_stack([self.Z[:, :at], values, self.Z[:, at:]])
+        return replace(self, Z=Z, names=(*self.names[:at], *names, *self.names[at:]))
 
     def column(self, name: Hashable) -> np.ndarray:
         """Return a column, or a level of the index, of the caller's data in computing order."""

@@ -1,28 +1,47 @@
 """Formula, data and weights to `Inputs`, for a cross-section or a pooled panel."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Bools, Ints, Sparse
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.assembly import (
+    FurtherWeights,
     Note,
-    Observations,
     Origin,
     assemble,
     check_estimable,
     dropped_notes,
     island_notes,
+    observations,
 )
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.formula.equation import Equation, bind
+from spldv_py.inputs.formula.equation import Equation, Response, bind
+from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.scope import caller_variables
 from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.layout import Layout, Options, place
-from spldv_py.inputs.tables import as_frame, select, take
+from spldv_py.inputs.options import check_flag
+from spldv_py.inputs.panel.terms import Past, check_effects, consecutive_periods, with_unit_means
+from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, select, take
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a model asks of the inputs, beyond one binary response on one matrix."""
+
+    reserved: Collection[str]
+    separation: str
+    latent: bool = False
+    response: Callable[[str, Expression], Response] | None = None
+    further: Mapping[str | None, Any] | None = None
+    effects: object = None
+    dynamic: bool = False
+    columns: Sequence[str] = ()
 
 
 def prepare(
@@ -38,10 +57,19 @@ def prepare(
     na_action: str = "raise",
     reserved: Collection[str] = ("lambda", "rho"),
     separation: str = "raise",
+    **asked: Any,
 ) -> Inputs:
-    """Check and align one equation. ``reserved`` holds the names of the model's own parameters."""
-    options = Options(unit, time, align, style, na_action)
-    return _prepare([formula], data, listw, options, subset, reserved, separation)[0]
+    """Check and align one equation. ``reserved`` holds the names of the model's own parameters.
+
+    A model may also ask for ``latent=True`` (it can take ``na_action="latent"``), a ``response``
+    class, ``further`` weights by label (None for ``listw2``), ``effects``, ``dynamic``, and more
+    ``columns`` that must be complete.
+    """
+    options, request = (
+        Options(unit, time, align, style, na_action),
+        Request(reserved, separation, **asked),
+    )
+    return _prepare([formula], data, listw, options, subset, request)[0]
 
 
 def prepare_system(
@@ -66,14 +94,19 @@ def prepare_system(
             "outcome use sbinary_bayes."
         )
     options = Options(unit, time, align, style, na_action)
-    system = _prepare(formulas, data, listw, options, subset, reserved, separation)
+    system = _prepare(formulas, data, listw, options, subset, Request(reserved, separation))
     return system, align_pair_weights(system, {} if pair_weights is None else pair_weights)
 
 
 def bind_all(
-    formulas: Sequence[str], data: Any, options: Options, subset: Any
+    formulas: Sequence[str], data: Any, options: Options, subset: Any, latent: bool = False
 ) -> tuple[list[Equation], pd.DataFrame, Bools]:
     """Return the equations, the data with the caller's vectors added, and the subset."""
+    if options.na_action == "latent" and not latent:
+        raise InputError(
+            'na_action="latent" is for sbinary_ris, sordered, stobit, sbinary_bayes and '
+            'sbinary_gmm. Use one of those, or na_action="omit" to drop the incomplete rows.'
+        )
     for formula in formulas:
         split(formula)  # arguments in the wrong order show here first
     frame, outside = as_frame(data), caller_variables()
@@ -93,28 +126,68 @@ def _prepare(
     listw: Any,
     options: Options,
     subset: Any,
-    reserved: Collection[str],
-    separation: str,
+    request: Request,
 ) -> tuple[Inputs, ...]:
-    equations, frame, wanted = bind_all(formulas, data, options, subset)
+    equations, frame, wanted = bind_all(formulas, data, options, subset, request.latent)
+    if request.response is not None:
+        own = equations[0].response
+        equations = [replace(equations[0], response=request.response(own.label, own.expression))]
     _check_outcomes(equations)
-    source = options.read(listw)
-    used = [name for equation in equations for name in equation.columns]
-    keep = options.complete(frame, [*options.keys, *used], wanted)
-    layout = place(frame, source, options, keep)
-    rows = layout.sort(keep)
-    W = layout.weights_among(rows)
-    notes = _sample_notes(layout, rows, W, wanted, keep)
+    source, dynamic = options.read(listw), check_flag("dynamic", request.dynamic)
+    keep = options.complete(frame, _needed(equations, options, request), wanted)
+    calendar = consecutive_periods(find_column(frame, options.time), keep) if dynamic else None
+    layout = place(frame, source, options, keep, None, calendar)
+    reserved = list(request.reserved)
     if len(equations) > 1:
-        reserved = [*reserved, *(f"lambda_{equation.response.label}" for equation in equations)]
-    system = []
+        reserved += [f"lambda_{equation.response.label}" for equation in equations]
+    origin = Origin(equations[0], options, source, layout, keep, tuple(reserved), dynamic=dynamic)
+    further = (request.further or {}).items()
+    modelled = Past.of(layout, keep).previous >= 0 if dynamic else keep
+    origin = replace(
+        origin,
+        further=tuple(FurtherWeights.match(*each, origin, frame) for each in further),
+        effects=check_effects(request.effects, layout.unit[modelled], dynamic),
+    )
+    system: list[Inputs] = []
+    notes: list[Note] = []
     for equation in equations:
-        y = equation.response.learn(take(frame, equation.response.expression.columns, rows))
-        found = Observations(rows, y, W, rows, np.arange(len(rows)), W, notes=notes)
-        origin = Origin(equation, options, source, layout, keep, tuple(reserved))
-        system.append(assemble(origin, frame, found))
-        check_estimable(system[-1], separation)
+        origin = replace(origin, equation=equation)
+        found = observations(origin, frame, _outcomes(origin, frame))
+        if not system:
+            # A first period that only supplies lags is not counted as dropped.
+            used = keep & ~modelled
+            used[found.rows] = True
+            notes = _sample_notes(layout, found.rows, found.W, wanted, used)
+        inputs = assemble(origin, frame, replace(found, notes=notes))
+        system.append(with_unit_means(inputs) if origin.effects == "correlated" else inputs)
+        check_estimable(system[-1], request.separation)
     return tuple(system)
+
+
+def _needed(equations: list[Equation], options: Options, request: Request) -> list[Hashable]:
+    """List the columns without which a row has no place. A first period needs no regressors."""
+    if request.dynamic and options.time is None:
+        raise InputError("dynamic=True needs a panel. Give unit= and time=.")
+    needed = [*options.keys, *request.columns]
+    for equation in equations:
+        if options.na_action != "latent":
+            needed += equation.response.expression.columns
+        if not request.dynamic:
+            needed += equation.variables
+    return list(dict.fromkeys(needed))
+
+
+def _outcomes(origin: Origin, data: pd.DataFrame) -> Floats:
+    """Return the response in each of the data's rows, or NaN where it is not kept or not seen."""
+    response, y = origin.equation.response, np.full(len(data), np.nan)
+    known, columns = origin.keep, response.expression.columns
+    if origin.options.na_action == "latent":
+        known = known & ~any_of(missing_in(data, columns), len(data))
+    if not known.any():
+        raise InputError(f"The response {response.label} is missing in every row used.")
+    rows = origin.layout.sort(known)
+    y[rows] = response.learn(take(data, columns, rows))
+    return y
 
 
 def _check_outcomes(equations: list[Equation]) -> None:
@@ -155,24 +228,11 @@ def align_pair_weights(
             f"pair_weights must map (equation, lagged outcome), such as {pairs[1]}, to weights. "
             f"The outcomes are {listing(outcomes)}; its keys are {given}."
         )
-    aligned = {}
+    inputs, aligned = system[0], {}
     for pair, listw in pair_weights.items():
-        try:
-            aligned[pair] = _aligned(system[0], listw)
-        except InputError as error:
-            raise InputError(f"In pair_weights[{pair}]: {error}") from None
+        option = f"pair_weights[{pair}]"
+        own = FurtherWeights.match(None, listw, inputs.origin, inputs.data, option)
+        aligned[pair] = W = own.among(inputs.origin.layout, inputs.rows)
+        isolated = (np.diff(W.indptr) == 0) & (np.diff(inputs.W.indptr) > 0)
+        island_notes(own.layout, inputs.rows, isolated)
     return aligned
-
-
-def _aligned(inputs: Inputs, listw: Any) -> Sparse:
-    origin: Origin = inputs.origin
-    layout = place(inputs.data, origin.options.read(listw), origin.options, origin.keep)
-    by_position = layout.how.startswith("by position") and origin.layout.how.startswith("by id")
-    if by_position and not np.array_equal(layout.unit, origin.layout.unit):
-        raise InputError(
-            "these weights have no ids, and could follow the data's order or that of listw, which "
-            "differ. Give them ids."
-        )
-    W = layout.weights_among(inputs.rows)
-    island_notes(layout, inputs.rows, (np.diff(W.indptr) == 0) & (np.diff(inputs.W.indptr) > 0))
-    return W

@@ -6,6 +6,7 @@ Format 1 had no number. Raise `FORMAT` in any release that changes what a pickle
 """
 
 import sys
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from types import ModuleType
@@ -32,6 +33,7 @@ _MOVED = {
     "estimators.gmm": "estimators.gmm.estimate",
     "estimators.instruments": "estimators.gmm.instruments",
     "estimators.likelihood": "estimators.likelihood.maximise",
+    "estimators.links": "model.links",
     "estimators.simulated": "estimators.likelihood.simulated",
     "inputs.baseline": "inputs.panel.baseline",
     "inputs.exposure": "inputs.panel.exposure",
@@ -87,4 +89,14 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
             f"This fit was pickled in format {written}, and this release of spldv_py reads formats "
             f"up to {FORMAT}. Upgrade spldv_py."
         )
+    if written == 1 and "_filter" in state:
+        _upgrade_single_equation(state)
     return state
+
+
+def _upgrade_single_equation(state: dict[str, Any]) -> None:
+    """Format 1 kept one filter, and knew its parameters' order by convention."""
+    spec = state["_spec"]
+    state["_inputs"] = inputs = replace(state["_inputs"], effects=spec.options.get("effects"))
+    state["_dependence"] = inputs.dependence(spec.kind, state.pop("_filter"))
+    state["_parameters"] = inputs.parameters(state["_dependence"])

@@ -8,10 +8,10 @@ import pandas as pd
 
 from spldv_py.errors import InputError
 from spldv_py.estimators.likelihood.latent import draw_outcome
-from spldv_py.estimators.links import LINKS, PROBIT
 from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
 from spldv_py.inputs.weights.matching import match_rows
 from spldv_py.inputs.weights.scaling import weights_matrix
+from spldv_py.model.links import LINKS, PROBIT
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
     Sample,

@@ -9,8 +9,8 @@ from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.gmm.instruments import build_instruments
 from spldv_py.estimators.gmm.reduced_form import ACCURATE, StandardisedIndex
-from spldv_py.estimators.links import LINKS
 from spldv_py.estimators.plain import fit_plain, lag_correlation
+from spldv_py.model.links import LINKS
 from spldv_py.spatial.filter import SpatialFilter, solve_once
 
 W = knn_weights(80)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from oracles.dense_gmm import DISTRIBUTIONS, jacobian, residual
 
 from spldv_py._kernels.moments import moments
-from spldv_py.estimators.links import LINKS
+from spldv_py.model.links import LINKS
 
 links = pytest.mark.parametrize("link", ["probit", "logit"])
 

@@ -14,8 +14,8 @@ from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
 from spldv_py.estimators.gmm.profile import GMMIterate, GMMObjective
 from spldv_py.estimators.gmm.reduced_form import ACCURATE, IndexDesign, StandardisedIndex
 from spldv_py.estimators.gmm.search import ProfileResult, ProfileSearch
-from spldv_py.estimators.links import Link
 from spldv_py.estimators.plain import PlainFit, lag_correlation, weighted_gram
+from spldv_py.model.links import Link
 from spldv_py.runtime.progress import tick
 from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.filter import SpatialFilter

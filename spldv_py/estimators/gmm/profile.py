@@ -7,8 +7,8 @@ import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.estimators.gmm.reduced_form import IndexDesign, StandardisedIndex
-from spldv_py.estimators.links import Link
 from spldv_py.estimators.plain import Moments, moments_at, weighted_gram
+from spldv_py.model.links import Link
 from spldv_py.runtime.progress import tick
 
 # A step is measured by the Euclidean norm of the change that it makes to the index. That exceeds

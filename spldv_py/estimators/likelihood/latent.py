@@ -7,7 +7,7 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.estimators.likelihood.ep import BoundedGaussian, outcome_bounds
-from spldv_py.estimators.links import Link
+from spldv_py.model.links import Link
 from spldv_py.spatial.filter import SpatialFilter, solve_once
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.estimators.likelihood.latent import draw_outcome
-from spldv_py.estimators.links import PROBIT
 from spldv_py.inputs.assembly import assemble
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import block_diagonal
 from spldv_py.inputs.panel.history import BEFORE, trace
 from spldv_py.inputs.panel.risk_set import RiskSet, dates_before
 from spldv_py.inputs.weights.scaling import row_standardise, submatrix
+from spldv_py.model.links import PROBIT
 from spldv_py.spatial.filter import SpatialFilter
 
 # A unit without regressors in some period sits that period out. If many did after their

@@ -7,10 +7,10 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimationError
-from spldv_py.estimators.links import Link
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.panel.unit_means import unit_means
+from spldv_py.inputs.panel.terms import unit_means
 from spldv_py.inputs.weights.ids import locate
+from spldv_py.model.links import Link
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.multiplier import Multiplier

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Bools, Floats
-from spldv_py.estimators.links import PROBIT
+from spldv_py.model.links import PROBIT
 from spldv_py.postestimation.changes import Change, Shift, only_at
 from spldv_py.postestimation.options import Groups
 from spldv_py.postestimation.single.impacts import power_diagonals, with_indirect

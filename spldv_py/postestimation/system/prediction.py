@@ -14,7 +14,7 @@ import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.estimators.likelihood.ep import BoundedGaussian, Sites, outcome_bounds, settle
-from spldv_py.estimators.links import PROBIT
+from spldv_py.model.links import PROBIT
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel, evenly
 from spldv_py.runtime.memory import require_memory
 

@@ -207,8 +207,8 @@ class Fit(ABC):
 
     @property
     def nobs(self) -> int:
-        """The number of rows fitted."""
-        return len(self._inputs.y)
+        """The number of rows fitted whose outcome was seen."""
+        return int(np.count_nonzero(~np.isnan(self._inputs.y)))
 
     @property
     def formula(self) -> Any:
@@ -222,7 +222,7 @@ class Fit(ABC):
 
     @property
     def y(self) -> Any:
-        """The response as 0 and 1, in the data's row order."""
+        """The response in the data's row order: 0 and 1, categories counted from 0, or values."""
         return self._inputs.labelled(self._inputs.y, self._inputs.response)
 
     @property

@@ -1,6 +1,7 @@
 """The fit that `sbinary_bayes` returns."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.uncertainty import ParameterDraws
@@ -29,7 +30,10 @@ class BayesProbitFit(SingleEquationFit, BayesianFit):
     ) -> None:
         units = inputs.panel.units if inputs.panel and spec.effects else None
         super().__init__(inputs, spec, names, posterior, priors, units, fixed)
-        self._filter = spatial
+        self._dependence = inputs.dependence(spec.kind, spatial)
+        self._parameters = replace(
+            inputs.parameters(self._dependence), unit_effects=bool(spec.effects)
+        )
 
     def _title(self) -> str:
         model = "spatial-lag" if self._spec.kind == "SAR" else "spatial-error"

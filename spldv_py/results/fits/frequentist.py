@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from spldv_py.inputs.bundle import Inputs
-    from spldv_py.spatial.filter import SpatialFilter
+    from spldv_py.model.dependence import Dependence
+    from spldv_py.model.parameters import Parameters
 
 # An estimate within this share of a bound is as good as on it.
 _EDGE = 0.005
@@ -51,22 +52,22 @@ class Optimisation:
 
 
 class FrequentistFit(SingleEquationFit):
-    """A point estimate whose last parameter is the spatial one, with a choice of covariances."""
+    """A point estimate with a choice of covariances."""
 
     def __init__(
         self,
         inputs: Inputs,
         spec: Specification,
-        names: Sequence[str],
+        parameters: Parameters,
         estimate: Floats,
-        spatial_filter: SpatialFilter,
+        dependence: Dependence,
         opt: Optimisation | None = None,
         free: Bools | None = None,
     ) -> None:
-        super().__init__(inputs, spec, names, estimate)
-        self._filter = spatial_filter
+        super().__init__(inputs, spec, parameters.names, estimate)
+        self._parameters, self._dependence = parameters, dependence
         self._opt = opt
-        self._free = np.ones(len(names), bool) if free is None else np.array(free, bool)
+        self._free = np.ones(len(estimate), bool) if free is None else np.array(free, bool)
         self._known_covariances: dict[str, Floats] = {}
         self._check_convergence()
         self._check_spatial_parameter()
@@ -93,18 +94,19 @@ class FrequentistFit(SingleEquationFit):
             )
 
     def _check_spatial_parameter(self) -> None:
-        name, value = self._names[-1], float(self._estimate[-1])
-        if not self._free[-1] or self._filter.admits(value / (1 - _EDGE)):
+        spatial, dependence = self._parameters.spatial, self._dependence
+        values, free = self._estimate[spatial], self._free[spatial]
+        if not free.any() or dependence.admits(np.where(free, values / (1 - _EDGE), values)):
             return
-        low, high = self._filter.bounds
+        shown, region = dependence.describe(values)
         where, consequence = (
             ("at the boundary of", "standard errors and tests are unreliable")
-            if self._filter.admits(value)
+            if dependence.admits(values)
             else ("inadmissible: it lies outside", "it gives no impacts or predictions")
         )
         self._warn(
-            f"{name} = {value:.4f} is {where} its admissible interval ({low:.4g}, {high:.4g}), "
-            f"so {consequence}. {self._boundary_advice()}",
+            f"{shown} is {where} its admissible {region}, so {consequence}. "
+            f"{self._boundary_advice()}",
             EstimateWarning,
         )
 

@@ -25,7 +25,6 @@ from spldv_py.estimators.gmm.linearised import LGMMEstimate, estimate_lgmm
 from spldv_py.estimators.gmm.reduced_form import StandardisedIndex
 from spldv_py.estimators.likelihood.latent import LatentModel, draw_outcome
 from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information
-from spldv_py.estimators.links import LINKS, Link
 from spldv_py.estimators.plain import PlainFit, fit_plain
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import (
@@ -35,6 +34,7 @@ from spldv_py.inputs.options import (
     check_seed,
     checked_keywords,
 )
+from spldv_py.model.links import LINKS, Link
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
 from spldv_py.results.inference.bootstrap import (
@@ -75,8 +75,8 @@ class GMMFit(FrequentistFit):
         gradient = 2 * (estimate.root @ estimate.g) @ estimate.root @ estimate.D
         size = float(np.linalg.norm(gradient @ triangular_inverse(instruments.parameter_map)))
         opt = Optimisation(estimate.converged, estimate.iterations, size, estimate.message)
-        names = parameter_names(inputs)
-        super().__init__(inputs, spec, names, estimate.params, spatial_filter, opt)
+        lag = inputs.dependence("SAR", spatial_filter)
+        super().__init__(inputs, spec, inputs.parameters(lag), estimate.params, lag, opt)
         self._instruments, self._link = instruments, LINKS[spec.link]
         self._gmm, self._settings = estimate, settings
         if estimate.converged:
@@ -275,11 +275,11 @@ class LGMMFit(FrequentistFit):
     ) -> None:
         score = float(np.linalg.norm(plain.residual @ inputs.Z))
         opt = Optimisation(True, plain.iterations, score, f"the plain {spec.link} converged")
-        names = parameter_names(inputs)
-        super().__init__(inputs, spec, names, estimate.params, SpatialFilter(inputs.W), opt)
+        lag = inputs.dependence("SAR")
+        super().__init__(inputs, spec, inputs.parameters(lag), estimate.params, lag, opt)
         self._instruments, self._link = instruments, LINKS[spec.link]
         self._hc3 = estimate.covariance
-        if not self._warnings and self._dependence() > _LARGE:
+        if not self._warnings and self._strength() > _LARGE:
             self._warn(
                 f"lambda = {estimate.params[-1]:.4f} is large. {self._boundary_advice()}",
                 EstimateWarning,
@@ -307,9 +307,9 @@ class LGMMFit(FrequentistFit):
         )
 
     def _notes(self) -> list[str]:
-        return [self._boundary_advice()] if _NOTABLE < self._dependence() <= _LARGE else []
+        return [self._boundary_advice()] if _NOTABLE < self._strength() <= _LARGE else []
 
-    def _dependence(self) -> float:
+    def _strength(self) -> float:
         return abs(float(self._estimate[-1])) / self._filter.safe_bounds[1]
 
     def _replicate(self, rng: np.random.Generator) -> Floats:

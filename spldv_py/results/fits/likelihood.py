@@ -17,9 +17,9 @@ from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.latent import LatentModel, draw_outcome
 from spldv_py.estimators.likelihood.maximise import MAXITER, LikelihoodEstimate, Settings, maximise
-from spldv_py.estimators.links import PROBIT
 from spldv_py.inputs.identification import check_separation
 from spldv_py.inputs.panel.exposure import Exposure, exposure_of
+from spldv_py.model.links import PROBIT
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
 from spldv_py.results.inference.bootstrap import bootstrap_covariance, check_simulated
@@ -59,7 +59,10 @@ class LikelihoodFit(FrequentistFit):
     ) -> None:
         opt = Optimisation(found.converged, found.iterations, found.distance, found.message)
         self._found, self._settings, self._remarks = found, settings, list(remarks)
-        super().__init__(inputs, spec, names, found.theta, spatial, opt, settings.free)
+        dependence = inputs.dependence(spec.kind, spatial)
+        super().__init__(
+            inputs, spec, inputs.parameters(dependence), found.theta, dependence, opt, settings.free
+        )
         self._check_weights()
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
 

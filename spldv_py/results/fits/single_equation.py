@@ -11,9 +11,11 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
-from spldv_py.estimators.links import LINKS
 from spldv_py.inputs.new_data import prepare_new
 from spldv_py.inputs.options import check_choice, check_flag, checked_keywords
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.links import LINKS
+from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.changes import changes
 from spldv_py.postestimation.options import (
     Groups,
@@ -55,13 +57,20 @@ _SPREAD_TOLERANCE = 1e-3
 
 
 class SingleEquationFit(Fit):
-    """A fit of one latent equation, whose parameters begin with δ and then λ or ρ.
+    """A fit of one latent equation.
 
     A Bayesian fit overrides `_parameter_draws`; any other takes a ``vce`` in ``_vcov``.
     """
 
-    _filter: SpatialFilter
+    _parameters: Parameters
+    _dependence: Dependence
     _vcov: Callable[..., Floats]
+
+    @property
+    def _filter(self) -> SpatialFilter:
+        """The filter of a model with one spatial parameter."""
+        assert self._dependence.only is not None
+        return self._dependence.only
 
     def _parameter_draws(self) -> ParameterDraws | None:
         """Return the posterior draws, if the fit has any."""

@@ -15,18 +15,19 @@ from spldv_py.errors import (
     collected_warnings,
 )
 from spldv_py.inputs.options import check_count, check_seed
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.parameters import Parameters
 from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.progress import progress_bar
-from spldv_py.spatial.filter import SpatialFilter
 
 
 class Replicable(Protocol):
     """A frequentist fit that offers ``vce="bootstrap"``."""
 
-    _names: tuple[str, ...]
+    _parameters: Parameters
     _estimate: Floats
     _free: Bools
-    _filter: SpatialFilter
+    _dependence: Dependence
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         """Return every parameter of a refit to simulated outcomes, or raise `SpldvError`."""
@@ -65,16 +66,16 @@ def bootstrap_covariance(
 
 def require_admissible(fit: Replicable, purpose: str) -> None:
     """Refuse to go on from an estimate that defines no model."""
-    if not fit._filter.admits(lam := float(fit._estimate[-1])):
+    if not fit._dependence.admits(values := fit._estimate[fit._parameters.spatial]):
         raise EstimationError(
-            f"{fit._names[-1]} = {lam:.4f} is inadmissible, so it defines no model for "
+            f"{fit._dependence.describe(values)[0]} is inadmissible, so it defines no model for "
             f"{purpose}. Use sbinary_ris, or sbinary_gmm with cons_opt=True."
         )
 
 
 def check_simulated(y: Floats) -> Floats:
-    """Return simulated outcomes, if both values occur."""
-    if y.min() == y.max():
+    """Return simulated outcomes, unless they are all the same."""
+    if np.nanmin(y) == np.nanmax(y):
         raise EstimationError("The simulated outcomes were all the same.")
     return y
 

@@ -1,0 +1,149 @@
+"""The regressors that a panel adds: past outcomes, and the units' average regressors.
+
+Unit effects may follow those averages (Mundlak 1978) and, with past outcomes, the unit's first
+outcome (Wooldridge 2005). The averages then leave out the first period, which only supplies lags
+(Rabe-Hesketh and Skrondal 2013).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Bools, Floats, Ints
+from spldv_py.errors import InputError, collected_warnings
+from spldv_py.inputs.bundle import Inputs, PastTerms
+from spldv_py.inputs.layout import Layout
+from spldv_py.inputs.options import check_choice
+from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
+from spldv_py.model.outcomes import Outcome
+
+_NEGLIGIBLE = 1e-7
+
+
+def check_effects(effects: object, unit: Ints, dynamic: bool = False) -> str | None:
+    """Return None, "random" or "correlated", if rows of these units can support it."""
+    chosen = check_choice("effects", effects, ("auto", None, "random", "correlated"))
+    if chosen is None:
+        return None
+    repeated = np.bincount(unit).max() > 1
+    if chosen == "auto":
+        return "random" if repeated else None
+    if not repeated:
+        besides = " besides its first period, which only supplies lags" if dynamic else ""
+        raise InputError(
+            f"effects={chosen!r} needs units that are observed more than once, and here each has "
+            f"one row{besides}. Give a long panel with unit= and time= and more than one period, "
+            "or use effects=None."
+        )
+    return chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """For each of the data's rows, the same unit's row a period earlier, and its first; or −1."""
+
+    rows: Ints  # those that have a history, in computing order
+    previous: Ints
+    first: Ints
+
+    @classmethod
+    def of(cls, layout: Layout, keep: Bools) -> "Past":
+        """Link each unit's kept rows, and refuse a gap among them."""
+        rows = layout.sort(keep)
+        by_unit = rows[np.argsort(layout.unit[rows], kind="stable")]
+        unit, period = layout.unit[by_unit], layout.period[by_unit]
+        follows = np.append(False, unit[1:] == unit[:-1])
+        if (gaps := np.flatnonzero(follows[1:] & (np.diff(period) > 1))).size:
+            raise InputError(
+                "dynamic=True needs each unit's periods to follow one another, and there is a gap: "
+                f"no outcome for {layout.name_cells(period[gaps] + 1, unit[gaps])}. Fill it in, "
+                "or use subset= to keep one unbroken run of periods for each unit."
+            )
+        previous, first = np.full((2, len(keep)), -1)
+        previous[by_unit[follows]] = by_unit[np.flatnonzero(follows) - 1]
+        first[by_unit] = by_unit[~follows][np.cumsum(~follows) - 1]
+        if not follows.any():
+            raise InputError(
+                "dynamic=True needs more than one period for a unit: the first only supplies the "
+                "lags, so no row is left. Give a longer panel, or leave dynamic out."
+            )
+        return cls(rows, previous, first)
+
+    def columns(
+        self, layout: Layout, rows: Ints, y: Floats, outcome: Outcome, initial: bool
+    ) -> tuple[dict[str, Floats], PastTerms]:
+        """Return the added regressors for ``rows``, given ``y`` in each of the data's rows."""
+        before = self.previous[rows]
+        if outcome.categories is None:
+            suffixes, own = [""], y[:, None]
+        else:
+            suffixes = [f"[T.{name}]" for name in outcome.categories[1:]]
+            dummies = y[:, None] == np.arange(1, len(outcome.categories))
+            own = np.where(np.isnan(y)[:, None], np.nan, dummies)
+        lagged = np.full(own.shape, np.nan)
+        lagged[self.rows] = layout.weights_among(self.rows) @ own[self.rows]
+        if np.isnan(own[before]).any() or np.isnan(lagged[before]).any():
+            unknown = self.rows[np.isnan(y[self.rows])]
+            unknown = unknown[layout.period[unknown] < layout.period[rows].max()]
+            raise InputError(
+                "With dynamic=True each outcome is a regressor a period later, and it is missing "
+                f"for {layout.name_cells(layout.period[unknown], layout.unit[unknown])}. Fill it "
+                "in, or use subset= to keep one unbroken run of known outcomes for each unit."
+            )
+        parts = {"previous": own[before], "lag_previous": lagged[before]}
+        if initial:
+            parts["initial"] = own[self.first[rows]]
+        names = {part: tuple(part + suffix for suffix in suffixes) for part in parts}
+        columns = {
+            name: column
+            for part, values in parts.items()
+            for name, column in zip(names[part], values.T, strict=True)
+        }
+        return columns, PastTerms(*names.values(), discrete=not outcome.has_scale)  # type: ignore[misc]
+
+
+def consecutive_periods(times: pd.Series, keep: Bools) -> tuple[Ints, pd.Index]:
+    """Return each kept row's period, and the periods; refuse a gap, which a lag would bridge."""
+    period = np.full(len(times), -1)
+    period[keep], periods = order_periods(times[keep], timed=True)
+    with collected_warnings() as gaps:
+        warn_of_gaps(times, periods)
+    if gaps:
+        raise InputError(
+            f"{str(gaps[0]).partition('. The periods')[0]}, and dynamic=True does not lag across "
+            "one. Use subset= to keep an unbroken run or, if these periods do follow one another, "
+            "number them 1, 2, 3 and so on."
+        )
+    return period, periods
+
+
+def with_unit_means(inputs: Inputs) -> Inputs:
+    """Add ``mean_x`` for each of the formula's regressors whose unit means say something new.
+
+    That leaves out regressors that never change within a unit, and those whose means are the same
+    for every unit, such as period dummies in a balanced panel.
+    """
+    assert inputs.panel is not None
+    own = inputs.Z[:, : inputs.regressors.columns]
+    means = unit_means(own, inputs.panel.unit)[inputs.panel.unit]
+    kept = _new_columns(inputs.Z, means)
+    return inputs.with_columns([f"mean_{inputs.names[j]}" for j in kept], means[:, kept])
+
+
+def unit_means(Z: Floats, unit: Ints) -> Floats:
+    """Return the (N, k) averages of each unit's rows."""
+    sums = np.column_stack([np.bincount(unit, column) for column in Z.T])
+    return sums / np.bincount(unit)[:, None]
+
+
+def _new_columns(Z: Floats, means: Floats) -> list[int]:
+    """Choose, left to right, the means that Z, a constant and those chosen do not span."""
+    basis, kept = np.linalg.qr(Z)[0], []
+    for j, column in enumerate(means.T):
+        floor = _NEGLIGIBLE * np.linalg.norm(Z[:, j])
+        rest = column - basis @ (basis.T @ column)
+        if min(np.linalg.norm(rest), np.linalg.norm(column - column.mean())) > floor:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            kept.append(j)
+    return kept

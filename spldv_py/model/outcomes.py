@@ -1,0 +1,210 @@
+"""How the response y follows from its latent value y*. A missing y is one that was not seen."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ndtri
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.model.links import PROBIT, Link
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """What the outcomes say of y*/σ. It is linear in w, which holds the cuts, or else 1/σ.
+
+    A row lies between ``lower + lower_slopes @ w`` and ``upper + upper_slopes @ w``, either of
+    which may be infinite. If it is ``exact``, the two are equal.
+    """
+
+    lower: Floats  # (n,)
+    upper: Floats
+    lower_slopes: Floats  # (n, len(w))
+    upper_slopes: Floats
+    exact: Bools
+
+    def at(self, w: Floats) -> tuple[Floats, Floats]:
+        """Return the lower and the upper bounds."""
+        if not len(w):
+            return self.lower, self.upper
+        return self.lower + self.lower_slopes @ w, self.upper + self.upper_slopes @ w
+
+
+class Outcome(ABC):
+    """A kind of response. ``values`` are its own parameters, on the last axis.
+
+    `expected` and `slope` take y*'s mean and deviation, of shape (n,) or (draws, n), and put an
+    axis in front: one entry for each of `categories`, or just one.
+    """
+
+    title: str
+    names: tuple[str, ...] = ()
+    categories: tuple[Hashable, ...] | None = None
+    measures: tuple[str, ...] = ("response",)
+    """What ``on`` may be."""
+    link: Link = PROBIT
+    has_scale = False
+    """Whether its parameter is σ. Otherwise σ is 1."""
+
+    @abstractmethod
+    def bounds(self, y: Floats) -> Bounds:
+        """Return the bounds that these outcomes set."""
+
+    @abstractmethod
+    def observe(self, latent: Floats, values: Floats) -> Floats:
+        """Return the outcomes of these latent values."""
+
+    @abstractmethod
+    def expected(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the probabilities, or the expected value."""
+
+    @abstractmethod
+    def slope(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the derivative of `expected` in the mean."""
+
+    def scale(self, values: Floats) -> Floats:
+        """Return σ, shaped to multiply a deviation."""
+        return values if self.has_scale else np.ones((*values.shape[:-1], 1))
+
+    def interval(self, y: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """Return the bounds on y*/σ at given parameters."""
+        return self.bounds(y).at(1 / values if self.has_scale else values)
+
+    def admits(self, values: Floats) -> bool:
+        """Say whether σ is positive, or the cuts rise from zero."""
+        return bool((np.diff(values, prepend=0) > 0).all())
+
+    def linked(self, link: Link) -> "Outcome":
+        """Return this outcome under another distribution of the error, if it takes one."""
+        return self
+
+
+@dataclass(frozen=True)
+class Binary(Outcome):
+    """y is 1 where y* is positive, and otherwise 0."""
+
+    link: Link = PROBIT
+    title = "probit"
+
+    def bounds(self, y: Floats) -> Bounds:
+        """Return the bounds that these outcomes set."""
+        lower, upper = np.where(y == 1, 0.0, -np.inf), np.where(y == 0, 0.0, np.inf)
+        none = np.empty((len(y), 0))
+        return Bounds(lower, upper, none, none, np.zeros(len(y), bool))
+
+    def observe(self, latent: Floats, values: Floats) -> Floats:
+        """Return the outcomes of these latent values."""
+        return (latent > 0).astype(float)
+
+    def expected(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the probability of a 1."""
+        return self.link.cdf(mean / sd)[None]
+
+    def slope(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the derivative of `expected` in the mean."""
+        return (self.link.pdf(mean / sd) / sd)[None]
+
+    def linked(self, link: Link) -> Outcome:
+        """Return the probit or the logit."""
+        return replace(self, link=link)
+
+
+class Ordered(Outcome):
+    """y is k where y* lies between cuts k − 1 and k. The first cut is zero."""
+
+    title = "ordered probit"
+    categories: tuple[Hashable, ...]
+
+    def __init__(self, categories: tuple[Hashable, ...]) -> None:
+        self.categories = categories
+        self.names = tuple(f"cut[{low},{high}]" for low, high in pairwise(categories[1:]))
+
+    def bounds(self, y: Floats) -> Bounds:
+        """Return the bounds that these outcomes set."""
+        category = np.arange(1, len(self.categories) - 1)  # whose upper cut is a parameter
+        lower = np.where(y > 0, 0.0, -np.inf)
+        upper = np.where(y < len(self.categories) - 1, 0.0, np.inf)
+        slopes = (1.0 * (y[:, None] == category + shift) for shift in (1, 0))
+        return Bounds(lower, upper, *slopes, exact=np.zeros(len(y), bool))  # type: ignore[misc]
+
+    def observe(self, latent: Floats, values: Floats) -> Floats:
+        """Return the categories' numbers, from 0."""
+        return np.searchsorted(np.append(0, values), latent).astype(float)
+
+    def expected(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the probability of each category."""
+        edges = self._edges(mean, sd, values)
+        return _mass_between(edges[:-1], edges[1:])
+
+    def slope(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the derivatives of the probabilities, which sum to zero."""
+        return -np.diff(PROBIT.pdf(self._edges(mean, sd, values)), axis=0) / sd
+
+    def normal_scores(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return the cuts of a standard normal that has y's shares, and its mean in each row."""
+        shares = np.bincount(y.astype(int), minlength=len(self.categories)) / len(y)
+        cuts = ndtri(np.cumsum(shares)[:-1])
+        return cuts, (-np.diff(PROBIT.pdf(cuts), prepend=0, append=0) / shares)[y.astype(int)]
+
+    def _edges(self, mean: Floats, sd: Floats, values: Floats) -> Floats:
+        cuts = [-math.inf, 0.0, *np.moveaxis(values, -1, 0)[..., None], math.inf]
+        return np.stack([(cut - mean) / sd for cut in cuts])
+
+
+@dataclass(frozen=True, eq=False)
+class Censored(Outcome):
+    """y is y* held between two limits, one of each for every row. They may be infinite."""
+
+    left: Floats
+    right: Floats
+    title = "Tobit"
+    names = ("sigma",)
+    measures = ("response", "latent", "probability")
+    has_scale = True
+
+    def bounds(self, y: Floats) -> Bounds:
+        """Return the bounds that these outcomes set."""
+        low, high = y <= self.left, y >= self.right
+        exact = ~(low | high | np.isnan(y))
+        lower, upper = np.where(high | exact, 0.0, -np.inf), np.where(low | exact, 0.0, np.inf)
+        held = np.clip(y, self.left, self.right)
+        slopes = (np.where(np.isfinite(side), held, 0)[:, None] for side in (lower, upper))
+        return Bounds(lower, upper, *slopes, exact=exact)  # type: ignore[misc]
+
+    def observe(self, latent: Floats, values: Floats) -> Floats:
+        """Return the outcomes of these latent values."""
+        return np.clip(latent, self.left, self.right)
+
+    def expected(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the mean of y, the mean of y*, or the probability of lying between the limits."""
+        if on == "latent":
+            return mean[None]
+        a, b = (self.left - mean) / sd, (self.right - mean) / sd
+        inside = _mass_between(a, b)
+        if on == "probability":
+            return inside[None]
+        left, right = (np.where(np.isfinite(x), x, 0) for x in (self.left, self.right))
+        at_limits = left * PROBIT.cdf(a) + right * PROBIT.cdf(-b)
+        return (at_limits + mean * inside + sd * (PROBIT.pdf(a) - PROBIT.pdf(b)))[None]
+
+    def slope(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the derivative of `expected` in the mean."""
+        if on == "latent":
+            return np.ones_like(mean)[None]
+        a, b = (self.left - mean) / sd, (self.right - mean) / sd
+        if on == "probability":
+            return ((PROBIT.pdf(a) - PROBIT.pdf(b)) / sd)[None]
+        return _mass_between(a, b)[None]
+
+
+BINARY = Binary()
+
+
+def _mass_between(a: Floats, b: Floats) -> Floats:
+    """Return Φ(b) − Φ(a), from the tail in which it keeps its digits."""
+    side = np.where(a > 0, -1.0, 1.0)
+    return side * (PROBIT.cdf(side * b) - PROBIT.cdf(side * a))

@@ -1,0 +1,100 @@
+"""The order and the names of a single equation's parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spldv_py.arrays import Floats
+
+UNIT_VARIANCE = "sigma2_unit"
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Where each part of θ lies. Index the last axis with a part: ``draws[:, parameters.coef]``.
+
+    Attributes
+    ----------
+    coef_names : tuple of str
+        δ, one for each column of Z.
+    spatial_names : tuple of str
+        The `Dependence`'s: each lag's λ, then the error's ρ.
+    outcome_names : tuple of str
+        The `Outcome`'s: cuts, or σ.
+    unit_effects : bool
+        Whether the variance of the unit effects follows.
+    first_stage_names : tuple of str
+        Those of an endogenous regressor's own equation.
+    """
+
+    coef_names: tuple[str, ...]
+    spatial_names: tuple[str, ...]
+    outcome_names: tuple[str, ...] = ()
+    unit_effects: bool = False
+    first_stage_names: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every name, in order."""
+        return tuple(name for part in self._parts for name in part)
+
+    def __len__(self) -> int:
+        return self.first_stage.stop
+
+    @property
+    def coef(self) -> slice:
+        """The coefficients."""
+        return self._slice(0)
+
+    @property
+    def spatial(self) -> slice:
+        """The spatial parameters."""
+        return self._slice(1)
+
+    @property
+    def outcome(self) -> slice:
+        """The outcome's own parameters."""
+        return self._slice(2)
+
+    @property
+    def unit_variance(self) -> slice:
+        """The variance of the unit effects; empty without them."""
+        return self._slice(3)
+
+    @property
+    def first_stage(self) -> slice:
+        """The first stage's coefficients, its σ, and the correlation of the two errors."""
+        return self._slice(4)
+
+    @property
+    def lam(self) -> int:
+        """The position of the spatial parameter, in a model that has only one."""
+        (position,) = range(self.spatial.start, self.spatial.stop)
+        return position
+
+    def join(
+        self,
+        coef: ArrayLike,
+        spatial: ArrayLike,
+        outcome: ArrayLike = (),
+        unit_variance: ArrayLike = (),
+        first_stage: ArrayLike = (),
+    ) -> Floats:
+        """Put values for the parts in order.
+
+        >>> Parameters(("x",), ("lambda",), ("sigma",)).join([2.0], 0.5, outcome=3)
+        array([2. , 0.5, 3. ])
+        """
+        parts = coef, spatial, outcome, unit_variance, first_stage
+        return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in parts])
+
+    @property
+    def _parts(self) -> tuple[tuple[str, ...], ...]:
+        variance = (UNIT_VARIANCE,) if self.unit_effects else ()
+        own = self.coef_names, self.spatial_names, self.outcome_names
+        return *own, variance, self.first_stage_names
+
+    def _slice(self, part: int) -> slice:
+        sizes = [len(names) for names in self._parts[: part + 1]]
+        return slice(sum(sizes[:-1]), sum(sizes))
