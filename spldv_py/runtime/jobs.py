@@ -1,16 +1,17 @@
 """Independent jobs (replications, refits, chains) on joblib's workers, local or on a cluster."""
 
+import operator
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Literal, TypeVar
-
-import joblib
-from joblib.parallel import LokyBackend, get_active_backend
+from numbers import Integral
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from spldv_py.runtime.progress import progress_bar, tick
-from spldv_py.runtime.threads import using_threads, worker_count
+from spldv_py.runtime.threads import interruptibly, thread_map, using_threads, worker_count
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -33,6 +34,7 @@ def job_map(
 
     An enclosing `joblib.parallel_config` chooses the backend. So ``work`` and the items may be
     pickled, and a job may run twice if a worker is lost: it must return all that it produces.
+    After Ctrl-C the jobs under way may go on unseen, so they must change nothing that is shared.
     Each job runs on one thread, and any jobs of its own run in place.
     """
     outcomes = []
@@ -47,19 +49,48 @@ def in_job() -> bool:
     return _in_job.get()
 
 
+class _JoblibChoices(NamedTuple):
+    """What an enclosing `joblib.parallel_config` has set; ``None`` where it is silent."""
+
+    backend: Any = None
+    n_jobs: int | None = None
+    prefer: str | None = None
+
+
+def _joblib_choices() -> _JoblibChoices:
+    if "joblib" not in sys.modules:
+        return _JoblibChoices()
+    import joblib
+
+    # A block that sets nothing shows the settings in force, with placeholders for the rest.
+    with joblib.parallel_config() as config:
+        backend, n_jobs = config["backend"], config["n_jobs"]
+        prefer = "threads" if config["require"] == "sharedmem" else config["prefer"]
+    return _JoblibChoices(
+        backend if hasattr(backend, "effective_n_jobs") else None,
+        int(n_jobs) if isinstance(n_jobs, Integral) else None,
+        prefer if isinstance(prefer, str) else None,
+    )
+
+
 def _outcomes(
     work: Callable[[Item], Outcome], items: list[Item], n_jobs: int | None, prefer: Preference
 ) -> Iterator[Outcome]:
     # Items are bound into the callable. Dask would scatter large arguments, and scattered data
     # dies with its worker, whereas a task is sent again.
     jobs = [partial(_run, work, item) for item in items]
-    workers = worker_count(n_jobs)
-    backend, configured_workers = get_active_backend()
-    if in_job() or n_jobs == 1 or not jobs:
+    workers, chosen = worker_count(n_jobs), _joblib_choices()
+    if in_job() or not jobs:
         yield from (job() for job in jobs)
-    elif configured_workers is not None or not isinstance(backend, LokyBackend):
-        yield from _dispatched(jobs, n_jobs or configured_workers or workers, prefer)
-    elif n_jobs is None and prefer == "processes":
+    elif n_jobs != 1 and any(chosen):
+        yield from _dispatched(jobs, n_jobs or chosen.n_jobs or workers, prefer)
+    elif prefer == "threads":
+        with using_threads(workers):
+            outcomes = interruptibly(partial(thread_map, operator.call, jobs))
+        yield from outcomes
+    elif workers == 1:
+        yield from (job() for job in jobs)
+    elif n_jobs is None:
         yield from _dispatched_if_long(jobs, workers)
     else:
         yield from _dispatched(jobs, min(workers, len(jobs)), prefer)
@@ -78,10 +109,29 @@ def _dispatched_if_long(jobs: list[partial[Outcome]], workers: int) -> Iterator[
 
 def _dispatched(
     jobs: list[partial[Outcome]], workers: int, prefer: Preference
-) -> Iterable[Outcome]:
-    streams = get_active_backend(prefer=prefer)[0].supports_return_generator
-    parallel = joblib.Parallel(workers, prefer=prefer, return_as="generator" if streams else "list")
-    return parallel(joblib.delayed(job)() for job in jobs)
+) -> Iterator[Outcome]:
+    import joblib
+
+    chosen = _joblib_choices()
+    streams = chosen.backend is None or chosen.backend.supports_return_generator
+    with _start_method_left_open():
+        parallel = joblib.Parallel(
+            workers, prefer=chosen.prefer or prefer, return_as="generator" if streams else "list"
+        )
+        yield from parallel(joblib.delayed(job)() for job in jobs)
+
+
+@contextmanager
+def _start_method_left_open() -> Iterator[None]:
+    """Let the user still choose multiprocessing's start method, which joblib fixes by asking."""
+    import multiprocessing
+
+    was_open = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield
+    finally:
+        if was_open:
+            multiprocessing.set_start_method(None, force=True)
 
 
 def _run(work: Callable[[Item], Outcome], item: Item) -> Outcome:

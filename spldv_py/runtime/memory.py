@@ -1,19 +1,14 @@
-"""Refuse a job before it allocates more memory than can be had."""
+"""Refuse a job before it allocates more memory than can be had, and explain one that ran out."""
 
-import math
-import os
-import sys
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from spldv_py.errors import SizeError
+from spldv_py.errors import SizeError, SpldvError
+from spldv_py.runtime.machine import address_headroom, container_headroom, machine_headroom
 
 # Asking the system costs more than a small job does.
 _ALWAYS_AVAILABLE = 64e6
-
-_CGROUP_FILES = (
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "rss"),
-)
+_ROOM_TO_IMPORT = 256e6
 
 
 def require_memory(needed: float, job: str, alternative: str) -> None:
@@ -30,43 +25,21 @@ def require_memory(needed: float, job: str, alternative: str) -> None:
 
 def available_memory() -> float:
     """Return the bytes left under the machine's, the container's and the process's limits."""
-    return min(_machine_headroom(), _container_headroom(), _process_headroom())
+    return min(machine_headroom(), container_headroom(), address_headroom())
 
 
-def _machine_headroom() -> float:
-    if (kilobytes := _field("/proc/meminfo", "MemAvailable:")) is not None:
-        return 1024 * kilobytes
+@contextmanager
+def explaining_shortage(label: str) -> Iterator[None]:
+    """Turn a shortage of memory that `require_memory` did not foresee into `SizeError`."""
     try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
-
-
-def _container_headroom() -> float:
-    for limit, usage, key in _CGROUP_FILES:
-        try:
-            return int(Path(limit).read_text()) - (_field(usage, key) or 0)
-        except (OSError, ValueError):
-            continue
-    return math.inf
-
-
-def _process_headroom() -> float:
-    if sys.platform == "win32":
-        return math.inf
-    import resource
-
-    headroom = math.inf
-    for kind, key in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
-        limit = resource.getrlimit(kind)[0]
-        if limit != resource.RLIM_INFINITY:
-            headroom = min(headroom, limit - 1024 * (_field("/proc/self/status", key) or 0))
-    return headroom
-
-
-def _field(path: str, key: str) -> int | None:
-    try:
-        lines = Path(path).read_text().splitlines()
-    except OSError:
-        return None
-    return next((int(line.split()[1]) for line in lines if line.split()[:1] == [key]), None)
+        yield
+    except SpldvError:
+        raise
+    except (MemoryError, ImportError) as error:
+        # A library that cannot be mapped into the address space fails with ImportError.
+        if isinstance(error, ImportError) and address_headroom() > _ROOM_TO_IMPORT:
+            raise
+        raise SizeError(
+            f"{label}: memory ran out. Free some or raise the process's limit, pass n_jobs=1, or "
+            "use fewer rows, regressors or links."
+        ) from error

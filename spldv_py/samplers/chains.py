@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimationError
 from spldv_py.runtime.jobs import in_job, job_map
 from spldv_py.runtime.memory import require_memory
+from spldv_py.runtime.threads import using_threads
 
 FEWEST_DRAWS = 4
 _ROUND_SECONDS = 0.2
@@ -108,6 +110,19 @@ class _ChainState(NamedTuple):
     rng: np.random.Generator
 
 
+class _RoundPlan(NamedTuple):
+    """A round's iterations of burn-in, and the draws that follow, ``thin`` iterations apart."""
+
+    burn: int
+    draws: int
+    thin: int
+    keep: bool = True
+
+    @property
+    def iterations(self) -> int:
+        return self.burn + self.draws * self.thin
+
+
 class _Round(NamedTuple):
     """Where a round left a chain, and what it drew."""
 
@@ -125,12 +140,12 @@ def run_chains(sampler: Sampler, schedule: Schedule, n_jobs: int | None = None) 
     store = _DrawStore(schedule, *sampler.widths)
     chains = [_ChainState(None, rng) for rng in _generators(schedule)]
     try:
-        for burn, draws in _rounds(sampler, schedule):
-            advance = partial(_advance, sampler, burn, draws, schedule.thin)
-            ticks = burn + draws * schedule.thin
-            rounds = job_map(advance, chains, n_jobs, prefer="threads", ticks=ticks)
-            chains = [done.chain for done in rounds]
-            store.add(rounds)
+        with using_threads(n_jobs):
+            for plan in _rounds(sampler, schedule):
+                advance = partial(_advance, sampler, plan)
+                rounds = job_map(advance, chains, n_jobs, prefer="threads", ticks=plan.iterations)
+                chains = [done.chain for done in rounds]
+                store.add(rounds)
     except KeyboardInterrupt:
         if store.moments.kept < FEWEST_DRAWS or in_job():
             raise
@@ -143,26 +158,35 @@ def _generators(schedule: Schedule) -> list[np.random.Generator]:
     return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
 
 
-def _rounds(sampler: Sampler, schedule: Schedule) -> Iterator[tuple[int, int]]:
-    """Yield each round's iterations of burn-in, and the number of draws that it then keeps."""
+def _rounds(sampler: Sampler, schedule: Schedule) -> Iterator[_RoundPlan]:
+    """Cut the schedule into rounds, none much longer than ``span`` iterations."""
     span = math.ceil(_ROUND_SECONDS / sampler.cost)
     most = max(_ROUND_UNIT_VALUES // max(sampler.widths[1], 1), 1)
-    burn, draws = schedule.burn, schedule.draws
+    burn, draws, thin = schedule.burn, schedule.draws, schedule.thin
     while draws:
         warm = min(burn, span)
-        kept = min(math.ceil((span - warm) / schedule.thin), draws, most)
-        yield warm, kept
+        kept = min(math.ceil((span - warm) / thin), draws, most)
+        if kept and thin > span:
+            # The way to one draw is itself too long for a round.
+            skips, last = divmod(thin - 1, span)
+            yield _RoundPlan(warm, 1, span, keep=False)
+            yield from repeat(_RoundPlan(0, 1, span, keep=False), skips - 1)
+            yield _RoundPlan(0, 1, last + 1)
+        else:
+            yield _RoundPlan(warm, kept, thin)
         burn, draws = burn - warm, draws - kept
 
 
-def _advance(sampler: Sampler, burn: int, draws: int, thin: int, chain: _ChainState) -> _Round:
+def _advance(sampler: Sampler, plan: _RoundPlan, chain: _ChainState) -> _Round:
     state, rng = copy.deepcopy(chain)
     if state is None:
         state = sampler.start(rng)
-    if burn:
-        sampler.warm_up(state, rng, burn)
-    if draws:
-        return _Round(_ChainState(state, rng), *sampler.sample(state, rng, draws, thin))
+    if plan.burn:
+        sampler.warm_up(state, rng, plan.burn)
+    if plan.draws:
+        drawn = sampler.sample(state, rng, plan.draws, plan.thin)
+        if plan.keep:
+            return _Round(_ChainState(state, rng), *drawn)
     return _Round(_ChainState(state, rng), np.empty((0, 0)), np.empty((0, 0)))
 
 
