@@ -89,10 +89,11 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
+    package = module.partition(".")[0]
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
-            f'Install it with: pip install "spldv_py[{extra}]"'
+            f"{purpose} needs {package}, which is not installed. In a clone of spldv_py, "
+            f'pip install ".[{extra}]" brings it; anywhere, use: pip install {package}'
         ) from error
