@@ -18,6 +18,7 @@ from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.pickles import FORMAT, upgraded
 from spldv_py.results.plots.estimates import plot_intervals
+from spldv_py.results.report.plug_in import portable_labels, with_portable_levels
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
 from spldv_py.runtime.threads import computing
@@ -316,7 +317,13 @@ class Fit(ABC):
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis="columns")
+        table = self.tidy().rename(index=with_portable_levels)
+        return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis="columns")
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        names = [self.__maketables_depvar__, *map(with_portable_levels, self._names)]
+        return portable_labels(names)
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -12,6 +12,7 @@ from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.results.plots.estimates import axes_for
+from spldv_py.results.plots.labels import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def plot_map(
     rows, values = _one_per_unit(inputs, values, period)
     shapes = geometry.iloc[inputs.rows[rows]].to_frame()
     ax = axes_for(ax, height=4.8)
-    legend = {"label": label.replace("$", r"\$"), "shrink": 0.8}
+    legend = {"label": literal(label).lstrip(), "shrink": 0.8}
     outline = {"edgecolor": "0.4", "linewidth": 0.3 if len(rows) <= 5000 else 0}
     style = {**_colours(values), **outline, **style}
     shapes.plot(column=values, ax=ax, legend=True, legend_kwds=legend, **style)

@@ -11,6 +11,7 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.duration.hazards import LogHazards, mean_adoption
 from spldv_py.postestimation.options import Groups
 from spldv_py.results.plots.estimates import axes_for
+from spldv_py.results.plots.labels import literal, show_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,15 +51,17 @@ def plot_survival(table: pd.DataFrame, ax: Axes | None, alpha: float) -> Axes:
         curves = [(f"{table.index.names[0]} = {key}", part) for key, part in parts]
     for label, curve in curves:
         x = places.loc[curve.index.get_level_values(-1)].to_numpy()
-        (line,) = ax.plot(x, curve["estimate"].to_numpy(), label=label.replace("$", r"\$"))
+        (line,) = ax.plot(x, curve["estimate"].to_numpy(), label=literal(label))
         band = curve["conf_low"].to_numpy(), curve["conf_high"].to_numpy()
         ax.fill_between(x, *band, color=line.get_color(), alpha=0.18, linewidth=0)
         colour = line.get_color() if len(curves) > 1 else "0.15"
         ax.step(x, curve["kaplan_meier"].to_numpy(), "--", where="post", color=colour, lw=1)
     ax.plot([], [], "--", color="0.15", lw=1, label="Kaplan-Meier")
-    ax.set(ylim=(0, 1.02), xlabel=str(periods.name), ylabel="Share that has not adopted")
+    ax.set(
+        ylim=(0, 1.02), xlabel=literal(periods.name).lstrip(), ylabel="Share that has not adopted"
+    )
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False)
+    show_legend(ax, frameon=False)
     return ax
 
 

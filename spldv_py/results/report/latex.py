@@ -9,13 +9,15 @@ from spldv_py.results.report.text import split_at_point
 
 
 def _greek(letter: str) -> str:
-    name = unicodedata.name(letter).split()[-1]
+    name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
     return f"$\\{name.title() if letter.isupper() else name.lower()}$"
 
 
 _ESCAPES = str.maketrans(
     {symbol: "\\" + symbol for symbol in "&%$#_{}"}
-    | {letter: _greek(letter) for letter in "αβγδεζηθκμνξπρστφχψωΔΣΦΨΩ"}
+    | {letter: _greek(letter) for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"}
+    # TeX has no commands for the Greek letters that look like Latin ones.
+    | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
     | {
         "\\": r"\textbackslash{}",
         "~": r"$\sim$",
@@ -23,7 +25,12 @@ _ESCAPES = str.maketrans(
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
-        "λ": r"$\lambda$",
+        "ς": r"$\varsigma$",
+        "ϑ": r"$\vartheta$",
+        "ϕ": r"$\phi$",
+        "ϵ": r"$\epsilon$",
+        "\N{MICRO SIGN}": r"$\mu$",
+        "\N{INCREMENT}": r"$\Delta$",
         "²": "$^2$",
         "−": "$-$",
         "±": r"$\pm$",
@@ -60,7 +67,7 @@ def escape(words: str) -> str:
     >>> print(escape("lag_INC & 5%"))
     lag\_INC \& 5\%
     """
-    return re.sub(r'"([^"]*)"', r"``\1''", words.translate(_ESCAPES))
+    return re.sub(r'"([^"]*)"', r"``\1''", unicodedata.normalize("NFC", words).translate(_ESCAPES))
 
 
 def _tabular(table: Table) -> list[str]:
