@@ -88,6 +88,7 @@ METHODS: dict[str, Callable[[Any], Call]] = {
 }
 
 BUDGETS = {
+    ("duration, spatial frailty", 10_000): (60, 20),
     ("two-step GMM", 1_000): (0.10, 0.02),
     ("two-step GMM", 100_000): (15, 5),
     ("two-step GMM", 1_000_000): (300, 90),
@@ -184,7 +185,7 @@ SAMPLERS = {
     "system": (system, (100, 1_000, 10_000)),
     "system, cross lags": (partial(system, cross_lags=True), (100, 1_000)),
     "duration, independent frailty": (duration, (100, 1_000, 10_000)),
-    "duration, spatial frailty": (partial(duration, **SPATIAL_FRAILTY), (100, 1_000)),
+    "duration, spatial frailty": (partial(duration, **SPATIAL_FRAILTY), (100, 1_000, 10_000)),
 }
 
 
@@ -207,15 +208,18 @@ def all_jobs(data_folder: Path | None) -> list[Job]:
             jobs.append(Job("shapes", method, shape, prepared(method, make_sample)))
     for method, (make_call, sizes) in SAMPLERS.items():
         for n in sizes:
-            jobs.append(Job("samplers", method, f"{n:,}", partial(make_call, n, **PLAIN_RUN)))
+            call = partial(make_call, n, **PLAIN_RUN)
+            jobs.append(Job("samplers", method, f"{n:,}", call, *BUDGETS.get((method, n), ())))
     experiment = partial(system, 100, chains=1, burn=4_000, draws=2_600, thin=10)
     countries = partial(duration, 92, **SPATIAL_FRAILTY)
+    counties = partial(duration, 1_000, **SPATIAL_FRAILTY)
     cross_section = prepared("Bayesian probit", SHAPES["standard"])
     jobs += [
         Job("papers", "Bayesian probit", "n = 10,000", cross_section, 50, 150, rate=True),
         Job("papers", "Bayesian panel", "N = 1,000, T = 10", bayes_panel, 70, 300, rate=True),
         Job("papers", "system", "N = 100, T = 5, 30,000 iterations", experiment, 4, 1.5),
         Job("papers", "duration", "N = 92, T = 39", countries, 400 / 30, 1000 / 5, rate=True),
+        Job("papers", "duration", "N = 1,000, T = 39", counties, 60, 15),
     ]
     if data_folder:
         call = partial(inflation, data_folder)

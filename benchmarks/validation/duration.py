@@ -5,18 +5,22 @@
 There are 92 units at random points of the unit square, each with its four nearest as neighbours,
 and 39 periods. Of the two regressors one varies over time and one does not. The baseline rises
 after period 21, and about three units in four adopt. Every fit has the default prior.
+
+With ``--sparse`` it compares the sparse spatial frailty with the exact one at 500 locations.
 """
 
 import argparse
 import warnings
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import spldv_py as sp
 from benchmarks.tables import MEASURES, losses, markdown, measures
 from benchmarks.weights import nearest, points
+from spldv_py.inputs.panel import locations
 
 UNITS, PERIODS, BREAKS = 92, 39, (21,)
 POINTS = points(UNITS)
@@ -69,16 +73,47 @@ def table(reps: int, run: dict[str, int], n_jobs: int | None) -> str:
     )
 
 
+def sparse_table(n_jobs: int | None, units: int = 500) -> str:
+    sample = sp.simulate.duration(
+        nearest(units),
+        periods=PERIODS,
+        breaks=BREAKS,
+        log_hazard=[-4.2, -3.1],
+        coords=points(units),
+        **SPATIAL,
+    )
+    options = {"coords": ("east", "north"), "draws": 2500, "burn": 200, "n_jobs": n_jobs}
+    sparse = fit(options, sample)
+    with patch.object(locations, "MOST_DENSE", units):
+        exact = fit(options, sample)
+    gap = (sparse.params - exact.params) / exact.bse
+    noise = np.sqrt(sum(1 / x.diagnostics()["ess_bulk"] for x in (sparse, exact)))
+    columns = exact.params, sparse.params, gap, noise, sparse.bse / exact.bse
+    rows = [[f"`{term}`", *(f"{x[term]:.3f}" for x in columns)] for term in gap.index]
+    headings = ["parameter", "exact", "sparse", "gap in sd", "its noise", "ratio of sd"]
+    frailties = (sparse.unit_effects - exact.unit_effects)["estimate"]
+    widest = (frailties / exact.unit_effects["std_error"]).abs().max()
+    waic = " and ".join(f"{x.waic()['waic']:.1f}" for x in (exact, sparse))
+    return (
+        f"{markdown(headings, rows, labels=1)}\n\n"
+        f"The widest gap among the frailties is {widest:.3f} sd. WAIC is {waic}."
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Bias, RMSE and coverage of sduration.")
     parser.add_argument("--reps", type=int, default=200, help="replications of each design")
     parser.add_argument("--draws", type=int, default=500, help="kept draws in each of two chains")
     parser.add_argument("--n-jobs", type=int, help="processes; by default every core")
+    parser.add_argument("--sparse", action="store_true", help="sparse against exact frailties")
     arguments = parser.parse_args()
     # The table's last line counts what these warnings would say.
     warnings.simplefilter("ignore", sp.SpldvWarning)
     run = {"draws": arguments.draws, "burn": 200, "chains": 2}
-    print(table(arguments.reps, run, arguments.n_jobs))
+    if arguments.sparse:
+        print(sparse_table(arguments.n_jobs))
+    else:
+        print(table(arguments.reps, run, arguments.n_jobs))
 
 
 if __name__ == "__main__":

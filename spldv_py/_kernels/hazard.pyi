@@ -13,6 +13,7 @@ class HazardTarget:
         prior_mean: Floats,
         prior_precision: Floats,
         distance: Floats | None,
+        sparse: tuple[Ints, Floats, Ints] | None = None,
     ) -> None: ...
     def approximate(
         self, quadratic: Floats, sd: float, phi: float

@@ -11,7 +11,13 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.identification import check_rank
 from spldv_py.inputs.options import check_choice, checked_keywords
 from spldv_py.inputs.panel.baseline import Baseline
-from spldv_py.inputs.panel.locations import METRICS, Locations, check_coords, unit_points
+from spldv_py.inputs.panel.locations import (
+    METRICS,
+    Locations,
+    check_coords,
+    frailty_groups,
+    unit_points,
+)
 from spldv_py.inputs.panel.risk_set import prepare_risk_set
 from spldv_py.inputs.tables import find_column
 from spldv_py.results.fits.base import Specification
@@ -43,6 +49,7 @@ def sduration(
     breaks: Sequence[Any] = (),
     region: Hashable = None,
     frailty: Literal["auto", "iid", "spatial"] | None = "auto",
+    frailty_by: Hashable = None,
     coords: Sequence[Hashable] | None = None,
     metric: Literal["euclidean", "haversine"] = "euclidean",
     copycat: bool = True,
@@ -76,8 +83,9 @@ def sduration(
     data : DataFrame
         One row per unit and period. After adoption the response stays 1, or the rows stop. A unit
         whose last row has a 0 is censored there.
-    listw : weights
-        Weights among all units, or a mapping from period to weights.
+    listw : weights or None
+        Weights among all units, or a mapping from period to weights. None will do with
+        ``copycat=False`` and no spatial lag in the formula.
     unit, time : str
         The columns of unit ids and of periods.
     breaks : sequence
@@ -87,9 +95,13 @@ def sduration(
     frailty : {"auto", None, "iid", "spatial"}
         Normal unit effects with variance ``sigma2_unit``: none, independent, or with correlation
         exp(−distance / ``range``). "auto" is "spatial" given ``coords``, and otherwise "iid".
-        Spatial frailties are limited to 3,000 distinct locations.
+        Beyond 250 locations, spatial frailties follow Vecchia's sparse approximation.
+    frailty_by : str, optional
+        A column, constant within a unit, whose groups each share one frailty. A spatial frailty
+        lies at the centre of its group's units.
     coords : (str, str), optional
-        The columns that locate each unit. Units at the same point share a spatial frailty.
+        The columns that locate each unit. Units at the same point share a spatial frailty. Other
+        frailties ignore them, and the summary says so.
     metric : {"euclidean", "haversine"}
         For "haversine", ``coords`` are longitude and latitude in degrees, and distances are km.
     copycat : bool
@@ -131,6 +143,9 @@ def sduration(
     Čížek, P., Lei, J. and Ligthart, J. E. (2012). The determinants of VAT introduction: a spatial
     duration analysis. CentER Discussion Paper 2012-071, Tilburg University.
 
+    Vecchia, A. V. (1988). Estimation and model identification for continuous spatial processes.
+    Journal of the Royal Statistical Society B 50, 297–312.
+
     Examples
     --------
     >>> import spldv_py as sp
@@ -143,21 +158,22 @@ def sduration(
     schedule = check_schedule(draws, burn, thin, chains, seed)
     check_choice("metric", metric, METRICS)
     columns = check_coords(coords)
-    kind = _check_frailty(frailty, columns)
+    kind = _check_frailty(frailty, frailty_by, columns)
     cloglog = check_choice("likelihood", likelihood, ("cloglog", "poisson")) == "cloglog"
     beliefs = check_prior(prior, _PAPER, _PRIOR_FIELDS[kind])
-    also_used = [x for x in (region, *(columns if kind == "spatial" else ())) if x is not None]
+    also_used = [x for x in (region, frailty_by) if x is not None]
+    also_used += columns if kind == "spatial" else ()
     with computing("Preparing the sampler", n_jobs, progress):
         inputs = prepare_risk_set(
             formula, data, listw, unit=unit, time=time, adopted_before=adopted_before,
             x_lag=x_lag, y_lag=y_lag, copycat=copycat, intercept=False,
             also_used=also_used,
             align=align, style=style, subset=subset, na_action=na_action,
-            reserved=("sigma2_unit", "range"), separation="warn",
+            reserved=("sigma2_unit", "range"), separation="warn", optional_weights=True,
         )  # fmt: skip
         baseline = Baseline.of(inputs, breaks, region)
-        locations = _locate(inputs, kind, columns, metric)
-        frailties = _frailties(inputs, locations, beliefs) if kind else None
+        locations = _locate(inputs, kind, columns, metric, frailty_by)
+        frailties = _frailties(inputs, locations, frailty_by, beliefs) if kind else None
         model = _hazard_model(inputs, baseline, frailties, beliefs, cloglog)
         names = [*inputs.names, *baseline.names, *(frailties.names if frailties else ())]
         schedule.require_room(len(names))
@@ -166,32 +182,42 @@ def sduration(
     options = {
         "frailty": kind, "likelihood": likelihood, "breaks": baseline.breaks, "region": region,
         "coords": columns or None, "metric": metric, "copycat": bool(copycat), "x_lag": int(x_lag),
-        "y_lag": int(y_lag), "prior": prior, **schedule.counts,
+        "y_lag": int(y_lag), "prior": prior, "frailty_by": frailty_by, **schedule.counts,
     }  # fmt: skip
     spec = Specification("duration", "cloglog" if cloglog else "log", options)
     fit = DurationFit(inputs, spec, names, posterior, model.priors, baseline, locations)
-    for doubt in _doubts(inputs, baseline, spec):
+    for doubt in _doubts(inputs, baseline, spec) + _absorbed(model, frailty_by):
         fit._warn(doubt, EstimateWarning)
     return fit
 
 
-def _check_frailty(frailty: object, coords: tuple[Hashable, ...]) -> str | None:
+def _check_frailty(frailty: object, by: Hashable, coords: tuple[Hashable, ...]) -> str | None:
     kind = check_choice("frailty", frailty, ("auto", None, "iid", "spatial"))
     if kind == "spatial" and not coords:
         raise InputError(
             'frailty="spatial" needs the units\' locations. Name their two columns with coords=.'
         )
+    if kind is None and by is not None:
+        raise InputError(
+            "frailty_by says which units share a frailty, and frailty=None leaves frailties out. "
+            "Drop one of the two."
+        )
     return ("spatial" if coords else "iid") if kind == "auto" else kind
 
 
 def _locate(
-    inputs: Inputs, kind: str | None, coords: tuple[Hashable, ...], metric: str
+    inputs: Inputs, kind: str | None, coords: tuple[Hashable, ...], metric: str, by: Hashable
 ) -> Locations | None:
     for name in coords:
         find_column(inputs.data, name)
+    if by is not None and len(frailty_groups(inputs, by)[1]) < 2:
+        raise InputError(
+            f"Every unit at risk has the same {by}, so they would share one frailty. Check that "
+            "column, or drop frailty_by."
+        )
     if kind != "spatial":
         return None
-    locations = Locations.of(unit_points(inputs, coords, metric), metric)
+    locations = Locations.of(unit_points(inputs, coords, metric, by), metric)
     if len(locations.points) < 2:
         raise InputError(
             f"Every unit at risk has the same {listing(coords)}, so they would share one frailty. "
@@ -200,13 +226,14 @@ def _locate(
     return locations
 
 
-def _frailties(inputs: Inputs, locations: Locations | None, prior: Prior) -> Frailties:
-    assert inputs.panel is not None
+def _frailties(
+    inputs: Inputs, locations: Locations | None, by: Hashable, prior: Prior
+) -> Frailties:
     variance = variance_prior(prior, _VARIANCE_SHAPE, _VARIANCE_SCALE)
     if locations is None:
-        return Frailties(np.arange(len(inputs.panel.units)), variance)
-    distance = locations.distances()
-    phi_prior = range_prior(prior, distance, paper=prior is _PAPER)
+        return Frailties(frailty_groups(inputs, by)[0], variance)
+    distance = locations.neighbourhoods() if locations.sparse else locations.distances()
+    phi_prior = range_prior(prior, locations.widest(), paper=prior is _PAPER)
     return Frailties(locations.site, variance, distance, phi_prior)
 
 
@@ -222,10 +249,26 @@ def _hazard_model(
     )
     indicators = baseline.indicators(inputs)
     if pieces > 1:
-        check_rank(np.column_stack([indicators, inputs.Z]), [*baseline.names, *inputs.names])
+        # The indicators span the constant, so centring changes no rank and keeps more digits.
+        centred = inputs.Z - inputs.Z.mean(axis=0)
+        check_rank(np.column_stack([indicators, centred]), [*baseline.names, *inputs.names])
     Z = np.column_stack([inputs.Z, indicators])
     coefficients = coefficient_prior(prior, Z, [*inputs.names, *baseline.names])
     return HazardModel(inputs.y, Z, inputs.panel.unit, cloglog, coefficients, frailties)
+
+
+def _absorbed(model: HazardModel, by: Hashable) -> list[str]:
+    """Say so if the regressors and the baseline already give each group a level of its own."""
+    if by is None or model.sites > model.Z.shape[1]:
+        return []
+    members = np.eye(model.sites)[model.site]
+    basis = np.linalg.qr(model.Z)[0]
+    if np.abs(members - basis @ (basis.T @ members)).max() > 1e-6:
+        return []
+    return [
+        f"The baseline and the regressors already give each {by} its own level, so the prior sets "
+        f"the frailties and sigma2_unit. Drop frailty_by, or the region or terms that follow {by}."
+    ]
 
 
 def _doubts(inputs: Inputs, baseline: Baseline, spec: Specification) -> list[str]:

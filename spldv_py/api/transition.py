@@ -23,6 +23,7 @@ def sbinary_transition(
     time: Hashable,
     duration: bool = False,
     restandardize: bool = False,
+    x_lag: int = 0,
     adopted_before: Collection[Hashable] = (),
     R: int | None = None,
     likelihood: Literal["guided", "ghk", "ep", "spldv"] = "guided",
@@ -61,6 +62,9 @@ def sbinary_transition(
     restandardize : bool
         Rescale the weights among the units at risk to sum to one in each period, as the
         authors' published estimates do.
+    x_lag : int
+        The periods by which the formula's regressors, spatial lags included, precede the outcome.
+        The first ``x_lag`` periods only supply lags, and adopters for ``lag_adopted``.
     adopted_before : collection
         Units that adopted before the sample began. They are never at risk.
     R, likelihood, seed, start, fixed, verbose, maxiter, tol
@@ -72,6 +76,22 @@ def sbinary_transition(
     -------
     LikelihoodFit
         Its observations are the rows at risk.
+
+    Raises
+    ------
+    InputError
+        If an option, the panel or the weights cannot be used, a response returns from 1 to 0, or
+        a term predicts adoptions perfectly, as the dummy of a period without adopters does.
+
+    See Also
+    --------
+    sduration : A hazard model of adoption, with frailties.
+    expand_durations : Make the long panel from one row per unit.
+
+    References
+    ----------
+    Elhorst, P., Heijnen, P., Samarina, A. and Jacobs, J. (2013). State transfers at different
+    moments in time: a spatial probit approach. Report 13006-EEF, University of Groningen.
 
     Examples
     --------
@@ -95,10 +115,15 @@ def sbinary_transition(
             adopted_before=adopted_before,
             restandardize=restandardize,
             duration=duration,
+            x_lag=x_lag,
             align=align,
             style=style,
             subset=subset,
             na_action=na_action,
         )
-        recorded = {"duration": bool(duration), "restandardize": bool(restandardize)}
+        recorded = {
+            "duration": bool(duration),
+            "restandardize": bool(restandardize),
+            "x_lag": int(x_lag),
+        }
         return fit_likelihood(inputs, "SAR", request, start, fixed, **recorded)

@@ -13,6 +13,7 @@ from spldv_py.inputs.options import check_choice, check_count, check_number, che
 from spldv_py.inputs.panel.baseline import check_breaks, spans_of
 from spldv_py.inputs.panel.locations import METRICS, Locations, check_degrees
 from spldv_py.inputs.weights.scaling import weights_matrix
+from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import using_threads
 from spldv_py.samplers.duration.model import adoption_probability, correlation
 from spldv_py.simulate.sample import (
@@ -26,6 +27,7 @@ from spldv_py.simulate.sample import (
 )
 
 _COORDS = ("east", "north")
+_MOST_EXACT = 3000
 
 
 @checked_keywords
@@ -64,7 +66,8 @@ def duration(
     sigma2_unit : float
         The frailties' variance. With 0, fit with ``frailty=None``.
     range : float, optional
-        If given, frailties have the correlation exp(−distance / range); if not, none.
+        If given, frailties have the correlation exp(−distance / range); if not, none. Beyond
+        3,000 locations they come from the sparse approximation that `sduration` fits.
     coords : array of shape (n, 2), optional
         The units' locations, in the weights' order. Given a ``range``, they are by default
         uniform on the unit square.
@@ -155,10 +158,20 @@ def _frailties(
     check_degrees(points, _COORDS, metric)
     values = rng.standard_normal(n)
     if spatial:
-        locations = Locations.of(points, metric)
-        root = np.linalg.cholesky(correlation(locations.distances(), covariance["range"]))
-        values = (root @ values[: len(root)])[locations.site]
+        values = _correlated(values, Locations.of(points, metric, _MOST_EXACT), covariance["range"])
     return {"frailty": sd * values, **dict(zip(_COORDS, points.T, strict=True))}
+
+
+def _correlated(normals: Floats, locations: Locations, phi: float) -> Floats:
+    sites = len(locations.points)
+    if locations.sparse:
+        pattern = locations.neighbourhoods()
+        return pattern.solve(pattern.root(phi), normals[None, :sites])[0, locations.site]
+    require_memory(
+        32 * sites**2, f"The covariance of frailties at {sites:,} locations", "Use fewer units."
+    )
+    root = np.linalg.cholesky(correlation(locations.distances(), phi))
+    return (root @ normals[:sites])[locations.site]
 
 
 def _check_points(coords: Any, n: int) -> Floats:

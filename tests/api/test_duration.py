@@ -13,8 +13,8 @@ from oracles.duration import risk_rows
 from problems import knn_weights
 
 import spldv_py as sp
-from spldv_py.errors import EstimateWarning, SizeError
-from spldv_py.inputs.panel.locations import MOST_LOCATIONS, Locations
+from spldv_py.errors import EstimateWarning
+from spldv_py.inputs.panel.locations import Locations
 
 W = knn_weights(60)
 DATA = sp.simulate.duration(W, periods=12, log_hazard=-2.4, range=0.3, seed=1).data
@@ -197,12 +197,9 @@ def test_simultaneous_adoptions_warn():
     )
 
 
-def test_too_many_locations_are_refused_but_shared_ones_count_once():
-    listw = knn_weights(MOST_LOCATIONS + 1)
-    data = sp.simulate.duration(listw, periods=2, log_hazard=-1).data
-    data = data.assign(east=data["unit"], north=0)
-    with pytest.raises(SizeError, match="limited to 3,000 distinct locations"):
-        short(data, listw=listw, frailty="spatial", coords=COORDS)
+def test_shared_locations_count_once():
+    listw = knn_weights(3001)
+    data = sp.simulate.duration(listw, periods=2, log_hazard=-1).data.assign(north=0)
     fit = short(
         data.assign(east=data["unit"] // 100), listw=listw, frailty="spatial", coords=COORDS
     )

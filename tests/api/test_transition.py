@@ -1,6 +1,9 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from oracles.likelihood import ep_loglik
@@ -8,6 +11,7 @@ from problems import knn_weights
 from scipy import sparse, stats
 
 from spldv_py import InputError, sbinary_transition, simulate
+from spldv_py.inputs.panel.exposure import exposure_of
 
 W = knn_weights(50)
 SAMPLE = simulate.transition(W, periods=6, coef=[-1.2, 0.8], lam=0.4, lag_adopted=0.6)
@@ -120,6 +124,94 @@ def test_the_bootstrap_agrees_with_the_hessian():
     sample = simulate.transition(knn_weights(300), periods=3, coef=[-0.6, 0.8])
     fit = sbinary_transition(sample.formula, sample.data, sample.listw, **KEYS, likelihood="ep")
     assert_allclose(fit.tidy(vce="bootstrap", reps=40, n_jobs=1).std_error, fit.bse, rtol=0.4)
+
+
+def shifted(data, lag):
+    return data.assign(x1=data.groupby("unit").x1.shift(lag))
+
+
+@pytest.mark.parametrize("lag", [1, 2])
+def test_x_lag_is_the_model_of_regressors_shifted_by_hand(lag):
+    data, options = SAMPLE.data, {**KEYS, "likelihood": "ep"}
+    fit = sbinary_transition("y ~ x1 | x1", data.iloc[::-1], W, x_lag=lag, **options)
+    early = data.query(f"time == {lag} and y == 1").unit
+    later = shifted(data, lag).query(f"time > {lag}")
+    by_hand = sbinary_transition("y ~ x1 | x1", later, W, adopted_before=early, **options)
+    assert fit.model.x_lag == lag
+    assert_allclose(fit.tidy().estimate, by_hand.tidy().estimate, atol=1e-9)
+    assert_allclose(fit.bse, by_hand.bse, rtol=1e-6)
+    pd.testing.assert_series_equal(fit.predict().sort_index(), by_hand.predict())
+    for kind in ("direct", "indirect"):
+        found, expected = (getattr(x.impacts(type="delta"), kind) for x in (fit, by_hand))
+        pd.testing.assert_frame_equal(found, expected)
+    squared = fit.predict(data.assign(x1=data.x1**2))
+    pd.testing.assert_series_equal(squared, by_hand.predict(later.assign(x1=later.x1**2)))
+    drawn = (
+        exposure_of(x._inputs).draw(fit.params.to_numpy(), np.random.default_rng(0))
+        for x in (fit, by_hand)
+    )
+    (y, Z, _), (y_by_hand, Z_by_hand, _) = drawn
+    assert np.array_equal(y, y_by_hand)
+    assert_allclose(Z, Z_by_hand)
+
+
+def test_x_lag_forecasts_the_next_period_from_the_last():
+    fit = sbinary_transition("y ~ x1", SAMPLE.data, W, **KEYS, x_lag=1, fixed={"lambda": 0})
+    last = SAMPLE.data.query("time == 6")
+    future = pd.concat([last, last.assign(time=7, x1=np.nan)], ignore_index=True).drop(columns="y")
+    index = design(last.assign(lag_adopted=W @ last.y), ["x1", "lag_adopted"]) @ fit.params[:3]
+    assert_allclose(fit.predict(future), stats.norm.cdf(index[last.y == 0]))
+
+
+SPARSE = simulate.transition(W, periods=20, coef=[-1.8, 0.5], lam=0.3, lag_adopted=0.3).data
+
+
+def separation_message(formula, data=SPARSE, **options):
+    with pytest.raises(InputError, match="separation") as caught:
+        sbinary_transition(formula, data, W, **(KEYS | options))
+    assert "sbinary_bayes" not in str(caught.value)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.arange(1990, 2010),
+        pd.Index([f"wave {t}" for t in range(20)]),
+        pd.date_range("1990-01-01", periods=20, freq="YS"),
+        pd.period_range("1990Q1", periods=20, freq="Q"),
+        pd.Categorical(list("abcdefghijklmnopqrst"), ordered=True),
+    ],
+    ids=["years", "text", "dates", "quarters", "categories"],
+)
+def test_the_subset_named_for_period_dummies_gives_the_limit_of_the_probit(labels):
+    data = SPARSE.assign(when=labels[SPARSE.time.to_numpy() - 1])
+    formula, options = "y ~ x1 + factor(when)", {"unit": "unit", "time": "when"}
+    advice = re.search(r"with (subset=.*)\. Or", separation_message(formula, data, **options))
+    options |= eval(f"dict({advice[1]})", {"data": data})
+    fit = sbinary_transition(formula, data, W, **options, fixed={"lambda": 0})
+    rows = pd.concat(rows for rows, _ in by_period(SPARSE))
+    link = sm.families.Binomial(sm.families.links.Probit())
+    limit = smf.glm("y ~ x1 + lag_adopted + C(time)", rows, family=link).fit()
+    assert fit.nobs < len(rows)
+    assert fit.llf == pytest.approx(limit.llf, abs=1e-5)
+    assert_allclose(fit.params[["x1", "lag_adopted"]], limit.params[-2:], atol=1e-4)
+
+
+@pytest.mark.parametrize("x_lag", [0, 1])
+def test_both_remedies_for_period_dummies_give_a_spatial_fit(x_lag):
+    message = separation_message("y ~ x1 + factor(time)", x_lag=x_lag)
+    subset, options = re.search("subset='(.*)'", message)[1], {**KEYS, "x_lag": x_lag}
+    assert sbinary_transition(
+        "y ~ x1 + factor(time)", SPARSE, W, subset=subset, **options
+    ).converged
+    assert "duration=True" in message
+    assert sbinary_transition("y ~ x1", SPARSE, W, duration=True, **options).converged
+
+
+def test_periods_are_not_blamed_for_another_term():
+    data = SPARSE.assign(never=SPARSE.groupby("unit").y.transform("max") == 0)
+    assert "subset" not in separation_message("y ~ x1 + never", data)
 
 
 def test_a_return_to_zero_is_an_error():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy import integrate, stats
+from scipy.special import logsumexp
 
 
 def risk_rows(data, W, x_lag=0, y_lag=1, lagged=()):
@@ -51,3 +52,29 @@ def design(fit, breaks=(), times=None):
     """A fit's regressors, then the indicators of its baseline."""
     span = np.zeros(fit.nobs, int) if times is None else np.searchsorted(breaks, times[fit.X.index])
     return np.column_stack([fit.X, pd.get_dummies(span).to_numpy(float)])
+
+
+def vecchia_precision(distance, phi, neighbours=15):
+    """Each site is regressed on its nearest earlier ones, one small dense system at a time."""
+    correlation, root = np.exp(-distance / phi), np.eye(len(distance))
+    for j in range(1, len(distance)):
+        near = np.argsort(distance[j, :j])[:neighbours]
+        slopes = np.linalg.solve(correlation[np.ix_(near, near)], correlation[near, j])
+        root[j, near] = -slopes
+        root[j] /= np.sqrt(1 - slopes @ correlation[near, j])
+    return root.T @ root
+
+
+def shared_frailty_posterior(y, x, group, grids):
+    """The Poisson model's posterior on grids of slope, level and log σ, by quadrature.
+
+    The coefficients have a flat prior, and σ² an inverse gamma of shape 1 and scale 0.25.
+    """
+    slope, level, log_sd = (grid[..., None, None] for grid in np.ix_(*grids))
+    exposure = np.array([np.bincount(group, np.exp(b * x)) for b in grids[0]])
+    z = np.linspace(-5, 5, 41)
+    shift = level + np.exp(log_sd) * z
+    logs = np.bincount(group, y)[:, None] * shift - exposure[:, None, None, :, None] * np.exp(shift)
+    density = logsumexp(logs - z**2 / 2, axis=-1).sum(axis=-1)
+    density += (slope * (y @ x) - 2 * log_sd - 0.25 * np.exp(-2 * log_sd))[..., 0, 0]
+    return np.exp(density - logsumexp(density))

@@ -3,14 +3,21 @@
 # U = L a, with LL' = σ²H(φ) and a ~ N(0, I). When a quadratic stands in for the log-likelihood,
 # x = (a, θ) has precision CC' and mean C⁻ᵀb, where C = [[own, 0], [cross', joint]]. Nothing here
 # inverts H, so locations may lie as close together as they like.
+#
+# With many locations the prior is Vecchia's, TU ~ N(0, I) for a sparse T. Then x = (U, θ), and
+# `own` is an incomplete factor on T's pattern, which keeps every step linear in the locations.
 
 from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dtrmm, dtrmv, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dlauum, dpotrf
 
+from sparse_root cimport (
+    WIDTH, Sparsity, add_diagonal, inverse_root, solve, solve_transposed, subtract_gram
+)
 from tails cimport plain_exp
 from vectorised cimport widest_level
+from vectors cimport dot
 
 
 cdef extern from *:
@@ -24,16 +31,19 @@ cdef struct Span:
     double* values
     Py_ssize_t size
 
-# Matrices are in Fortran order. `cross` and `joint` have one more column, which holds b. For
-# independent frailties `distance` is NULL, and `root` (that is, L) and `own` are only diagonals.
+# Matrices are in Fortran order. `cross` and `joint` have one more column, which holds b. Given
+# a `distance`, `root` is L. Given a `pattern`, `root` is T, and it and `own` are stored as
+# sparse_root.pxd describes. Given neither, frailties are independent, and both are diagonals.
 cdef struct Gaussian:
     int sites, k
     const double* distance
+    const Sparsity* pattern
     double* root
     double* own
     double* cross
     double* joint
-    double log_determinant
+    double* work  # twice the size of `cross`, given a `pattern`
+    double log_determinant  # of the map from x to w, less that of T
 
 
 cdef inline void _exponentiate "spldv_exponentiate"(void* pointer) noexcept nogil:
@@ -58,7 +68,9 @@ cdef inline bint factorise(
     memcpy(g.cross, quadratic + m, crossed * sizeof(double))
     memcpy(g.joint, quadratic + m + crossed, <Py_ssize_t> k * wide * sizeof(double))
     g.log_determinant = 0
-    if g.distance == NULL:
+    if g.pattern != NULL:
+        _eliminate_sparse(g, quadratic, sd, phi)
+    elif g.distance == NULL:
         _eliminate_independent(g, quadratic, sd)
     elif not (_covariance_root(g, sd, phi) and _eliminate_spatial(g, quadratic)):
         return False
@@ -123,6 +135,31 @@ cdef inline bint _eliminate_spatial(Gaussian* g, const double* curvature) noexce
     return True
 
 
+cdef inline void _eliminate_sparse(
+    Gaussian* g, const double* curvature, double sd, double phi
+) noexcept nogil:
+    cdef int m = g.sites, k = g.k, wide = k + 1
+    cdef double plus = 1, minus = -1
+    cdef double* slopes = g.work
+    cdef double* residuals = g.work + <Py_ssize_t> m * wide
+    cdef Py_ssize_t i, j
+    inverse_root(g.pattern.distance, m, sd, phi, g.root)
+    add_diagonal(g.pattern, g.root, curvature, g.own, g.work)
+    for i in range(m):
+        g.log_determinant += log(g.own[(i + 1) * WIDTH - 1] / g.root[(i + 1) * WIDTH - 1])
+    for j in range(wide):
+        memcpy(residuals + j * m, g.cross + j * m, m * sizeof(double))
+        solve_transposed(g.pattern, g.own, g.cross + j * m)
+        memcpy(slopes + j * m, g.cross + j * m, m * sizeof(double))
+        solve(g.pattern, g.own, slopes + j * m)
+        subtract_gram(g.pattern, g.root, slopes + j * m, residuals + j * m)
+        for i in range(m):
+            residuals[j * m + i] -= curvature[i] * slopes[j * m + i]
+    # θ's precision is a small difference of large terms, which an incomplete factor could turn
+    # negative. With this term it is the true curvature along the slopes, and so always positive.
+    dgemm("T", "N", &k, &wide, &m, &minus, slopes, &m, residuals, &m, &plus, g.joint, &k)
+
+
 cdef inline void colour(Gaussian* g, double* x, double* frailty) noexcept nogil:
     """Turn w = C'x − b into x in place, and set the frailties."""
     cdef int m = g.sites, k = g.k, one = 1, i
@@ -137,7 +174,19 @@ cdef inline void colour(Gaussian* g, double* x, double* frailty) noexcept nogil:
     dgemv("N", &m, &k, &minus, g.cross, &m, x + m, &one, &plus, x, &one)
     _solve_own(g, "T", x)
     memcpy(frailty, x, m * sizeof(double))
-    times_root(g, "N", frailty)
+    if g.pattern == NULL:
+        _times_root(g, "N", frailty)
+
+
+cdef inline double add_frailty_prior(Gaussian* g, const double* x, double* gradient) noexcept nogil:
+    """Return the log prior at x. Turn a gradient in U into one in x, and add the prior's."""
+    cdef int i
+    if g.pattern != NULL:
+        return -subtract_gram(g.pattern, g.root, x, gradient) / 2
+    _times_root(g, "T", gradient)
+    for i in range(g.sites):
+        gradient[i] -= x[i]
+    return -dot(g.sites, x, x) / 2
 
 
 cdef inline void pull_back(Gaussian* g, double* gradient) noexcept nogil:
@@ -150,7 +199,7 @@ cdef inline void pull_back(Gaussian* g, double* gradient) noexcept nogil:
     dtrsv("L", "N", "N", &k, g.joint, &k, gradient + m, &one)
 
 
-cdef inline void times_root(Gaussian* g, char* transposed, double* x) noexcept nogil:
+cdef inline void _times_root(Gaussian* g, char* transposed, double* x) noexcept nogil:
     cdef int one = 1, i
     if g.distance != NULL:
         dtrmv("L", transposed, "N", &g.sites, g.root, &g.sites, x, &one)
@@ -161,7 +210,11 @@ cdef inline void times_root(Gaussian* g, char* transposed, double* x) noexcept n
 
 cdef inline void _solve_own(Gaussian* g, char* transposed, double* x) noexcept nogil:
     cdef int one = 1, i
-    if g.distance != NULL:
+    if g.pattern != NULL and transposed[0] == b"T":
+        solve(g.pattern, g.own, x)  # the stored rows are those of own'
+    elif g.pattern != NULL:
+        solve_transposed(g.pattern, g.own, x)
+    elif g.distance != NULL:
         dtrsv("L", transposed, "N", &g.sites, g.own, &g.sites, x, &one)
     else:
         for i in range(g.sites):

@@ -12,12 +12,13 @@ Both are corrected with the exact density, so the approximation decides the spee
 import numpy as np
 
 from libc.math cimport INFINITY, M_PI, ceil, cos, exp, expm1, fmax, fmin, fmod, log, pow, sin, sqrt
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memcpy, memset
 from numpy.random cimport bitgen_t
 from scipy.linalg.cython_blas cimport dgemv
 
-from frailty cimport Gaussian, colour, exponentiate, factorise, pull_back, times_root
+from frailty cimport Gaussian, add_frailty_prior, colour, exponentiate, factorise, pull_back
+from sparse_root cimport BATCH, PAIRS, WIDTH, Sparsity
 from variates cimport bit_source, exponential, gamma, normal, uniform
 from vectors cimport dot
 
@@ -40,34 +41,45 @@ cdef struct Point:
 
 
 cdef class HazardTarget:
-    """The data and the prior. Without frailty ``sites`` is 0; unless spatial, no ``distance``."""
+    """The data and the prior. Without frailty ``sites`` is 0.
+
+    Spatial frailties have a dense ``distance``, or the columns, distances and slots of a `Sparsity`
+    in ``sparse``.
+    """
 
     cdef const double[::1, :] Z
     cdef const int64_t[::1] site, events
     cdef const double[::1] prior_mean
     cdef const double[:, ::1] prior_precision, distance
+    cdef Sparsity pattern
+    cdef tuple sparse
     cdef int n, k, sites
     cdef Py_ssize_t packed_size
     cdef bint cloglog, spatial
 
-    def __cinit__(self, Z, events, site, sites, cloglog, prior_mean, prior_precision, distance):
+    def __cinit__(
+        self, Z, events, site, sites, cloglog, prior_mean, prior_precision, distance, sparse=None
+    ):
         self.Z, self.events, self.site, self.sites, self.cloglog = Z, events, site, sites, cloglog
         self.prior_mean, self.prior_precision = prior_mean, prior_precision
         self.n, self.k = Z.shape
-        self.distance, self.spatial = distance, distance is not None
+        self.distance, self.sparse = distance, sparse
+        self.spatial = distance is not None or sparse is not None
         self.packed_size = sites + (sites + self.k) * (self.k + 1)
         _require(self.n > 0 and self.k > 0 and self.sites >= self.spatial)
         _require(prior_mean.shape == (self.k,) and prior_precision.shape == (self.k, self.k))
         _require(_within(events, self.n) and np.all(np.diff(events) > 0))
         _require(sites == 0 or (site.shape == (self.n,) and _within(site, sites)))
-        _require(not self.spatial or distance.shape == (sites, sites))
+        _require(distance is None or (distance.shape == (sites, sites) and sparse is None))
+        if sparse is not None:
+            self.pattern = _pattern(sites, sparse[0], sparse[1], sparse[2])
 
     def approximate(self, const double[::1] quadratic not None, double sd, double phi):
         """Return the means of U and θ, then root, own, cross and joint; None if they fail."""
         cdef Gaussian gaussian
         cdef double[::1] x = np.zeros(self.sites + self.k), frailty = np.zeros(self.sites + 1)
         _require(quadratic.shape[0] == self.packed_size)
-        root, own, cross, joint = self.allocate(&gaussian)
+        root, own, cross, joint, _work = self.allocate(&gaussian)
         if not factorise(&gaussian, &quadratic[0], sd, phi):
             return None
         colour(&gaussian, &x[0], &frailty[0])
@@ -77,11 +89,15 @@ cdef class HazardTarget:
     cdef list allocate(self, Gaussian* gaussian):
         """Point ``gaussian`` at new arrays, which the caller must keep alive."""
         square = (self.sites, self.sites if self.spatial else 1)
-        shapes = square, square, (self.sites, self.k + 1), (self.k, self.k + 1)
-        root, own, cross, joint = arrays = [np.zeros(shape, order="F") for shape in shapes]
+        crossed, spare = (self.sites, self.k + 1), 0
+        gaussian.pattern = NULL
+        if self.sparse is not None:
+            gaussian.pattern, square, spare = &self.pattern, (WIDTH, self.sites), (*crossed, 2)
+        shapes = square, square, crossed, (self.k, self.k + 1), spare
+        root, own, cross, joint, work = arrays = [np.zeros(shape, order="F") for shape in shapes]
         gaussian.sites, gaussian.k = self.sites, self.k
-        gaussian.distance = &self.distance[0, 0] if self.spatial else NULL
-        gaussian.root, gaussian.own = _address(root), _address(own)
+        gaussian.distance = &self.distance[0, 0] if self.distance is not None else NULL
+        gaussian.root, gaussian.own, gaussian.work = _address(root), _address(own), _address(work)
         gaussian.cross, gaussian.joint = _address(cross), _address(joint)
         return arrays
 
@@ -96,15 +112,13 @@ cdef class HazardTarget:
         dgemv("N", &self.n, &self.k, &PLUS, Z, &self.n, x + m, &ONE, &ZERO, row, &ONE)
         for i in range(self.n if m else 0):
             row[i] += point.frailty[self.site[i]]
-        point.density = self.score(row) - dot(m, x, x) / 2 - gaussian.log_determinant
+        point.density = self.score(row) - gaussian.log_determinant
         dgemv("T", &self.n, &self.k, &PLUS, Z, &self.n, row, &ONE, &ZERO, force + m, &ONE)
         point.density += self.add_coefficient_prior(x + m, force + m)
         memset(force, 0, m * sizeof(double))
         for i in range(self.n if m else 0):
             force[self.site[i]] += row[i]
-        times_root(gaussian, "T", force)
-        for i in range(m):
-            force[i] -= x[i]
+        point.density += add_frailty_prior(gaussian, x, force)
         pull_back(gaussian, force)
         for i in range(m + self.k):
             force[i] += point.w[i]
@@ -342,6 +356,18 @@ cdef double* _address(array) except? NULL:
 
 cdef Point _point(double[:, ::1] rows):
     return Point(&rows[0, 0], &rows[1, 0], &rows[2, 0], &rows[3, 0], 0)
+
+
+cdef Sparsity _pattern(
+    Py_ssize_t sites,
+    const int[:, ::1] columns,
+    const double[:, :, ::1] distance,
+    const uint8_t[:, ::1] slots,
+):
+    _require(np.shape(columns) == (sites, WIDTH) and np.shape(slots) == (sites, PAIRS))
+    _require(np.shape(distance) == ((sites + BATCH - 1) // BATCH, PAIRS, BATCH))
+    _require(_within(np.asarray(columns), sites) and _within(np.asarray(slots), WIDTH))
+    return Sparsity(sites, &columns[0, 0], &distance[0, 0, 0], &slots[0, 0])
 
 
 def _within(indices, stop):

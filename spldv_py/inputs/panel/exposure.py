@@ -12,7 +12,7 @@ from spldv_py.estimators.likelihood.latent import draw_outcome
 from spldv_py.inputs.assembly import assemble
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import block_diagonal
-from spldv_py.inputs.panel.history import BEFORE, trace
+from spldv_py.inputs.panel.history import trace
 from spldv_py.inputs.panel.risk_set import RiskSet, dates_before
 from spldv_py.inputs.weights.scaling import row_standardise, submatrix
 from spldv_py.model.links import PROBIT
@@ -98,7 +98,9 @@ def exposure_of(inputs: Inputs) -> Exposure | None:
         return None  # the formula has no value in some row after adoption
     cells, dates = risk.cells[:, risk.units], rules.dates[risk.units]
     modelled = np.bincount(layout.period[inputs.rows], minlength=len(cells)) > 0
-    later = (np.arange(len(cells))[:, None] > dates) & (dates != BEFORE) & modelled[:, None]
+    # Adoptions in the periods that only supply lags, or that a subset skips at first, are given.
+    before = dates < modelled.argmax()
+    later = (np.arange(len(cells))[:, None] > dates) & ~before & modelled[:, None]
     if (cells & later).sum() < _KNOWN_AFTER_ADOPTION * later.sum():
         return None
     copycat = inputs.names.index("lag_adopted")
@@ -106,4 +108,4 @@ def exposure_of(inputs: Inputs) -> Exposure | None:
     Z[cells] = full.Z
     Z[cells, copycat] = 0.0
     weights = [each.matrix for each in risk.weights]
-    return Exposure(Z, weights, (dates == BEFORE).astype(float), copycat, rules.restandardize)
+    return Exposure(Z, weights, before.astype(float), copycat, rules.restandardize)

@@ -86,9 +86,11 @@ def expand_durations(data: Any, *, duration: Hashable, event: Hashable) -> pd.Da
         One row per unit; pandas, GeoPandas, polars or a dict of arrays.
     duration : str
         The column with the number of periods for which the unit was observed, 1 or more. All
-        units start in the same period.
+        units start in the same period. Where it is missing, the unit gets a row in every period,
+        with ``event`` missing: a fit refuses those, or drops them with ``na_action="omit"``.
     event : str
         The column that is 1 if the unit adopted in its last period, and 0 if it was censored.
+        Where it is missing, it stays so in that last period.
 
     Returns
     -------
@@ -96,7 +98,8 @@ def expand_durations(data: Any, *, duration: Hashable, event: Hashable) -> pd.Da
         A row for each unit and period, with the other columns repeated. ``event`` is now 1 only in
         the period of adoption. Two columns are added: ``unit``, with the labels of the data's
         index (unless there is such a column already), and ``time``, which counts from 1. A named
-        index also becomes a column of that name.
+        index also becomes a column of that name. If the data has a ``time`` other than
+        ``duration``, it is kept as ``time_original``.
 
     Raises
     ------
@@ -118,11 +121,13 @@ def expand_durations(data: Any, *, duration: Hashable, event: Hashable) -> pd.Da
     """
     frame = as_frame(data)
     lengths, adopted = _numbers(frame, duration), _numbers(frame, event)
+    undated, unsure = np.isnan(lengths), np.isnan(adopted)
     whole = np.isfinite(lengths) & (lengths >= 1) & (np.floor(lengths) == lengths)
-    _require(frame, duration, whole, "a whole number of periods, 1 or more")
-    _require(frame, event, (adopted == 0) | (adopted == 1), "1 for an adoption and 0 for censoring")
-    if "time" in frame.columns and duration != "time":
-        raise InputError("The data has a column called time, which the panel needs. Rename it.")
+    _require(frame, duration, whole | undated, "a whole number of periods, 1 or more")
+    coded = (adopted == 0) | (adopted == 1) | unsure
+    _require(frame, event, coded, "1 for an adoption and 0 for censoring")
+    _check_undated(undated, adopted == 0, duration)
+    lengths = np.where(undated, np.nanmax(lengths), lengths)
     require_memory(
         16.0 * lengths.sum() * (frame.shape[1] + 3),
         f"A panel of {lengths.sum():,.0f} rows",
@@ -131,10 +136,32 @@ def expand_durations(data: Any, *, duration: Hashable, event: Hashable) -> pd.Da
     counts = lengths.astype(np.intp)
     rows = np.repeat(np.arange(len(frame)), counts)
     time = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows] + 1
-    panel = _with_ids(frame).drop(columns="time", errors="ignore").take(rows).reset_index(drop=True)
-    panel[event] = ((time == counts[rows]) & (adopted[rows] == 1)).astype(int)
+    y = np.where(undated[rows], np.nan, np.where(time == counts[rows], adopted[rows], 0))
+    panel = _with_ids(frame).take(rows).reset_index(drop=True)
+    panel[event] = y if np.isnan(y).any() else y.astype(int)
+    if duration == "time":
+        del panel["time"]
+    panel = panel.rename(columns={"time": _free_name("time_original", panel.columns)})
     panel.insert(list(panel.columns).index("unit") + 1, "time", time)
     return panel
+
+
+def _check_undated(undated: Bools, censored: Bools, duration: Hashable) -> None:
+    if undated.all():
+        raise InputError(f"The column {duration} has no values. Give each unit's periods.")
+    if censored.sum() > 1 and undated[censored].all():
+        warn(
+            f"{duration} is missing for every unit that did not adopt, so their whole histories "
+            "count as unknown, and a fit that omits them would see only adopters. Give them the "
+            "number of periods for which they were observed.",
+            InputWarning,
+        )
+
+
+def _free_name(name: str, taken: pd.Index) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 def _numbers(frame: pd.DataFrame, name: Hashable) -> Floats:

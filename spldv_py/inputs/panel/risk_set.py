@@ -2,10 +2,12 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import InputError, listing
@@ -19,14 +21,15 @@ from spldv_py.inputs.assembly import (
     island_notes,
 )
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.layout import Layout, Options, block_diagonal, place
+from spldv_py.inputs.layout import Layout, Options, block_diagonal, place, unit_column
 from spldv_py.inputs.options import check_count, check_flag
 from spldv_py.inputs.panel.history import BEFORE, NEVER, History, trace, warn_of_unsure_dates
 from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
+from spldv_py.inputs.panel.separation import separation_remedy
 from spldv_py.inputs.prepare import bind_all
-from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing, take
+from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, refuse_missing, take
 from spldv_py.inputs.weights.ids import locate
-from spldv_py.inputs.weights.scaling import row_standardise, submatrix
+from spldv_py.inputs.weights.scaling import Weights, row_standardise, submatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,7 @@ class Adoption:
     copycat: bool
     also_used: tuple[Hashable, ...]
     dates: Ints | None = None
+    linked: bool = True  # False if the model was given no weights
 
 
 def prepare_risk_set(
@@ -64,11 +68,13 @@ def prepare_risk_set(
     na_action: str = "raise",
     reserved: Collection[str] = ("lambda",),
     separation: str = "raise",
+    optional_weights: bool = False,
 ) -> Inputs:
     """Keep the units that had not adopted before each period; W is the weights among them.
 
     Z ends with ``lag_adopted`` if ``copycat``, then ``duration`` if asked for. Without
-    ``intercept`` the model has a baseline of its own, so factors keep their contrasts.
+    ``intercept`` the model has a baseline of its own, so factors keep their contrasts. With
+    ``optional_weights``, ``listw`` may be None if no term needs it.
     """
     if unit is None or time is None:
         raise InputError("This model needs a long panel: name its columns with unit= and time=.")
@@ -81,9 +87,15 @@ def prepare_risk_set(
         check_count("y_lag", y_lag, least=0),
         check_flag("copycat", copycat),
         tuple(also_used),
+        linked=listw is not None or not optional_weights,
     )
     (equation,), frame, wanted = bind_all([formula], data, options, subset)
-    source, keep = options.read(listw), options.complete(frame, options.keys, wanted)
+    if rules.linked:
+        source = options.read(listw)
+    else:
+        _refuse_spatial_terms(equation.lagged_variables, copycat)
+        source = _without_links(_units_in(frame, options))
+    keep = options.complete(frame, options.keys, wanted)
     calendar = calendar_of(find_column(frame, time))
     layout = place(frame, source, options, keep, rules.before, calendar)
     warn_of_gaps(find_column(frame, time), calendar[1])
@@ -94,8 +106,53 @@ def prepare_risk_set(
     found = risk.observations()
     origin = replace(origin, keep=risk.keep, adoption=replace(rules, dates=history.adopted_at))
     inputs = assemble(origin, frame, replace(found, notes=risk.notes(wanted, found.rows)))
-    check_estimable(inputs, separation)
-    return inputs
+    action = partial(separation_remedy, inputs) if separation == "raise" else separation
+    check_estimable(inputs, action)
+    if rules.linked:
+        return inputs
+    return replace(inputs, notes=tuple(x for x in inputs.notes if x not in layout.notes()))
+
+
+def admit_units(inputs: Inputs, newdata: Any) -> Inputs:
+    """Make room for the new data's units in a fit without weights, where none affects another."""
+    origin: Origin = inputs.origin
+    if origin.adoption.linked or newdata is None:
+        return inputs
+    layout, labels = origin.layout, _units_in(as_frame(newdata, "newdata"), origin.options)
+    others = labels[locate(labels, layout.units) < 0]
+    if others.empty:
+        return inputs
+    units = layout.units.append(others)
+    source = _without_links(units)
+    layout = replace(layout, units=units, weights=[source] * len(layout.weights))
+    dates = np.append(origin.adoption.dates, np.full(len(others), NEVER))
+    origin = replace(
+        origin, source=source, layout=layout, adoption=replace(origin.adoption, dates=dates)
+    )
+    return replace(inputs, origin=origin)
+
+
+def _refuse_spatial_terms(lagged: Sequence[str], copycat: bool) -> None:
+    if lagged:
+        raise InputError(
+            f"listw is None, and the formula has the spatial lag of {listing(lagged)}. Give "
+            "weights, or drop the part after | and pass copycat=False."
+        )
+    if copycat:
+        raise InputError(
+            "listw is None, and lag_adopted needs weights. Give them, or pass copycat=False."
+        )
+
+
+def _units_in(data: pd.DataFrame, options: Options) -> pd.Index:
+    """Return the ids in an order that does not depend on that of the rows."""
+    placed = ~any_of(missing_in(data, options.keys), len(data))
+    ids = pd.Index(unit_column(data, options.unit)[placed].unique(), name=options.unit)
+    return ids[np.argsort(ids.map(str) if ids.dtype.kind == "O" else ids)]
+
+
+def _without_links(units: pd.Index) -> Weights:
+    return Weights(csr_array((len(units), len(units))), units, standardised=False)
 
 
 def _as_units(adopted_before: Any) -> pd.Index:
@@ -190,6 +247,8 @@ class RiskSet:
         notes = [("Risk set", shape), *dropped_notes(wanted, self.keep, rescaled)]
         if self.rules.restandardize:
             notes.append(("Weights at risk", "re-standardised in each period"))
+        if not self.rules.linked:
+            return notes
         counts = np.array([np.diff(weights.matrix.indptr) for weights in self.weights])
         return notes + island_notes(self.layout, rows, counts[self.cells[:, self.units]] == 0)
 

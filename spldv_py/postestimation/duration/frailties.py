@@ -13,6 +13,8 @@ from spldv_py.runtime.threads import thread_map
 from spldv_py.samplers.duration.model import correlation
 
 Moments = tuple[Floats, Floats]
+# From one draw of the sites' frailties and of the range, to means and shares of the variance.
+Conditional = Callable[[Floats, float], Moments]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class FrailtyDraws:
     """D draws of the units' frailties, and of the parameters of their covariance."""
 
     values: Floats  # (D, units)
+    site: Ints  # (units,) which frailty each has
     variance: Floats  # (D,)
     phi: Floats | None = None  # (D,), with `locations` if the frailties are spatial
     locations: Locations | None = None
@@ -27,17 +30,12 @@ class FrailtyDraws:
     def given_the_others(self) -> Moments:
         """Return the (D, units) mean and deviation of each frailty, given every other unit's."""
         if self.locations is None:
-            return self._unconditional(self.values.shape[1])
-
-        def leave_one_out(root: Floats, values: Floats, phi: float) -> Moments:
-            inverse = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
-            precision = np.einsum("ij,ij->j", inverse, inverse)
-            return values - inverse.T @ (inverse @ values) / precision, 1 / precision
-
-        site = self.locations.site
-        mean, sd = (part[:, site] for part in self._by_draw(leave_one_out))
-        # A unit that shares its location shares its frailty, so the others give it away.
-        shared = np.bincount(site)[site] > 1
+            mean, sd = self._unconditional(len(self.site))
+        else:
+            leave_out = _sparse_leave_out if self.locations.sparse else _dense_leave_out
+            mean, sd = (part[:, self.site] for part in self._by_draw(leave_out(self.locations)))
+        # The others give away the frailty of a unit that shares it with one of them.
+        shared = np.bincount(self.site)[self.site] > 1
         return np.where(shared, self.values, mean), np.where(shared, 0, sd)
 
     def of_units(self, places: Ints, points: Floats | None) -> Floats:
@@ -47,7 +45,11 @@ class FrailtyDraws:
         """
         values, unseen = self.values[:, places], places < 0
         if unseen.any():
-            mean, sd = self._unconditional(1) if points is None else self._kriged(points[unseen])
+            if self.locations is None or points is None:
+                mean, sd = self._unconditional(1)
+            else:
+                krige = _sparse_kriging if self.locations.sparse else _dense_kriging
+                mean, sd = self._by_draw(krige(self.locations, points[unseen]))
             values[:, unseen] = mean + sd * _even_normals(len(values))[:, None]
         return values
 
@@ -55,32 +57,69 @@ class FrailtyDraws:
         sd = np.broadcast_to(np.sqrt(self.variance)[:, None], (len(self.variance), units))
         return np.zeros(sd.shape), sd
 
-    def _kriged(self, points: Floats) -> Moments:
-        assert self.locations is not None
-        apart = self.locations.distances(points)
-
-        def krige(root: Floats, values: Floats, phi: float) -> Moments:
-            loadings = solve_triangular(root, np.exp(-apart / phi), lower=True)
-            left = np.maximum(1 - np.einsum("ij,ij->j", loadings, loadings), 0)
-            return loadings.T @ solve_triangular(root, values, lower=True), left
-
-        return self._by_draw(krige)
-
-    def _by_draw(self, work: Callable[[Floats, Floats, float], Moments]) -> Moments:
-        """``work`` takes the correlation's root, and returns means and shares of the variance."""
-        assert self.locations is not None and self.phi is not None
-        distance, phi = self.locations.distances(), self.phi
-        by_site = self.values[:, np.unique(self.locations.site, return_index=True)[1]]
+    def _by_draw(self, conditional: Conditional) -> Moments:
+        assert self.phi is not None
+        by_site, phi = self.values[:, np.unique(self.site, return_index=True)[1]], self.phi
 
         def at(draw: int) -> Moments:
-            matrix = correlation(distance, phi[draw]).T
-            root = cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-            return work(root, by_site[draw], phi[draw])
+            return conditional(by_site[draw], phi[draw])
 
         # Threads that share small matrices only queue for the interpreter.
-        apply = thread_map if len(distance) > 150 else map
+        apply = thread_map if by_site.shape[1] > 150 else map
         mean, share = np.swapaxes(list(apply(at, range(len(phi)))), 0, 1)
         return mean, np.sqrt(share * self.variance[:, None])
+
+
+def _dense_leave_out(locations: Locations) -> Conditional:
+    distance = locations.distances()
+
+    def conditional(values: Floats, phi: float) -> Moments:
+        inverse = lapack.dtrtri(_root(distance, phi), lower=True, overwrite_c=True)[0]
+        precision = np.einsum("ij,ij->j", inverse, inverse)
+        return values - inverse.T @ (inverse @ values) / precision, 1 / precision
+
+    return conditional
+
+
+def _sparse_leave_out(locations: Locations) -> Conditional:
+    pattern = locations.neighbourhoods()
+    columns = pattern.columns.astype(np.intp)
+
+    def conditional(values: Floats, phi: float) -> Moments:
+        rows = pattern.root(phi)
+        residuals = np.einsum("ij,ij->i", rows, values[columns])
+        precision = np.bincount(columns.ravel(), rows.ravel() ** 2)
+        slope = np.bincount(columns.ravel(), (rows * residuals[:, None]).ravel())
+        return values - slope / precision, 1 / precision
+
+    return conditional
+
+
+def _dense_kriging(locations: Locations, points: Floats) -> Conditional:
+    distance, apart = locations.distances(), locations.distances(points)
+
+    def conditional(values: Floats, phi: float) -> Moments:
+        root = _root(distance, phi)
+        loadings = solve_triangular(root, np.exp(-apart / phi), lower=True)
+        left = np.maximum(1 - np.einsum("ij,ij->j", loadings, loadings), 0)
+        return loadings.T @ solve_triangular(root, values, lower=True), left
+
+    return conditional
+
+
+def _sparse_kriging(locations: Locations, points: Floats) -> Conditional:
+    pattern = locations.neighbourhoods(points)
+
+    def conditional(values: Floats, phi: float) -> Moments:
+        rows = pattern.root(phi)
+        weighted = np.einsum("ij,ij->i", rows[:, :-1], values[pattern.columns[:, :-1]])
+        return -weighted / rows[:, -1], rows[:, -1] ** -2
+
+    return conditional
+
+
+def _root(distance: Floats, phi: float) -> Floats:
+    return cholesky(correlation(distance, phi).T, lower=True, overwrite_a=True, check_finite=False)
 
 
 def _even_normals(count: int) -> Floats:

@@ -16,7 +16,8 @@ from spldv_py.inputs.bundle import Inputs, Panel
 from spldv_py.inputs.new_data import prepare_new
 from spldv_py.inputs.options import check_choice, check_flag, check_number, checked_keywords
 from spldv_py.inputs.panel.baseline import Baseline
-from spldv_py.inputs.panel.locations import Locations, unit_points
+from spldv_py.inputs.panel.locations import Locations, frailty_groups, unit_points
+from spldv_py.inputs.panel.risk_set import admit_units
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import changes
 from spldv_py.postestimation.duration.frailties import FrailtyDraws
@@ -35,12 +36,11 @@ from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.plots.survival import plot_survival, survival_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
+from spldv_py.samplers.duration.vecchia import NEIGHBOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Conditioning on spatial frailties costs a dense factorisation a draw.
-_MANY_LOCATIONS, _FEW_DRAWS = 500, 200
 _MANY_HAZARDS = 1e8
 # The usual limit, as in R's loo, on the variance of one term of WAIC.
 _TRUSTED_PENALTY = 0.4
@@ -49,9 +49,9 @@ _TRUSTED_PENALTY = 0.4
 class DurationFit(BayesianFit):
     """The posterior of a duration model. Its observations are the rows at risk.
 
-    ``unit_effects`` holds the frailties, on the scale of the log hazard. ``impacts()`` gives hazard
-    ratios, which only its options ``variables``, ``change`` and ``by`` can alter: a ratio involves
-    no variance and no multiplier, and is the same at the means.
+    ``unit_effects`` holds each unit's frailty, on the scale of the log hazard. ``impacts()`` gives
+    hazard ratios, which only its options ``variables``, ``change`` and ``by`` can alter: a ratio
+    involves no variance and no multiplier, and is the same at the means.
     """
 
     def __init__(
@@ -87,10 +87,11 @@ class DurationFit(BayesianFit):
         ----------
         newdata : frame, optional
             Other regressors or later periods, or with ``listw`` other units. Without the response,
-            adoptions are those of the sample. A unit that the fit knows keeps its frailty; that of
-            another is integrated out, given its neighbours' if frailties are spatial.
+            adoptions are those of the sample. A unit or ``frailty_by`` group that the fit knows
+            keeps its frailty. Another's is integrated out, given those around it if they are
+            spatial.
         listw : weights, optional
-            Weights for ``newdata``.
+            Weights for ``newdata``. A fit without weights needs none, even for other units.
         type : {"response", "link", "class"}
             The probability 1 − exp(−hazard); the log hazard; or 1 where the probability exceeds
             a half.
@@ -112,7 +113,7 @@ class DurationFit(BayesianFit):
         inputs = self._inputs
         with computing("Prediction"):
             if newdata is not None or listw is not None:
-                inputs = prepare_new(inputs, newdata, listw)
+                inputs = prepare_new(admit_units(inputs, newdata), newdata, listw)
             table = predictions(self._hazards(inputs), type != "link", se)
         if se:
             return inputs.labelled(table, ("estimate", "std_error", "conf_low", "conf_high"))
@@ -204,9 +205,16 @@ class DurationFit(BayesianFit):
         spec, facts = self._spec, [("Baseline", self._baseline.text)]
         lags = f"regressors {spec.x_lag}" + (f", adoptions {spec.y_lag}" if spec.copycat else "")
         facts.append(("Lags in periods", lags))
+        if self._frailty_by is not None:
+            groups = frailty_groups(self._inputs, self._frailty_by)[1]
+            facts.append(("Frailties", f"shared by {self._frailty_by}, in {len(groups):,} groups"))
         if self._locations is not None:
             metric = "great-circle km" if spec.metric == "haversine" else "Euclidean distances"
             facts.append(("Locations", f"{len(self._locations.points):,}, with {metric}"))
+            if self._locations.sparse:
+                facts.append(("Covariance", f"Vecchia's, on {NEIGHBOURS} neighbours"))
+        elif spec.coords:
+            facts.append(("Coordinates", f"ignored, since frailty={spec.frailty!r}"))
         return facts + super()._facts()
 
     def _statistics(self) -> dict[str, float]:
@@ -220,43 +228,50 @@ class DurationFit(BayesianFit):
         groups["log_likelihood"] = {"history": by_chain}
         return groups, {**dims, "history": ["unit"]}, {**coords, "unit": units.to_numpy()}
 
-    def _stored(self, conditioning: bool) -> tuple[Floats, FrailtyDraws | None]:
+    @property
+    def _frailty_by(self) -> Hashable:
+        return self._spec.options.get("frailty_by")  # which older pickles lack
+
+    def _stored(self) -> tuple[Floats, FrailtyDraws | None]:
         """Return the draws of θ that were kept with frailties, and those frailties."""
-        chains, picked = self._chains, self._picked(conditioning)
-        theta, covariance = np.split(chains.flat[chains.subset[picked]], [self._width], axis=1)
+        chains, locations = self._chains, self._locations
+        theta, covariance = np.split(chains.flat[chains.subset], [self._width], axis=1)
         if not self._spec.frailty:
             return theta, None
-        phi = None if self._locations is None else covariance[:, 1]
-        frailties = chains.unit_draws[picked]
-        return theta, FrailtyDraws(frailties, covariance[:, 0], phi, self._locations)
+        if locations is None:
+            site, phi = frailty_groups(self._inputs, self._frailty_by)[0], None
+        else:
+            site, phi = locations.site, covariance[:, 1]
+        return theta, FrailtyDraws(chains.unit_draws, site, covariance[:, 0], phi, locations)
 
-    def _picked(self, conditioning: bool) -> Ints:
-        by_chain = np.arange(len(self._chains.subset)).reshape(len(self._chains.draws), -1)
-        if conditioning and self._locations and len(self._locations.points) > _MANY_LOCATIONS:
-            by_chain = by_chain[:, :: math.ceil(by_chain.size / _FEW_DRAWS)]
-        return by_chain.ravel()
+    def _same_frailty(self, inputs: Inputs) -> Ints:
+        """Return for each of these units a fitted one that has its frailty, or -1."""
+        group, labels = frailty_groups(inputs, self._frailty_by)
+        fitted_group, fitted_labels = frailty_groups(self._inputs, self._frailty_by)
+        members = np.append(np.unique(fitted_group, return_index=True)[1], -1)
+        return members[locate(labels, fitted_labels)[group]]
 
     def _without_frailty(self, inputs: Inputs, theta: Floats) -> LogHazards:
         Z = np.column_stack([inputs.Z, self._baseline.indicators(inputs)])
         return LogHazards(Z, _panel(inputs).unit, theta)
 
     def _hazards(self, inputs: Inputs) -> LogHazards:
-        places = locate(_panel(inputs).units, _panel(self._inputs).units)
-        kriging = self._locations is not None and places.min() < 0
-        theta, frailties = self._stored(kriging)
+        theta, frailties = self._stored()
         # Centred on the means of all the draws, the stored ones agree with params and unit_effects.
         theta = theta + (self._estimate[: self._width] - theta.mean(axis=0))
         if frailties is None:
             few_rows = len(inputs.y) * len(self._chains.flat) <= _MANY_HAZARDS
             return self._without_frailty(inputs, self._chains.flat if few_rows else theta)
-        points = unit_points(inputs, self._spec.coords, self._spec.metric) if kriging else None
+        places, points, spec = self._same_frailty(inputs), None, self._spec
+        if self._locations is not None and places.min() < 0:
+            points = unit_points(inputs, spec.coords, spec.metric, self._frailty_by)
         shift = (self._chains.unit_mean - frailties.values.mean(axis=0))[places] * (places >= 0)
         hazards = self._without_frailty(inputs, theta)
         return replace(hazards, frailties=frailties.of_units(places, points) + shift)
 
     def _unit_log_likelihoods(self) -> Floats:
         if self._by_unit is None:
-            inputs, (theta, frailties) = self._inputs, self._stored(conditioning=True)
+            inputs, (theta, frailties) = self._inputs, self._stored()
             with computing("WAIC"):
                 self._by_unit = unit_log_likelihoods(
                     self._without_frailty(inputs, theta),

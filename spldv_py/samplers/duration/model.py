@@ -7,6 +7,7 @@ import numpy as np
 
 from spldv_py._kernels import hazard
 from spldv_py.arrays import Floats, Ints
+from spldv_py.samplers.duration.vecchia import Neighbourhoods
 from spldv_py.samplers.prior import CoefficientPrior, Prior, VariancePrior
 
 
@@ -25,11 +26,11 @@ class RangePrior:
 
 @dataclass(frozen=True, eq=False)
 class Frailties:
-    """One frailty for each *site*: a unit, or if they are spatial, a distinct location."""
+    """One frailty for each *site*: a unit or a group, or if they are spatial, a location."""
 
     site: Ints  # (units,)
     variance: VariancePrior
-    distance: Floats | None = None  # (sites, sites)
+    distance: Floats | Neighbourhoods | None = None  # (sites, sites), or only between neighbours
     phi_prior: RangePrior | None = None
 
     @property
@@ -60,7 +61,7 @@ class HazardModel:
         return self.frailties.sites if self.frailties else 0
 
     @property
-    def distance(self) -> Floats | None:
+    def distance(self) -> Floats | Neighbourhoods | None:
         """The distances between the sites, if frailties are spatial."""
         return self.frailties.distance if self.frailties else None
 
@@ -84,15 +85,18 @@ class HazardModel:
         rows = np.flatnonzero(self.y).astype(np.int64), self.site.astype(np.int64)
         prior = self.prior.mean, self.prior.precision
         Z = np.asfortranarray(self.Z)
-        return hazard.HazardTarget(Z, *rows, self.sites, self.cloglog, *prior, self.distance)
+        data, distance = (Z, *rows, self.sites, self.cloglog, *prior), self.distance
+        if isinstance(distance, Neighbourhoods):
+            sparse = distance.columns, distance.distance, distance.slots
+            return hazard.HazardTarget(*data, None, sparse)
+        return hazard.HazardTarget(*data, distance)
 
 
-def range_prior(prior: Prior, distance: Floats, paper: bool) -> RangePrior:
+def range_prior(prior: Prior, widest: float, paper: bool) -> RangePrior:
     """Fill the unset fields. The default has 95% between 2% and 78% of the largest distance.
 
     The paper's mean leaves a correlation of 0.05 at half the largest distance.
     """
-    widest = float(distance.max())
     if paper:
         return RangePrior(widest / 2 / math.log(20), 1.0)
     return RangePrior(prior.range_shape or 1.5, prior.range_scale or widest / 6)

@@ -15,11 +15,14 @@ from scipy.linalg import solve_triangular
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.samplers.duration.model import HazardModel, hazard_of
+from spldv_py.samplers.duration.vecchia import Neighbourhoods
 
 _SMALLEST_SD, _LARGEST_SD = 0.2, 6.4
-_MANY_LOCATIONS = 500
+_MANY_LOCATIONS = 2000
+_PROBES = 48
 _NEIGHBOUR = 2
 _FIRST_ROUNDS = 25
 _MAX_STEP = 1.5
@@ -51,7 +54,9 @@ def fit_quadratics(model: HazardModel) -> QuadraticGrid:
     return QuadraticGrid(np.array(quadratics), nodes, pivot, spacing)
 
 
-def _spacing(distance: Floats) -> float:
+def _spacing(distance: Floats | Neighbourhoods) -> float:
+    if isinstance(distance, Neighbourhoods):
+        return distance.spacing
     rank = min(_NEIGHBOUR, len(distance) - 1)
     typical = np.median(np.partition(distance, rank, axis=1)[:, rank])
     return float(max(typical, 1e-9 * distance.max()))
@@ -114,8 +119,17 @@ class _QuadraticSolver:
         """Return each frailty's variance given θ, and minus the slopes of its mean in θ."""
         if self.model.distance is None:
             return (root / own).ravel() ** 2, root / own * cross
+        if isinstance(pattern := self.model.distance, Neighbourhoods):
+            # Only the part of the variance that comes from the neighbours needs simulating.
+            passed_on = pattern.solve(own.T, self.probes) - self.probes / own[-1]
+            return own[-1] ** -2 + (passed_on**2).mean(axis=0), pattern.solve(own.T, cross.T).T
         loadings = solve_triangular(own, root.T, lower=True, check_finite=False)
         return np.einsum("js,js->s", loadings, loadings), loadings.T @ cross
+
+    @cached_property
+    def probes(self) -> Floats:
+        """Random signs, the same in every round so that the rounds converge."""
+        return np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.model.sites))
 
 
 def _derivatives(y: Floats, log_hazard: Floats, cloglog: bool) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ from spldv_py.arrays import Floats
 from spldv_py.runtime.memory import require_memory
 from spldv_py.samplers.duration.model import HazardModel
 from spldv_py.samplers.duration.quadratics import QuadraticGrid, fit_quadratics
+from spldv_py.samplers.duration.vecchia import Neighbourhoods
 from spldv_py.samplers.prior import whiten
 
 # Each round of a chain begins with a factorisation, so it should hold a few iterations at least.
@@ -38,9 +39,11 @@ class DurationSampler:
     def prepare(cls, model: HazardModel, workers: int = 1) -> Self:
         """Do the work that every chain shares."""
         (n, k), m = model.Z.shape, model.sites
-        dense = (4 * workers + 2) * m**2 * (model.distance is not None)
+        spatial = (4 * workers + 2) * m * (m if isinstance(model.distance, np.ndarray) else 0)
+        if isinstance(model.distance, Neighbourhoods):
+            spatial = m * (200 + workers * (70 + 4 * k))
         require_memory(
-            8 * (6 * n * (k + 2) + (22 + 4 * workers) * m * (k + 2) + dense),
+            8 * (6 * n * (k + 2) + (22 + 4 * workers) * m * (k + 2) + spatial),
             f"A duration model with {n:,} rows at risk, {k:,} coefficients and {m:,} frailties",
             "Lower n_jobs, or use fewer breaks, regions or regressors.",
         )
@@ -102,8 +105,10 @@ class DurationSampler:
     @property
     def _sweep_cost(self) -> float:
         (n, k), m = self.model.Z.shape, self.model.sites
-        dense = (2e-11 * m**3 + 3e-8 * m**2) * (self.model.distance is not None)
-        return 2e-6 + n * (k + 10) * (2.5e-9 if m else 1e-9) + dense
+        cost = 2e-6 + n * (k + 10) * (2.5e-9 if m else 1e-9)
+        if isinstance(self.model.distance, Neighbourhoods):
+            return cost + m * (k + 20) * 5e-8
+        return cost if self.model.distance is None else cost + 2e-11 * m**3 + 3e-8 * m**2
 
     @property
     def _sweeps(self) -> int:

@@ -228,14 +228,50 @@ def test_expansion_keeps_ids_and_may_reuse_the_name_time():
     assert panel.to_dict("list") == expected
 
 
+def test_expansion_keeps_another_column_called_time():
+    spells = pd.DataFrame({"time": [1999, 2004], "years": [2, 1], "y": [0, 1]})
+    for given in (spells, spells.set_index("time")):
+        panel = expand_durations(given, duration="years", event="y")
+        assert panel["time"].tolist() == [1, 2, 1]
+        assert panel["time_original"].tolist() == [1999, 1999, 2004]
+    assert list(spells) == ["time", "years", "y"]
+
+
+def test_what_is_unknown_stays_unknown():
+    spells = {"years": pd.array([3, None, 2], "Int64"), "y": [1, 1, np.nan]}
+    panel = expand_durations(spells, duration="years", event="y")
+    assert panel["unit"].tolist() == [0, 0, 0, 1, 1, 1, 2, 2]
+    np.testing.assert_array_equal(panel["y"], [0, 0, 1, np.nan, np.nan, np.nan, 0, np.nan])
+
+
+@pytest.mark.parametrize("x_lag", [0, 1])
+def test_a_unit_of_unknown_date_is_refused_or_leaves_the_weights(x_lag):
+    spells = pd.DataFrame({"x": X[0], "years": np.minimum(DATES + 1, T), "y": DATES < T}, index=IDS)
+    options = {"unit": "unit", "time": "time", "x_lag": x_lag}
+    full = expand_durations(spells, duration="years", event="y")
+    expected = prepare_risk_set("y ~ x", full, LISTW, **options, subset=full["unit"] != IDS[2])
+    spells["years"] = spells["years"].mask(spells.index == IDS[2])
+    panel = expand_durations(spells, duration="years", event="y")
+    with pytest.raises(InputError, match="missing"):
+        prepare_risk_set("y ~ x", panel, LISTW, **options)
+    found = prepare_risk_set("y ~ x", panel, LISTW, **options, na_action="omit")
+    np.testing.assert_array_equal(found.Z, expected.Z)
+
+
+def test_a_date_that_is_blank_for_want_of_an_adoption_warns():
+    spells = {"years": [2, np.nan, np.nan], "y": [1, 0, 0]}
+    with pytest.warns(InputWarning, match="every unit that did not adopt"):
+        expand_durations(spells, duration="years", event="y")
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
         ({"years": [0, 2.5]}, InputError, "0.0 in row 0, 2.5 in row 1"),
-        ({"years": [1, np.nan]}, InputError, "nan in row 1"),
+        ({"years": [1, np.inf]}, InputError, "inf in row 1"),
+        ({"years": [np.nan, np.nan]}, InputError, "no values"),
         ({"years": ["1,5", "2"]}, InputError, "read as text"),
         ({"y": [1, 2]}, InputError, "2 in row 1"),
-        ({"time": 0}, InputError, "Rename it"),
         ({"unit": "a"}, InputError, "repeated ids: a"),
         ({"years": [1, 1e14]}, SizeError, "longer periods"),
     ],
