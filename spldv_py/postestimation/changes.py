@@ -17,7 +17,7 @@ _MOST_RANGES = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class ColumnChange:
     """The change in one column of Z.
 
     Attributes
@@ -37,7 +37,7 @@ class Term:
     lagged: bool = False
 
 
-Shift: TypeAlias = tuple[Term, ...]
+Shift: TypeAlias = tuple[ColumnChange, ...]
 
 
 def shift_of(regressors: Regressors, columns: Iterable[int], changes: Iterable[Floats]) -> Shift:
@@ -45,10 +45,10 @@ def shift_of(regressors: Regressors, columns: Iterable[int], changes: Iterable[F
     terms = []
     for column, change in zip(columns, changes, strict=True):
         own = change[regressors.sample]
-        terms.append(Term(column, own, own))
+        terms.append(ColumnChange(column, own, own))
         for position in np.flatnonzero(regressors.lagged == column):
             spread = regressors.lag_weights @ change
-            terms.append(Term(regressors.width + int(position), own, spread, lagged=True))
+            terms.append(ColumnChange(regressors.width + int(position), own, spread, lagged=True))
     return tuple(term for term in terms if term.spread.any())
 
 
@@ -181,10 +181,10 @@ def _numbers(name: str, pair: tuple) -> tuple[float, float]:
 def _added_column(inputs: Inputs, name: str, pair: tuple | None) -> Change:
     column, ones = inputs.names.index(name), np.ones(len(inputs.Z))
     if pair is None:
-        return Change(name, name, (Term(column, ones, ones),))
+        return Change(name, name, (ColumnChange(column, ones, ones),))
     start, end = _numbers(name, pair)
     step, to_base = (end - start) * ones, start - inputs.Z[:, column]
-    shifts = (Term(column, step, step),), (Term(column, to_base, to_base),)
+    shifts = (ColumnChange(column, step, step),), (ColumnChange(column, to_base, to_base),)
     return Change(name, name, *shifts, _pair_note(name, pair))
 
 

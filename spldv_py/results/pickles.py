@@ -59,6 +59,8 @@ _MOVED = {
 }
 # Classes and functions with a new name, or that parted from the rest of their module.
 _RENAMED = {
+    "effects.impacts.Effects": "postestimation.single.impacts.MarginalEffects",
+    "effects.shifts.Term": "postestimation.changes.ColumnChange",
     "effects.system_model.Draw": "postestimation.system.model.SystemDraw",
     "samplers.system_parameters.Parameters": "samplers.system.parameters.SystemParameters",
     "results.specification.Options": "results.fits.base.FrozenOptions",

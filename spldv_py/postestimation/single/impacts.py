@@ -8,10 +8,10 @@ from scipy.sparse import eye_array
 
 from spldv_py.arrays import Bools, Floats, Sparse
 from spldv_py.errors import EstimationError
-from spldv_py.postestimation.changes import Change, Shift, Term, at_means, only_at
+from spldv_py.postestimation.changes import Change, ColumnChange, Shift, at_means, only_at
 from spldv_py.postestimation.options import Groups
 from spldv_py.postestimation.single.model import IndexModel
-from spldv_py.postestimation.single.reduced_form import Batch, ReducedForm
+from spldv_py.postestimation.single.reduced_form import DrawBatch, TabulatedIndex
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import tick
@@ -26,7 +26,7 @@ _MOST_ENTRIES = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class MarginalEffects:
     """The effects of some changes. The first axis of a result is total, direct, indirect.
 
     The breakdowns are means over ``centre``: the estimate, or the posterior draws.
@@ -40,8 +40,8 @@ class Effects:
     def averages(self, draws: ParameterDraws, tol: float = 1e-6) -> Floats:
         """Return the average effects at each draw, flattened to (draws, 3 x changes x groups)."""
 
-        def evaluate(batch: Batch) -> Floats:
-            responses = Responses(batch, self.groups.mean)
+        def evaluate(batch: DrawBatch) -> Floats:
+            responses = ChangeResponses(batch, self.groups.mean)
             return np.stack([responses.to(change) for change in self.changes], axis=2)
 
         batches = _reduced_form(self.model, draws, self.changes, tol).batches()
@@ -65,10 +65,10 @@ class Effects:
     def by_order(self, last: int) -> Floats:
         """Return the (3, changes, orders, groups) parts of the average effects."""
         self._require_convergent_series()
-        orders = Orders(self.model, last)
+        orders = NeighbourOrders(self.model, last)
 
-        def evaluate(batch: Batch) -> Floats:
-            responses = Responses(batch, self.groups.mean)
+        def evaluate(batch: DrawBatch) -> Floats:
+            responses = ChangeResponses(batch, self.groups.mean)
             parts = [orders.split(batch, responses, change) for change in self.changes]
             return np.stack([part.sum(axis=1) for part in parts], axis=1)
 
@@ -81,14 +81,14 @@ class Effects:
             "Ask for one variable at a time.",
         )
 
-        def evaluate(batch: Batch) -> Floats:
-            responses = Responses(batch, lambda values: values)
+        def evaluate(batch: DrawBatch) -> Floats:
+            responses = ChangeResponses(batch, lambda values: values)
             return np.stack([responses.to(change).sum(axis=1) for change in changes], axis=1)
 
         return self._mean_over_centre(evaluate, changes)
 
     def _mean_over_centre(
-        self, summed: Callable[[Batch], Floats], changes: Sequence[Change]
+        self, summed: Callable[[DrawBatch], Floats], changes: Sequence[Change]
     ) -> Floats:
         first, *others = _reduced_form(self.model, self.centre, changes).batches()
         total = summed(first)
@@ -126,19 +126,19 @@ def _reshaped(change: Change, reshape: Callable[[Shift], Shift]) -> Change:
 
 def _reduced_form(
     model: IndexModel, draws: ParameterDraws, changes: Sequence[Change], tol: float = 1e-6
-) -> ReducedForm:
+) -> TabulatedIndex:
     shifts = [shift for change in changes for shift in (change.step, change.to_base or ())]
-    return ReducedForm(model, draws, shifts, tol)
+    return TabulatedIndex(model, draws, shifts, tol)
 
 
-class Responses:
+class ChangeResponses:
     """Total and direct effects, each of shape (draws, groups) after ``mean`` is applied.
 
     What several changes share is computed once: the density, a plain regressor's multipliers,
     and the probabilities at a factor's base level.
     """
 
-    def __init__(self, batch: Batch, mean: Callable[[Floats], Floats]) -> None:
+    def __init__(self, batch: DrawBatch, mean: Callable[[Floats], Floats]) -> None:
         self._batch, self._mean = batch, mean
         self._link = batch.form.model.link
         self._index = batch.index()
@@ -151,16 +151,16 @@ class Responses:
         batch, step = self._batch, change.step
         if change.to_base is None and step:
             return np.sum([batch.coefficient(term) * self._slope(term) for term in step], axis=0)
-        return self.to_moves(change, batch.everyone(step), batch.alone(step))
+        return self.to_moves(change, batch.total_move(step), batch.direct_move(step))
 
-    def to_moves(self, change: Change, everyone: Floats, alone: Floats) -> Floats:
+    def to_moves(self, change: Change, total: Floats, direct: Floats) -> Floats:
         """Return the same effects, given how far the change moves each unit's index."""
         if change.to_base is None:
-            return np.stack([self._mean(self._density * move) for move in (everyone, alone)])
-        pairs = zip(self._at_base(change.to_base), (everyone, alone), strict=True)
+            return np.stack([self._mean(self._density * move) for move in (total, direct)])
+        pairs = zip(self._at_base(change.to_base), (total, direct), strict=True)
         return np.stack([self._mean(self._link.cdf(a + move) - p) for (a, p), move in pairs])
 
-    def _slope(self, term: Term) -> Floats:
+    def _slope(self, term: ColumnChange) -> Floats:
         batch, kind = self._batch, self._batch.form.kind_of[term]
         if kind not in self._slopes:
             moves = batch.spread(term), batch.diagonal(term.lagged) * term.own
@@ -170,7 +170,7 @@ class Responses:
     def _at_base(self, to_base: Shift) -> list[tuple[Floats, Floats]]:
         """Return the index and probability with all units at the base, then with each alone."""
         if self._base is None or self._base[0] is not to_base:
-            moves = self._batch.everyone(to_base), self._batch.alone(to_base)
+            moves = self._batch.total_move(to_base), self._batch.direct_move(to_base)
             indices = [self._index + move for move in moves]
             self._base = to_base, [(index, self._link.cdf(index)) for index in indices]
         return self._base[1]
@@ -184,7 +184,7 @@ def with_indirect(effects: Floats) -> Floats:
     return np.stack([total, direct, indirect])
 
 
-class Orders:
+class NeighbourOrders:
     """Order r holds λʳWʳ of B for a plain column, and λʳ⁻¹Wʳ⁻¹ for a lagged one."""
 
     def __init__(self, model: IndexModel, last: int) -> None:
@@ -193,7 +193,7 @@ class Orders:
         self._powers = 0 if model.error_model else powers
         self._diagonals = power_diagonals(self._W, model.lag_weights, self._powers)
 
-    def split(self, batch: Batch, responses: Responses, change: Change) -> Floats:
+    def split(self, batch: DrawBatch, responses: ChangeResponses, change: Change) -> Floats:
         """Return the (2, draws, orders, groups) total and direct effects.
 
         A contrast is not linear, so an order gets what it adds to the orders before it.
@@ -206,7 +206,7 @@ class Orders:
             so_far.append(responses.to_moves(change, *(reached * scale)))
         return np.diff(np.stack(so_far, axis=2), axis=2, prepend=0)
 
-    def _moves(self, batch: Batch, change: Change, shape: tuple[int, ...]) -> Iterator[Floats]:
+    def _moves(self, batch: DrawBatch, change: Change, shape: tuple[int, ...]) -> Iterator[Floats]:
         spreads = {term: term.spread for term in change.step}
         for order in range(self._last + 1):
             moves = np.zeros((2, *shape))

@@ -8,7 +8,7 @@ import numpy as np
 from spldv_py.arrays import Floats
 from spldv_py.estimators.likelihood.ep import approximate, outcome_bounds
 from spldv_py.postestimation.single.model import IndexModel
-from spldv_py.postestimation.single.reduced_form import ReducedForm
+from spldv_py.postestimation.single.reduced_form import TabulatedIndex
 from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, Stencil
 from spldv_py.runtime.progress import tick
 
@@ -67,7 +67,7 @@ def _predict_once(model: IndexModel, draw: ParameterDraws, conditional: bool) ->
 
 def _indices(model: IndexModel, draws: ParameterDraws, conditional: bool) -> Iterator[Floats]:
     """Yield the index at the draws, a few at a time."""
-    form = ReducedForm(replace(model, het=False) if conditional else model, draws)
+    form = TabulatedIndex(replace(model, het=False) if conditional else model, draws)
     for batch in form.batches():
         index = batch.index()
         if conditional:

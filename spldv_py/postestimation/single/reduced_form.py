@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from spldv_py.arrays import Floats
-from spldv_py.postestimation.changes import Shift, Term
+from spldv_py.postestimation.changes import ColumnChange, Shift
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.uncertainty import ParameterDraws, column_sizes
 from spldv_py.runtime.memory import require_memory
@@ -29,7 +29,7 @@ _TYPICAL_NODES = 8
 _BATCH_VALUES = 2**17
 
 
-class ReducedForm:
+class TabulatedIndex:
     """The vectors that the index and the given shifts need, at nodes that cover the draws.
 
     ``tol`` is the relative error allowed in interpolating between the nodes. The first draw is
@@ -57,13 +57,13 @@ class ReducedForm:
         self._columns = columns / self.sizes[_SOLVED:]
         self.nodes, self.values, self.weights = self._tabulate(draws.draws[:, -1], tol)
 
-    def batches(self) -> list["Batch"]:
+    def batches(self) -> list["DrawBatch"]:
         """Split the draws so that memory does not grow with their number."""
         count, n = len(self.weights), len(self._columns)
         # A few draws at once even when n is large: one alone is held up by reading the nodes.
         size = max(_BATCH_VALUES // n, min(8, 32 * _BATCH_VALUES // n), 1)
         parts = (slice(start, start + size) for start in range(0, count, size))
-        return [Batch(self, self.draws.take(part), self.weights[part]) for part in parts]
+        return [DrawBatch(self, self.draws.take(part), self.weights[part]) for part in parts]
 
     @cached_property
     def multipliers(self) -> list[Multiplier]:
@@ -110,10 +110,10 @@ class ReducedForm:
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class DrawBatch:
     """Some of the draws. Every array returned is (draws, n), on the scale of the index a."""
 
-    form: ReducedForm
+    form: TabulatedIndex
     draws: ParameterDraws
     weights: Floats
 
@@ -122,7 +122,7 @@ class Batch:
         """The spatial parameter of each draw, as a column."""
         return self.draws.draws[:, -1:]
 
-    def coefficient(self, term: Term) -> Floats:
+    def coefficient(self, term: ColumnChange) -> Floats:
         """Return the coefficient of the term in each draw, as a column."""
         return self.draws.draws[:, term.column, None]
 
@@ -141,7 +141,7 @@ class Batch:
         """Return 1/σ."""
         return self._vector(_SCALE)
 
-    def spread(self, term: Term, factor: Floats | float = 1.0) -> Floats:
+    def spread(self, term: ColumnChange, factor: Floats | float = 1.0) -> Floats:
         """Return B times the term's change, times a factor for each draw."""
         return self._vector(self.form.first_spread + self.form.kind_of[term], factor)
 
@@ -149,11 +149,11 @@ class Batch:
         """Return the response of a unit's index to its own value of a plain or lagged column."""
         return self._vector(_LAG_DIAGONAL if lagged else _DIAGONAL, factor)
 
-    def everyone(self, shift: Shift) -> Floats:
+    def total_move(self, shift: Shift) -> Floats:
         """Return the change in each unit's index when all units shift."""
         return self._sum(self.spread(term, self.coefficient(term)) for term in shift)
 
-    def alone(self, shift: Shift) -> Floats:
+    def direct_move(self, shift: Shift) -> Floats:
         """Return the change in each unit's index when it alone shifts."""
         parts = (self.diagonal(term.lagged, self.coefficient(term)) * term.own for term in shift)
         return self._sum(parts)
@@ -177,7 +177,7 @@ class Batch:
         )
 
 
-def _kinds(terms: list[Term]) -> tuple[list[Floats], dict[Term, int]]:
+def _kinds(terms: list[ColumnChange]) -> tuple[list[Floats], dict[ColumnChange, int]]:
     """Give one number to terms that change their columns alike, and list the changes.
 
     Every plain regressor changes by a vector of ones, so twenty cost no more than one.

@@ -23,7 +23,7 @@ from spldv_py.postestimation.options import (
     check_vcov,
     refuse_covariance_options,
 )
-from spldv_py.postestimation.single.impacts import Effects, contrasts_at_means
+from spldv_py.postestimation.single.impacts import MarginalEffects, contrasts_at_means
 from spldv_py.postestimation.single.model import IndexModel, with_fitted_means, with_unit_effects
 from spldv_py.postestimation.single.prediction import (
     Prediction,
@@ -181,15 +181,15 @@ class SingleEquationFit(Fit):
 
     def _effects(
         self, options: ImpactOptions, variables: object, change: object, by: object
-    ) -> Effects:
+    ) -> MarginalEffects:
         pw = options.pw if options.approximation else None
         model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw)
         rows = changes(self._inputs, variables, change)
         rows = contrasts_at_means(rows) if options.atmeans else rows
-        return Effects(model, rows, Groups.of(self._inputs, by), self._centre())
+        return MarginalEffects(model, rows, Groups.of(self._inputs, by), self._centre())
 
     def _effects_inference(
-        self, effects: Effects, options: ImpactOptions, vcov: Any, vce: str | None
+        self, effects: MarginalEffects, options: ImpactOptions, vcov: Any, vce: str | None
     ) -> tuple[Inference, str]:
         """Return what makes the table for a given alpha, and words for how it was made."""
         if (posterior := self._parameter_draws()) is not None:
@@ -228,7 +228,7 @@ class SingleEquationFit(Fit):
 
 
 def _by_delta_method(
-    effects: Effects, estimate: Estimate, options: ImpactOptions
+    effects: MarginalEffects, estimate: Estimate, options: ImpactOptions
 ) -> tuple[Inference, str]:
     stencil = Stencil.around(estimate, effects.model.inputs.Z, effects.model.spatial)
     values = effects.averages(ParameterDraws(stencil.points))
@@ -236,7 +236,7 @@ def _by_delta_method(
 
 
 def _by_simulation(
-    effects: Effects, estimate: Estimate, options: ImpactOptions
+    effects: MarginalEffects, estimate: Estimate, options: ImpactOptions
 ) -> tuple[Inference, str]:
     per_draw = 4 * len(estimate.theta) + 12 * len(effects.changes)
     require_memory(
