@@ -147,7 +147,7 @@ def test_x_lag_is_the_model_of_regressors_shifted_by_hand(lag):
     squared = fit.predict(data.assign(x1=data.x1**2))
     pd.testing.assert_series_equal(squared, by_hand.predict(later.assign(x1=later.x1**2)))
     drawn = (
-        exposure_of(x._inputs).draw(fit.params.to_numpy(), np.random.default_rng(0))
+        exposure_of(x._inputs).draw(fit.params.to_numpy()[:-1], 0.3, np.random.default_rng(0))
         for x in (fit, by_hand)
     )
     (y, Z, _), (y_by_hand, Z_by_hand, _) = drawn

@@ -65,7 +65,8 @@ def test_a_redrawn_history_is_the_risk_set_of_its_own_outcomes(restandardize):
     data = sp.simulate.transition(links, periods=5, coef=[-1, 0.8]).data
     data.loc[data["unit"].isin(before), "y"] = 1
     fit = transition_fit(data, links, "y ~ x1 | x1", **options)
-    y, Z, among = exposure_of(fit._inputs).draw(fit.params.to_numpy(), np.random.default_rng(0))
+    *coef, lam = fit.params
+    y, Z, among = exposure_of(fit._inputs).draw(np.array(coef), lam, np.random.default_rng(0))
     drawn = data["x1"].map(dict(zip(Z[:, 1], y, strict=True))).fillna(1)
     assert not drawn.equals(data["y"].astype(float))
     again = transition_fit(data.assign(y=drawn), links, "y ~ x1 | x1", maxiter=0, **options)

@@ -8,14 +8,13 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimationError, InputError
-from spldv_py.estimators.likelihood.latent import draw_outcome
 from spldv_py.inputs.assembly import assemble
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import block_diagonal
 from spldv_py.inputs.panel.history import trace
 from spldv_py.inputs.panel.risk_set import RiskSet, dates_before
 from spldv_py.inputs.weights.scaling import row_standardise, submatrix
-from spldv_py.model.links import PROBIT
+from spldv_py.model.dependence import Dependence
 from spldv_py.spatial.filter import SpatialFilter
 
 # A unit without regressors in some period sits that period out. If many did after their
@@ -56,7 +55,8 @@ def draw_adoptions(
         if not spatial.admits(lam):
             raise EstimationError(f"lambda = {lam:g} is inadmissible for a simulated risk set.")
         lagged = (W @ adopted)[at_risk]
-        y = draw_outcome(spatial, own[at_risk] + copying * lagged, lam, "SAR", PROBIT, rng)
+        mean, noise = own[at_risk] + copying * lagged, rng.standard_normal(len(at_risk))
+        y = (Dependence.of("SAR", spatial).spread(np.array([lam]), mean, noise) > 0).astype(float)
         adopted[at_risk] = y
         yield SimulatedPeriod(number, at_risk, spatial.W, lagged, y)
 
@@ -71,9 +71,11 @@ class Exposure:
     copycat: int  # the column of lag_adopted
     rescale: bool
 
-    def draw(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Sparse]:
+    def draw(
+        self, coef: Floats, lam: float, rng: np.random.Generator
+    ) -> tuple[Floats, Floats, Sparse]:
         """Return y, Z and W for the rows at risk in one simulated history."""
-        index, lam, copying = self.Z @ theta[:-1], theta[-1], theta[self.copycat]
+        index, copying = self.Z @ coef, coef[self.copycat]
         periods = list(
             draw_adoptions(self.weights, index, self.before, lam, copying, self.rescale, rng)
         )

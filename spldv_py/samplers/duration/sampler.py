@@ -115,7 +115,7 @@ class DurationSampler:
         """Repeat the moves where that is cheap: a variance or a skewed coefficient needs it."""
         model = self.model
         if model.distance is not None:
-            return 2 if model.sites <= 500 else 1
+            return 2 if model.sites <= 2500 else 1
         return 3 if len(model.y) <= 5000 else 2 if model.sites else 1
 
     @property
