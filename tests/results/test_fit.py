@@ -110,7 +110,7 @@ def test_the_plot_shows_the_intervals(gmm):
 
 def test_plotting_without_matplotlib_gives_the_install_command(gmm, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(MissingExtraError, match="pip install matplotlib$"):
+    with pytest.raises(MissingExtraError, match=r"pip install matplotlib$"):
         gmm.plot()
 
 

@@ -18,7 +18,7 @@ from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.pickles import FORMAT, upgraded
 from spldv_py.results.plots.estimates import plot_intervals
-from spldv_py.results.report.plug_in import portable_labels, with_portable_levels
+from spldv_py.results.report.plug_in import labelled_data, portable_labels
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
 from spldv_py.runtime.threads import computing
@@ -76,6 +76,8 @@ class Specification:
         object.__setattr__(self, "options", FrozenOptions(self.options))
 
     def __getattr__(self, name: str) -> Any:
+        if name == "data":
+            return labelled_data([self.endog_names, *self.exog_names])
         # Unpickling looks up attributes before there are any, so go through __dict__.
         options = self.__dict__.get("options", {})
         if name not in options:
@@ -317,13 +319,11 @@ class Fit(ABC):
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.tidy().rename(index=with_portable_levels)
-        return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis="columns")
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis="columns")
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        names = [self.__maketables_depvar__, *map(with_portable_levels, self._names)]
-        return portable_labels(names)
+        return portable_labels([self.__maketables_depvar__, *self._names])
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -5,11 +5,14 @@ well in every format, and escaped only where there is no such spelling.
 """
 
 import re
+import sys
 from collections.abc import Iterable
+from types import SimpleNamespace
+
+import pandas as pd
 
 _RESPELLINGS = {"_": " ", "^2": "²", "^3": "³", "^": "**", "\\": "/"}
-# A sign that is already escaped stays as it is.
-_SPECIAL = re.compile(r"\^[23](?![\d.])|[_^]|\\(?![&%$#{}])|(?<!\\)[&%$#{}]")
+_SPECIAL = re.compile(r" ?\^ ?[23](?![\d.])|[_^\\&%$#{}]")
 # A colon between the factors of an interaction, and not one inside brackets.
 _INTERACTION = re.compile(r":(?![^\[(]*[\])])")
 
@@ -17,21 +20,27 @@ _INTERACTION = re.compile(r":(?![^\[(]*[\])])")
 def portable(label: str) -> str:
     r"""Return a label that compiles as TeX.
 
-    >>> print(portable("lag_I(INC^2) in %"))
+    >>> print(portable("lag_I(INC ^ 2) in %"))
     lag I(INC²) in \%
     """
-    return _SPECIAL.sub(lambda sign: _RESPELLINGS.get(sign[0], "\\" + sign[0]), label)
-
-
-def with_portable_levels(name: str) -> str:
-    """Respell what a coefficient's name has in brackets, where maketables applies no label."""
-    return re.sub(r"\[.*?\]", lambda level: portable(level[0]), name)
+    return _SPECIAL.sub(
+        lambda sign: _RESPELLINGS.get(sign[0].replace(" ", ""), "\\" + sign[0]), label
+    )
 
 
 def portable_labels(names: Iterable[str]) -> dict[str, str]:
-    """Label each variable that maketables will find in these names, if it needs a label."""
+    """Label each variable that maketables will find in these names, unless the user has."""
     variables = set()
     for name in names:
         for factor in (name, *_INTERACTION.split(name)):
             variables |= {factor, factor.partition("[")[0], *re.findall(r"^C\(([^,]+)[,)]", factor)}
+    if "maketables" in sys.modules:
+        variables -= set(sys.modules["maketables"].MTable.DEFAULT_LABELS)
     return {name: portable(name) for name in sorted(variables) if portable(name) != name}
+
+
+def labelled_data(names: Iterable[str]) -> SimpleNamespace:
+    """Put the labels where maketables looks when it takes a fit for one of statsmodels'."""
+    frame = pd.DataFrame()
+    frame.attrs["variable_labels"] = portable_labels(names)
+    return SimpleNamespace(frame=frame)

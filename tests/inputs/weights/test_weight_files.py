@@ -188,7 +188,7 @@ def test_files_that_are_not_weights_are_refused(write):
 
 def test_rds_without_its_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(MissingExtraError, match="pip install rdata$"):
+    with pytest.raises(MissingExtraError, match=r"pip install rdata$"):
         read_weights(FROM_R / "nb.rds")
 
 
