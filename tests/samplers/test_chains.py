@@ -84,3 +84,18 @@ def test_ctrl_c_stops_a_study_and_not_just_one_of_its_fits():
 def test_more_draws_than_memory_holds_are_refused():
     with pytest.raises(SizeError, match="Lower draws"):
         run_chains(Counter(), schedule(draws=10**12))
+
+
+@given(st.integers(0, 30), st.integers(1, 100))
+def test_no_round_is_long_however_heavily_the_chain_is_thinned(burn, thin):
+    class Watched(Counter):
+        longest = 0
+
+        def sample(self, state, rng, draws, thin):
+            self.longest = max(self.longest, draws * thin)
+            return super().sample(state, rng, draws, thin)
+
+    sampler = Watched(cost=0.025)  # eight iterations to a round
+    posterior = run_chains(sampler, schedule(4, burn, thin, chains=1))
+    assert sampler.longest < 16
+    assert (posterior.draws[0, :, 0] == burn + thin * np.arange(1, 5)).all()
