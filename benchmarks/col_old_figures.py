@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from col_old import ESTIMATORS, EXAMPLES, estimates, recorded
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 import spldv_py as sp
+from spldv_py.demo import ESTIMATORS, EXAMPLES, estimates, recorded
 from spldv_py.errors import EstimateWarning
 from spldv_py.results.plots.estimates import plot_intervals
 

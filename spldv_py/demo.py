@@ -1,12 +1,14 @@
 """Replicate the examples in the manual of R's spldv, and print our numbers beside R's.
 
-Run it with ``make demo``. R's numbers are the recorded output of spldv 0.1.4.
+Run it with ``python -m spldv_py.demo``. R's numbers are the recorded output of spldv 0.1.4, by
+Mauricio Sarrias and Gianfranco Piras, on the COL.OLD data of R's spdep (Anselin 1988).
 """
 
 import json
 import textwrap
 import warnings
-from pathlib import Path
+from collections.abc import Callable
+from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,14 @@ import pandas as pd
 import spldv_py as sp
 from spldv_py import rcompat
 
-RECORDED = Path(__file__).parents[1] / "tests" / "data" / "spldv_col_old.json"
-ESTIMATORS = {"gmm": rcompat.sbinaryGMM, "lgmm": rcompat.sbinaryLGMM, "ris": rcompat.sbinaryRis}
+__all__: list[str] = []
+
+RECORDED = resources.files(sp.datasets) / "col_old_in_r.json"
+ESTIMATORS: dict[str, Callable[..., Any]] = {
+    "gmm": rcompat.sbinaryGMM,
+    "lgmm": rcompat.sbinaryLGMM,
+    "ris": rcompat.sbinaryRis,
+}
 
 # The manual's examples, in its order: estimator, name in the record, title.
 EXAMPLES = [
@@ -47,22 +55,25 @@ WHY_RIS = """
 
 
 def recorded(estimator: str, name: str) -> dict[str, Any]:
+    """Return an example's formula and options, and what R made of it."""
     cases = json.loads(RECORDED.read_text(encoding="utf-8"))[estimator]
     return next(case for case in cases if case["name"] == name)
 
 
 def beside(ours: pd.DataFrame, estimate: Any, error: Any) -> pd.DataFrame:
-    """Our tidy table beside R's estimates and errors, which are in the same order."""
+    """Put our tidy table beside R's estimates and errors, which are in the same order."""
     columns = {"estimate": ours.estimate, "in R": estimate, "std. error": ours.std_error}
     return pd.DataFrame({**columns, "in R ": error}).rename_axis(None)
 
 
 def estimates(fit: Any, case: dict[str, Any], **options: str) -> pd.DataFrame:
+    """Return our estimates and standard errors beside R's."""
     covariance = case.get(f"vcov_{options.get('vce', 'robust')}") or case["vcov"]
     return beside(fit.tidy(**options), list(case["coef"].values()), np.sqrt(np.diag(covariance)))
 
 
 def impacts(fit: Any, example: dict[str, Any]) -> pd.DataFrame:
+    """Return our impacts beside R's."""
     ours = sp.impacts(fit, type="delta", **example["options"])
     tables = {
         effect: beside(getattr(ours, effect), theirs["estimate"], theirs["se"])
@@ -72,11 +83,13 @@ def impacts(fit: Any, example: dict[str, Any]) -> pd.DataFrame:
 
 
 def show(heading: str, table: pd.DataFrame, digits: int = 4) -> None:
+    """Print a table under its heading."""
     text = table.to_string(float_format=f"{{:.{digits}f}}".format, col_space=11)
     print(f"{heading}\n{textwrap.indent(text, '  ')}")
 
 
 def say(words: str) -> None:
+    """Print a paragraph."""
     print("\n" + textwrap.fill(" ".join(words.split()), 88))
 
 
@@ -110,6 +123,7 @@ def replicate(estimator: str, name: str, title: str) -> pd.Series:
 
 
 def main() -> None:
+    """Print every example, and say why the numbers differ where they do."""
     print("COL.OLD: whether crime is high in 49 neighbourhoods of Columbus, Ohio.")
     distances = {example[2]: replicate(*example) for example in EXAMPLES}
     show("\nLargest distance from R", pd.DataFrame(distances).T)
