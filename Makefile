@@ -7,10 +7,14 @@ BUILD_INPUTS = pyproject.toml setup.py $(KERNELS)
 # Test workers fill the cores already.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
-.PHONY: demo test test-checked lint docs wheel bench clean
+# Tools for the other platforms, which need no native build of the package.
+CROSS = build/cross/bin
+
+.PHONY: demo test test-checked test-windows test-arm compile-macos
+.PHONY: lint lint-workflows docs wheel wheel-linux bench clean
 
 demo: $(VENV)/has-package
-	$(BIN)/python benchmarks/col_old.py
+	$(BIN)/python -m spldv_py.demo
 
 test: $(VENV)/has-tools
 	$(PYTEST)
@@ -21,12 +25,26 @@ test-checked: $(VENV)/has-tools
 	SPLDV_CHECKED=1 $(BIN)/pip install -q --no-deps -e .
 	$(PYTEST)
 
+# Under Wine and QEMU, on Debian. ARGS go to pytest: make test-windows ARGS="tests/kernels -x"
+test-windows: build/cross/has-tools
+	$(CROSS)/python tools/platforms.py windows $(ARGS)
+
+test-arm: build/cross/has-tools
+	$(CROSS)/python tools/platforms.py arm $(ARGS)
+
+compile-macos: build/cross/has-tools
+	$(CROSS)/pip install -q ziglang
+	$(CROSS)/python tools/platforms.py macos
+
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	PATH="$(abspath $(BIN)):$$PATH" cython-lint $(KERNELS)
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+lint-workflows: build/actionlint
+	build/actionlint/bin/actionlint .github/workflows/*.yml
 
 docs: $(VENV)/has-tools
 	$(BIN)/mkdocs build --strict
@@ -40,12 +58,19 @@ wheel:
 	build/trial/bin/pip install -q dist/*.whl
 	cd build/trial && bin/python ../../tests/installed.py
 
+# Tag that wheel for the oldest Linux that it suits, and try the result in the same way.
+wheel-linux: wheel
+	build/trial/bin/pip install -q auditwheel patchelf
+	PATH="$(abspath build/trial/bin):$$PATH" auditwheel repair --wheel-dir dist/manylinux dist/*.whl
+	build/trial/bin/pip install -q --force-reinstall --no-deps dist/manylinux/*.whl
+	cd build/trial && bin/python ../../tests/installed.py
+
 bench: $(VENV)/has-package
 	$(BIN)/pip install -q cvxopt matplotlib
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 clean:
-	rm -rf $(VENV) build dist site *.egg-info spldv_py/_kernels/*.so
+	rm -rf $(VENV) build dist site *.egg-info spldv_py/_kernels/*.so spldv_py/_kernels/*.pyd
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -57,3 +82,11 @@ $(VENV)/has-package: $(BUILD_INPUTS) | $(BIN)/python
 $(VENV)/has-tools: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@ $(VENV)/has-package
+
+build/cross/has-tools:
+	$(PYTHON) -m venv build/cross
+	$(CROSS)/pip install -q --upgrade pip setuptools Cython numpy scipy
+	touch $@
+
+build/actionlint:
+	micromamba create --yes --quiet --channel conda-forge --prefix $(abspath $@) actionlint

@@ -24,7 +24,7 @@ GNU_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
 BUILD = "build/checked" if CHECKED else "build/release"
 FOLDERS = sorted({path.parent.as_posix() for path in Path("cython_src").rglob("*.pxd")})
 
-extensions = [
+EXTENSIONS = [
     Extension(
         f"spldv_py._kernels.{source.stem}",
         [source.as_posix()],
@@ -35,9 +35,10 @@ extensions = [
     for source in sorted(Path("cython_src").rglob("*.pyx"))
 ]
 
-setup(
-    ext_modules=cythonize(
-        extensions, compiler_directives=DIRECTIVES, include_path=FOLDERS, build_dir=BUILD
-    ),
-    options={"build": {"build_base": BUILD}, "build_ext": {"parallel": os.cpu_count()}},
-)
+if __name__ == "__main__":
+    setup(
+        ext_modules=cythonize(
+            EXTENSIONS, compiler_directives=DIRECTIVES, include_path=FOLDERS, build_dir=BUILD
+        ),
+        options={"build": {"build_base": BUILD}, "build_ext": {"parallel": os.cpu_count()}},
+    )
