@@ -186,7 +186,7 @@ class GMMFit(FrequentistFit):
         return notes
 
     def _boundary_advice(self) -> str:
-        if self._filter.admits(float(self._estimate[-1])):
+        if self._filter.admits(float(self._estimate[self._parameters.lam])):
             return "Look for a missing regressor or trend, or use sbinary_ris."
         return "Keep it inside with cons_opt=True, or use sbinary_ris."
 
@@ -223,7 +223,7 @@ class GMMFit(FrequentistFit):
         reps = check_count("reps", reps, least=len(self._instruments.names) + 2)
         require_admissible(self, 'vce="spatial"')
         form = StandardisedIndex(self._filter, self._inputs.Z, self._settings.pw)
-        B = form.multiplier(float(self._estimate[-1]))
+        B = form.multiplier(float(self._estimate[self._parameters.lam]))
         with progress_bar(None, "Spatial covariance", reps, "draw"):
             return simulated_moment_variance(
                 self._gmm, self._instruments, B, self._link, reps, check_seed(seed)
@@ -281,7 +281,7 @@ class LGMMFit(FrequentistFit):
         self._hc3 = estimate.covariance
         if not self._warnings and self._strength() > _LARGE:
             self._warn(
-                f"lambda = {estimate.params[-1]:.4f} is large. {self._boundary_advice()}",
+                f"lambda = {estimate.params[self._parameters.lam]:.4f} is large. {self._boundary_advice()}",
                 EstimateWarning,
             )
         _check_strength(self, plain)
@@ -310,7 +310,7 @@ class LGMMFit(FrequentistFit):
         return [self._boundary_advice()] if _NOTABLE < self._strength() <= _LARGE else []
 
     def _strength(self) -> float:
-        return abs(float(self._estimate[-1])) / self._filter.safe_bounds[1]
+        return abs(float(self._estimate[self._parameters.lam])) / self._filter.safe_bounds[1]
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         plain = fit_plain(_simulated_response(self, rng), self._instruments.regressors, self._link)
@@ -327,13 +327,19 @@ def _instruments_fact(fit: GMMFit | LGMMFit) -> tuple[str, str]:
 
 
 def _simulated_response(fit: GMMFit | LGMMFit, rng: np.random.Generator) -> Floats:
-    index, lam = fit._inputs.Z @ fit._estimate[:-1], float(fit._estimate[-1])
+    index, lam = (
+        fit._inputs.Z @ fit._estimate[fit._parameters.coef],
+        float(fit._estimate[fit._parameters.lam]),
+    )
     return check_simulated(draw_outcome(fit._filter, index, lam, "SAR", fit._link, rng))
 
 
 def _check_strength(fit: GMMFit | LGMMFit, plain: PlainFit) -> None:
     """Warn of weak instruments. A lagged regressor tells of λ only through its coefficient."""
-    error, width = np.sqrt(fit._vcov()[-1, -1]), 2 * fit._filter.safe_bounds[1]
+    error, width = (
+        np.sqrt(fit._vcov().diagonal()[fit._parameters.lam]),
+        2 * fit._filter.safe_bounds[1],
+    )
     if (p_value := _relevance(fit._inputs, fit._link, plain)) > 0.05:
         fit._warn(
             "Weak instruments: they are lags of the regressors, and those explain little of "
