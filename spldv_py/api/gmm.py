@@ -1,28 +1,34 @@
 """`sbinary_gmm`: the spatial-lag probit or logit by one- or two-step GMM."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError, InputError, listing
+from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.estimate import MAXITER, GMMSettings, default_start, estimate_gmm
-from spldv_py.estimators.gmm.instruments import build_instruments
+from spldv_py.estimators.gmm.instruments import build_instruments, centred_alternative, check_order
 from spldv_py.estimators.plain import fit_plain
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.identification import check_dependence
 from spldv_py.inputs.options import (
     check_choice,
     check_count,
+    check_fixed,
     check_flag,
     check_number,
+    check_spatial_parameter,
     check_start,
     checked_keywords,
 )
 from spldv_py.inputs.prepare import prepare
 from spldv_py.model.links import LINKS
+from spldv_py.model.parameters import Parameters
 from spldv_py.results.fits.base import Specification
-from spldv_py.results.fits.gmm import GMMFit, parameter_names
+from spldv_py.results.fits.gmm import GMMFit
 from spldv_py.runtime.threads import computing
 from spldv_py.spatial.filter import SpatialFilter
 
@@ -36,12 +42,14 @@ def sbinary_gmm(
     listw: Any,
     *,
     nins: int = 2,
+    center_instruments: bool = False,
     link: Literal["probit", "logit"] = "probit",
     winitial: Literal["optimal", "identity"] = "optimal",
     s_matrix: Literal["robust", "iid"] = "robust",
     type: Literal["onestep", "twostep"] = "onestep",
     gradient: bool = True,
     start: Sequence[float] | Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
     cons_opt: bool = False,
     approximation: bool = False,
     pw: int = 5,
@@ -74,6 +82,9 @@ def sbinary_gmm(
         libpysal weights, a sparse or dense matrix, or the path of a weights file.
     nins : int
         The instruments are the regressors Z and their lags WZ, ..., up to this power of W.
+    center_instruments : bool
+        Lag each regressor less its mean. With islands, or weights that are not row-standardised,
+        the estimate otherwise depends on the regressors' origin, as R's does.
     link : {"probit", "logit"}
         Normal or logistic errors.
     winitial : {"optimal", "identity"}
@@ -87,6 +98,9 @@ def sbinary_gmm(
     start : sequence or mapping, optional
         Starting values, in order or by name. By default, the fit without spatial dependence
         and the correlation of y with Wy.
+    fixed : mapping, optional
+        Parameters to hold at given values, such as ``{"lambda": 0}``. The instruments stay the
+        same, so each adds a degree of freedom to Hansen's J.
     cons_opt : bool
         Keep λ inside its admissible interval.
     approximation : bool
@@ -110,8 +124,9 @@ def sbinary_gmm(
         Row-standardise the weights, make them binary, or keep them.
     subset : mask or str, optional
         The rows to use, or a query that selects them.
-    na_action : {"raise", "omit"}
-        What to do with rows that have a missing value.
+    na_action : {"raise", "omit", "latent"}
+        What to do with rows that have a missing value. With "latent", a row whose outcome is
+        missing stays a neighbour, and leaves only the moments.
     n_jobs : int, optional
         Threads to use; by default every core. It never changes the result.
     progress : bool, optional
@@ -159,6 +174,7 @@ def sbinary_gmm(
     """
     options = {
         "nins": check_count("nins", nins),
+        "center_instruments": check_flag("center_instruments", center_instruments),
         "winitial": check_choice("winitial", winitial, ("optimal", "identity")),
         "s_matrix": check_choice("s_matrix", s_matrix, ("robust", "iid")),
         "type": check_choice("type", type, ("onestep", "twostep")),
@@ -185,20 +201,50 @@ def sbinary_gmm(
             subset=subset,
             na_action=na_action,
             reserved=("lambda",),
+            latent=True,
         )
-        names, settings, spatial = parameter_names(inputs), _settings(spec), SpatialFilter(inputs.W)
-        instruments = build_instruments(
-            inputs.Z, inputs.W, inputs.names, inputs.intercept, spec.nins
-        )
-        plain = fit_plain(inputs.y, instruments.regressors, settings.link)
-        given = _checked_start(start, inputs, spatial, settings)
+        spatial, settings = SpatialFilter(inputs.W), _settings(spec)
+        lag = inputs.dependence("SAR", spatial)
+        parameters = inputs.parameters(lag)
+        held = _checked_fixed(fixed, inputs, parameters, spatial)
+        coordinates, alternative, caution = instrumented(inputs, spec, parameters, held)
+        rows = coordinates.instruments.rows
+        plain = fit_plain(inputs.y[rows], coordinates.instruments.regressors[rows], settings.link)
+        given = _checked_start(start, inputs, coordinates, spatial, settings)
         first = np.where(
-            np.isnan(given), default_start(inputs.y, plain, instruments, spatial), given
+            np.isnan(given), default_start(inputs.y, plain, coordinates, spatial), given
         )
         if print_init:
-            print("Starting values:", ", ".join(map("{} = {:.6g}".format, names, first)))
-        estimate = estimate_gmm(inputs.y, instruments, spatial, settings, first, observe)
-        return GMMFit(inputs, spec, estimate, spatial, instruments, settings, plain)
+            print("Starting values:", ", ".join(map("{} = {:.6g}".format, parameters.names, first)))
+        estimate = estimate_gmm(
+            inputs.y, coordinates, spatial, settings, first, observe, alternative
+        )
+        named = zip(parameters.names, held.tolist(), strict=True)
+        values = {name: value for name, value in named if not np.isnan(value)}
+        spec = replace(spec, options={**options, "fixed": values})
+        return GMMFit(inputs, spec, estimate, lag, coordinates, settings, plain, caution)
+
+
+def instrumented(
+    inputs: Inputs, spec: Specification, parameters: Parameters, fixed: Floats | None = None
+) -> tuple[OrthogonalCoordinates, Floats | None, str | None]:
+    """Build the instruments, and check that they and the weights identify the free parameters.
+
+    Also return the centred instruments, if they may give another λ, and any warning given.
+    """
+    Z, W, intercept, centred = inputs.Z, inputs.W, inputs.intercept, spec.center_instruments
+    instruments = build_instruments(Z, W, inputs.names, intercept, spec.nins, centred, inputs.seen)
+    coordinates = OrthogonalCoordinates(instruments, parameters, fixed)
+    alternative = caution = None
+    if coordinates.free_lambda:
+        # A coefficient that is held away from zero sets the scale, which λ alone could change.
+        action = "warn" if np.nan_to_num(coordinates.fixed).any() else "raise"
+        free = Z if fixed is None else Z[:, coordinates.free[parameters.coef]]
+        caution = check_dependence(W, free, "lambda", action) if free.size else None
+    check_order(instruments, len(coordinates.names), intercept)
+    if coordinates.free_lambda and not centred and spec.options.get("maxiter") != 0:
+        alternative = centred_alternative(instruments, W, intercept, spec.nins)
+    return coordinates, alternative, caution
 
 
 def _settings(spec: Specification) -> GMMSettings:
@@ -215,18 +261,41 @@ def _settings(spec: Specification) -> GMMSettings:
     )
 
 
-def _checked_start(
-    start: object, inputs: Inputs, spatial: SpatialFilter, settings: GMMSettings
+def _checked_fixed(
+    fixed: object, inputs: Inputs, parameters: Parameters, spatial: SpatialFilter
 ) -> Floats:
-    names = parameter_names(inputs)
-    given = check_start(start, names)
-    sizes = np.append(np.abs(inputs.Z).max(axis=0), 1 / spatial.safe_bounds[1])
-    if (absurd := np.abs(given) > _LARGEST_TERM / sizes).any():
+    held = check_fixed(fixed, parameters.names)
+    _check_size("fixed", held, inputs, parameters, spatial)
+    if not np.isnan(lam := float(held[parameters.lam])):
+        check_spatial_parameter(spatial, "lambda", lam, free=False)
+    return held
+
+
+def _check_size(
+    option: str, values: Floats, inputs: Inputs, parameters: Parameters, spatial: SpatialFilter
+) -> None:
+    if np.isnan(values).all():
+        return
+    sizes = parameters.join(np.abs(inputs.Z).max(axis=0), 1 / spatial.safe_bounds[1])
+    if (absurd := np.abs(values) > _LARGEST_TERM / sizes).any():
         raise InputError(
-            f"start is too large to compute with for {listing(np.array(names)[absurd])}. Give "
-            "values of the size that you expect the estimates to have, or leave start out."
+            f"{option} is too large to compute with for "
+            f"{listing(np.array(parameters.names)[absurd])}. Give values of the size that you "
+            f"expect the estimates to have, or leave {option} out."
         )
-    if np.isnan(lam := float(given[-1])) or spatial.admits(lam):
+
+
+def _checked_start(
+    start: object,
+    inputs: Inputs,
+    coordinates: OrthogonalCoordinates,
+    spatial: SpatialFilter,
+    settings: GMMSettings,
+) -> Floats:
+    parameters = coordinates.parameters
+    given = np.where(coordinates.free, check_start(start, parameters.names), np.nan)
+    _check_size("start", given, inputs, parameters, spatial)
+    if np.isnan(lam := float(given[parameters.lam])) or spatial.admits(lam):
         return given
     low, high = spatial.bounds
     where = f"start has lambda = {lam:g}, outside the admissible interval ({low:.4g}, {high:.4g})"

@@ -3,14 +3,14 @@
 from collections.abc import Hashable
 from typing import Any, Literal
 
-from spldv_py.estimators.gmm.instruments import build_instruments
+from spldv_py.api.gmm import instrumented
 from spldv_py.estimators.gmm.linearised import estimate_lgmm
 from spldv_py.estimators.plain import fit_plain
-from spldv_py.inputs.options import check_choice, check_count, checked_keywords
+from spldv_py.inputs.options import check_choice, check_count, check_flag, checked_keywords
 from spldv_py.inputs.prepare import prepare
 from spldv_py.model.links import LINKS
 from spldv_py.results.fits.base import Specification
-from spldv_py.results.fits.gmm import LGMMFit, parameter_names
+from spldv_py.results.fits.gmm import LGMMFit
 from spldv_py.runtime.threads import computing
 
 
@@ -21,6 +21,7 @@ def sbinary_lgmm(
     listw: Any,
     *,
     nins: int = 2,
+    center_instruments: bool = False,
     link: Literal["logit", "probit"] = "logit",
     unit: Hashable | None = None,
     time: Hashable | None = None,
@@ -42,10 +43,12 @@ def sbinary_lgmm(
         As for `sbinary_gmm`.
     nins : int
         The instruments are the regressors Z and their lags WZ, ..., up to this power of W.
+    center_instruments : bool
+        Lag each regressor less its mean, as in `sbinary_gmm`.
     link : {"logit", "probit"}
         Logistic or normal errors. The default differs from that of `sbinary_gmm`, as in R.
     unit, time, align, style, subset, na_action, n_jobs, progress
-        As for `sbinary_gmm`.
+        As for `sbinary_gmm`, but without ``na_action="latent"``.
 
     Returns
     -------
@@ -76,7 +79,10 @@ def sbinary_lgmm(
     >>> sp.sbinary_lgmm("CRIMED ~ INC + HOVAL", data, listw).params.round(3).to_dict()
     {'Intercept': 6.698, 'INC': -0.372, 'HOVAL': -0.042, 'lambda': 0.503}
     """
-    options = {"nins": check_count("nins", nins)}
+    options = {
+        "nins": check_count("nins", nins),
+        "center_instruments": check_flag("center_instruments", center_instruments),
+    }
     spec = Specification("SAR", check_choice("link", link, LINKS), options)
     with computing("Linearised GMM", n_jobs, progress):
         inputs = prepare(
@@ -91,9 +97,8 @@ def sbinary_lgmm(
             na_action=na_action,
             reserved=("lambda",),
         )
-        instruments = build_instruments(
-            inputs.Z, inputs.W, inputs.names, inputs.intercept, spec.nins
-        )
-        plain = fit_plain(inputs.y, instruments.regressors, LINKS[link])
-        estimate = estimate_lgmm(plain, instruments, inputs.W, parameter_names(inputs))
-        return LGMMFit(inputs, spec, estimate, instruments, plain)
+        lag = inputs.dependence("SAR")
+        coordinates, alternative, caution = instrumented(inputs, spec, inputs.parameters(lag))
+        plain = fit_plain(inputs.y, coordinates.instruments.regressors, LINKS[link])
+        estimate = estimate_lgmm(plain, coordinates, inputs.W, alternative)
+        return LGMMFit(inputs, spec, estimate, lag, coordinates, plain, caution)

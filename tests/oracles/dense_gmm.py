@@ -19,7 +19,9 @@ def jacobian(function, x, step=1e-6):
 class DenseGMM:
     def __init__(self, y, Z, W, H, link="probit", pw=None):
         self.y, self.Z, self.H = (np.asarray(each, float) for each in (y, Z, H))
-        self.W, self.link, self.pw, self.n = W.toarray(), link, pw, len(y)
+        self.seen = ~np.isnan(self.y)
+        self.y, self.H = self.y[self.seen], self.H[self.seen]
+        self.W, self.link, self.pw, self.n = W.toarray(), link, pw, len(self.y)
 
     @classmethod
     def like(cls, fit):
@@ -28,12 +30,12 @@ class DenseGMM:
 
     def multiplier(self, lam):
         if self.pw is None:
-            return np.linalg.inv(np.eye(self.n) - lam * self.W)
+            return np.linalg.inv(np.eye(len(self.W)) - lam * self.W)
         return sum(np.linalg.matrix_power(lam * self.W, m) for m in range(self.pw + 1))
 
     def index(self, theta):
         B = self.multiplier(theta[-1])
-        return B @ (self.Z @ theta[:-1]) / np.linalg.norm(B, axis=1)
+        return (B @ (self.Z @ theta[:-1]) / np.linalg.norm(B, axis=1))[self.seen]
 
     def g(self, theta):
         return self.H.T @ residual(self.y, self.index(theta), self.link) / self.n
@@ -49,12 +51,19 @@ class DenseGMM:
     def objective(self, theta, Psi):
         return self.g(theta) @ Psi @ self.g(theta)
 
-    def minimise(self, start, Psi):
+    def minimise(self, start, Psi, free=slice(None)):
         root = np.linalg.cholesky(Psi).T
         tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "jac": "3-point", "x_scale": "jac"}
-        return optimize.least_squares(lambda theta: root @ self.g(theta), start, **tight).x
 
-    def sandwich(self, theta, Psi, S):
-        D = jacobian(self.g, theta)
+        def whole(values):
+            theta = np.array(start, float)
+            theta[free] = values
+            return theta
+
+        found = optimize.least_squares(lambda x: root @ self.g(whole(x)), start[free], **tight)
+        return whole(found.x)
+
+    def sandwich(self, theta, Psi, S, free=slice(None)):
+        D = jacobian(self.g, theta)[:, free]
         bread = np.linalg.solve(D.T @ Psi @ D, D.T @ Psi)
         return bread @ S @ bread.T / self.n

@@ -10,7 +10,8 @@ from scipy import linalg
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
-from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
+from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
+from spldv_py.estimators.gmm.instruments import lambda_shift, triangular_inverse
 from spldv_py.estimators.gmm.profile import GMMIterate, GMMObjective
 from spldv_py.estimators.gmm.reduced_form import ACCURATE, IndexDesign, StandardisedIndex
 from spldv_py.estimators.gmm.search import ProfileResult, ProfileSearch
@@ -53,65 +54,85 @@ class GMMEstimate:
     """The estimate, and its moments in the orthogonal basis of the `Instruments`."""
 
     params: Floats  # (k + 1,) δ and λ
-    index: Floats  # (n,)
+    index: Floats  # (n,) in the rows with an outcome
     objective: float
     g: Floats  # (p,) Q′v/n
-    D: Floats  # (p, k + 1) its Jacobian
+    D: Floats  # (p, free parameters) its Jacobian in the `OrthogonalCoordinates`
     S: Floats  # (p, p) the variance of √n g, were the units independent
     root: Floats  # (p, p) Ψ = root′root
     converged: bool
     iterations: int
     message: str
+    lambda_shift: float = 0.0  # how far other instruments would move λ, in standard errors
 
 
 def default_start(
-    y: Floats, plain: PlainFit, instruments: Instruments, spatial: SpatialFilter
+    y: Floats, plain: PlainFit, coordinates: OrthogonalCoordinates, spatial: SpatialFilter
 ) -> Floats:
     """Return the plain fit's coefficients, and the correlation of y with Wy on the scale of λ."""
+    if coordinates.instruments.seen is not None:
+        y = np.nan_to_num(y, nan=float(np.nanmean(y)))
     lam = np.clip(lag_correlation(y, spatial.W), -0.95, 0.95) * spatial.safe_bounds[1]
-    return instruments.parameter_map @ np.append(plain.coef, lam)
+    return coordinates.nearest(plain.coef, lam)
 
 
 def estimate_gmm(
     y: Floats,
-    instruments: Instruments,
+    coordinates: OrthogonalCoordinates,
     spatial: SpatialFilter,
     settings: GMMSettings,
     start: Floats,
     observe: Observer | None = None,
+    alternative: Floats | None = None,
 ) -> GMMEstimate:
-    """Minimise the objective from ``start``; for two steps, reweight and minimise again."""
-    n, k, Q = len(y), instruments.k, instruments.Q
-    form = StandardisedIndex(spatial, instruments.regressors, settings.pw)
+    """Minimise the objective from ``start``; for two steps, reweight and minimise again.
+
+    ``alternative`` holds other orthogonal instruments, whose effect on λ is then measured.
+    """
+    instruments, free = coordinates.instruments, coordinates.free_coefs
+    y, Q, n = y[instruments.rows], instruments.Q, len(instruments.Q)
+    form = StandardisedIndex(spatial, coordinates.regressors, settings.pw, instruments.rows)
 
     def minimise(step: int, root: Floats, node: IndexDesign, coef: Floats) -> ProfileResult:
-        objective = GMMObjective(y, Q, form, settings.link, root / n, settings.analytic)
+        objective = GMMObjective(y, Q, form, settings.link, root / n, free, settings.analytic)
         report = partial(_report, observe, step)
         search = ProfileSearch(
-            objective, settings.constrained, settings.maxiter, settings.tol, report
+            objective,
+            coordinates.free_lambda,
+            settings.constrained,
+            settings.maxiter,
+            settings.tol,
+            report,
         )
         return search.run(objective.at(node, coef))
 
     root = instruments.R.T if settings.identity_first else np.eye(Q.shape[1])
-    results = [minimise(1, root, form.node(float(start[-1])), instruments.R[:k, :k] @ start[:-1])]
+    coef, lam = coordinates.from_params(start)
+    results = [minimise(1, root, form.node(lam), coef)]
     point = results[0].point
     if settings.two_step:
         root = _inverse_root(_moment_variance(Q, point, settings))
         results.append(minimise(2, root, point.node, point.coef))
         point = results[1].point
-    moments = point.moments
-    lambda_column = (moments.slope * form.index_slope(point.node, point.coef, ACCURATE)) @ Q
+    moments, jacobian, shift = point.moments, point.moments.jacobian[:, :free], 0.0
+    if coordinates.free_lambda:
+        in_lambda = moments.slope * form.index_slope(point.node, point.coef, ACCURATE)
+        jacobian = np.column_stack([jacobian, in_lambda @ Q])
+        if alternative is not None:
+            by_row = np.column_stack([moments.slope[:, None] * point.node.X[:, :free], in_lambda])
+            shift = lambda_shift(by_row, moments.residual, Q, alternative)
     return GMMEstimate(
-        params=instruments.parameter_map @ np.append(point.coef, point.lam),
+        params=coordinates.to_params(point.coef, point.lam),
         index=moments.a.copy(),
         objective=point.value,
         g=moments.sums / n,
-        D=np.column_stack([moments.jacobian, lambda_column]) / n,
+        D=jacobian / n,
         S=_moment_variance(Q, point, settings),
         root=root,
         converged=all(result.converged for result in results),
         iterations=sum(result.iterations for result in results),
         message=next((result for result in results if not result.converged), results[-1]).message,
+        lambda_shift=shift,
     )
 
 
@@ -137,31 +158,33 @@ def _inverse_root(S: Floats) -> Floats:
     return triangular_inverse(linalg.cholesky(S)).T
 
 
-def influence(
-    estimate: GMMEstimate, instruments: Instruments, names: Sequence[str], tol: float
-) -> Floats:
-    """Return (D′ΨD)⁻¹D′Ψ, which turns an error in the moments into one in the estimate."""
+def influence(estimate: GMMEstimate, names: Sequence[str], tol: float) -> Floats:
+    """Return (D′ΨD)⁻¹D′Ψ, which turns an error in the moments into one in the coordinates."""
     # Whether D has full rank does not depend on Ψ, which can be very badly scaled.
     invert_information(estimate.D.T @ estimate.D, names, tol, _REMEDY)
     weighted = estimate.root @ estimate.D
     # Householder's method copes with rows of unlike sizes if the large ones come first.
     order = np.argsort(-np.abs(weighted).max(axis=1))
     basis, triangle = np.linalg.qr(weighted[order])
-    solved = linalg.solve_triangular(triangle, basis.T @ estimate.root[order])
-    return instruments.parameter_map @ solved
+    return linalg.solve_triangular(triangle, basis.T @ estimate.root[order])
 
 
 def simulated_moment_variance(
     estimate: GMMEstimate,
-    instruments: Instruments,
+    coordinates: OrthogonalCoordinates,
     B: Multiplier,
     link: Link,
     reps: int,
     seed: np.random.SeedSequence,
 ) -> Floats:
     """Return S = Var(Q′v)/n over outcomes drawn at the estimate, neighbours' dependence and all."""
-    n, index = len(estimate.index), estimate.index
-    threshold = -B.times(instruments.H[:, : instruments.k] @ estimate.params[:-1])[:, None]
+    instruments, index = coordinates.instruments, estimate.index
+    n, rows, coef = (
+        len(instruments.H),
+        instruments.rows,
+        estimate.params[coordinates.parameters.coef],
+    )
+    threshold = -B.times(instruments.H[:, : instruments.k] @ coef)[rows, None]
     # The residual takes one of two values, so Q′v is linear in y.
     jumps = instruments.Q * (link.hazard(index) + link.hazard(-index))[:, None]
     width = int(np.clip(_VALUES_AT_ONCE // n, 8, 64))
@@ -169,13 +192,13 @@ def simulated_moment_variance(
 
     def draw(block: tuple[int, np.random.SeedSequence]) -> Floats:
         noise = link.noise(np.random.default_rng(block[1]), (n, block[0]))
-        return (B.times(noise) > threshold).T.astype(float) @ jumps
+        return (B.times(noise)[rows] > threshold).T.astype(float) @ jumps
 
     blocks, sums = list(zip(sizes, seed.spawn(len(sizes)), strict=True)), []
     for first in range(0, len(blocks), 8):
         sums += thread_map(draw, blocks[first : first + 8])
         tick(sum(sizes[first : first + 8]))
-    return np.cov(np.vstack(sums), rowvar=False) / n
+    return np.atleast_2d(np.cov(np.vstack(sums), rowvar=False)) / len(index)
 
 
 def overidentification(estimate: GMMEstimate, S: Floats) -> float:

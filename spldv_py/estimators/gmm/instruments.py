@@ -6,37 +6,43 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Bools, Floats, Sparse
 from spldv_py.errors import InputError
 from spldv_py.runtime.memory import require_memory
 
 # A column is dropped when the ones before it leave less than this share of its norm.
 _INDEPENDENT = 1e-7
+# If a regressor keeps less than the first share, its lags are taken from orthogonal columns. Their
+# rounding error is at most the second number over that share.
+_WELL_CONDITIONED, _ROUNDING = 1e-3, 2e-14
 _ROWS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
 class Instruments:
-    """H = QR, with Q′Q = nI. The first k columns of H are Z, so those of Q span Z.
+    """H = QR in the m rows with an outcome, and Q′Q = mI. The first k columns of H are Z.
 
     The estimators compute with Q, where the units of the regressors cannot matter.
     """
 
     H: Floats  # (n, p)
-    Q: Floats  # (n, p)
+    Q: Floats  # (m, p)
     R: Floats  # (p, p), upper triangular
     names: tuple[str, ...]
     k: int
+    seen: Bools | None = None  # None if every row has an outcome
+
+    @property
+    def rows(self) -> Bools | slice:
+        """An index of the rows that enter the moments."""
+        return slice(None) if self.seen is None else self.seen
 
     @property
     def regressors(self) -> Floats:
-        """The orthogonal columns that stand for Z."""
-        return np.ascontiguousarray(self.Q[:, : self.k])
-
-    @property
-    def parameter_map(self) -> Floats:
-        """The matrix that turns (coefficients of `regressors`, λ) into (those of Z, λ)."""
-        return linalg.block_diag(triangular_inverse(self.R[: self.k, : self.k]), np.eye(1))
+        """The orthogonal columns that stand for Z, in all n rows."""
+        if self.seen is None:
+            return np.ascontiguousarray(self.Q[:, : self.k])
+        return self.H[:, : self.k] @ triangular_inverse(self.R[: self.k, : self.k])
 
 
 def spatial_lags(W: Sparse, X: Floats, order: int) -> Floats:
@@ -66,25 +72,87 @@ def lag_names(names: Sequence[object], order: int) -> list[str]:
 
 
 def build_instruments(
-    Z: Floats, W: Sparse, names: Sequence[str], intercept: int | None, nins: int
+    Z: Floats,
+    W: Sparse,
+    names: Sequence[str],
+    intercept: int | None,
+    nins: int,
+    center: bool = False,
+    seen: Bools | None = None,
 ) -> Instruments:
-    """Keep, from left to right, the independent columns of [Z, WZ, …]; no intercept is lagged."""
-    n, k = Z.shape
+    """Keep, from left to right, the independent columns of [Z, WZ, …]; no intercept is lagged.
+
+    With ``center``, each regressor is lagged less its mean.
+    """
+    k, seen = Z.shape[1], None if seen is None or seen.all() else seen
+    rows = slice(None) if seen is None else seen
     slopes = [column for column in range(k) if column != intercept]
-    H = np.hstack([Z, spatial_lags(W, Z[:, slopes], nins)])
+    X = Z[:, slopes] - Z[:, slopes].mean(axis=0) if center else Z[:, slopes]
+    H = np.hstack([Z, spatial_lags(W, X, nins)])
     labels = [*names, *lag_names([names[column] for column in slopes], nins)]
-    R = _triangle(H)
-    kept = _independent_columns(R, k)
-    _check_number(len(kept), k + 1, n, bool(slopes))
+    spanning = H[rows]
+    R = _triangle(spanning)
+    own_share = (abs(R.diagonal()[:k]) / np.linalg.norm(R[:, :k], axis=0)).min()
+    if ill_conditioned := own_share < _WELL_CONDITIONED:
+        # The lags of a year's powers look like copies of each other. Those of orthogonal columns
+        # span the same space, and show which of them add to it.
+        if intercept is not None and not _row_sum_spread(W):
+            X = X - X.mean(axis=0)
+        lags = spatial_lags(W, X @ triangular_inverse(_triangle(X)), nins)
+        spanning = np.hstack([Z, lags])[rows]
+        R = _triangle(spanning)
+    kept = _independent_columns(R, k, max(_INDEPENDENT, _ROUNDING / own_share))
     if len(kept) < len(labels):
-        H, R = H.take(kept, axis=1), _triangle(R[:, kept])
-    R = R / np.sqrt(n)
-    return Instruments(H, H @ triangular_inverse(R), R, tuple(labels[j] for j in kept), k)
+        H, spanning, R = H.take(kept, axis=1), spanning.take(kept, axis=1), _triangle(R[:, kept])
+    R = R / np.sqrt(len(spanning))
+    Q = spanning @ triangular_inverse(R)
+    if ill_conditioned:
+        R[:, k:] = np.triu(Q.T @ H[rows] / len(Q))[:, k:]
+    return Instruments(H, Q, R, tuple(labels[j] for j in kept), k, seen)
+
+
+def centred_alternative(
+    instruments: Instruments, W: Sparse, intercept: int | None, nins: int
+) -> Floats | None:
+    """Return the Q that centring would give, or None if it is sure to span much the same space."""
+    k, R = instruments.k, instruments.R
+    if intercept is None or not (spread := _row_sum_spread(W)):
+        return None
+    # Each lag carries the row sums, times the distance from the regressors' mean to their origin.
+    distance = np.linalg.norm(triangular_inverse(R[:k, :k])[intercept, intercept + 1 :])
+    if distance * spread < 0.05 * np.linalg.norm(W.data):
+        return None
+    Z, names = instruments.H[:, :k], instruments.names[:k]
+    centred = build_instruments(Z, W, names, intercept, nins, True, instruments.seen)
+    return centred.Q if len(centred.names) > k else None
+
+
+def lambda_shift(jacobian: Floats, residual: Floats, Q: Floats, alternative: Floats) -> float:
+    """Measure how far other instruments would move λ, in their standard errors.
+
+    ``jacobian`` holds each residual's derivatives, that in λ last. The result is the first-order
+    move in this sample or its standard deviation over samples, whichever is the larger.
+    """
+
+    def influence(basis: Floats) -> Floats:
+        directions, triangle = np.linalg.qr(basis.T @ jacobian)
+        return basis @ directions[:, -1] * residual / triangle[-1, -1]
+
+    with np.errstate(all="ignore"):
+        other = influence(alternative)
+        gap = other - influence(Q)
+        return float(max(abs(gap.sum()), np.linalg.norm(gap)) / np.linalg.norm(other))
 
 
 def triangular_inverse(R: Floats) -> Floats:
     """Invert an upper triangular matrix."""
     return linalg.solve_triangular(R, np.eye(len(R)), check_finite=False)
+
+
+def _row_sum_spread(W: Sparse) -> float:
+    """Return the norm of the row sums less their mean, or 0 if that is only rounding error."""
+    sums = W @ np.ones(W.shape[0])
+    return float(np.linalg.norm(sums - sums.mean())) if np.ptp(sums) > 1e-12 * sums.max() else 0.0
 
 
 def _triangle(H: Floats) -> Floats:
@@ -95,30 +163,32 @@ def _triangle(H: Floats) -> Floats:
     return np.asarray(np.linalg.qr(H, mode="r"))
 
 
-def _independent_columns(R: Floats, always: int) -> list[int]:
+def _independent_columns(R: Floats, always: int, least: float) -> list[int]:
     kept, basis = list(range(always)), np.eye(len(R), always)
     for number, column in enumerate(R.T[always:], start=always):
         rest = column - basis @ (column @ basis)
         rest -= basis @ (rest @ basis)  # a second pass removes what rounding left
-        if (length := linalg.norm(rest)) > _INDEPENDENT * linalg.norm(column):
+        if (length := linalg.norm(rest)) > least * linalg.norm(column):
             kept.append(number)
             basis = np.column_stack([basis, rest / length])
     return kept
 
 
-def _check_number(instruments: int, parameters: int, rows: int, has_slopes: bool) -> None:
-    if instruments < parameters:
+def check_order(instruments: Instruments, parameters: int, intercept: int | None) -> None:
+    """Refuse fewer instruments than free parameters (the order condition), or too many."""
+    rows, count = instruments.Q.shape
+    if count < parameters:
         cause = (
             "Every spatial lag of the regressors is a combination of the regressors themselves"
-            if has_slopes
+            if instruments.k > (intercept is not None)
             else "The formula has no regressor to lag"
         )
         raise InputError(
-            f"Too few instruments: {instruments} for {parameters} parameters, so lambda is not "
+            f"Too few instruments: {count} for {parameters} parameters, so lambda is not "
             f"identified. {cause}. Add a regressor that differs between neighbours, or use "
             "sbinary_ris, which needs no instruments."
         )
-    if instruments >= rows:
+    if count >= rows:
         raise InputError(
             f"There are as many instruments as observations ({rows}), so they restrict nothing. "
             "Lower nins, or simplify the formula."

@@ -1,6 +1,5 @@
 """Klier and McMillen's GMM, linearised around the model without spatial dependence."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
-from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
+from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
+from spldv_py.estimators.gmm.instruments import lambda_shift, triangular_inverse
 from spldv_py.estimators.plain import PlainFit, weighted_gram
 
 _REMEDY = "The instruments are too weak. Add a regressor that matters, or use sbinary_ris."
@@ -16,14 +16,18 @@ _REMEDY = "The instruments are too weak. Add a regressor that matters, or use sb
 
 @dataclass(frozen=True)
 class LGMMEstimate:
-    """The estimate of (δ, λ), and its HC3 covariance."""
+    """The estimate of (δ, λ), and its HC3 covariance in the `OrthogonalCoordinates`."""
 
     params: Floats
     covariance: Floats
+    lambda_shift: float  # how far other instruments would move λ, in standard errors
 
 
 def estimate_lgmm(
-    plain: PlainFit, instruments: Instruments, W: Sparse, names: Sequence[str]
+    plain: PlainFit,
+    coordinates: OrthogonalCoordinates,
+    W: Sparse,
+    alternative: Floats | None = None,
 ) -> LGMMEstimate:
     """Regress v + d∘a on d∘[Z, Wa] by two-stage least squares, where d = −∂v/∂a."""
     if not plain.converged:
@@ -31,21 +35,23 @@ def estimate_lgmm(
             "The model without spatial dependence has no finite estimate, so there is nothing to "
             "linearise around. Look for regressors that predict the response perfectly."
         )
-    Q, n = instruments.Q, len(plain.index)
-    G = np.column_stack([Q[:, : instruments.k], W @ plain.index]) * plain.curvature[:, None]
+    Q, k, n = coordinates.instruments.Q, coordinates.instruments.k, len(plain.index)
+    G = np.column_stack([Q[:, :k], W @ plain.index]) * plain.curvature[:, None]
     projected = Q.T @ G / np.sqrt(n)
-    invert_information(projected.T @ projected, names, remedy=_REMEDY)
+    invert_information(projected.T @ projected, coordinates.names, remedy=_REMEDY)
     rotation, triangle = np.linalg.qr(projected)
     fitted_basis = Q @ (rotation / np.sqrt(n))
     response = plain.residual + plain.curvature * plain.index
-    coordinates = response @ fitted_basis
-    residual = response - fitted_basis @ coordinates
+    loadings = response @ fitted_basis
+    residual = response - fitted_basis @ loadings
     leverage = np.einsum("ij,ij->i", fitted_basis, fitted_basis)
     if leverage.max() > 1 - 1e-10:
         raise EstimationError(
             "One observation alone determines a parameter, so the covariance is singular. Drop "
             "the regressor that singles it out, or lower nins."
         )
-    to_params = instruments.parameter_map @ triangular_inverse(triangle)
+    bread = triangular_inverse(triangle)
     meat = weighted_gram(fitted_basis, (residual / (1 - leverage)) ** 2)
-    return LGMMEstimate(to_params @ coordinates, to_params @ meat @ to_params.T)
+    found = bread @ loadings
+    shift = 0.0 if alternative is None else lambda_shift(G, response - G @ found, Q, alternative)
+    return LGMMEstimate(coordinates.basis @ found, bread @ meat @ bread.T, shift)

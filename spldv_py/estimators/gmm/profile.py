@@ -55,6 +55,7 @@ class GMMObjective:
     form: StandardisedIndex
     link: Link
     root: Floats
+    free: int  # the number of coefficients, from the first, that may move
     analytic: bool = True
 
     def at(self, node: IndexDesign, coef: Floats, step: float = 0.0) -> GMMIterate:
@@ -65,6 +66,8 @@ class GMMObjective:
 
     def profiled(self, point: GMMIterate, tol: float) -> GMMIterate | None:
         """Minimise over the coefficients; ``None`` if they have no finite minimum from here."""
+        if self.free == 0:
+            return point
         for _ in range(_MOST_STEPS):
             step = self._coefficient_step(point)
             if step is None:
@@ -85,14 +88,14 @@ class GMMObjective:
         """Differentiate the profile, with at most about this error in the slope of σ."""
         index_slope = self.form.index_slope(point.node, point.coef, error)
         column = self.root @ self._lambda_column(point, index_slope)
-        basis, to_coef = _decompose(self._jacobian(point))
+        basis, to_coef = _decompose(self._jacobian(point), len(point.coef))
         along = column @ basis
         rest, coef = column - basis @ along, -to_coef @ along
         index_rate = float(np.linalg.norm(index_slope + point.node.X @ coef))
         return ProfileSlope(coef, float(rest @ point.r), float(rest @ rest), index_rate)
 
     def whole_jacobian(self, point: GMMIterate, error: float) -> Floats:
-        """Return the derivative of r in the coefficients and λ."""
+        """Return the derivative of r in the free coefficients and λ."""
         index_slope = self.form.index_slope(point.node, point.coef, error)
         column = self.root @ self._lambda_column(point, index_slope)
         return np.column_stack([self._jacobian(point), column])
@@ -100,7 +103,7 @@ class GMMObjective:
     def _line_search(self, point: GMMIterate, step: Floats, size: float) -> GMMIterate | None:
         # Cap the step: a long one lands in the link's flat tails, where Newton's method is slow.
         longest = np.sqrt(len(self.y)) + np.linalg.norm(point.moments.a)
-        share = min(1.0, longest / size)
+        share = longest / max(size, longest)
         for _ in range(_HALVINGS):
             trial = self.at(point.node, point.coef + share * step)
             if trial.value <= point.value or size < NEGLIGIBLE:
@@ -113,8 +116,8 @@ class GMMObjective:
         jacobian = self._jacobian(point)
         if not np.isfinite(jacobian).all() or not np.isfinite(point.value):
             return None
-        basis, to_coef = _decompose(jacobian)
-        if basis.shape[1] < len(point.coef):
+        basis, to_coef = _decompose(jacobian, len(point.coef))
+        if basis.shape[1] < self.free:
             return None
         gradient = point.r @ basis
         step = -to_coef @ gradient
@@ -127,12 +130,12 @@ class GMMObjective:
         return -to_coef @ vectors @ (gradient @ vectors / np.maximum(abs(1 + values), 1e-3))
 
     def _jacobian(self, point: GMMIterate) -> Floats:
-        if self.analytic:
-            return self.root @ point.moments.jacobian
+        if self.analytic or self.free == 0:
+            return self.root @ point.moments.jacobian[:, : self.free]
         columns = [
             self._sums(point.node.X, point.coef + shift)
             - self._sums(point.node.X, point.coef - shift)
-            for shift in _DIFFERENCE * np.eye(len(point.coef))
+            for shift in _DIFFERENCE * np.eye(self.free, len(point.coef))
         ]
         return self.root @ np.column_stack(columns) / (2 * _DIFFERENCE)
 
@@ -147,8 +150,10 @@ class GMMObjective:
         return moments_at(self.y, X, coef, self.Q, self.link).sums
 
 
-def _decompose(jacobian: Floats) -> tuple[Floats, Floats]:
-    """Return an orthonormal basis of the columns, and the coefficients that give each of it."""
+def _decompose(jacobian: Floats, k: int) -> tuple[Floats, Floats]:
+    """Return an orthonormal basis of the columns, and the move in all k coefficients for each."""
     basis, values, directions = np.linalg.svd(jacobian, full_matrices=False)
-    kept = values > max(1e-15 * values[0], 1e-100)
-    return basis[:, kept], directions[kept].T / values[kept]
+    kept = values > max(1e-15 * values.max(initial=0), 1e-100)
+    moves = np.zeros((k, np.count_nonzero(kept)))
+    moves[: len(values)] = directions[kept].T / values[kept]
+    return basis[:, kept], moves

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.multiplier import Multiplier
@@ -18,6 +18,7 @@ from spldv_py.spatial.multiplier import Multiplier
 # which σ changes. Nodes closer than the second share would add only rounding error.
 _PROBE, _DISTINCT = 1e-4, 1e-9
 _NODES = 6
+_ALL = slice(None)
 
 ROUGH, ACCURATE = 0.3, 1e-6
 
@@ -32,11 +33,20 @@ class IndexDesign:
 
 
 class StandardisedIndex:
-    """BZ/σ and its slope in λ. With ``pw``, B is its power series. No factor is kept."""
+    """BZ/σ and its slope in λ. With ``pw``, B is its power series. No factor is kept.
 
-    def __init__(self, spatial: SpatialFilter, Z: Floats, pw: int | None = None) -> None:
-        self.spatial, self.Z, self.pw = spatial, Z, pw
-        self._log_sigma = {0.0: np.zeros(len(Z))}
+    Every unit spills over to the others, but the results are for ``rows`` only.
+    """
+
+    def __init__(
+        self,
+        spatial: SpatialFilter,
+        Z: Floats,
+        pw: int | None = None,
+        rows: Bools | slice = _ALL,
+    ) -> None:
+        self.spatial, self.Z, self.pw, self.rows = spatial, Z, pw, rows
+        self._log_sigma = {0.0: np.zeros(len(Z))[rows]}
         self._slopes: dict[float, tuple[Floats, float]] = {}
 
     @cached_property
@@ -51,12 +61,14 @@ class StandardisedIndex:
     def node(self, lam: float) -> IndexDesign:
         """Factorise at λ."""
         if lam == 0:
-            return IndexDesign(0.0, self.Z, self.spatial.W @ self.Z)
+            return IndexDesign(0.0, self.Z[self.rows], (self.spatial.W @ self.Z)[self.rows])
         B = self.multiplier(lam)
         mean = B.times(self.Z)
         X_slope = B.times(self.spatial.W @ mean) if self.pw is None else B.slope_times(self.Z)
         scale = np.exp(-self._record(B))[:, None]
-        return IndexDesign(lam, np.ascontiguousarray(mean * scale), X_slope * scale)
+        return IndexDesign(
+            lam, np.ascontiguousarray(mean[self.rows] * scale), X_slope[self.rows] * scale
+        )
 
     def along_tangent(self, node: IndexDesign, step: float) -> Floats:
         """Return BZ/σ a very short step from a node, with no factorisation."""
@@ -75,7 +87,7 @@ class StandardisedIndex:
         return 1 / max(float(np.abs(slope).max()), 1 / self.unit)
 
     def _record(self, B: Multiplier) -> Floats:
-        self._log_sigma[B.lam] = 0.5 * np.log(B.variance)
+        self._log_sigma[B.lam] = 0.5 * np.log(B.variance[self.rows])
         self._slopes.clear()
         tick()
         return self._log_sigma[B.lam]
@@ -115,7 +127,7 @@ class StandardisedIndex:
         if nodes == [lam, 0.0]:
             return 2 * self._log_sigma[lam] / lam, abs(lam / self.unit) / 3
         differences = np.array([self._log_sigma[node] for node in nodes])
-        slope, factor, size = np.zeros(len(self.Z)), 1.0, np.inf
+        slope, factor, size = self._log_sigma[0.0], 1.0, np.inf
         for order in range(1, len(nodes)):
             gaps = np.subtract(nodes[order:], nodes[:-order])
             differences = np.diff(differences, axis=0) / gaps[:, None]

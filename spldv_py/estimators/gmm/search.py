@@ -49,6 +49,7 @@ class ProfileSearch:
     """One minimisation of the objective."""
 
     objective: GMMObjective
+    free_lambda: bool
     constrained: bool
     maxiter: int
     tol: float
@@ -58,6 +59,10 @@ class ProfileSearch:
         """Find a minimum, an admissible one if the objective has one on the way from ``start``."""
         if self.maxiter == 0:
             return ProfileResult(start, 0, "maxiter=0 evaluates the model at its starting values")
+        if not self.free_lambda:
+            found = self._concentrate(start)
+            self.report(0, found or start)
+            return ProfileResult(found or start, 0, _CONVERGED if found else _DIVERGED)
         result = self._by_profile(start)
         if result.message == _DIVERGED:
             again = self._by_profile(self._jointly(start))
@@ -75,16 +80,18 @@ class ProfileSearch:
             return start
 
         @lru_cache(maxsize=1)
-        def point(*theta: float) -> GMMIterate:
-            return objective.at(objective.form.node(float(theta[-1])), np.array(theta[:-1]))
+        def point(*values: float) -> GMMIterate:
+            *coef, lam = values
+            return objective.at(objective.form.node(float(lam)), _with_free(start.coef, coef))
 
-        def residuals(theta: Floats) -> Floats:
-            return point(*theta).r if abs(theta[-1]) < edge else np.full_like(start.r, np.inf)
+        def residuals(values: Floats) -> Floats:
+            inside = abs(values[objective.free]) < edge
+            return point(*values).r if inside else np.full_like(start.r, np.inf)
 
-        def jacobian(theta: Floats) -> Floats:
-            return objective.whole_jacobian(point(*theta), ACCURATE)
+        def jacobian(values: Floats) -> Floats:
+            return objective.whole_jacobian(point(*values), ACCURATE)
 
-        first = np.append(start.coef, start.lam)
+        first = np.append(start.coef[: objective.free], start.lam)
         # If the coefficients diverge after all, the Jacobian underflows on the way.
         with np.errstate(all="ignore"):
             found = least_squares(
@@ -123,7 +130,8 @@ class ProfileSearch:
 
     def _past_bound(self, result: ProfileResult) -> ProfileResult:
         edge = result.point
-        across = self._profile_at(edge.lam * (1 + 2 * _MARGIN), -edge.coef)
+        flipped = _with_free(edge.coef, -edge.coef[: self.objective.free])
+        across = self._profile_at(edge.lam * (1 + 2 * _MARGIN), flipped)
         if across is None or across.value >= edge.value:
             return result
         beyond = self._newton(across, _NO_LIMITS, result.iterations)
@@ -192,8 +200,13 @@ class ProfileSearch:
             return found
         if not np.isfinite(point.node.X).all():
             return None
-        coef = fit_plain(objective.y, point.node.X, objective.link).coef
-        return objective.profiled(objective.at(point.node, coef), tol)
+        coef = fit_plain(objective.y, point.node.X[:, : objective.free], objective.link).coef
+        return objective.profiled(objective.at(point.node, _with_free(point.coef, coef)), tol)
+
+
+def _with_free(coef: Floats, free: Floats | list[float]) -> Floats:
+    """Replace the free coefficients, and keep the fixed ones that follow them."""
+    return np.concatenate([free, coef[len(free) :]])
 
 
 def _trial_lambda(lam: float, step: float, radius: float, limits: Limits) -> float:

@@ -15,7 +15,7 @@ from spldv_py.errors import ConvergenceWarning, EstimateWarning
 from spldv_py.inputs.options import check_choice, check_keywords, check_number, keywords_of
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.single_equation import SingleEquationFit
-from spldv_py.results.inference.hypothesis import TestResult, wald_test
+from spldv_py.results.inference.hypothesis import CovarianceRoot, TestResult, wald_test
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table, normal_table
 from spldv_py.runtime.threads import using_threads
@@ -68,15 +68,16 @@ class FrequentistFit(SingleEquationFit):
         self._parameters, self._dependence = parameters, dependence
         self._opt = opt
         self._free = np.ones(len(estimate), bool) if free is None else np.array(free, bool)
-        self._known_covariances: dict[str, Floats] = {}
+        self._known_covariances: dict[str, Floats | CovarianceRoot] = {}
         self._check_convergence()
         self._check_spatial_parameter()
 
     @abstractmethod
-    def _covariances(self) -> dict[str, Callable[..., Floats]]:
+    def _covariances(self) -> dict[str, Callable[..., Floats | CovarianceRoot]]:
         """Map each ``vce``, the default first, to what computes it for the free parameters.
 
-        The keywords of each callable are the options of that ``vce``.
+        The keywords of each callable are the options of that ``vce``. An estimator that computes in
+        orthogonal coordinates returns a root, which keeps the digits that the matrix would lose.
         """
 
     def _boundary_advice(self) -> str:
@@ -123,6 +124,15 @@ class FrequentistFit(SingleEquationFit):
         check_keywords(f"{method.__name__}(vce={vce!r})", options, choices)
 
     def _vcov(self, vce: str | None = None, **options: Any) -> Floats:
+        found = self._covariance(vce, **options)
+        return found.L @ found.L.T if isinstance(found, CovarianceRoot) else found
+
+    def _vcov_root(self, vce: str | None = None, **options: Any) -> Floats:
+        """Return a square L with LL′ the covariance. A fixed parameter has a row of zeros."""
+        found = self._covariance(vce, **options)
+        return found.L if isinstance(found, CovarianceRoot) else CovarianceRoot.of(found).L
+
+    def _covariance(self, vce: str | None, **options: Any) -> Floats | CovarianceRoot:
         vce = self._vce(vce)
         compute = self._covariances()[vce]
         self._check_options(self.vcov, vce, options)
@@ -130,10 +140,11 @@ class FrequentistFit(SingleEquationFit):
         # A generator has moved on since the last call, though it prints the same.
         drawn = isinstance(options.get("seed"), np.random.Generator)
         if drawn or key not in self._known_covariances:
-            covariance = np.zeros((len(self._names),) * 2)
             with using_threads():
-                covariance[np.ix_(self._free, self._free)] = compute(**options)
-            self._known_covariances[key] = covariance
+                found = compute(**options) if self._free.any() else np.empty((0, 0))
+            whole, rooted = np.zeros((len(self._names),) * 2), isinstance(found, CovarianceRoot)
+            whole[np.ix_(self._free, self._free)] = getattr(found, "L", found)
+            self._known_covariances[key] = CovarianceRoot(whole) if rooted else whole
         return self._known_covariances[key]
 
     def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
@@ -215,7 +226,7 @@ class FrequentistFit(SingleEquationFit):
         2
         """
         self._check_options(self.wald_test, vce, options)
-        return wald_test(hypotheses, self._names, self._estimate, self._vcov(vce, **options))
+        return wald_test(hypotheses, self._names, self._estimate, self._covariance(vce, **options))
 
     def plot(
         self,

@@ -1,6 +1,6 @@
 """The fits that `sbinary_gmm` and `sbinary_lgmm` return."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimateWarning, EstimationError, InputError
 from spldv_py.estimators.covariance import invert_information
+from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.estimate import (
     MAXITER,
     GMMEstimate,
@@ -23,7 +24,7 @@ from spldv_py.estimators.gmm.estimate import (
 from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
 from spldv_py.estimators.gmm.linearised import LGMMEstimate, estimate_lgmm
 from spldv_py.estimators.gmm.reduced_form import StandardisedIndex
-from spldv_py.estimators.likelihood.latent import LatentModel, draw_outcome
+from spldv_py.estimators.likelihood.latent import LatentModel
 from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information
 from spldv_py.estimators.plain import PlainFit, fit_plain
 from spldv_py.inputs.bundle import Inputs
@@ -34,6 +35,7 @@ from spldv_py.inputs.options import (
     check_seed,
     checked_keywords,
 )
+from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS, Link
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
@@ -42,10 +44,10 @@ from spldv_py.results.inference.bootstrap import (
     check_simulated,
     require_admissible,
 )
-from spldv_py.results.inference.hypothesis import TestResult, chi_squared_test
+from spldv_py.results.inference.hypothesis import CovarianceRoot, TestResult, chi_squared_test
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
-from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.spatial.filter import solve_once
 
 _ADVICE = "Add a regressor that explains the response, or use sbinary_ris."
 
@@ -55,7 +57,70 @@ Seed = int | np.random.Generator
 _NOTABLE, _LARGE = 0.3, 0.6
 
 
-class GMMFit(FrequentistFit):
+class InstrumentedFit(FrequentistFit):
+    """What the two GMM fits share: instruments that are lags of the regressors."""
+
+    _instruments: Instruments
+    _link: Link
+
+    @property
+    def H(self) -> pd.DataFrame:
+        """The instruments, in the data's row order."""
+        return self._inputs.labelled(self._instruments.H, columns=self._instruments.names)
+
+    @property
+    def _coordinates(self) -> OrthogonalCoordinates:
+        fixed = np.where(self._free, np.nan, self._estimate)
+        return OrthogonalCoordinates(self._instruments, self._parameters, fixed)
+
+    @property
+    def _lam(self) -> float:
+        return float(self._estimate[self._parameters.lam])
+
+    def _facts(self) -> list[tuple[str, str]]:
+        centred = ", centred" if self._spec.options.get("center_instruments") else ""
+        return [
+            ("Instruments", f"{len(self._instruments.names)} (nins={self._spec.nins}{centred})")
+        ]
+
+    def _simulated_response(self, rng: np.random.Generator) -> Floats:
+        """Draw outcomes from the fit, and hide those that were not seen."""
+        inputs, parameters = self._inputs, self._parameters
+        index = inputs.Z @ self._estimate[parameters.coef]
+        latent = solve_once(self._filter, self._lam, index + self._link.noise(rng, len(index)))
+        return check_simulated(np.where(inputs.seen, latent > 0, np.nan))
+
+    def _check_origin(self, shift: float) -> None:
+        """Warn if centring the instruments would move λ by over a standard error."""
+        if shift > 1:
+            self._warn(
+                "The estimate of lambda depends on where the regressors have their zero. The rows "
+                "of the weights have unequal sums (islands, or no row-standardisation), so the lag "
+                "of a regressor far from zero mostly measures those sums. Pass "
+                "center_instruments=True, which removes this dependence.",
+                EstimateWarning,
+            )
+
+    def _check_strength(self, plain: PlainFit) -> None:
+        """Warn of weak instruments. A lagged regressor tells of λ only through its coefficient."""
+        error = np.sqrt(self._vcov().diagonal()[self._parameters.lam])
+        width = 2 * self._filter.safe_bounds[1]
+        if (p_value := _relevance(self._inputs, self._link, plain)) > 0.05:
+            self._warn(
+                "Weak instruments: they are lags of the regressors, and those explain little of "
+                f"the response (joint p = {p_value:.2f} in a plain {self._spec.link}). The "
+                f"estimate of lambda and its standard error are unreliable. {_ADVICE}",
+                EstimateWarning,
+            )
+        elif error > width:
+            self._warn(
+                f"Weak instruments: the standard error of lambda, {error:.3g}, exceeds the whole "
+                f"range from {-width / 2:.3g} to {width / 2:.3g}. {_ADVICE}",
+                EstimateWarning,
+            )
+
+
+class GMMFit(InstrumentedFit):
     """A spatial-lag probit or logit, fitted by one- or two-step GMM.
 
     ``vce`` is ``"robust"``, ``"efficient"``, ``"ml"``, ``"spatial"`` or ``"bootstrap"``:
@@ -67,25 +132,24 @@ class GMMFit(FrequentistFit):
         inputs: Inputs,
         spec: Specification,
         estimate: GMMEstimate,
-        spatial_filter: SpatialFilter,
-        instruments: Instruments,
+        lag: Dependence,
+        coordinates: OrthogonalCoordinates,
         settings: GMMSettings,
         plain: PlainFit,
+        caution: str | None,
     ) -> None:
         gradient = 2 * (estimate.root @ estimate.g) @ estimate.root @ estimate.D
-        size = float(np.linalg.norm(gradient @ triangular_inverse(instruments.parameter_map)))
+        size = float(np.linalg.norm(gradient @ triangular_inverse(coordinates.basis)))
         opt = Optimisation(estimate.converged, estimate.iterations, size, estimate.message)
-        lag = inputs.dependence("SAR", spatial_filter)
-        super().__init__(inputs, spec, inputs.parameters(lag), estimate.params, lag, opt)
-        self._instruments, self._link = instruments, LINKS[spec.link]
+        parameters, free = coordinates.parameters, coordinates.free
+        super().__init__(inputs, spec, parameters, estimate.params, lag, opt, free)
+        self._instruments, self._link = coordinates.instruments, LINKS[spec.link]
         self._gmm, self._settings = estimate, settings
-        if estimate.converged:
-            _check_strength(self, plain)
-
-    @property
-    def H(self) -> pd.DataFrame:
-        """The instruments, in the data's row order."""
-        return self._inputs.labelled(self._instruments.H, columns=self._instruments.names)
+        if caution:
+            self._warnings.insert(0, caution)
+        self._check_origin(estimate.lambda_shift)
+        if estimate.converged and coordinates.free_lambda:
+            self._check_strength(plain)
 
     @property
     def objective(self) -> float:
@@ -135,8 +199,8 @@ class GMMFit(FrequentistFit):
         check_choice("vce", vce, ("robust", "spatial"))
         if (surplus := self._surplus()) == 0:
             raise InputError(
-                "The model has as many instruments as parameters, so there is no surplus to test. "
-                "Fit it again with a larger nins."
+                "The model has as many instruments as free parameters, so there is no surplus to "
+                "test. Fit it again with a larger nins."
             )
         name = "Hansen's J test of the overidentifying restrictions"
         if vce == "spatial":
@@ -148,7 +212,7 @@ class GMMFit(FrequentistFit):
         return chi_squared_test(name, self.nobs * self.objective, surplus)
 
     def _surplus(self) -> int:
-        return len(self._instruments.names) - len(self._names)
+        return len(self._instruments.names) - int(self._free.sum())
 
     def _require_two_steps(self, subject: str, alternative: str) -> None:
         if not self._settings.two_step:
@@ -165,7 +229,7 @@ class GMMFit(FrequentistFit):
         weighting = self._spec.winitial
         if self._settings.two_step:
             weighting += f", then the inverse of the {self._spec.s_matrix} S"
-        facts = [_instruments_fact(self), ("Weighting", weighting)]
+        facts = [*super()._facts(), ("Weighting", weighting)]
         if self._settings.pw is not None:
             facts.append(("Multiplier", f"power series (pw={self._settings.pw})"))
         return [*facts, ("Objective J", f"{self.objective:.6g}")]
@@ -186,11 +250,11 @@ class GMMFit(FrequentistFit):
         return notes
 
     def _boundary_advice(self) -> str:
-        if self._filter.admits(float(self._estimate[self._parameters.lam])):
+        if self._filter.admits(self._lam):
             return "Look for a missing regressor or trend, or use sbinary_ris."
         return "Keep it inside with cons_opt=True, or use sbinary_ris."
 
-    def _covariances(self) -> dict[str, Callable[..., Floats]]:
+    def _covariances(self) -> dict[str, Callable[..., Floats | CovarianceRoot]]:
         return {
             "robust": self._robust,
             "efficient": self._efficient,
@@ -202,36 +266,37 @@ class GMMFit(FrequentistFit):
     def _tolerance(self, given: float | None) -> float:
         return check_number("tol_solve", self._spec.tol_solve if given is None else given, 0, 1)
 
-    def _sandwich(self, S: Floats, tol_solve: float | None) -> Floats:
-        bread = influence(self._gmm, self._instruments, self._names, self._tolerance(tol_solve))
-        return bread @ S @ bread.T / self.nobs
+    def _sandwich(self, S: Floats, tol_solve: float | None) -> CovarianceRoot:
+        coordinates = self._coordinates
+        bread = influence(self._gmm, coordinates.names, self._tolerance(tol_solve))
+        return CovarianceRoot.of(bread @ S @ bread.T / self.nobs, coordinates.basis)
 
-    def _robust(self, *, tol_solve: float | None = None) -> Floats:
+    def _robust(self, *, tol_solve: float | None = None) -> CovarianceRoot:
         return self._sandwich(self._gmm.S, tol_solve)
 
-    def _efficient(self, *, tol_solve: float | None = None) -> Floats:
+    def _efficient(self, *, tol_solve: float | None = None) -> CovarianceRoot:
         self._require_two_steps('vce="efficient"', 'vce="robust"')
         factor = triangular_inverse(self._gmm.root.T)
         return self._sandwich(factor.T @ factor, tol_solve)
 
     def _spatial(
         self, *, reps: int = 1000, seed: Seed = 0, tol_solve: float | None = None
-    ) -> Floats:
+    ) -> CovarianceRoot:
         return self._sandwich(self._moment_variance(reps, seed), tol_solve)
 
     def _moment_variance(self, reps: int, seed: Seed) -> Floats:
         reps = check_count("reps", reps, least=len(self._instruments.names) + 2)
         require_admissible(self, 'vce="spatial"')
         form = StandardisedIndex(self._filter, self._inputs.Z, self._settings.pw)
-        B = form.multiplier(float(self._estimate[self._parameters.lam]))
+        B = form.multiplier(self._lam)
         with progress_bar(None, "Spatial covariance", reps, "draw"):
             return simulated_moment_variance(
-                self._gmm, self._instruments, B, self._link, reps, check_seed(seed)
+                self._gmm, self._coordinates, B, self._link, reps, check_seed(seed)
             )
 
     def _from_likelihood(
         self, *, method: str = "bhhh", R: int = 1000, seed: Seed = 0, tol_solve: float | None = None
-    ) -> Floats:
+    ) -> CovarianceRoot:
         check_choice("method", method, ("bhhh", "hessian"))
         R, root = check_count("R", R, least=2), check_seed(seed)
         if self._spec.link != "probit":
@@ -240,26 +305,31 @@ class GMMFit(FrequentistFit):
                 'Use vce="spatial" or "bootstrap".'
             )
         require_admissible(self, 'vce="ml"')
-        model = LatentModel(self._inputs.y, self._inputs.Z, self._filter, "SAR")
+        coordinates = self._coordinates
+        model = LatentModel(self._inputs.y, coordinates.regressors, self._filter, "SAR")
+        theta = self._parameters.join(*coordinates.from_params(self._estimate))
         with progress_bar(None, "Likelihood", unit="pass"):
             if method == "hessian":
-                information = hessian_information(model, self._estimate)
+                information = hessian_information(model, theta)
             else:
-                information = bhhh_information(model, self._estimate, R, root)
+                information = bhhh_information(model, theta, R, root)
         remedy = 'The likelihood need not be concave at a GMM estimate: use vce="spatial".'
-        return invert_information(information, self._names, self._tolerance(tol_solve), remedy)
+        information = information[np.ix_(coordinates.moving, coordinates.moving)]
+        tol = self._tolerance(tol_solve)
+        covariance = invert_information(information, coordinates.names, tol, remedy)
+        return CovarianceRoot.of(covariance, coordinates.basis)
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         # The fit itself may have been given its values with maxiter=0.
         settings = replace(self._settings, maxiter=max(self._settings.maxiter, MAXITER))
-        y = _simulated_response(self, rng)
-        refit = estimate_gmm(y, self._instruments, self._filter, settings, self._estimate)
+        y = self._simulated_response(rng)
+        refit = estimate_gmm(y, self._coordinates, self._filter, settings, self._estimate)
         if not refit.converged:
             raise EstimationError(f"The search did not converge: {refit.message}.")
         return refit.params
 
 
-class LGMMFit(FrequentistFit):
+class LGMMFit(InstrumentedFit):
     """A spatial-lag probit or logit, fitted by linearised GMM.
 
     ``vce`` is ``"robust"`` (HC3, as in R) or ``"bootstrap"``.
@@ -270,34 +340,29 @@ class LGMMFit(FrequentistFit):
         inputs: Inputs,
         spec: Specification,
         estimate: LGMMEstimate,
-        instruments: Instruments,
+        lag: Dependence,
+        coordinates: OrthogonalCoordinates,
         plain: PlainFit,
+        caution: str | None,
     ) -> None:
         score = float(np.linalg.norm(plain.residual @ inputs.Z))
         opt = Optimisation(True, plain.iterations, score, f"the plain {spec.link} converged")
-        lag = inputs.dependence("SAR")
-        super().__init__(inputs, spec, inputs.parameters(lag), estimate.params, lag, opt)
-        self._instruments, self._link = instruments, LINKS[spec.link]
-        self._hc3 = estimate.covariance
+        super().__init__(inputs, spec, coordinates.parameters, estimate.params, lag, opt)
+        self._instruments, self._link = coordinates.instruments, LINKS[spec.link]
+        self._hc3 = CovarianceRoot.of(estimate.covariance, coordinates.basis)
         if not self._warnings and self._strength() > _LARGE:
             self._warn(
-                f"lambda = {estimate.params[self._parameters.lam]:.4f} is large. {self._boundary_advice()}",
-                EstimateWarning,
+                f"lambda = {self._lam:.4f} is large. {self._boundary_advice()}", EstimateWarning
             )
-        _check_strength(self, plain)
-
-    @property
-    def H(self) -> pd.DataFrame:
-        """The instruments, in the data's row order."""
-        return self._inputs.labelled(self._instruments.H, columns=self._instruments.names)
+        if caution:
+            self._warnings.insert(0, caution)
+        self._check_origin(estimate.lambda_shift)
+        self._check_strength(plain)
 
     def _title(self) -> str:
         return f"Spatial-lag {self._spec.link} by linearised GMM"
 
-    def _facts(self) -> list[tuple[str, str]]:
-        return [_instruments_fact(self)]
-
-    def _covariances(self) -> dict[str, Callable[..., Floats]]:
+    def _covariances(self) -> dict[str, Callable[..., Floats | CovarianceRoot]]:
         return {"robust": lambda: self._hc3, "bootstrap": partial(bootstrap_covariance, self)}
 
     def _boundary_advice(self) -> str:
@@ -310,54 +375,16 @@ class LGMMFit(FrequentistFit):
         return [self._boundary_advice()] if _NOTABLE < self._strength() <= _LARGE else []
 
     def _strength(self) -> float:
-        return abs(float(self._estimate[self._parameters.lam])) / self._filter.safe_bounds[1]
+        return abs(self._lam) / self._filter.safe_bounds[1]
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
-        plain = fit_plain(_simulated_response(self, rng), self._instruments.regressors, self._link)
-        return estimate_lgmm(plain, self._instruments, self._inputs.W, self._names).params
-
-
-def parameter_names(inputs: Inputs) -> Sequence[str]:
-    """Name the coefficients and then λ."""
-    return (*inputs.names, "lambda")
-
-
-def _instruments_fact(fit: GMMFit | LGMMFit) -> tuple[str, str]:
-    return "Instruments", f"{len(fit._instruments.names)} (nins={fit._spec.nins})"
-
-
-def _simulated_response(fit: GMMFit | LGMMFit, rng: np.random.Generator) -> Floats:
-    index, lam = (
-        fit._inputs.Z @ fit._estimate[fit._parameters.coef],
-        float(fit._estimate[fit._parameters.lam]),
-    )
-    return check_simulated(draw_outcome(fit._filter, index, lam, "SAR", fit._link, rng))
-
-
-def _check_strength(fit: GMMFit | LGMMFit, plain: PlainFit) -> None:
-    """Warn of weak instruments. A lagged regressor tells of λ only through its coefficient."""
-    error, width = (
-        np.sqrt(fit._vcov().diagonal()[fit._parameters.lam]),
-        2 * fit._filter.safe_bounds[1],
-    )
-    if (p_value := _relevance(fit._inputs, fit._link, plain)) > 0.05:
-        fit._warn(
-            "Weak instruments: they are lags of the regressors, and those explain little of "
-            f"the response (joint p = {p_value:.2f} in a plain {fit._spec.link}). The "
-            f"estimate of lambda and its standard error are unreliable. {_ADVICE}",
-            EstimateWarning,
-        )
-    elif error > width:
-        fit._warn(
-            f"Weak instruments: the standard error of lambda, {error:.3g}, exceeds the whole "
-            f"range from {-width / 2:.3g} to {width / 2:.3g}. {_ADVICE}",
-            EstimateWarning,
-        )
+        plain = fit_plain(self._simulated_response(rng), self._instruments.regressors, self._link)
+        return estimate_lgmm(plain, self._coordinates, self._inputs.W).params
 
 
 def _relevance(inputs: Inputs, link: Link, plain: PlainFit) -> float:
     """Return the p-value of the likelihood ratio of the plain model to one with no slopes."""
-    y, has_intercept = inputs.y, inputs.intercept is not None
+    y, has_intercept = inputs.y[inputs.seen], inputs.intercept is not None
     share = y.mean() if has_intercept else 0.5
     null = y.sum() * np.log(share) + (1 - y).sum() * np.log1p(-share)
     gain = link.log_cdf((2 * y - 1) * plain.index).sum() - null

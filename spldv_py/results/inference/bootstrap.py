@@ -17,6 +17,7 @@ from spldv_py.errors import (
 from spldv_py.inputs.options import check_count, check_seed
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.parameters import Parameters
+from spldv_py.results.inference.hypothesis import CovarianceRoot
 from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.progress import progress_bar
 
@@ -43,7 +44,7 @@ def bootstrap_covariance(
     seed: int | np.random.Generator = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Floats:
+) -> CovarianceRoot:
     """Return the covariance of the free parameters over ``reps`` refits."""
     reps = check_count("reps", reps, least=2)
     require_admissible(fit, "the bootstrap")
@@ -61,7 +62,9 @@ def bootstrap_covariance(
             f"{report} Their covariance rests on the other {len(refits)}, and may be too small.",
             EstimateWarning,
         )
-    return np.atleast_2d(np.cov(refits, rowvar=False))
+    deviations = (refits - np.mean(refits, axis=0)) / np.sqrt(len(refits) - 1)
+    triangle = np.linalg.qr(deviations, mode="r")
+    return CovarianceRoot(np.pad(triangle.T, [(0, 0), (0, deviations.shape[1] - len(triangle))]))
 
 
 def require_admissible(fit: Replicable, purpose: str) -> None:

@@ -17,7 +17,7 @@ from scipy.special import chdtrc
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, listing
-from spldv_py.estimators.covariance import invert_information
+from spldv_py.estimators.covariance import involved, singular_covariance
 from spldv_py.inputs.options import position_of, suggestion
 from spldv_py.results.report.tables import format_number
 
@@ -183,13 +183,38 @@ class _Parser:
         return InputError(f"Cannot test {self._text!r}: {cause}. {_EXAMPLE}")
 
 
+@dataclass(frozen=True, eq=False)
+class CovarianceRoot:
+    """A covariance held as LL′.
+
+    Forming the product squares the condition number. With a cubic in the calendar year that leaves
+    no correct digit in the variance of an impact or a joint test, so those are computed from L.
+    """
+
+    L: Floats
+
+    @classmethod
+    def of(cls, covariance: Floats, basis: Floats | None = None) -> "CovarianceRoot":
+        """Factor a well-conditioned covariance, and map it to the parameters through ``basis``."""
+        errors = np.sqrt(covariance.diagonal())
+        scale = np.where(errors > 0, errors, 1)
+        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        root = errors[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        return cls(root if basis is None else basis @ root)
+
+
 def wald_test(
-    hypotheses: str | Iterable[str], names: Sequence[str], estimate: Floats, covariance: Floats
+    hypotheses: str | Iterable[str],
+    names: Sequence[str],
+    estimate: Floats,
+    covariance: Floats | CovarianceRoot,
 ) -> TestResult:
     """Test the restrictions jointly. A parameter without variance was fixed."""
     if isinstance(hypotheses, Iterable) and not isinstance(hypotheses, str):
         hypotheses = list(hypotheses)
-    forms, errors = parse_restrictions(hypotheses, names), np.sqrt(np.diag(covariance))
+    exact = isinstance(covariance, CovarianceRoot)
+    L = covariance.L if isinstance(covariance, CovarianceRoot) else CovarianceRoot.of(covariance).L
+    forms, errors = parse_restrictions(hypotheses, names), np.linalg.norm(L, axis=1)
     named = np.any(np.array(forms)[:, :-1] != 0, axis=0)
     if fixed := [names[at] for at in np.flatnonzero(named & (errors == 0)).tolist()]:
         raise InputError(
@@ -198,9 +223,16 @@ def wald_test(
         )
     pivots, system = _independent(forms, errors)
     R, gap = system[:, :-1], system @ np.append(estimate, 1)
-    precision = invert_information(R @ covariance @ R.T, [names[at] for at in pivots])
+    scale = np.maximum(np.linalg.norm(R @ L, axis=1), np.finfo(float).tiny)
+    directions, sizes, _ = np.linalg.svd(R @ L / scale[:, None])
+    # The root of a rounded matrix has only half the digits.
+    if (flat := sizes <= (1e-13 if exact else 3e-7) * sizes[0]).any():
+        raise singular_covariance(
+            [names[at] for at in pivots], involved(directions[:, flat]), "Test fewer restrictions."
+        )
+    statistic = np.sum((gap / scale @ directions / sizes) ** 2)
     stated = hypotheses if isinstance(hypotheses, str) else ", ".join(hypotheses)
-    return chi_squared_test(f"Wald test of {stated.strip()}", gap @ precision @ gap, len(pivots))
+    return chi_squared_test(f"Wald test of {stated.strip()}", statistic, len(pivots))
 
 
 def _independent(forms: list[Form], errors: Floats) -> tuple[list[int], Floats]:
