@@ -101,9 +101,11 @@ class Windows(Platform):
         )
         return [
             *("clang", "--target=x86_64-pc-windows-msvc", "-fms-compatibility", "-shared"),
-            *("-fuse-ld=lld", "-nostdlib", "-Wl,-noentry", "-D_UCRT", "-D_abs64=llabs"),
-            *("-Werror=implicit-function-declaration", "-Werror=vla", "-Werror=pointer-arith"),
-            "-Wno-visibility",
+            *("-fuse-ld=lld", "-nostdlib", "-Wl,-noentry", "-D_UCRT"),
+            # Extensions of C that Clang accepts and MSVC does not.
+            *("-Werror=vla", "-Werror=pointer-arith", "-Werror=gnu-statement-expression"),
+            *("-Werror=implicit-function-declaration", "-include", "tools/wine_gaps.h"),
+            "-Wno-incompatible-library-redeclaration",
             *(f"-isystem{headers}/msvcrt", f"-isystem{headers}/windows"),
             *(f"-I{self.python / 'include'}", f"-L{self.python / 'libs'}"),
             *(f"-Wl,{libraries}/lib{name}.a" for name in ("ucrtbase", "ntdll", "winecrt0")),

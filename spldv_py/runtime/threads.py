@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import partial
 from numbers import Integral
@@ -99,11 +99,10 @@ def thread_map(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[O
         copy_context().run(batch.share, threading.Lock())
     finally:
         batch.pending.clear()
-        # A helper that has not begun holds no lock, and will find nothing left to do.
+        # Taking its lock waits for a helper at work, and turns away one that has not begun.
         for lock in at_work:
             while not lock.acquire(timeout=_POLL_SECONDS):
                 tick(0)
-            lock.release()
     return batch.result()
 
 
@@ -168,10 +167,13 @@ class _SharedItems(Generic[Outcome]):
         self.outcomes: list[Any] = [None] * len(self.pending)
         self.errors: dict[int, BaseException] = {}
 
-    def share(self, at_work: AbstractContextManager[bool]) -> None:
-        with at_work:
-            _allowed.set(1)
-            self.work_through()
+    def share(self, at_work: threading.Lock) -> None:
+        if at_work.acquire(blocking=False):
+            try:
+                _allowed.set(1)
+                self.work_through()
+            finally:
+                at_work.release()
 
     def work_through(self) -> None:
         while True:
