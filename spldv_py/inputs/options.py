@@ -13,6 +13,7 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, KeywordError, listing
+from spldv_py.runtime.memory import explaining_shortage
 from spldv_py.spatial.filter import SpatialFilter
 
 Choice = TypeVar("Choice")
@@ -63,7 +64,10 @@ def check_seed(seed: object) -> np.random.SeedSequence:
 
 
 def checked_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Make ``function`` answer an unknown keyword with the list of those it takes."""
+    """Make ``function`` answer an unknown keyword with the list of those it takes.
+
+    Public functions pass through here, so it also turns a shortage of memory into `SizeError`.
+    """
     if inspect.getfullargspec(function).varkw:
         return function  # it hands its options on, to be checked by their receiver
     choices = keywords_of(function)
@@ -71,7 +75,8 @@ def checked_keywords(function: Callable[Arguments, Returned]) -> Callable[Argume
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         check_keywords(f"{function.__name__}()", kwargs, choices)
-        return function(*args, **kwargs)
+        with explaining_shortage(f"{function.__name__}()"):
+            return function(*args, **kwargs)
 
     return checked
 

@@ -6,8 +6,9 @@ import numpy as np
 import psutil
 import pytest
 
+import spldv_py
 from spldv_py.errors import SizeError
-from spldv_py.runtime import machine
+from spldv_py.runtime import machine, memory
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import computing
 
@@ -76,3 +77,15 @@ def test_a_job_larger_than_the_machine_is_refused():
 def test_a_shortage_that_was_not_foreseen_is_explained():
     with pytest.raises(SizeError, match=r"GMM: memory ran out.*n_jobs=1"), computing("GMM"):
         np.empty(2**57)
+
+
+@pytest.mark.parametrize("error", [MemoryError, ImportError])
+def test_so_is_one_after_the_computing_is_over(error, monkeypatch, col_old):
+    def fail(*args, **options):
+        raise error
+
+    fit = spldv_py.sbinary_gmm("CRIMED ~ INC", *col_old)
+    monkeypatch.setattr(memory, "address_headroom", lambda: 1e6)
+    monkeypatch.setattr(type(fit), "_tables", fail)
+    with pytest.raises(SizeError, match="memory ran out"):
+        fit.summary()
