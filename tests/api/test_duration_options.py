@@ -134,11 +134,46 @@ def test_a_cubic_in_the_calendar_year_is_the_centred_cubic(breaks):
     assert raw.predict().to_numpy() == pytest.approx(centred.predict(), abs=0.01)
 
 
+STOPPED = DATA[DATA.groupby("unit")["y"].cumsum() <= 1]
+LATE = DATA.assign(y=DATA["y"] * (DATA["time"] > 2))
+SWAPPED = DATA.assign(east=60 * DATA["east"], north=170 * DATA["north"])
+
+
+@pytest.mark.parametrize(
+    ("faulty", "named", "remedy"),
+    [
+        ({"data": LATE, "breaks": [2, 6]}, "changing breaks", {"breaks": [6]}),
+        ({"breaks": [6, 12]}, "changing breaks", {"breaks": [6]}),
+        ({"y_lag": 0}, "y_lag=1", {"y_lag": 1}),
+        ({"y_lag": 12}, "copycat=False", {"copycat": False}),
+        ({"x_lag": 12}, "lower x_lag", {"x_lag": 2}),
+        ({"listw": None}, "copycat=False", {"copycat": False}),
+        ({"data": STOPPED, "formula": "y ~ x1 | x1"}, "Add them", {"data": DATA}),
+        ({"data": STOPPED, "formula": "y ~ x1 | x1"}, '"omit"', {"na_action": "omit"}),
+        ({"data": DATA.assign(east=0, north=0), "coords": COORDS}, '"iid"', {"frailty": "iid"}),
+        (
+            {"data": SWAPPED, "coords": COORDS, "metric": "haversine"},
+            "Swap",
+            {"coords": COORDS[::-1]},
+        ),
+        ({"frailty_by": "district", "frailty": None}, "Drop", {"frailty": "iid"}),
+    ],
+)
+def test_a_remedy_gives_a_fit_without_complaint(faulty, named, remedy):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", sp.SpldvWarning)
+        with pytest.raises((sp.InputError, EstimateWarning), match=named):
+            short(**faulty)
+        assert np.isfinite(short(**faulty | remedy).params).all()
+
+
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
         ({}, {"listw": None}, "copycat=False"),
         ({}, {**ALONE, "formula": "y ~ x1 | x1"}, "spatial lag of x1"),
+        ({}, {**ALONE, "adopted_before": [99]}, "without rows: 99"),
+        ({}, {"x_lag": 12}, "Add the earlier rows"),
         ({}, {"frailty_by": "district", "frailty": None}, "Drop one"),
         ({}, {"frailty_by": "distrct"}, "district"),
         ({}, {"frailty_by": ["district"]}, "name of a column"),

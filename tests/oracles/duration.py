@@ -54,11 +54,11 @@ def design(fit, breaks=(), times=None):
     return np.column_stack([fit.X, pd.get_dummies(span).to_numpy(float)])
 
 
-def vecchia_precision(distance, phi, neighbours=15):
-    """Each site is regressed on its nearest earlier ones, one small dense system at a time."""
+def vecchia_precision(distance, phi, columns):
+    """Each site is regressed on its earlier ``columns``, one small dense system at a time."""
     correlation, root = np.exp(-distance / phi), np.eye(len(distance))
     for j in range(1, len(distance)):
-        near = np.argsort(distance[j, :j])[:neighbours]
+        near = columns[j][columns[j] < j]
         slopes = np.linalg.solve(correlation[np.ix_(near, near)], correlation[near, j])
         root[j, near] = -slopes
         root[j] /= np.sqrt(1 - slopes @ correlation[near, j])

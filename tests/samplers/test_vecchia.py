@@ -61,9 +61,27 @@ def test_order_neighbours_and_precision_follow_their_definitions(n, metric, powe
         assert distance[j, :j].min() == pytest.approx(distance[j:, :j].min(axis=1).max())
     assert places.widest() == pytest.approx(distance.max())
     phi = distance.max() * 10**power
-    expected = vecchia_precision(distance, phi)
-    found = precision_of(places.neighbourhoods(), phi)
-    assert found == pytest.approx(expected, abs=1e-4 * expected.max())
+    pattern = places.neighbourhoods()
+    for j, row in enumerate(pattern.columns):
+        assert len(set(row[row < j]) & set(np.argsort(distance[j, :j])[:45])) == min(j, 15)
+    expected = vecchia_precision(distance, phi, pattern.columns)
+    assert precision_of(pattern, phi) == pytest.approx(expected, abs=1e-4 * expected.max())
+
+
+@pytest.mark.parametrize("share", [0.03, 0.15, 0.5])
+def test_at_500_locations_little_is_lost(share):
+    """By Kullback and Leibler's measure, and at long ranges less than with the 15 nearest."""
+    places = Locations.of(np.random.default_rng(0).random((500, 2)), "euclidean")
+    distance, phi = places.distances(), share * places.widest()
+    nearest = np.argsort(np.where(np.tri(500, k=-1), distance, np.inf), axis=1)[:, :15]
+
+    def divergence(precision):
+        product = precision @ np.exp(-distance / phi)
+        return (np.trace(product) - 500 - np.linalg.slogdet(product)[1]) / 2
+
+    lost = divergence(precision_of(places.neighbourhoods(), phi))
+    assert 0 < lost < 0.12
+    assert share < 0.1 or lost < divergence(vecchia_precision(distance, phi, nearest)) / 2
 
 
 def test_with_every_earlier_site_as_a_neighbour_it_is_exact():
@@ -96,7 +114,8 @@ def test_the_density_is_vecchias_posterior_times_the_jacobian():
         state.w[:], state.psi[:] = rng.standard_normal(len(state.w)), rng.normal(-0.5, 0.7, 2)
         theta, frailty = np.split(values(state.w), [2])
         variance, phi = np.exp(state.psi * (2, 1))
-        covariance = variance * np.linalg.inv(vecchia_precision(places.distances(), phi))
+        precision = vecchia_precision(places.distances(), phi, model.distance.columns)
+        covariance = variance * np.linalg.inv(precision)
         expected = stats.multivariate_normal.logpdf(frailty, cov=covariance) - theta @ theta / 2
         expected += log_likelihood(model.y, model.Z @ theta + frailty[model.unit]).sum()
         jacobian = approx_fprime(state.w, values, 1.0)  # exact, since the map is affine
@@ -150,8 +169,8 @@ def test_waic_integrates_each_frailty_given_the_others():
     found = fit.to_arviz().log_likelihood["history"].to_numpy()[0, 0]
     *slopes, level, variance, phi = fit.draws.iloc[0]
     places, unit = fit._locations, sample.data["unit"][fit.y.index].to_numpy()
-    covariance = variance * np.linalg.inv(vecchia_precision(places.distances(), phi))
-    covariance = covariance[np.ix_(places.site, places.site)]
+    precision = vecchia_precision(places.distances(), phi, places.neighbourhoods().columns)
+    covariance = variance * np.linalg.inv(precision)[np.ix_(places.site, places.site)]
     index, y = fit.X.to_numpy() @ slopes + level, fit.y.to_numpy()
     for i in range(0, 400, 57):
         normal = conditional_normal(covariance, fit._chains.unit_draws[0], i)

@@ -60,7 +60,7 @@ class Locations:
         return self._measure(cdist(self._placed, others))
 
     def neighbourhoods(self, of: Floats | None = None) -> Neighbourhoods:
-        """Return the locations nearest to some points; by default, each one's earlier ones."""
+        """Return the neighbours of some points; by default, each location's earlier ones."""
         if of is not None:
             return around(self._placed, _cartesian(of, self.metric), self._measure)
         return Neighbourhoods.of(self._placed, earlier_neighbours(self._placed), self._measure)

@@ -93,8 +93,9 @@ def prepare_risk_set(
     if rules.linked:
         source = options.read(listw)
     else:
-        _refuse_spatial_terms(equation.lagged_variables, copycat)
-        source = _without_links(_units_in(frame, options))
+        ids = _units_in(frame, options)
+        _check_without_weights(equation.lagged_variables, rules, ids)
+        source = _without_links(ids)
     keep = options.complete(frame, options.keys, wanted)
     calendar = calendar_of(find_column(frame, time))
     layout = place(frame, source, options, keep, rules.before, calendar)
@@ -132,15 +133,20 @@ def admit_units(inputs: Inputs, newdata: Any) -> Inputs:
     return replace(inputs, origin=origin)
 
 
-def _refuse_spatial_terms(lagged: Sequence[str], copycat: bool) -> None:
+def _check_without_weights(lagged: Sequence[str], rules: Adoption, ids: pd.Index) -> None:
     if lagged:
         raise InputError(
             f"listw is None, and the formula has the spatial lag of {listing(lagged)}. Give "
             "weights, or drop the part after | and pass copycat=False."
         )
-    if copycat:
+    if rules.copycat:
         raise InputError(
             "listw is None, and lag_adopted needs weights. Give them, or pass copycat=False."
+        )
+    if len(rules.before) and (unknown := rules.before[locate(rules.before, ids) < 0]).size:
+        raise InputError(
+            f"adopted_before has units without rows: {listing(unknown)}. Check their spelling, or "
+            "leave them out: without weights they play no part."
         )
 
 
@@ -210,9 +216,14 @@ class RiskSet:
             & self._complete([*outcome, *self.rules.also_used], history.row, self.candidates)
             & self._complete(origin.equation.variables, self.source, self.candidates)
         )
+        if not self.candidates.any() and (wanted & history.at_risk).any():
+            raise InputError(
+                f"No rows are at risk with regressors from x_lag={self.rules.x_lag} periods "
+                "before. Add the earlier rows, or fit with a lower x_lag."
+            )
         if not self.cells.any():
             raise InputError(
-                "No rows are at risk of adopting. Check adopted_before, x_lag, the subset and the "
+                "No rows are at risk of adopting. Check adopted_before, the subset and the "
                 "coding of the response."
             )
         self.keep = origin.keep.copy()

@@ -1,7 +1,7 @@
 """Vecchia's (1988) approximation to normal frailties with an exponential correlation.
 
 The sites are put in a max-min order (Guinness 2018), and each depends on the earlier ones only
-through its nearest few. That is a normal distribution in its own right, with precision T′T for a
+through a few nearby. That is a normal distribution in its own right, with precision T′T for a
 sparse, lower-triangular T. Points here are Cartesian: those on a sphere have three coordinates.
 """
 
@@ -20,7 +20,9 @@ from spldv_py.runtime.progress import tick
 
 NEIGHBOURS, _BATCH = kernel.SIZES
 _LATER, _EARLIER = np.tril_indices(NEIGHBOURS + 1, -1)
-_CHUNK = 64 * _BATCH
+_CHUNK = 16 * _BATCH
+_CANDIDATES = 3 * NEIGHBOURS
+_NUGGET = 1e-10
 # From the straight line between two points to their distance.
 ChordToDistance = Callable[[Floats], Floats]
 
@@ -102,29 +104,75 @@ def max_min_order(points: Floats) -> Ints:
 
 
 def earlier_neighbours(points: Floats) -> Ints:
-    """Return each point's nearest earlier ones, ascending, and then itself to fill the row."""
-    columns = np.minimum(np.arange(NEIGHBOURS + 1), np.arange(len(points))[:, None])
-    first = NEIGHBOURS + 1
-    columns[first:, -1] = np.arange(first, len(points))
-    while first < len(points):
-        # At least half of the points in this tree come before any of those that it serves.
-        stop = min(2 * first, len(points))
-        tree, left, asked = KDTree(points[:stop]), np.arange(first, stop), 2 * NEIGHBOURS
-        while left.size:
-            near = tree.query(points[left], min(asked, stop))[1]
-            earlier = near < left[:, None]
-            done = earlier.sum(axis=1) >= NEIGHBOURS
-            chosen = earlier & (earlier.cumsum(axis=1) <= NEIGHBOURS) & done[:, None]
-            columns[left[done], :-1] = np.sort(near[chosen].reshape(-1, NEIGHBOURS), axis=1)
-            left, asked = left[~done], 2 * asked
-            tick(0)
-        first = stop
+    """Return each point's neighbours among the earlier ones, and then itself to fill the row."""
+    sites = np.arange(len(points))
+    columns = np.minimum(np.arange(NEIGHBOURS + 1), sites[:, None])
+    if (later := sites[NEIGHBOURS + 1 :]).size:
+        chosen = _most_informative(points, points[later], _nearest_earlier(points)[later])
+        columns[later] = np.column_stack([chosen, later])
     return columns
 
 
 def around(known: Floats, new: Floats, measure: ChordToDistance) -> Neighbourhoods:
-    """Return the nearest known points to each new one, which is numbered after all of those."""
-    columns = np.column_stack(
-        [KDTree(known).query(new, NEIGHBOURS)[1], len(known) + np.arange(len(new))]
-    )
+    """Give each new point neighbours among the known ones, and a number after all of theirs."""
+    nearest = KDTree(known).query(new, min(_CANDIDATES, len(known)))[1]
+    own = len(known) + np.arange(len(new))
+    columns = np.column_stack([_most_informative(known, new, nearest), own])
     return Neighbourhoods.of(np.vstack([known, new]), columns, measure)
+
+
+def _nearest_earlier(points: Floats) -> Ints:
+    """Return the candidates to be each point's neighbours; the first few rows repeat one."""
+    nearest = np.minimum(np.arange(_CANDIDATES), np.arange(len(points))[:, None] - 1)
+    first = _CANDIDATES + 1
+    while first < len(points):
+        # At least half of the points in this tree come before any of those that it serves.
+        stop = min(2 * first, first + 100_000, len(points))
+        tree, left, asked = KDTree(points[:stop]), np.arange(first, stop), 2 * _CANDIDATES
+        while left.size:
+            near = tree.query(points[left], min(asked, stop))[1]
+            earlier = near < left[:, None]
+            done = earlier.sum(axis=1) >= _CANDIDATES
+            wanted = earlier & (earlier.cumsum(axis=1) <= _CANDIDATES) & done[:, None]
+            nearest[left[done]] = near[wanted].reshape(-1, _CANDIDATES)
+            left, asked = left[~done], 2 * asked
+        first = stop
+    return nearest
+
+
+def _most_informative(points: Floats, targets: Floats, candidates: Ints) -> Ints:
+    """Choose, one by one, the candidate that most lowers each target's conditional variance.
+
+    The nearest points often lie on one side, and screen each other. Choosing among three times as
+    many halves the error of the baseline's estimate, at no cost per iteration. The choice hardly
+    depends on the range once that is well above the spacing, so one range serves for all.
+    """
+    phi = np.linalg.norm(np.ptp(points, axis=0)) / 5
+    chosen = np.empty((len(targets), NEIGHBOURS), np.intp)
+    for first in range(0, len(targets), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        offsets = (points[candidates[part]] - targets[part, None]) / phi
+        chosen[part] = _pivots(np.moveaxis(offsets, 2, 0).copy(), candidates[part])
+        tick(0)
+    return np.sort(chosen, axis=1)
+
+
+def _pivots(offsets: Floats, candidates: Ints) -> Ints:
+    """Run a pivoted Cholesky on each row's candidates, at these (axes, rows, count) offsets."""
+
+    def correlation(gaps: Floats) -> Floats:
+        return np.exp(-np.sqrt(np.einsum("arc,arc->rc", gaps, gaps)))
+
+    rows, chosen = np.arange(len(candidates)), np.empty((len(candidates), NEIGHBOURS), np.intp)
+    # Given those chosen so far: each candidate's covariance with the target, and its variance.
+    covariance, variance = correlation(offsets), np.full(candidates.shape, 1 + _NUGGET)
+    factor, taken = np.empty((NEIGHBOURS, *candidates.shape)), np.zeros(candidates.shape, bool)
+    for step in range(NEIGHBOURS):
+        best = np.where(taken, -1, covariance**2 / variance).argmax(axis=1)
+        chosen[:, step], sd = candidates[rows, best], np.sqrt(variance[rows, best])[:, None]
+        taken |= candidates == chosen[:, [step]]
+        explained = np.einsum("src,sr->rc", factor[:step], factor[:step, rows, best])
+        factor[step] = (correlation(offsets - offsets[:, rows, best, None]) - explained) / sd
+        covariance -= factor[step] * covariance[rows, best, None] / sd
+        variance = np.maximum(variance - factor[step] ** 2, _NUGGET)
+    return chosen
