@@ -86,6 +86,6 @@ def test_so_is_one_after_the_computing_is_over(error, monkeypatch, col_old):
 
     fit = spldv_py.sbinary_gmm("CRIMED ~ INC", *col_old)
     monkeypatch.setattr(memory, "address_headroom", lambda: 1e6)
-    monkeypatch.setattr(type(fit), "_tables", fail)
+    monkeypatch.setattr(type(fit), "_inference", fail)
     with pytest.raises(SizeError, match="memory ran out"):
-        fit.summary()
+        fit.tidy()
