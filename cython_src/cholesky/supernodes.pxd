@@ -1,15 +1,146 @@
-"""Dense arithmetic on one supernode: a column-major panel [L11; L21] and its lower block.
+"""Dense arithmetic on the column-major blocks of a supernode.
 
-Narrow panels use plain loops, since a call into LAPACK costs more than they do.
+Nearly all of it is cast as plain matrix products. BLAS runs small ones in place, whereas its
+triangular and symmetric routines first copy their operands, which costs more than they do.
 """
 
 from libc.math cimport INFINITY, sqrt
-from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemm, dsymm, dsyrk, dtrmm, dtrsm
-from scipy.linalg.cython_lapack cimport dlauum, dpotrf, dtrtri
+from scipy.linalg.cython_blas cimport dgemm, dsyrk
 
 cdef enum:
-    NARROW = 24
+    # Columns that the innermost loops take at once.
+    STEP = 4
+    # A small symmetric product is found in strips of this many columns; A is small up to this size.
+    STRIP = 24
+    SMALL = 40_000
+
+
+cdef inline void product(
+    int m, int n, int k, double sign, const double* A, int lda, const double* B, int ldb,
+    double keep, double* C, int ldc,
+) noexcept nogil:
+    """C = sign A B + keep C, where C is m by n."""
+    dgemm(b"N", b"N", &m, &n, &k, &sign, <double*>A, &lda, <double*>B, &ldb, &keep, C, &ldc)
+
+
+cdef inline void outer_product(
+    int m, int n, int k, double sign, const double* A, int lda, const double* B, int ldb,
+    double keep, double* C, int ldc,
+) noexcept nogil:
+    """C = sign A B' + keep C, where C is m by n."""
+    dgemm(b"N", b"T", &m, &n, &k, &sign, <double*>A, &lda, <double*>B, &ldb, &keep, C, &ldc)
+
+
+cdef inline void subtract_square(
+    int m, int n, int k, const double* A, int lda, double keep, double* C, int ldc
+) noexcept nogil:
+    """C = keep C - the first n columns of A A'. Spoils what lies above C's diagonal."""
+    cdef Py_ssize_t j = 0
+    cdef double minus_one = -1
+    if <Py_ssize_t>m * k > SMALL:
+        dsyrk(b"L", b"N", &n, &k, &minus_one, <double*>A, &lda, &keep, C, &ldc)
+        if m > n:
+            outer_product(m - n, n, k, -1, A + n, lda, A, lda, keep, C + n, ldc)
+        return
+    while j < n:
+        outer_product(
+            m - j, min(STRIP, n - j), k, -1, A + j, lda, A + j, lda, keep, C + j * ldc + j, ldc
+        )
+        j += STRIP
+
+
+cdef inline int first_half(int width) noexcept nogil:
+    return (width + 2 * STEP - 1) // (2 * STEP) * STEP
+
+
+cdef inline void divide_few(
+    double* X, Py_ssize_t m, Py_ssize_t ldx, const double* L, Py_ssize_t width, Py_ssize_t ld
+) noexcept nogil:
+    """Do `divide_transposed` for at most STEP columns."""
+    cdef Py_ssize_t i, j, t
+    cdef double a, b, c, scale
+    if width < STEP:
+        for j in range(width):
+            for t in range(j):
+                scale = L[t * ld + j]
+                for i in range(m):
+                    X[j * ldx + i] -= scale * X[t * ldx + i]
+            scale = 1 / L[j * ld + j]
+            for i in range(m):
+                X[j * ldx + i] *= scale
+        return
+    cdef double d0 = 1 / L[0], d1 = 1 / L[ld + 1], d2 = 1 / L[2 * ld + 2], d3 = 1 / L[3 * ld + 3]
+    cdef double l10 = L[1], l20 = L[2], l30 = L[3]
+    cdef double l21 = L[ld + 2], l31 = L[ld + 3], l32 = L[2 * ld + 3]
+    for i in range(m):
+        a = X[i] * d0
+        b = (X[ldx + i] - l10 * a) * d1
+        c = (X[2 * ldx + i] - l20 * a - l21 * b) * d2
+        X[3 * ldx + i] = (X[3 * ldx + i] - l30 * a - l31 * b - l32 * c) * d3
+        X[i], X[ldx + i], X[2 * ldx + i] = a, b, c
+
+
+cdef inline void divide_transposed(
+    double* X, int m, Py_ssize_t ldx, const double* L, int width, Py_ssize_t ld
+) noexcept nogil:
+    """X = X L'⁻¹, where X has m rows and L is lower triangular."""
+    cdef int half = first_half(width)
+    if width <= STEP:
+        divide_few(X, m, ldx, L, width, ld)
+        return
+    divide_transposed(X, m, ldx, L, half, ld)
+    outer_product(m, width - half, half, -1, X, ldx, L + half, ld, 1, X + half * ldx, ldx)
+    divide_transposed(X + half * ldx, m, ldx, L + half * (ld + 1), width - half, ld)
+
+
+cdef inline void divide(
+    double* X, int m, Py_ssize_t ldx, const double* L, int width, Py_ssize_t ld
+) noexcept nogil:
+    """X = X L⁻¹."""
+    cdef int half = first_half(width)
+    cdef Py_ssize_t i, j, t
+    cdef double total, scale
+    if width > STEP:
+        divide(X + half * ldx, m, ldx, L + half * (ld + 1), width - half, ld)
+        product(m, half, width - half, -1, X + half * ldx, ldx, L + half, ld, 1, X, ldx)
+        divide(X, m, ldx, L, half, ld)
+        return
+    for j in range(width - 1, -1, -1):
+        scale = 1 / L[j * ld + j]
+        for i in range(m):
+            total = X[j * ldx + i]
+            for t in range(j + 1, width):
+                total -= L[j * ld + t] * X[t * ldx + i]
+            X[j * ldx + i] = total * scale
+
+
+cdef inline bint factor_columns(double* L, int width, int height, Py_ssize_t ld) noexcept nogil:
+    """Overwrite columns with their Cholesky factor's; False if a pivot fails.
+
+    Spoils what lies above the diagonal.
+    """
+    cdef int half = first_half(width)
+    cdef Py_ssize_t i, j, t
+    cdef double* rest = L + half * (ld + 1)
+    cdef double* column
+    if width > STEP:
+        if not factor_columns(L, half, height, ld):
+            return False
+        outer_product(
+            height - half, width - half, half, -1, L + half, ld, L + half, ld, 1, rest, ld
+        )
+        return factor_columns(rest, width - half, height - half, ld)
+    for j in range(width):
+        column = L + j * ld
+        if not 0 < column[j] < INFINITY:
+            return False
+        column[j] = sqrt(column[j])
+        for i in range(j + 1, width):
+            column[i] /= column[j]
+            for t in range(j + 1, i + 1):
+                L[t * ld + i] -= column[i] * column[t]
+    divide_few(L + width, height - width, ld, L, width, ld)
+    return True
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
@@ -27,185 +158,51 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept 
     return (s0 + s2) + (s1 + s3)
 
 
-cdef inline void subtract_columns(
-    double* y, Py_ssize_t n,
-    const double* columns, Py_ssize_t stride, Py_ssize_t count,
-    const double* weights, Py_ssize_t step,
+cdef inline void forward(
+    double* X, int k, const double* L, int width, Py_ssize_t height
 ) noexcept nogil:
-    """y -= columns @ weights, four columns at a time so that y is loaded less often."""
+    """Take a supernode's step of L⁻¹x; X holds the k right-hand sides of each row together."""
     cdef Py_ssize_t i, j = 0
     cdef const double* a
-    cdef double w0, w1, w2, w3
-    while j + 4 <= count:
-        a = columns + j * stride
-        w0, w1 = weights[j * step], weights[(j + 1) * step]
-        w2, w3 = weights[(j + 2) * step], weights[(j + 3) * step]
-        for i in range(n):
-            y[i] -= (
-                (w0 * a[i] + w1 * a[stride + i]) + (w2 * a[2 * stride + i] + w3 * a[3 * stride + i])
+    cdef double x0, x1, x2, x3
+    if k > 1:
+        divide_transposed(X, k, k, L, width, height)
+        if height > width:
+            outer_product(
+                k, height - width, width, -1, X, k, L + width, height,
+                1, X + <Py_ssize_t>width * k, k,
             )
-        j += 4
-    while j < count:
-        a, w0 = columns + j * stride, weights[j * step]
-        for i in range(n):
-            y[i] -= w0 * a[i]
-        j += 1
-
-
-cdef inline bint factor_narrow(double* panel, Py_ssize_t width, Py_ssize_t height) noexcept nogil:
-    cdef Py_ssize_t i, j
-    cdef double* column
-    cdef double scale
-    for j in range(width):
-        column = panel + j * height + j
-        subtract_columns(column, height - j, panel + j, height, j, panel + j, height)
-        if not 0 < column[0] < INFINITY:
-            return False
-        scale = 1 / sqrt(column[0])
-        for i in range(height - j):
-            column[i] *= scale
-    return True
-
-
-cdef inline bint factor_panel(double* panel, int width, int height, double* block) noexcept nogil:
-    """Factor the panel in place and set the block to -L21 L21'; False if a pivot fails."""
-    cdef int below = height - width, info = 0
-    cdef Py_ssize_t j
-    cdef double one = 1, minus_one = -1, zero = 0
-    if width <= NARROW:
-        if not factor_narrow(panel, width, height):
-            return False
-    else:
-        dpotrf(b"L", &width, panel, &height, &info)
-        for j in range(width):
-            if info != 0 or not 0 < panel[j * height + j] < INFINITY:
-                return False
-        if below:
-            dtrsm(
-                b"R", b"L", b"T", b"N", &below, &width, &one, panel, &height, panel + width, &height
-            )
-    if below:
-        dsyrk(b"L", b"N", &below, &width, &minus_one, panel + width, &height, &zero, block, &below)
-    return True
-
-
-cdef inline void invert_narrow(
-    double* factor, Py_ssize_t width, Py_ssize_t height, double* out
-) noexcept nogil:
-    """Overwrite the factor with [L11⁻¹; -L21 L11⁻¹], and set out's top to (L11 L11')⁻¹."""
-    cdef Py_ssize_t i, j
-    cdef double weights[NARROW]
-    cdef double* column
-    cdef double scale
-    for j in range(width - 1, -1, -1):
-        column = factor + j * height
-        scale = 1 / column[j]
-        for i in range(j + 1, width):
-            weights[i] = column[i]
-            column[i] = 0
-        column[j] = 1
-        for i in range(width, height):
-            column[i] = -column[i]
-        subtract_columns(
-            column + j + 1, height - j - 1,
-            column + height + j + 1, height, width - j - 1, weights + j + 1, 1,
-        )
+        return
+    while j + STEP <= width:
+        a = L + j * height
+        divide_few(X + j, 1, 1, a + j, STEP, height)
+        x0, x1, x2, x3 = X[j], X[j + 1], X[j + 2], X[j + 3]
+        j += STEP
         for i in range(j, height):
-            column[i] *= scale
-    for j in range(width):
-        for i in range(j, width):
-            out[j * height + i] = dot(factor + i * height + i, factor + j * height + i, width - i)
-            out[i * height + j] = out[j * height + i]
+            X[i] -= (
+                (x0 * a[i] + x1 * a[height + i]) + (x2 * a[2 * height + i] + x3 * a[3 * height + i])
+            )
+    while j < width:
+        a = L + j * height
+        x0 = X[j] = X[j] / a[j]
+        j += 1
+        for i in range(j, height):
+            X[i] -= x0 * a[i]
 
 
-cdef inline void invert_wide(double* factor, int width, int height, double* out) noexcept nogil:
-    """Do what `invert_narrow` does, through LAPACK."""
-    cdef int below = height - width, info = 0
+cdef inline void backward(
+    double* X, int k, const double* L, int width, Py_ssize_t height
+) noexcept nogil:
+    """Take a supernode's step of L'⁻¹x."""
     cdef Py_ssize_t j
-    cdef double minus_one = -1
-    dtrtri(b"L", b"N", &width, factor, &height, &info)
-    if below:
-        dtrmm(
-            b"R", b"L", b"N", b"N", &below, &width,
-            &minus_one, factor, &height, factor + width, &height,
-        )
-    for j in range(width):
-        memcpy(out + j * height, factor + j * height, width * sizeof(double))
-    dlauum(b"L", &width, out, &height, &info)
-
-
-cdef inline void invert_panel(
-    double* factor, int width, int height, double* block, double* out
-) noexcept nogil:
-    """Takahashi's step: from the inverse on the block, find it on the panel. Spoils ``factor``."""
-    cdef int below = height - width
-    cdef double one = 1, zero = 0
-    if width <= NARROW:
-        invert_narrow(factor, width, height, out)
-    else:
-        invert_wide(factor, width, height, out)
-    if below:
-        dsymm(
-            b"L", b"L", &below, &width, &one, block, &below,
-            factor + width, &height, &zero, out + width, &height,
-        )
-        dgemm(
-            b"T", b"N", &width, &width, &below, &one, factor + width, &height,
-            out + width, &height, &one, out, &height,
-        )
-
-
-cdef inline void forward_panel(
-    const double* panel, int width, int height, const int* rows, double* x, int k, double* work
-) noexcept nogil:
-    """Take one supernode's step of L⁻¹x, for k right-hand sides stored row by row."""
-    cdef int below = height - width
-    cdef Py_ssize_t i, j, c
-    cdef double* own = x + rows[0] * <Py_ssize_t>k
-    cdef double minus_one = -1, one = 1, zero = 0, solved
-    cdef double* L = <double*>panel
+    cdef const double* diagonal
     if k == 1:
-        for j in range(width):
-            solved = own[j] = own[j] / panel[j * height + j]
-            for i in range(j + 1, width):
-                own[i] -= solved * panel[j * height + i]
-        memset(work, 0, below * sizeof(double))
-        subtract_columns(work, below, panel + width, height, width, own, 1)
-        for i in range(below):
-            x[rows[width + i]] += work[i]
-        return
-    dtrsm(b"R", b"L", b"T", b"N", &k, &width, &one, L, &height, own, &k)
-    if below:
-        dgemm(
-            b"N", b"T", &k, &below, &width, &minus_one, own, &k, L + width, &height, &zero, work, &k
-        )
-    for i in range(below):
-        own = x + rows[width + i] * <Py_ssize_t>k
-        for c in range(k):
-            own[c] += work[i * k + c]
-
-
-cdef inline void backward_panel(
-    const double* panel, int width, int height, const int* rows, double* x, int k, double* work
-) noexcept nogil:
-    """Take one supernode's step of L'⁻¹x."""
-    cdef int below = height - width
-    cdef Py_ssize_t i, j, c
-    cdef double* own = x + rows[0] * <Py_ssize_t>k
-    cdef double minus_one = -1, one = 1
-    cdef double* L = <double*>panel
-    if k == 1:
-        for i in range(width, height):
-            work[i] = x[rows[i]]
         for j in range(width - 1, -1, -1):
-            own[j] -= dot(panel + j * height + j + 1, work + j + 1, height - j - 1)
-            work[j] = own[j] = own[j] / panel[j * height + j]
+            diagonal = L + j * height + j
+            X[j] = (X[j] - dot(diagonal + 1, X + j + 1, height - j - 1)) / diagonal[0]
         return
-    for i in range(below):
-        for c in range(k):
-            work[i * k + c] = x[rows[width + i] * <Py_ssize_t>k + c]
-    if below:
-        dgemm(
-            b"N", b"N", &k, &width, &below, &minus_one, work, &k, L + width, &height, &one, own, &k
+    if height > width:
+        product(
+            k, width, height - width, -1, X + <Py_ssize_t>width * k, k, L + width, height, 1, X, k
         )
-    dtrsm(b"R", b"L", b"N", b"N", &k, &width, &one, L, &height, own, &k)
+    divide(X, k, k, L, width, height)

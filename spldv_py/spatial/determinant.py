@@ -1,7 +1,15 @@
-"""log|I − Σ λⱼWⱼ|, with its gradient and Hessian in the λⱼ."""
+"""log|I − Σ λⱼWⱼ|, with its gradient and Hessian in the λⱼ.
 
+The filter links only neighbours, whereas A′A links their neighbours too, so its own LU factors are
+several times cheaper. Without row exchanges they are stable if the filter is diagonally dominant,
+an M-matrix or positive definite, which covers all but strongly negative λ on asymmetric weights.
+"""
+
+import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import combinations
+from operator import add
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,48 +17,144 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spldv_py.arrays import Floats, Sparse
-from spldv_py.runtime.threads import thread_map
-from spldv_py.spatial.cholesky.numeric import NotPositiveDefiniteError
+from spldv_py.runtime.lazy import cached_property
+from spldv_py.spatial.cholesky.analysis import Pattern, analyse
+from spldv_py.spatial.cholesky.numeric import NotPositiveDefiniteError, lu_pivots
 from spldv_py.spatial.spectrum import radius_bound
 
 # The step of the central differences, as a share of the distance to a singular filter.
 _RELATIVE_STEP = 1e-4
-_SHORTEST_DISTANCE = 0.02
+# Where row sums promise less room than this, the pivots' own curvature measures it.
+_KNOWN_DISTANCE = 0.05
+_SHORTER_STEPS = 4
 
 
 class FilterDeterminant:
-    """log|I − Σ λⱼWⱼ| for any λ. ``by_cholesky`` gives the same number from a factor of A′A."""
+    """log|I − Σ λⱼWⱼ| for admissible λ; where it is singular, `NotPositiveDefiniteError`.
+
+    For one matrix, ``log_pivots`` may give terms that sum to log|A′A| at a λ. It is used where
+    LU would be unstable or, for dense weights, slower. No result depends on earlier calls.
+    """
 
     def __init__(
-        self, matrices: Sequence[Sparse], by_cholesky: Callable[[float], float] | None = None
+        self, matrices: Sequence[Sparse], log_pivots: Callable[[float], Floats] | None = None
     ) -> None:
-        self._matrices, self._by_cholesky = list(matrices), by_cholesky
-        self._radii = np.array([radius_bound(W) or 1.0 for W in matrices])
+        self._repeats, n = _repeats(matrices), matrices[0].shape[0]
+        size = n // self._repeats
+        self._matrices = [W[:size, :size] if size < n else W for W in matrices]
+        self._gram_pivots = log_pivots
+        self._dense = log_pivots is not None and matrices[0].nnz > n * n / 2
 
     def value(self, lams: ArrayLike) -> float:
-        """Return the log-determinant; raise `NotPositiveDefiniteError` if it is singular."""
-        lams = np.asarray(lams, dtype=float).reshape(len(self._matrices))
-        if self._by_cholesky is not None:
-            return self._by_cholesky(float(lams[0]))
+        """Return the log-determinant."""
+        lams = self._vector(lams)
+        return float(self._method(lams[None])(lams).sum()) if lams.any() else 0.0
+
+    def expansion(self, lams: ArrayLike) -> tuple[float, Floats, Floats]:
+        """Return the value, the gradient, shape (m,), and the Hessian, shape (m, m)."""
+        lams = self._vector(lams)
+        distance, failures = max(1 - np.abs(lams) @ self._radii, _KNOWN_DISTANCE), 0
+        while True:
+            try:
+                expansion, room = self._differences(lams, _RELATIVE_STEP * distance / self._radii)
+            except NotPositiveDefiniteError:
+                # A step may have crossed a bound that λ itself has not.
+                if (failures := failures + 1) > _SHORTER_STEPS:
+                    raise
+                distance /= 30
+                continue
+            if distance > _KNOWN_DISTANCE or room > 0.5 or failures > _SHORTER_STEPS:
+                return expansion
+            distance, failures = distance * room, failures + 1
+
+    def _differences(
+        self, lams: Floats, steps: Floats
+    ) -> tuple[tuple[float, Floats, Floats], float]:
+        """Return the expansion, and the distance to a singularity as a share of that assumed."""
+        m, steps = len(lams), (lams + steps) - lams
+        axes, pairs = np.diag(steps), list(combinations(range(m), 2))
+        moves = np.array([*axes, *(axes[i] + axes[j] for i, j in pairs)])
+        terms_at = self._method(np.vstack([lams + moves, lams - moves]))
+        terms = terms_at(lams)
+        rises, bends, sharpest = [], [], np.finfo(float).tiny
+        for move in moves:
+            # Term by term, since the sums are too large to subtract accurately.
+            ahead, behind = terms_at(lams + move) - terms, terms_at(lams - move) - terms
+            rises.append(ahead.sum() - behind.sum())
+            ahead += behind
+            bends.append(ahead.sum())
+            sharpest = max(sharpest, np.abs(ahead).max() / self._repeats)
+        hessian = np.diag(bends[:m])
+        for bend, (i, j) in zip(bends[m:], pairs, strict=True):
+            hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+        expansion = float(terms.sum()), rises[:m] / (2 * steps), hessian / np.outer(steps, steps)
+        return expansion, _RELATIVE_STEP / math.sqrt(sharpest)
+
+    def _vector(self, lams: ArrayLike) -> Floats:
+        return np.asarray(lams, dtype=float).reshape(len(self._matrices))
+
+    def _method(self, points: Floats) -> Callable[[Floats], Floats]:
+        """Choose one way to find terms that sum to the log-determinant, at all these points."""
+        if not self._dense and (
+            (np.abs(points) @ self._radii).max() <= 1
+            or (points.min() >= 0 and all(W.data.min(initial=0) >= 0 for W in self._matrices))
+            or self._symmetric
+        ):
+            return self._without_exchanges
+        if (log_pivots := self._gram_pivots) is not None:
+            return lambda lams: log_pivots(float(lams[0])) / 2
+        return self._with_exchanges
+
+    def _without_exchanges(self, lams: Floats) -> Floats:
+        pattern, parts = self._layout
+        lower, upper = (
+            reduce(add, (-lam * part for lam, part in zip(lams, side, strict=True)))
+            for side in parts
+        )
+        upper[pattern.entry_start[:-1]] += 1
+        return self._repeats * np.log(lu_pivots(pattern, lower, upper))
+
+    def _with_exchanges(self, lams: Floats) -> Floats:
         A = sparse.eye_array(self._matrices[0].shape[0], format="csr")
         for lam, W in zip(lams, self._matrices, strict=True):
             A = A - lam * W
         try:
-            return float(np.log(np.abs(splu(sparse.csc_array(A)).U.diagonal())).sum())
+            pivots = splu(sparse.csc_array(A)).U.diagonal()
         except RuntimeError:
             raise NotPositiveDefiniteError from None
+        # The rows exchanged can differ from one λ to the next, so only the sum is smooth.
+        return self._repeats * np.log(np.abs(pivots)).sum(keepdims=True)
 
-    def expansion(self, lams: ArrayLike) -> tuple[float, Floats, Floats]:
-        """Return the value, the gradient, shape (m,), and the Hessian, shape (m, m)."""
-        lams = np.asarray(lams, dtype=float).reshape(len(self._matrices))
-        distance = abs(1 - np.abs(lams) @ self._radii)
-        steps = _RELATIVE_STEP * max(distance, _SHORTEST_DISTANCE) / self._radii
-        axes, pairs = np.diag(steps), list(combinations(range(len(lams)), 2))
-        moves = np.array([*axes, *(axes[i] + axes[j] for i, j in pairs)])
-        value, *others = thread_map(self.value, [lams, *(lams + moves), *(lams - moves)])
-        ahead, behind = np.reshape(others, (2, -1)) - value
-        bends = ahead + behind
-        hessian = np.diag(bends[: len(lams)])
-        for bend, (i, j) in zip(bends[len(lams) :], pairs, strict=True):
-            hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
-        return value, (ahead - behind)[: len(lams)] / (2 * steps), hessian / np.outer(steps, steps)
+    @cached_property
+    def _radii(self) -> Floats:
+        return np.array([radius_bound(W) or 1.0 for W in self._matrices])
+
+    @cached_property
+    def _symmetric(self) -> bool:
+        return all((W != W.T).nnz == 0 for W in self._matrices)
+
+    @cached_property
+    def _layout(self) -> tuple[Pattern, tuple[list[Floats], list[Floats]]]:
+        """The pattern of the links in both directions, and the entries of each Wⱼ and Wⱼ′."""
+        columns = [W.tocsc() for W in self._matrices]
+        both = [*self._matrices, *(W.T for W in columns)]
+        pattern = analyse(reduce(add, (W.astype(bool) for W in both)))
+        lower = [pattern.entries_of(W) for W in columns]
+        return pattern, (lower, [pattern.entries_of(W.T) for W in self._matrices])
+
+
+def _repeats(matrices: Sequence[Sparse]) -> int:
+    """Count the identical diagonal blocks that make up every matrix, such as a panel's periods."""
+    common = math.gcd(matrices[0].shape[0], *(W.nnz for W in matrices))
+    small = [count for count in range(1, math.isqrt(common) + 1) if common % count == 0]
+    counts = sorted({*small, *(common // count for count in small)} - {1}, reverse=True)
+    return next((count for count in counts if all(_repeated(W, count) for W in matrices)), 1)
+
+
+def _repeated(W: Sparse, count: int) -> bool:
+    size, links = W.shape[0] // count, W.nnz // count
+    if W.indptr[size] != links or W.indices[: min(links, 1000)].max(initial=0) >= size:
+        return False
+    indices = W.indices.reshape(count, links) - size * np.arange(count)[:, None]
+    blocks = np.diff(W.indptr).reshape(count, size), indices, W.data.reshape(count, links)
+    return indices.max(initial=0) < size and all((part == part[0]).all() for part in blocks)

@@ -77,7 +77,7 @@ class SpatialFilter:
     @cached_property
     def determinant(self) -> FilterDeterminant:
         """log|I − λW|, with its derivatives in λ."""
-        return FilterDeterminant([self.W], lambda lam: self.at(lam).logdet)
+        return FilterDeterminant([self.W], lambda lam: self.factor(lam).log_pivots)
 
     def factor(self, lam: float, tau: Floats | float = 0.0) -> PrecisionFactor | HubFactor:
         """Factor A′A + diag(τ)."""

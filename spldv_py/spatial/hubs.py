@@ -112,6 +112,11 @@ class HubInverse:
         precision = self.factor.precision
         return self.ordinary.lag_diagonal + self._correction(precision.ordinary.W, precision.links)
 
+    @property
+    def lag_trace(self) -> float:
+        """tr(M⁻¹A′W)."""
+        return float(self.lag_diagonal.sum())
+
     def filtered_diagonal(self, other: Sparse) -> Floats:
         """Return diag(M⁻¹A′N), for a matrix N whose entries lie on the diagonal or among W's."""
         precision = self.factor.precision

@@ -1,18 +1,40 @@
 """The precision A′A + diag(τ), with A = I − λW, factored for any λ and τ on one analysis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 
 import numpy as np
 from scipy import sparse
 
+from spldv_py._kernels.entries import combine
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
+from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.cholesky import numeric as cholesky
-from spldv_py.spatial.cholesky.analysis import analyse
+from spldv_py.spatial.cholesky.analysis import (
+    Pattern,
+    analyse,
+    analyse_by_superlu,
+    analyse_filter,
+    full_pattern,
+)
 
 # Peak memory of the analysis, per stored entry of A′A.
 _BYTES_PER_ENTRY = 64
+# A seeded simulation gives its uniforms to the units in the factor's order, and its results get
+# published. So samples small enough to be simulated by default keep one order for good: SuperLU's,
+# which leaves a full matrix alone from the second of these sizes on.
+_SIMULATED_UNITS = 5000
+_REORDERED_FULL_UNITS = 100
+_THREADED_LINKS = 100_000
+# The rows of a dense product that a thread takes at once.
+_STRIP = 256
+
+Readers = list[Callable[[], Floats]]
+"""Calls that read W′W, W and W′ at a pattern's entries."""
 
 
 class Precision:
@@ -20,24 +42,27 @@ class Precision:
 
     def __init__(self, W: Sparse) -> None:
         _require_memory_for(W)
-        gram = cross_product(W, W)
-        links = abs(W)
-        # With weights of both signs, an entry of W′W could cancel and leave the pattern.
-        shared = gram if W.data.min(initial=0) >= 0 else cross_product(links, links)
         self.W = W
-        self.pattern = analyse(shared + (links + links.T))
-        self.lower = self.pattern.entries_of(W)
-        self.upper = self.pattern.entries_of(W.T)
-        self.gram = self.pattern.entries_of(gram.T)
+        self.pattern, readers = _analyse_dense(W) if is_dense(W, W) else _analyse_sparse(W)
+        threaded = W.nnz > _THREADED_LINKS
+        parts = thread_map(call, readers) if threaded else map(call, readers)
+        self.gram, self.lower, self.upper = parts
+
+    def entries(self, lam: float, tau: Floats | float = 0.0) -> Floats:
+        """Return the entries of A′A + diag(τ)."""
+        entries = combine(-lam, self.lower, self.upper, lam * lam, self.gram)
+        entries[self.pattern.entry_start[:-1]] += 1 + (
+            tau if np.ndim(tau) == 0 else np.take(tau, self.pattern.order)
+        )
+        return entries
+
+    def entry_slopes(self, lam: float) -> Floats:
+        """Return the derivatives of those entries in λ."""
+        return combine(-1, self.lower, self.upper, 2 * lam, self.gram)
 
     def factor(self, lam: float, tau: Floats | float = 0.0) -> "PrecisionFactor":
         """Factor A′A + diag(τ)."""
-        entries = lam * self.gram
-        entries -= self.lower
-        entries -= self.upper
-        entries *= lam
-        entries[self.pattern.diagonal_entries] += 1 + tau
-        return PrecisionFactor(self, lam, cholesky.factor(self.pattern, entries))
+        return PrecisionFactor(self, lam, cholesky.factor(self.pattern, self.entries(lam, tau)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,20 +111,91 @@ class PrecisionInverse:
         parts, times = self.precision, self.selected.diagonal_times
         return times(parts.lower, parts.upper) - self.lam * times(parts.gram, parts.gram)
 
+    @property
+    def lag_trace(self) -> float:
+        """tr(M⁻¹A′W)."""
+        return -self.selected.trace_times(self.precision.entry_slopes(self.lam)) / 2
+
     def filtered_diagonal(self, other: Sparse) -> Floats:
         """Return diag(M⁻¹A′N), for a matrix N whose entries lie on the diagonal or among W's."""
-        product = other - self.lam * cross_product(self.precision.W, other)
-        entries_of = self.precision.pattern.entries_of
-        return self.selected.diagonal_times(entries_of(product), entries_of(product.T))
+        W, pattern = self.precision.W, self.precision.pattern
+        if _same(other, W):
+            return self.lag_diagonal
+        if is_dense(W, other):
+            dense = other.toarray()
+            dense -= self.lam * _dense_cross_product(W.toarray(), dense)
+            return self.selected.diagonal_times(*map(pattern.entries_of, (dense, dense.T)))
+        A = sparse.eye_array(W.shape[0], format="csr") - self.lam * W
+        return self.selected.diagonal_times(
+            pattern.entries_of_product(A.T, other), pattern.entries_of_product(other.T, A)
+        )
+
+
+def is_dense(left: Sparse, right: Sparse) -> bool:
+    """Say whether left′ right is found faster by BLAS."""
+    products = float(np.diff(left.indptr).astype(float) @ np.diff(right.indptr))
+    return bool(products > left.shape[0] ** 3 / 50)
 
 
 def cross_product(left: Sparse, right: Sparse) -> Sparse:
     """Return left′ right, by BLAS where the weights are so dense that it is faster."""
-    n = left.shape[0]
-    if float(np.diff(left.indptr).astype(float) @ np.diff(right.indptr)) > n**3 / 50:
-        dense = left.toarray()
-        return sparse.csr_array(dense.T @ (dense if right is left else right.toarray()))
-    return sparse.csr_array(left.T) @ right
+    if not is_dense(left, right):
+        return sparse.csr_array(left.T) @ right
+    dense = left.toarray()
+    other = dense if right is left else right.toarray()
+    return sparse.csr_array(_dense_cross_product(dense, other))
+
+
+def _dense_cross_product(left: Floats, right: Floats) -> Floats:
+    product = np.empty((left.shape[1], right.shape[1]))
+
+    def fill(start: int) -> None:
+        stop = start + _STRIP
+        strip = left[:, start:stop]
+        if right is not left:
+            np.matmul(strip.T, right, out=product[start:stop])
+            return
+        product[start:stop, start:stop] = strip.T @ strip
+        np.matmul(strip.T, left[:, stop:], out=product[start:stop, stop:])
+        product[stop:, start:stop] = product[start:stop, stop:].T
+
+    thread_map(fill, range(0, len(product), _STRIP))
+    return product
+
+
+def _analyse_sparse(W: Sparse) -> tuple[Pattern, Readers]:
+    columns = W.tocsc()
+    small = W.shape[0] < _SIMULATED_UNITS
+    pattern = _analyse_formed(W, cross_product(W, W)) if small else analyse_filter(W, columns.T)
+    return pattern, [
+        partial(pattern.entries_of_product, W.T, columns),
+        partial(pattern.entries_of, columns),
+        partial(pattern.entries_of, W.T),
+    ]
+
+
+def _analyse_dense(W: Sparse) -> tuple[Pattern, Readers]:
+    n, dense = W.shape[0], W.toarray()
+    gram = _dense_cross_product(dense, dense)
+    if n > _REORDERED_FULL_UNITS and np.count_nonzero(gram) == n * n:
+        pattern = full_pattern(n)
+    else:
+        pattern = _analyse_formed(W, sparse.csr_array(gram))
+    return pattern, [partial(pattern.entries_of, part) for part in (gram.T, dense, dense.T)]
+
+
+def _analyse_formed(W: Sparse, gram: Sparse) -> Pattern:
+    links = abs(W)
+    # With weights of both signs, an entry of W′W could cancel and leave the pattern.
+    if W.data.min(initial=0) < 0:
+        gram = cross_product(links, links)
+    small = W.shape[0] < _SIMULATED_UNITS
+    return (analyse_by_superlu if small else analyse)(gram + (links + links.T))
+
+
+def _same(a: Sparse, b: Sparse) -> bool:
+    pairs = (a.indptr, b.indptr), (a.indices, b.indices), (a.data, b.data)
+    return a is b or all(np.array_equal(*pair) for pair in pairs)
 
 
 def _require_memory_for(W: Sparse) -> None:

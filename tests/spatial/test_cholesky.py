@@ -77,7 +77,7 @@ def test_threads_share_a_large_factor_without_changing_it():
         with using_threads(n_jobs):
             cholesky = factored(matrix)
             runs.append((cholesky.values, cholesky.inverse().diagonal))
-    assert max(map(len, cholesky.pattern.waves)) > 1
+    assert len(cholesky.pattern.schedule.tasks) > 1
     np.testing.assert_array_equal(runs[0][0], runs[1][0])
     np.testing.assert_array_equal(runs[0][1], runs[1][1])
     units = np.arange(0, 12_000, 500)

@@ -5,18 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spldv_py._kernels import symbolic
+from spldv_py._kernels import entries, symbolic
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
-from spldv_py.spatial.cholesky.ordering import fill_reducing_order
+from spldv_py.spatial.cholesky.ordering import Graph, Runs, fill_reducing_order, superlu_order
+from spldv_py.spatial.cholesky.schedule import Schedule, plan
 
-# Work is counted in floating-point operations. A task must be long enough to pay for its thread,
-# and short enough for Ctrl-C to be felt.
-_WORK_PER_SUPERNODE = 2e4
-_SHORTEST_TASK = 1e7
-_LONGEST_TASK = 2e9
-_TASKS_WANTED = 24
+# What a supernode costs beside its arithmetic, and what reading one value of L costs a solve, both
+# in floating-point operations.
+_WORK_PER_SUPERNODE = 3e4
+_WORK_PER_ENTRY_OF_FRONT = 20
+_WORK_PER_VALUE_READ = 30
+
+Compressed = Sparse | sparse.csc_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,59 +67,109 @@ class Pattern:
         return self.entry_start[self.rank]
 
     @cached_property
-    def waves(self) -> list[list[Ints]]:
-        """Groups of supernodes: each needs only earlier waves, so a wave's can run at once."""
-        heights = np.diff(self.row_start).astype(float)
-        work = np.diff(self.first) * heights**2 + _WORK_PER_SUPERNODE
-        grain = float(np.clip(work.sum() / _TASKS_WANTED, _SHORTEST_TASK, _LONGEST_TASK))
-        if work.sum() < 4 * _SHORTEST_TASK:
-            return [[np.arange(len(work), dtype=np.intc)]]
-        wave, root = symbolic.plan_waves(self.parent, work, grain)
-        by_wave = np.lexsort((root, wave)).astype(np.intc)
-        waves = np.split(by_wave, np.flatnonzero(np.diff(wave[by_wave])) + 1)
-        return [_tasks(nodes, root[nodes], work[nodes], grain) for nodes in waves]
+    def schedule(self) -> Schedule:
+        """How threads share a factorisation or an inverse."""
+        fronts = np.diff(self.row_start).astype(float) ** 2
+        work = (np.diff(self.first) + _WORK_PER_ENTRY_OF_FRONT) * fronts + _WORK_PER_SUPERNODE
+        return plan(self.parent, work)
 
-    def entries_of(self, matrix: Sparse | sparse.csc_array) -> Floats:
+    @cached_property
+    def solve_schedule(self) -> Schedule:
+        """How threads share a solve."""
+        return plan(self.parent, _WORK_PER_VALUE_READ * np.diff(self.value_start).astype(float))
+
+    def entries_of(self, matrix: Compressed | Floats) -> Floats:
         """Read an n × n matrix at the entries; its values elsewhere are ignored."""
-        if matrix.shape != (len(self.order),) * 2:
+        n = len(self.order)
+        if matrix.shape != (n, n):
             raise ValueError("the matrix does not have the size of the pattern")
-        columns = sparse.csc_array(matrix, dtype=float)
-        return symbolic.gather_entries(
-            *_structure(columns),
-            np.ascontiguousarray(columns.data),
-            self.order,
-            self.rank,
-            self.entry_start,
-            self.entry_row,
-        )
+        if not isinstance(matrix, np.ndarray) and matrix.nnz < n * n / 2:
+            return entries.gather_entries(*_columns(matrix), *self._places)
+        dense = np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray(), float)
+        return entries.gather_dense(dense, self.order, self.entry_start, self.entry_row)
+
+    def entries_of_product(self, left: Compressed, right: Compressed) -> Floats:
+        """Read ``left @ right`` at the entries without forming it; fastest if both are CSC."""
+        if not left.shape == right.shape == (len(self.order),) * 2:
+            raise ValueError("the product does not have the size of the pattern")
+        return entries.gather_product(*_columns(left), *_columns(right), *self._places)
+
+    @property
+    def _places(self) -> tuple[Ints, Ints, Ints, Ints]:
+        return self.order, self.rank, self.entry_start, self.entry_row
 
 
-def analyse(matrix: Sparse) -> Pattern:
-    """Order the stored entries of a symmetric matrix, and lay out its factor."""
+def analyse(matrix: Sparse, groups: Ints | None = None) -> Pattern:
+    """Order the stored entries of a symmetric matrix, and lay out its factor.
+
+    In a panel, ``groups`` gives each row's unit, whose effect is the last of the unit's rows.
+    """
+    n = matrix.shape[0]
+    if matrix.nnz == n * n:
+        return full_pattern(n)
+    units, graph = _breadth_first(sparse.csr_array(matrix.shape), matrix)
+    return _lay_out(units, graph, fill_reducing_order(graph, units, groups))
+
+
+def analyse_filter(W: Sparse, transposed: Sparse) -> Pattern:
+    """Do `analyse` for (I + W)′(I + W), without forming it."""
+    units, graph = _breadth_first(transposed, W)
+    return _lay_out(units, graph, fill_reducing_order(graph, units))
+
+
+def analyse_by_superlu(matrix: Sparse) -> Pattern:
+    """Do `analyse` in the slower order that seeded simulations of small samples are tied to."""
     graph = _structure(matrix)
-    order = fill_reducing_order(matrix)
-    order, parent, below = _postordered(graph, order)
-    lasts, owner = np.unique(symbolic.amalgamate(parent, below), return_inverse=True)
-    widths = np.bincount(owner)
-    heights = widths + below[lasts]
+    return _lay_out(np.arange(matrix.shape[0], dtype=np.intc), graph, superlu_order(matrix, graph))
+
+
+def full_pattern(n: int) -> Pattern:
+    """Lay out the factor of a matrix with no zeros: one supernode, in the units' own order."""
+    _require_memory_for(n * n, n)
+    units, ends = np.arange(n, dtype=np.intc), np.array([0, n], np.int64)
+    rows = np.concatenate([units[j:] for j in range(n)])
+    tree = ends.astype(np.intc), np.array([-1], np.intc)
+    layout = ends, units, ends * n, np.zeros(n, np.intc)
+    return Pattern(units, units, *tree, *layout, _offsets(n - units), rows, rows)
+
+
+def _breadth_first(left: Sparse, right: Sparse) -> tuple[Ints, Graph]:
+    if not left.shape == right.shape == right.shape[::-1]:
+        raise ValueError("the pattern is not square")
+    units, indptr, indices = symbolic.breadth_first_product(*_structure(left), *_structure(right))
+    return units, (indptr, indices)
+
+
+def _lay_out(units: Ints, graph: Graph, runs: Runs) -> Pattern:
+    """Lay out the factor of a graph whose vertices stand for ``units``."""
+    lasts, merged = _supernodes(runs.parent, runs.below, runs.widths)
+    widths = np.bincount(merged, runs.widths).astype(np.int64)
+    heights = widths + runs.below[lasts]
     value_start, row_start = _offsets(widths * heights), _offsets(heights)
     _require_memory_for(value_start[-1], heights.max())
 
-    above = np.where(parent[lasts] < 0, -1, owner[parent[lasts]]).astype(np.intc)
-    grouped = np.argsort(owner, kind="stable")
-    order, owner = order[grouped], owner[grouped].astype(np.intc)
-    rank, first = _inverse(order), _offsets(widths).astype(np.intc)
-    rows = symbolic.supernode_rows(*graph, order, rank, owner, above, row_start)
-    slots = symbolic.slots_in_parent(first, above, row_start, rows)
-    entries = symbolic.lower_entries(*graph, order, rank, first, row_start, rows)
-    return Pattern(order, rank, first, above, row_start, rows, value_start, slots, *entries)
+    parent = np.append(merged, np.intc(-1))[runs.parent[lasts]]
+    owner, first = merged[runs.run], _offsets(widths).astype(np.intc)
+    order, rank = symbolic.regroup(runs.order, owner, first)
+    rows = symbolic.supernode_rows(*graph, order, owner, parent, row_start)
+    slots = symbolic.slots_in_parent(first, parent, row_start, rows)
+    lower = symbolic.lower_entries(*graph, order, rank, first, row_start, rows)
+    order = units[order]
+    return Pattern(
+        order, _inverse(order), first, parent, row_start, rows, value_start, slots, *lower
+    )
 
 
-def _postordered(graph: tuple[Ints, Ints], order: Ints) -> tuple[Ints, Ints, Ints]:
-    parent, below = symbolic.elimination_tree(*graph, order, _inverse(order))
-    number = symbolic.postorder(parent)
-    old = _inverse(number)
-    return order[old], np.where(parent < 0, parent, number[parent])[old], below[old]
+def _supernodes(parent: Ints, below: Ints, widths: Ints) -> tuple[Ints, Ints]:
+    """Merge runs into supernodes, in postorder; return the last run of each, and each run's."""
+    last = symbolic.amalgamate(parent, below, widths)
+    lasts = np.flatnonzero(last == np.arange(len(last)))
+    # The extra place at the end gives a root's parent, -1, the number -1.
+    number = np.full(len(last) + 1, -1, np.intc)
+    number[lasts] = np.arange(len(lasts))
+    number[:-1] = number[last]
+    postorder = symbolic.postorder(number[parent[lasts]])
+    return lasts[_inverse(postorder)], postorder[number[:-1]]
 
 
 def _require_memory_for(values: int, tallest: int) -> None:
@@ -129,17 +181,12 @@ def _require_memory_for(values: int, tallest: int) -> None:
     )
 
 
-def _tasks(nodes: Ints, root: Ints, work: Floats, grain: float) -> list[Ints]:
-    """Cut a wave between its subtrees, into tasks of about equal work."""
-    starts = np.flatnonzero(np.diff(root, prepend=-1))
-    middle = (
-        np.cumsum(work)[np.append(starts[1:], len(work)) - 1] - np.add.reduceat(work, starts) / 2
-    )
-    share = min(grain, work.sum() / 2)
-    return np.split(nodes, starts[np.flatnonzero(np.diff(middle // share)) + 1])
+def _columns(matrix: Compressed) -> tuple[Ints, Ints, Floats]:
+    columns = matrix if matrix.format == "csc" else matrix.tocsc()
+    return *_structure(columns), np.ascontiguousarray(columns.data, float)
 
 
-def _structure(matrix: Sparse | sparse.csc_array) -> tuple[Ints, Ints]:
+def _structure(matrix: Compressed) -> Graph:
     return (
         np.ascontiguousarray(matrix.indptr, np.int64),
         np.ascontiguousarray(matrix.indices, np.intc),

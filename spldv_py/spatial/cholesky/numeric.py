@@ -1,18 +1,17 @@
 """Sparse Cholesky factors, their solves and their selected inverses."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from spldv_py._kernels import cholesky as kernel
-from spldv_py._kernels import symbolic
+from spldv_py._kernels.entries import product_diagonal
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimationError, SizeError
 from spldv_py.runtime.lazy import cached_property
-from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.cholesky.analysis import Pattern
+from spldv_py.spatial.cholesky.schedule import Schedule
 
 
 class NotPositiveDefiniteError(EstimationError):
@@ -40,10 +39,15 @@ class SelectedInverse:
     def diagonal_times(self, lower: Floats, upper: Floats) -> Floats:
         """Return diag(M⁻¹N), given the entries of N and of its transpose."""
         pattern = self.pattern
-        ordered = symbolic.product_diagonal(
+        ordered = product_diagonal(
             pattern.entry_start, pattern.entry_row, self.values, lower, upper
         )
         return ordered[pattern.rank]
+
+    def trace_times(self, entries: Floats) -> float:
+        """Return tr(M⁻¹N), given the entries of a symmetric N."""
+        diagonal = self.pattern.entry_start[:-1]
+        return float(2 * (self.values @ entries) - self.values[diagonal] @ entries[diagonal])
 
     def entries(self, rows: Ints, columns: Ints) -> Floats:
         """Return the inverse at pairs that were stored in the analysed matrix."""
@@ -68,37 +72,45 @@ class Cholesky:
 
     def solve(self, b: Floats) -> Floats:
         """Return M⁻¹b, for b of shape (n,) or (n, k)."""
-        b = np.asarray(b, dtype=float)
+        b, pattern = np.ascontiguousarray(b, dtype=float), self.pattern
         if len(b) != len(self.log_pivots):
             raise ValueError("the right-hand side needs one row per unit")
-        x = np.ascontiguousarray(b.take(self.pattern.order, axis=0))
-        _check(kernel.solve(kernel.Tree(self.pattern), self.values, x.reshape(len(x), -1)))
-        return x.take(self.pattern.rank, axis=0)
+        columns = b.reshape(len(b), -1)
+        x, schedule = np.empty(columns.shape), pattern.solve_schedule
+        if x.size:
+            _run(schedule, kernel.ForwardSolve(pattern, self.values, columns, x))
+            _run(schedule, kernel.BackwardSolve(pattern, self.values, x))
+        return x.take(pattern.rank, axis=0).reshape(b.shape)
 
     def inverse(self) -> SelectedInverse:
-        """Run the Takahashi recursion, at about twice the cost of factoring."""
-        fronts, entries = kernel.Fronts(self.pattern), np.empty(len(self.pattern.entry_row))
-        _run(lambda nodes: fronts.invert(nodes, self.values, entries), self.pattern.waves[::-1])
+        """Run the Takahashi recursion, at about twice the arithmetic of factoring."""
+        entries = np.empty(len(self.pattern.entry_row))
+        _run(self.pattern.schedule, kernel.Inversion(self.pattern, self.values, entries))
         return SelectedInverse(self.pattern, entries)
 
 
 def factor(pattern: Pattern, entries: Floats) -> Cholesky:
     """Factor the matrix with these values at the pattern's entries."""
-    fronts = kernel.Fronts(pattern)
     values, log_pivots = np.empty(pattern.value_start[-1]), np.empty(len(pattern.order))
-    _run(lambda nodes: fronts.factor(nodes, entries, values, log_pivots), pattern.waves)
+    _run(pattern.schedule, kernel.Factorisation(pattern, entries, values, log_pivots))
     return Cholesky(pattern, values, log_pivots)
 
 
-def _run(task: Callable[[Ints], kernel.Status], waves: Iterable[list[Ints]]) -> None:
-    for wave in waves:
-        _check(max(thread_map(task, wave)))
+def lu_pivots(pattern: Pattern, lower: Floats, upper: Floats) -> Floats:
+    """Return the pivots of an asymmetric matrix, given its entries and those of its transpose.
+
+    No rows are exchanged, so the caller must know that to be stable. The pivots must be positive.
+    """
+    pivots = np.empty(len(pattern.order))
+    _run(pattern.schedule, kernel.LUPivots(pattern, lower, upper, pivots))
+    return pivots
 
 
-def _check(status: kernel.Status) -> None:
-    if status == kernel.Status.NOT_POSITIVE:
+def _run(schedule: Schedule, tree_pass: kernel.TreePass) -> None:
+    schedule.run(tree_pass)
+    if tree_pass.status == kernel.Status.NOT_POSITIVE:
         raise NotPositiveDefiniteError
-    if status == kernel.Status.NO_MEMORY:
+    if tree_pass.status == kernel.Status.NO_MEMORY:
         raise SizeError(
             "Memory ran out in the sparse factorisation. Use n_jobs=1, or weights with fewer links."
         )

@@ -1,0 +1,3 @@
+from spldv_py.arrays import Ints
+
+def minimum_fill(indptr: Ints, indices: Ints) -> tuple[Ints, Ints]: ...
