@@ -16,7 +16,7 @@ from spldv_py._kernels import symbolic
 from spldv_py._kernels.cholesky import TreePass
 from spldv_py.arrays import Floats, Ints
 from spldv_py.runtime.progress import tick
-from spldv_py.runtime.threads import worker_count
+from spldv_py.runtime.threads import thread_map, worker_count
 
 # Work is counted in floating-point operations. A task must be long enough to pay for handing it
 # to a thread, and short enough for Ctrl-C to be felt.
@@ -46,19 +46,8 @@ class Schedule:
         if len(self.tasks) == 1 and not self.shared:
             tree_pass.run(self.tasks[0])
             return
-        queue = _TaskQueue(self, tree_pass)
         threads = worker_count() if self.shared else min(worker_count(), len(self.tasks) // 2)
-        helpers = [threading.Thread(target=queue.serve, daemon=True) for _ in range(threads - 1)]
-        try:
-            for helper in helpers:
-                helper.start()
-            queue.serve(partial(tick, 0))
-        finally:
-            queue.close()
-            for helper in filter(threading.Thread.is_alive, helpers):
-                helper.join()
-        if queue.error is not None:
-            raise queue.error
+        thread_map(_TaskQueue.serve, [_TaskQueue(self, tree_pass)] * threads)
 
 
 def plan(parent: Ints, work: Floats) -> Schedule:
@@ -101,13 +90,12 @@ class _TaskQueue:
         self._unfinished = len(needs)
         self._ready: list[tuple[int, int, Step]] = []
         self._changed = threading.Condition()
-        self.error: Exception | None = None
         for task in range(len(needs)):
             if not needs[task]:
                 self._advance(task)
 
-    def serve(self, after_step: Step = lambda: None) -> None:
-        """Take steps until the pass is over."""
+    def serve(self) -> None:
+        """Take steps until the pass is over; an error or Ctrl-C ends it for every thread."""
         try:
             while taken := self._take():
                 task, step = taken
@@ -116,12 +104,11 @@ class _TaskQueue:
                     self._open_steps[task] -= 1
                     if not self._open_steps[task]:
                         self._advance(task)
-                after_step()
-        except Exception as error:
-            self.error = error
-            self.close()
+                tick(0)
+        finally:
+            self._close()
 
-    def close(self) -> None:
+    def _close(self) -> None:
         """Let no further step start."""
         with self._changed:
             self._unfinished = 0
@@ -148,7 +135,7 @@ class _TaskQueue:
             return
         self._unfinished -= 1
         if not self._unfinished:
-            self.close()
+            self._close()
         for waiting in self._frees[task]:
             self._blocked_by[waiting] -= 1
             if not self._blocked_by[waiting]:
