@@ -6,8 +6,8 @@ import numpy as np
 import psutil
 import pytest
 
-import spldv_py
 from spldv_py.errors import SizeError
+from spldv_py.inputs.options import checked_keywords
 from spldv_py.runtime import machine, memory
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import computing
@@ -80,12 +80,11 @@ def test_a_shortage_that_was_not_foreseen_is_explained():
 
 
 @pytest.mark.parametrize("error", [MemoryError, ImportError])
-def test_so_is_one_after_the_computing_is_over(error, monkeypatch, col_old):
-    def fail(*args, **options):
+def test_so_is_one_anywhere_in_a_public_call(error, monkeypatch):
+    @checked_keywords
+    def estimator():
         raise error
 
-    fit = spldv_py.sbinary_gmm("CRIMED ~ INC", *col_old)
     monkeypatch.setattr(memory, "address_headroom", lambda: 1e6)
-    monkeypatch.setattr(type(fit), "_inference", fail)
-    with pytest.raises(SizeError, match="memory ran out"):
-        fit.tidy()
+    with pytest.raises(SizeError, match=r"estimator\(\): memory ran out"):
+        estimator()
