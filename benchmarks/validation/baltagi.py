@@ -11,7 +11,7 @@ Every experiment gets the same number of replications: as many rounds as fit in 
 import argparse
 import time
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,7 @@ import spldv_py as sp
 from benchmarks.tables import MEASURES, losses, markdown, measures
 
 ROUND = 10
+DIAGNOSTICS = {"raftery_lewis_i": "I", "geweke_p": "Geweke p"}
 SLOPES = ("y1~x1", "y1~x2", "y2~x1", "y2~x2")
 LAST = ("corr(y1,y2)", "y1~Intercept", "y2~Intercept")
 OWN_LAGS = (*SLOPES, "y1~lambda", "y2~lambda", *LAST)
@@ -123,18 +124,11 @@ def ring(n: int) -> sparse.csr_array:
 
 
 def generate(design: Experiment, rng: np.random.Generator) -> Any:
-    simulate = partial(
-        sp.simulate.system, ring(design.units), periods=design.periods, lam=design.lam,
-        corr=design.corr, sigma2_unit=(1, 1.25), cov_unit=0.4, seed=rng,
+    return sp.simulate.system(
+        ring(design.units), periods=design.periods, lam=design.lam, corr=design.corr,
+        sigma2_unit=(1, 1.25), cov_unit=0.4, same_regressors=not design.cross,
+        mean_coef={"x2": design.endogeneity} if design.endogeneity else None, seed=rng,
     )  # fmt: skip
-    if not design.endogeneity:
-        return simulate(same_regressors=not design.cross)
-    x1, x2 = rng.standard_normal((2, design.periods, design.units))
-    means = np.tile(x2.mean(axis=0), design.periods)
-    X = pd.DataFrame({"x1": x1.ravel(), "x2": x2.ravel(), "level": means})
-    c = design.endogeneity
-    sample = simulate(coef=[[0.5, -2, 1.25, c], [0.25, -1, 0.5, c]], X=X)
-    return replace(sample, formula=["y1 ~ x1 + x2", "y2 ~ x1 + x2"])
 
 
 def fit(design: Experiment, options: dict[str, Any], sample: Any) -> Any:
@@ -165,7 +159,8 @@ def pooled(rounds: list[pd.DataFrame]) -> pd.DataFrame:
     rows = pd.concat(rounds)
     used = rows["reps"] - rows["failures"]
     count = used.groupby(level=0).sum()
-    moments = rows[["truth", "mean", "bias", "coverage"]].assign(square=rows["rmse"] ** 2)
+    moments = rows[["truth", "mean", "bias", "coverage", *DIAGNOSTICS]]
+    moments = moments.assign(square=rows["rmse"] ** 2)
     table = moments.mul(used.to_numpy(), axis=0).groupby(level=0).sum().div(count, axis=0)
     return table.assign(
         rmse=table["square"] ** 0.5,
@@ -181,8 +176,11 @@ def table(results: list[tuple[Experiment, pd.DataFrame]]) -> str:
         for term, mean, rmse in zip(terms, design.mean, design.rmse, strict=True):
             truth = ours.loc[term, "truth"]
             known = [f"`{term}`", f"{truth:g}", f"{mean - truth:+.3f}", f"{rmse:.3f}"]
-            rows.append([design.label * (term == terms[0]), *known, *measures(ours.loc[term])])
+            chains = [f"{ours.loc[term, name]:.2f}" for name in DIAGNOSTICS]
+            label = design.label if term == terms[0] else ""
+            rows.append([label, *known, *measures(ours.loc[term]), *chains])
     header = ["design", "parameter", "truth", "paper: bias", "paper: RMSE", *MEASURES]
+    header += DIAGNOSTICS.values()
     count = f"{results[0][1]['reps'].max()} replications of each design."
     return f"{markdown(header, rows, labels=2)}\n\n{count} {losses(ours for _, ours in results)}"
 

@@ -9,9 +9,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from spldv_py.api.sampling import check_effects, check_schedule, sample
-from spldv_py.errors import InputError, listing
+from spldv_py.api.system_checks import (
+    check_implications,
+    check_lags,
+    check_restrictions,
+    check_weights,
+)
 from spldv_py.inputs.bundle import System
-from spldv_py.inputs.options import check_flag, checked_keywords
+from spldv_py.inputs.options import check_fixed, check_flag, checked_keywords
 from spldv_py.inputs.panel.terms import with_unit_means
 from spldv_py.inputs.prepare import prepare_system
 from spldv_py.results.fits.base import Specification
@@ -27,6 +32,7 @@ from spldv_py.samplers.prior import (
 )
 from spldv_py.samplers.system.lags import SystemLags
 from spldv_py.samplers.system.parameters import parameter_names
+from spldv_py.samplers.system.restrictions import Restrictions
 from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler
 
 _PAPER = Prior(coef_mean=0, coef_sd=1e6, variance_shape=0.5, variance_scale=0.5)
@@ -42,6 +48,7 @@ def sbinary_system(
     pair_weights: Mapping[tuple[str, str], Any] | None = None,
     effects: Literal["auto", "random", "correlated"] | None = "auto",
     prior: Prior | Literal["paper"] | None = None,
+    fixed: Mapping[str, float] | None = None,
     draws: int = 1000,
     burn: int = 1000,
     thin: int = 1,
@@ -79,6 +86,8 @@ def sbinary_system(
     prior : None, "paper" or Prior
         None is weakly informative whatever the regressors' units. A `Prior` names coefficients as
         the fit does, like ``"y1~x"``.
+    fixed : mapping, optional
+        Parameters to hold at given values, such as ``{"y1~lambda_y2": 0, "corr(y1,y2)": 0}``.
     draws, burn, thin, chains, seed
         As for `sbinary_bayes`.
     unit, time, align, style, subset, na_action, n_jobs, progress
@@ -88,7 +97,8 @@ def sbinary_system(
     -------
     SystemFit
         Its parameters are named ``y1~x``, ``y1~lambda``, ``y1~lambda_y2``, ``corr(y1,y2)``,
-        ``sigma2_unit(y1)`` and ``cov_unit(y1,y2)``. It warns if the chains have not converged.
+        ``sigma2_unit(y1)`` and ``cov_unit(y1,y2)``. It warns if the chains have not converged,
+        and if one outcome implies another.
 
     Raises
     ------
@@ -126,15 +136,20 @@ def sbinary_system(
         if chosen == "correlated":
             equations = tuple(map(with_unit_means, equations))
         system = System(equations, pairs, cross)
+        columns = [each.names for each in equations]
+        names = parameter_names(system.outcomes, columns, cross, bool(chosen))
+        held = Restrictions.of(check_fixed(fixed, names), list(map(len, columns)), cross)
         beliefs = _system_prior(system, prior, bool(chosen))
-        sampler = _sampler(system, beliefs, bool(chosen), schedule)
+        check_weights(system)
+        check_restrictions(system, held)
+        cautions = check_lags(system, held) + check_implications(system, held)
+        sampler = _sampler(system, beliefs, held, bool(chosen), schedule)
     posterior = sample(sampler, schedule, "Sampling", n_jobs, progress)
-    names = parameter_names(
-        system.outcomes, [each.names for each in equations], cross, bool(chosen)
-    )
+    values = zip(names, held.packed.tolist(), strict=True)
     options = {"cross_lags": cross, "pair_weights": tuple(pairs), "effects": chosen, "prior": prior}
+    options["fixed"] = {name: value for name, value in values if not np.isnan(value)}
     spec = Specification("SAR", "probit", {**options, **schedule.counts})
-    return SystemFit(system, spec, names, posterior, _describe(system, beliefs, sampler))
+    return SystemFit(system, spec, names, posterior, _describe(system, beliefs, sampler), cautions)
 
 
 def _system_prior(system: System, prior: object, has_effects: bool) -> SystemPrior:
@@ -157,17 +172,14 @@ def _coefficient_priors(system: System, beliefs: Prior) -> list[CoefficientPrior
     return [replace(whole, mean=whole.mean[a:b], root=whole.root[a:b, a:b]) for a, b in ends]
 
 
-def _sampler(system: System, prior: SystemPrior, has_effects: bool, run: Schedule) -> SystemSampler:
-    if empty := [pair for pair, W in system.pair_weights.items() if W.nnz == 0]:
-        raise InputError(
-            f"The pair_weights for {listing(empty)} link none of the rows in use. Give weights "
-            "for this sample, or leave them out."
-        )
+def _sampler(
+    system: System, prior: SystemPrior, held: Restrictions, has_effects: bool, run: Schedule
+) -> SystemSampler:
     panel = system.equations[0].panel
     unit = panel.unit if panel and has_effects else None
     Z = [inputs.Z for inputs in system.equations]
     span = run.chains * run.draws * run.thin
-    return SystemSampler(system.y, Z, unit, SystemLags.of(system.spatial), prior, span)
+    return SystemSampler(system.y, Z, unit, SystemLags.of(system.spatial), prior, held, span)
 
 
 def _describe(system: System, prior: SystemPrior, sampler: SystemSampler) -> list[tuple[str, str]]:

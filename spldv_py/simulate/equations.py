@@ -40,6 +40,7 @@ def system(
     corr: ArrayLike = 0.5,
     sigma2_unit: ArrayLike = 1.0,
     cov_unit: ArrayLike = 0.0,
+    mean_coef: Mapping[str, ArrayLike] | None = None,
     pair_weights: Mapping[tuple[str, str], Any] | None = None,
     same_regressors: bool = True,
     X: Any = None,
@@ -64,6 +65,10 @@ def system(
         The variance of each equation's unit effects; all 0 for none.
     cov_unit : float or (M, M) array
         Their covariances; a matrix's diagonal repeats ``sigma2_unit``, or is zero.
+    mean_coef : mapping, optional
+        For correlated effects: from a regressor to the coefficient of its unit means, one for
+        every equation that has the regressor or one for each equation. ``{"x2": 4}`` is the design
+        of the paper's Tables 4 and 5. ``truth`` has the names of ``effects="correlated"``.
     pair_weights : mapping, optional
         As for `sbinary_system`, to which they must be passed again.
     same_regressors : bool
@@ -103,26 +108,63 @@ def system(
     periods, rng = check_count("periods", periods), generator(seed)
     coefficients = _check_equations(coef)
     M, outcomes = len(coefficients), [f"y{m + 1}" for m in range(len(coefficients))]
-    truth = SystemParameters(
-        coefficients,
-        _square("lam", lam, M, on_diagonal=True),
-        _correlation(corr, M),
-        _covariance(sigma2_unit, cov_unit, M) if periods > 1 else None,
-    )
+    lags = _square("lam", lam, M, on_diagonal=True)
+    correlation = _correlation(corr, M)
+    covariance = _covariance(sigma2_unit, cov_unit, M) if periods > 1 else None
     W, ids = weights_matrix(listw)
     n, cross = W.shape[0], np.ndim(lam) == 2
     spatial = SystemFilter(_terms(W, ids, pair_weights, outcomes, cross), np.array([0, n]))
     shared = check_flag("same_regressors", same_regressors)
     designs = _designs(coefficients, shared, X, periods * n, rng)
+    terms = _true_terms(coefficients, designs, mean_coef, periods)
+    truth = SystemParameters([own for own, _ in terms], lags, correlation, covariance)
     with using_threads():
-        _check_stable(spatial, truth.lam)
-        y, effects = _draw(spatial, truth, designs, rng)
+        _check_stable(spatial, lags)
+        latent, effects = _draw(spatial, truth, [Z for _, Z in terms], rng)
 
-    columns = [["Intercept", *design.columns] for design in designs]
-    names = parameter_names(outcomes, columns, cross, truth.covariance is not None)
-    formulas = [linear_formula(y_m, own[1:]) for y_m, own in zip(outcomes, columns, strict=True)]
+    columns = [["Intercept", *Z.columns] for _, Z in terms]
+    names = parameter_names(outcomes, columns, cross, covariance is not None)
+    formulas = [linear_formula(y, list(X)) for y, X in zip(outcomes, designs, strict=True)]
     values = true_values(dict(zip(names, truth.pack(cross), strict=True)))
-    return Sample(formulas, _table(ids, y, designs, effects), listw, values)
+    data = _table(ids, (latent > 0).astype(int), designs, effects)
+    return Sample(formulas, data, listw, values)
+
+
+def _true_terms(
+    coef: list[Floats], designs: list[pd.DataFrame], mean_coef: Any, periods: int
+) -> list[tuple[Floats, pd.DataFrame]]:
+    """Return each equation's coefficients and regressors, with any unit means added."""
+    if mean_coef is None:
+        return list(zip(coef, designs, strict=True))
+    if periods == 1:
+        raise InputError("mean_coef needs a panel. Give two or more periods, or leave it out.")
+    slopes, terms = _check_mean_coef(mean_coef, designs), []
+    unit = np.tile(np.arange(len(designs[0]) // periods), periods)
+    for m, (own, X) in enumerate(zip(coef, designs, strict=True)):
+        means = X.groupby(unit).transform("mean").add_prefix("mean_")
+        check_names([*X, *means])
+        added = [slopes[name][m] if name in slopes else 0.0 for name in X]
+        terms.append((np.append(own, added), pd.concat([X, means], axis="columns")))
+    return terms
+
+
+def _check_mean_coef(mean_coef: Any, designs: list[pd.DataFrame]) -> dict[str, Floats]:
+    known, M = list(dict.fromkeys(name for X in designs for name in X)), len(designs)
+    if not isinstance(mean_coef, Mapping) or any(name not in known for name in mean_coef):
+        raise InputError(
+            f"mean_coef is {mean_coef!r}. Map some of the regressors, {listing(known)}, to numbers."
+        )
+    slopes = {}
+    for name, value in mean_coef.items():
+        owner, each = f"mean_coef[{name!r}]", isinstance(value, list | tuple | np.ndarray)
+        slopes[name] = check_coefficients(owner, value if each else [value] * M)
+        lacking = [name not in X for X in designs]
+        if each and (len(slopes[name]) != M or slopes[name][lacking].any()):
+            raise InputError(
+                f"{owner} is {value!r}. Give one number, or one for each of the {M} equations, "
+                f"with 0 for an equation that lacks {name}."
+            )
+    return slopes
 
 
 def _draw(
@@ -131,7 +173,7 @@ def _draw(
     designs: list[pd.DataFrame],
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats | None]:
-    """Return the outcomes and the unit effects, each with a row per equation."""
+    """Return the latent values and the unit effects, each with a row per equation."""
     M, n, rows = spatial.M, spatial.n, len(designs[0])
     index = np.array(
         [b[0] + X.to_numpy() @ b[1:] for b, X in zip(truth.coef, designs, strict=True)]
@@ -144,7 +186,7 @@ def _draw(
         effects = np.tile(root @ rng.standard_normal((M, n)), rows // n)
         index += effects
     latent = spatial.at(truth.lam, np.eye(M)).times(index.reshape(M, -1, n).swapaxes(1, 2))
-    return (latent.swapaxes(1, 2) > 0).astype(int), effects
+    return latent.swapaxes(1, 2), effects
 
 
 def _table(

@@ -19,12 +19,14 @@ from spldv_py.errors import (
     warn,
 )
 from spldv_py.inputs.options import check_count, check_seed, checked_keywords
+from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table
 from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.progress import progress_bar
 
 INTERVAL = ("estimate", "conf_low", "conf_high")
+CHAIN_DIAGNOSTICS = ("raftery_lewis_i", "geweke_p")
 
 _HEADINGS = {
     "truth": "Truth",
@@ -33,6 +35,8 @@ _HEADINGS = {
     "rmse": "RMSE",
     "coverage": "Coverage",
     "failures": "Failures",
+    "raftery_lewis_i": "Raftery-Lewis I",
+    "geweke_p": "Geweke p",
 }
 
 
@@ -45,6 +49,7 @@ class Replication:
     converged: bool = True
     warnings: frozenset[str] = frozenset()
     error: str = ""
+    diagnostics: Floats | None = None  # a sampler's `CHAIN_DIAGNOSTICS`, a row per parameter
 
 
 class Study:
@@ -62,7 +67,10 @@ class Study:
 
     @property
     def replications(self) -> pd.DataFrame:
-        """Truth, estimate, interval and convergence, indexed by replication and parameter."""
+        """Truth, estimate, interval and convergence, indexed by replication and parameter.
+
+        Bayesian fits add their ``raftery_lewis_i`` and ``geweke_p``.
+        """
         runs = self._replications
         counts = [len(run.terms) for run in runs]
         terms = pd.Index([term for run in runs for term in run.terms], tupleize_cols=False)
@@ -70,7 +78,15 @@ class Study:
             [np.repeat(np.arange(len(runs)), counts), terms], names=["replication", "term"]
         )
         frame = pd.DataFrame(np.vstack([run.values for run in runs]), index, ["truth", *INTERVAL])
-        return frame.assign(converged=np.repeat([run.converged for run in runs], counts))
+        frame["converged"] = np.repeat([run.converged for run in runs], counts)
+        if any(run.diagnostics is not None for run in runs):
+            frame[list(CHAIN_DIAGNOSTICS)] = np.vstack(
+                [
+                    np.full((count, 2), np.nan) if run.diagnostics is None else run.diagnostics
+                    for run, count in zip(runs, counts, strict=True)
+                ]
+            )
+        return frame
 
     @property
     def failures(self) -> pd.Series:
@@ -83,7 +99,8 @@ class Study:
 
         The columns are truth, mean, bias, rmse and coverage; failures, the replications that
         gave no finite estimate and interval; not_converged, the others whose fit did not
-        converge; and bias_se, rmse_se and coverage_se, the Monte Carlo standard errors.
+        converge; and bias_se, rmse_se and coverage_se, the Monte Carlo standard errors. Bayesian
+        fits add the means of raftery_lewis_i and geweke_p; the latter should be near 0.5.
         """
         runs = self.replications
         usable = runs[np.isfinite(runs[["truth", *INTERVAL]]).all(axis=1)]
@@ -107,13 +124,13 @@ class Study:
             "rmse_se": noise["square"] / (2 * rmse.where(rmse > 0, 1.0)),
             "coverage_se": noise["covered"],
         }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns).join(mean.filter(CHAIN_DIAGNOSTICS))
 
     @checked_keywords
     def summary(self, digits: int = 4) -> Summary:
         """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
         tidy = self.tidy()
-        main = tidy[list(_HEADINGS)].astype({"failures": str})
+        main = tidy.filter(list(_HEADINGS)).astype({"failures": str})
         errors = tidy[["bias_se", "rmse_se", "coverage_se"]].set_axis(
             ["bias", "rmse", "coverage"], axis="columns"
         )
@@ -247,11 +264,18 @@ def _replicate(
             sample = generate(np.random.default_rng(stream))
             fitted = fit(sample)
             table = _beside_truth(sample, fitted)
+            diagnostics = _chain_diagnostics(fitted, table.index)
         except Exception as error:  # the caller's functions can raise anything
             return Replication(error=f"{type(error).__name__}: {error}")
     kinds = frozenset(type(each).__name__ for each in caught)
     converged = bool(getattr(fitted, "converged", "ConvergenceWarning" not in kinds))
-    return Replication(tuple(table.index), table.to_numpy(float), converged, kinds)
+    return Replication(tuple(table.index), table.to_numpy(float), converged, kinds, "", diagnostics)
+
+
+def _chain_diagnostics(fitted: Any, terms: pd.Index) -> Floats | None:
+    if not isinstance(fitted, BayesianFit):
+        return None
+    return fitted.diagnostics().reindex(terms)[list(CHAIN_DIAGNOSTICS)].to_numpy()
 
 
 def _beside_truth(sample: Any, fitted: Any) -> pd.DataFrame:

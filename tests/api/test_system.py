@@ -177,7 +177,9 @@ def test_without_cross_lags_a_variable_moves_only_its_own_outcomes():
 
 
 def test_identical_outcomes_give_a_correlation_near_one():
-    found = short(["y1 ~ x1", "y2 ~ x1"], SMALL.data.assign(y2=SMALL.data.y1), draws=200, burn=300)
+    data = SMALL.data.assign(y2=SMALL.data.y1)
+    with pytest.warns(sp.EstimateWarning, match="y1 and y2 are the same in every row"):
+        found = short(["y1 ~ x1", "y2 ~ x1"], data, draws=200, burn=300)
     assert np.isfinite(found.tidy()).all().all()
     assert 0.8 < found.params["corr(y1,y2)"] < 1
 

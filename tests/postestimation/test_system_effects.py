@@ -184,7 +184,7 @@ def test_joint_probabilities_use_each_rows_own_covariance(model):
 def test_orthant_probabilities_match_scipy(M):
     rng = np.random.default_rng(M)
     mean, sd = rng.normal(size=M), rng.uniform(0.5, 2, M)
-    covariance = draw_correlation(M, 1, rng) * np.outer(sd, sd)
+    covariance = draw_correlation(np.where(np.eye(M), 1, np.nan), 1, rng) * np.outer(sd, sd)
     found = orthant_probabilities(mean[:, None], covariance[:, :, None])[..., 0]
     for pattern in product([0, 1], repeat=M):
         q = 1 - 2 * np.array(pattern)

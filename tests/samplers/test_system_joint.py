@@ -1,6 +1,6 @@
 """The system's Markov kernel leaves the joint distribution of parameters and data unchanged."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
@@ -10,8 +10,11 @@ from oracles.system import dense_filter, draw_correlation, draw_covariance, draw
 from problems import knn_weights
 from scipy import sparse
 
+from spldv_py.inputs.options import check_fixed
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
 from spldv_py.samplers.system.lags import SystemLags
+from spldv_py.samplers.system.parameters import parameter_names
+from spldv_py.samplers.system.restrictions import Restrictions
 from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler, SystemState
 from spldv_py.spatial.system_filter import SystemFilter
 
@@ -22,8 +25,8 @@ N = max(SIZES)
 SHAPE, SCALE, LKJ = 2.5, 1.5, 1.5
 
 
-def panel_weights(seed):
-    blocks = [knn_weights(size, 2, seed + size) for size in SIZES]
+def panel_weights(seed, links):
+    blocks = [knn_weights(size, links, seed + size) for size in SIZES]
     return sparse.csr_array(sparse.block_diag(blocks, format="csr"))
 
 
@@ -36,35 +39,49 @@ class Case:
     relaxed: bool = True
     plain_correlations: bool = False
     passes: int = 1
+    fixed: dict = field(default_factory=dict)
+    links: int = 2
+    coef_mean: tuple = (0.3, -0.4)
 
     def set_up(self):
         rng, M = np.random.default_rng(1), self.M
         pairs = [(m, l) for m, l in np.ndindex(M, M) if self.cross or m == l]
-        terms = {p: panel_weights(10 * i * self.own_weights) for i, p in enumerate(pairs)}
+        terms = {
+            p: panel_weights(10 * i * self.own_weights, self.links) for i, p in enumerate(pairs)
+        }
         self.terms = {pair: W.toarray() for pair, W in terms.items()}
         n = len(UNIT)
         self.Z = [np.c_[np.ones(n), rng.normal(1, 1, (n, m % 2))] for m in range(M)]
         self.normals = [
-            CoefficientPrior(np.array([0.3, -0.4])[:k], np.array([[1.5, 0.5], [0, 2]])[:k, :k], "")
+            CoefficientPrior(
+                np.array(self.coef_mean)[:k], np.array([[1.5, 0.5], [0, 2]])[:k, :k], ""
+            )
             for k in (Z.shape[1] for Z in self.Z)
         ]
         prior = SystemPrior(self.normals, LKJ, VariancePrior(SHAPE, SCALE))
         lags = SystemLags.of(SystemFilter(terms, np.cumsum([0, *SIZES])))
         unit = UNIT if self.effects else None
-        self.sampler = SystemSampler(np.ones((M, len(UNIT))), self.Z, unit, lags, prior)
+        columns = [["one", "x"][: Z.shape[1]] for Z in self.Z]
+        names = parameter_names("abc"[:M], columns, self.cross, self.effects)
+        held = check_fixed(self.fixed, names)
+        self.held = Restrictions.of(held, list(map(len, columns)), self.cross)
+        self.sampler = SystemSampler(np.ones((M, n)), self.Z, unit, lags, prior, self.held)
         return self
 
     def prior(self, rng):
-        M = self.M
-        coef = [
-            p.mean + np.linalg.solve(p.root, rng.normal(size=len(p.mean))) for p in self.normals
-        ]
-        covariance = draw_covariance(M, SHAPE, SCALE, rng)
+        M, held = self.M, self.held
+        coef = []
+        for p, fixed in zip(self.normals, held.coef, strict=True):
+            free = np.isnan(fixed)
+            spread = np.linalg.cholesky(np.linalg.inv(p.precision[np.ix_(free, free)]))
+            coef.append(np.zeros(len(free)))
+            coef[-1][free] = p.mean[free] + spread @ rng.normal(size=free.sum())
+        covariance = draw_covariance(held.covariance, SHAPE, SCALE, rng)
         return SystemState(
             z=None,
-            coef=np.linalg.solve(self.sampler.back, np.concatenate(coef)),
-            lam=draw_lags(M, self.cross, rng),
-            correlation=draw_correlation(M, LKJ, rng),
+            coef=np.linalg.pinv(self.sampler.back) @ np.concatenate(coef),
+            lam=draw_lags(held.lam, rng),
+            correlation=draw_correlation(held.correlation, LKJ, rng),
             effect=np.linalg.cholesky(covariance) @ rng.normal(size=(M, N * self.effects)),
             covariance=covariance,
             log_det_slope=np.full((M, M), 0.3 * (self.cross and self.own_weights)),
@@ -74,7 +91,8 @@ class Case:
         )
 
     def index(self, state):
-        coef = np.split(self.sampler.back @ state.coef, self.sampler.first[1:-1])
+        coef = self.sampler.back @ state.coef + np.nan_to_num(np.concatenate(self.held.coef))
+        coef = np.split(coef, np.cumsum([Z.shape[1] for Z in self.Z[:-1]]))
         index = np.array([Z @ own for Z, own in zip(self.Z, coef, strict=True)])
         return index + state.effect[:, UNIT] if self.effects else index
 
@@ -87,6 +105,9 @@ class Case:
         state.z, self.sampler.sign = z, np.sign(z)
         self.sampler.sample(state, rng, 1, 3)
         assert (np.sign(state.z) == self.sampler.sign).all()
+        for name in ("lam", "correlation", "covariance"):
+            fixed = getattr(self.held, name)
+            assert ((getattr(state, name) == fixed) | np.isnan(fixed)).all()
         return state, state.z
 
     def statistics(self, state, z):
@@ -107,9 +128,15 @@ class Case:
             for m, l in combinations(range(self.M), 2):
                 values[f"cov {m, l}"] = r = state.covariance[m, l] / (sd[m] * sd[l])
                 values[f"cov and effects {m, l}"] = r * standard[m] @ standard[l] / 5
+        # What is fixed has no spread to judge it by; `transition` sees that it stays.
+        values = {name: value for name, value in values.items() if name not in self.constant}
         return values | {f"size of {name}": abs(value) for name, value in values.items()}
 
     def z_scores(self, runs=80, steps=10):
+        rng, self.constant = np.random.default_rng(0), ()
+        states = self.prior(rng), self.prior(rng)
+        first, second = (self.statistics(each, self.simulate(each, rng)) for each in states)
+        self.constant = {name for name in first if first[name] == second[name]}
         moves = self.prior, self.simulate, self.transition, self.statistics
         return joint_z_scores(*moves, runs=runs, steps=steps)
 
@@ -120,7 +147,19 @@ CASES = {
     "three equations with cross lags and no effects": Case(M=3, cross=True, effects=False),
     "weights for each pair": Case(M=2, cross=True, own_weights=True, passes=2),
     "weights for each equation": Case(M=2, cross=False, own_weights=True, relaxed=False),
-}
+    "large blocks of values far from zero": Case(M=2, cross=True, links=1, coef_mean=(3, -0.4)),
+    "a triangular system with uncorrelated errors and effects": Case(
+        M=2, cross=True, fixed={"a~lambda_b": 0, "b~x": 0, "corr(a,b)": 0, "cov_unit(a,b)": 0}
+    ),
+    "a fixed coefficient, lag and variances": Case(
+        M=2, cross=True, own_weights=True, plain_correlations=True,
+        fixed={"b~x": 1.5, "a~lambda_b": 0.4, "sigma2_unit(a)": 0.5, "sigma2_unit(b)": 2},
+    ),
+    "three equations with a fixed correlation and covariance": Case(
+        M=3, cross=False, plain_correlations=True,
+        fixed={"a~lambda": 0.5, "corr(a,b)": 0.6, "cov_unit(b,c)": 0.3},
+    ),
+}  # fmt: skip
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,13 +1,14 @@
 """The Markov kernel of a system of spatial probits."""
 
 from checks cimport indices, shaped
-from libc.stdint cimport int32_t
+from libc.stdint cimport int32_t, uint64_t
 from slicing cimport LogDetTable
 from system_chain cimport Chain, fill
+from system_covariance cimport draw_correlations, draw_covariances
 from system_lags cimport factorised_log_det
 from system_latent cimport draw_latent
 from system_regression cimport draw_regression, find_errors
-from system_scale cimport draw_correlations, draw_scale
+from system_scale cimport draw_scale
 from variates cimport bit_source
 
 from functools import partial
@@ -51,6 +52,41 @@ def advance(problem, state, rng, Py_ssize_t draws, Py_ssize_t thin):
     return parameters, effects, accepted / <double> max(draws * gap * c.M, 1)
 
 
+def colour_columns(columns):
+    """Colour the rows of the data so that two of one colour are in no equation together.
+
+    ``columns`` has several n x n weights side by side. The colouring is greedy; a row for which
+    none of the 64 colours is left gets -1.
+    """
+    cdef Py_ssize_t n = columns.shape[0], width = columns.shape[1], i, j, at, colour
+    cdef const Py_ssize_t[::1] start = indices(
+        columns.indptr, width + 1, len(columns.indices) + 1
+    ).astype(np.intp, copy=False)
+    cdef const int32_t[::1] row = indices(columns.indices, len(columns.indices), n).astype(
+        np.int32, copy=False
+    )
+    cdef uint64_t[::1] present = np.zeros(n, dtype=np.uint64)  # a bit for each colour
+    cdef uint64_t taken, lowest
+    colours = np.empty(n, dtype=np.intp)
+    cdef Py_ssize_t[::1] out = colours
+    with nogil:
+        for i in range(n):
+            taken = present[i]
+            for j in range(width // n):
+                for at in range(start[j * n + i], start[j * n + i + 1]):
+                    taken |= present[row[at]]
+            lowest = ~taken & (taken + 1)
+            present[i] |= lowest
+            for j in range(width // n):
+                for at in range(start[j * n + i], start[j * n + i + 1]):
+                    present[row[at]] |= lowest
+            colour = -1
+            while lowest:
+                colour, lowest = colour + 1, lowest >> 1
+            out[i] = colour
+    return colours
+
+
 cdef Py_ssize_t _one_pass(Chain* c, bint plain) except -1 nogil:
     cdef Py_ssize_t m, accepted = 0
     for m in range(c.M):
@@ -59,16 +95,20 @@ cdef Py_ssize_t _one_pass(Chain* c, bint plain) except -1 nogil:
         accepted += draw_scale(c, m)
     if plain:
         draw_correlations(c)
+    if c.N:
+        draw_covariances(c)
     return accepted
 
 
 cdef void _refresh(Chain* c) noexcept nogil:
-    cdef Py_ssize_t n = c.n, a, i, at
+    cdef Py_ssize_t n = c.n, a, turn, at
+    cdef double value
     fill(c.lagged, 0, c.M * c.channels * n)
     for a in range(c.M * c.channels):
-        for i in range(n):
-            for at in range(c.start[a * n + i], c.start[a * n + i + 1]):
-                c.lagged[a * n + c.row[at]] += c.weight[at] * c.z[a // c.channels * n + i]
+        for turn in range(n):
+            value = c.z[a // c.channels * n + c.visit[turn]]
+            for at in range(c.start[a * n + turn], c.start[a * n + turn + 1]):
+                c.lagged[a * n + c.row[at]] += c.weight[at] * value
     for a in range(c.M):
         find_errors(c, a)
 
@@ -100,8 +140,21 @@ cdef int _read_problem(Chain* c, problem, list held) except -1:
     c.prior_precision = _floats(problem.prior_precision, (c.K, c.K), held)
     c.correlation_shape = problem.correlation_shape
     c.wishart_df, c.wishart_scale = problem.wishart_df, problem.wishart_scale
+    _read_restrictions(c, problem, held)
     _read_units(c, problem.units, held)
     _read_lags(c, problem.lags, held)
+    return 0
+
+
+cdef int _read_restrictions(Chain* c, problem, list held) except -1:
+    fixed = problem.restrictions
+    c.offset = NULL
+    if problem.offset is not None:
+        c.offset = _floats(problem.offset, (c.M, c.n), held)
+    c.fixed_lam = _floats(fixed.lam, (c.M, c.M), held)
+    c.fixed_correlation = _floats(fixed.correlation, (c.M, c.M), held)
+    c.fixed_covariance = _floats(fixed.covariance, (c.M, c.M), held)
+    c.scalable = _indices(fixed.scalable.astype(np.intp), c.M, 2, held)
     return 0
 
 
@@ -126,6 +179,9 @@ cdef int _read_lags(Chain* c, lags, list held) except -1:
     c.row = <const int32_t*> _address(rows, rows.shape, held)
     c.weight = _floats(columns.data, columns.data.shape, held)
     c.overlap = _floats(lags.overlap, (c.M, c.channels, c.channels, c.n), held)
+    c.blocks = len(lags.block_start) - 1
+    c.block_start = _offsets(lags.block_start, c.blocks + 1, c.n, held)
+    c.visit = _indices(lags.visit, c.n, c.n, held)
     c.radius = _floats(lags.radius, (c.M, c.M), held)
     c.spectrum = _floats(lags.spectrum, (c.roots, 3), held)
     c.tables = <LogDetTable*> _room(c.M * sizeof(LogDetTable) // sizeof(double) + 1, held)
@@ -156,7 +212,8 @@ cdef int _make_room(Chain* c, list held) except -1:
     cdef Py_ssize_t widest = c.K + 2 * c.M + 1
     c.e = _room(c.M * c.n, held)
     c.lagged = _room(c.M * c.channels * c.n, held)
-    c.rows = _room((c.channels + 2) * c.n, held)
+    c.rows = _room((c.channels + 3) * c.n, held)
+    c.chosen = <Py_ssize_t*> _room(2 * c.n, held)
     c.units = _room((widest + 4) * c.N, held)
     c.determinants = _room(4 * c.roots, held)
     c.small = _room(2 * (widest + 1) * (widest + 1), held)

@@ -4,16 +4,16 @@
 #
 # where a row's errors have the matrix ``correlation``, and a unit's effects ``covariance``.
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport cbrt, fabs, isnan, log, sqrt
 from libc.stdint cimport int32_t
 from numpy.random cimport bitgen_t
 from slicing cimport LogDetTable
-from variates cimport relax_normal, uniform
+from variates cimport exponential, gamma, relax_normal, uniform
 from vectors cimport add_multiple, multiply
 
 
 cdef struct Chain:
-    # From spldv_py.samplers.system.SystemSampler.
+    # From a SystemSampler.
     Py_ssize_t M, n, K, N, channels, classes, roots
     bint cross
     const double* sign
@@ -23,6 +23,11 @@ cdef struct Chain:
     const double* prior_mean
     const double* prior_precision
     double correlation_shape, wishart_df, wishart_scale
+    const double* offset  # (M, n) what the fixed coefficients add to the index, or NULL
+    const double* fixed_lam  # (M, M) like the next two: a fixed value, or NaN
+    const double* fixed_correlation
+    const double* fixed_covariance
+    const Py_ssize_t* scalable  # (M,) whether multiplying an equation keeps its fixed values
     const Py_ssize_t* unit
     const Py_ssize_t* unit_class
     const double* class_size
@@ -31,6 +36,9 @@ cdef struct Chain:
     const int32_t* row
     const double* weight
     const double* overlap
+    Py_ssize_t blocks
+    const Py_ssize_t* block_start
+    const Py_ssize_t* visit
     const double* radius
     const double* spectrum
     LogDetTable* tables
@@ -53,6 +61,7 @@ cdef struct Chain:
     double* rows
     double* units
     double* determinants
+    Py_ssize_t* chosen
     double* small
     bitgen_t* bits
 
@@ -65,6 +74,34 @@ cdef inline Py_ssize_t channel(const Chain* c, Py_ssize_t m, Py_ssize_t l) noexc
 cdef inline Py_ssize_t other(Py_ssize_t j, Py_ssize_t m) noexcept nogil:
     """The j-th equation that is not m."""
     return j + (j >= m)
+
+
+cdef inline bint is_free(
+    const Chain* c, const double* fixed, Py_ssize_t m, Py_ssize_t l
+) noexcept nogil:
+    return isnan(fixed[m * c.M + l])
+
+
+cdef inline Py_ssize_t fixed_pairs(
+    const Chain* c, const double* fixed, Py_ssize_t m
+) noexcept nogil:
+    """How many entries of row m are fixed, off the diagonal."""
+    cdef Py_ssize_t j, count = 0
+    for j in range(c.M - 1):
+        count += not is_free(c, fixed, m, other(j, m))
+    return count
+
+
+cdef inline Py_ssize_t uncorrelated_effects(const Chain* c, Py_ssize_t m) noexcept nogil:
+    """How many of effect m's covariances are fixed at zero.
+
+    The prior is multiplied by the effect's variance for each of them. An effect that is independent
+    of all the others then keeps its inverse gamma, which conditioning alone would tighten.
+    """
+    cdef Py_ssize_t l, count = 0
+    for l in range(c.M):
+        count += c.fixed_covariance[m * c.M + l] == 0
+    return count
 
 
 cdef inline double lag_load(const Chain* c, Py_ssize_t m) noexcept nogil:
@@ -83,6 +120,21 @@ cdef inline double overrelaxed(const Chain* c, double x) noexcept nogil:
     its direction along the line that joins them, instead of diffusing.
     """
     return relax_normal(c.bits, x, -0.96 if c.relaxed else 0)
+
+
+cdef inline double overrelaxed_gamma(const Chain* c, double x, double shape) noexcept nogil:
+    """Move a gamma variate through its cube root, which is nearly normal; a test makes it exact."""
+    if not c.relaxed:
+        return gamma(c.bits, shape)
+    cdef double d = shape - 1.0 / 3, sd = 1 / sqrt(9 * d)
+    cdef double score = (cbrt(x / d) - 1) / sd
+    cdef double new_score = overrelaxed(c, score)
+    cdef double root = 1 + sd * new_score
+    cdef double moved = d * root * root * root
+    if not moved > 0:
+        return x
+    cdef double gain = d * log(moved / x) + x - moved + (new_score * new_score - score * score) / 2
+    return moved if gain > -exponential(c.bits) else x
 
 
 cdef inline bint slice_is_overrelaxed(const Chain* c) noexcept nogil:

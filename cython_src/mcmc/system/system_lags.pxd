@@ -2,7 +2,7 @@
 
 from libc.math cimport fabs, log
 from slicing cimport log_determinant, slice_step
-from system_chain cimport Chain, fill, lag_load, slice_is_overrelaxed
+from system_chain cimport Chain, fill, is_free, lag_load, slice_is_overrelaxed
 from variates cimport exponential, uniform
 
 
@@ -21,16 +21,20 @@ cdef inline int draw_lags(
     When |S| takes a factorisation the slices see only a stand-in, and one Metropolis test then
     makes the move exact (Christen and Fox 2005). That needs a reversible move: hence the coin.
     """
-    cdef Py_ssize_t count = c.M if c.cross else 1, j
-    cdef double* lags = c.lam + m * c.M + (0 if c.cross else m)
+    cdef Py_ssize_t count = c.M if c.cross else 1, first = 0 if c.cross else m, turn, j
+    cdef double* lags = c.lam + m * c.M + first
+    cdef bint any_free = False
     cdef bint backwards = c.cross and uniform(c.bits) < 0.5
     cdef double before = _tabulated(c) if c.factorised != NULL else 0
     cdef double exact
     for j in range(count):
         work[j] = lags[j]
-    for j in range(count):
-        _draw_lag(c, m, lags, count - 1 - j if backwards else j, Q, stride, work + count)
-    if c.factorised == NULL:
+    for turn in range(count):
+        j = count - 1 - turn if backwards else turn
+        if is_free(c, c.fixed_lam, m, first + j):
+            _draw_lag(c, m, lags, j, Q, stride, work + count)
+            any_free = True
+    if c.factorised == NULL or not any_free:
         return 0
     exact = factorised_log_det(c)
     if exact - c.log_det - (_tabulated(c) - before) > -exponential(c.bits):
@@ -76,7 +80,8 @@ cdef inline double _tabulated(const Chain* c) noexcept nogil:
     cdef Py_ssize_t j
     cdef double total = 0
     for j in range(c.M):
-        total += log_determinant(c.tables + j, c.lam[j * c.M + j])
+        if is_free(c, c.fixed_lam, j, j):  # a fixed lag may lie beyond its table
+            total += log_determinant(c.tables + j, c.lam[j * c.M + j])
     for j in range(c.M * c.M):
         total += c.log_det_slope[j] * c.lam[j]
     return total

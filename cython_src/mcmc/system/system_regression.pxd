@@ -8,9 +8,10 @@
 from libc.math cimport exp, log, sqrt
 from slicing cimport slice_step
 from system_chain cimport (
-    Chain, back_substitute, channel, eliminate, fill, overrelaxed, other, regress, set_regression,
-    slice_is_overrelaxed
+    Chain, back_substitute, channel, eliminate, fill, is_free, other, overrelaxed, regress,
+    set_regression, slice_is_overrelaxed, uncorrelated_effects
 )
+from system_covariance cimport row_is_held
 from system_lags cimport draw_lags
 from variates cimport uniform
 from vectors cimport add_multiple, dot
@@ -20,7 +21,9 @@ cdef struct _Regression:
     Chain* chain
     Py_ssize_t m
     Py_ssize_t k, slopes, size  # columns of Z_m; with the others' effects; with lags and response
+    Py_ssize_t drawn  # of the slopes: those on effects stay if their covariances are restricted
     double noise, effect_variance  # the variances of the error and of the effect, given the others'
+    double explained  # the rest of the effect's variance, while those slopes stay
     double* response  # (n,)
     double* means  # (size, N) every column's mean in each unit
     double* residual  # (N,) each unit's mean residual, its own effect left in
@@ -41,9 +44,13 @@ cdef inline int draw_regression(Chain* c, Py_ssize_t m) except -1 nogil:
     _draw_slopes(&r)
     if c.N:
         _unit_residuals(&r)
-        _draw_effect_variance(&r)
+        if is_free(c, c.fixed_covariance, m, m):
+            _draw_effect_variance(&r)
         _draw_effects(&r)
-        set_regression(c.covariance, c.M, m, r.b + r.k, r.effect_variance)
+        if r.drawn == r.slopes:
+            set_regression(c.covariance, c.M, m, r.b + r.k, r.effect_variance)
+        elif is_free(c, c.fixed_covariance, m, m):
+            c.covariance[m * c.M + m] = r.explained + r.effect_variance
     find_errors(c, m)
     return 0
 
@@ -53,6 +60,8 @@ cdef inline void find_errors(Chain* c, Py_ssize_t m) noexcept nogil:
     cdef double* e = c.e + m * n
     for i in range(n):
         e[i] = c.z[m * n + i] - (c.effect[m * c.N + c.unit[i]] if c.N else 0)
+    if c.offset != NULL:
+        add_multiple(n, -1, c.offset + m * n, e)
     for j in range(c.first[m], c.first[m + 1]):
         add_multiple(n, -c.coef[j], c.Z + j * n, e)
     for j in range(c.M):
@@ -64,6 +73,7 @@ cdef inline _Regression _set_up(Chain* c, Py_ssize_t m) noexcept nogil:
     cdef _Regression r
     r.chain, r.m, r.k = c, m, c.first[m + 1] - c.first[m]
     r.slopes = r.k + (M - 1 if c.N else 0)
+    r.drawn = r.k if row_is_held(c, m) else r.slopes
     r.size = r.slopes + (M if c.cross else 1) + 1
     r.response = c.rows
     r.residual, r.place = c.units, c.units + c.N
@@ -73,14 +83,17 @@ cdef inline _Regression _set_up(Chain* c, Py_ssize_t m) noexcept nogil:
     r.noise = r.work[M + M * M - 1]
     for j in range(c.n):
         r.response[j] = c.z[m * c.n + j]
+    if c.offset != NULL:
+        add_multiple(c.n, -1, c.offset + m * c.n, r.response)
     for j in range(M - 1):
         add_multiple(c.n, -r.work[j], c.e + other(j, m) * c.n, r.response)
     for j in range(r.k):
         r.b[j] = c.coef[c.first[m] + j]
-    r.effect_variance = 0
+    r.effect_variance = r.explained = 0
     if c.N:
         regress(c.covariance, M, m, r.work, r.b + r.k)
         r.effect_variance = r.work[M * M - 1]
+        r.explained = c.covariance[m * M + m] - r.effect_variance
     _read_lags(&r)
     r.b[r.size - 1] = -1
     return r
@@ -178,17 +191,21 @@ cdef inline void _add_prior(_Regression* r) noexcept nogil:
 cdef inline int _draw_slopes(_Regression* r) except -1 nogil:
     """Row i of the factor times ``b`` is standard normal, whatever the lags."""
     cdef Chain* c = r.chain
-    cdef Py_ssize_t size = r.size, slopes = r.slopes, i
-    if not eliminate(r.gram, size, slopes):
+    cdef Py_ssize_t size = r.size, slopes = r.slopes, drawn = r.drawn, i, j
+    if not eliminate(r.gram, size, drawn):
         return 0
-    for i in range(slopes):
+    # For the lags, a slope that stays is part of the response.
+    for i in range(drawn, slopes):
+        for j in range(slopes, size - 1):
+            r.gram[(j + 1) * size - 1] -= r.gram[i * size + j] * r.b[i]
+    for i in range(drawn):
         r.b[i] = overrelaxed(c, dot(size - i, r.gram + i * size + i, r.b + i))
     if c.lags_move:
         draw_lags(c, r.m, r.gram + slopes * (size + 1), size, r.work)
     _read_lags(r)
-    for i in range(slopes):
-        r.b[i] -= dot(size - slopes, r.gram + i * size + slopes, r.b + slopes)
-    back_substitute(r.gram, size, slopes, r.b)
+    for i in range(drawn):
+        r.b[i] -= dot(size - drawn, r.gram + i * size + drawn, r.b + drawn)
+    back_substitute(r.gram, size, drawn, r.b)
     for i in range(r.k):
         c.coef[c.first[r.m] + i] = r.b[i]
     return 0
@@ -259,6 +276,8 @@ cdef inline double _effect_variance_density(double x, void* context) noexcept no
     cdef double effect_variance = exp(x), variance
     cdef double squares = 1 + dot(c.M - 1, r.b + r.k, r.b + r.k)
     cdef double total = (c.wishart_df + c.M - 1) * x + c.wishart_scale * squares / effect_variance
+    if r.drawn < r.slopes:
+        total -= 2 * uncorrelated_effects(c, r.m) * log(r.explained + effect_variance)
     for j in range(c.classes):
         variance = effect_variance + r.noise / c.class_size[j]
         total += r.by_class[j] * log(variance) + r.by_class[c.classes + j] / variance

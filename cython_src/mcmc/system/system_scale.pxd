@@ -6,13 +6,14 @@
 # (Liu and Sabatti 2000), multiplies z_m and its parameters by one factor. Signs and |S| stay as
 # they were, so only the priors have a say in whether the move is accepted.
 
-from libc.math cimport INFINITY, fabs, log, sqrt
-from slicing cimport slice_within
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from slicing cimport slice_step
 from system_chain cimport (
-    Chain, back_substitute, eliminate, invert, is_regular, lag_load, overrelaxed, other, regress,
-    set_regression
+    Chain, back_substitute, fixed_pairs, invert, is_free, is_regular, lag_load, other, overrelaxed,
+    overrelaxed_gamma, regress, set_regression, slice_is_overrelaxed, uncorrelated_effects
 )
-from variates cimport exponential, gamma
+from system_covariance cimport row_products
+from variates cimport exponential, uniform
 from vectors cimport dot, multiply
 
 
@@ -25,15 +26,21 @@ cdef struct _Scaled:
     double* proposal
     double* products  # (M, M) of the errors, before any factor
     double* work
+    double own, shared  # the errors' quadratic form has own factor^2 + 2 shared factor
 
 
 cdef inline bint draw_scale(Chain* c, Py_ssize_t m) noexcept nogil:
     """Update row m of the correlations and the scale; say whether the former moved."""
     cdef Py_ssize_t M = c.M
-    cdef _Scaled q = _Scaled(c, m, 0, 1, c.small, c.small + M, c.small + 2 * M, NULL)
+    cdef _Scaled q = _Scaled(c, m, 0, 1, c.small, c.small + M, c.small + 2 * M, NULL, 0, 0)
     cdef bint moved
+    if not c.scalable[m]:
+        return False
     q.work = q.products + M * M
-    _error_products(c, q.products)
+    row_products(c.e, M, c.n, q.products)
+    if fixed_pairs(c, c.fixed_correlation, m):
+        _rescale_alone(&q)
+        return False
     regress(c.correlation, M, m, q.work, q.slopes)
     q.s = sqrt(q.work[M * M - 1])
     multiply(M - 1, 1 / q.s, q.slopes)
@@ -44,13 +51,6 @@ cdef inline bint draw_scale(Chain* c, Py_ssize_t m) noexcept nogil:
     c.correlation[m * M + m] = 1
     _multiply_equation(c, m, q.factor)
     return moved
-
-
-cdef inline void _error_products(const Chain* c, double* out) noexcept nogil:
-    cdef Py_ssize_t M = c.M, i, j
-    for i in range(M):
-        for j in range(i, M):
-            out[i * M + j] = out[j * M + i] = dot(c.n, c.e + i * c.n, c.e + j * c.n)
 
 
 cdef inline bint _move_slopes(_Scaled* q) noexcept nogil:
@@ -75,10 +75,30 @@ cdef inline void _stretch(_Scaled* q) noexcept nogil:
     cdef double squares = own * own * q.products[m * M + m] + _form(q.products, M, m, q.slopes)
     for i in range(M - 1):
         squares -= 2 * own * q.slopes[i] * q.products[m * M + other(i, m)]
-    g = sqrt(2 * gamma(c.bits, (c.n + M - 1) / 2.0) / squares)
+    g = sqrt(2 * overrelaxed_gamma(c, squares / 2, (c.n + M - 1) / 2.0) / squares)
     for i in range(M - 1):
         q.proposal[i] = g * q.slopes[i]
     _consider(q, g)
+
+
+cdef inline void _rescale_alone(_Scaled* q) noexcept nogil:
+    """Multiply the equation and leave its correlations, some of which are fixed."""
+    cdef Chain* c = q.chain
+    cdef Py_ssize_t M = c.M, m = q.m
+    cdef double width = 10 / sqrt(c.n)
+    cdef double low = -width * uniform(c.bits), x
+    cdef double* precision = q.work
+    invert(c.correlation, M, precision, precision + M * M)
+    q.own = precision[m * M + m] * q.products[m * M + m]
+    q.shared = dot(M, precision + m * M, q.products + m * M) - q.own
+    x = slice_step(c.bits, _log_factor_density, q, 0, low, low + width, slice_is_overrelaxed(c))
+    _multiply_equation(c, m, exp(x))
+
+
+cdef inline double _log_factor_density(double x, void* context) noexcept nogil:
+    cdef _Scaled* q = <_Scaled*> context
+    cdef double factor = exp(x)
+    return q.chain.n * x - factor * (factor * q.own / 2 + q.shared) + _log_prior(q, factor)
 
 
 cdef inline double _form(
@@ -111,7 +131,10 @@ cdef inline double _log_prior(const _Scaled* q, double factor) noexcept nogil:
     """That of the equation's parameters once multiplied by ``factor``, with the Jacobian."""
     cdef Chain* c = q.chain
     cdef Py_ssize_t first = c.first[q.m], k = c.first[q.m + 1] - first, i
-    cdef double total = k * log(factor)
+    # A fixed parameter has no part in the Jacobian; free cross lags cancel there in pairs.
+    cdef double power = k - fixed_pairs(c, c.fixed_lam, q.m), total = 0
+    for i in range(c.M - 1):
+        power += not is_free(c, c.fixed_lam, other(i, q.m), q.m)
     if c.cross and not _stays_stable(c, q.m, factor):
         return -INFINITY
     for i in range(k):
@@ -120,9 +143,9 @@ cdef inline double _log_prior(const _Scaled* q, double factor) noexcept nogil:
         total -= q.work[i] * dot(k, c.prior_precision + (first + i) * c.K + first, q.work) / 2
     if c.N:
         regress(c.covariance, c.M, q.m, q.work + c.M, q.work)
-        total -= c.wishart_df * log(factor)
+        power += uncorrelated_effects(c, q.m) - c.wishart_df
         total -= c.wishart_scale / (2 * factor * factor * q.work[c.M + c.M * c.M - 1])
-    return total
+    return total + power * log(factor)
 
 
 cdef inline bint _stays_stable(const Chain* c, Py_ssize_t m, double factor) noexcept nogil:
@@ -150,40 +173,3 @@ cdef inline void _multiply_equation(Chain* c, Py_ssize_t m, double factor) noexc
         if c.N:
             c.covariance[m * M + k] *= factor
             c.covariance[k * M + m] *= factor
-
-
-cdef struct _Pair:
-    Chain* chain
-    Py_ssize_t i, j
-
-
-cdef inline void draw_correlations(Chain* c) noexcept nogil:
-    """Each correlation given all else: for priors so tight that they refuse the moves above."""
-    cdef Py_ssize_t i, j
-    cdef _Pair pair
-    _error_products(c, c.small)
-    for i in range(c.M):
-        for j in range(i):
-            pair = _Pair(c, i, j)
-            slice_within(c.bits, _correlation_density, &pair, c.correlation[i * c.M + j], -1, 1)
-
-
-cdef inline double _correlation_density(double x, void* context) noexcept nogil:
-    cdef _Pair* pair = <_Pair*> context
-    cdef Chain* c = pair.chain
-    cdef Py_ssize_t M = c.M, i
-    cdef double* matrix = c.small + M * M
-    cdef double total
-    c.correlation[pair.i * M + pair.j] = c.correlation[pair.j * M + pair.i] = x
-    if not invert(c.correlation, M, matrix, matrix + M * M):
-        return -INFINITY
-    for i in range(M):
-        if not is_regular(1 / matrix[i * M + i]):
-            return -INFINITY
-    total = -dot(M * M, matrix, c.small) / 2
-    for i in range(M * M):
-        matrix[i] = c.correlation[i]
-    eliminate(matrix, M, M)
-    for i in range(M):
-        total += (2 * c.correlation_shape - 2 - c.n) * log(matrix[i * M + i])
-    return total

@@ -28,18 +28,19 @@ _ROWS_PER_TASK = 20_000
 
 @dataclass(frozen=True, eq=False)
 class JointRegressors(Regressors):
-    """X is every equation's, side by side."""
+    """X is every equation's, side by side; the columns that enter only lagged come last."""
 
     parts: Sequence[Regressors]
 
     @property
     def width(self) -> int:
-        """The number of columns of X."""
+        """The number of columns of X that enter Z unlagged."""
         return sum(part.width for part in self.parts)
 
     def evaluate(self, frame: pd.DataFrame) -> Floats:
         """Return X for changed variables."""
-        return np.hstack([part.evaluate(frame) for part in self.parts])
+        X = np.hstack([part.evaluate(frame) for part in self.parts])
+        return X[:, np.argsort(np.concatenate(_column_places(self.parts)))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +72,17 @@ def _kinds(inputs: Inputs) -> Ints:
     return np.searchsorted(ends, np.arange(len(inputs.names)), side="right")
 
 
+def _column_places(parts: Sequence[Regressors]) -> list[Ints]:
+    """Return where each equation's columns of X stand in the joint X."""
+    only_lagged = [np.arange(len(part.design.names)) >= part.width for part in parts]
+    places = np.argsort(np.argsort(np.concatenate(only_lagged), kind="stable"))
+    return np.split(places, np.cumsum([len(flags) for flags in only_lagged[:-1]]))
+
+
 def _joined(parts: Sequence[Regressors]) -> JointRegressors:
-    placed = list(zip(np.cumsum([0, *(part.width for part in parts)]), parts, strict=False))
+    placed = list(zip(_column_places(parts), parts, strict=True))
     users = {
-        name: [(start, user) for start, user in placed if name in user.variables]
+        name: [(places, user) for places, user in placed if name in user.variables]
         for part in parts
         for name in part.variables
     }
@@ -83,13 +91,13 @@ def _joined(parts: Sequence[Regressors]) -> JointRegressors:
         frame=frame.loc[:, ~frame.columns.duplicated()],
         sample=parts[0].sample,
         lag_weights=parts[0].lag_weights,
-        lagged=np.concatenate([start + part.lagged for start, part in placed]),
+        lagged=np.concatenate([places[part.lagged] for places, part in placed]),
         variables={
             name: next(filter(None, (part.variables[name] for _, part in used)), None)
             for name, used in users.items()
         },
         columns_of={
-            name: np.concatenate([start + part.columns_of[name] for start, part in used])
+            name: np.concatenate([places[part.columns_of[name]] for places, part in used])
             for name, used in users.items()
         },
         plain={},

@@ -57,12 +57,14 @@ class SystemFit(BayesianFit):
         names: Sequence[str],
         posterior: Posterior,
         priors: Sequence[tuple[str, str]],
+        cautions: Sequence[str],
     ) -> None:
         first, units = system.equations[0], None
         if first.panel and spec.effects:
             units = pd.MultiIndex.from_product([self._outcomes(system), first.panel.units])
         inputs = replace(first, response=", ".join(system.outcomes), notes=system.notes)
-        super().__init__(inputs, spec, names, posterior, priors, units)
+        super().__init__(inputs, spec, names, posterior, priors, units, spec.fixed)
+        self._warnings[:0] = cautions
         self._system = system
 
     @property

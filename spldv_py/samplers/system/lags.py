@@ -7,7 +7,8 @@ from functools import cache, partial
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py._kernels.system import colour_columns
+from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import interruptibly, thread_map
 from spldv_py.samplers.prior import Support, tabulate
@@ -16,6 +17,8 @@ from spldv_py.spatial.system_filter import SystemFilter
 
 # Eigenvalues are dense work. Past that of one period with this many units, S is factored instead.
 MOST_DENSE_UNITS = 4000
+# A block is taken from this many consecutive rows, so that their weights stay in the cache.
+_BLOCK_SPAN = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,9 @@ class SystemLags:
     """
 
     cross: bool
-    columns: sparse.csc_array  # (n, M × channels × n) the channels' weights side by side
+    columns: sparse.csc_array  # (n, M × channels × n) the weights, each in the order of `visit`
+    visit: Ints  # (n,) the rows, in blocks whose latent values are independent given the rest
+    block_start: Ints  # where each block starts in `visit`, and last n
     overlap: Floats  # (M, channels, channels, n) the products of their columns
     radius: Floats  # (M, M): cross lags are stable if |Λ| ∘ radius has row sums below one
     supports: tuple[Support, ...]  # of each equation's own lag; none if there is a spectrum
@@ -40,9 +45,13 @@ class SystemLags:
         channels = _channels(spatial)
         dense = np.sum(spatial.periods.sizes.astype(float) ** 3) <= MOST_DENSE_UNITS**3
         by_spectrum = spatial.cross and len(spatial.weights) == 1 and dense
+        by_column = [W.tocsc() for row in channels for W in row]
+        visit, block_start = _independent_blocks(sparse.hstack(by_column, format="csc"))
         return cls(
             cross=spatial.cross,
-            columns=sparse.hstack([W.tocsc() for row in channels for W in row], format="csc"),
+            columns=sparse.hstack([W[:, visit] for W in by_column], format="csc"),
+            visit=visit,
+            block_start=block_start,
             overlap=np.array(
                 [[[(a * b).sum(axis=0) for b in row] for a in row] for row in channels]
             ),
@@ -60,13 +69,15 @@ class SystemLags:
         scaled = "" if np.allclose(self.radius, 1) else ", each times the size of its weights,"
         return f"uniform where an equation's absolute values{scaled} sum to less than 1"
 
-    def draw_start(self, rng: np.random.Generator) -> Floats:
-        """Return a stable Λ, well away from zero in some direction."""
-        M = len(self.radius)
+    def draw_start(self, rng: np.random.Generator, fixed: Floats) -> Floats:
+        """Return a stable Λ, well away from zero in some direction. ``fixed`` is NaN where free."""
+        M, free = len(self.radius), np.isnan(fixed)
         if not self.cross:
-            return np.diag([rng.uniform(0.5 * own.low, 0.8 * own.high) for own in self.supports])
+            lags = [rng.uniform(0.5 * own.low, 0.8 * own.high) for own in self.supports]
+            return np.where(free, np.diag(lags), fixed)
         shares = np.where(np.eye(M), rng.uniform(-0.3, 0.6, M), rng.uniform(-0.3, 0.3, (M, M)) / M)
-        return shares / self.radius
+        room = 1 - np.nansum(np.abs(fixed) * self.radius, axis=1, keepdims=True)
+        return np.where(free, room * shares / self.radius, fixed)
 
     def log_det_slope(self, lam: Floats) -> Floats:
         """Return the gradient that the tables lack at Λ, to stand in for a factorised log|S|."""
@@ -103,6 +114,18 @@ def _channels(spatial: SystemFilter) -> list[list[Sparse]]:
     if not spatial.cross or len(spatial.weights) == 1:
         return [[spatial.terms[l, l]] for l in equations]
     return [[spatial.terms[m, l] for m in equations] for l in equations]
+
+
+def _independent_blocks(columns: sparse.csc_array) -> tuple[Ints, Ints]:
+    """Group nearby rows of one colour; a row without a colour is a block of its own."""
+    colour = colour_columns(columns)
+    span = np.arange(len(colour)) // _BLOCK_SPAN
+    # Columns of one length stand together, which lets the processor predict the kernel's loops.
+    links = np.diff(columns.indptr).reshape(-1, len(colour)).sum(axis=0)
+    visit = np.lexsort((links, colour, span))
+    colour, span = colour[visit], span[visit]
+    starts = (np.diff(colour) != 0) | (np.diff(span) != 0) | (colour[1:] < 0)
+    return visit, np.flatnonzero(np.r_[True, starts, True])
 
 
 def _supports(spatial: SystemFilter) -> tuple[Support, ...]:

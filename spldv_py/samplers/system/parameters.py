@@ -60,15 +60,19 @@ def parameter_names(
     """
     names = []
     for m, outcome in enumerate(outcomes):
-        others = [outcomes[l] for l in lagged_outcomes(m, len(outcomes), cross)[1:]]
-        terms = [*columns[m], "lambda", *(f"lambda_{other}" for other in others)]
-        names += [f"{outcome}~{term}" for term in terms]
+        names += [f"{outcome}~{column}" for column in columns[m]]
+        names += [lag_name(outcomes, m, l) for l in lagged_outcomes(m, len(outcomes), cross)]
     pairs = [",".join(pair) for pair in combinations(outcomes, 2)]
     names += [f"corr({pair})" for pair in pairs]
     if effects:
         names += [f"sigma2_unit({outcome})" for outcome in outcomes]
         names += [f"cov_unit({pair})" for pair in pairs]
     return names
+
+
+def lag_name(outcomes: Sequence[str], m: int, l: int) -> str:
+    """Name the lag of outcome l in equation m."""
+    return f"{outcomes[m]}~lambda" if l == m else f"{outcomes[m]}~lambda_{outcomes[l]}"
 
 
 def lagged_outcomes(m: int, M: int, cross: bool) -> list[int]:

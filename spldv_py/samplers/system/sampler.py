@@ -1,8 +1,7 @@
 """The sampler of a system of spatial probits. Its moves are in ``cython_src/mcmc/system``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,6 +12,7 @@ from spldv_py.samplers.diagnostics import ess_bulk
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, whiten
 from spldv_py.samplers.system.lags import SystemLags
 from spldv_py.samplers.system.parameters import SystemParameters
+from spldv_py.samplers.system.restrictions import Restrictions, restricted
 
 _TUNE_EVERY = 50
 # Strongly correlated errors and rare outcomes mix slowly, so the burn-in chooses how many passes
@@ -89,12 +89,19 @@ class SystemSampler:
         unit: Ints | None,
         lags: SystemLags,
         prior: SystemPrior,
+        restrictions: Restrictions,
         span: int = _DEFAULT_SPAN,
     ) -> None:
-        columns, priors, back = zip(*map(whiten, Z, prior.coefficients), strict=True)
+        columns, priors, back = zip(
+            *map(_whiten_free, Z, prior.coefficients, restrictions.coef), strict=True
+        )
+        self.restrictions = restrictions
+        self.fixed_coef = [np.nan_to_num(own) for own in restrictions.coef]
+        offset = np.array([block @ own for block, own in zip(Z, self.fixed_coef, strict=True)])
+        self.offset = offset if offset.any() else None
         self.sign = 2.0 * y - 1
         self.Z = np.ascontiguousarray(np.hstack(columns).T)
-        self.first = np.cumsum([0, *(block.shape[1] for block in Z)])
+        self.first = np.cumsum([0, *(block.shape[1] for block in columns)])
         self.gram = self.Z @ self.Z.T
         self.back = block_diag(*back)
         self.prior_mean = np.concatenate([normal.mean for normal in priors])
@@ -110,26 +117,25 @@ class SystemSampler:
         sweeps = 3e-9 * links + 1e-9 * values * (40 + len(self.Z)) + 1e-5
         return sweeps if self.lags.factorised is None else 20 * sweeps + 3e-4
 
-    @cached_property
+    @property
     def widths(self) -> tuple[int, int]:
         """The numbers of parameters and of unit effects in a draw."""
-        M = len(self.sign)
-        return self._pack(np.empty((0, len(self.Z) + 3 * M * M))).shape[1], M * self._N
+        return len(self.restrictions.packed), len(self.sign) * self._N
 
     def start(self, rng: np.random.Generator) -> SystemState:
         """Return a state drawn at random, more dispersed than the posterior."""
-        M = len(self.sign)
-        variances = np.exp(rng.uniform(-2, 1, M))
+        M, fixed = len(self.sign), self.restrictions
+        covariance = restricted(np.diag(np.exp(rng.uniform(-2, 1, M))), fixed.covariance)
         loadings = rng.uniform(-0.8, 0.8, M)
         return SystemState(
             z=self.sign
             * (0.1 + rng.exponential(size=self.sign.shape))
             * rng.uniform(0.5, 3, (M, 1)),
             coef=rng.normal(0, 0.5, len(self.Z)),
-            lam=self.lags.draw_start(rng),
-            correlation=np.where(np.eye(M), 1, np.outer(loadings, loadings)),
-            effect=np.sqrt(variances)[:, None] * rng.standard_normal((M, self._N)),
-            covariance=np.diag(variances),
+            lam=self.lags.draw_start(rng, fixed.lam),
+            correlation=restricted(np.outer(loadings, loadings), fixed.correlation),
+            effect=np.linalg.cholesky(covariance) @ rng.standard_normal((M, self._N)),
+            covariance=covariance,
             log_det_slope=np.zeros((M, M)),
         )
 
@@ -141,7 +147,10 @@ class SystemSampler:
             state.age += steps
             state.recent += [draws] if state.age > _SETTLING else []
             if state.age % _TUNE_EVERY == 0:
-                state.relaxed, state.plain_correlations = True, accepted < 0.5
+                state.relaxed, state.plain_correlations = (
+                    True,
+                    accepted < 0.5 or self._rows_are_held,
+                )
                 state.log_det_slope = self.lags.log_det_slope(state.lam)
             if sum(map(len, state.recent)) >= _WINDOW:
                 state.passes, state.recent = self._passes(state), []
@@ -158,7 +167,7 @@ class SystemSampler:
         return np.vstack(parameters), np.vstack(effects)
 
     def _passes(self, state: SystemState) -> int:
-        draws = np.vstack(state.recent)
+        draws = np.vstack(state.recent)[:, np.isnan(self.restrictions.packed)]
         ess = np.nan_to_num(ess_bulk(draws[None]), nan=1.0).min()
         wanted = state.passes * len(draws) / ess * _WANTED_ESS / max(self.span, _DEFAULT_SPAN)
         # A short window that looks good may be luck, so come down by halves at most.
@@ -171,12 +180,30 @@ class SystemSampler:
         return self._pack(rows), effects, accepted
 
     @property
+    def _rows_are_held(self) -> bool:
+        """Whether fixed values rule out the joint move of some equation's correlations."""
+        fixed, M = self.restrictions, len(self.sign)
+        return not fixed.scalable.all() or np.isnan(fixed.correlation).sum() < M * (M - 1)
+
+    @property
     def _N(self) -> int:
         return len(self.units.size_class)
 
     def _pack(self, rows: Floats) -> Floats:
         M, K = len(self.sign), len(self.Z)
-        coef = np.split(rows[:, :K] @ self.back.T, self.first[1:-1], axis=1)
+        whole = rows[:, :K] @ self.back.T + np.concatenate(self.fixed_coef)
+        coef = np.split(whole, np.cumsum([len(own) for own in self.fixed_coef[:-1]]), axis=1)
         lam, correlation, covariance = rows[:, K:].reshape(-1, 3, M, M).swapaxes(0, 1)
         parameters = SystemParameters(coef, lam, correlation, covariance if self._N else None)
         return parameters.pack(self.lags.cross)
+
+
+def _whiten_free(
+    Z: Floats, prior: CoefficientPrior, fixed: Floats
+) -> tuple[Floats, CoefficientPrior, Floats]:
+    """Apply `whiten` to the free coefficients; the way back gives zeros for the others."""
+    free = np.isnan(fixed)
+    columns, normal, back = whiten(
+        Z[:, free], replace(prior, mean=prior.mean[free], root=prior.root[:, free])
+    )
+    return columns, normal, np.eye(len(free))[:, free] @ back
