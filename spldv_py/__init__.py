@@ -7,9 +7,11 @@ from spldv_py.api.gmm import sbinary_gmm
 from spldv_py.api.impacts import impacts
 from spldv_py.api.instruments import make_instruments
 from spldv_py.api.lgmm import sbinary_lgmm
+from spldv_py.api.ordered import sordered
 from spldv_py.api.ris import sbinary_ris
 from spldv_py.api.spatial_tests import spatial_tests
 from spldv_py.api.system import sbinary_system
+from spldv_py.api.tobit import stobit
 from spldv_py.api.transition import sbinary_transition
 from spldv_py.errors import (
     ConvergenceWarning,
@@ -59,7 +61,9 @@ __all__ = [
     "sbinary_transition",
     "sduration",
     "simulate",
+    "sordered",
     "spatial_tests",
+    "stobit",
 ]
 
 

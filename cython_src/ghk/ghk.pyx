@@ -9,7 +9,8 @@ from libc.string cimport memset
 
 from lanes cimport LANES, PAIRS, lane_total
 from recursion cimport (
-    Block, Column, Plan, Unit, pull_back, pull_back_hubs, push_forward, visit, weigh_hubs
+    Block, Column, FactorSlopes, Plan, Unit, pull_back, pull_back_hubs, push_forward, visit,
+    weigh_hubs,
 )
 from tails cimport plain_exp
 from vectorised cimport widest_level
@@ -25,11 +26,11 @@ cdef extern from *:
 
 
 cdef enum:
-    # The columns of a tally. Sums of weights are relative to exp(TOP), the largest so far.
+    # The columns of a group's sums. Sums of weights are relative to exp(TOP), the largest so far.
     TOP, WEIGHTS, SQUARES, PAIR_SQUARES, GRADIENT
 
 PAIRS_PER_BLOCK = PAIRS
-TALLY_HEAD = GRADIENT
+SUMS_HEAD = GRADIENT
 
 cdef struct Job:
     const Plan* plan
@@ -40,7 +41,7 @@ cdef struct Job:
 
 
 cdef inline void weigh "spldv_weigh"(void* pointer) noexcept nogil:
-    """Add one block of draws to the tally of one independent group of units."""
+    """Add one block of draws to the sums of one independent group of units."""
     cdef Job job = (<Job*> pointer)[0]
     cdef double[LANES] step, weights
     cdef Py_ssize_t i, j
@@ -51,14 +52,14 @@ cdef inline void weigh "spldv_weigh"(void* pointer) noexcept nogil:
         for i in range(LANES):
             weights[i] += step[i]
     weigh_hubs(job.plan, &job.block, weights)
-    tally(weights, job.out, job.plan.parameters)
+    add_weights(weights, job.out, job.plan.parameters)
     memset(job.block.scratch, 0, (job.block.end - job.block.first) * LANES * sizeof(double))
     pull_back_hubs(job.plan, &job.block, weights, job.out + GRADIENT)
     for j in range(job.block.first, job.block.end):
         pull_back(job.plan, &job.block, j, weights, job.out + GRADIENT)
 
 
-cdef inline void tally(double* weights, double* out, Py_ssize_t parameters) noexcept nogil:
+cdef inline void add_weights(double* weights, double* out, Py_ssize_t parameters) noexcept nogil:
     """Turn log weights into weights, in place, and add them to the sums."""
     cdef double top = out[TOP], shrink
     cdef Py_ssize_t i
@@ -82,8 +83,8 @@ cdef inline void average "spldv_average"(void* pointer) noexcept nogil:
     cdef Job job = (<Job*> pointer)[0]
     cdef double[LANES] step, floored
     cdef Py_ssize_t i, j, parameter, width = job.plan.parameters + 1
-    # The derivatives of the floored probabilities need them again, after the other work arrays.
-    cdef double* chances = job.block.scratch + (job.block.scratch - job.block.carry)
+    # The derivatives of the floored probabilities need them again. No unit has a width here.
+    cdef double* chances = job.block.mass_by_width
     cdef double* row
     for j in range(job.block.end - 1, job.block.first - 1, -1):
         visit(job.plan, &job.block, j, job.uniforms + j * job.unit_stride, step)
@@ -177,26 +178,39 @@ cdef class Recursion:
         self,
         Layout layout not None,
         const double[::1] values not None,
-        const double[::1] value_slopes not None,
+        const double[:, ::1] value_slopes not None,
         const double[:, ::1] units not None,
         const double[:, ::1] offset_slopes not None,
         const double[:, ::1] margin_slopes not None,
+        const double[:, ::1] width_slopes not None,
+        const int[::1] moving not None,
+        const double[:, :, ::1] factor_slopes not None,
     ):
-        cdef Py_ssize_t n = layout.units, p = offset_slopes.shape[1]
+        cdef Py_ssize_t n = layout.units, p = offset_slopes.shape[1], m = moving.shape[0]
         if not (
-            values.shape[0] == value_slopes.shape[0] == layout.size
+            values.shape[0] == value_slopes.shape[1] == layout.size
             and units.shape[0] == offset_slopes.shape[0] == margin_slopes.shape[0] == n
             and units.shape[1] * sizeof(double) == sizeof(Unit)
-            and margin_slopes.shape[1] == p > 0
+            and margin_slopes.shape[1] == width_slopes.shape[1] == p > 0
+            and value_slopes.shape[0] == factor_slopes.shape[1] == m > 0
+            and (factor_slopes.shape[0], factor_slopes.shape[2]) == (n, 2)
+            and 0 <= np.min(moving) <= np.max(moving) < p
+            and (width_slopes.shape[0] == n or np.isinf(units[:, 5]).all())
         ):
             raise ValueError("the arrays do not fit the layout")
         self.layout = layout
-        self.arrays = values, value_slopes, units, offset_slopes, margin_slopes
-        self.plan = Plan(
-            <const Column*> &layout.columns[0, 0], &layout.rows[0], &values[0], &value_slopes[0],
-            <const Unit*> &units[0, 0], &offset_slopes[0, 0], &margin_slopes[0, 0], p,
-            NULL, layout.hubs.shape[0], n,
+        self.arrays = (
+            values, value_slopes, units, offset_slopes, margin_slopes, width_slopes, moving,
+            factor_slopes,
         )
+        self.plan = Plan(
+            <const Column*> &layout.columns[0, 0], &layout.rows[0], &values[0],
+            <const Unit*> &units[0, 0], &offset_slopes[0, 0], &margin_slopes[0, 0], NULL, p,
+            &moving[0], &value_slopes[0, 0], <const FactorSlopes*> &factor_slopes[0, 0, 0], m,
+            layout.size, NULL, layout.hubs.shape[0], n,
+        )
+        if width_slopes.shape[0]:
+            self.plan.width_slopes = &width_slopes[0, 0]
         if self.plan.hub_count:
             self.plan.hubs = &layout.hubs[0]
 
@@ -206,19 +220,19 @@ cdef class Recursion:
         return self.layout.units, self.plan.parameters
 
     def weigh(self, uniforms, Py_ssize_t pairs, work, double[:, ::1] out not None, int level=2):
-        """Add draws to ``out``, a tally per group that starts with -inf and then zeros.
+        """Add draws to ``out``, a row of sums per group that starts with -inf and then zeros.
 
         ``uniforms`` is blocks by units (or one row for all) by PAIRS_PER_BLOCK, of which the
-        first ``pairs`` pairs count. ``work`` has the shape (5, largest group, lanes).
+        first ``pairs`` pairs count. ``work`` has the shape (7, largest group, lanes).
         """
         if out.shape[0] != self.layout.groups or out.shape[1] != GRADIENT + self.plan.parameters:
-            raise ValueError("out needs a tally for each group")
+            raise ValueError("out needs a row of sums for each group")
         self.run(True, uniforms, pairs, work, out, level)
 
     def average(self, uniforms, Py_ssize_t pairs, work, double[:, ::1] out not None, int level=2):
         """Add each unit's factors of the weights, and their derivatives, to its row of ``out``.
 
-        For textbook draws only, where that factor is a probability. ``work`` needs six layers.
+        For textbook draws with one bound, where that factor is a probability.
         """
         if out.shape[0] != self.shape[0] or out.shape[1] != 1 + self.plan.parameters:
             raise ValueError("out needs a row for each unit")
@@ -232,7 +246,7 @@ cdef class Recursion:
             raise ValueError("uniforms need one row, or one for each unit")
         if uniforms.shape[2] != PAIRS or not 0 < pairs <= uniforms.shape[0] * PAIRS:
             raise ValueError("there are too few uniforms")
-        if work is None or work.shape[0] < 6 - weighted or work.shape[2] != LANES:
+        if work is None or work.shape[0] < 7 or work.shape[2] != LANES:
             raise ValueError("the work array has the wrong shape")
         if work.shape[1] < self.layout.largest:
             raise ValueError("the work array is too small")
@@ -240,7 +254,8 @@ cdef class Recursion:
         cdef Py_ssize_t group, block
         job.plan, job.unit_stride = &self.plan, PAIRS if uniforms.shape[1] > 1 else 0
         job.block = Block(
-            0, 0, &work[0, 0, 0], &work[1, 0, 0], &work[2, 0, 0], &work[3, 0, 0], &work[4, 0, 0]
+            0, 0, &work[0, 0, 0], &work[1, 0, 0], &work[2, 0, 0], &work[3, 0, 0], &work[4, 0, 0],
+            &work[5, 0, 0], &work[6, 0, 0],
         )
         level = min(level, widest_level())
         with nogil:

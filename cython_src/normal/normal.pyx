@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, log1p, sqrt
+from libc.math cimport INFINITY, exp, log, log1p, sqrt
 
-from tails cimport mean_excess, mills_ratio, normal_cdf, normal_log_cdf, normal_quantile
+from tails cimport (
+    mean_excess, mills_ratio, normal_cdf, normal_log_cdf, normal_quantile, plain_exp
+)
 from vectorised cimport widest_level
 
 
@@ -79,17 +81,51 @@ cdef struct Moments:
     double log_mass, mean, variance, skewness, kurtosis
 
 
+# The recursion below cancels on an interval over which the log density changes by less than this.
+cdef double NARROW = 3.0
+cdef double[12] NODES, NODE_WEIGHTS
+NODES[:] = np.polynomial.legendre.leggauss(12)[0]
+NODE_WEIGHTS[:] = np.polynomial.legendre.leggauss(12)[1]
+
+
+cdef inline Moments by_quadrature(double a, double b) noexcept nogil:
+    """Moments on a narrow interval, by Gauss-Legendre quadrature about its middle."""
+    cdef double middle = (a + b) / 2, half = (b - a) / 2, t, gap
+    cdef double mass = 0, mean = 0, second = 0, third = 0, fourth = 0
+    cdef double[12] density
+    cdef Py_ssize_t i
+    for i in range(12):
+        t = half * NODES[i]
+        density[i] = NODE_WEIGHTS[i] * plain_exp(-t * (middle + t / 2))
+    for i in range(12):
+        mass += density[i]
+        mean += density[i] * NODES[i]
+    mean /= mass
+    for i in range(12):
+        gap = NODES[i] - mean
+        t = density[i] * gap * gap / mass
+        second, third, fourth = second + t, third + t * gap, fourth + t * gap * gap
+    return Moments(
+        log(0.3989422804014327 * half * mass) - middle * middle / 2, middle + half * mean,
+        half * half * second, third / (second * sqrt(second)), fourth / (second * second) - 3,
+    )
+
+
 cdef inline Moments right_leaning(double a, double b) noexcept nogil:
     """Moments on (a, b), where a is finite and at least as near zero as b, or beyond it."""
     cdef double log_mass = normal_log_cdf(-a), at_a = mills_ratio(-a), at_b = 0
     cdef double below = -mean_excess(a) if a > 0 else a - at_a, above = 0
     cdef double cut, mean = at_a
+    if b < INFINITY and (b - a) * max(b, 1) < NARROW:
+        return by_quadrature(a, b)
     if b < INFINITY:
         cut = exp(normal_log_cdf(-b) - log_mass)
         log_mass += log1p(-cut)
         at_a, at_b = at_a / (1 - cut), mills_ratio(-b) * cut / (1 - cut)
         mean = at_a - at_b
-        below, above = a - mean, b - mean
+        # In a far tail the mean is close to a, and subtracting would lose their distance.
+        below = (below + cut * (b - a + mean_excess(b))) / (1 - cut) if a > 0 else a - mean
+        above = below + (b - a)
     # Integrating by parts gives each central moment from the two before it.
     cdef double second = max(1 + below * at_a - above * at_b, 1e-14)
     if a > 200:

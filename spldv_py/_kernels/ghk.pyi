@@ -3,7 +3,7 @@ from collections.abc import Sequence
 from spldv_py.arrays import Floats, Ints
 
 PAIRS_PER_BLOCK: int
-TALLY_HEAD: int
+SUMS_HEAD: int
 
 class Layout:
     units: int
@@ -26,6 +26,9 @@ class Recursion:
         units: Floats,
         offset_slopes: Floats,
         margin_slopes: Floats,
+        width_slopes: Floats,
+        moving: Ints,
+        factor_slopes: Floats,
     ) -> None: ...
     @property
     def shape(self) -> tuple[int, int]: ...

@@ -1,16 +1,14 @@
-"""`sbinary_ris`: the spatial-lag or spatial-error probit by maximum likelihood."""
+"""`sbinary_ris`: the spatial probit by maximum likelihood."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_request, fit_likelihood
+from spldv_py.api.likelihood import check_likelihood, fit_latent_model
 from spldv_py.estimators.likelihood.maximise import MAXITER
-from spldv_py.inputs.options import check_choice, check_flag, checked_keywords
-from spldv_py.inputs.prepare import prepare
+from spldv_py.inputs.options import check_flag, checked_keywords
 from spldv_py.results.fits.likelihood import LikelihoodFit
-from spldv_py.runtime.threads import computing
 
 
 @checked_keywords
@@ -20,8 +18,12 @@ def sbinary_ris(
     listw: Any,
     *,
     R: int | None = None,
-    model: Literal["SAR", "SEM"] = "SAR",
-    likelihood: Literal["guided", "ghk", "ep", "spldv"] = "guided",
+    model: Literal["SAR", "SEM", "SARAR"] = "SAR",
+    listw2: Any = None,
+    other_lags: Mapping[str, Any] | None = None,
+    effects: Literal["random", "correlated"] | None = None,
+    dynamic: bool = False,
+    likelihood: Literal["guided", "corrected", "ghk", "ep", "spldv"] = "guided",
     varcov: Literal["invsigma", "sigma"] = "invsigma",
     approximation: bool | None = None,
     pw: int = 5,
@@ -44,8 +46,8 @@ def sbinary_ris(
 ) -> LikelihoodFit:
     """Fit a spatial probit by maximum likelihood, with recursive importance sampling.
 
-    With Z = [X, WX], the lag model is y* = λWy* + Zδ + ε, and the error model is y* = Zδ + u with
-    u = ρWu + ε. In both, y = 1 where y* > 0.
+    With Z = [X, WX], the latent outcome is y* = λWy* + Zδ + α + u, with u = ρMu + ε, and y = 1
+    where y* > 0. ``model`` chooses λ, ρ or both, and ``effects`` adds the unit effects α.
 
     Parameters
     ----------
@@ -58,13 +60,26 @@ def sbinary_ris(
     R : int, optional
         The number of draws, which come in antithetic pairs. By default 20 for ``"spldv"``, and
         otherwise enough to hold the noise in the estimates near 0.02 standard errors or less.
-        ``fit.model.R`` is the number used.
-    model : {"SAR", "SEM"}
-        The spatial lag, with parameter ``lambda``, or the spatial error, with ``rho``.
-    likelihood : {"guided", "ghk", "ep", "spldv"}
-        The simulated likelihood with draws guided by expectation propagation; the same with
-        textbook draws; expectation propagation alone, with no draws; or the objective that R's
-        spldv 0.1.4 computes, which gives R's numbers and takes at most 5,000 connected units.
+        ``fit.model.R`` is the number used, or None if none were made.
+    model : {"SAR", "SEM", "SARAR"}
+        The spatial lag, with parameter ``lambda``; the spatial error, with ``rho``; or both.
+    listw2 : weights, optional
+        The error's weights M under ``"SARAR"``; by default ``listw``.
+    other_lags : mapping, optional
+        Further spatial lags of y*, by name: ``{"trade": W2}`` adds ``lambda_trade``.
+    effects : {None, "random", "correlated"}
+        In a panel: no unit effects; normal ones, with variance ``sigma2_unit``; or those with the
+        units' average regressors added, as ``mean_x``.
+    dynamic : bool
+        In a panel, add the unit's last outcome (``previous``), its neighbours' (``lag_previous``)
+        and, with unit effects, its first (``initial``). A unit's first period only supplies them.
+    likelihood : {"guided", "corrected", "ghk", "ep", "spldv"}
+        - ``"guided"``: simulated, with draws guided by expectation propagation (EP). Where draws
+          cannot improve on ``"corrected"``, as in most large samples, it is that.
+        - ``"corrected"``: EP with a correction for what it leaves out, and no draws.
+        - ``"ghk"``: simulated, with textbook draws.
+        - ``"ep"``: EP alone.
+        - ``"spldv"``: the objective that R's spldv 0.1.4 computes, which gives R's numbers.
     varcov : {"invsigma", "sigma"}
         For ``"spldv"`` and ``"ghk"``: factor the precision, or the dense covariance.
     approximation : bool, optional
@@ -88,15 +103,16 @@ def sbinary_ris(
         Stop when the next step is shorter than this, in standard errors. By default 1e-5, or
         less strict where simulation noise would make that pointless.
     unit, time : str, optional
-        The columns of unit ids and of periods. With both, the periods are pooled.
+        The columns of unit ids and of periods. With both, the data is a long panel.
     align : {"auto", "index", "position"}
         How rows are matched to the weights when ``unit`` is not given.
-    style : {None, "W", "B", "raw"}
-        Row-standardise the weights, make them binary, or keep them.
+    style : str, optional
+        How to scale the weights, such as ``"W"`` to row-standardise them; see `read_weights`.
     subset : mask or str, optional
         The rows to use, or a query that selects them.
-    na_action : {"raise", "omit"}
-        What to do with rows that have a missing value.
+    na_action : {"raise", "omit", "latent"}
+        Refuse rows that have a missing value, drop them, or keep those whose outcome is missing
+        as neighbours.
     n_jobs : int, optional
         Threads to use; by default every core. It never changes the result.
     progress : bool, optional
@@ -105,7 +121,32 @@ def sbinary_ris(
     Returns
     -------
     LikelihoodFit
-        If the importance weights degenerate, it warns and holds the estimate of ``"ep"``.
+        Its summary says how the likelihood was computed.
+
+    Raises
+    ------
+    InputError
+        If an input or option cannot be used, or a spatial parameter is not identified.
+    EstimationError
+        If the regressors predict every outcome, so that no finite estimate exists.
+    SizeError
+        If the fit needs more memory than can be had.
+
+    See Also
+    --------
+    sordered, stobit : The same model for ordered and censored outcomes.
+    sbinary_iv : With an endogenous regressor.
+    sbinary_gmm, sbinary_bayes : Other estimators of the spatial probit.
+
+    References
+    ----------
+    Beron, K. J. and Vijverberg, W. P. M. (2004). Probit in a spatial context: a Monte Carlo
+    analysis. In *Advances in Spatial Econometrics*. Springer.
+
+    Minka, T. P. (2001). Expectation propagation for approximate Bayesian inference. *UAI 17*.
+
+    Opper, M., Paquet, U. and Winther, O. (2013). Perturbative corrections for approximate
+    inference in Gaussian latent variable models. *Journal of Machine Learning Research* 14.
 
     Examples
     --------
@@ -118,8 +159,8 @@ def sbinary_ris(
     >>> print(f"{as_in_r.params['lambda']:.3f}, {as_in_r.llf:.3f}")
     0.467, -16.944
     """
-    kind, flipped = check_choice("model", model, ("SAR", "SEM")), check_flag("Qneg", Qneg)
-    request = check_request(
+    given = dict(locals())
+    request = check_likelihood(
         likelihood=likelihood,
         R=R,
         seed=seed,
@@ -131,16 +172,4 @@ def sbinary_ris(
         approximation=approximation,
         pw=pw,
     )
-    with computing("Likelihood", n_jobs, progress, unit="pass"):
-        inputs = prepare(
-            formula,
-            data,
-            listw,
-            unit=unit,
-            time=time,
-            align=align,
-            style=style,
-            subset=subset,
-            na_action=na_action,
-        )
-        return fit_likelihood(inputs, kind, request, start, fixed, Qneg=flipped)
+    return fit_latent_model(formula, data, listw, request, given, Qneg=check_flag("Qneg", Qneg))

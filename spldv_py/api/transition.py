@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_request, fit_likelihood
+from spldv_py.api.likelihood import check_likelihood, fit_likelihood
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.options import checked_keywords
 from spldv_py.inputs.panel.risk_set import prepare_risk_set
@@ -102,7 +102,7 @@ def sbinary_transition(
     >>> list(fit.params.index)
     ['Intercept', 'x1', 'lag_adopted', 'lambda']
     """
-    request = check_request(
+    request = check_likelihood(
         likelihood=likelihood, R=R, seed=seed, maxiter=maxiter, tol=tol, verbose=verbose
     )
     with computing("Likelihood", n_jobs, progress, unit="pass"):

@@ -115,7 +115,7 @@ def observations(origin: Origin, data: pd.DataFrame, y: Floats) -> Observations:
         return found
     outcome, held = outcome_of(origin.equation.response, data, past.rows), y.copy()
     held[past.rows] = _within_limits(outcome, y[past.rows])
-    extra, terms = past.columns(layout, rows, held, outcome, initial=bool(origin.effects))
+    extra, terms = past.columns(rows, held, outcome, initial=bool(origin.effects))
     return replace(found, extra=extra, past=terms)
 
 

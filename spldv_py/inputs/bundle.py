@@ -17,6 +17,7 @@ from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.tables import find_column
 from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import BINARY, Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.spatial.filter import SpatialFilter
@@ -133,6 +134,11 @@ class Inputs:
     def parameters(self, dependence: Dependence) -> Parameters:
         """Lay out the parameters of the model with these spatial terms."""
         return Parameters(self.names, dependence.names, self.outcome.names, bool(self.effects))
+
+    def latent_model(self, dependence: Dependence) -> LatentModel:
+        """Return the model of these rows, for the likelihood."""
+        unit = self.panel.unit if self.panel and self.effects else None
+        return LatentModel(self.y, self.Z, dependence, self.outcome, unit)
 
     @cached_property
     def index(self) -> pd.Index:

@@ -80,6 +80,13 @@ class Dependence:
         """The filter of a model with one spatial parameter."""
         return self.filters[0] if len(self.filters) == 1 else None
 
+    @property
+    def shares_weights(self) -> bool:
+        """Whether the first lag and the error have the same weights."""
+        if self.error is None or not self.lags:
+            return False
+        return self.error is self.lags[0] or abs(self.error.W - self.lags[0].W).max() < 1e-12
+
     def split(self, values: Floats) -> tuple[Floats, float]:
         """Return the lags' parameters, and ρ, which is zero if there is no spatial error."""
         return values[: len(self.lags)], 0.0 if self.error is None else float(values[-1])
@@ -153,6 +160,11 @@ class Dependence:
     # The filters.
 
     @cached_property
+    def transposes(self) -> list[sparse.csc_array]:
+        """The transpose of each parameter's weights."""
+        return [each.W.T for each in self.filters]
+
+    @cached_property
     def _lag_determinant(self) -> FilterDeterminant:
         if len(self.lags) == 1:
             return self.lags[0].determinant
@@ -179,15 +191,18 @@ class Dependence:
 
     def lag_filter(self, values: Floats, x: Floats, transposed: bool = False) -> Floats:
         """Return Ax, or A′x."""
-        for_each = zip(values, self.lags, strict=False)
-        lagged = [lam * ((each.W.T if transposed else each.W) @ x) for lam, each in for_each]
-        return x - sum(lagged[1:], start=lagged[0]) if lagged else x
+        filtered = x
+        for j, each in enumerate(self.lags):
+            lagged = (self.transposes[j] if transposed else each.W) @ x
+            lagged *= -values[j]
+            filtered = np.add(filtered, lagged, out=lagged)
+        return filtered
 
     def error_filter(self, values: Floats, x: Floats, transposed: bool = False) -> Floats:
         """Return Rx, or R′x."""
         if self.error is None:
             return x
-        return x - values[-1] * ((self.error.W.T if transposed else self.error.W) @ x)
+        return x - values[-1] * ((self.transposes[-1] if transposed else self.error.W) @ x)
 
     def lag_terms(self) -> Terms:
         """Return A as a polynomial in the parameters."""

@@ -12,6 +12,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from spldv_py.errors import InputError
 
 FORMAT = 2
@@ -59,6 +61,7 @@ _MOVED = {
 }
 # Classes and functions with a new name, or that parted from the rest of their module.
 _RENAMED = {
+    "estimators.likelihood.Settings": "estimators.likelihood.maximise.LikelihoodSettings",
     "effects.impacts.Effects": "postestimation.single.impacts.MarginalEffects",
     "effects.shifts.Term": "postestimation.changes.ColumnChange",
     "effects.system_model.Draw": "postestimation.system.model.SystemDraw",
@@ -102,3 +105,10 @@ def _upgrade_single_equation(state: dict[str, Any]) -> None:
     state["_inputs"] = inputs = replace(state["_inputs"], effects=spec.options.get("effects"))
     state["_dependence"] = inputs.dependence(spec.kind, state.pop("_filter"))
     state["_parameters"] = inputs.parameters(state["_dependence"])
+    if "_found" in state:
+        # A likelihood's information and scores covered the fixed parameters too, in θ itself.
+        found, free = vars(state["_found"]), state["_free"]
+        found.update(information=found["information"][np.ix_(free, free)], basis=np.eye(free.sum()))
+        if found["scores"] is not None:
+            found["scores"] = found["scores"][:, free]
+        state.pop("_scores", None)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError
-from spldv_py.estimators.likelihood.latent import draw_outcome
 from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
 from spldv_py.inputs.weights.matching import match_rows
 from spldv_py.inputs.weights.scaling import weights_matrix
+from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS, PROBIT
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
@@ -85,7 +85,8 @@ def binary(
     check_names(["y", *names])
     with using_threads():
         lam = check_dependence("lam", lam, spatial)
-        y = draw_outcome(spatial, delta[0] + data.to_numpy() @ delta[1:], lam, model, errors, rng)
+        index, noise = delta[0] + data.to_numpy() @ delta[1:], errors.noise(rng, spatial.n)
+        y = Dependence.of(model, spatial).spread(np.array([lam]), index, noise) > 0
     formula = linear_formula("y", list(data.columns))
     data.insert(0, "y", y.astype(int))
     return Sample(formula, data, listw, true_values(dict(zip(names, [*delta, lam], strict=True))))
@@ -146,7 +147,10 @@ def panel(
     index = (delta[0] + data.to_numpy() @ delta[1:]).reshape(periods, -1) + effects
     with using_threads():
         lam = check_dependence("lam", lam, spatial)
-        y = np.array([draw_outcome(spatial, own, lam, model, PROBIT, rng) for own in index])
+        spread = Dependence.of(model, spatial).spread
+        y = 1.0 * np.array(
+            [spread(np.array([lam]), x, PROBIT.noise(rng, spatial.n)) > 0 for x in index]
+        )
     others = [dependence, "sigma2_unit"]
     frame = long_panel(ids, y, data, taken=["unit_effect", "Intercept", *others])
     frame["unit_effect"] = np.tile(effects, periods)

@@ -8,7 +8,8 @@ from spldv_py.errors import SizeError
 from spldv_py.estimators.likelihood.ep import approximate, outcome_bounds
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import require_sparse_room
-from spldv_py.estimators.likelihood.latent import LatentModel
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel
 from spldv_py.spatial.filter import SpatialFilter
 
 both_models = pytest.mark.parametrize("kind", ["SAR", "SEM"])
@@ -18,20 +19,21 @@ def problem(n, lam, kind):
     W = knn_weights(n, 5)
     data = probit_sample(W, lam, model=kind)
     Z = np.c_[np.ones(n), data.x1, data.x2]
-    return LatentModel(data.y.to_numpy(float), Z, SpatialFilter(W), kind), np.r_[0.2, 1, -0.5, lam]
+    model = LatentModel(data.y.to_numpy(float), Z, Dependence.of(kind, SpatialFilter(W)))
+    return model, model.working(np.r_[0.2, 1, -0.5, lam])
 
 
 @both_models
 @pytest.mark.parametrize("lam", [-0.7, 0.0, 0.7])
 def test_value_and_gradient_match_a_dense_implementation(kind, lam):
-    model, theta = problem(30, lam, kind)
+    model, phi = problem(30, lam, kind)
 
-    def dense(theta):
-        return ep_loglik(model.y, model.spatial.W, model.Z, theta, kind)
+    def dense(phi):
+        return ep_loglik(model.y, model.dependence.only.W, model.Z, model.reported(phi)[0], kind)
 
-    point = EPPoint.exact(model, theta)
-    gradient = differences(dense, theta, 1e-5)
-    assert point.value == pytest.approx(dense(theta), abs=1e-9)
+    point = EPPoint.exact(model, phi)
+    gradient = differences(dense, phi, 1e-5)
+    assert point.value == pytest.approx(dense(phi), abs=1e-9)
     assert_allclose(point.gradient, gradient, atol=1e-5)
     assert_allclose(point.scores().sum(axis=0), gradient, atol=1e-4)
 
@@ -41,29 +43,32 @@ def test_value_and_gradient_match_a_dense_implementation(kind, lam):
     ("lam", "tolerance"), [(-0.5, 1e-3), (0.6, 1e-3), (0.9, 5e-3), (0.97, 0.02)]
 )
 def test_linear_response_gives_the_errors_of_the_numerical_hessian(kind, lam, tolerance):
-    model, theta = problem(300, lam, kind)
-    point = EPPoint.exact(model, theta)
-    hessian = differences(lambda nearby: point.moved(nearby, 0.0).gradient, theta, 1e-4)
+    model, phi = problem(300, lam, kind)
+    point = EPPoint.exact(model, phi)
+    hessian = differences(lambda nearby: point.moved(nearby, 0.0).gradient, phi, 1e-4)
     found, expected = (np.sqrt(np.diag(np.linalg.inv(H))) for H in (point.information, -hessian))
     assert_allclose(found, expected, rtol=tolerance)
 
 
 def test_a_search_that_will_not_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr("spldv_py.runtime.memory.available_memory", lambda: 5e7)
-    spatial = SpatialFilter(knn_weights(3000))
-    require_sparse_room(spatial, 4)
+    lag = Dependence.of("SAR", SpatialFilter(knn_weights(3000)))
+    Z = np.random.default_rng(0).standard_normal((3000, 399))
+    require_sparse_room(LatentModel(np.ones(3000), Z[:, :3], lag))
     with pytest.raises(SizeError, match="The likelihood of 3,000 units and 400 parameters"):
-        require_sparse_room(spatial, 400)
+        require_sparse_room(LatentModel(np.ones(3000), Z, lag))
 
 
 def test_units_may_be_bounded_on_both_sides_or_not_at_all():
-    model, theta = problem(40, 0.6, "SAR")
-    mean, precision = latent_moments(model.spatial.W, model.Z, theta, "SAR")
+    model, phi = problem(40, 0.6, "SAR")
+    mean, precision = latent_moments(
+        model.dependence.only.W, model.Z, model.reported(phi)[0], "SAR"
+    )
     y = model.y.copy()
     y[::5] = np.nan
     lower, upper = outcome_bounds(y)
     lower[1::5], upper[1::5] = -0.5, 1.0
-    state = approximate(model.spatial, 0.6, mean, lower, upper)
+    state = approximate(model.dependence.only, 0.6, mean, lower, upper)
     _, centre, variance = dense_ep(mean, precision, lower, upper)
     assert_allclose(state.cavity_mean, centre, atol=1e-5)
     assert_allclose(state.cavity_variance, variance, rtol=1e-5)

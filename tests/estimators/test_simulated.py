@@ -8,19 +8,24 @@ from scipy import sparse
 from spldv_py.estimators.likelihood.draws import weigh
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import dense_factors, sparse_factors
-from spldv_py.estimators.likelihood.latent import LatentModel
 from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information
-from spldv_py.estimators.likelihood.simulated import Guide, Simulator, textbook
+from spldv_py.estimators.likelihood.simulated import GuidedProposer, Simulator, textbook
 from spldv_py.estimators.likelihood.spldv_objective import spldv_terms
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel, orthogonalised
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.hubs import HubPrecision
 
 THETA = np.array([0.2, 1.0, -0.5, 0.6])
 PROPOSERS = {
-    "guided": lambda model: Guide(EPPoint.exact(model, THETA)),
-    "textbook": lambda model: textbook(model, sparse_factors(model.spatial), None),
-    "sigma": lambda model: textbook(model, dense_factors(model.spatial, "sigma", None), None),
-    "long series": lambda model: textbook(model, dense_factors(model.spatial, "sigma", 40), 40),
+    "guided": lambda model: GuidedProposer(EPPoint.exact(model, THETA)),
+    "textbook": lambda model: textbook(model, sparse_factors(model), None),
+    "sigma": lambda model: textbook(
+        model, dense_factors(model.dependence.only, "sigma", None), None
+    ),
+    "long series": lambda model: textbook(
+        model, dense_factors(model.dependence.only, "sigma", 40), 40
+    ),
 }
 every_proposer = pytest.mark.parametrize("proposer", PROPOSERS)
 both_models = pytest.mark.parametrize("kind", ["SAR", "SEM"])
@@ -30,14 +35,17 @@ def latent(W, kind="SAR", hubs=()):
     data, spatial = probit_sample(W, 0.6, model=kind), SpatialFilter(sparse.csr_array(W))
     if hubs:
         spatial.precision = HubPrecision(spatial.W, np.array(hubs))
-    Z = np.c_[np.ones(len(data)), data.x1, data.x2]
-    return LatentModel(data.y.to_numpy(float), Z, spatial, kind)
+    # On orthonormal regressors the working parameters are θ itself.
+    Z = orthogonalised(np.c_[np.ones(len(data)), data.x1, data.x2])[0]
+    return LatentModel(data.y.to_numpy(float), Z, Dependence.of(kind, spatial))
 
 
 def simulator(model, proposer="guided", seed=0):
     information = hessian_information(model, THETA)
     propose = PROPOSERS[proposer](model)
-    return Simulator(propose, np.random.SeedSequence(seed), information, np.ones(4, bool))
+    covariance = np.linalg.inv(information)
+    noise_map = covariance / np.sqrt(np.abs(np.diag(covariance)))
+    return Simulator(propose, np.random.SeedSequence(seed), information, noise_map)
 
 
 def blocks(*sizes):
@@ -47,7 +55,9 @@ def blocks(*sizes):
 
 
 def integral(model, theta):
-    return orthant(model.y, *latent_moments(model.spatial.W, model.Z, theta, model.kind))
+    return orthant(
+        model.y, *latent_moments(model.dependence.only.W, model.Z, theta, model.dependence.kind)
+    )
 
 
 @both_models
@@ -99,9 +109,9 @@ def test_reported_errors_match_the_spread_over_seeds():
     model = latent(knn_weights(100, 5))
     first = simulator(model)
     points = [
-        Simulator(first.propose, np.random.SeedSequence(seed), first.information, first.free).start(
-            THETA, 256
-        )
+        Simulator(
+            first.propose, np.random.SeedSequence(seed), first.information, first.noise_map
+        ).start(THETA, 256)
         for seed in range(100)
     ]
     reported = np.sqrt(np.mean([point.simulation.llf_se**2 for point in points]))
@@ -114,7 +124,8 @@ def test_reported_errors_match_the_spread_over_seeds():
 
 def test_independent_blocks_are_averaged_separately():
     model = latent(sparse.block_diag([knn_weights(6, 3)] * 300))
-    found = simulator(model, "textbook").start(THETA, 1024)
+    # In the weights' own order: SciPy breaks ties in the sparse one differently on each processor.
+    found = simulator(model, "sigma").start(THETA, 1024)
     # One average over all 1,800 units would rest on a single draw.
     assert found.simulation.effective > 100
     exact = simulator(model).start(THETA, 1024).value

@@ -7,12 +7,13 @@ from oracles.likelihood import ghk_log_weights, latent_moments
 from problems import knn_weights, probit_sample
 from scipy.special import logsumexp
 
-from spldv_py._kernels.ghk import PAIRS_PER_BLOCK, TALLY_HEAD, Layout, Recursion
+from spldv_py._kernels.ghk import PAIRS_PER_BLOCK, SUMS_HEAD, Layout, Recursion
 from spldv_py.estimators.likelihood.draws import workspace
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import sparse_factors
-from spldv_py.estimators.likelihood.latent import LatentModel
-from spldv_py.estimators.likelihood.simulated import Guide, textbook
+from spldv_py.estimators.likelihood.simulated import GuidedProposer, textbook
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel
 from spldv_py.spatial.filter import SpatialFilter
 
 N, PAIRS = 60, 21
@@ -25,17 +26,18 @@ def test_weights_match_the_dense_recursion(level, guided, slope):
     W = knn_weights(N, 6)
     data, theta = probit_sample(W), np.array([0.2, slope, -0.5, 0.6])
     y, Z = data.y.to_numpy(float), np.c_[np.ones(N), data.x1, data.x2]
-    model = LatentModel(y, Z, SpatialFilter(W), "SAR")
-    factors, tau, nu = sparse_factors(model.spatial), np.zeros(N), np.zeros(N)
+    model = LatentModel(y, Z, Dependence.of("SAR", SpatialFilter(W)))
+    phi = model.working(theta)
+    factors, tau, nu = sparse_factors(model), np.zeros(N), np.zeros(N)
     if guided:
-        point = EPPoint.exact(model, theta)
-        proposal, tau, nu = Guide(point)(theta), point.state.sites.tau, point.state.sites.nu
+        point = EPPoint.exact(model, phi)
+        proposal, tau, nu = GuidedProposer(point)(phi), point.state.sites.tau, point.state.sites.nu
     else:
-        proposal = textbook(model, factors, None)(theta)
+        proposal = textbook(model, factors, None)(phi)
     assert proposal.recursion.layout.groups == 1
 
     uniforms = np.random.default_rng(1).random((2, N, PAIRS_PER_BLOCK))
-    sums = np.zeros((1, TALLY_HEAD + 4))
+    sums = np.zeros((1, SUMS_HEAD + 4))
     sums[0, 0] = -np.inf
     proposal.recursion.weigh(uniforms, PAIRS, workspace(proposal.recursion), sums, level)
 
@@ -52,7 +54,8 @@ def test_weights_match_the_dense_recursion(level, guided, slope):
 def small_recursion():
     layout = Layout([0, 2], [0, 2], [0, 1], [0, 4])
     slopes = np.zeros((2, 1))
-    return Recursion(layout, np.ones(4), np.zeros(4), np.ones((2, 7)), slopes, slopes)
+    units, moving = np.ones((2, 6)), (np.zeros(1, np.intc), np.zeros((2, 1, 2)))
+    return Recursion(layout, np.ones(4), np.zeros((1, 4)), units, slopes, slopes, slopes, *moving)
 
 
 @pytest.mark.parametrize(
@@ -64,12 +67,12 @@ def small_recursion():
         {"pairs": 17},
         {"pairs": 0},
         {"work": np.zeros((4, 2, 32))},
-        {"work": np.zeros((6, 1, 32))},
+        {"work": np.zeros((7, 1, 32))},
         {"out": np.zeros((2, 5))},
     ],
 )
 def test_arrays_of_the_wrong_shape_are_refused(change):
-    usual = {"uniforms": np.zeros((1, 2, 16)), "pairs": 16, "work": np.zeros((6, 2, 32))}
+    usual = {"uniforms": np.zeros((1, 2, 16)), "pairs": 16, "work": np.zeros((7, 2, 32))}
     with pytest.raises(ValueError, match=r"uniforms|work|out"):
         small_recursion().weigh(**{**usual, "out": np.zeros((1, 5)), **change})
 

@@ -8,7 +8,7 @@ from queue import SimpleQueue
 
 import numpy as np
 
-from spldv_py._kernels.ghk import PAIRS_PER_BLOCK, TALLY_HEAD, Recursion
+from spldv_py._kernels.ghk import PAIRS_PER_BLOCK, SUMS_HEAD, Recursion
 from spldv_py.arrays import Floats
 from spldv_py.runtime.memory import available_memory, require_memory
 from spldv_py.runtime.progress import tick
@@ -23,7 +23,7 @@ _MOST_BATCHES = 128
 _UNIT_BLOCKS_PER_BATCH = 300_000
 _UNIT_BLOCKS_PER_CALL = 8192
 _UNIT_BLOCKS_PER_THREAD = 3000
-_WORK_LAYERS = 6
+_WORK_LAYERS = 7
 
 
 def uniform_blocks(
@@ -49,7 +49,7 @@ def workspace(recursion: Recursion) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class WeightSums:
     """Sums over ``draws`` draws, by batch and by independent group of units."""
 
     sums: Floats
@@ -62,8 +62,8 @@ class Tally:
         scale = np.exp(tops - tops.max(axis=0))
         total = (scale * self.sums[:, :, 1]).sum(axis=0)
         share = (scale / total)[:, :, None]
-        squares = (share**2 * self.sums[:, :, 2:TALLY_HEAD]).sum(axis=0)
-        weights, gradients = share * self.sums[:, :, 1:2], share * self.sums[:, :, TALLY_HEAD:]
+        squares = (share**2 * self.sums[:, :, 2:SUMS_HEAD]).sum(axis=0)
+        weights, gradients = share * self.sums[:, :, 1:2], share * self.sums[:, :, SUMS_HEAD:]
         return np.log(total) + tops.max(axis=0), weights, squares, gradients
 
     @property
@@ -97,8 +97,11 @@ class Tally:
 
 
 def weigh(
-    recursion: Recursion, seed: np.random.SeedSequence, draws: int, earlier: Tally | None = None
-) -> Tally:
+    recursion: Recursion,
+    seed: np.random.SeedSequence,
+    draws: int,
+    earlier: WeightSums | None = None,
+) -> WeightSums:
     """Simulate ``draws`` draws, an even number; ``earlier`` holds whole blocks already done."""
     n, parameters = recursion.shape
     edges = _batch_edges(n, earlier.draws if earlier else 0, draws)
@@ -108,7 +111,7 @@ def weigh(
         spare.put(workspace(recursion))
 
     def batch(span: tuple[int, int]) -> Floats:
-        sums, work = np.zeros((recursion.layout.groups, TALLY_HEAD + parameters)), spare.get()
+        sums, work = np.zeros((recursion.layout.groups, SUMS_HEAD + parameters)), spare.get()
         sums[:, 0] = -np.inf
         try:
             for uniforms, pairs in uniform_blocks(seed, n, *span):
@@ -120,7 +123,7 @@ def weigh(
     with using_threads(threads):
         sums = np.stack(thread_map(batch, pairwise(edges)))
     tick()
-    return Tally(np.concatenate([earlier.sums, sums]) if earlier else sums, draws)
+    return WeightSums(np.concatenate([earlier.sums, sums]) if earlier else sums, draws)
 
 
 def _batch_edges(n: int, start: int, stop: int) -> list[int]:
@@ -133,7 +136,9 @@ def _threads(recursion: Recursion, edges: list[int]) -> int:
     """Use no more threads than have work to do, and room for their arrays."""
     n = recursion.shape[0]
     each = 8.0 * BLOCK * (_WORK_LAYERS * recursion.layout.largest + n)
-    require_memory(each, "The simulated likelihood", 'Use likelihood="ep", which draws nothing.')
+    require_memory(
+        each, "The simulated likelihood", 'Use likelihood="corrected", which draws nothing.'
+    )
     busy = n * (edges[-1] - edges[0]) // (BLOCK * _UNIT_BLOCKS_PER_THREAD)
     threads = min(worker_count(), len(edges) - 1, busy)
     if threads * each > 1e9:

@@ -1,29 +1,31 @@
-"""Expectation propagation for a Gaussian vector with a sparse precision and bounds on each unit.
+"""Expectation propagation (EP) for a Gaussian vector with a sparse precision, between bounds.
 
-Each unit's bounds are replaced by a Gaussian site exp(−τy²/2 + νy), chosen so that the unit's
-mean and variance match those under its true bounds and all the other sites. Nothing here knows
-which model supplied the precision, the linear term or the bounds.
+Each unit's bounds are replaced by a Gaussian site exp(−τy²/2 + νy), chosen so that the unit's mean
+and variance match those under its true bounds and all the other sites (Minka 2001; for bounds,
+Cunningham, Hennig and Lacoste-Julien 2011).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from spldv_py._kernels import normal
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
+from spldv_py.model.latent import BoundedGaussian, LatentModel
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.hubs import HubFactor
-from spldv_py.spatial.precision import Factor
 
 _MOST_SWEEPS = 300
 _LEAST_DAMPING = 0.1
+# An interval this narrow, in units of σ, stands for a value seen exactly to about seven digits.
+_NARROW = 1e-3
 
 
-class UnsettledError(EstimationError):
+class NoFixedPointError(EstimationError):
     """The sites found no fixed point; a search can catch this and step back."""
 
 
@@ -51,17 +53,6 @@ class Tilted:
         self.mean, self.variance = center + shift / root, shrinkage / precision
         tau = precision * np.maximum(1 / shrinkage - 1, 0)
         self.sites = Sites(tau, tau * self.mean + shift * root)
-
-
-@dataclass(frozen=True, eq=False)
-class BoundedGaussian:
-    """The density exp(−y′Py/2 + h′y) between bounds, which may be infinite."""
-
-    factor: Callable[[Floats], Factor | HubFactor]
-    """Factors P + diag(τ)."""
-    linear: Floats
-    lower: Floats
-    upper: Floats
 
 
 class Approximation:
@@ -102,7 +93,7 @@ class Approximation:
         return float(self.tilted.log_mass.sum() + (gaussian.sum() - self.factor.logdet) / 2)
 
 
-def settle(target: BoundedGaussian, sites: Sites, tolerance: float) -> Approximation:
+def fixed_point(target: BoundedGaussian, sites: Sites, tolerance: float) -> Approximation:
     """Update all sites at once, until the mismatch is within ``tolerance``."""
     damping, last = 1.0, np.inf
     for _ in range(_MOST_SWEEPS):
@@ -119,7 +110,7 @@ def settle(target: BoundedGaussian, sites: Sites, tolerance: float) -> Approxima
             damping = min(1.1 * damping, 0.85)
         sites, last = sites.toward(state.tilted.sites, damping), state.mismatch
         del state  # Frees the factor before the next is made.
-    raise UnsettledError(
+    raise NoFixedPointError(
         "Expectation propagation did not settle, so the likelihood cannot be evaluated at these "
         "parameters. Use values that fit the data better, with the spatial parameter further "
         "inside its admissible interval."
@@ -139,4 +130,45 @@ def approximate(
     linear = filtered - lam * (spatial.W.T @ filtered)
     target = BoundedGaussian(partial(spatial.factor, lam), linear, lower, upper)
     first = Tilted(mean, np.ones(spatial.n), lower, upper).sites
-    return settle(target, first, 1e-14 * spatial.n)
+    return fixed_point(target, first, 1e-14 * spatial.n)
+
+
+class Conditional(NamedTuple):
+    """Normal distributions given the outcomes, in the response's own units."""
+
+    mean: Floats  # (n,) of each row's y*, given every outcome but its own
+    variance: Floats
+    unit_mean: Floats  # (N,) of each unit's effect, given every outcome; empty without them
+    unit_variance: Floats
+    model: LatentModel  # with every row in x
+    state: Approximation
+
+
+def conditional(model: LatentModel, theta: Floats, sites: Sites | None = None) -> Conditional:
+    """Condition the latent values on the outcomes, at the reported parameters θ."""
+    phi = model.working(theta)
+    model = model.with_intervals(_NARROW)
+    target, parts = model.target(phi), model.parameters
+    state = fixed_point(target, sites or first_sites(model, phi), 1e-14 * model.size)
+    sigma, deviation = (
+        model.outcome.scale(theta[parts.outcome]),
+        np.sqrt(theta[parts.unit_variance]),
+    )
+    effects = slice(model.n, None)
+    return Conditional(
+        sigma * state.cavity_mean[: model.n],
+        sigma**2 * state.cavity_variance[: model.n],
+        deviation * state.mean[effects],
+        deviation**2 * state.variance[effects],
+        model,
+        state,
+    )
+
+
+def first_sites(model: LatentModel, phi: Floats) -> Sites:
+    """Return the sites that each row would have if it were independent of the others."""
+    centre = model.index(phi)
+    if model.outcome.names:
+        # With cuts or limits far from zero, only the mean under the spatial lags is near enough.
+        centre = model.dependence.spread(phi[model.parameters.spatial], centre, np.zeros(model.n))
+    return Tilted(model.from_rows(centre), np.ones(model.size), *model.bounds_at(phi)).sites

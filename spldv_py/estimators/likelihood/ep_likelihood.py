@@ -1,15 +1,20 @@
 """The EP approximation to the log-likelihood, with its gradient and Hessian."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.ep import Sites, Tilted, settle
-from spldv_py.estimators.likelihood.ep_response import Coupling, Response, respond
-from spldv_py.estimators.likelihood.interval import LogDeterminant, difference_step
-from spldv_py.estimators.likelihood.latent import LatentModel
+from spldv_py.estimators.likelihood.ep import Sites, first_sites, fixed_point
+from spldv_py.estimators.likelihood.ep_response import (
+    BoundEffects,
+    DirectEffects,
+    LinearResponse,
+    SquaredCovariances,
+    linear_response,
+)
+from spldv_py.model.latent import LatentModel
+from spldv_py.runtime.lazy import cached_property
 
 # Far from the optimum, neither the sites nor the Hessian need be accurate. "Far" is a step whose
 # squared length, in standard errors, is over this much per unit.
@@ -22,59 +27,58 @@ _ROUGH_RESPONSE, _FINE_RESPONSE = 0.05, 2e-3
 class _Derivatives:
     gradient: Floats
     information: Floats
-    response: Response
+    response: LinearResponse
 
 
 class EPPoint:
-    """ℓ_EP at one θ, as accurate as a search that came by a step of ``stride`` needs it."""
+    """ℓ_EP at one φ, as accurate as a search that came ``distance`` standard errors needs it.
+
+    ``tau_slopes`` is a guess at how τ changes with each parameter that moves the precision, when
+    the other parameters follow to their best values.
+    """
 
     def __init__(
-        self,
-        model: LatentModel,
-        theta: Floats,
-        sites: Sites,
-        logdet: LogDeterminant,
-        ridge: Floats,
-        stride: float,
+        self, model: LatentModel, phi: Floats, sites: Sites, tau_slopes: Floats, distance: float
     ) -> None:
-        self.model, self.theta, self.logdet, self._ridge = model, theta, logdet, ridge
-        n = len(model.y)
-        self._far = stride**2 > _FAR * n
-        self.state = settle(model.target(theta), sites, np.clip(stride**2 / 50, 1e-14 * n, n / 100))
-        self.errors = model.innovations(theta, self.state.mean)
+        self.model, self.phi, self._tau_slopes, n = model, phi, tau_slopes, model.n
+        self._far = distance**2 > _FAR * n
+        tolerance = np.clip(distance**2 / 50, 1e-14 * n, n / 100)
+        self.state = fixed_point(model.target(phi), sites, tolerance)
+        self.errors, self.normaliser = (
+            model.innovations(phi, self.state.mean),
+            model.normaliser(phi),
+        )
         squares = float(self.errors.values @ self.errors.values)
-        self.value = logdet.value - squares / 2 + self.state.log_mass
-        self.slack = self.state.mismatch
+        self.value = self.normaliser.value - squares / 2 + self.state.log_mass
+        self.value_error = self.state.mismatch
 
     @classmethod
-    def at(cls, model: LatentModel, theta: Floats, stride: float = 0.0) -> "EPPoint":
+    def at(cls, model: LatentModel, phi: Floats, distance: float = 0.0) -> "EPPoint":
         """Start from the sites of the model without dependence."""
-        sites = Tilted(model.Z @ theta[:-1], np.ones(len(model.y)), *model.bounds).sites
-        logdet = LogDeterminant.at(model.spatial, theta[-1])
-        return cls(model, theta, sites, logdet, np.zeros(len(model.y)), stride)
+        unknown = np.zeros((model.size, len(model.moving)))
+        return cls(model, phi, first_sites(model, phi), unknown, distance)
 
     @classmethod
-    def exact(cls, model: LatentModel, theta: Floats) -> "EPPoint":
-        """Evaluate one θ fully; the first pass finds the ridge for the second's Hessian."""
-        return cls.at(model, theta, _CLOSE).moved(theta, 0.0)
+    def exact(cls, model: LatentModel, phi: Floats) -> "EPPoint":
+        """Evaluate one φ fully; the first pass finds ``tau_slopes`` for the second's Hessian."""
+        return cls.at(model, phi, _CLOSE).moved(phi, 0.0)
 
-    def information_at(self, theta: Floats) -> Floats:
-        """Return the information at a θ nearby, which is this point's if the move cannot matter."""
-        move = theta - self.theta
+    def information_at(self, phi: Floats) -> Floats:
+        """Return the information at a φ nearby, which is this point's if the move cannot matter."""
+        move = phi - self.phi
         # The Hessian's relative change is about the move, in standard errors, over √n.
-        if abs(move @ self.information @ move) <= _NEGLIGIBLE**2 * len(self.model.y):
+        if abs(move @ self.information @ move) <= _NEGLIGIBLE**2 * self.model.n:
             return self.information
-        return self.moved(theta, _CLOSE).information
+        return self.moved(phi, _CLOSE).information
 
-    def moved(self, theta: Floats, stride: float) -> "EPPoint":
-        """Evaluate another θ, starting from the sites that this point predicts there."""
-        sites = self.response.predict(self.state, theta - self.theta)
-        logdet = self.logdet.moved(self.model.spatial, theta[-1])
-        return EPPoint(self.model, theta, sites, logdet, self._next_ridge(), stride)
+    def moved(self, phi: Floats, distance: float) -> "EPPoint":
+        """Evaluate another φ, starting from the sites that this point predicts there."""
+        sites = self.response.sites(self.state, phi - self.phi, *self.model.bounds_at(phi))
+        return EPPoint(self.model, phi, sites, self._next_tau_slopes(), distance)
 
     @property
     def gradient(self) -> Floats:
-        """The gradient, corrected to first order for sites that have not quite settled."""
+        """The gradient, corrected to first order for sites short of their fixed point."""
         return self._derivatives.gradient
 
     @property
@@ -83,52 +87,79 @@ class EPPoint:
         return self._derivatives.information
 
     @property
-    def response(self) -> Response:
-        """How the fixed point moves with θ."""
+    def response(self) -> LinearResponse:
+        """How the fixed point moves with φ."""
         return self._derivatives.response
 
     def scores(self) -> Floats:
-        """Return each unit's term of the gradient."""
-        scores = -self.errors.jacobian * self.errors.values[:, None]
-        prior = self.model.spatial.at(self.theta[-1]).lag_diagonal
-        scores[:, -1] += self.state.inverse.lag_diagonal - prior
-        return scores
+        """Return each row's term of the gradient."""
+        model, errors = self.model, self.errors
+        latent = np.zeros((model.size, len(self.phi)))
+        latent[:, model.moving] = model.precision.row_traces(
+            self.phi[model.moving], self.state.inverse
+        )
+        latent[:, model.parameters.outcome] = BoundEffects(self.state, model.bounds).log_mass
+        own = (errors.jacobian * errors.values[:, None])[: model.n]
+        return model.normaliser_by_row(self.phi) + model.by_row(latent) - own
 
     @cached_property
     def _derivatives(self) -> _Derivatives:
-        model, errors, coupling = self.model, self.errors, Coupling(self.state)
-        trace_slope, variance_slope = self._spatial_slopes(coupling)
-        pull = model.pull(self.theta[-1], errors)
+        model, phi, state, errors = self.model, self.phi, self.state, self.errors
+        moving, own = model.moving, model.parameters.outcome
+        squares, bounds = SquaredCovariances(state), BoundEffects(state, model.bounds)
+        traces = model.precision.traces(phi[moving], state.inverse)
+        trace_slopes, variance_slopes = self._precision_slopes(traces, squares)
+        direct = DirectEffects(
+            model.mixed_derivatives(phi, errors), moving, variance_slopes, own, bounds
+        )
         tolerance = _ROUGH_RESPONSE if self._far else _FINE_RESPONSE
-        response = respond(self.state, coupling, pull, variance_slope, tolerance)
-        # What reaches the gradient through the means, and through τ in the trace.
-        induced = pull.T @ response.mean
-        induced[-1] -= variance_slope @ response.tau / 2
+        response = linear_response(state, squares, direct, tolerance)
 
-        gradient = induced[:, -1] - errors.values @ errors.jacobian
-        gradient[-1] += self.logdet.slope + self.state.inverse.lag_diagonal.sum()
-        information = model.curvature(errors) - induced[:, :-1]
-        information[-1, -1] -= self.logdet.curvature + trace_slope
+        # What reaches the gradient through the means, through τ, and through the cavities.
+        induced = direct.slope.T @ response.mean
+        induced[moving] -= variance_slopes.T @ response.tau / 2
+        if bounds.hessian.size:
+            tilt = response.slope + state.cavity_precision[:, None] * response.mean
+            induced[own] += bounds.mean.T @ tilt - bounds.variance.T @ response.cavity_precision / 2
+        by_parameter, by_sites = induced[:, :-1], induced[:, -1]
+
+        gradient = self.normaliser.gradient - errors.values @ errors.jacobian + by_sites
+        gradient[moving] += traces
+        gradient[own] += bounds.log_mass.sum(axis=0)
+        information = model.curvature(phi, errors) - self.normaliser.hessian - by_parameter
+        information[np.ix_(moving, moving)] -= trace_slopes
+        information[own, own] -= bounds.hessian
         return _Derivatives(gradient, (information + information.T) / 2, response)
 
-    def _spatial_slopes(self, coupling: Coupling) -> tuple[float, Floats]:
-        """Return the derivatives in λ of tr(W′AM⁻¹) and of diag(M⁻¹), at fixed τ.
+    def _precision_slopes(
+        self, traces: Floats, squares: SquaredCovariances
+    ) -> tuple[Floats, Floats]:
+        """Differentiate the traces and the variances in the parameters that move the precision.
 
-        The difference is taken with τ moving along the ridge, and the part of that move which
-        ``coupling`` explains is taken out again. What stays in is the part that it misses, so the
-        Hessian is exact along the ridge, at no extra cost.
+        They are wanted at fixed τ. But each difference is taken with τ moving by ``tau_slopes``,
+        and the part of that move which ``squares`` explains is taken out again. What stays in is
+        the part that it misses, so the Hessian is exact in those directions at no extra cost.
         """
-        spatial, lam, here = self.model.spatial, self.theta[-1], self.state.inverse
-        step, ridge = difference_step(spatial, lam, 1e-6), self._ridge
-        beside = spatial.factor(lam + step, self.state.sites.tau + step * ridge).inverse()
-        explained = here.diagonal**2 * ridge + coupling @ ridge
-        variance_slope = (beside.diagonal - here.diagonal) / step + explained
-        trace_slope = (beside.lag_diagonal - here.lag_diagonal).sum() / step
-        return float(trace_slope + variance_slope @ ridge / 2), variance_slope
+        model, state, tau_slopes = self.model, self.state, self._tau_slopes
+        values, steps = self.phi[model.moving], model.difference_steps(self.phi, 1e-6)
+        variance_slopes = state.variance[:, None] ** 2 * tau_slopes + squares @ tau_slopes
+        trace_slopes = np.empty((len(values),) * 2)
+        for j, (step, beside) in enumerate(zip(steps, values + np.diag(steps), strict=True)):
+            inverse = model.precision.factor(
+                beside, state.sites.tau + step * tau_slopes[:, j]
+            ).inverse()
+            variance_slopes[:, j] += (inverse.diagonal - state.variance) / step
+            trace_slopes[:, j] = (model.precision.traces(beside, inverse) - traces) / step
+        return trace_slopes + variance_slopes.T @ tau_slopes / 2, variance_slopes
 
-    def _next_ridge(self) -> Floats:
-        """Return the change in τ per unit of λ, when δ follows λ to its best value."""
-        scale = np.abs(np.diag(self.information)[:-1] + 1e-300) ** -0.5
-        block = self.information[:-1, :-1] * np.outer(scale, scale)
-        follow = -scale * np.linalg.lstsq(block, scale * self.information[:-1, -1])[0]
-        return self.response.tau[:, :-1] @ np.append(follow, 1.0)
+    def _next_tau_slopes(self) -> Floats:
+        moving, information = self.model.moving, self.information
+        rest = np.setdiff1d(np.arange(len(self.phi)), moving, assume_unique=True)
+        scale = np.abs(np.diag(information)[rest, None] + 1e-300) ** -0.5
+        block = information[np.ix_(rest, rest)] * scale * scale.T
+        directions = np.zeros((len(self.phi) + 1, len(moving)))
+        directions[moving] = np.eye(len(moving))
+        directions[rest] = (
+            -scale * np.linalg.lstsq(block, scale * information[np.ix_(rest, moving)])[0]
+        )
+        return self.response.tau @ directions

@@ -1,18 +1,21 @@
 """How the fixed point of expectation propagation moves with the parameters.
 
-Linearising the moment equations gives the Hessian without a fixed point per parameter. With c the
-change in the cavity precisions and g = τμ − ν the sites' slopes, for each direction at once:
+Linearising the moment equations gives the Hessian without a fixed point per parameter. With s the
+variances, c the change in the cavity precisions and g = τμ − ν the sites' slopes, for each
+direction at once:
 
-    M dμ = dg₀ − f,   f = (κ₃c/2 − gap in the mean)/s
-    dτ   = −(κ₃(dμ/s + f) − κ₄c/2 + gap in the variance)/s²
+    M dμ = dg₀ − f,   f = (κ₃c/2 − dm₀)/s
+    dτ   = −(κ₃(dμ/s + f) − κ₄c/2 + dv₀)/s²
     c    = (O dτ − ds₀)/s²
 
-κ₃ and κ₄ are the tilted cumulants; dg₀ and ds₀ are the direct effects of the parameter. O holds
+κ₃ and κ₄ are the tilted cumulants. A parameter acts directly on the log density's slope (dg₀), on
+the variances (ds₀) and, if it moves a bound, on the tilted mean and variance (dm₀, dv₀). O holds
 the squared covariances between different units, of which we keep those on the pattern of the
-precision. The rest matter only under very strong dependence, and then along one direction, for
+precision. The rest matter only under very strong dependence, and then along few directions, for
 which the caller folds them into ds₀.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,16 +23,17 @@ from scipy import sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.estimators.likelihood.ep import Approximation, Sites, Tilted
+from spldv_py.model.outcomes import Bounds
 from spldv_py.runtime.progress import tick
 
 _MOST_ROUNDS = 40
 
 
-class Coupling:
+class SquaredCovariances:
     """Multiplication by O, on the pattern of the precision."""
 
     def __init__(self, state: Approximation) -> None:
-        selected = state.inverse.selected
+        selected = getattr(state.inverse, "selected", state.inverse)
         pattern, squares = selected.pattern, selected.values**2
         squares[pattern.diagonal_entries] = 0
         starts: Ints = pattern.entry_start.astype(np.intc if len(squares) < 2**31 else np.int64)
@@ -44,56 +48,100 @@ class Coupling:
         return product.take(self._pattern.rank, axis=0)
 
 
+class BoundEffects:
+    """The derivatives of each tilted distribution in the parameters that move its bounds.
+
+    ``log_mass``, ``mean`` and ``variance`` are (size, parameters), at fixed cavities; ``hessian``
+    is that of the summed log masses.
+    """
+
+    def __init__(self, state: Approximation, bounds: Bounds) -> None:
+        count = bounds.lower_slopes.shape[1]
+        self.log_mass, self.mean, self.variance = np.zeros((3, len(state.mean), count))
+        self.hessian = np.zeros((count, count))
+        if count:
+            self._add(state, state.target.lower, bounds.lower_slopes, -1)
+            self._add(state, state.target.upper, bounds.upper_slopes, +1)
+            self.hessian -= self.log_mass.T @ self.log_mass
+
+    def _add(self, state: Approximation, bound: Floats, slopes: Floats, sign: int) -> None:
+        finite, tilted, precision = np.isfinite(bound), state.tilted, state.cavity_precision
+        bound = np.where(finite, bound, state.cavity_mean)
+        beyond = bound - state.cavity_mean
+        log_density = np.where(finite, -precision * beyond**2 / 2 - tilted.log_mass, -np.inf)
+        gained = slopes * (sign * np.sqrt(precision / (2 * math.pi)) * np.exp(log_density))[:, None]
+        self.log_mass += gained
+        self.mean += gained * (bound - tilted.mean)[:, None]
+        self.variance += gained * ((bound - tilted.mean) ** 2 - tilted.variance)[:, None]
+        self.hessian -= (gained * (precision * beyond)[:, None]).T @ slopes
+
+
 @dataclass(frozen=True, eq=False)
-class Response:
-    """Changes per unit (rows) and parameter (columns); a last column closes the present gaps."""
+class DirectEffects:
+    """dg₀ for every parameter; ds₀ for those at ``moving``; dm₀ and dv₀ for those at ``own``."""
+
+    slope: Floats
+    moving: Ints
+    variance: Floats
+    own: slice
+    bounds: BoundEffects
+
+
+@dataclass(frozen=True, eq=False)
+class LinearResponse:
+    """Changes per unit (rows) and parameter (columns).
+
+    One more column, the last, is the change that would take the present sites to the fixed point.
+    """
 
     mean: Floats
     tau: Floats
     cavity_precision: Floats
     slope: Floats
 
-    def predict(self, state: Approximation, step: Floats) -> Sites:
-        """Return the sites expected at the fixed point after a step in the parameters."""
+    def cavities(self, state: Approximation, step: Floats) -> tuple[Floats, Floats]:
+        """Return the cavities' means and precisions expected after a step in the parameters."""
         move = np.append(step, 1.0)
         growth = np.clip(self.cavity_precision @ move / state.cavity_precision, -0.5, 1)
         precision = state.cavity_precision * (1 + growth)
-        center = state.mean + self.mean @ move + (state.slope + self.slope @ move) / precision
-        return Tilted(center, precision, state.target.lower, state.target.upper).sites
+        mean = state.mean + self.mean @ move + (state.slope + self.slope @ move) / precision
+        return mean, precision
+
+    def sites(self, state: Approximation, step: Floats, lower: Floats, upper: Floats) -> Sites:
+        """Return the sites expected after that step, which leads to these bounds."""
+        return Tilted(*self.cavities(state, step), lower, upper).sites
 
 
-def respond(
-    state: Approximation, coupling: Coupling, pull: Floats, variance_slope: Floats, tolerance: float
-) -> Response:
-    """Solve the linearised equations by iteration, to a relative ``tolerance``.
-
-    ``pull`` is dg₀ for each parameter, and ``variance_slope`` is ds₀ for the last; the others
-    leave the precision alone.
-    """
-    tilted, s = state.tilted, state.variance[:, None]
+def linear_response(
+    state: Approximation, squares: SquaredCovariances, direct: DirectEffects, tolerance: float
+) -> LinearResponse:
+    """Solve the linearised equations by iteration, to a relative ``tolerance``."""
+    tilted, s, own = state.tilted, state.variance[:, None], direct.own
     third = (tilted.skewness * tilted.variance**1.5)[:, None] / s
     fourth = (tilted.kurtosis * tilted.variance**2)[:, None] / s**2
     mean_gap = (tilted.mean - state.mean) / state.variance
     variance_gap = (tilted.variance - state.variance) / state.variance**2
 
-    pull = np.column_stack([pull, np.zeros(len(s))])
-    direct = np.zeros_like(pull)
-    direct[:, -2] = -variance_slope / state.variance**2
-    cavity, share, last = direct, 1.0, np.inf
+    slope = np.column_stack([direct.slope, np.zeros(len(s))])
+    first = np.zeros_like(slope)
+    first[:, direct.moving] = -direct.variance / s**2
+    cavity, share, last = first, 1.0, np.inf
     for _ in range(_MOST_ROUNDS):
         force = third / 2 * cavity
+        force[:, own] -= direct.bounds.mean / s
         force[:, -1] -= mean_gap
-        mean = state.factor.solve(pull - force)
+        mean = state.factor.solve(slope - force)
         tau = fourth / 2 * cavity - third / s**2 * mean - third / s * force
+        tau[:, own] -= direct.bounds.variance / s**2
         tau[:, -1] -= variance_gap
-        change = coupling @ tau / s**2 + direct - cavity
+        change = squares @ tau / s**2 + first - cavity
         error = _relative_size(change[:, :-1], tau[:, :-1])
         tick(0)
         if error <= tolerance:
             break
         share = share / 2 if error > last else share
         cavity, last = cavity + share * change, error
-    return Response(mean, tau, cavity, state.sites.tau[:, None] * mean + force)
+    return LinearResponse(mean, tau, cavity, state.sites.tau[:, None] * mean + force)
 
 
 def _relative_size(change: Floats, reference: Floats) -> float:

@@ -1,8 +1,9 @@
 """The triangular factors that GHK runs over: the sparse one, and spldv's dense ones."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,12 +11,14 @@ from scipy.linalg import lapack
 from spldv_py._kernels.ghk import Layout
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimationError, SizeError
-from spldv_py.estimators.likelihood.interval import difference_step
+from spldv_py.model.latent import LatentModel
+from spldv_py.model.precision import OneFilterPrecision
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import thread_map
+from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.hubs import HubPrecision
-from spldv_py.spatial.precision import Precision, cross_product
+from spldv_py.spatial.precision import cross_product
 
 DENSE_LIMIT = 5000
 """The most connected units that a dense factor takes: time grows as the cube of that number."""
@@ -27,68 +30,55 @@ _SPARSE_ALTERNATIVE = 'Use the default likelihood="guided", which needs no dense
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """A lower triangular L(λ) of the precision. The recursion visits ``order`` from its end."""
+    """A lower triangular L of the precision. The recursion visits ``order`` from its end."""
 
-    spatial: SpatialFilter
     order: Ints
     layout: Layout
-    values: Callable[[float], Floats]
+    values: Callable[[Floats], Floats]
+    """Takes the parameters that move the precision."""
 
-    def with_slopes(self, lam: float) -> tuple[Floats, Floats]:
-        """Return L's values, and their derivatives in λ."""
-        step = difference_step(self.spatial, lam, 1e-7)
-        values, slopes = thread_map(self.values, (lam, lam + step))
+    def with_slopes(self, moving: Floats, steps: Floats) -> tuple[Floats, Floats]:
+        """Return L's values, and a row of derivatives for each of those parameters."""
+        values, *beside = thread_map(self.values, [moving, *(moving + np.diag(steps))])
+        slopes = np.array(beside) if len(beside) > 1 else beside[0][None]
         slopes -= values
-        slopes /= step
+        slopes /= steps[:, None]
         return values, slopes
 
 
-def sparse_factors(spatial: SpatialFilter) -> Factors:
-    """Factor A′A in the fill-reducing order."""
-    precision = spatial.precision
-    return _supernodal(
-        spatial, precision.whole if isinstance(precision, HubPrecision) else precision
-    )
+def sparse_factors(model: LatentModel, tau: Floats | None = None) -> Factors:
+    """Factor P + diag(τ) in the fill-reducing order.
 
-
-def guided_factors(spatial: SpatialFilter, tau: Floats) -> Factors:
-    """Factor A′A + diag(τ), but leave the links of any hubs to the importance weights.
-
-    A hub averages so many neighbours that its links hardly move the weights, whereas they would
-    put a dense block into the factor.
+    With sites, the links of any hubs are left to the importance weights. A hub averages so many
+    neighbours that its links hardly move the weights, and they would make the factor dense.
     """
-    precision = spatial.precision
-    if isinstance(precision, HubPrecision):
-        return _supernodal(spatial, precision.ordinary, tau, precision.hubs)
-    return _supernodal(spatial, precision, tau)
-
-
-def _supernodal(
-    spatial: SpatialFilter,
-    precision: Precision,
-    tau: Floats | float = 0.0,
-    hubs: Iterable[int] = (),
-) -> Factors:
-    pattern, links = precision.pattern, {hub: spatial.W[[hub]] for hub in hubs}
+    precision: Any = model.precision
+    links, diagonal = {}, 0.0 if tau is None else tau
+    if isinstance(hubs := getattr(precision, "whole", None), HubPrecision):
+        if tau is None:
+            precision = OneFilterPrecision(hubs.whole)
+        else:
+            links = {hub: hubs.W[[hub]] for hub in hubs.hubs}
+    pattern = precision.pattern
     members = [pattern.rank[np.append(hub, row.indices)] for hub, row in links.items()]
     layout = Layout(pattern.first, pattern.row_start, pattern.rows, pattern.value_start, members)
 
-    def values(lam: float) -> Floats:
-        own = precision.factor(lam, tau).supernodal.values
-        return _joined([own, *(-lam * row.data for row in links.values())])
+    def values(moving: Floats) -> Floats:
+        own = cholesky.factor(pattern, precision.entries(moving, diagonal)).values
+        return _joined([own, *(-moving[0] * row.data for row in links.values())])
 
-    return Factors(spatial, pattern.order, layout, values)
+    return Factors(pattern.order, layout, values)
 
 
-def require_sparse_room(spatial: SpatialFilter, parameters: int) -> None:
+def require_sparse_room(model: LatentModel) -> None:
     """Refuse a search whose factors and derivatives will not fit in memory."""
-    precision = spatial.precision
-    pattern = (precision.ordinary if isinstance(precision, HubPrecision) else precision).pattern
+    pattern, parameters = model.precision.pattern, len(model.parameters)
     factors = _SPARSE_COPIES * float(pattern.value_start[-1] + len(pattern.entry_row))
     require_memory(
-        8 * (factors + _ARRAYS_PER_PARAMETER * spatial.n * (parameters + 1.0)),
-        f"The likelihood of {spatial.n:,} units and {parameters} parameters",
-        "Use weights with fewer links, or sbinary_gmm or sbinary_lgmm, which need less.",
+        8 * (factors + _ARRAYS_PER_PARAMETER * model.n * (parameters + 1.0)),
+        f"The likelihood of {model.n:,} units and {parameters} parameters",
+        "Use weights with fewer links or, for a binary outcome, sbinary_gmm or sbinary_lgmm, "
+        "which need less.",
     )
 
 
@@ -113,11 +103,11 @@ def dense_factors(spatial: SpatialFilter, varcov: str, pw: int | None) -> Factor
         for size, members in zip(distinct, np.split(order, starts[1:]), strict=True)
     ]
 
-    def values(lam: float) -> Floats:
-        return _joined([stack.upper(lam).ravel() for stack in stacks])
+    def values(moving: Floats) -> Floats:
+        return _joined([stack.upper(float(moving[0])).ravel() for stack in stacks])
 
     first, value_start = (np.append(0, np.cumsum(np.sort(sizes) ** power)) for power in (1, 2))
-    return Factors(spatial, order, Layout(first, first, units, value_start), values)
+    return Factors(order, Layout(first, first, units, value_start), values)
 
 
 class _Stack:

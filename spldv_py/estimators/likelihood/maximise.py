@@ -1,6 +1,7 @@
-"""Maximum likelihood for the spatial probit, under each of the four likelihoods."""
+"""Maximum likelihood for the latent model, under each way of computing the likelihood."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +14,9 @@ from spldv_py.estimators.likelihood.factors import (
     require_sparse_room,
     sparse_factors,
 )
-from spldv_py.estimators.likelihood.interval import spatial_scale
-from spldv_py.estimators.likelihood.latent import LatentModel
-from spldv_py.estimators.likelihood.newton import Monitor, Search, Summit, climb
+from spldv_py.estimators.likelihood.newton import Monitor, Search, SearchResult, newton_search
 from spldv_py.estimators.likelihood.simulated import (
-    Guide,
+    GuidedProposer,
     Proposer,
     SimulatedPoint,
     Simulation,
@@ -25,7 +24,8 @@ from spldv_py.estimators.likelihood.simulated import (
     textbook,
 )
 from spldv_py.estimators.likelihood.spldv_objective import sequential_terms, spldv_terms
-from spldv_py.estimators.plain import fit_plain, lag_correlation
+from spldv_py.estimators.likelihood.start import rival_starts, starting_values
+from spldv_py.model.latent import LatentModel
 
 LIKELIHOODS = ("guided", "ghk", "ep", "spldv")
 MAXITER = 100
@@ -35,12 +35,17 @@ SPLDV_DRAWS = 20
 _EXACT_TOL = 1e-5
 _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
 _HANDOVER_TOL = 0.005
+_RIVAL_TOL = 0.05
+# A search from another start that comes this near the first maximum would end there.
+_SAME_MAXIMUM = 1.0
+# A deviation of the unit effects that is this near zero is zero.
+_AT_ZERO = 0.03
 # Simulation that needs more steps than this from the EP optimum is chasing its own noise.
-_MOST_CORRECTIONS = {"guided": 12, "ghk": 40}
+_MOST_SIMULATED_STEPS = {"guided": 12, "ghk": 40}
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class LikelihoodSettings:
     """Which likelihood, and how hard to work on it. ``pw`` is None for the exact inverse."""
 
     likelihood: str
@@ -51,6 +56,7 @@ class Settings:
     free: Bools
     maxiter: int
     tol: float | None
+    other_starts: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,8 @@ class LikelihoodEstimate:
     theta: Floats
     llf: float
     information: Floats
+    """In the search's own coordinates, which ``basis`` turns into the free parameters."""
+    basis: Floats
     converged: bool
     iterations: int
     distance: float
@@ -68,87 +76,209 @@ class LikelihoodEstimate:
     simulated: bool = False
     """Whether θ and the log-likelihood come from ``simulation``, which may have been discarded."""
     scores: Floats | None = None
-    """The units' gradients, where the objective gives them anyway."""
+    """The units' gradients in the free parameters, where the objective gives them anyway."""
+    runner_up: tuple[Floats, float] | None = None
+    """θ at a second, lower maximum, and how much lower it is."""
 
 
-def starting_values(model: LatentModel, given: Floats) -> Floats:
-    """Fill the NaNs in ``given`` from the plain probit and the correlation of y with Wy."""
-    if not np.isnan(given).any():
-        return given
-    correlation = np.clip(lag_correlation(model.y, model.spatial.W), -0.85, 0.85)
-    usual = np.append(fit_plain(model.y, model.Z).coef, correlation * spatial_scale(model.spatial))
-    return np.where(np.isnan(given), usual, given)
+class _VarianceAtZeroError(Exception):
+    """The unit effects vanish at the maximum, so the pooled model is the one to fit."""
 
 
 def maximise(
-    model: LatentModel, start: Floats, settings: Settings, monitor: Monitor | None = None
+    model: LatentModel, start: Floats, settings: LikelihoodSettings, monitor: Monitor | None = None
 ) -> LikelihoodEstimate:
     """Find the estimate, or evaluate ``start`` if no iterations are allowed."""
-    tol = max(settings.tol or _EXACT_TOL, _FINEST_TOL)
-    search = Search(model.spatial, settings.free, settings.maxiter, tol, monitor)
-    if settings.likelihood == "spldv":
-        return _maximise_spldv(model, start, settings, search)
-    if settings.likelihood == "ep":
-        return _estimate(_climb_ep(model, start, search))
-    return _maximise_simulated(model, start, settings, search)
+    variance = model.parameters.unit_variance
+    if not (start[variance] == 0).any():
+        with suppress(_VarianceAtZeroError):
+            return _Maximisation(model, start, settings, monitor).run()
+    free = np.delete(settings.free, variance)
+    found = maximise(
+        model.pooled(), np.delete(start, variance), replace(settings, free=free), monitor
+    )
+    basis = found.basis
+    if settings.free[variance].any():
+        basis = np.insert(basis, free[: variance.start].sum(), 0, axis=0)
+    return replace(found, theta=np.insert(found.theta, variance.start, 0), basis=basis)
 
 
-def _maximise_spldv(
-    model: LatentModel, start: Floats, settings: Settings, search: Search
-) -> LikelihoodEstimate:
-    terms = spldv_terms(model, settings.draws or SPLDV_DRAWS, settings.varcov, settings.pw)
-    summit = _finite(climb(terms.at(start), search, secant=True), search)
-    if summit.point.floored > 0.01:
-        message = "Some outcomes have probability zero here, which makes R's objective flat"
-        summit = replace(summit, converged=False, message=message)
-    return replace(_estimate(summit), scores=summit.point.scores)
+class _Maximisation:
+    """One model's search, from the first step to the estimate."""
 
+    def __init__(
+        self,
+        model: LatentModel,
+        start: Floats,
+        settings: LikelihoodSettings,
+        monitor: Monitor | None,
+    ) -> None:
+        self.model, self.start, self.settings = model, start, settings
+        self.first = model.working(start)
 
-def _climb_ep(model: LatentModel, start: Floats, search: Search) -> Summit[EPPoint]:
-    require_sparse_room(model.spatial, len(start))
-    if search.maxiter == 0:
-        return climb(EPPoint.exact(model, start), search)
-    return _finite(climb(EPPoint.at(model, start, math.inf), search), search)
+        def report(iteration: int, llf: float, distance: float, phi: Floats) -> None:
+            assert monitor is not None
+            monitor(iteration, llf, distance, model.reported(phi)[0])
 
+        tol = max(settings.tol or _EXACT_TOL, _FINEST_TOL)
+        directions = model.free_directions(self.first, settings.free)
+        self.search = Search(directions, model.limited, settings.maxiter, tol, monitor and report)
+        self.runner_up: tuple[Floats, float] | None = None
 
-def _finite(summit: Summit, search: Search) -> Summit:
-    """Refuse an estimate on its way to infinity.
+    def run(self) -> LikelihoodEstimate:
+        if self.settings.likelihood == "spldv":
+            return self._by_spldv()
+        if self.settings.likelihood == "ep":
+            return self._estimate(self._by_ep(self.search))
+        return self._by_simulation()
 
-    A likelihood over a half puts every latent mean on the right side of zero, and then larger
-    coefficients are always better.
-    """
-    if search.maxiter and search.free[:-1].all() and summit.point.value > math.log(0.5):
-        raise EstimationError(
-            "There is separation: with their spatial spillovers, the regressors predict every "
-            "outcome perfectly, so the estimate would be infinite. Use fewer terms, or "
-            "sbinary_bayes, whose prior keeps it finite."
+    def _by_spldv(self) -> LikelihoodEstimate:
+        settings = self.settings
+        terms = spldv_terms(self.model, settings.draws or SPLDV_DRAWS, settings.varcov, settings.pw)
+        result = self._finite(newton_search(terms.at(self.first), self.search, bfgs=True))
+        if result.point.floored > 0.01:
+            message = "Some outcomes have probability zero here, which makes R's objective flat"
+            result = replace(result, converged=False, message=message)
+        scores = reported_scores(self.model, result.point.phi, result.point.scores)
+        return replace(self._estimate(result), scores=scores[:, settings.free])
+
+    def _by_ep(self, search: Search) -> SearchResult[EPPoint]:
+        model = self.model
+        require_sparse_room(model)
+        if search.maxiter == 0:
+            return newton_search(EPPoint.exact(model, self.first), search)
+        result = self._finite(newton_search(EPPoint.at(model, self.first, math.inf), search))
+        if self.settings.other_starts and result.converged:
+            result = self._best_of_rivals(result, search)
+        variance, point = model.parameters.unit_variance, result.point
+        curvature = np.abs(np.diag(point.information)[variance])
+        at_zero = np.abs(point.phi[variance]) * np.sqrt(curvature) < _AT_ZERO
+        if (at_zero & self.settings.free[variance]).any() and result.converged:
+            raise _VarianceAtZeroError
+        return result
+
+    def _best_of_rivals(self, best: SearchResult[EPPoint], search: Search) -> SearchResult[EPPoint]:
+        """Search again from wherever another maximum is plausible, and keep the highest."""
+        model, free = self.model, self.settings.free
+        theta = model.reported(best.point.phi)[0]
+        errors = np.sqrt(np.abs(np.diag(search.covariance(best.point.information))))
+        for spatial in rival_starts(model, theta, errors, free):
+            given = np.where(free, np.nan, theta)
+            given[model.parameters.spatial] = spatial
+            with suppress(EstimationError):
+                rival = self._elsewhere(model.working(starting_values(model, given)), best.point)
+                if rival is None:
+                    continue
+                if rival.point.value > best.point.value:
+                    refined = newton_search(rival.point, search, best.iterations)
+                    best, rival = self._finite(refined), best
+                gap = best.point.value - rival.point.value
+                if self.runner_up is None or gap < self.runner_up[1]:
+                    self.runner_up = model.reported(rival.point.phi)[0], gap
+        return best
+
+    def _elsewhere(self, phi: Floats, known: EPPoint) -> SearchResult[EPPoint] | None:
+        """Search from φ, and give up on nearing the known maximum."""
+        point = EPPoint.at(self.model, phi, math.inf)
+        one_step = replace(self.search, maxiter=1, tol=_RIVAL_TOL, monitor=None)
+        for _ in range(self.search.maxiter):
+            result = newton_search(point, one_step)
+            ahead = result.point.phi + result.step.move - known.phi
+            if abs(ahead @ known.information @ ahead) < _SAME_MAXIMUM**2 or result.point is point:
+                break
+            if result.converged:
+                return result
+            point = result.point
+        apart = abs(ahead @ known.information @ ahead) >= _SAME_MAXIMUM**2
+        return result if apart and result.converged else None
+
+    def _finite(self, result: SearchResult) -> SearchResult:
+        """Refuse an estimate on its way to infinity.
+
+        A probability over a half puts every latent mean within its bounds, and then larger
+        coefficients are always better.
+        """
+        model = self.model
+        unbounded = self.settings.free[model.parameters.coef].all() and not model.outcome.has_scale
+        if (
+            self.search.maxiter
+            and unbounded
+            and result.point.value - model.offset(result.point.phi) > math.log(0.5)
+        ):
+            remedy = (
+                "" if model.outcome.names else ", or sbinary_bayes, whose prior keeps it finite"
+            )
+            raise EstimationError(
+                "There is separation: with their spatial spillovers, the regressors predict every "
+                f"outcome perfectly, so the estimate would be infinite. Use fewer terms{remedy}."
+            )
+        return result
+
+    def _by_simulation(self) -> LikelihoodEstimate:
+        """Maximise the EP likelihood, which is cheap and very close; then simulate from there."""
+        search, settings = self.search, self.settings
+        unguided = self._textbook() if settings.likelihood == "ghk" else None
+        tol = search.tol if settings.tol else _trusted_step(self.model.n)
+        # Stop EP early on large samples: the simulated Newton step finishes the job more cheaply.
+        near = self._by_ep(replace(search, tol=max(min(tol, 4 * tol**2), _HANDOVER_TOL)))
+        guide = near.point
+        propose = unguided or GuidedProposer(guide)
+        simulator = Simulator(propose, settings.seed, guide.information, self._noise_map(guide))
+        point = simulator.start(guide.phi, settings.draws)
+        # Textbook draws at given values are what was asked for, however poor.
+        insisted = unguided is not None and search.maxiter == 0
+        if insisted or not point.simulation.degenerate:
+            limit = near.iterations + _MOST_SIMULATED_STEPS[settings.likelihood]
+            brief = replace(search, tol=tol, maxiter=min(search.maxiter, limit))
+            result = newton_search(point, brief, near.iterations, bfgs=True)
+            point = result.point
+            strayed = not result.converged and result.iterations < search.maxiter
+            if insisted or not (strayed or point.simulation.degenerate):
+                return replace(
+                    self._stepped(result, guide), simulation=point.simulation, simulated=True
+                )
+        fallback = self._estimate(newton_search(guide, search, near.iterations))
+        return replace(fallback, simulation=point.simulation)
+
+    def _noise_map(self, point: EPPoint) -> Floats:
+        jacobian = self.model.reported(point.phi)[1][self.settings.free]
+        moves = self.search.covariance(point.information) @ jacobian.T
+        return moves / np.sqrt(np.maximum(np.einsum("ij,ji->i", jacobian, moves), 1e-300))
+
+    def _textbook(self) -> Proposer:
+        model, pw = self.model, self.settings.pw
+        if self.settings.varcov == "sigma":
+            return textbook(model, dense_factors(model.dependence.filters[0], "sigma", pw), pw)
+        return textbook(model, sparse_factors(model), pw)
+
+    def _stepped(self, result: SearchResult[SimulatedPoint], guide: EPPoint) -> LikelihoodEstimate:
+        """Take the last step without evaluating its end, and give it EP's Hessian."""
+        phi, llf = result.point.phi, result.point.value
+        if self.search.maxiter and result.converged:
+            phi, llf = phi + result.step.move, llf + result.step.gain
+        return self._record(result, phi, llf, guide.information_at(phi))
+
+    def _estimate(self, result: SearchResult) -> LikelihoodEstimate:
+        point = result.point
+        return self._record(result, point.phi, point.value, point.information)
+
+    def _record(
+        self, result: SearchResult, phi: Floats, llf: float, information: Floats
+    ) -> LikelihoodEstimate:
+        (theta, jacobian), directions = self.model.reported(phi), self.search.directions
+        # What did not move is reported as it was given, free of rounding.
+        moved = self.settings.free & (phi != self.first).any()
+        return LikelihoodEstimate(
+            np.where(moved, theta, self.start),
+            llf,
+            directions.T @ information @ directions,
+            jacobian[self.settings.free] @ directions,
+            result.converged,
+            result.iterations,
+            result.step.length,
+            result.message,
+            runner_up=self.runner_up,
         )
-    return summit
-
-
-def _maximise_simulated(
-    model: LatentModel, start: Floats, settings: Settings, search: Search
-) -> LikelihoodEstimate:
-    """Climb the EP likelihood, which is cheap and very close; then correct it by simulation."""
-    unguided = _textbook(model, settings) if settings.likelihood == "ghk" else None
-    tol = search.tol if settings.tol else _trusted_step(len(model.y))
-    # What EP leaves undone lengthens the last step, which is worth it only where sweeps are dear.
-    handover = max(min(tol, 4 * tol**2), _HANDOVER_TOL)
-    near = _climb_ep(model, start, replace(search, tol=handover))
-    guide = near.point
-    simulator = Simulator(unguided or Guide(guide), settings.seed, guide.information, search.free)
-    point = simulator.start(guide.theta, settings.draws)
-    # Textbook draws at given values are what was asked for, however poor.
-    insisted = unguided is not None and search.maxiter == 0
-    if insisted or not point.simulation.degenerate:
-        limit = near.iterations + _MOST_CORRECTIONS[settings.likelihood]
-        brief = replace(search, tol=tol, maxiter=min(search.maxiter, limit))
-        summit = climb(point, brief, near.iterations, secant=True)
-        point = summit.point
-        strayed = not summit.converged and summit.iterations < search.maxiter
-        if insisted or not (strayed or point.simulation.degenerate):
-            return _simulated_estimate(summit, guide, moving=search.maxiter > 0)
-    return replace(_estimate(climb(guide, search, near.iterations)), simulation=point.simulation)
 
 
 def _trusted_step(n: int) -> float:
@@ -159,43 +289,25 @@ def _trusted_step(n: int) -> float:
     return float(np.clip(min(6e-5 * n, 1.6e-3 * math.sqrt(n)), 2e-3, 0.5))
 
 
-def _simulated_estimate(
-    summit: Summit[SimulatedPoint], guide: EPPoint, moving: bool
-) -> LikelihoodEstimate:
-    found = replace(_estimate(summit), simulation=summit.point.simulation, simulated=True)
-    if moving and summit.converged:
-        found = replace(
-            found, theta=found.theta + summit.step.move, llf=found.llf + summit.step.gain
-        )
-    return replace(found, information=guide.information_at(found.theta))
-
-
-def _textbook(model: LatentModel, settings: Settings) -> Proposer:
-    if settings.varcov == "sigma":
-        return textbook(model, dense_factors(model.spatial, "sigma", settings.pw), settings.pw)
-    return textbook(model, sparse_factors(model.spatial), settings.pw)
-
-
-def _estimate(summit: Summit) -> LikelihoodEstimate:
-    point = summit.point
-    return LikelihoodEstimate(
-        point.theta,
-        point.value,
-        point.information,
-        summit.converged,
-        summit.iterations,
-        summit.step.length,
-        summit.message,
-    )
+def reported_scores(model: LatentModel, phi: Floats, scores: Floats) -> Floats:
+    """Turn each row's gradient in φ into its gradient in θ."""
+    return np.linalg.solve(model.reported(phi)[1].T, scores.T).T
 
 
 def hessian_information(model: LatentModel, theta: Floats) -> Floats:
-    """Return minus the Hessian of the EP log-likelihood at any admissible θ."""
-    return EPPoint.exact(model, theta).information
+    """Return minus the Hessian of a binary model's EP log-likelihood, at any admissible θ."""
+    phi = model.working(theta)
+    return _in_reported(model, phi, EPPoint.exact(model, phi).information)
 
 
 def bhhh_information(
     model: LatentModel, theta: Floats, draws: int, seed: np.random.SeedSequence
 ) -> Floats:
     """Return the outer product of the gradients of textbook GHK's sequential terms."""
-    return sequential_terms(model, draws + draws % 2, seed).at(theta).information
+    phi = model.working(theta)
+    terms = sequential_terms(model, draws + draws % 2, seed)
+    return _in_reported(model, phi, terms.at(phi).information)
+
+
+def _in_reported(model: LatentModel, phi: Floats, information: Floats) -> Floats:
+    return reported_scores(model, phi, reported_scores(model, phi, information).T)

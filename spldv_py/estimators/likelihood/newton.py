@@ -1,4 +1,4 @@
-"""Newton's method with a line search, for any of the likelihoods.
+"""Newton's method with an Armijo line search, for any of the likelihoods.
 
 Lengths are in standard errors, √(step′ · information · step), so no tolerance depends on the
 units of the regressors or on the size of the sample.
@@ -10,23 +10,21 @@ from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from spldv_py.arrays import Bools, Floats
+from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
-from spldv_py.estimators.likelihood.interval import limited_step
-from spldv_py.spatial.filter import SpatialFilter
 
 _MOST_HALVINGS = 16
 
 Monitor = Callable[[int, float, float, Floats], None]
-"""Is told the iteration, the log-likelihood, the distance to the optimum and θ."""
+"""Is told the iteration, the log-likelihood, the distance to the optimum and the parameters."""
 
 
 class Point(Protocol):
-    """A log-likelihood at one θ. ``slack`` is how far its value may be off."""
+    """A log-likelihood at the working parameters φ. Its value may be off by ``value_error``."""
 
-    theta: Floats
+    phi: Floats
     value: float
-    slack: float
+    value_error: float
 
     @property
     def gradient(self) -> Floats:
@@ -36,27 +34,32 @@ class Point(Protocol):
     def information(self) -> Floats:
         """Minus the Hessian, or a stand-in for it."""
 
-    def moved(self, theta: Floats, stride: float) -> Self:
-        """Evaluate another θ, ``stride`` standard errors away."""
+    def moved(self, phi: Floats, distance: float) -> Self:
+        """Evaluate another φ, ``distance`` standard errors away."""
 
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Search:
-    """Which parameters move, and when to stop."""
+    """Along which ``directions`` φ moves, how ``limited`` cuts a move short, and when to stop."""
 
-    spatial: SpatialFilter
-    free: Bools
+    directions: Floats  # (p, free parameters)
+    limited: Callable[[Floats, Floats], Floats]
     maxiter: int
     tol: float
     monitor: Monitor | None = None
 
+    def covariance(self, information: Floats) -> Floats:
+        """Invert within the free directions, as `newton_step` does, which never fails."""
+        directions, curvature = _concave(self.directions, information)
+        return directions @ np.linalg.solve(curvature, directions.T)
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The move to the top of a quadratic model; ``held`` if λ's interval cut it short."""
+    """The move to the top of a quadratic model; ``held`` if a limit cut it short."""
 
     move: Floats
     length: float
@@ -65,7 +68,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Summit(Generic[AnyPoint]):
+class SearchResult(Generic[AnyPoint]):
     """Where a search ended, and the step it would have taken next."""
 
     point: AnyPoint
@@ -75,30 +78,33 @@ class Summit(Generic[AnyPoint]):
     message: str
 
 
-def climb(
-    point: AnyPoint, search: Search, iterations: int = 0, secant: bool = False
-) -> Summit[AnyPoint]:
+def newton_search(
+    point: AnyPoint, search: Search, iterations: int = 0, bfgs: bool = False
+) -> SearchResult[AnyPoint]:
     """Maximise from ``point``, with ``iterations`` already spent.
 
-    With ``secant``, BFGS updates improve on a stand-in for the Hessian.
+    With ``bfgs``, secant updates improve on a stand-in for the Hessian.
     """
     information = point.information
     while True:
         _require_finite(point, information)
-        step = newton_step(point.theta, point.gradient, information, search)
+        step = newton_step(point.phi, point.gradient, information, search)
         if search.monitor:
-            search.monitor(iterations, point.value, step.length, point.theta)
-        # The gradient's correction for unsettled sites leaves a tenth of their error, or less.
-        if step.length <= search.tol and point.slack <= max(100 * search.tol**2, _noise(point)):
-            message = "The step fell below the tolerance" + step.held * ", at the boundary"
-            return Summit(point, step, iterations, True, message)
-        if iterations == search.maxiter:
-            return Summit(point, step, iterations, False, "The iteration limit was reached")
+            search.monitor(iterations, point.value, step.length, point.phi)
+        # EP's gradient allows for sites short of their fixed point, and so errs far less than
+        # its value does.
+        accurate = point.value_error <= max(100 * search.tol**2, _rounding_error(point))
+        if step.length <= search.tol and accurate:
+            where = ", at the boundary" if step.held else ""
+            message = f"The step fell below the tolerance{where}"
+            return SearchResult(point, step, iterations, True, message)
+        if iterations >= search.maxiter:
+            return SearchResult(point, step, iterations, False, "The iteration limit was reached")
         better = _line_search(point, step)
         if better is None:
-            return Summit(point, step, iterations, False, "No step raised the likelihood")
-        near = secant and step.length < 2
-        information = _updated(information, point, better) if near else better.information
+            return SearchResult(point, step, iterations, False, "No step raised the likelihood")
+        near = bfgs and step.length < 2
+        information = _bfgs_update(information, point, better) if near else better.information
         point, iterations = better, iterations + 1
 
 
@@ -110,58 +116,56 @@ def _require_finite(point: Point, information: Floats) -> None:
         )
 
 
-def newton_step(theta: Floats, gradient: Floats, information: Floats, search: Search) -> Step:
-    """Find the best move of the free parameters that λ's interval allows."""
-    free, move, held = search.free, np.zeros(len(theta)), False
-    scale, curvature = _concave(information[np.ix_(free, free)])
-    slope = scale * gradient[free]
-    scaled = np.linalg.solve(curvature, slope)
-    if free[-1]:
-        wanted = scale[-1] * scaled[-1]
-        allowed = limited_step(search.spatial, theta[-1], wanted)
-        if held := allowed != wanted:
-            scaled[-1] = allowed / scale[-1]
-            rest = slope[:-1] - curvature[:-1, -1] * scaled[-1]
-            scaled[:-1] = np.linalg.solve(curvature[:-1, :-1], rest)
-    move[free] = scale * scaled
+def newton_step(phi: Floats, gradient: Floats, information: Floats, search: Search) -> Step:
+    """Find the best move that the limits allow. A parameter that meets its limit is held there."""
+    directions, curvature = _concave(search.directions, information)
+    slope = gradient @ directions
+    scaled = unlimited = np.linalg.solve(curvature, slope)
+    held, targets = np.zeros(len(phi), bool), np.zeros(len(phi))
+    movable = np.abs(search.directions).max(axis=1, initial=0) > 1e-8
+    while True:
+        wanted = np.where(held, targets, np.where(movable, directions @ scaled, 0))
+        allowed = search.limited(phi, wanted)
+        if not (cut := (allowed != wanted) & movable & ~held).any():
+            break
+        held, targets = held | cut, np.where(cut, allowed, targets)
+        responses = np.linalg.solve(curvature, directions[held].T)
+        gaps = targets[held] - directions[held] @ unlimited
+        scaled = unlimited + responses @ np.linalg.solve(directions[held] @ responses, gaps)
     square = float(scaled @ curvature @ scaled)
-    return Step(move, max(square, 0) ** 0.5, float(slope @ scaled) - square / 2, bool(held))
+    gain = float(slope @ scaled) - square / 2
+    return Step(wanted, max(square, 0) ** 0.5, gain, bool(held.any()))
 
 
-def invert_concave(information: Floats) -> Floats:
-    """Invert as `newton_step` does, which never fails."""
-    scale, curvature = _concave(information)
-    return np.linalg.inv(curvature) * np.outer(scale, scale)
-
-
-def _concave(information: Floats) -> tuple[Floats, Floats]:
-    """Scale to a unit diagonal, and turn any upward curvature downward."""
-    diagonal = np.abs(np.diag(information))
+def _concave(directions: Floats, information: Floats) -> tuple[Floats, Floats]:
+    """Scale the directions to unit curvature, and turn any upward curvature downward."""
+    within = directions.T @ information @ directions
+    diagonal = np.abs(np.diag(within))
     scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
-    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
-    return scale, (vectors * np.maximum(np.abs(values), 1e-13)) @ vectors.T
+    values, vectors = np.linalg.eigh(within * np.outer(scale, scale))
+    return directions * scale, (vectors * np.maximum(np.abs(values), 1e-13)) @ vectors.T
 
 
 def _line_search(point: AnyPoint, step: Step) -> AnyPoint | None:
     for share in 0.5 ** np.arange(_MOST_HALVINGS):
         try:
-            trial = point.moved(point.theta + share * step.move, share * step.length)
+            trial = point.moved(point.phi + share * step.move, share * step.length)
         except EstimationError:
             continue
-        doubt = 2 * (point.slack + trial.slack) + _noise(point)
+        doubt = 2 * (point.value_error + trial.value_error) + _rounding_error(point)
         if trial.value >= point.value + 0.1 * share * step.gain - doubt:
             return trial
     return None
 
 
-def _noise(point: Point) -> float:
+def _rounding_error(point: Point) -> float:
     """Bound the rounding error of a value, with room for a nearly singular A."""
     return 1e-10 * (1 + abs(point.value))
 
 
-def _updated(information: Floats, old: Point, new: Point) -> Floats:
+def _bfgs_update(information: Floats, old: Point, new: Point) -> Floats:
     """Apply the BFGS update, with Powell's damping to keep the curvature positive."""
-    move, change = new.theta - old.theta, old.gradient - new.gradient
+    move, change = new.phi - old.phi, old.gradient - new.gradient
     expected = information @ move
     modelled, seen = move @ expected, move @ change
     if modelled <= 0:

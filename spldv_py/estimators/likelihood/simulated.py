@@ -1,4 +1,8 @@
-"""The simulated log-likelihood: the Gaussians that it draws from, and how many draws it needs."""
+"""The simulated log-likelihood: the Gaussians that it draws from, and how many draws it needs.
+
+This is the GHK simulator (Geweke 1989; Hajivassiliou and McFadden 1998; Keane 1994), run over the
+sparse factor. Its draws can be guided by the sites of expectation propagation.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,12 +12,14 @@ from functools import partial
 import numpy as np
 
 from spldv_py._kernels.ghk import Recursion
-from spldv_py.arrays import Bools, Floats
-from spldv_py.estimators.likelihood.draws import BLOCK, Tally, weigh
+from spldv_py.arrays import Floats
+from spldv_py.estimators.likelihood.draws import BLOCK, WeightSums, weigh
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
-from spldv_py.estimators.likelihood.factors import Factors, guided_factors
-from spldv_py.estimators.likelihood.latent import LatentModel
-from spldv_py.estimators.likelihood.newton import invert_concave
+from spldv_py.estimators.likelihood.factors import Factors, sparse_factors
+from spldv_py.model.latent import LatentModel
+
+# A unit without bounds is given one this many deviations away.
+_OUT_OF_REACH = 1e3
 
 # The goals of the automatic choice: noise in the estimates, in standard errors, and in the
 # log-likelihood. The first is under the 0.02 that we promise, because it is itself estimated.
@@ -32,7 +38,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 256, 32_768
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """At one θ: the log-likelihood is ``constant`` plus the log of the mean weight."""
+    """At one φ: the log-likelihood is ``constant`` plus the log of the mean weight."""
 
     recursion: Recursion
     constant: float
@@ -48,75 +54,123 @@ def textbook(model: LatentModel, factors: Factors, pw: int | None) -> Proposer:
     return partial(_textbook, model, factors, pw)
 
 
-def _textbook(model: LatentModel, factors: Factors, pw: int | None, theta: Floats) -> Proposal:
-    mean, mean_slopes = model.mean(theta, pw)
-    none = np.zeros(len(mean))
-    centre, sites = (mean, mean_slopes), (none, np.zeros_like(mean_slopes))
-    recursion, _, _ = _recursion(model.signs, factors, theta[-1], none, centre, sites)
-    return Proposal(recursion, 0.0, np.zeros(len(theta)))
+def _textbook(model: LatentModel, factors: Factors, pw: int | None, phi: Floats) -> Proposal:
+    none = np.zeros(model.size)
+    if not model.is_plain:
+        factor = model.precision.factor(phi[model.moving])
+        mean = factor.solve(model.target(phi).linear)
+        slopes = factor.solve(model.mixed_derivatives(phi, model.innovations(phi, mean)))
+        return _centred(model, factors, phi, none, mean, slopes)
+    # spldv's dense factors are not those of the precision, so nothing may rest on that identity.
+    centre = model.prior_mean(phi, pw)
+    recursion = _recursion(model, factors, phi, none, centre, (none, np.zeros_like(centre[1])))[0]
+    return Proposal(recursion, 0.0, np.zeros(len(phi)))
 
 
-class Guide:
+class GuidedProposer:
     """Draws guided by the sites of one EP fixed point.
 
     The weights correct for any choice of sites. So τ is frozen, which spares a factorisation per
-    parameter, and the centre μ follows θ along its linear response, which spares a solve.
+    parameter, and the centre μ follows φ along its linear response, which spares a solve.
     """
 
     def __init__(self, point: EPPoint) -> None:
-        self._model, self._origin, self._logdet = point.model, point.theta, point.logdet
-        self._tau = point.response.predict(point.state, np.zeros(len(point.theta))).tau
-        self._centre = point.state.mean + point.response.mean[:, -1]
+        self._model, self._origin, state = point.model, point.phi, point.state
+        still = np.zeros(len(point.phi))
+        self._tau = point.response.sites(state, still, state.target.lower, state.target.upper).tau
+        self._centre = state.mean + point.response.mean[:, -1]
         self._centre_slopes = point.response.mean[:, :-1]
-        self._factors = guided_factors(point.model.spatial, self._tau)
+        self._factors = sparse_factors(point.model, self._tau)
 
-    def __call__(self, theta: Floats) -> Proposal:
-        """Return the proposal at θ."""
-        model, lam, J = self._model, theta[-1], self._centre_slopes
-        mean = self._centre + J @ (theta - self._origin)
-        errors = model.innovations(theta, mean)
-        filtered = J - lam * (model.spatial.W @ J)
-        # At its centre the proposal is flat, so the sites' slopes cancel the prior's.
-        slopes = -model.transposed_filter(lam, errors.values)
-        slope_slopes = model.pull(lam, errors) - model.transposed_filter(lam, filtered)
-        recursion, log_scale, log_scale_slope = _recursion(
-            model.signs, self._factors, lam, self._tau, (mean, J), (slopes, slope_slopes)
-        )
-        logdet = self._logdet.moved(model.spatial, lam)
-        gradient = -errors.values @ (errors.jacobian + filtered)
-        gradient[-1] += logdet.slope + log_scale_slope
-        constant = logdet.value + log_scale - errors.values @ errors.values / 2
-        return Proposal(recursion, float(constant), gradient)
+    def __call__(self, phi: Floats) -> Proposal:
+        """Return the proposal at φ."""
+        mean = self._centre + self._centre_slopes @ (phi - self._origin)
+        return _centred(self._model, self._factors, phi, self._tau, mean, self._centre_slopes)
+
+
+def _centred(
+    model: LatentModel, factors: Factors, phi: Floats, tau: Floats, mean: Floats, J: Floats
+) -> Proposal:
+    """Return the proposal with the precision P + diag(τ) and this mean, whose Jacobian is J."""
+    errors, filtered = model.innovations(phi, mean), model.filter(phi, J)
+    # At its centre the proposal is flat, so the sites' slopes cancel the prior's.
+    slopes = -model.transposed_filter(phi, errors.values)
+    slope_slopes = model.mixed_derivatives(phi, errors) - model.transposed_filter(phi, filtered)
+    recursion, log_scale, log_scale_slopes = _recursion(
+        model, factors, phi, tau, (mean, J), (slopes, slope_slopes)
+    )
+    normaliser = model.normaliser(phi)
+    gradient = normaliser.gradient - errors.values @ (errors.jacobian + filtered)
+    gradient[model.moving] += log_scale_slopes
+    constant = normaliser.value + log_scale - errors.values @ errors.values / 2
+    return Proposal(recursion, float(constant), gradient)
 
 
 def _recursion(
-    signs: Floats,
+    model: LatentModel,
     factors: Factors,
-    lam: float,
+    phi: Floats,
     tau: Floats,
     centre: tuple[Floats, Floats],
     site_slopes: tuple[Floats, Floats],
-) -> tuple[Recursion, float, float]:
+) -> tuple[Recursion, float, Floats]:
     """Divide each unit's own site out of its conditional; pairs are values and Jacobians.
 
-    Also return the summed log standard deviations of those conditionals, and its slope in λ.
+    Also return the summed log standard deviations of those conditionals, and its derivatives.
     """
-    signs, tau, mean, mean_slopes, g, g_slopes = (
-        x.take(factors.order, axis=0) for x in (signs, tau, *centre, *site_slopes)
+    bounds, moving, own = model.bounds, model.moving, model.parameters.outcome
+    arrays = (
+        tau,
+        *centre,
+        *site_slopes,
+        *model.bounds_at(phi),
+        bounds.lower_slopes,
+        bounds.upper_slopes,
     )
-    values, value_slopes = factors.with_slopes(lam)
-    pivot, pivot_slope = values[factors.layout.diagonal], value_slopes[factors.layout.diagonal]
+    tau, mean, mean_slopes, g, g_slopes, lower, upper, lower_slopes, upper_slopes = (
+        x.take(factors.order, axis=0) for x in arrays
+    )
+    values, value_slopes = factors.with_slopes(phi[moving], model.difference_steps(phi, 1e-7))
+    pivot, pivot_slopes = (
+        values[factors.layout.diagonal],
+        value_slopes[:, factors.layout.diagonal].T,
+    )
     scale = np.maximum(pivot**2 - tau, 1e-15 * tau) ** -0.5
-    log_scale_slope = -pivot * pivot_slope * scale**2
+    log_scale_slopes = -(pivot * scale**2)[:, None] * pivot_slopes
 
-    offset, gain, margin = g * scale, -pivot * scale, mean / scale
-    offset_slopes, margin_slopes = g_slopes * scale[:, None], mean_slopes / scale[:, None]
-    offset_slopes[:, -1] += offset * log_scale_slope
-    margin_slopes[:, -1] -= margin * log_scale_slope
-    gain_slope = gain * log_scale_slope - pivot_slope * scale
-    units = np.column_stack([signs, offset, gain, margin, scale, gain_slope, log_scale_slope])
-    recursion = Recursion(factors.layout, values, value_slopes, units, offset_slopes, margin_slopes)
-    return recursion, float(np.log(scale).sum()), float(log_scale_slope.sum())
+    def standardised(distance: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+        distance, slopes = distance / scale, slopes / scale[:, None]
+        slopes[:, moving] -= distance[:, None] * log_scale_slopes
+        return distance, slopes
+
+    # The margin is measured from the lower bound if there is one, and else from the upper.
+    below, above = np.isfinite(lower), np.isfinite(upper)
+    mean_slopes[:, own] -= np.where(below[:, None], lower_slopes, upper_slopes)
+    bound = np.where(below, lower, np.where(above, upper, 0))
+    margin, margin_slopes = standardised(mean - bound, mean_slopes)
+    margin[~(below | above)] = -_OUT_OF_REACH
+    width, width_slopes = np.full(len(scale), np.inf), np.empty((0, len(phi)))
+    if (both := below & above).any():
+        width_slopes = np.zeros_like(mean_slopes)
+        width_slopes[:, own] = upper_slopes - lower_slopes
+        finite, width_slopes = standardised(np.where(both, upper - bound, 0), width_slopes)
+        width[both] = finite[both]
+
+    offset, gain, offset_slopes = g * scale, -pivot * scale, g_slopes * scale[:, None]
+    offset_slopes[:, moving] += offset[:, None] * log_scale_slopes
+    gain_slopes = gain[:, None] * log_scale_slopes - pivot_slopes * scale[:, None]
+    recursion = Recursion(
+        factors.layout,
+        values,
+        value_slopes,
+        np.column_stack([np.where(below, 1.0, -1.0), offset, gain, margin, scale, width]),
+        offset_slopes,
+        margin_slopes,
+        width_slopes,
+        moving.astype(np.intc),
+        np.ascontiguousarray(np.stack([gain_slopes, log_scale_slopes], axis=2)),
+    )
+    return recursion, float(np.log(scale).sum()), log_scale_slopes.sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -142,50 +196,48 @@ class Simulation:
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """What stays the same at every θ. ``information`` stands in for the Hessian."""
+    """What stays the same at every φ. ``information`` stands in for the Hessian."""
 
     propose: Proposer
     seed: np.random.SeedSequence
     information: Floats
-    free: Bools
+    noise_map: Floats
+    """(p, free parameters): turns a gradient into a move of the estimates, in standard errors."""
 
-    def start(self, theta: Floats, draws: int | None) -> "SimulatedPoint":
-        """Evaluate θ with ``draws`` draws, or with as many as the spread of the weights asks."""
-        proposal = self.propose(theta)
+    def start(self, phi: Floats, draws: int | None) -> "SimulatedPoint":
+        """Evaluate φ with ``draws`` draws, or with as many as the spread of the weights asks."""
+        proposal = self.propose(phi)
         n = proposal.recursion.shape[0]
-        tally, wanted = None, draws or _affordable(_PILOT_WORK, n)
-        while tally is None or wanted > tally.draws:
-            tally = weigh(proposal.recursion, self.seed, wanted, tally)
-            wanted = draws or _draws_wanted(self.judge(tally), n)
-        return SimulatedPoint(self, theta, proposal, tally)
+        sums, wanted = None, draws or _affordable(_PILOT_WORK, n)
+        while sums is None or wanted > sums.draws:
+            sums = weigh(proposal.recursion, self.seed, wanted, sums)
+            wanted = draws or _draws_wanted(self.judge(sums), n)
+        return SimulatedPoint(self, phi, proposal, sums)
 
-    def judge(self, tally: Tally) -> Simulation:
+    def judge(self, sums: WeightSums) -> Simulation:
         """Carry the noise of the gradient through to the estimates."""
-        covariance = invert_concave(self.information[np.ix_(self.free, self.free)])
-        errors = tally.gradient_errors[:, self.free] @ covariance
-        noise = math.sqrt(((errors**2).sum(axis=0) / np.diag(covariance)).max(initial=0))
+        errors = sums.gradient_errors @ self.noise_map
+        noise = math.sqrt((errors**2).sum(axis=0).max(initial=0))
         measured = len(errors) > 1
-        return Simulation(
-            tally.draws, tally.effective, tally.error, noise if measured else math.nan
-        )
+        return Simulation(sums.draws, sums.effective, sums.error, noise if measured else math.nan)
 
 
 class SimulatedPoint:
-    """The simulated log-likelihood at one θ."""
+    """The simulated log-likelihood at one φ."""
 
-    slack = 0.0
+    value_error = 0.0
 
     def __init__(
-        self, simulator: Simulator, theta: Floats, proposal: Proposal, tally: Tally
+        self, simulator: Simulator, phi: Floats, proposal: Proposal, sums: WeightSums
     ) -> None:
-        self._simulator, self.theta, self.information = simulator, theta, simulator.information
-        self.value = proposal.constant + tally.log_mean
-        self.gradient = proposal.gradient + tally.gradient
-        self.simulation = simulator.judge(tally)
+        self._simulator, self.phi, self.information = simulator, phi, simulator.information
+        self.value = proposal.constant + sums.log_mean
+        self.gradient = proposal.gradient + sums.gradient
+        self.simulation = simulator.judge(sums)
 
-    def moved(self, theta: Floats, stride: float) -> "SimulatedPoint":
-        """Evaluate another θ with the same uniforms."""
-        return self._simulator.start(theta, self.simulation.draws)
+    def moved(self, phi: Floats, distance: float) -> "SimulatedPoint":
+        """Evaluate another φ with the same uniforms."""
+        return self._simulator.start(phi, self.simulation.draws)
 
 
 def _draws_wanted(found: Simulation, n: int) -> int:

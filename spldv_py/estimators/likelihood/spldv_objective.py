@@ -13,8 +13,8 @@ from spldv_py._kernels.ghk import PAIRS_PER_BLOCK
 from spldv_py.arrays import Floats, Ints
 from spldv_py.estimators.likelihood.draws import uniform_blocks, workspace
 from spldv_py.estimators.likelihood.factors import dense_factors, sparse_factors
-from spldv_py.estimators.likelihood.latent import LatentModel
 from spldv_py.estimators.likelihood.simulated import Proposer, textbook
+from spldv_py.model.latent import LatentModel
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import tick
 
@@ -31,44 +31,44 @@ class UnitTerms:
     draws: int
     offset: float = 0.0
 
-    def at(self, theta: Floats) -> "TermsPoint":
+    def at(self, phi: Floats) -> "TermsPoint":
         """Evaluate the terms and their gradients."""
-        recursion = self.propose(theta).recursion
-        sums, work = np.zeros((len(self.order), 1 + len(theta))), workspace(recursion)
+        recursion = self.propose(phi).recursion
+        sums, work = np.zeros((len(self.order), 1 + len(phi))), workspace(recursion)
         for uniforms, pairs in self.uniforms():
             recursion.average(uniforms, pairs, work, sums)
             tick()
-        scores = np.empty((len(sums), len(theta)))
+        scores = np.empty((len(sums), len(phi)))
         scores[self.order] = sums[:, 1:] / sums[:, :1]
         chances = sums[:, 0] / self.draws
         floored = float(np.mean(chances < 2 * np.finfo(float).eps))
-        return TermsPoint(self, theta, float(np.log(chances).sum()) + self.offset, scores, floored)
+        return TermsPoint(self, phi, float(np.log(chances).sum()) + self.offset, scores, floored)
 
 
 class TermsPoint:
-    """The objective at one θ, with the outer product of its terms' gradients.
+    """The objective at one φ, with the outer product of its terms' gradients.
 
     Probabilities have a floor at machine epsilon; ``floored`` is the share of units on it.
     """
 
-    slack = 0.0
+    value_error = 0.0
 
     def __init__(
-        self, terms: UnitTerms, theta: Floats, value: float, scores: Floats, floored: float
+        self, terms: UnitTerms, phi: Floats, value: float, scores: Floats, floored: float
     ) -> None:
-        self._terms, self.theta, self.value = terms, theta, value
+        self._terms, self.phi, self.value = terms, phi, value
         self.scores, self.floored = scores, floored
         self.gradient, self.information = scores.sum(axis=0), scores.T @ scores
 
-    def moved(self, theta: Floats, stride: float) -> "TermsPoint":
-        """Evaluate another θ."""
-        return self._terms.at(theta)
+    def moved(self, phi: Floats, distance: float) -> "TermsPoint":
+        """Evaluate another φ."""
+        return self._terms.at(phi)
 
 
 def spldv_terms(model: LatentModel, draws: int, varcov: str, pw: int | None) -> UnitTerms:
     """Return R's objective, in which every unit uses the same Halton points."""
     require_memory(32.0 * draws, f"R = {draws:,}", "Lower R.")
-    factors = dense_factors(model.spatial, varcov, pw)
+    factors = dense_factors(model.dependence.filters[0], varcov, pw)
     pairs = draws // 2
     points = radical_inverses(np.arange(pairs) + _HALTON_START, _HALTON_BASE)
     padded = np.pad(points, (0, -pairs % PAIRS_PER_BLOCK), constant_values=0.5)
@@ -83,8 +83,8 @@ def spldv_terms(model: LatentModel, draws: int, varcov: str, pw: int | None) -> 
 
 def sequential_terms(model: LatentModel, draws: int, seed: np.random.SeedSequence) -> UnitTerms:
     """Return the terms of textbook GHK over the sparse factor, with independent uniforms."""
-    factors = sparse_factors(model.spatial)
-    uniforms = partial(uniform_blocks, seed, model.spatial.n, 0, draws)
+    factors = sparse_factors(model)
+    uniforms = partial(uniform_blocks, seed, model.n, 0, draws)
     return UnitTerms(textbook(model, factors, None), factors.order, uniforms, draws)
 
 

@@ -6,11 +6,12 @@ outcome (Wooldridge 2005). The averages then leave out the first period, which o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Bools, Floats, Ints
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import InputError, collected_warnings
 from spldv_py.inputs.bundle import Inputs, PastTerms
 from spldv_py.inputs.layout import Layout
@@ -43,6 +44,7 @@ def check_effects(effects: object, unit: Ints, dynamic: bool = False) -> str | N
 class Past:
     """For each of the data's rows, the same unit's row a period earlier, and its first; or −1."""
 
+    layout: Layout
     rows: Ints  # those that have a history, in computing order
     previous: Ints
     first: Ints
@@ -68,13 +70,17 @@ class Past:
                 "dynamic=True needs more than one period for a unit: the first only supplies the "
                 "lags, so no row is left. Give a longer panel, or leave dynamic out."
             )
-        return cls(rows, previous, first)
+        return cls(layout, rows, previous, first)
+
+    @cached_property
+    def _weights(self) -> Sparse:
+        return self.layout.weights_among(self.rows)
 
     def columns(
-        self, layout: Layout, rows: Ints, y: Floats, outcome: Outcome, initial: bool
+        self, rows: Ints, y: Floats, outcome: Outcome, initial: bool
     ) -> tuple[dict[str, Floats], PastTerms]:
         """Return the added regressors for ``rows``, given ``y`` in each of the data's rows."""
-        before = self.previous[rows]
+        layout, before = self.layout, self.previous[rows]
         if outcome.categories is None:
             suffixes, own = [""], y[:, None]
         else:
@@ -82,7 +88,7 @@ class Past:
             dummies = y[:, None] == np.arange(1, len(outcome.categories))
             own = np.where(np.isnan(y)[:, None], np.nan, dummies)
         lagged = np.full(own.shape, np.nan)
-        lagged[self.rows] = layout.weights_among(self.rows) @ own[self.rows]
+        lagged[self.rows] = self._weights @ own[self.rows]
         if np.isnan(own[before]).any() or np.isnan(lagged[before]).any():
             unknown = self.rows[np.isnan(y[self.rows])]
             unknown = unknown[layout.period[unknown] < layout.period[rows].max()]

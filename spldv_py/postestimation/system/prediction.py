@@ -13,7 +13,7 @@ from math import comb
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.ep import BoundedGaussian, Sites, outcome_bounds, settle
+from spldv_py.estimators.likelihood.ep import BoundedGaussian, Sites, fixed_point, outcome_bounds
 from spldv_py.model.links import PROBIT
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel, evenly
 from spldv_py.runtime.memory import require_memory
@@ -76,7 +76,7 @@ def _leave_one_out(solved: SystemAtDraw, observed: Floats) -> Floats:
         parameters.lam, parameters.correlation, solved.own_index
     )
     target = BoundedGaussian(factor, linear, *outcome_bounds(observed.ravel()))
-    state = settle(target, Sites(*np.zeros((2, observed.size))), _SITE_TOLERANCE)
+    state = fixed_point(target, Sites(*np.zeros((2, observed.size))), _SITE_TOLERANCE)
     return (state.cavity_mean / np.sqrt(state.cavity_variance)).reshape(observed.shape)
 
 

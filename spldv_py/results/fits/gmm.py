@@ -24,7 +24,6 @@ from spldv_py.estimators.gmm.estimate import (
 from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
 from spldv_py.estimators.gmm.linearised import LGMMEstimate, estimate_lgmm
 from spldv_py.estimators.gmm.reduced_form import StandardisedIndex
-from spldv_py.estimators.likelihood.latent import LatentModel
 from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information
 from spldv_py.estimators.plain import PlainFit, fit_plain
 from spldv_py.inputs.bundle import Inputs
@@ -36,6 +35,7 @@ from spldv_py.inputs.options import (
     checked_keywords,
 )
 from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel
 from spldv_py.model.links import LINKS, Link
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
@@ -306,7 +306,7 @@ class GMMFit(InstrumentedFit):
             )
         require_admissible(self, 'vce="ml"')
         coordinates = self._coordinates
-        model = LatentModel(self._inputs.y, coordinates.regressors, self._filter, "SAR")
+        model = LatentModel(self._inputs.y, coordinates.regressors, self._dependence)
         theta = self._parameters.join(*coordinates.from_params(self._estimate))
         with progress_bar(None, "Likelihood", unit="pass"):
             if method == "hessian":

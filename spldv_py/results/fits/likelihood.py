@@ -1,44 +1,54 @@
-"""A spatial probit fitted by maximum likelihood."""
-
-from __future__ import annotations
+"""The latent model, fitted by maximum likelihood."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, EstimationError
 from spldv_py.estimators.covariance import invert_information
+from spldv_py.estimators.likelihood.ep import conditional
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
-from spldv_py.estimators.likelihood.latent import LatentModel, draw_outcome
-from spldv_py.estimators.likelihood.maximise import MAXITER, LikelihoodEstimate, Settings, maximise
-from spldv_py.inputs.identification import check_separation
+from spldv_py.estimators.likelihood.maximise import (
+    MAXITER,
+    LikelihoodEstimate,
+    LikelihoodSettings,
+    maximise,
+    reported_scores,
+)
+from spldv_py.estimators.likelihood.start import starting_values
+from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.panel.exposure import Exposure, exposure_of
-from spldv_py.model.links import PROBIT
+from spldv_py.inputs.resampling import check_simulated_model, simulated_history
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel
+from spldv_py.model.parameters import UNIT_VARIANCE
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
-from spldv_py.results.inference.bootstrap import bootstrap_covariance, check_simulated
+from spldv_py.results.inference.bootstrap import bootstrap_covariance
+from spldv_py.results.inference.hypothesis import CovarianceRoot
+from spldv_py.results.report.tables import normal_table
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
 
-if TYPE_CHECKING:
-    from spldv_py.inputs.bundle import Inputs
-
 _METHODS = {
     "guided": "simulated maximum likelihood (guided draws)",
+    "corrected": "maximum likelihood (corrected expectation propagation)",
     "ghk": "simulated maximum likelihood (textbook GHK)",
     "ep": "maximum likelihood (expectation propagation)",
     "spldv": "the objective of R's spldv 0.1.4",
 }
+# A second maximum that is less than this much lower lies inside the 95% likelihood interval.
+_CLOSE_RUNNER_UP = 1.92
 
 
 class LikelihoodFit(FrequentistFit):
-    """What `sbinary_ris` and `sbinary_transition` return.
+    """What `sbinary_ris`, `sordered`, `stobit`, `sbinary_iv` and `sbinary_transition` return.
 
     The default ``vce`` is ``"hessian"``, the inverse of minus the Hessian of the EP
     log-likelihood; under ``likelihood="spldv"`` it is ``"opg"``, the inverse outer product of the
@@ -51,20 +61,24 @@ class LikelihoodFit(FrequentistFit):
         self,
         inputs: Inputs,
         spec: Specification,
-        names: Sequence[str],
+        dependence: Dependence,
         found: LikelihoodEstimate,
-        spatial: SpatialFilter,
-        settings: Settings,
+        settings: LikelihoodSettings,
         remarks: Sequence[str] = (),
+        cautions: Sequence[str] = (),
     ) -> None:
         opt = Optimisation(found.converged, found.iterations, found.distance, found.message)
         self._found, self._settings, self._remarks = found, settings, list(remarks)
-        dependence = inputs.dependence(spec.kind, spatial)
-        super().__init__(
-            inputs, spec, inputs.parameters(dependence), found.theta, dependence, opt, settings.free
-        )
+        parameters = inputs.parameters(dependence)
+        super().__init__(inputs, spec, parameters, found.theta, dependence, opt, settings.free)
+        self._warnings += cautions
         self._check_weights()
+        self._check_other_maximum()
+        self._check_unit_variance()
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_model"}
 
     @property
     def llf(self) -> float:
@@ -92,57 +106,129 @@ class LikelihoodFit(FrequentistFit):
         The terms of neighbouring units are correlated, so a sandwich that treats them as
         independent is not valid; clustering by period, in a panel, is.
         """
-        return self._inputs.labelled(self._scores[:, self._free], columns=self._free_names)
+        return self._inputs.labelled(self._scores, columns=self._free_names)
 
     def bread(self) -> pd.DataFrame:
         """Return n times the covariance of the free parameters, as R's sandwich package does."""
         return self.nobs * self.vcov().loc[self._free_names, self._free_names]
 
     @property
+    def unit_effects(self) -> pd.DataFrame | None:
+        """Each unit's effect given all the outcomes; None if the model has none.
+
+        The columns are estimate, std_error, conf_low and conf_high (95%). They are the mean and
+        the spread of the effect's conditional distribution, with the parameters at their estimates.
+        """
+        panel = self._inputs.panel
+        if panel is None or not self._parameters.unit_effects:
+            return None
+        table = normal_table(*self._unit_moments, 0.05)[:, [0, 1, 4, 5]]
+        columns = ["estimate", "std_error", "conf_low", "conf_high"]
+        return pd.DataFrame(table, panel.units.copy(deep=True), columns)
+
+    @cached_property
+    def _unit_moments(self) -> tuple[Floats, Floats]:
+        with using_threads():
+            found = conditional(self._model, self._estimate)
+        return found.unit_mean, np.sqrt(found.unit_variance)
+
+    @property
     def _free_names(self) -> list[str]:
         return [name for name, free in zip(self._names, self._free, strict=True) if free]
 
+    @property
+    def _on_boundary(self) -> Bools:
+        """Mark a variance that was estimated at zero. The search then had no such parameter."""
+        marks, variance = np.zeros(len(self._names), bool), self._parameters.unit_variance
+        marks[variance] = self._estimate[variance] == 0
+        return marks & self._free
+
+    @cached_property
+    def _model(self) -> LatentModel:
+        return self._inputs.latent_model(self._dependence)
+
     @cached_property
     def _scores(self) -> Floats:
+        """Each row's gradient in the free parameters."""
         if self._found.scores is not None:
             return self._found.scores
+        model, used = self._model, np.ones(len(self._names), bool)
+        if (self._estimate[self._parameters.unit_variance] == 0).any():
+            model, used[self._parameters.unit_variance] = model.pooled(), False
+        scores, phi = np.zeros((model.n, len(used))), model.working(self._estimate[used])
         with using_threads():
-            return EPPoint.at(self._latent(self._inputs.y), self._estimate).scores()
+            scores[:, used] = reported_scores(model, phi, EPPoint.at(model, phi).scores())
+        return scores[:, self._free]
 
-    def _latent(self, y: Floats) -> LatentModel:
-        return LatentModel(y, self._inputs.Z, self._filter, self._spec.kind)
-
-    def _covariances(self) -> dict[str, Callable[..., Floats]]:
+    def _covariances(self) -> dict[str, Callable[..., Floats | CovarianceRoot]]:
         usual = {"opg": self._from_scores} if self._outer_product else {"hessian": self._hessian}
         return {**usual, "bootstrap": partial(bootstrap_covariance, self)}
 
-    def _hessian(self) -> Floats:
-        information = self._found.information[np.ix_(self._free, self._free)]
-        return invert_information(information, self._free_names)
+    def _hessian(self) -> CovarianceRoot:
+        return self._inverted(self._found.information)
 
-    def _from_scores(self) -> Floats:
-        scores = self._scores[:, self._free]
-        return invert_information(scores.T @ scores, self._free_names)
+    def _from_scores(self) -> CovarianceRoot:
+        scores = self._scores @ self._found.basis
+        return self._inverted(scores.T @ scores)
+
+    def _inverted(self, information: Floats) -> CovarianceRoot:
+        searched = np.array(self._names)[self._free & ~self._on_boundary].tolist()
+        root = self._found.basis @ CovarianceRoot.of(invert_information(information, searched)).L
+        return CovarianceRoot(np.pad(root, ((0, 0), (0, len(root) - len(searched)))))
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         model = self._simulated_model(rng)
-        check_separation(check_simulated(model.y), model.Z, self._inputs.names, "raise")
+        check_simulated_model(model, self._inputs)
         settings = replace(self._settings, maxiter=max(self._settings.maxiter, MAXITER))
-        refit = maximise(model, self._estimate, settings)
+        # A variance that starts at zero stays there, so let it start afresh.
+        start = starting_values(model, np.where(self._on_boundary, np.nan, self._estimate))
+        refit = maximise(model, start, settings)
         if not refit.converged:
             raise EstimationError(f"The search did not converge: {refit.message}.")
         return refit.theta
 
     def _simulated_model(self, rng: np.random.Generator) -> LatentModel:
+        theta, parts = self._estimate, self._parameters
         if self._exposure is not None:
-            y, Z, W = self._exposure.draw(self._estimate, rng)
-            return LatentModel(y, Z, SpatialFilter(W), self._spec.kind)
-        index, lam = self._inputs.Z @ self._estimate[:-1], self._estimate[-1]
-        return self._latent(draw_outcome(self._filter, index, lam, self._spec.kind, PROBIT, rng))
+            y, Z, W = self._exposure.draw(theta[parts.coef], theta[parts.lam], rng)
+            return LatentModel(y, Z, Dependence.of(self._spec.kind, SpatialFilter(W)))
+        if self._inputs.past is not None:
+            return simulated_history(self._model, self._inputs, theta, rng)
+        return self._model.draw(theta, rng)
 
     @cached_property
     def _exposure(self) -> Exposure | None:
         return exposure_of(self._inputs)
+
+    def _check_other_maximum(self) -> None:
+        if self._found.runner_up is None:
+            return
+        (theta, gap), spatial = self._found.runner_up, self._parameters.spatial
+        pairs = zip(self._names[spatial], theta[spatial], strict=True)
+        where = ", ".join(f"{name} = {value:.2f}" for name, value in pairs)
+        found = f"The likelihood has a second maximum, {gap:.2f} lower, at {where}."
+        if gap >= _CLOSE_RUNNER_UP:
+            self._remarks.append(found)
+            return
+        remedy = (
+            'Add regressors that explain the response, or fit model="SAR" or "SEM".'
+            if self._dependence.kind == "SARAR"
+            else "Add regressors that explain the response, or use weights with more local links."
+        )
+        self._warn(
+            f"{found} The sample can hardly tell them apart, so the spatial dependence is weakly "
+            f"identified and its standard errors are too small. {remedy}",
+            EstimateWarning,
+        )
+
+    def _check_unit_variance(self) -> None:
+        if self._on_boundary.any():
+            self._warn(
+                f"{UNIT_VARIANCE} is estimated at zero: a unit's outcomes are no more alike than "
+                "the regressors explain. It has no standard error, and the other estimates are "
+                "those of the pooled model. Use effects=None.",
+                EstimateWarning,
+            )
 
     def _check_weights(self) -> None:
         simulation, kept = self._found.simulation, self._found.simulated
@@ -179,10 +265,14 @@ class LikelihoodFit(FrequentistFit):
         return True
 
     def _title(self) -> str:
-        models = {"SAR": "Spatial-lag probit", "SEM": "Spatial-error probit"}
-        transition = "restandardize" in self._spec.options
-        model = "Spatial transition probit" if transition else models[self._spec.kind]
-        return f"{model} by {_METHODS[self._settings.likelihood]}"
+        dependence = (
+            "Spatial transition" if self._inputs.origin.adoption else self._dependence.title
+        )
+        terms = [f"{self._inputs.effects} unit effects"] if self._inputs.effects else []
+        terms += ["past outcomes"] if self._inputs.past else []
+        extras = f" with {' and '.join(terms)}," if terms else ""
+        method = _METHODS[self._settings.likelihood]
+        return f"{dependence} {self._inputs.outcome.title}{extras} by {method}"
 
     def _statistics(self) -> dict[str, float]:
         return {"llf": self.llf, "aic": self.aic, "bic": self.bic}
@@ -214,8 +304,13 @@ class LikelihoodFit(FrequentistFit):
                 "This objective reproduces R's numbers, and is not the model's likelihood; "
                 'likelihood="guided" maximises that.'
             )
-        elif "restandardize" not in self._spec.options:
+        elif self._is_in_spldv():
             notes.append(
                 'R\'s sbinaryRis maximises another objective: likelihood="spldv" gives it.'
             )
         return notes
+
+    def _is_in_spldv(self) -> bool:
+        inputs = self._inputs
+        plain = len(self._names) == len(inputs.names) + 1 and bool(inputs.seen.all())
+        return plain and not inputs.origin.adoption and inputs.outcome.categories is None

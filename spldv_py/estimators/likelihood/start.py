@@ -1,0 +1,106 @@
+"""Where a search for the maximum starts, and where else a maximum may lie."""
+
+import numpy as np
+
+from spldv_py.arrays import Bools, Floats, Sparse
+from spldv_py.estimators.plain import fit_plain, lag_correlation
+from spldv_py.model.latent import LatentModel, orthogonalised
+from spldv_py.model.outcomes import Ordered
+
+_FIRST_UNIT_VARIANCE = 0.5
+# Weights are concentrated if a few units receive most of them. This is the mean squared column sum
+# over the mean squared row sum, which is about 1.1 for nearest neighbours.
+_CONCENTRATED = 2.5
+# A spatial parameter whose standard error is this share of its scale may have another maximum.
+_LOOSE = 0.3
+_MOST_LINKS_IF_LOOSE = 100_000
+
+
+def starting_values(model: LatentModel, given: Floats) -> Floats:
+    """Fill the NaNs in θ from a fit that ignores dependence, and the correlation of y with Wy."""
+    if not np.isnan(given).any():
+        return given
+    parts, seen = model.parameters, ~np.isnan(model.y)
+    scores = np.where(seen, model.y, np.mean(model.y[seen]))
+    spatial = _spatial_start(model, scores, given[parts.spatial])
+    Q, triangle = orthogonalised(model.Z if seen.all() else model.Z[seen])
+    if model.outcome.names:
+        coef, own = _by_least_squares(model, Q, seen, spatial)
+    else:
+        coef, own = fit_plain(model.y[seen], Q).coef, np.empty(0)
+    usual = np.zeros(len(parts))
+    usual[parts.coef], usual[parts.outcome] = np.linalg.solve(triangle, coef), own
+    if parts.unit_effects:
+        usual[parts.unit_variance] = _FIRST_UNIT_VARIANCE * model.outcome.scale(own) ** 2
+        if not model.outcome.has_scale:
+            usual[np.r_[parts.coef, parts.outcome]] *= np.sqrt(1 + _FIRST_UNIT_VARIANCE)
+    usual[parts.spatial] = spatial
+    theta = np.where(np.isnan(given), usual, given)
+    if not model.outcome.admits(theta[parts.outcome]):
+        theta[parts.outcome] = _rising(given[parts.outcome], usual[parts.outcome])
+    return theta
+
+
+def _spatial_start(model: LatentModel, scores: Floats, given: Floats) -> Floats:
+    dependence = model.dependence
+    correlations = [lag_correlation(scores, each.W) for each in dependence.filters]
+    usual = np.clip(correlations, -0.85, 0.85) * dependence.scales / len(given)
+    values = np.where(np.isnan(given), usual, given)
+    return values if dependence.admits(values) else np.nan_to_num(given)
+
+
+def _by_least_squares(
+    model: LatentModel, Q: Floats, seen: Bools, spatial: Floats
+) -> tuple[Floats, Floats]:
+    """Regress a stand-in for y*, less its spatial lags, and return δ and the outcome's values."""
+    outcome, scores = model.outcome, model.y[seen]
+    if isinstance(outcome, Ordered):
+        cuts, scores = outcome.normal_scores(scores)
+        scores = scores / scores.var() - cuts[0]  # undoes the shrinkage of a conditional mean
+    filled = np.full(model.n, scores.mean())
+    filled[seen] = scores
+    response = model.dependence.lag_filter(spatial, filled)[seen]
+    coef = response @ Q / len(Q)
+    if not isinstance(outcome, Ordered):
+        return coef, np.array([max(np.std(response - Q @ coef), 1e-6 * scores.std())])
+    unexplained = np.sqrt(max(1 - scores.var() + np.var(response - Q @ coef), 0.15))
+    return coef / unexplained, (cuts[1:] - cuts[0]) / unexplained
+
+
+def _rising(given: Floats, usual: Floats) -> Floats:
+    """Place the cuts that were not given between those that were."""
+    known, places = np.append(True, ~np.isnan(given)), np.append(0, usual)
+    values = np.append(0, given)[known]
+    beyond = np.maximum(places - places[known][-1], 0)
+    return (np.interp(places, places[known], values) + beyond)[1:]
+
+
+def rival_starts(model: LatentModel, theta: Floats, errors: Floats, free: Bools) -> list[Floats]:
+    """Return values of the spatial parameters from which a search may find another maximum.
+
+    A lag and an error can nearly trade places. And where many units share a few neighbours, their
+    outcomes agree under either sign of the parameter.
+    """
+    dependence, spatial = model.dependence, model.parameters.spatial
+    values, scales, free = theta[spatial], dependence.scales, free[spatial]
+    rivals = []
+    if dependence.kind == "SARAR" and free[0] and free[-1]:
+        swapped = values / scales
+        swapped[[0, -1]] = np.clip(swapped[[-1, 0]], -0.95, 0.95)
+        rivals.append(swapped * scales)
+    for j in np.flatnonzero(free):
+        W = dependence.filters[j].W
+        loose = errors[spatial][j] > _LOOSE * scales[j] and W.nnz < _MOST_LINKS_IF_LOOSE
+        if (loose and len(values) == 1) or _concentration(W) > _CONCENTRATED:
+            signs = (-1, 1) if abs(values[j]) < 0.2 * scales[j] else (-np.sign(values[j]),)
+            rivals += [
+                np.where(np.arange(len(values)) == j, 0.6 * s * scales, values) for s in signs
+            ]
+    return [each for each in rivals if dependence.admits(each)]
+
+
+def _concentration(W: Sparse) -> float:
+    sizes = np.abs(W.data)
+    received = np.bincount(W.indices, sizes)
+    given = np.diff(np.append(0, np.cumsum(sizes))[W.indptr])
+    return float(received @ received / (given @ given))

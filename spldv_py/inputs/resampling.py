@@ -1,0 +1,48 @@
+"""Samples drawn from a fitted model, for the bootstrap: their histories, and their checks."""
+
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.identification import check_separation
+from spldv_py.inputs.panel.terms import Past
+from spldv_py.inputs.responses import check_censoring, outcome_of
+from spldv_py.inputs.tables import take
+from spldv_py.model.latent import LatentModel
+from spldv_py.model.outcomes import Binary, Censored
+
+
+def simulated_history(
+    model: LatentModel, inputs: Inputs, theta: Floats, rng: np.random.Generator
+) -> LatentModel:
+    """Draw a dynamic panel period by period, from each unit's first outcome as it was seen."""
+    assert inputs.panel is not None
+    past, response = (
+        Past.of(inputs.origin.layout, inputs.origin.keep),
+        inputs.origin.equation.response,
+    )
+    y, given = np.full(len(inputs.data), np.nan), np.setdiff1d(past.rows, inputs.rows)
+    y[given] = response.read(take(inputs.data, response.expression.columns, given))
+    if isinstance(limits := outcome_of(response, inputs.data, given), Censored):
+        y[given] = limits.observe(y[given], np.empty(0))
+    y[inputs.rows], Z, shocks = inputs.y, inputs.Z.copy(), model.shocks(theta, rng)
+    for period in range(len(inputs.panel.periods)):
+        columns = past.columns(inputs.rows, y, inputs.outcome, initial=False)[0]
+        Z[:, [inputs.names.index(name) for name in columns]] = np.transpose(list(columns.values()))
+        now = inputs.panel.period == period
+        y[inputs.rows[now]] = model.outcomes(theta, Z, shocks)[now]
+    return model.with_regressors(Z).with_outcomes(y[inputs.rows])
+
+
+def check_simulated_model(model: LatentModel, inputs: Inputs) -> None:
+    """Raise if no estimate exists for these simulated outcomes."""
+    y = model.y[~np.isnan(model.y)]
+    if y.min() == y.max():
+        raise EstimationError("The simulated outcomes were all the same.")
+    if isinstance(model.outcome, Binary):
+        check_separation(model.y, model.Z, inputs.names, "raise")
+    elif isinstance(model.outcome, Censored):
+        check_censoring(model.outcome, model.y, inputs.response, inputs.index)
+    else:
+        inputs.origin.equation.response.check_varies(y)
