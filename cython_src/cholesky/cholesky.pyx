@@ -17,6 +17,7 @@ from prefetch cimport prefetch
 from supernodes cimport (
     backward, divide_transposed, factor_columns, forward, outer_product, product, subtract_square
 )
+from underflow cimport flush_subnormals, restore_mode
 
 cpdef enum Status:
     DONE = 0
@@ -75,13 +76,16 @@ cdef class TreePass:
         """Do all the work on these supernodes, which are listed children first."""
         cdef Py_ssize_t i
         cdef int s, stage, part
+        cdef unsigned int mode
         with nogil:
+            mode = flush_subnormals()
             for i in range(nodes.shape[0]):
                 s = nodes[nodes.shape[0] - 1 - i if self.downward else i]
                 for stage in range(self.stages(s)):
                     if self.status == DONE:
                         for part in range(self.parts(s, stage)):
                             self.work(s, stage, part)
+            restore_mode(mode)
 
     def plan(self, int s):
         """Return the number of parts in each stage of a supernode."""
@@ -89,9 +93,12 @@ cdef class TreePass:
 
     def run_part(self, int s, int stage, int part):
         """Do one part, once the earlier stages are done."""
+        cdef unsigned int mode
         with nogil:
+            mode = flush_subnormals()
             if self.status == DONE:
                 self.work(s, stage, part)
+            restore_mode(mode)
 
     cdef int stages(self, int s) noexcept nogil:
         return 1
