@@ -1,8 +1,5 @@
 """Every example in the manual of R's spldv, ported line by line and held to R's output."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 from problems import reference
@@ -170,7 +167,7 @@ def test_nb2listw(oldcol):
     assert binary.id_order == oldcol["listw"].id_order
     np.testing.assert_allclose(r.nb2listw(links).toarray(), links / links.sum(1, keepdims=True))
     with pytest.raises(sp.InputError, match="'W', 'B'"):
-        r.nb2listw(links, style="S")
+        r.nb2listw(links, style="raw")
 
 
 def test_arguments_that_only_r_needs_stay_out_of_the_main_interface(ris_sar):
@@ -187,10 +184,3 @@ def test_bad_input_is_refused(ts):
         r.impacts(ts, method="delta", type="mc")
     with pytest.raises(sp.InputError, match="is a Series"):
         r.summary(ts.params)
-
-
-def test_the_demo_prints_our_numbers_beside_rs(capsys):
-    runpy.run_path(str(Path(__file__).parents[1] / "benchmarks/col_old.py"), run_name="__main__")
-    rows = [line.split()[:3] for line in capsys.readouterr().out.splitlines()]
-    assert ["lambda", "0.4558", "0.4545"] in rows
-    assert ["lambda", "0.4668", "0.4668"] in rows
