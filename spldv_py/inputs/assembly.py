@@ -196,10 +196,10 @@ def _names(
     """Name Z's columns. A regressor that is called like a parameter gets backticks."""
     lags = [f"lag_{design.names[j]}" for j in design.lagged]
     taken = {*reserved, *extra}
-    labels, renamed = [*design.names, *lags], []
+    labels, renamed = [*design.names[: design.width], *lags], []
     # The intercept and the lags have the first claim on their names.
-    lagged = range(len(design.names), len(labels))
-    for j in (*range(design.intercept), *lagged, *range(design.intercept, len(design.names))):
+    lagged = range(design.width, len(labels))
+    for j in (*range(design.intercept), *lagged, *range(design.intercept, design.width)):
         while labels[j] in taken:
             labels[j] = f"`{labels[j]}`"
             renamed.append(labels[j])

@@ -53,7 +53,7 @@ class PastTerms:
 class Regressors:
     """How the regressors follow from the original variables, for effects and predictions.
 
-    With ``X = evaluate(frame)``, Z is ``[X[sample], lag_weights @ X[:, lagged], extra columns]``.
+    With ``X = evaluate(frame)``, Z is ``[X[sample, :width], lag_weights @ X[:, lagged], extra]``.
     """
 
     frame: pd.DataFrame  # (N, variables), default index; N > n if WX reaches beyond a risk set
@@ -67,8 +67,8 @@ class Regressors:
 
     @property
     def width(self) -> int:
-        """The number of columns of X."""
-        return len(self.design.names)
+        """The number of columns of X that enter Z as they are. Any others are only lagged."""
+        return self.design.width
 
     @property
     def columns(self) -> int:
@@ -78,7 +78,9 @@ class Regressors:
     @property
     def terms(self) -> tuple[str, ...]:
         """The labels of the terms before the bar, without the intercept."""
-        return tuple(map(":".join, self.design.blocks))
+        return tuple(
+            ":".join(term) for term, x in self.design.blocks.items() if x.start < self.width
+        )
 
     def evaluate(self, frame: pd.DataFrame) -> Floats:
         """Return X for changed variables, with the fitted levels, centres and knots."""
@@ -94,7 +96,7 @@ class Regressors:
 
     def stack(self, X: Floats) -> Floats:
         """Return the columns of Z that follow from X: its own and the lagged ones."""
-        own = X.take(self.sample, axis=0)
+        own = X[:, : self.width].take(self.sample, axis=0)
         return np.hstack([own, self.lag_weights @ X[:, self.lagged]]) if len(self.lagged) else own
 
 

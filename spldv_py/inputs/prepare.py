@@ -20,9 +20,9 @@ from spldv_py.inputs.assembly import (
     observations,
 )
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.formula.caller import caller_frame, caller_variables
 from spldv_py.inputs.formula.equation import Equation, Response, bind
 from spldv_py.inputs.formula.evaluation import Expression
-from spldv_py.inputs.formula.scope import caller_variables
 from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
@@ -109,7 +109,8 @@ def bind_all(
         )
     for formula in formulas:
         split(formula)  # arguments in the wrong order show here first
-    frame, outside = as_frame(data), caller_variables()
+    outside = caller_variables()
+    frame = caller_frame(formulas, outside, options.keys) if data is None else as_frame(data)
     bound = [bind(formula, frame, outside, options.keys) for formula in formulas]
     outcomes = [name for equation, _ in bound for name in equation.response.expression.columns]
     if len(bound) > 1:  # a dot stands for none of the system's outcomes

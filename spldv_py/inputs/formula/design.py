@@ -20,7 +20,10 @@ from spldv_py.runtime.memory import require_memory
 
 # A fit holds the design, its instruments and their derivatives at once.
 _COPIES = 4
-_LEVEL_MAKERS = {"factor", "as.factor", "C", "ordered", "as.ordered", "relevel", "as.character"}
+_LEVEL_MAKERS = {
+    *("factor", "as.factor", "C", "ordered", "as.ordered", "relevel"),
+    *("as.character", "interaction"),
+}
 _Coding = list[tuple[Factor, bool]]  # a term's factors, each with whether all levels have a column
 
 
@@ -36,7 +39,10 @@ class Design:
     """The columns of X, with the levels and other state learnt from the sample.
 
     ``own`` holds the observations' rows, and ``pool`` also those that only supply a spatial lag.
+    Terms that are only lagged have the last columns.
     """
+
+    lag_only = 0  # the number of those columns
 
     def __init__(
         self,
@@ -58,8 +64,18 @@ class Design:
         has_constant = terms.intercept or not intercept
         for term, coded in zip(terms.terms, self._codings(terms.terms, has_constant), strict=True):
             self._add(term, coded, len(pool))
+        width = len(self.names)
+        for term, coded in zip(terms.lagged, self._codings(terms.lagged, True), strict=True):
+            if term not in self.blocks:
+                self._add(term, coded, len(pool))
+        self.lag_only = len(self.names) - width
         columns = [j for term in terms.lagged for j in self._lagged_columns(term)]
         self.lagged: Ints = np.array(columns, dtype=np.intp)
+
+    @property
+    def width(self) -> int:
+        """The number of columns that enter the model as they are."""
+        return len(self.names) - self.lag_only
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
         """Return X. Where a term is undefined its entries are NaN or infinite."""
@@ -164,9 +180,12 @@ def _recodes(factor: Factor, column: pd.Series) -> bool:
 def _factors_inside(factor: Factor, column: pd.Series) -> bool:
     """Say whether only the column's own values can go in, as in ``as.numeric(factor(year))``."""
     calls = filter(_makes_levels, factor.expression.tree.walk())
-    return any(
-        call.parts[1].kind == "column" and call.parts[1].value == column.name for call in calls
+    arguments = (
+        argument
+        for call in calls
+        for argument in call.parts[1 : None if call.parts[0].text == "interaction" else 2]
     )
+    return any(node.kind == "column" and node.value == column.name for node in arguments)
 
 
 def _makes_levels(node: Node) -> bool:

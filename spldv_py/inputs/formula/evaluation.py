@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError, SpldvError
-from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, is_in, span, truth
+from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, is_in, r_text, span, truth
 from spldv_py.inputs.formula.scope import Captured, columns_in
 from spldv_py.inputs.formula.syntax import COMPARISONS, Node
-from spldv_py.inputs.formula.transforms import is_stateful, unwrap
+from spldv_py.inputs.formula.transforms import Columns, is_stateful, unwrap
 from spldv_py.inputs.formula.values import is_categorical, is_text, numbers, refuse_numbers_as_text
 
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
@@ -82,6 +82,9 @@ class _Evaluation:
 
     def _column(self, node: Node) -> Any:
         return self.frame[node.value]
+
+    def _matrix(self, node: Node) -> Any:
+        return Columns(np.column_stack([numbers(self.value(x)) for x in node.parts]), node.value)
 
     def _captured(self, node: Node) -> Any:
         return self.expression.captured[node.value]
@@ -169,8 +172,12 @@ class _Evaluation:
 def _compare(symbol: str, left: Any, right: Any) -> Any:
     labelled = [is_text(side) or is_categorical(side) for side in (left, right)]
     dated = any(getattr(getattr(x, "dtype", None), "kind", "") in ("M", "m") for x in (left, right))
+    if symbol in ("==", "!=") and not dated:
+        # As in R, a factor or a text is compared with a number as text.
+        for vector, value in ((left, right), (right, left)):
+            as_text = is_categorical(vector) or (isinstance(value, str) and not all(labelled))
+            if as_text and np.isscalar(value) and np.ndim(vector):
+                return is_in(vector, r_text(value)) == (symbol == "==")
     if dated or all(labelled) or is_categorical(left) or is_categorical(right):
-        if is_categorical(left) and isinstance(right, str) and symbol in ("==", "!="):
-            return is_in(left, right) == (symbol == "==")
         return np.asarray(_COMPARE[symbol](left, right), dtype=bool)
     return _COMPARE[symbol](numbers(left), numbers(right))

@@ -1,14 +1,16 @@
 """The functions and constants of R that a formula can use."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from spldv_py.inputs.formula.splines import natural_spline
 from spldv_py.inputs.formula.transforms import CONTRASTS, Columns, stateful, transform, unwrap
 from spldv_py.inputs.formula.values import (
     codes_of,
@@ -71,11 +73,12 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
 
 def _as_character(x: Any) -> Any:
     codes, distinct = pd.factorize(pd.Series(x))
-    return np.array([_r_text(value) for value in distinct.tolist()], dtype=object)[codes]
+    return np.array([r_text(value) for value in distinct.tolist()], dtype=object)[codes]
 
 
-def _r_text(value: Any) -> str:
-    if isinstance(value, bool):
+def r_text(value: Any) -> str:
+    """Write a value as R's ``as.character`` does."""
+    if isinstance(value, bool | np.bool_):
         return str(value).upper()
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
@@ -123,11 +126,42 @@ def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
     if "levels" not in _state:
         levels = list(pd.Categorical(x).categories) if is_categorical(x) else levels_of(x)
         # As in R, text names a level and a number counts from one.
-        names = list(map(_r_text, levels)) if isinstance(ref, str) else range(1, len(levels) + 1)
+        names = list(map(r_text, levels)) if isinstance(ref, str) else range(1, len(levels) + 1)
         if ref not in names:
             raise ValueError(f"{ref!r} is not one of the levels {levels}")
         _state["levels"] = [levels.pop(names.index(ref)), *levels]
     return _factor(x, _state=_state)
+
+
+@stateful
+def _interaction(
+    *factors: Any,
+    drop: bool = False,
+    sep: str = ".",
+    lex_order: bool = False,
+    _state: dict[str, Any],
+) -> Any:
+    """Cross the factors' levels. The first varies fastest, or under ``lex_order`` the last."""
+    values = [x.values if isinstance(x, Coded) else x for x in factors]
+    if "levels" not in _state:
+        _state["levels"] = [
+            list(pd.Categorical(x).categories) if is_categorical(x) else levels_of(x)
+            for x in values
+        ]
+    levels, step = _state["levels"], 1 if lex_order else -1
+    if not values or math.prod(map(len, levels)) > 1e6:
+        raise ValueError("it needs factors, with at most a million combinations of levels")
+    codes = np.array(
+        [
+            codes_of(x, known, getattr(x, "name", None) or "The factor")
+            for x, known in zip(values, levels, strict=True)
+        ]
+    )
+    sizes = [len(known) for known in levels[::step]]
+    joint = np.ravel_multi_index(tuple(codes[::step]), sizes, mode="clip")
+    names = [sep.join(map(r_text, cell[::step])) for cell in product(*levels[::step])]
+    crossed = pd.Categorical.from_codes(np.where(codes.min(axis=0) < 0, -1, joint), pd.Index(names))
+    return _factor(crossed, _state=_state.setdefault("used", {})) if drop else crossed
 
 
 @stateful
@@ -245,9 +279,11 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.ordered": _ordered,
     "C": _coded,
     "relevel": _relevel,
+    "interaction": _interaction,
     "cut": _cut,
     "scale": _scale,
     "poly": _poly,
+    "ns": natural_spline,
 }
 
 CONSTANTS: dict[str, Any] = {

@@ -1,8 +1,6 @@
 """Decide what each name in a formula refers to: a column, the caller's object, or one of ours."""
 
 import copy
-import inspect
-from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError, listing
+from spldv_py.inputs.formula.caller import aligned, is_table, member_of
 from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, REFUSED
 from spldv_py.inputs.formula.syntax import Node
 from spldv_py.inputs.options import suggestion
 
-_PACKAGE = __name__.partition(".")[0]
-_COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 # After `from numpy import *`, log(x, 2) and poly(x, 2) must still mean what they do in R.
 _LIBRARIES = ("numpy", "math", "builtins", "scipy", "formulaic", "patsy", "statistics", "pandas")
 
@@ -32,18 +29,6 @@ def _restore(content: bytes) -> Captured:
     return Captured(cloudpickle.loads(content))
 
 
-def caller_variables() -> Mapping[str, Any]:
-    """Return the names visible at the first line outside this package."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
-        frame = frame.f_back
-    layers = []
-    while frame and frame.f_code.co_name in _COMPREHENSIONS:
-        layers.append(frame.f_locals)
-        frame = frame.f_back
-    return ChainMap(*layers, frame.f_locals, frame.f_globals) if frame else {}
-
-
 class Scope:
     """Binds names, and collects what they refer to.
 
@@ -57,20 +42,62 @@ class Scope:
         self.vectors: dict[str, pd.Series] = {}
 
     def bind(self, node: Node) -> Node:
-        """Replace each name by a "column", "captured", "constant" or "function" node."""
+        """Replace each name by a "column", "captured", "constant" or "function" node.
+
+        A term that is the name of the caller's matrix becomes a "matrix" of columns.
+        """
+        if node.kind == "name" and not self._is_column(node.value):
+            table = self.outside.get(node.value)
+            if is_table(table) and table.shape[0] == len(self.data):
+                return self._matrix(node, table)
+        return self._bind(node)
+
+    def _bind(self, node: Node) -> Node:
+        if node.kind == "member":
+            return self._member(node)
         if node.kind in ("name", "quoted"):
             return self._variable(node)
         if node.kind == "call" and node.parts[0].kind == "name":
             return self._call(node)
         if node.kind == "binary" and node.value in ("%in%", "in"):
-            return node._replace(parts=(self.bind(node.parts[0]), self._choices(node.parts[1])))
-        return node._replace(parts=tuple(map(self.bind, node.parts)))
+            return node._replace(parts=(self._bind(node.parts[0]), self._choices(node.parts[1])))
+        return node._replace(parts=tuple(map(self._bind, node.parts)))
+
+    def _matrix(self, node: Node, table: Any) -> Node:
+        keys = list(getattr(table, "columns", ()))
+        if keys and all(isinstance(key, str) for key in keys):
+            suffixes = [f"${key}" for key in keys]
+        else:
+            keys = list(range(1, table.shape[1] + 1))
+            suffixes = [f"[, {key}]" for key in keys]
+        members = zip(suffixes, keys, strict=True)
+        columns = [self._member(Node("member", node.text + x, key, (node,))) for x, key in members]
+        return Node("matrix", node.text, suffixes, tuple(columns))
+
+    def _member(self, node: Node) -> Node:
+        """Read ``d$x`` or ``M[, 2]``. The data's own column stays so, for new data to replace."""
+        vector = member_of(node, self.outside)
+        if not self._is_vector(vector):
+            raise InputError(
+                f"{node.text} does not have one value for each of the data's {len(self.data):,} "
+                "rows. Make it a column of the data, and write that column's name alone."
+            )
+        vector = aligned(node.text, vector, self.data.index)
+        own = (
+            self.data[node.value]
+            if isinstance(node.value, str) and node.value in self.data
+            else None
+        )
+        if isinstance(own, pd.Series) and own.equals(vector):
+            return Node("column", node.text, node.value)
+        self.vectors[node.text] = vector
+        return Node("column", node.text, node.text)
 
     def _call(self, node: Node) -> Node:
         callee, *arguments = node.parts
         if callee.text == "Q" and [argument.kind for argument in arguments] == ["literal"]:
             return self._variable(Node("quoted", node.text, str(arguments[0].value)))
-        return node._replace(parts=(self._function(callee), *map(self.bind, arguments)))
+        return node._replace(parts=(self._function(callee), *map(self._bind, arguments)))
 
     def _function(self, node: Node) -> Node:
         name = node.value
@@ -91,7 +118,7 @@ class Scope:
     def _choices(self, node: Node) -> Node:
         if node.kind == "name" and not self._is_column(node.value) and node.value in self.outside:
             return self._capture(node, node.value)
-        return self.bind(node)
+        return self._bind(node)
 
     def _variable(self, node: Node) -> Node:
         if found := self._simple(node, node.value) or self._dotted(node):
@@ -103,7 +130,7 @@ class Scope:
             return Node("column", node.text, name)
         if name in self.outside:
             if self._is_vector(value := self.outside[name]):
-                self.vectors[name] = self._aligned(name, value)
+                self.vectors[name] = aligned(name, value, self.data.index)
                 return Node("column", node.text, name)
             return self._capture(node, name)
         return Node("constant", node.text, name) if name in CONSTANTS else None
@@ -125,17 +152,6 @@ class Scope:
             return len(value) == len(self.data) and np.isscalar(value[0])
         return getattr(value, "shape", None) == (len(self.data),)
 
-    def _aligned(self, name: str, value: Any) -> pd.Series:
-        if isinstance(value, pd.Series):
-            index = self.data.index
-            if not value.index.equals(index) and value.index.isin(index).all():
-                raise InputError(
-                    f"The variable {name} has the data's index in another order, so its rows "
-                    f"could be matched in two ways. Add it as a column: data.assign({name}={name})."
-                )
-            value = value.array
-        return pd.Series(value, index=self.data.index, name=name, copy=True)
-
     def _capture(self, node: Node, name: str) -> Node:
         value = self.outside[name]
         mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
@@ -146,6 +162,8 @@ class Scope:
 def unknown_column(name: str, data: pd.DataFrame) -> InputError:
     """Return the error for a name that is not in the data, with the likeliest cause."""
     columns = list(map(str, data.columns))
+    if not columns:
+        return InputError(f"There is no column, and no vector of yours, called {name!r}.")
     if alike := [x for x in columns if x.strip("\ufeffï»¿ \t\xa0\"'").lower() == name.lower()]:
         advice = f" Did you mean {alike[0]!r}? Case, spaces and invisible marks count."
     elif merged := [mark for x in columns for mark in ";\t|," if mark in x and name in x]:

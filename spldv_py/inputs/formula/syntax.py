@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 from spldv_py.errors import InputError
 
 _TOKEN = re.compile(
-    r"""(?P<space>\s+|\#[^\n]*)
+    r"""(?P<space>\s+|\#[^\n]*|(?:base|stats|splines)::)
     |(?P<number>(?:[0-9]{1,300}(?:_[0-9]{3}){0,9}\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
     |(?P<string>"[^"\\]*"|'[^'\\]*')
     |(?P<quoted>`[^`]+`)
-    |(?P<symbol>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||[-+*/^%:~|&!<>=,()\[\]{}])
+    |(?P<symbol>%in%|%/%|%%|\*\*|//|[<>=!]=|&&|\|\||::|[-+*/^%:~|&!<>=,$()\[\]{}])
     |(?P<name>(?:[^\x00-\x7f\s]|[\w.])+)""",
     re.VERBOSE,
 )
@@ -106,6 +106,8 @@ class _Parser:
         token = self.next
         if token.kind == "end":
             return InputError(f"{self.source!r} ends too soon. {advice}")
+        if token.text == "::":
+            advice = "Leave out the package's name, and define its function in Python."
         return InputError(
             f"{self.source!r} cannot be read at {token.text!r} (character {token.start + 1}). "
             f"{advice} Write columns by their names alone, in backticks if they hold spaces or "
@@ -165,6 +167,18 @@ class _Parser:
             if self.accept("("):
                 items = self.items(")")
                 node = Node("call", f"{node.text}({_joined(items)})", parts=(node, *items))
+            elif self.accept("$"):
+                if self.next.kind not in ("name", "quoted"):
+                    raise self.unexpected("Expected the name of a column.")
+                key = self.primary()
+                node = Node("member", f"{node.text}${key.text}", key.value, (node,))
+            elif self.next.text == "[" and self.tokens[-2].text == ",":
+                del self.tokens[-2:]
+                if self.next.kind not in ("number", "string"):
+                    raise self.unexpected("Expected one column's number, or its name in quotes.")
+                key = self.primary()
+                self.expect("]")
+                node = Node("member", f"{node.text}[, {key.text}]", key.value, (node,))
             elif self.accept("["):
                 key = self.expression(_INFIX[":"])
                 self.expect("]")

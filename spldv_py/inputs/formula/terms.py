@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from spldv_py.errors import InputError, InputWarning, listing, warn
+from spldv_py.errors import InputError, InputWarning, warn
 from spldv_py.inputs.formula.syntax import Node, parse
 
 Term = tuple[str, ...]  # the labels of the factors that are multiplied
@@ -19,7 +19,7 @@ class Terms:
     response: Node
     factors: dict[str, Node]  # by label, in order of first appearance
     terms: tuple[Term, ...]
-    lagged: tuple[Term, ...]  # each is one of `terms`
+    lagged: tuple[Term, ...]  # spelt as in `terms`, if they are there too
     intercept: bool
 
 
@@ -57,14 +57,9 @@ def expand(formula: str, others: Sequence[str]) -> Terms:
     terms = sorted(terms, key=len)
     to_lag = [] if lagged is None else sorted(expander.sum(lagged).terms, key=len)
     by_content = {frozenset(term): term for term in terms}
-    if missing := [":".join(term) for term in to_lag if frozenset(term) not in by_content]:
-        raise InputError(
-            f"The lagged part of {formula!r} has {listing(missing)}, which the first part lacks. "
-            "Every term after | must also appear before it."
-        )
-    used = {label for term in terms for label in term}
+    used = {label for term in terms + to_lag for label in term}
     factors = {label: node for label, node in expander.factors.items() if label in used}
-    lagged_terms = tuple(by_content[frozenset(term)] for term in to_lag)
+    lagged_terms = tuple(by_content.get(frozenset(term), term) for term in to_lag)
     return Terms(response, factors, tuple(terms), lagged_terms, intercept is not False)
 
 

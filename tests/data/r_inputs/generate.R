@@ -29,7 +29,12 @@ formulas <- c(
   "as.numeric(factor(code))", "as.numeric(as.character(factor(code)))", "cut(x, 3)", "cut(k, c(0, 2, 4, Inf))",
   "cut(k, c(1, 3, 7), right = FALSE)", "cut(x, quantile(x), include.lowest = TRUE)", "C(factor(g), contr.sum)",
   "C(factor(g), contr.helmert)", "pmin(x, 2) + pmax(z, 0) + round(x) + floor(z) + ceiling(flood.depth)",
-  "x + z - z + k", "x - 1 + 1", "`x` + x + I(x > median(x))"
+  "x + z - z + k", "x - 1 + 1", "`x` + x + I(x > median(x))",
+  "ns(x)", "ns(x, 2) + splines::ns(z, df = 5)", "ns(x, df = 2, intercept = TRUE) - 1", "ns(z, 2) * h",
+  "ns(x, df = 4, intercept = TRUE) - 1", "ns(x, knots = c(3, 1.5))", "ns(x, 3, Boundary.knots = c(1, 3))",
+  "ns(k, knots = quantile(k, 0.5))", "interaction(g, h)", "interaction(h, code, t, drop = TRUE)",
+  "interaction(g, x > 2, lex.order = TRUE, sep = '_')", "x:interaction(h, t)", "as.numeric(interaction(g, k))",
+  "I(k == '3') + I('2' != code)", "I(factor(code) == 10) + I(3 != factor(k))"
 )
 entry <- function(f) {
   X <- model.matrix(as.formula(paste("y ~", f)), d)

@@ -196,7 +196,6 @@ def test_variables_are_described_for_effects():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x1 | x2", "has x2, which the first part lacks"),
         ("y ~ x1 | x1 | x1", "three parts"),
         ("y ~ x1 + (1 | g)", "inside brackets"),
         ("y ~ x1 + offset(x2)", "Offsets are not supported"),
@@ -219,7 +218,7 @@ def test_variables_are_described_for_effects():
         ("y ~ factor(g, levels = c('a', 'b'))", "'c'"),
         ("y ~ cut(x1, c(0, 1, 9))", "undefined"),
         ("y ~ I(0 < x1 < 1)", "Join two comparisons"),
-        ("y ~ DATA$x1", r"at '\$'"),
+        ("y ~ x1 ? x2", r"at '\?'"),
         ("y ~ log(x1", "ends too soon"),
         ("y ~ x1 x2", "at 'x2'"),
         ("y ~ x1 +", "ends too soon"),
