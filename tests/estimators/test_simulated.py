@@ -124,10 +124,11 @@ def test_reported_errors_match_the_spread_over_seeds():
 
 def test_independent_blocks_are_averaged_separately():
     model = latent(sparse.block_diag([knn_weights(6, 3)] * 300))
-    # In the weights' own order: SciPy breaks ties in the sparse one differently on each processor.
-    found = simulator(model, "sigma").start(THETA, 1024)
+    draws = simulator(model, "textbook")
+    found = draws.start(THETA, 1024)
     # One average over all 1,800 units would rest on a single draw.
-    assert found.simulation.effective > 100
+    assert draws.propose(THETA).recursion.layout.groups == 300
+    assert not found.simulation.degenerate
     exact = simulator(model).start(THETA, 1024).value
     assert found.value == pytest.approx(exact, abs=4 * found.simulation.llf_se)
 
