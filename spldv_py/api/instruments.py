@@ -11,7 +11,7 @@ from spldv_py.estimators.gmm.instruments import lag_names, spatial_lags
 from spldv_py.inputs.options import check_choice, check_count, checked_keywords
 from spldv_py.inputs.tables import as_frame
 from spldv_py.inputs.weights.matching import match_rows
-from spldv_py.inputs.weights.scaling import weights_matrix
+from spldv_py.inputs.weights.scaling import checked_weights
 
 
 @checked_keywords
@@ -60,14 +60,14 @@ def make_instruments(
     """
     q = check_count("q", q)
     check_choice("align", align, ("auto", "index", "position"))
-    W, ids = weights_matrix(listw, style)
-    frame = _as_table(x)
-    positions = match_rows(frame, ids, W.shape[0], align).positions
+    weights, frame = checked_weights(listw, style), _as_table(x)
+    weights = weights.for_units(len(frame))
+    positions = match_rows(frame, weights, align, takes_unit=False).positions
     values = _as_numbers(frame)
     varying = ~(values == 1).all(axis=0)
     if not varying.any():
         raise InputError("x has no column other than an intercept. Give a variable to lag.")
-    lags = spatial_lags(W, values[np.argsort(positions)][:, varying], q)
+    lags = spatial_lags(weights.matrix, values[np.argsort(positions)][:, varying], q)
     return pd.DataFrame(lags[positions], frame.index, lag_names(frame.columns[varying], q))
 
 

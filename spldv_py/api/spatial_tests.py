@@ -89,7 +89,8 @@ def spatial_tests(
         na_action=na_action,
     )
     with using_threads():
-        plain = fit_plain(inputs.y, inputs.Z)
+        # An orthogonal basis gives the same index, even for a cubic in the calendar year.
+        plain = fit_plain(inputs.y, np.linalg.qr(inputs.Z)[0])
         if not plain.converged:
             raise EstimationError(
                 "The plain probit did not converge, so its residuals cannot be tested. Look for "

@@ -57,9 +57,10 @@ class FurtherWeights:
         first, placed = origin.layout, origin.layout.unit >= 0
         try:
             source = origin.options.read(listw)
-            layout = place(data, source, origin.options, origin.keep)
-            by_position = layout.how.startswith("by position") and first.how.startswith("by id")
-            if by_position and not np.array_equal(layout.unit, first.unit):
+            layout = place(
+                data, source, origin.options, origin.keep, columns=origin.equation.columns
+            )
+            if first.by_id and not layout.by_id and not np.array_equal(layout.unit, first.unit):
                 raise InputError(
                     "these weights have no ids, and could follow the data's order or that of "
                     "listw, which differ. Give them ids."

@@ -22,6 +22,7 @@ from spldv_py.inputs.panel.periods import (
 from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing
 from spldv_py.inputs.weights.ids import is_default, locate
 from spldv_py.inputs.weights.matching import Match, match_rows, match_units
+from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.scaling import STYLES, Weights, as_weights
 
 Source = Weights | dict[Any, Weights]
@@ -82,6 +83,12 @@ class Layout:
     periods: pd.Index | None
     weights: list[Weights]  # one per period, all on the same units
     how: str
+    id_column: Hashable = None  # the column that holds the ids, if one was named or found
+
+    @property
+    def by_id(self) -> bool:
+        """Whether ids, and not position alone, paired the rows with the weights."""
+        return "by id, on " in self.how
 
     def sort(self, keep: Bools) -> Ints:
         """Return the kept rows in computing order."""
@@ -120,7 +127,9 @@ class Layout:
         distinct = dict.fromkeys(self.weights)
         scaling = " or ".join(dict.fromkeys(weights.scaling for weights in distinct))
         by_period = ", changing by period" if len(distinct) > 1 else ""
-        return [("Weights", scaling + by_period), ("Rows matched", self.how)]
+        blanks = sum(weights.hints.blank_cells for weights in distinct)
+        zeros = f"; {blanks:,} blank cells read as zeros" if blanks else ""
+        return [("Weights", scaling + by_period + zeros), ("Rows matched", self.how)]
 
 
 def place(
@@ -130,22 +139,32 @@ def place(
     keep: Bools,
     rowless: pd.Index | None = None,
     calendar: tuple[Ints, pd.Index] | None = None,
+    columns: Sequence[Hashable] | None = None,
 ) -> Layout:
     """Match all rows to the weights, or only the kept ones if the weights are for those alone.
 
     ``rowless`` lists units that need no rows. ``calendar`` has the rows' periods, if known.
+    ``columns`` are the model's: their Moran's I is reported if pairings conflict.
     """
     if options.unit is None:
         assert isinstance(source, Weights)
-        return _place_rows(data, source, options, keep)
+        return _place_rows(data, source, options, keep, columns)
     placed = keep if keep.all() else ~any_of(missing_in(data, options.keys), len(data))
     period, periods = calendar or _kept_periods(data, options.time, placed, keep)
     weights, members = on_common_units(for_periods(source, periods))
     column = unit_column(data, options.unit)
     if not keep.all() and column[keep].nunique() == weights[0].size:
         placed = keep if periods is None else placed & column.isin(column[keep]).to_numpy()
-    unit, units, how = _place_units(column, placed, weights[0], options, rowless)
-    layout = Layout(np.where(period < 0, -1, unit), period, units, periods, weights, how)
+    unit, labels = _number_units(column, placed, weights[0], options, rowless)
+    if members is None:
+        weights = [weights[0].for_units(len(labels))] * len(weights)
+    evidence = Evidence(data, columns, unit)
+    match = match_units(labels, weights[0], options.align, options.time is not None, evidence)
+    if (extra := labels[unit.max() + 1 :]).size and "first appearance" in match.how:
+        raise _unknown_adopters(extra)
+    unit = np.where((unit < 0) | (period < 0), -1, match.positions[unit])
+    units = _in_weights_order(labels, match)
+    layout = Layout(unit, period, units, periods, weights, match.how, match.column)
     check_cells(layout, members)
     return layout
 
@@ -168,22 +187,31 @@ def _kept_periods(
     return np.where(used, np.cumsum(used) - 1, -1)[period], periods[used]
 
 
-def _place_rows(data: pd.DataFrame, weights: Weights, options: Options, keep: Bools) -> Layout:
+def _place_rows(
+    data: pd.DataFrame,
+    weights: Weights,
+    options: Options,
+    keep: Bools,
+    columns: Sequence[Hashable] | None,
+) -> Layout:
     only_kept = len(data) != weights.size == keep.sum()
     part = data[keep] if only_kept else data
-    match = match_rows(part, weights.ids, weights.size, options.align)
+    weights = weights.for_units(len(part))
+    match = match_rows(part, weights, options.align, columns)
     unit = np.full(len(data), -1)
     unit[keep if only_kept else slice(None)] = match.positions
-    by_position = match.how == "by position" and weights.ids is not None
-    own_labels = part.index.is_unique and not (by_position and is_default(part.index))
+    has_better = weights.ids is not None and match.how != "by id, on the index"
+    own_labels = part.index.is_unique and not (has_better and is_default(part.index))
     numbering = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
     units = _in_weights_order(part.index, match) if own_labels else numbering
-    return Layout(unit, np.zeros(len(data), dtype=np.intp), units, None, [weights], match.how)
+    period = np.zeros(len(data), dtype=np.intp)
+    return Layout(unit, period, units, None, [weights], match.how, match.column)
 
 
-def _place_units(
+def _number_units(
     column: pd.Series, placed: Bools, weights: Weights, options: Options, rowless: pd.Index | None
-) -> tuple[Ints, pd.Index, str]:
+) -> tuple[Ints, pd.Index]:
+    """Return each row's unit, or -1, and the units in order of first appearance."""
     codes, labels = pd.factorize(column[placed])
     extra = labels[:0] if rowless is None else rowless[locate(rowless, labels) < 0]
     if len(extra):
@@ -195,17 +223,14 @@ def _place_units(
             f"There are repeated ids in the column {options.unit}: {listing(repeated)}. A "
             "cross-section has one row per unit; for a panel, pass time= too."
         )
-    match = match_units(labels, weights.ids, weights.size, options.align, options.time is not None)
-    if len(extra) and "first appearance" in match.how:
-        raise _unknown_adopters(extra)
     unit = np.full(len(column), -1)
-    unit[placed] = match.positions[codes]
-    return unit, _in_weights_order(labels, match), match.how
+    unit[placed] = codes
+    return unit, labels
 
 
 def _with_rowless(labels: pd.Index, extra: pd.Index, weights: Weights) -> pd.Index:
     known = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
-    if (unknown := extra[locate(extra, known) < 0]).size:
+    if (unknown := extra[locate(extra, known) < 0]).size and not weights.hints.open_ended:
         raise _unknown_adopters(unknown)
     return labels.append(extra)
 

@@ -1,5 +1,6 @@
 """Inputs for prediction: other values of the regressors, or more units with larger weights."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,20 +9,33 @@ import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
-from spldv_py.inputs.assembly import Observations, Origin, assemble, island_notes
+from spldv_py.inputs.assembly import (
+    FurtherWeights,
+    Observations,
+    Origin,
+    assemble,
+    island_notes,
+    observations,
+)
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import Layout, check_cells, place, unit_column
+from spldv_py.inputs.new_rows import NEW_UNITS, fitted_rows
 from spldv_py.inputs.panel.history import BEFORE, NEVER, trace
 from spldv_py.inputs.panel.periods import for_periods, order_periods
 from spldv_py.inputs.panel.risk_set import RiskSet, calendar_of, dates_before, outcomes
+from spldv_py.inputs.panel.terms import consecutive_periods
 from spldv_py.inputs.tables import as_frame, find_column
-from spldv_py.inputs.weights.ids import is_default, locate
+from spldv_py.inputs.weights.ids import locate
 from spldv_py.inputs.weights.scaling import Weights
 
-_NEW_UNITS = "For other units, pass listw= with weights that cover all of newdata's rows."
 
-
-def prepare_new(inputs: Inputs, newdata: Any = None, listw: Any = None) -> Inputs:
+def prepare_new(
+    inputs: Inputs,
+    newdata: Any = None,
+    listw: Any = None,
+    listw2: Any = None,
+    other_lags: Mapping[str, Any] | None = None,
+) -> Inputs:
     """Treat new data as the fit's data was treated. y is NaN where it is not known.
 
     With the fit's own weights, the rows that the fit dropped are dropped again.
@@ -29,17 +43,19 @@ def prepare_new(inputs: Inputs, newdata: Any = None, listw: Any = None) -> Input
     origin: Origin = inputs.origin
     data = inputs.data if newdata is None else as_frame(newdata, "newdata")
     keep = origin.options.complete(data, origin.options.keys, np.ones(len(data), dtype=bool))
-    calendar = _calendar(inputs, data)
+    calendar = _calendar(inputs, data, keep)
     if listw is None:
         layout = _among_fitted(inputs, data, keep, calendar)
         keep = keep & ~_was_dropped(origin, layout)
         data = _with_borrowed(inputs, layout, data)
     else:
         origin = replace(origin, source=origin.options.read(listw))
-        before = origin.adoption.before if origin.adoption else None
-        layout = place(data, origin.source, origin.options, keep, before, calendar)
+        before, columns = origin.adoption and origin.adoption.before, origin.equation.columns
+        layout = place(data, origin.source, origin.options, keep, before, calendar, columns)
     origin = replace(origin, layout=layout, keep=keep)
-    found = _at_risk(inputs, origin, data) if origin.adoption else _all_rows(origin, data)
+    further = _further(origin, data, listw2, other_lags, all_new=listw is not None)
+    origin = replace(origin, further=further)
+    found = (_at_risk if origin.adoption else _all_rows)(inputs, origin, data)
     if listw is not None and not origin.adoption:
         island_notes(layout, found.rows, np.diff(found.W.indptr) == 0)
     for factor in inputs.regressors.design.entangled():
@@ -51,9 +67,36 @@ def prepare_new(inputs: Inputs, newdata: Any = None, listw: Any = None) -> Input
     return assemble(origin, data, found, inputs.regressors.design)
 
 
-def _calendar(inputs: Inputs, data: pd.DataFrame) -> tuple[Ints, pd.Index] | None:
+def _further(
+    origin: Origin, data: pd.DataFrame, listw2: Any, other_lags: Any, all_new: bool
+) -> tuple[FurtherWeights, ...]:
+    """Return the fit's further weights, with new ones in place of those that are given."""
+    if not isinstance(other_lags, Mapping | None):
+        raise InputError("other_lags must map each label to its weights, as it did in the fit.")
+    given = {**({} if listw2 is None else {None: listw2}), **(other_lags or {})}
+    fitted = {each.label: each for each in origin.further}
+    if unknown := [_option(label) for label in given if label not in fitted]:
+        raise InputError(f"The model was fitted without {listing(unknown)}. Leave that out.")
+    if all_new and (lacking := [_option(label) for label in fitted if label not in given]):
+        raise InputError(
+            f"The model also has the weights {listing(lacking)}. With a new listw, pass those "
+            "again, for the same units."
+        )
+    return tuple(
+        FurtherWeights.match(label, given[label], origin, data) if label in given else each
+        for label, each in fitted.items()
+    )
+
+
+def _option(label: str | None) -> str:
+    return "listw2=" if label is None else f"other_lags={{{label!r}: ...}}"
+
+
+def _calendar(inputs: Inputs, data: pd.DataFrame, keep: Bools) -> tuple[Ints, pd.Index] | None:
     """Return the new rows' periods. A risk set's clock goes on from the fit's first period."""
     origin: Origin = inputs.origin
+    if origin.dynamic:
+        return consecutive_periods(find_column(data, origin.options.time), keep)
     if not origin.adoption:
         return None
     times = [find_column(frame, origin.options.time) for frame in (data, inputs.data)]
@@ -70,12 +113,12 @@ def _among_fitted(
     unit: Ints = np.full(len(data), -1)
     period: Ints = np.zeros(len(data), dtype=np.intp)
     if options.unit is None:
-        unit = fitted.unit[_fitted_rows(inputs, data)]
+        unit = fitted.unit[fitted_rows(inputs, data)]
     else:
         codes, labels = pd.factorize(unit_column(data, options.unit)[keep])
         if (positions := locate(labels, fitted.units)).min() < 0:
             unknown = listing(labels[positions < 0])
-            raise InputError(f"newdata has units that the fit does not: {unknown}. {_NEW_UNITS}")
+            raise InputError(f"newdata has units that the fit does not: {unknown}. {NEW_UNITS}")
         unit[keep] = positions[codes]
     layout = replace(fitted, unit=unit, period=period)
     if fitted.periods is not None:
@@ -86,38 +129,13 @@ def _among_fitted(
         else:
             period, periods = calendar
         by_period = dict(zip(fitted.periods, fitted.weights, strict=True))
-        source = origin.source if isinstance(origin.source, Weights) else by_period
+        source = fitted.weights[0] if isinstance(origin.source, Weights) else by_period
         layout = replace(
             layout, period=period, periods=periods, weights=for_periods(source, periods)
         )
     check_cells(layout, None)
     _check_covers(inputs, layout)
     return layout
-
-
-def _fitted_rows(inputs: Inputs, data: pd.DataFrame) -> Ints:
-    """Return each new row's position in the fit's data: by label if the labels are the same."""
-    old, new = inputs.data.index, data.index
-    if new.equals(old):
-        return np.arange(len(old))
-    default = is_default(new)
-    found = locate(new, old) if old.is_unique and new.is_unique else np.full(len(new), -1)
-    if default and found.min() >= 0 and len(new) == len(old):
-        raise InputError(
-            "newdata has the labels of the fit's data, 0 to n - 1, in another order, so the match "
-            "is ambiguous. Give it the same index as that data."
-        )
-    if not default and found.max() >= 0:
-        if found.min() < 0:
-            unknown = listing(new[found < 0])
-            raise InputError(f"newdata has units that the fit does not: {unknown}. {_NEW_UNITS}")
-        return found
-    if len(new) not in (len(old), len(inputs.rows)):
-        raise InputError(
-            f"newdata has {len(new):,} rows and the fit has {len(inputs.rows):,}. Each prediction "
-            f"depends on all the units, so give a row for each. {_NEW_UNITS}"
-        )
-    return np.arange(len(old)) if len(new) == len(old) else np.sort(inputs.rows)
 
 
 def _cells(layout: Layout) -> Ints:
@@ -164,7 +182,7 @@ def _check_covers(inputs: Inputs, layout: Layout) -> None:
         named = listing(layout.units[unit]) if not inputs.panel else layout.name_cells(period, unit)
         raise InputError(
             f"newdata has no rows for {named}. Each prediction depends on all the units, so give "
-            f"a row for each. {_NEW_UNITS}"
+            f"a row for each. {NEW_UNITS}"
         )
 
 
@@ -175,14 +193,42 @@ def _known_outcomes(origin: Origin, data: pd.DataFrame) -> Floats | None:
     return outcomes(origin, data, learn=False)
 
 
-def _all_rows(origin: Origin, data: pd.DataFrame) -> Observations:
+def _all_rows(inputs: Inputs, origin: Origin, data: pd.DataFrame) -> Observations:
     if not origin.keep.any():
         raise InputError("newdata has only rows that the fit dropped. Pass listw= to use them.")
-    keep = origin.options.complete(data, origin.equation.variables, origin.keep)
-    rows, y = origin.layout.sort(keep), _known_outcomes(origin, data)
-    W = origin.layout.weights_among(rows)
-    y = np.full(len(rows), np.nan) if y is None else y[rows]
-    return Observations(rows, y, W, rows, np.arange(len(rows)), W)
+    y = _known_outcomes(origin, data)
+    if not origin.dynamic:
+        return observations(origin, data, np.full(len(data), np.nan) if y is None else y)
+    found = observations(origin, data, _fitted_outcomes(inputs, origin.layout) if y is None else y)
+    return _with_fitted_start(inputs, origin, found)
+
+
+def _fitted_outcomes(inputs: Inputs, layout: Layout) -> Floats:
+    """Return the fit's outcome in the unit and period of each new row, or NaN."""
+    origin: Origin = inputs.origin
+    fitted, y = origin.layout, _known_outcomes(origin, inputs.data)
+    assert y is not None
+    unit = np.where(fitted.unit < 0, -1, locate(fitted.units, layout.units)[fitted.unit])
+    cells = _fitted_cells(replace(fitted, unit=unit, units=layout.units), layout)
+    rows = np.flatnonzero(cells >= 0)
+    return np.append(y[rows], np.nan)[pd.Index(cells[rows]).get_indexer(pd.Index(_cells(layout)))]
+
+
+def _with_fitted_start(inputs: Inputs, origin: Origin, found: Observations) -> Observations:
+    """Keep a unit's initial outcome from the fit, unless newdata has that period too."""
+    if found.past is None or not found.past.initial:
+        return found
+    fitted, layout = inputs.origin.layout, origin.layout
+    assert layout.periods is not None
+    units, first = np.unique(fitted.unit[inputs.rows], return_index=True)
+    start = locate(fitted.periods, layout.periods)[fitted.period[inputs.rows[first]] - 1]
+    source = np.append(np.where(start < 0, first, -1), -1)
+    row = source[locate(layout.units, fitted.units[units])][layout.unit[found.rows]]
+    initial = {
+        name: np.where(row < 0, found.extra[name], inputs.Z[row, inputs.names.index(name)])
+        for name in found.past.initial
+    }
+    return replace(found, extra={**found.extra, **initial})
 
 
 def _at_risk(inputs: Inputs, origin: Origin, data: pd.DataFrame) -> Observations:

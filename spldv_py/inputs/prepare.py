@@ -27,7 +27,8 @@ from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
 from spldv_py.inputs.panel.terms import Past, check_effects, consecutive_periods, with_unit_means
-from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, select, take
+from spldv_py.inputs.subset import select
+from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, take
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,8 @@ def _prepare(
     source, dynamic = options.read(listw), check_flag("dynamic", request.dynamic)
     keep = options.complete(frame, _needed(equations, options, request), wanted)
     calendar = consecutive_periods(find_column(frame, options.time), keep) if dynamic else None
-    layout = place(frame, source, options, keep, None, calendar)
+    columns = [name for equation in equations for name in equation.columns]
+    layout = place(frame, source, options, keep, None, calendar, columns)
     reserved = list(request.reserved)
     if len(equations) > 1:
         reserved += [f"lambda_{equation.response.label}" for equation in equations]

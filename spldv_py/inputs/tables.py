@@ -1,4 +1,4 @@
-"""The caller's data as a pandas frame: its columns, its missing values and a subset of it."""
+"""The caller's data as a pandas frame: its columns and its missing values."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -8,9 +8,7 @@ import pandas as pd
 
 from spldv_py.arrays import Bools, Ints
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.formula.evaluation import Expression
-from spldv_py.inputs.formula.scope import Scope, unknown_column
-from spldv_py.inputs.formula.syntax import parse
+from spldv_py.inputs.formula.scope import unknown_column
 from spldv_py.inputs.formula.values import is_text, plain
 
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -22,12 +20,14 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         frame = data.copy(deep=not _COPIES_ON_WRITE)
     elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         frame = _from_columns(data, name)
-    elif hasattr(data, "get_columns"):
+    elif hasattr(type(data), "column_names"):
+        frame = data.to_pandas(types_mapper=pd.ArrowDtype)
+    elif is_table(data):
         frame = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     else:
         raise InputError(
             f"{name} is of type {type(data).__name__}. Give a pandas, GeoPandas or polars frame, "
-            "or a dict of arrays."
+            "an Arrow table, or a dict of arrays."
         )
     if len(frame) == 0:
         raise InputError(f"{name} has no rows.")
@@ -36,9 +36,17 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     return frame
 
 
+def is_table(data: Any) -> bool:
+    """Say whether this is a table of polars or Arrow."""
+    return hasattr(type(data), "get_columns") or hasattr(type(data), "column_names")
+
+
 def _from_columns(data: Any, name: str) -> pd.DataFrame:
+    names = data if isinstance(data, Mapping) else data.dtype.names
+    # A matrix becomes a column of its rows, which is an error only if the model uses it.
+    columns = {x: list(data[x]) if getattr(data[x], "ndim", 1) > 1 else data[x] for x in names}
     try:
-        return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data, copy=True)
+        return pd.DataFrame(columns, copy=True)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} cannot be made into a table ({error}). Give vectors of one length."
@@ -47,11 +55,28 @@ def _from_columns(data: Any, name: str) -> pd.DataFrame:
 
 def _from_polars(column: Any) -> Any:
     # polars' own to_pandas needs pyarrow.
-    if column.dtype.base_type().__name__ == "Enum":
+    kind = column.dtype.base_type().__name__
+    if kind == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    if column.dtype.base_type().__name__ == "Categorical":
+    if kind == "Categorical":
         return pd.Categorical(column.to_list())
+    if kind in ("Int128", "UInt128"):  # NumPy has no such type
+        return pd.Series(column.to_list())
+    if column.dtype.is_nested():
+        return np.fromiter(column, object, len(column))
     return column.to_numpy()
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    """Give a column of Arrow's the type that pandas has of its own: a dictionary is a category."""
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column
+    import pyarrow
+
+    values = pyarrow.array(column.array)
+    if pyarrow.types.is_nested(values.type) or (column.dtype.kind in "iu" and column.hasnans):
+        return column  # as floats, large ids would lose digits
+    return values.to_pandas(date_as_object=False).set_axis(column.index).rename(column.name)
 
 
 def find_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -61,10 +86,10 @@ def find_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
     if name in data.columns:
         if isinstance(column := data[name], pd.DataFrame):
             raise InputError(f"The data has {column.shape[1]} columns called {name!r}. Keep one.")
-        return column
+        return _from_arrow(column)
     if name is not None and name in data.index.names:
         level = data.index.get_level_values(data.index.names.index(name))
-        return pd.Series(level, index=data.index, name=name)
+        return _from_arrow(pd.Series(level, index=data.index, name=name))
     raise unknown_column(str(name), data)
 
 
@@ -125,62 +150,3 @@ def blank_rows(data: pd.DataFrame) -> str:
     """Return a sentence about the empty rows that a spreadsheet left, if there are any."""
     count = int(data.isna().all(axis=1).sum())
     return f' {count:,} of the rows are blank: see data.dropna(how="all").' if count else ""
-
-
-def select(data: pd.DataFrame, subset: Any, outside: Mapping[str, Any]) -> Bools:
-    """Return the rows that a mask or a query keeps. Where it is missing they go, as in R."""
-    if subset is None:
-        return np.ones(len(data), dtype=bool)
-    mask = _query(data, subset, outside) if isinstance(subset, str) else subset
-    if isinstance(mask, pd.Series) and not mask.index.equals(data.index):
-        mask = _reindexed(mask, data.index)
-    if np.ndim(mask) != 1 or len(mask) != len(data):
-        raise InputError(
-            f"subset has shape {np.shape(mask)}, and the data has {len(data):,} rows. Give one "
-            "true or false per row, or a query such as 'x > 0'."
-        )
-    flags = pd.Series(mask if isinstance(mask, pd.Series) else np.asarray(mask))
-    if pd.api.types.infer_dtype(flags, skipna=True) != "boolean":
-        raise InputError(
-            "subset must be true or false for each row, not numbers or labels. For a list of "
-            "labels, pass data.index.isin(labels)."
-        )
-    if not (keep := flags.astype("boolean").to_numpy(bool, na_value=False)).any():
-        raise InputError("subset keeps no rows. Check its condition.")
-    return keep
-
-
-def _reindexed(mask: pd.Series, index: pd.Index) -> pd.Series:
-    if not (mask.index.is_unique and index.isin(mask.index).all()):
-        raise InputError(
-            "subset is a Series whose index is not the data's. Pass subset.to_numpy() if its "
-            "rows are in the data's order."
-        )
-    return mask.reindex(index)
-
-
-def _query(data: pd.DataFrame, query: str, outside: Mapping[str, Any]) -> Any:
-    """Evaluate a condition as pandas' ``query`` spells it, or else as R does."""
-    pandas_only = "@" in query
-    if "^" in query and not pandas_only:  # pandas reads it as exclusive or
-        return _r_condition(data, query, outside)
-    try:
-        mask = data.eval(query, engine="python", local_dict=dict(outside), global_dict={})
-    except Exception as error:  # pandas raises several kinds
-        if pandas_only:
-            raise InputError(f"The subset {query!r} cannot be evaluated: {error}") from error
-        mask = None
-    return mask if isinstance(mask, pd.Series) else _r_condition(data, query, outside)
-
-
-def _r_condition(data: pd.DataFrame, query: str, outside: Mapping[str, Any]) -> Any:
-    scope = Scope(data, outside)
-    expression = Expression(scope.bind(parse(query)), scope.captured)
-    table = data.assign(**scope.vectors)
-    rows = np.flatnonzero(~any_of(missing_in(table, expression.columns), len(data)))
-    values = np.asarray(expression(take(table, expression.columns, rows), learn=True))
-    if values.shape != rows.shape:
-        return values
-    mask = np.zeros(len(data), dtype=values.dtype)
-    mask[rows] = values
-    return mask

@@ -9,7 +9,7 @@ import pandas as pd
 from spldv_py.errors import InputError
 from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
 from spldv_py.inputs.weights.matching import match_rows
-from spldv_py.inputs.weights.scaling import weights_matrix
+from spldv_py.inputs.weights.scaling import checked_weights, weights_matrix
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS, PROBIT
 from spldv_py.runtime.threads import using_threads
@@ -75,11 +75,11 @@ def binary(
     parameter = _SPATIAL_PARAMETER[check_choice("model", model, _SPATIAL_PARAMETER)]
     errors = LINKS[check_choice("link", link, LINKS)]
     delta, rng = check_coefficients("coef", coef), generator(seed)
-    W, ids = weights_matrix(listw)
-    spatial = SpatialFilter(W)
+    weights = checked_weights(listw)
+    spatial, ids = SpatialFilter(weights.matrix), weights.ids
     data = regressor_frame(X, spatial.n, len(delta) - 1, rng)
     if isinstance(X, pd.DataFrame | pd.Series):
-        data = data.iloc[np.argsort(match_rows(data, ids, spatial.n, "auto").positions)]
+        data = data.iloc[np.argsort(match_rows(data, weights, takes_unit=False).positions)]
     data = data.set_axis(pd.RangeIndex(spatial.n) if ids is None else ids)
     names = ["Intercept", *data.columns, parameter]
     check_names(["y", *names])

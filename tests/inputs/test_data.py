@@ -7,10 +7,12 @@ import geopandas
 import numpy as np
 import pandas as pd
 import polars
+import pyarrow
 import pytest
 from problems import knn_weights, probit_sample
 
 from spldv_py.errors import InputError, InputWarning, SizeError
+from spldv_py.inputs.new_data import prepare_new
 from spldv_py.inputs.prepare import prepare
 from spldv_py.runtime import memory
 
@@ -222,3 +224,86 @@ def test_a_spreadsheet_that_was_read_rightly_gives_the_clean_arrays(col_old, enc
     expected = col_old.data.assign(one=1, west=1 - col_old.data.EW)[["one", "INC", "HOVAL", "west"]]
     np.testing.assert_allclose(inputs.Z, expected, rtol=1e-14)
     np.testing.assert_array_equal(inputs.W.toarray(), col_old.listw.full()[0])
+
+
+def test_arrow_types_are_read_as_pandas_own():
+    table = pyarrow.table(
+        {
+            "y": pyarrow.array(DATA.y > 0),
+            "x1": pyarrow.array(DATA.x1),
+            "g": pyarrow.array(DATA.g.tolist()).dictionary_encode(),
+            "nested": [{"a": [1]}] * N,
+            "nothing": pyarrow.nulls(N),
+        }
+    )
+    assert_clean(table)
+    frame = table.to_pandas(types_mapper=pd.ArrowDtype)
+    assert_clean(frame)
+    assert_clean(frame.assign(g=DATA.g.astype(pd.ArrowDtype(pyarrow.large_string()))))
+    assert_clean(frame.assign(y=DATA.y.astype("int8[pyarrow]")))
+    cents = pd.array(
+        DATA.x1.map("{:.2f}".format).map(Decimal), pd.ArrowDtype(pyarrow.decimal128(5, 2))
+    )
+    np.testing.assert_allclose(
+        prepare("y ~ x1", frame.assign(x1=cents), W).Z[:, 1], DATA.x1.round(2)
+    )
+    with pytest.raises(InputError, match="missing values: g in row 3"):
+        prepare("y ~ g", frame.assign(g=frame.g.mask(frame.index == 3)), W)
+
+
+def test_a_column_that_the_model_does_not_use_may_hold_anything():
+    arrays = {name: column.tolist() for name, column in DATA.items()}
+    others = {
+        "lists": [[i] for i in range(N)],
+        "mixed": [*map(str, range(N - 1)), {"a": 1}],
+        "bytes": [bytes([i]) for i in range(N)],
+        "huge": [10**30 + i for i in range(N)],
+        "decimals": list(map(Decimal, range(5, N + 5))),
+        "dates": pd.date_range("2020", periods=N, tz="UTC"),
+        "spans": pd.interval_range(0, N),
+        "sparse": pd.arrays.SparseArray(np.arange(N) * 2),
+        "gappy": pd.array([None, *range(2 * N, 3 * N - 1)], dtype="Int64"),
+        "infinite": [np.inf, *range(2 * N, 3 * N - 1)],
+        ("a", 1): np.arange(N) * 1j,
+    }
+    frame = DATA.copy()
+    for name, values in others.items():
+        frame.insert(0, name, values)
+    series = [
+        polars.Series("lists", others["lists"]),
+        polars.Series("pairs", np.ones((N, 2))),
+        polars.Series("records", [{"a": 1, "b": "x"}] * N),
+        polars.Series("huge", others["huge"], polars.Int128),
+        polars.Series("objects", [object()] * N, polars.Object),
+        polars.Series("nothing", [None] * N),
+    ]
+    for data in (frame, polars.DataFrame(arrays).hstack(series), arrays | {"xy": np.ones((N, 2))}):
+        assert_clean(data)
+        for ids in (range(1, N + 1), [f"u{i}" for i in range(N)]):
+            inputs = prepare("y ~ x1", data, pd.DataFrame(W.toarray(), ids, ids), subset="x1 < 9")
+            np.testing.assert_array_equal(prepare_new(inputs, data).Z, inputs.Z)
+
+
+def test_a_number_with_some_value_labels_is_pointed_out(tmp_path):
+    ages = np.resize([30, 40, 50, 89], N)
+    DATA.assign(age=ages).to_stata(tmp_path / "d.dta", value_labels={"age": {89: "89 and over"}})
+    data = pd.read_stata(tmp_path / "d.dta")
+    with pytest.warns(InputWarning, match="age mixes.*'89 and over'.*convert_categoricals=False"):
+        prepare("y ~ age", data, W)
+    assert len(prepare("y ~ factor(age)", data, W).names) == 4
+    numbers = pd.read_stata(tmp_path / "d.dta", convert_categoricals=False)
+    np.testing.assert_array_equal(prepare("y ~ age", numbers, W).Z[:, 1], ages)
+
+
+@pytest.mark.parametrize(
+    "labels", [("Yes", "No"), ("1. yes", "2. no"), ("ja", "nein"), ("Voted", "Did not vote")]
+)
+def test_a_response_whose_one_is_a_no_is_pointed_out(labels):
+    data = DATA.assign(y=pd.Categorical.from_codes(1 - DATA.y, labels))
+    with pytest.warns(InputWarning, match=f"is '{labels[1]}'.*\"y == '{labels[0]}' ~"):
+        np.testing.assert_array_equal(prepare("y ~ x1", data, W).y, 1 - DATA.y)
+    np.testing.assert_array_equal(prepare(f"y == '{labels[0]}' ~ x1", data, W).y, DATA.y)
+
+
+def test_labels_that_merely_begin_like_a_no_are_left_alone():
+    assert_clean(DATA.assign(y=np.array(["East", "North"])[DATA.y]))

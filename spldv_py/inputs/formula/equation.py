@@ -1,5 +1,6 @@
 """A formula bound to the data: its response, its terms and the columns that they read."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import InputError, listing
+from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.factors import commutes, order_error
 from spldv_py.inputs.formula.scope import Scope, columns_in, unknown_column
@@ -21,6 +22,17 @@ from spldv_py.inputs.formula.values import (
     levels_of,
     plain,
     refuse_numbers_as_text,
+    warn_of_partial_labels,
+)
+from spldv_py.inputs.tables import find_column
+
+# The first word of a label, after any code: "2. No".
+_NO, _YES = (
+    re.compile(rf"[\W\d]*({letter}$|({words})($|[ ,_-]))", re.IGNORECASE)
+    for letter, words in (
+        ("n", "no|not|non|none|never|false|nein|nee|nej|nei|nie|não|nao|(did|does|do) ?n[o']t"),
+        ("y", "yes|true|oui|ja|sí|sì|si|sim|tak"),
+    )
 )
 
 
@@ -42,6 +54,8 @@ class Response:
                 raise self._not_binary(levels)
             if len(levels) < 2:
                 raise self.constant(repr(levels[0]))
+            if self.expression.tree.kind == "column":
+                self._warn_if_reversed(*levels)
         y = self._coded(values)
         rotated = np.roll(np.arange(len(frame)), 1)
         if self.expression.is_foreign and not commutes(self.read, frame, y, rotated):
@@ -69,6 +83,19 @@ class Response:
         if self.levels is None:
             return []
         return [("Outcome coding", f"1 is {self.levels[1]!r}, 0 is {self.levels[0]!r}")]
+
+    def _warn_if_reversed(self, zero: Hashable, one: Hashable) -> None:
+        """Surveys code Yes as 1 and No as 2, which makes No the second label."""
+        denies, affirms = (
+            [bool(word.match(str(label))) for label in (zero, one)] for word in (_NO, _YES)
+        )
+        if denies == [False, True] or affirms == [True, False]:
+            warn(
+                f"The model is for the probability that {self.label} is {one!r}, its second label "
+                f'as in R, and not {zero!r}. Write "{self.label} == {zero!r} ~ ..." to model '
+                f'that instead, or "{self.label} == {one!r} ~ ..." to keep this without a warning.',
+                InputWarning,
+            )
 
     def _values(self, frame: pd.DataFrame, learn: bool) -> pd.Series:
         values = self.expression(frame, learn=learn)
@@ -156,6 +183,9 @@ def bind(
     for tree in (outcome, *trees.values()):
         if tree.kind in ("captured", "constant"):
             raise _not_a_column(tree.value, data, outside)
+    for tree in trees.values():
+        if tree.kind == "column" and tree.value in data.columns:
+            warn_of_partial_labels(find_column(data, tree.value))
     expressions = {label: Expression(tree, scope.captured) for label, tree in trees.items()}
     response = Response(label_of(terms.response), Expression(outcome, scope.captured))
     equation = Equation(formula, response, terms, expressions, tuple(scope.vectors))

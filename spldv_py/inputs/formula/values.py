@@ -76,6 +76,22 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
     )
 
 
+def warn_of_partial_labels(column: pd.Series) -> None:
+    """Warn of a number with value labels for some values, which pandas reads as a category."""
+    if not is_categorical(column):
+        return
+    levels = column.cat.categories.tolist()
+    labels = [repr(level) for level in levels if isinstance(level, str)]
+    if labels and any(isinstance(level, Number) for level in levels):
+        warn(
+            f"The column {column.name} mixes numbers with the value labels {listing(labels)}, and "
+            f"is used as a factor of {len(levels):,} levels. If it is a number, read the file with "
+            "convert_categoricals=False, and make any code for a missing answer missing. If it is "
+            f"a factor, write factor({column.name}).",
+            InputWarning,
+        )
+
+
 def levels_of(values: Any) -> list[Hashable]:
     """Return the levels that occur, in the order of R's ``factor`` in an English locale."""
     if is_categorical(values):

@@ -10,14 +10,13 @@ from scipy import sparse
 
 from spldv_py.arrays import Sparse
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.weights.files import RawWeights, read_file
-from spldv_py.inputs.weights.ids import is_default, locate
-from spldv_py.runtime.memory import require_memory
+from spldv_py.inputs.tables import as_frame, is_table
+from spldv_py.inputs.weights.files import read_file
+from spldv_py.inputs.weights.frames import FORMS, check_shape, check_unique, from_dense, from_frame
+from spldv_py.inputs.weights.links import Content, Hints, RawWeights, from_networkx
 
-_FORMS = (
-    "Give a libpysal W or Graph, a SciPy sparse matrix, a square array or DataFrame, or the path "
-    "to a GAL, GWT or .rds file."
-)
+# The attribute in which the W from `read_weights` keeps what its file said about the ids.
+HINTS_ATTRIBUTE = "_spldv_hints"
 
 
 def convert(listw: Any, *, links_only: bool = False) -> RawWeights:
@@ -25,7 +24,7 @@ def convert(listw: Any, *, links_only: bool = False) -> RawWeights:
 
     With ``links_only`` the values will not be used, so a distance of zero is a link too.
     """
-    matrix, ids, content = _unpack(listw)
+    matrix, ids, content, hints = _unpack(listw)
     matrix.sum_duplicates()
     if content == "distances" and (zero := _zero_distances(matrix)).any():
         if not links_only:
@@ -39,7 +38,7 @@ def convert(listw: Any, *, links_only: bool = False) -> RawWeights:
     if not matrix.data.all():
         matrix.eliminate_zeros()
     _check(matrix, ids)
-    return RawWeights(matrix, ids, content)
+    return RawWeights(matrix, ids, content, hints)
 
 
 def name_units(positions: np.ndarray, ids: pd.Index | None) -> str:
@@ -60,35 +59,43 @@ def _unpack(listw: Any) -> RawWeights:
         return read_file(listw)
     if sparse.issparse(listw):
         return RawWeights(_from_sparse(listw), None)
-    if isinstance(listw, pd.DataFrame):
-        return _from_frame(listw)
+    if (frame := _as_pandas(listw)) is not None:
+        return from_frame(frame)
+    if hasattr(type(listw), "is_multigraph"):
+        return from_networkx(listw)
     # libpysal's classes are recognised by their members, because importing it takes seconds.
     if hasattr(type(listw), "adjacency") and hasattr(type(listw), "unique_ids"):
         return _from_graph(listw)
     if hasattr(listw, "id_order") and hasattr(listw, "sparse"):
         order = listw.id_order
         ids = None if order is None else pd.Index(list(order), tupleize_cols=False)
-        return RawWeights(_from_sparse(listw.sparse), ids)
+        hints = Hints(**getattr(listw, HINTS_ATTRIBUTE, {}))
+        is_list = getattr(listw, "is_neighbour_list", False) is True  # R's nb
+        content: Content = "neighbours" if is_list else "weights"
+        return RawWeights(_from_sparse(listw.sparse), ids, content, hints)
     if isinstance(listw, Mapping):
         raise InputError(
             "listw is a mapping, which gives weights by period and needs unit= and time=. For a "
             "dictionary of neighbours, pass libpysal.weights.W(neighbours)."
         )
     if isinstance(listw, list | tuple) or hasattr(listw, "__array__"):
-        return RawWeights(_from_dense(listw), None)
-    raise InputError(f"listw is of type {type(listw).__name__}. {_FORMS}")
+        return RawWeights(from_dense(listw), None)
+    raise InputError(f"listw is of type {type(listw).__name__}. {FORMS}")
 
 
-def _check_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) != 2 or shape[0] != shape[1]:
-        raise InputError(
-            f"The weights have shape {shape}, and must be square, with a row and a column for "
-            "each unit. In a DataFrame, ids belong in the index."
-        )
+def _as_pandas(listw: Any) -> pd.DataFrame | None:
+    """Return any kind of table with labels as a pandas frame."""
+    if isinstance(listw, pd.DataFrame):
+        return listw
+    if isinstance(listw, pd.Series) and listw.index.nlevels == 2:
+        return listw.to_frame()
+    if hasattr(type(listw), "coords") and getattr(listw, "ndim", None) == 2:  # xarray
+        return listw.to_pandas()
+    return as_frame(listw, "listw") if is_table(listw) else None
 
 
 def _from_sparse(matrix: Any) -> Sparse:
-    _check_shape(matrix.shape)
+    check_shape(matrix.shape)
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"The weights are of type {matrix.dtype}. Give real numbers.")
     rows = matrix.tocsr()
@@ -99,43 +106,6 @@ def _from_sparse(matrix: Any) -> Sparse:
     except ValueError as error:
         raise InputError(f"The sparse weights are malformed ({error}). Rebuild them.") from None
     return copy
-
-
-def _from_dense(values: Any) -> Sparse:
-    try:
-        dense = np.asarray(values)
-        if dense.dtype.kind not in "biuf" or dense.dtype == np.float16:
-            dense = dense.astype(float, casting="unsafe" if dense.dtype == object else "safe")
-    except (TypeError, ValueError):
-        raise InputError(f"The weights are not a square table of real numbers. {_FORMS}") from None
-    _check_shape(dense.shape)
-    if np.ma.is_masked(values):
-        raise InputError("The weights have masked entries. Fill them, with 0 for no link.")
-    require_memory(
-        44.0 * np.count_nonzero(dense),
-        f"Converting dense weights for {len(dense):,} units",
-        "Keep only each unit's nearest neighbours, in a sparse matrix.",
-    )
-    return sparse.csr_array(dense).astype(float, copy=False)
-
-
-def _from_frame(frame: pd.DataFrame) -> RawWeights:
-    matrix = _from_dense(frame)
-    labelled = [axis.to_flat_index() for axis in frame.axes if not is_default(axis)]
-    if not labelled:
-        return RawWeights(matrix, None)
-    for axis in labelled:
-        _check_unique(axis)
-    ids = frame.index.to_flat_index()
-    order = locate(ids, frame.columns)
-    if order.min() >= 0:
-        return RawWeights(matrix[:, order], ids)
-    if len(labelled) == 1:
-        return RawWeights(matrix, labelled[0])
-    raise InputError(
-        f"The weights have rows without a column of the same label: {listing(ids[order < 0])}. "
-        "Label both alike, or pass listw.to_numpy() if they are in the same order."
-    )
 
 
 def _from_graph(graph: Any) -> RawWeights:
@@ -150,17 +120,9 @@ def _zero_distances(matrix: Sparse) -> np.ndarray:
     return (matrix.data == 0) & (entry_rows(matrix) != matrix.indices)
 
 
-def _check_unique(ids: pd.Index) -> None:
-    if not ids.is_unique:
-        raise InputError(
-            f"The weights have repeated ids: {listing(ids[ids.duplicated()].unique())}. Give each "
-            "unit an id of its own."
-        )
-
-
 def _check(matrix: Sparse, ids: pd.Index | None) -> None:
     if ids is not None:
-        _check_unique(ids)
+        check_unique(ids)
         if len(ids) != matrix.shape[0]:
             raise InputError(f"The weights have {matrix.shape[0]:,} rows and {len(ids):,} ids.")
     if not (finite := np.isfinite(matrix.data)).all():

@@ -1,7 +1,9 @@
 """Compare ids that files and frames spell differently: 1001, 1001.0, "1001" and "01001"."""
 
 import re
+import unicodedata
 from collections.abc import Hashable
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,56 @@ UNNAMED_ISLAND = "unnamed island "
 _WHOLE = re.compile(r"([+-]?\d{1,40})(\.0*)?", re.ASCII)
 # R prints the id 100000 as "1e+05".
 _SCIENTIFIC = re.compile(r"\d(\.\d+)?e\+\d\d", re.ASCII)
+# These two search many ids at once, joined by the null character.
+_ANY_NUMBER = re.compile(r"\0[+-]?\d[\d.e+]*\0", re.ASCII)
+_NOT_ALPHANUMERIC = re.compile(r"[^\w\0]+|_")
+
+
+class IdLookup:
+    """Finds labels among unique ids, whose other spellings are worked out once, if needed."""
+
+    def __init__(self, ids: pd.Index) -> None:
+        self.ids = ids.to_flat_index()
+
+    @cached_property
+    def keys(self) -> pd.Index:
+        """The ids in their standard spelling."""
+        return _keys(self.ids)
+
+    @cached_property
+    def are_row_numbers(self) -> bool:
+        """Whether the ids are 0 to n - 1 or 1 to n, in any order, and so may not be ids at all."""
+        return counts_from(self.ids) in (0, 1)
+
+    def find(self, labels: pd.Index) -> Ints:
+        """Return each label's position, or -1."""
+        labels, ids = labels.to_flat_index(), self.ids
+        if labels.dtype == ids.dtype:
+            if labels.equals(ids):
+                return np.arange(len(ids))
+            if (exact := ids.get_indexer(labels)).min(initial=0) >= 0:
+                return exact
+        label_keys, id_keys = _keys(labels), self.keys
+        merged = not label_keys.is_unique and label_keys.nunique() < labels.nunique()
+        if merged or not id_keys.is_unique:
+            # "01" and "1" are different units here, so only the spelling can tell them apart.
+            label_keys, id_keys = labels.map(str), ids.map(str)
+        if not id_keys.is_unique:
+            label_keys, id_keys = labels.astype(object), ids.astype(object)
+        return id_keys.get_indexer(label_keys)
+
+    def find_loosely(self, labels: pd.Index) -> Ints:
+        """Find labels whatever their letter case, accents, spaces and punctuation."""
+        letters, positions = self._letters
+        return np.append(positions, -1)[letters.get_indexer(_letters(labels))]
+
+    @cached_property
+    def _letters(self) -> tuple[pd.Index, Ints]:
+        letters = _letters(self.ids)
+        if letters.is_unique:
+            return letters, np.arange(len(letters))
+        distinct = ~letters.duplicated(keep=False)
+        return letters[distinct], np.flatnonzero(distinct)
 
 
 def locate(labels: pd.Index, ids: pd.Index) -> Ints:
@@ -21,29 +73,22 @@ def locate(labels: pd.Index, ids: pd.Index) -> Ints:
     >>> locate(pd.Index([2.0, 7.0, 1001.0]), pd.Index(["01001", "2"])).tolist()
     [1, -1, 0]
     """
-    labels, ids = labels.to_flat_index(), ids.to_flat_index()
-    if labels.dtype == ids.dtype:
-        if labels.equals(ids):
-            return np.arange(len(ids))
-        if (exact := ids.get_indexer(labels)).min(initial=0) >= 0:
-            return exact
-    label_keys, id_keys = _keys(labels), _keys(ids)
-    if not id_keys.is_unique or label_keys.nunique() < labels.nunique():
-        # "01" and "1" are different units here, so only the spelling can tell them apart.
-        label_keys, id_keys = labels.map(str), ids.map(str)
-    if not id_keys.is_unique:
-        label_keys, id_keys = labels.astype(object), ids.astype(object)
-    return id_keys.get_indexer(label_keys)
+    return IdLookup(ids).find(labels)
 
 
 def counts_from(ids: pd.Index) -> int | None:
     """Return s if the ids, in any order and spelling, are s, s + 1, ..., s + n - 1."""
-    if len(ids) == 0 or not isinstance(_key(ids[0]), int):
+    if len(ids) == 0 or is_name(ids[0]):
         return None
     keys = _keys(ids.to_flat_index())
     if keys.dtype.kind not in "iu" or int(keys.max()) - int(keys.min()) != len(keys) - 1:
         return None
     return int(keys.min()) if keys.is_unique else None
+
+
+def is_name(label: Hashable) -> bool:
+    """Say whether a label is anything but a whole number."""
+    return not isinstance(_key(label), int)
 
 
 def is_default(index: pd.Index) -> bool:
@@ -56,6 +101,20 @@ def in_sorted_order(ids: pd.Index) -> bool:
     return ids.is_monotonic_increasing or _keys(ids).is_monotonic_increasing
 
 
+def ranks(ids: pd.Index) -> Ints:
+    """Return each id's place in sorted order, with numbers sorted as numbers."""
+    keys = _keys(ids.to_flat_index())
+    order = (keys if keys.dtype.kind in "iu" else keys.map(str)).argsort()
+    places = np.empty(len(ids), dtype=np.intp)
+    places[order] = np.arange(len(ids))
+    return places
+
+
+def ascend(numbers: pd.Index) -> bool:
+    """Say whether whole numbers, however they are spelled, are in ascending order."""
+    return bool(_keys(numbers.to_flat_index()).is_monotonic_increasing)
+
+
 def from_text(ids: list[str]) -> pd.Index:
     """Return a file's ids as integers if no spelling, such as a leading zero, is lost."""
     try:
@@ -65,8 +124,13 @@ def from_text(ids: list[str]) -> pd.Index:
     return pd.Index(numbers if list(map(str, numbers)) == ids else ids)
 
 
+def standard_spelling(labels: pd.Index) -> pd.Index:
+    """Return whole numbers as integers, however they are spelled, and the rest as trimmed text."""
+    return _keys(labels.to_flat_index())
+
+
 def unnamed_islands(ids: pd.Index) -> int:
-    """Count the stand-ins that end the ids of a GWT file, which has no line for an island."""
+    """Count the stand-ins that end the ids of a list of links, which has no line for an island."""
     count = 0
     while count < len(ids) and str(ids[-1 - count]).startswith(UNNAMED_ISLAND):
         count += 1
@@ -77,12 +141,20 @@ def _keys(ids: pd.Index) -> pd.Index:
     if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":
         return ids
     values = np.asarray(ids)
+    if values.dtype.kind in "iu":
+        return pd.Index(values)
     if values.dtype.kind == "f" and (abs(values) < 2**53).all() and (values % 1 == 0).all():
         return pd.Index(values.astype(np.int64))
     items = values.tolist() if values.dtype.kind == "O" else ids.tolist()
-    if pd.api.types.infer_dtype(values, skipna=False) == "string" and _are_digits(items):
-        return pd.Index(np.fromiter(map(int, items), np.int64, len(items)))
-    return pd.Index(list(map(_key, items)), tupleize_cols=False)
+    if pd.api.types.infer_dtype(values, skipna=False) == "string":
+        if _are_digits(items):
+            return pd.Index(np.fromiter(map(int, items), np.int64, len(items)))
+        items = list(map(str.strip, items))
+        joined = "\0".join(["", *items, ""])
+        if unicodedata.is_normalized("NFC", joined) and not _ANY_NUMBER.search(joined):
+            return pd.Index(items, dtype=object)
+    keys = pd.Index(list(map(_key, items)), tupleize_cols=False)
+    return keys if keys.dtype.kind in "iu" else keys.astype(object)
 
 
 def _are_digits(texts: list[str]) -> bool:
@@ -93,4 +165,10 @@ def _key(label: Hashable) -> Hashable:
     text = str(label).strip()
     if whole := _WHOLE.fullmatch(text):
         return int(whole[1])
-    return int(float(text)) if _SCIENTIFIC.fullmatch(text) else text
+    return int(float(text)) if _SCIENTIFIC.fullmatch(text) else unicodedata.normalize("NFC", text)
+
+
+def _letters(labels: pd.Index) -> pd.Index:
+    texts = [str(label).replace("\0", "") for label in labels.tolist()]
+    joined = unicodedata.normalize("NFKD", "\0".join(texts)).casefold()
+    return pd.Index(_NOT_ALPHANUMERIC.sub("", joined).split("\0")[: len(texts)], dtype=object)

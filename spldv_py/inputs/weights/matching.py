@@ -1,77 +1,103 @@
-"""Find each of the data's units among the weights' units."""
+"""The one rule that pairs the data's units with the weights'.
 
-from collections.abc import Hashable
+Every pairing that the inputs suggest is gathered. ``unit=`` wins, then the column that a file's
+header names, then real labels. The numbers 0 to n - 1 or 1 to n may be ids or mere row numbers, so
+they decide nothing: the index is kept if it holds them, or else position, and a rival pairing gives
+a warning with Moran's I under each.
+"""
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Ints
+from spldv_py.arrays import Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.tables import blank_rows
 from spldv_py.inputs.weights.ids import (
+    ascend,
     counts_from,
     in_sorted_order,
     is_default,
+    is_name,
     locate,
+    ranks,
     unnamed_islands,
 )
+from spldv_py.inputs.weights.moran import Evidence
+from spldv_py.inputs.weights.pairings import (
+    TO_DROP,
+    Doubt,
+    Finder,
+    Labels,
+    Pairing,
+    by_row_numbers,
+    column_labels,
+    index_labels,
+    is_named_by,
+    other_orders,
+    restored_order,
+)
+from spldv_py.inputs.weights.scaling import Weights
 
-_TO_DROP = 'To leave units out, pass all the rows and use subset= or na_action="omit".'
+# Significance levels of Moran's I: to recommend a pairing, and to raise one that nothing suggests.
+_TO_RECOMMEND, _TO_SUSPECT = 0.01, 0.001
+_BY_POSITION = 'pass align="position"'
 
 
 class Match(NamedTuple):
-    """The position in the weights of each unit, and how it was found."""
+    """The position in the weights of each unit, how it was found, and on which column."""
 
     positions: Ints
     how: str
+    column: Hashable = None
 
 
-def match_rows(data: pd.DataFrame, ids: pd.Index | None, size: int, align: str) -> Match:
-    """Match a cross-section that names no unit column."""
-    index = data.index
+def match_rows(
+    data: pd.DataFrame,
+    weights: Weights,
+    align: str = "auto",
+    columns: Sequence[Hashable] | None = None,
+    *,
+    takes_unit: bool = True,
+) -> Match:
+    """Match a cross-section that names no unit column. ``columns`` are the model's."""
     if align == "position":
-        return _by_position(data, ids, size)
+        return Match(_by_position(data, weights).positions, "by position")
     if align == "index":
-        known = pd.RangeIndex(size) if ids is None else ids
-        return Match(_by_id(index, known, "the data's index"), "by id, on the index")
-    if ids is not None and (found := _on_index(index, ids)) is not None:
-        return found
-    match = _by_position(data, ids, size)
-    if not (ids is not None and _check_id_columns(data, ids)) and _was_resorted(index):
-        warn(
-            "Rows are matched to the weights by position, but the data's index "
-            f"({listing(index, 4)}) shows that it was re-sorted. Restore the order, or name the "
-            'ids with unit=. If the weights follow the present order, pass align="position".',
-            InputWarning,
-        )
-    return match
+        finder = Finder(weights)
+        return Match(finder.require(finder.look_up(data.index, True)), "by id, on the index")
+    return _RowMatcher(data, weights, Evidence(data, columns), takes_unit).match()
 
 
 def match_units(
-    labels: pd.Index, ids: pd.Index | None, size: int, align: str, panel: bool
+    labels: pd.Index, weights: Weights, align: str, panel: bool, evidence: Evidence
 ) -> Match:
     """Match the values of a unit column, given once each in order of first appearance."""
-    source = f"the column {labels.name}"
+    ids, size, name = weights.ids, weights.size, labels.name
+    in_order = Pairing(np.arange(size), "in order of first appearance", _BY_POSITION)
+    finder = Finder(weights)
     if align != "position":
-        if ids is not None and not (panel and _are_placeholders(ids, labels)):
-            return Match(_by_id(labels, ids, source), f"by id, on {labels.name}")
-        if len(labels) == size and counts_from(labels) == 0:
-            rows = locate(labels, pd.RangeIndex(size))
-            return Match(rows, f"by position, {labels.name} being the row number")
+        has_ids = ids is not None and not (panel and _are_placeholders(ids, labels))
+        if has_ids or (len(labels) == size and counts_from(labels) == 0):
+            found = finder.require(finder.look_up(labels))
+            if finder.lookup.are_row_numbers:
+                kept = Pairing(found, f"on the column {name}", f"pass unit={name!r}")
+                rival = replace(in_order, doubt=Doubt.IF_SUPPORTED)
+                weigh(kept, [rival], weights.matrix, evidence, [name])
+            how = f"by id, on {name}" if has_ids else f"by position, {name} being the row number"
+            return Match(found, how, name)
     if len(labels) != size:
         raise InputError(
-            f"The data has {len(labels):,} units in {source}, and the weights have {size:,}: "
-            f"their sizes must agree. {_TO_DROP}"
+            f"The data has {len(labels):,} units in the column {name}, and the weights have "
+            f"{size:,}: their sizes must agree. {TO_DROP}"
         )
-    if align != "position" and not in_sorted_order(labels):
-        warn(
-            f"The weights have no ids, so the units of {source} are taken in order of first "
-            f"appearance ({listing(labels, 4)}), which is not their sorted order. Give the "
-            'weights ids, or pass align="position" if that is their order.',
-            InputWarning,
-        )
-    return Match(np.arange(size), f"by position, in order of first appearance in {labels.name}")
+    if align != "position":
+        rivals = _orders_without_ids(labels, evidence.data.index, panel)
+        weigh(in_order, rivals, weights.matrix, evidence, [name])
+    return Match(in_order.positions, f"by position, in order of first appearance in {name}", name)
 
 
 def _are_placeholders(ids: pd.Index, labels: pd.Index) -> bool:
@@ -79,106 +105,246 @@ def _are_placeholders(ids: pd.Index, labels: pd.Index) -> bool:
     return is_default(ids) and bool((locate(labels, ids) < 0).all())
 
 
-def _on_index(index: pd.Index, ids: pd.Index) -> Match | None:
-    """Match on the index if it holds the ids; None if the two have no ids in common form."""
-    start = counts_from(ids)
-    if is_default(index) and start != 0:
+def _orders_without_ids(labels: pd.Index, index: pd.Index, panel: bool) -> list[Pairing]:
+    rivals = []
+    if not in_sorted_order(labels):
+        reason = (
+            f"The weights have no ids, and the units of the column {labels.name} do not first "
+            f"appear ({listing(labels, 4)}) in their sorted order."
+        )
+        remedy = f"pass data.sort_values({labels.name!r}, ignore_index=True)"
+        rivals.append(Pairing(ranks(labels), "in sorted order", remedy, reason))
+    if not panel and len(index) == len(labels) and (restored := restored_order(index)):
+        rivals.append(restored)
+    return rivals
+
+
+def weigh(
+    kept: Pairing,
+    rivals: Sequence[Pairing],
+    W: Sparse,
+    evidence: Evidence,
+    id_columns: Collection[Hashable],
+    *,
+    refuse: bool = False,
+) -> None:
+    """Warn, or refuse to choose, if rivals contradict the pairing that is kept."""
+    pairings = [kept]
+    for rival in sorted(rivals, key=lambda pairing: -pairing.doubt):
+        if not any(rival.agrees(other) for other in pairings):
+            pairings.append(rival)
+    if len(pairings) == 1:
+        return
+    moran = evidence.compare(W, [pairing.positions for pairing in pairings], id_columns)
+    best, doubt = moran.supported(_TO_RECOMMEND), pairings[1].doubt
+    if doubt == Doubt.UNLESS_REFUTED and best == 0:
+        return
+    if doubt == Doubt.IF_SUPPORTED and moran.supported(_TO_SUSPECT) in (None, 0):
+        return
+    reasons = [pairing.reason for pairing in pairings if pairing.reason]
+    findings = " ".join([*reasons, moran.describe([pairing.name for pairing in pairings])])
+    choices = "; ".join(f"to match {pairing.name}, {pairing.remedy}" for pairing in pairings)
+    if best is None:
+        advice = f"That does not settle it, so check how the weights were made: {choices}."
+    else:
+        advice = f"That supports matching {pairings[best].name}: {pairings[best].remedy}."
+    if refuse:
+        advice += "" if best is None else f" The choices are: {choices}."
+        raise InputError(f"The match of rows to weights is ambiguous. {findings} {advice}")
+    warn(
+        f"Rows are matched to the weights {kept.name}, which is not the only way. {findings} "
+        f"{advice}",
+        InputWarning,
+    )
+
+
+def _by_position(data: pd.DataFrame, weights: Weights) -> Pairing:
+    if len(data) != weights.size:
+        raise InputError(
+            f"The data has {len(data):,} rows and the weights have {weights.size:,} units: their "
+            f"sizes must agree.{blank_rows(data)} For a panel, pass unit= and time=. {TO_DROP}"
+        )
+    if weights.ids is not None and unnamed_islands(weights.ids):
+        raise InputError(
+            "The list of links has islands, and does not say which rows they are, so the data "
+            "cannot be matched by position. Name the column of ids with unit=."
+        )
+    weights.check_numbering()
+    return Pairing(np.arange(weights.size), "by position", _BY_POSITION)
+
+
+class _RowMatcher:
+    """Chooses among the pairings of a cross-section."""
+
+    def __init__(
+        self, data: pd.DataFrame, weights: Weights, evidence: Evidence, takes_unit: bool
+    ) -> None:
+        self.data, self.weights, self.evidence = data, weights, evidence
+        self.takes_unit, self.finder = takes_unit, Finder(weights)
+        self.columns, self.found = column_labels(data), []
+        if weights.ids is not None:
+            # A default index names no units, unless the weights count from 0 as well.
+            silent = is_default(data.index) and counts_from(weights.ids) != 0
+            index = [] if silent else index_labels(data.index)
+            candidates = [(x, True) for x in index] + [(x, False) for x in self.columns]
+            self.found = self.finder.holders(candidates)
+        self.complete = [labels for labels in self.found if labels.are_all(weights.size)]
+
+    def match(self) -> Match:
+        header = self.weights.hints.id_column
+        named = [x for x in self.complete if is_named_by(header, x.values.name)]
+        if named:
+            return self._on_named(min(named, key=lambda x: x.values.name != header))
+        if self.finder.lookup.are_row_numbers:
+            return self._among_numbers()
+        return self._on_real_labels() if self.complete else self._without_labels()
+
+    def _on_named(self, labels: Labels) -> Match:
+        if self.finder.lookup.are_row_numbers:
+            rivals = [self._in_order(), *map(self._pairing, self.complete)]
+            self._weigh(self._pairing(labels), rivals, at_most=Doubt.IF_SUPPORTED)
+        return self._result(labels)
+
+    def _on_real_labels(self) -> Match:
+        """Two sets of real labels that disagree are rivals; the index, then position, decides."""
+        kept = min(self.complete, key=lambda x: (not x.in_index, not x.in_order))
+        decided = kept.in_index or kept.in_order
+        self._weigh(
+            self._pairing(kept), list(map(self._pairing, self.complete)), refuse=not decided
+        )
+        if not decided:
+            self._weigh(self._pairing(kept), [self._in_order()], at_most=Doubt.IF_SUPPORTED)
+        return self._result(kept)
+
+    def _without_labels(self) -> Match:
+        """Go by position only if no labels contradict it, and name those that nearly match."""
+        # Row numbers overlap with real ids by chance.
+        near = [x for x in self.found if counts_from(x.values) not in (0, 1)]
+        for labels in near:
+            in_place = labels.in_order and len(self.data) == self.weights.size
+            if not in_place or (labels.in_index and not labels.loose):
+                self.finder.require(labels)
+        kept = _by_position(self.data, self.weights)
+        if near:
+            warn(
+                f"Rows are matched to the weights by position, which agrees with {near[0].source}, "
+                f"but not all its ids are the weights'. {self.finder.mismatches(near[0])} Correct "
+                f"the ids, or {_BY_POSITION}.",
+                InputWarning,
+            )
+        elif restored := restored_order(self.data.index):
+            self._weigh(kept, [restored])
+        elif unused := self._why_ids_matter():
+            warn(
+                f"Rows are matched to the weights by position, since the data does not hold their "
+                f"ids ({listing(self.finder.ids, 4)}). {unused} Add the ids to the data, or "
+                f"{_BY_POSITION} if both are in the same order.",
+                InputWarning,
+            )
+        return Match(kept.positions, "by position")
+
+    def _why_ids_matter(self) -> str | None:
+        """Give a reason not to trust position, where the weights' ids are nowhere in the data."""
+        hints, index = self.weights.hints, self.data.index
+        if hints.unordered or hints.open_ended:
+            return "A list of links has no order of its own."
+        if named := [name for name in self.data.columns if is_named_by(hints.id_column, name)]:
+            return f"The weights name the column {named[0]}, which has other values."
+        if all(isinstance(x[0], str) and is_name(x[0]) for x in (index, self.finder.ids)):
+            return f"The data's index has other names ({listing(index, 4)})."
         return None
-    found = locate(index, ids)
-    if index.nlevels > 1 and found.min() < 0:
-        levels = (index.get_level_values(i) for i in range(index.nlevels))
-        return next(filter(None, (_on_index(x, ids) for x in levels if x.is_unique)), None)
-    if not (len(index) == len(ids) and index.is_unique and found.min() >= 0):
-        # Row numbers overlap with other row numbers by chance, and real ids by mistake.
-        by_chance = start == 0 or (start == 1 and index.name is None)
-        if by_chance or found.max() < 0:
-            return None
-    positions = _by_id(index, ids, "the data's index", found)
-    if start == 0 and (np.diff(positions) != 1).any():
-        raise InputError(
-            f"The data's index and the weights' ids both run from 0 to {len(ids) - 1}, in "
-            'different orders, so the match is ambiguous. Pass align="index" if the labels name '
-            'the same units, or align="position" if the rows are already in the weights\' order.'
+
+    def _among_numbers(self) -> Match:
+        """Keep the index if it holds the ids, or else position, and weigh every other pairing."""
+        index = next((x for x in self.complete if x.in_index), None)
+        if index is None:
+            self._refuse_named_index()
+            kept = _by_position(self.data, self.weights)
+        else:
+            kept = self._pairing(index)
+        if index is not None and not index.in_order and counts_from(self.finder.ids) == 0:
+            self._refuse_two_numberings(kept)
+        rivals = self._numbered_rivals(index)
+        witnesses = [x for x in self.complete if not x.in_index and self._pairing(x).agrees(kept)]
+        at_most = Doubt.ALWAYS
+        if witnesses:
+            # Numbers that are out of order on both sides do not agree by chance.
+            ascending = ascend(self.finder.ids) or ascend(witnesses[0].values)
+            at_most = Doubt.UNLESS_REFUTED if ascending else Doubt.IF_SUPPORTED
+        self._weigh(kept, rivals, at_most)
+        if index is not None:
+            return self._result(index)
+        return Match(kept.positions, "by position", witnesses[0].values.name if witnesses else None)
+
+    def _numbered_rivals(self, index: Labels | None) -> list[Pairing]:
+        rivals = [self._pairing(x) for x in self.complete if x is not index]
+        rivals += [
+            self._pairing(x)
+            for x in self.found
+            if not (x.in_index or x in self.complete or in_sorted_order(x.values))
+            and counts_from(x.values) is None
+        ]
+        if index is None or is_default(index.values):
+            rivals += other_orders(self.weights)
+        if index is not None:
+            ascending = ascend(self.finder.ids) or ascend(index.values)
+            rivals.append(self._in_order(Doubt.ALWAYS if ascending else Doubt.IF_SUPPORTED))
+        elif restored := restored_order(self.data.index):
+            rivals.append(restored)
+        if ascend(self.finder.ids):
+            doubt = Doubt.IF_SUPPORTED if self.weights.ids is None else Doubt.UNLESS_REFUTED
+            counters = [x for x in self.columns if counts_from(x) in (0, 1)]
+            rivals += [by_row_numbers(values, doubt) for values in counters]
+        return rivals
+
+    def _refuse_named_index(self) -> None:
+        """Refuse an index that holds just some of 1 to n, if its name shows it is meant as ids."""
+        if counts_from(self.finder.ids) == 1 and not self.complete:
+            for labels in self.found:
+                if labels.in_index and labels.values.name is not None:
+                    self.finder.require(labels)
+
+    def _refuse_two_numberings(self, on_index: Pairing) -> None:
+        reason = (
+            f"The data's index and the weights' ids both run from 0 to {self.weights.size - 1}, in "
+            "different orders."
         )
-    return Match(positions, "by id, on the index")
+        rivals = [self._in_order(), *map(self._pairing, self.complete)]
+        self._weigh(replace(on_index, reason=reason), rivals, refuse=True)
 
+    def _in_order(self, doubt: Doubt = Doubt.ALWAYS) -> Pairing:
+        return Pairing(np.arange(self.weights.size), "by position", _BY_POSITION, doubt=doubt)
 
-def _by_id(labels: pd.Index, ids: pd.Index, source: str, found: Ints | None = None) -> Ints:
-    if not labels.is_unique:
-        raise InputError(
-            f"There are repeated ids in {source}: {listing(labels[labels.duplicated()].unique())}. "
-            "A cross-section has one row per unit; for a panel, pass unit= and time=."
-        )
-    positions = np.array(locate(labels, ids) if found is None else found)
-    unmatched = np.flatnonzero(positions < 0)
-    if 0 < len(unmatched) == unnamed_islands(ids):
-        by_name = unmatched[np.argsort(labels[unmatched].map(str))]
-        positions[by_name] = np.arange(len(ids) - len(unmatched), len(ids))
-    counts = np.bincount(positions[positions >= 0], minlength=len(ids))
-    if positions.min() >= 0 and (counts == 1).all():
-        return positions
-    faults = {
-        "Not in the weights": labels[positions < 0],
-        "Not in the data": ids[counts == 0],
-        "Repeated in different spellings": ids[counts > 1],
-    }
-    lists = " ".join(f"{what}: {listing(units)}." for what, units in faults.items() if len(units))
-    remedy = _TO_DROP
-    if len(labels) == len(ids):
-        remedy = 'Correct the ids, or pass align="position" if both are in the same order.'
-    raise InputError(
-        f"The {len(labels):,} ids in {source} do not match the {len(ids):,} of the weights. "
-        f"{lists} {remedy}"
-    )
+    def _pairing(self, labels: Labels) -> Pairing:
+        name = labels.values.name
+        if labels.in_index and self.data.index.nlevels == 1:
+            remedy = 'pass align="index"'
+        elif self.takes_unit:
+            remedy = f"pass unit={name!r}"
+        else:
+            remedy = f'make {name} the index and pass align="index"'
+        reason = ""
+        if labels not in self.complete:
+            reason = f"Most of the ids are in {labels.source}. {self.finder.mismatches(labels)}"
+            remedy = f"correct its ids and {remedy}"
+        return Pairing(labels.positions, f"on {labels.source}", remedy, reason)
 
+    def _weigh(
+        self,
+        kept: Pairing,
+        rivals: list[Pairing],
+        at_most: Doubt = Doubt.ALWAYS,
+        refuse: bool = False,
+    ) -> None:
+        rivals = [replace(rival, doubt=min(rival.doubt, at_most)) for rival in rivals]
+        if not all(map(kept.agrees, rivals)):
+            ids = [x.values.name for x in self.found]
+            ids += [x.name for x in self.columns if counts_from(x) is not None]
+            weigh(kept, rivals, self.weights.matrix, self.evidence, ids, refuse=refuse)
 
-def _by_position(data: pd.DataFrame, ids: pd.Index | None, size: int) -> Match:
-    if len(data) != size:
-        raise InputError(
-            f"The data has {len(data):,} rows and the weights have {size:,} units: their sizes "
-            f"must agree.{blank_rows(data)} For a panel, pass unit= and time=. {_TO_DROP}"
-        )
-    if ids is not None and unnamed_islands(ids):
-        raise InputError(
-            "The GWT file has islands, and does not say which rows they are, so the data cannot "
-            "be matched by position. Name the column of ids with unit=."
-        )
-    return Match(np.arange(size), "by position")
-
-
-def _check_id_columns(data: pd.DataFrame, ids: pd.Index) -> bool:
-    """Say whether a column confirms the match by position; object if one contradicts it."""
-    orders = _id_columns(data, ids)
-    if not orders or any((np.diff(order) == 1).all() for order in orders.values()):
-        return bool(orders)
-    name = next(iter(orders))
-    message = (
-        f"The column {name} holds the weights' ids in another order than the weights, so matching "
-        f'rows by position looks wrong. Pass unit={name!r} to match on it, or align="position".'
-    )
-    # A column of ranks also runs from 1 to n, so that much is no proof.
-    if counts_from(ids) not in (0, 1):
-        raise InputError(message)
-    warn(message, InputWarning)
-    return True
-
-
-def _id_columns(data: pd.DataFrame, ids: pd.Index) -> dict[Hashable, Ints]:
-    found = {}
-    for name, column in data.items():
-        if column.dtype.name == "geometry" or not _could_be_ids(column.iloc[:32].tolist()):
-            continue
-        if (labels := pd.Index(column)).is_unique and (order := locate(labels, ids)).min() >= 0:
-            found[name] = order
-    return found
-
-
-def _could_be_ids(head: list[object]) -> bool:
-    whole = (isinstance(x, str | int) or (isinstance(x, float) and x.is_integer()) for x in head)
-    return all(whole) and len(set(head)) == len(head)
-
-
-def _was_resorted(index: pd.Index) -> bool:
-    if index.dtype.kind not in "iu" or index.is_monotonic_increasing or not index.is_unique:
-        return False
-    return index.name is None or counts_from(index) is not None
+    def _result(self, labels: Labels) -> Match:
+        if labels.in_index:
+            return Match(labels.positions, "by id, on the index")
+        name = labels.values.name
+        how = f"by position and by id, on {name}" if labels.in_order else f"by id, on {name}"
+        return Match(labels.positions, how, name)

@@ -11,7 +11,8 @@ from scipy.sparse import csr_array
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, warn
 from spldv_py.inputs.options import check_choice, checked_keywords
-from spldv_py.inputs.weights.forms import convert, name_units
+from spldv_py.inputs.weights.forms import HINTS_ATTRIBUTE, convert, name_units
+from spldv_py.inputs.weights.links import Hints, RawWeights, with_islands
 
 # spdep's styles that scale the whole matrix, in the summary's words.
 _GLOBAL_STYLES = {
@@ -25,6 +26,7 @@ STYLES = (None, "W", "B", "raw", "equal", *_GLOBAL_STYLES)
 # Wide enough for weights that were stored in single precision.
 _ROW_SUM_TOLERANCE = 1e-5
 
+_NO_HINTS = Hints()
 _DISTANCES = (
     "The third column of the links is used as the weight, but it is often a distance, which gives "
     'far neighbours most weight. Pass style="equal" to give each neighbour an equal share, "B" to '
@@ -46,6 +48,7 @@ class Weights:
     standardised: bool
     caution: str | None = None
     global_style: str | None = None
+    hints: Hints = _NO_HINTS
 
     @property
     def size(self) -> int:
@@ -60,6 +63,27 @@ class Weights:
         if self.global_style is not None:
             return _GLOBAL_STYLES[self.global_style]
         return "binary" if (self.matrix.data == 1).all() else "as given, not row-standardised"
+
+    @property
+    def may_count_from_zero(self) -> bool:
+        """Whether the units were numbered from 1 although no link names unit 0 or unit n."""
+        return self.size in self.hints.guessed
+
+    def check_numbering(self) -> None:
+        """Refuse to guess the numbering of a file from libpysal, which often counts from 0."""
+        if self.may_count_from_zero and self.hints.id_column == "Unknown":
+            raise InputError(
+                f"No link of the file names unit 0 or unit {self.size}, so it does not show "
+                "whether units count from 0 or from 1. Add a line such as '0 0 0' for the island, "
+                "or use a GAL file."
+            )
+
+    def for_units(self, count: int) -> Self:
+        """Give an edge list the islands that the data's count of units shows it to have."""
+        if not (self.hints.open_ended and self.size < count < 2 * self.size):
+            return self
+        raw = with_islands(RawWeights(self.matrix, self.ids, hints=self.hints), count)
+        return replace(self, matrix=raw.matrix, ids=raw.ids, hints=raw.hints)
 
     def among(self, units: Ints) -> Self:
         """Keep these units, in this order; standardised weights are standardised again."""
@@ -77,26 +101,36 @@ class Weights:
 def as_weights(listw: Any, style: str | None = None) -> Weights:
     """Check and scale any form of weights, leaving the warning about them to the caller."""
     check_choice("style", style, STYLES)
-    matrix, ids, content = convert(listw, links_only=style in ("B", "equal"))
+    matrix, ids, content, hints = convert(listw, links_only=style in ("B", "equal"))
     if style in ("B", "equal"):
         matrix.data[:] = 1.0
     if style in _GLOBAL_STYLES:
-        return Weights(scale_globally(matrix, style), ids, standardised=False, global_style=style)
+        return Weights(scale_globally(matrix, style), ids, False, hints.caution, style, hints)
     if style in ("W", "equal") or (style is None and content == "neighbours"):
-        return Weights(row_standardise(matrix, ids), ids, standardised=True)
+        return Weights(row_standardise(matrix, ids), ids, True, hints.caution, hints=hints)
     sums = _row_sums(matrix)[np.diff(matrix.indptr) > 0]
     standardised = style != "B" and bool(abs(sums - 1).max() < _ROW_SUM_TOLERANCE)
-    if standardised or style is not None:
-        return Weights(matrix, ids, standardised)
+    chosen = style or getattr(listw, "spdep_style", None)  # rcompat's nb2listw marks its result
+    if standardised or isinstance(chosen, str):
+        named = chosen if chosen in _GLOBAL_STYLES and not standardised else None
+        return Weights(matrix, ids, standardised, hints.caution, named, hints)
     caution = _DISTANCES if content == "distances" else _UNSCALED.format(sums.min(), sums.max())
-    return Weights(matrix, ids, standardised, caution)
+    caution = f"{hints.caution} {caution}" if hints.caution else caution
+    return Weights(matrix, ids, standardised, caution, hints=hints)
+
+
+def checked_weights(listw: Any, style: str | None = None) -> Weights:
+    """Check and scale any form of weights, with a warning if they may not be what was meant."""
+    weights = as_weights(listw, style)
+    if weights.caution:
+        warn(weights.caution, InputWarning)
+    return weights
 
 
 def weights_matrix(listw: Any, style: str | None = None) -> tuple[Sparse, pd.Index | None]:
     """Return the matrix and the ids, if any, of weights that come without data."""
-    weights = as_weights(listw, style)
-    if weights.caution:
-        warn(weights.caution, InputWarning)
+    weights = checked_weights(listw, style)
+    weights.check_numbering()
     return weights.matrix, weights.ids
 
 
@@ -144,13 +178,14 @@ def _row_sums(matrix: Sparse) -> Floats:
 
 @checked_keywords
 def read_weights(path: str | os.PathLike[str], *, style: str | None = None) -> Any:
-    r"""Read spatial weights from a GAL, GWT or R ``.rds`` file.
+    r"""Read spatial weights from a file.
 
     Parameters
     ----------
     path : str or path
-        The file; its ending gives the format. An ``.rds`` file holds one of spdep's ``listw`` or
-        ``nb`` objects, and needs the ``r`` extra.
+        The file; its ending gives the format: GAL, GWT, a matrix or an edge list in text or
+        Excel (needs the ``excel`` extra), Stata's text export, R's ``.rds`` (needs the ``r``
+        extra), SWM, DBF, MAT or MTX.
     style : {None, "W", "B", "raw", "equal", "C", "U", "S", "minmax"}
         Row-standardise, make binary, keep the values, give each neighbour an equal share, or
         scale as spdep does. By default, lists of neighbours (GAL, ``nb``) are row-standardised
@@ -160,7 +195,7 @@ def read_weights(path: str | os.PathLike[str], *, style: str | None = None) -> A
     -------
     libpysal.weights.W
         With the file's ids, in the file's order. They are integers unless that would lose a
-        spelling such as ``01001``.
+        spelling such as ``01001``. It remembers the column of ids that the file's header names.
 
     Raises
     ------
@@ -186,8 +221,9 @@ def read_weights(path: str | os.PathLike[str], *, style: str | None = None) -> A
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is of type {type(path).__name__}. Give the name of a file.")
     weights = as_weights(path, style)
-    if weights.caution == _DISTANCES:
-        warn(_DISTANCES, InputWarning)
+    weights.check_numbering()
+    if weights.caution and (weights.caution == _DISTANCES or weights.hints.caution):
+        warn(weights.caution, InputWarning)
     return as_libpysal(weights)
 
 
@@ -199,9 +235,11 @@ def as_libpysal(weights: Weights) -> Any:
     ids = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
     labels, others, values = ids.tolist(), ids[matrix.indices].tolist(), matrix.data.tolist()
     spans = dict(zip(labels, map(slice, matrix.indptr[:-1], matrix.indptr[1:]), strict=True))
-    return W(
+    listw = W(
         {unit: others[span] for unit, span in spans.items()},
         {unit: values[span] for unit, span in spans.items()},
         id_order=labels,
         silence_warnings=True,
     )
+    setattr(listw, HINTS_ATTRIBUTE, vars(replace(weights.hints, caution=None)))
+    return listw

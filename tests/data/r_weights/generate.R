@@ -41,3 +41,19 @@ write.csv(named, "write_csv.csv")
 write.csv2(named, "write_csv2.csv")
 write.csv(values, "unnamed.csv")
 write.table(named, "write_table.txt")
+
+d <- data.frame(
+  k = c(1, 3, NA, 2, 3, NA, 4, 2), x = c(0.5, -1, 2, NA, 1.5, -0.5, 3, -2),
+  g = c("u", "v", "u", NA, "w", "v", "u", "w"), t = c(TRUE, NA, FALSE, TRUE, FALSE, TRUE, NA, FALSE),
+  code = c("1", "2", "1", "3", NA, "2", "1", "3"), f = factor(c(1, 2, 2, NA, 1, 3, 3, 1))
+)
+conditions <- c(
+  "k != 3", "!(k == 3)", "k != 3 | x > 0", "!(k == 3 & x > 0)", "!(k > 1 & k <= 3)", "g != 'u'",
+  "k %in% c(1, 3)", "!(k %in% c(1, 3))", "!g %in% c('u', 'w')", "is.na(k) | k != 3", "!is.na(x)",
+  "is.na(k + x)", "t", "!t", "t | x > 0", "t == FALSE", "!(log(x) > 0)", "k^2 != 9", "k %% 2 != 0",
+  "x > mean(x, na.rm = TRUE)", "k > mean(x, na.rm = TRUE) * 3", "(k > 1) + (x > 0) != 2",
+  "ifelse(is.na(k), 0, k) < 2", "k != '3'", "k == '3'", "code != 1", "code != '1'", "f != 2", "f == '2'",
+  "k != x + 1", "k & x > 0"
+)
+kept <- sapply(conditions, function(text) I(which(suppressWarnings(eval(str2lang(text), d)))), simplify = FALSE)
+write_json(list(data = d, kept = kept), "subsets.json", dataframe = "columns", na = "null")

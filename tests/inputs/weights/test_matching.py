@@ -121,11 +121,11 @@ def test_a_bare_matrix_can_follow_the_index_or_a_column_of_row_numbers():
     assert_is(prepare(FORMULA, data, DENSE, unit="row"), "by position, row being the row number")
 
 
-def test_a_column_of_ids_in_another_order_stops_a_match_by_position():
+def test_a_column_of_ids_in_another_order_wins_over_a_match_by_position():
     data = DATA.assign(fips=CODES)
     assert_is(prepare(FORMULA, data, labelled(CODES)), "by position")
-    with pytest.raises(InputError, match="unit='fips'"):
-        prepare(FORMULA, data.iloc[ORDER].reset_index(drop=True), labelled(CODES))
+    shuffled = data.iloc[ORDER].reset_index(drop=True)
+    assert_is(prepare(FORMULA, shuffled, labelled(CODES)), "by id, on fips")
     with pytest.warns(InputWarning, match="unit='rank'"):
         prepare(FORMULA, DATA.assign(rank=ORDER + 1), labelled(np.arange(1, N + 1)))
 

@@ -126,8 +126,9 @@ def test_an_island_that_a_gwt_cannot_name_is_the_unit_left_over(write):
     data, everything = pd.DataFrame({"id": list("azbc")}), np.ones(4, dtype=bool)
     layout = place(data, weights, Options(unit="id"), everything)
     assert list(layout.units) == ["c", "a", "b", "z"]
+    assert place(data, weights, Options(), everything).unit.tolist() == [1, 3, 2, 0]
     with pytest.raises(InputError, match="cannot be matched by position"):
-        place(data, weights, Options(), everything)
+        place(data[[]], weights, Options(), everything)
 
 
 @pytest.mark.parametrize(
@@ -179,7 +180,8 @@ def test_files_that_are_not_weights_are_refused(write):
         (FROM_R / "matrix.rds", "holds no listw or nb"),
         (write((FROM_R / "nb.rds").read_bytes()[:100], "cut.rds"), "cannot be read as a listw"),
         (FROM_R / "absent.gal", "cannot be opened"),
-        (FROM_R / "data.csv", r"does not end in \.gal"),
+        (FROM_R / "data.csv", "neither a square matrix"),
+        (FROM_R / "generate.R", r"does not end in \.gal"),
         (np.eye(2), "Give the name of a file"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -1,0 +1,201 @@
+"""Weights in an array or a frame: which labels are ids, and which column is which row's."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spldv_py.arrays import Ints, Sparse
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.weights.ids import (
+    IdLookup,
+    ascend,
+    counts_from,
+    is_default,
+    is_name,
+)
+from spldv_py.inputs.weights.links import (
+    Hints,
+    RawWeights,
+    from_edge_list,
+    link_columns,
+    reciprocated,
+)
+from spldv_py.runtime.memory import require_memory
+
+FORMS = (
+    "Give a libpysal W or Graph, a SciPy sparse matrix, a square array or DataFrame, an edge list, "
+    "a networkx graph, or the path to a file."
+)
+
+_NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
+# How R, readr, polars and pandas begin the names of columns that have none.
+_MADE_UP = ("V", "X", "...", "column_", "Unnamed: ")
+_MOST_EDGE_COLUMNS = 12
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    """Refuse weights that are not a square table."""
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(
+            f"The weights have shape {shape}, and must be square, with a row and a column for "
+            "each unit. In a DataFrame, ids belong in the index or the first column; an edge list "
+            "is a DataFrame with columns 'from', 'to' and, optionally, 'weight'."
+        )
+
+
+def check_unique(ids: pd.Index) -> None:
+    """Refuse ids that do not tell the units apart."""
+    if not ids.is_unique:
+        raise InputError(
+            f"The weights have repeated ids: {listing(ids[ids.duplicated()].unique())}. Give each "
+            "unit an id of its own."
+        )
+
+
+def from_dense(values: Any) -> Sparse:
+    """Return a sparse copy of a square array of numbers."""
+    try:
+        dense = np.asarray(values)
+        if dense.dtype.kind not in "biuf" or dense.dtype == np.float16:
+            dense = dense.astype(float, casting="unsafe" if dense.dtype == object else "safe")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"The weights are not a square table of real numbers. {FORMS}") from None
+    check_shape(dense.shape)
+    if np.ma.is_masked(values):
+        raise InputError("The weights have masked entries. Fill them, with 0 for no link.")
+    require_memory(
+        44.0 * np.count_nonzero(dense),
+        f"Converting dense weights for {len(dense):,} units",
+        "Keep only each unit's nearest neighbours, in a sparse matrix.",
+    )
+    return sparse.csr_array(dense).astype(float, copy=False)
+
+
+def from_frame(frame: pd.DataFrame) -> RawWeights:
+    """Read a square table, with its ids in the index or a first column, or else an edge list."""
+    height, width = frame.shape
+    if frame.index.nlevels == 2 and width == 1:
+        return from_edge_list(frame.reset_index(allow_duplicates=True))
+    if _is_edge_list(frame):
+        return from_edge_list(frame)
+    if height < width <= height + 2:
+        frame = _with_ids_as_index(frame)
+    check_shape(frame.shape)
+    blank = frame.isna().to_numpy()
+    # Missing values beside zeros are more likely a fault, such as an island's 0 / 0.
+    blank_cells = 0 if not blank.any() or _has_zero_off_diagonal(frame) else int(blank.sum())
+    values = np.where(blank, 0.0, frame.to_numpy()) if blank_cells else frame
+    raw = labelled(from_dense(values), frame.index, frame.columns)
+    return raw._replace(hints=replace(raw.hints, blank_cells=blank_cells))
+
+
+def _is_edge_list(frame: pd.DataFrame) -> bool:
+    height, width = frame.shape
+    if width > _MOST_EDGE_COLUMNS or set(frame.index[:width]) == set(frame.columns):
+        return width in (2, 3) and height > width
+    return link_columns(list(frame.columns)) is not None or (width in (2, 3) and height > width)
+
+
+def _has_zero_off_diagonal(frame: pd.DataFrame) -> bool:
+    zero = frame.eq(0).to_numpy(bool, na_value=False)
+    return bool(zero.sum() > zero.trace())
+
+
+def _with_ids_as_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """Move a column of ids to the index, and drop the row numbers that may precede it."""
+    extra = frame.shape[1] - frame.shape[0]
+    text = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
+    place = text[0] if extra == len(text) == 1 else extra - 1
+    ids = pd.Index(np.asarray(frame.iloc[:, place]), name=frame.columns[place])
+    if extra == 2 and not is_counter(pd.Index(frame.iloc[:, 0])):
+        return frame
+    if ids.dtype.kind in "fb" and any(map(is_name, ids)):
+        return frame
+    if ids.dtype.kind != "O" and not ids.is_unique:
+        return frame
+    kept = [j for j in range(extra - 1, frame.shape[1]) if j != place]
+    return frame.iloc[:, kept].set_axis(ids)
+
+
+def is_counter(labels: pd.Index) -> bool:
+    """Say whether the labels are 0, 1, 2 and so on, or 1, 2, 3 and so on."""
+    return counts_from(labels) in (0, 1) and ascend(labels)
+
+
+def _counter_prefix(labels: pd.Index) -> str | None:
+    """Return "V" for V1, V2 and so on, "" for bare numbers, and None for other labels."""
+    if not (first := _NUMBERED.fullmatch(str(labels[0]))) or int(first[2]) > 2:
+        return None
+    expected = (f"{first[1]}{int(first[2]) + i}" for i in range(len(labels)))
+    return first[1] if all(map(str.__eq__, map(str, labels), expected)) else None
+
+
+def labelled(matrix: Sparse, rows: pd.Index, columns: pd.Index) -> RawWeights:
+    """Return a square matrix with its columns in the order of its rows, and its ids."""
+    rows, columns = rows.to_flat_index(), columns.to_flat_index()
+    if is_default(rows) and (is_default(columns) or _counter_prefix(columns) in _MADE_UP):
+        return RawWeights(matrix, None)
+    check_unique(rows)
+    check_unique(columns)
+    order = _columns_of(rows, columns)
+    if order.min() >= 0:
+        ids = rows
+        if (np.diff(order) != 1).any():
+            matrix, ids = _in_row_order(matrix, rows, columns, order)
+    elif is_counter(rows):
+        ids = rows if _counter_prefix(columns) in ("", *_MADE_UP) else columns
+    elif (prefix := _counter_prefix(columns)) == "" or (prefix and order.max() < 0):
+        ids = rows
+    else:
+        raise InputError(
+            f"The weights have rows without a column of the same label: "
+            f"{listing(rows[order < 0])}. Label both alike, or leave the columns without labels "
+            "if they are in the order of the rows."
+        )
+    name = ids.name if isinstance(ids.name, str) else None
+    return RawWeights(matrix, ids, hints=Hints(id_column=name))
+
+
+def _columns_of(rows: pd.Index, columns: pd.Index) -> Ints:
+    """Find each row's column. R's read.csv heads them X1001 for 1001 and New.York for New York."""
+    order = IdLookup(columns).find(rows)
+    if order.min() >= 0 or _counter_prefix(columns) in _MADE_UP:
+        return order
+    names = pd.Index([re.sub(r"^X(?=\d)", "", str(name)) for name in columns])
+    if not names.is_unique:
+        return order
+    lookup = IdLookup(names)
+    for found in (lookup.find(rows), lookup.find_loosely(rows)):
+        if found.min() >= 0 and len(set(found.tolist())) == len(found):
+            return found
+    return order
+
+
+def _in_row_order(
+    matrix: Sparse, rows: pd.Index, columns: pd.Index, order: Ints
+) -> tuple[Sparse, pd.Index]:
+    """Match columns to rows by label, unless one side's labels only count them.
+
+    The wrong reading shows in units that neighbour themselves, or in links that go one way.
+    """
+    by_label = matrix[:, order]
+    if not (is_counter(rows) or is_counter(columns)) or matrix.diagonal().any():
+        return by_label, rows
+    as_placed = matrix, columns if is_counter(rows) else rows
+    if by_label.diagonal().any():
+        return as_placed
+    labels, places = reciprocated(by_label), reciprocated(matrix)
+    if labels > 2 * places or labels == matrix.nnz > places:
+        return by_label, rows
+    if places > 2 * labels or places == matrix.nnz > labels:
+        return as_placed
+    raise InputError(
+        "The weights can be read in two ways. One side is numbered in order, and the other has the "
+        "same numbers in another order. If both are ids, sort both: listw.sort_index().sort_index("
+        "axis=1). If rows and columns are in the same order, give both the ids: "
+        "listw.set_axis(listw.index, axis=1), or listw.set_axis(listw.columns)."
+    )

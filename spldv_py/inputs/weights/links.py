@@ -1,0 +1,191 @@
+"""Weights as they came, and weights that came as a list of links: an edge list or a graph."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.weights.ids import UNNAMED_ISLAND, locate, standard_spelling
+
+Content = Literal["weights", "neighbours", "distances"]
+
+_ORIGINS = "from|source|src|origin|orig|focal|start|ego|row|i|o"
+_DESTINATIONS = "to|target|dst|destination|dest|neighbou?r|nbr|nid|end|alter|col|column|j|d"
+_ENDS = [
+    re.compile(rf"(id[_. ]?)?({words})([_. ]?id)?|({words})[_. ].+|.+[_. ]({words})", re.IGNORECASE)
+    for words in (_ORIGINS, _DESTINATIONS)
+]
+_WEIGHT = re.compile(r"weights?|wt|wgt|w|w_?ij", re.IGNORECASE)
+_ONE_WAY = (
+    "No link of the edge list appears in both directions, and each is used in the direction given. "
+    "If a pair is listed once for both, add the reversed rows. If the direction is meant, pass a "
+    "matrix or a networkx DiGraph, which gives no warning."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """What a source of weights says, or leaves open, beyond its matrix and its ids."""
+
+    id_column: str | None = None  # the data's column of ids, as a file's header names it
+    guessed: tuple[int, ...] = ()  # the numbers that were given to islands, which no link names
+    listed_order: pd.Index | None = None  # if numbered units are not listed in ascending order
+    unordered: bool = False  # the order of the ids is an accident of the order of the links
+    open_ended: bool = False  # there may be islands, since nothing gives the number of units
+    blank_cells: int = 0  # how many were read as zeros
+    caution: str | None = None
+
+
+class RawWeights(NamedTuple):
+    """Weights as they came, and what their values stand for."""
+
+    matrix: Sparse
+    ids: pd.Index | None
+    content: Content = "weights"
+    hints: Hints = Hints()
+
+
+def from_links(
+    origins: pd.Index, destinations: pd.Index, values: Floats, content: Content, size: int = 0
+) -> RawWeights:
+    """Build weights from the two ends of each link; ``size`` counts the islands too, if known."""
+    codes, named = pd.factorize(origins.append(destinations))
+    if codes.min() < 0:
+        raise InputError("The list of links has a missing id. Fill it in, or remove that link.")
+    rows, columns = np.split(codes, 2)
+    if (twice := pd.Index(rows * len(named) + columns).duplicated()).any():
+        pairs = zip(origins[twice], destinations[twice], strict=True)
+        raise InputError(
+            f"The list of links repeats {listing(f'{a} to {b}' for a, b in pairs)}. Keep one of "
+            "each; for weights by period, pass a mapping from period to list."
+        )
+    matrix = csr_array((values, (rows, columns)), shape=(len(named),) * 2)
+    # Origins take the first codes, so these never fall if the links come unit by unit.
+    hints = Hints(unordered=bool((np.diff(rows) < 0).any()), open_ended=not size)
+    raw = RawWeights(matrix, named.rename(None), content, hints)
+    return with_islands(raw, max(size, len(named)), origins=int(rows.max()) + 1)
+
+
+def with_islands(raw: RawWeights, size: int, origins: int = 0) -> RawWeights:
+    """Add the units that no link names. If the ids may be row numbers, put them in order.
+
+    The first ``origins`` units begin a link, and were listed in their present order.
+    """
+    assert raw.ids is not None
+    named, hints = raw.ids, raw.hints
+    counters = (pd.RangeIndex(start, start + size) for start in (1, 0))
+    fitting = (ids for ids in counters if named.dtype.kind in "iu" and named.isin(ids).all())
+    ids: pd.Index | None = next(fitting, None)
+    if ids is None:
+        islands = [f"{UNNAMED_ISLAND}{i + 1}" for i in range(size - len(named))]
+        ids = pd.Index([*named, *islands], tupleize_cols=False) if islands else named
+        return raw._replace(matrix=_moved(raw.matrix, np.arange(len(named)), size), ids=ids)
+    places, listed = locate(named, ids), hints.listed_order
+    if not hints.unordered and not named[:origins].is_monotonic_increasing:
+        listed = named[:origins]
+    guessed = tuple(np.delete(ids.to_numpy(), places).tolist())
+    hints = replace(hints, guessed=guessed, listed_order=listed, unordered=False)
+    return RawWeights(_moved(raw.matrix, places, size), ids, raw.content, hints)
+
+
+def _moved(matrix: Sparse, places: Ints, size: int) -> Sparse:
+    links = matrix.tocoo()
+    return csr_array((links.data, (places[links.row], places[links.col])), shape=(size, size))
+
+
+def link_columns(names: list[Any]) -> tuple[int, int] | None:
+    """Return the positions of the columns whose names say that they are the ends of links."""
+    origins, destinations = (
+        [j for j, name in enumerate(names) if end.fullmatch(str(name).strip())] for end in _ENDS
+    )
+    if len(origins) == len(destinations) == 1 and origins != destinations:
+        return origins[0], destinations[0]
+    return None
+
+
+def from_edge_list(frame: pd.DataFrame) -> RawWeights:
+    """Read a table with a row per link: its two ends and, optionally, its value."""
+    if frame.empty:
+        raise InputError("The edge list has no rows.")
+    ends = link_columns(list(frame.columns)) or (0, 1)
+    origins, destinations = _in_one_spelling(*(frame.iloc[:, end] for end in ends))
+    if not destinations.isin(origins).any():
+        raise InputError(
+            f"The table is not square, and as an edge list its columns "
+            f"{listing(repr(frame.columns[end]) for end in ends)} have no id in common. Name the "
+            "columns of an edge list 'from', 'to' and 'weight'."
+        )
+    others = frame.iloc[:, [j for j in range(frame.shape[1]) if j not in ends]]
+    values, content = _link_values(others)
+    if content == "neighbours":
+        values[origins == destinations] = 0.0  # a row "a, a" is how such a list names an island
+        if origins[values == 0].isin(origins[values > 0]).any():
+            values[:] = 1.0
+    raw = from_links(origins, destinations, values, content)
+    if raw.matrix.count_nonzero() > 1 and not reciprocated(raw.matrix):
+        return raw._replace(hints=replace(raw.hints, caution=_ONE_WAY))
+    return raw
+
+
+def _in_one_spelling(origins: pd.Series, destinations: pd.Series) -> tuple[pd.Index, pd.Index]:
+    """Make 1, 1.0 and "1" one unit. Two columns of text keep their spelling, such as "01001"."""
+    ends = [pd.Index(np.asarray(end), tupleize_cols=False) for end in (origins, destinations)]
+    if any(end.hasnans for end in ends) or all(end.inferred_type == "string" for end in ends):
+        return ends[0], ends[1]
+    return standard_spelling(ends[0]), standard_spelling(ends[1])
+
+
+def _link_values(others: pd.DataFrame) -> tuple[Floats, Content]:
+    if others.shape[1] == 0:
+        return np.ones(len(others)), "neighbours"
+    called_weight = [bool(_WEIGHT.fullmatch(str(name).strip())) for name in others.columns]
+    if others.shape[1] > 1 and sum(called_weight) != 1:
+        raise InputError(
+            f"The weights of the edge list could be any of its columns "
+            f"{listing(map(repr, others.columns))}. Keep one, or call it 'weight'."
+        )
+    column = others.iloc[:, int(np.argmax(called_weight))]
+    try:
+        values = column.to_numpy(float, na_value=np.nan, copy=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The column {column.name!r} of the edge list does not hold numbers ({error}). Keep "
+            "the two columns of ids and, optionally, one of weights."
+        ) from None
+    # Where zeros abound, the list has every pair of units and a zero means no link.
+    if any(called_weight) or 4 * np.count_nonzero(values) < 3 * len(values):
+        return values, "weights"
+    return values, "distances" if np.ptp(values) else "weights"
+
+
+def reciprocated(matrix: Sparse) -> int:
+    """Count the links whose reverse is a link too."""
+    pattern = matrix != 0
+    return int(pattern.multiply(pattern.T).count_nonzero())
+
+
+def from_networkx(graph: Any) -> RawWeights:
+    """Read a graph's nodes as the ids, and its edges' "weight", if they have one, as the values."""
+    position: dict[Hashable, int] = {node: i for i, node in enumerate(graph)}
+    edges = list(graph.edges(data="weight"))
+    weighted = sum(weight is not None for *_, weight in edges)
+    if 0 < weighted < len(edges):
+        raise InputError("Only some edges of the graph have a 'weight'. Give one to all or none.")
+    if not graph.is_directed():
+        edges += [(b, a, weight) for a, b, weight in edges if a != b]
+    rows, columns = (np.array([position[edge[end]] for edge in edges], int) for end in (0, 1))
+    try:
+        values = np.array([edge[2] if weighted else 1.0 for edge in edges], dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("The 'weight' of each edge of the graph must be a number.") from None
+    matrix = csr_array((values, (rows, columns)), shape=(len(position),) * 2)
+    if matrix.nnz < len(edges):
+        raise InputError("The graph has parallel edges. Merge them, and pass a Graph or DiGraph.")
+    ids = pd.Index(list(position), tupleize_cols=False)
+    return RawWeights(matrix, ids, "weights" if weighted else "neighbours", Hints(unordered=True))

@@ -1,0 +1,113 @@
+"""Weights that R saved with saveRDS: spdep's listw and nb, a matrix, or a data frame."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spldv_py.arrays import Sparse
+from spldv_py.errors import InputError, import_extra
+from spldv_py.inputs.weights.frames import check_shape, from_dense, from_frame, labelled
+from spldv_py.inputs.weights.ids import from_text
+from spldv_py.inputs.weights.links import RawWeights
+
+# The Matrix package names a class by its values, its structure and its storage: dgCMatrix.
+_MATRIX_CLASS = re.compile(r"[dlni](?P<structure>[gst])(?P<storage>[CRT]|(?<=g)e|(?<=s)y)Matrix")
+
+
+def read_rds(content: bytes) -> RawWeights:
+    """Return the weights in the bytes of an .rds file."""
+    rdata = import_extra("rdata", "r", "Reading an .rds file")
+    constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "listw": _from_listw, "nb": _from_nb}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            parsed = rdata.parser.parse_data(content, extension=".rds")
+            return _weights_in(rdata.conversion.convert(parsed, constructors))
+    except InputError:
+        raise
+    except Exception as error:  # rdata has no error type of its own
+        raise InputError(
+            f"which cannot be read as a listw, an nb or a matrix ({type(error).__name__}). Write "
+            "it again in R with saveRDS()."
+        ) from error
+
+
+def _weights_in(found: Any) -> RawWeights:
+    if isinstance(found, RawWeights):
+        return found
+    if isinstance(found, pd.DataFrame):
+        return from_frame(found.set_axis(_ids(found.index)).rename(columns=str))
+    if kind := _MATRIX_CLASS.fullmatch("".join(getattr(found, "class", ()))):
+        return _with_dimnames(_from_s4(found, **kind.groupdict()), list(found.Dimnames))
+    if len(shape := getattr(found, "shape", ())) == 2 and shape[0] == shape[1]:
+        coords = getattr(found, "coords", {})
+        names = [coords.get(dim) if dim in coords else None for dim in getattr(found, "dims", "rc")]
+        return _with_dimnames(from_dense(found), names)
+    raise InputError(
+        "which holds no listw or nb object and no square matrix. Save one in R with saveRDS()."
+    )
+
+
+def _with_dimnames(matrix: Sparse, names: list[Any]) -> RawWeights:
+    # rdata gives an empty slot of an S4 object as a word.
+    rows, columns = (_ids(x) if np.ndim(x) else pd.RangeIndex(matrix.shape[0]) for x in names)
+    return labelled(matrix, rows, columns)
+
+
+def _from_s4(slots: Any, structure: str, storage: str) -> Sparse:
+    shape = tuple(slots.Dim.tolist())
+    check_shape(shape)
+    if storage in "ey":
+        matrix = from_dense(np.reshape(slots.x, shape, order="F"))
+    else:
+        entries = slots.j if storage == "R" else slots.i
+        values = np.ma.filled(getattr(slots, "x", np.ones(len(entries))).astype(float), np.nan)
+        if storage == "T":
+            matrix = sparse.csr_array((values, (slots.i, slots.j)), shape=shape)
+        else:
+            matrix = sparse.csr_array((values, entries, slots.p), shape=shape)
+            matrix.check_format()
+            matrix = matrix.T.tocsr() if storage == "C" else matrix
+    if structure == "s":  # only one triangle counts
+        half = (sparse.triu if slots.uplo[0] == "U" else sparse.tril)(matrix)
+        return sparse.csr_array(half + half.T)
+    if structure == "t" and slots.diag[0] == "U":  # its diagonal of ones is not stored
+        return sparse.csr_array(matrix + sparse.eye_array(shape[0]))
+    return matrix
+
+
+def _from_nb(neighbours: Any, attributes: Any) -> RawWeights:
+    if isinstance(neighbours, dict):  # a list with names
+        neighbours = list(neighbours.values())
+    size = len(neighbours)
+    lists = [row[row != 0] - 1 for row in map(np.asarray, neighbours)]  # R gives an island 0
+    columns = np.concatenate(lists).astype(np.int64)
+    if columns.size and not 0 <= columns.min() <= columns.max() < size:
+        raise InputError(f"which has neighbours outside 1 to {size}. Rebuild the list in R.")
+    starts = np.cumsum([0, *map(len, lists)])
+    matrix = sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(size, size))
+    return RawWeights(matrix, _region_ids(attributes), "neighbours")
+
+
+def _from_listw(parts: Any, attributes: Any) -> RawWeights:
+    pattern, ids, *_ = parts["neighbours"]
+    lists = parts["weights"].values() if isinstance(parts["weights"], dict) else parts["weights"]
+    rows = [np.ravel([] if row is None else row) for row in lists]
+    if list(map(len, rows)) != np.diff(pattern.indptr).tolist():
+        raise InputError("whose weights do not fit its neighbours. Rebuild it with nb2listw().")
+    pattern.data = np.concatenate(rows).astype(float)
+    return RawWeights(pattern, _region_ids(attributes) if ids is None else ids)
+
+
+def _region_ids(attributes: Any) -> pd.Index | None:
+    ids = attributes.get("region.id")
+    return None if ids is None else _ids(ids)
+
+
+def _ids(vector: Any) -> pd.Index:
+    labels = np.asarray(vector).tolist()
+    return from_text([f"{x:.15g}" if isinstance(x, float) else str(x) for x in labels])
