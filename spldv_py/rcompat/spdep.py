@@ -151,7 +151,7 @@ def nbdists(
     with the same ``align``. R's ``lapply(dists, function(d) 1 / d)`` is ``[1 / d for d in dists]``.
     """
     neighbours, points = links.as_neighbours(nb), Points.check("coords", coords, longlat)
-    positions = _positions(coords, len(points), neighbours._ids, neighbours.n, align)
+    positions = _positions(coords, len(points), neighbours, align)
     in_order = replace(points, coordinates=points.coordinates[np.argsort(positions)])
     return links.link_lengths(neighbours, in_order)
 
@@ -227,7 +227,7 @@ def lag_listw(
     matched to the units as in a fit, with the same ``align``.
     """
     weights, values = as_weights(x), _numbers(var, check_flag("NAOK", NAOK))
-    positions = _positions(var, len(values), weights.ids, weights.size, align)
+    positions = _positions(var, len(values), weights, align)
     lags = weights.matrix @ values[np.argsort(positions)]
     zero_allowed = zero_policy is not None and check_flag("zero_policy", zero_policy)
     if not zero_allowed and (islands := _islands(weights)).size:
@@ -268,14 +268,16 @@ def _ids(row_names: Any, default: pd.Index | None, size: int) -> pd.Index | None
     return ids
 
 
-def _positions(table: Any, rows: int, ids: pd.Index | None, size: int, align: str) -> Ints:
+def _positions(table: Any, rows: int, units: Weights | Neighbours, align: str) -> Ints:
     """Return the position in the weights of each row of an array or a pandas object."""
     check_choice("align", align, ("auto", "index", "position"))
-    if rows != size:
+    if rows != (size := units.size if isinstance(units, Weights) else units.n):
         raise InputError(f"There are {rows:,} rows for {size:,} units. Give one row for each.")
     if not isinstance(table, pd.Series | pd.DataFrame):
         return np.arange(size)
-    return match_rows(pd.DataFrame(index=table.index), ids, size, align).positions
+    if isinstance(units, Neighbours):
+        units = Weights(units.sparse, units._ids, standardised=False)
+    return match_rows(pd.DataFrame(table), units, align, takes_unit=False).positions
 
 
 def _weights(neighbours: Any, glist: Any, style: str, zero_policy: bool | None) -> Weights:

@@ -62,6 +62,8 @@ class Evidence:
     ) -> MoranTable:
         """Return Moran's I under each pairing: a position in W, or -1, for each unit."""
         n, total = W.shape[0], float(abs(W.data).sum())
+        if not total:
+            return MoranTable([], np.zeros((len(pairings), 0)), 0.0, np.zeros(0), [])
         found = dict(islice(self._variables(len(pairings[0]), id_columns), _MOST_COLUMNS))
         values, by_sorting = np.zeros((len(pairings), len(found))), [False] * len(pairings)
         for i, positions in enumerate(pairings):

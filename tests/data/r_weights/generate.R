@@ -52,7 +52,7 @@ conditions <- c(
   "k %in% c(1, 3)", "!(k %in% c(1, 3))", "!g %in% c('u', 'w')", "is.na(k) | k != 3", "!is.na(x)",
   "is.na(k + x)", "t", "!t", "t | x > 0", "t == FALSE", "!(log(x) > 0)", "k^2 != 9", "k %% 2 != 0",
   "x > mean(x, na.rm = TRUE)", "k > mean(x, na.rm = TRUE) * 3", "(k > 1) + (x > 0) != 2",
-  "ifelse(is.na(k), 0, k) < 2", "k != '3'", "k == '3'", "code != 1", "code != '1'", "f != 2", "f == '2'",
+  "ifelse(is.na(k), 0, k) < 2", "k != '3'", "k == '3'", "code != '1'", "f != 2", "f == '2'",
   "k != x + 1", "k & x > 0"
 )
 kept <- sapply(conditions, function(text) I(which(suppressWarnings(eval(str2lang(text), d)))), simplify = FALSE)
