@@ -28,12 +28,15 @@ def impacts(
     variables: str | Sequence[str] | None = None,
     change: Mapping[str, tuple[Any, Any]] | None = None,
     by: str | None = None,
+    on: str = "response",
+    contrast: str | None = None,
 ) -> Any:
-    """Return the average total, direct and indirect effect of each variable on the probability.
+    """Return the average total, direct and indirect effect of each variable on the outcome.
 
     A numeric variable gets a slope, through every term of the formula that uses it. A categorical
     or boolean one gets a contrast of each level against the first. ``fit.impacts()`` is the same.
-    For `sduration` the effects are hazard ratios.
+    The effects are on the probability of a 1; for `sordered` on that of each category; for `stobit`
+    on the expected observed value; and for `sduration` they are hazard ratios.
 
     Parameters
     ----------
@@ -50,9 +53,9 @@ def impacts(
         Take standard errors and intervals from draws of the parameters, or from the delta method.
         The estimates are the same. A Bayesian fit always uses its posterior draws.
     R : int
-        The number of draws. Those with an inadmissible spatial parameter are discarded.
+        The number of draws. Those with inadmissible parameters are discarded.
     approximation : bool
-        If True, use I + λW + ... + λ^pw W^pw for (I − λW)⁻¹.
+        If True, use I + λW + ... + λ^pw W^pw for (I − λW)⁻¹. For one spatial parameter only.
     pw : int
         The last power of that series.
     tol : float
@@ -67,12 +70,36 @@ def impacts(
         For a variable, a (from, to) pair of values: report that contrast in place of its slope.
     by : str, optional
         A column of the data. Effects are averaged within each of its groups.
+    on : {"response", "latent", "probability"}
+        For `stobit`: the expected observed value, the latent mean, or the probability of being
+        uncensored.
+    contrast : {None, "spldv"}
+        By default a factor's total effect moves all units from the base level together. R's spldv
+        0.2 puts all at the base, moves one at a time, and adds up; that takes time in n².
 
     Returns
     -------
     Impacts
-        With the frames ``total``, ``direct`` and ``indirect``, and the methods ``tidy``,
+        With the frames ``total``, ``direct``, ``indirect`` and ``draws``, and the methods ``tidy``,
         ``summary``, ``plot``, ``plot_map``, ``by_unit``, ``from_unit`` and ``by_order``.
+
+    Raises
+    ------
+    InputError
+        If an option does not apply to the fit, or names a variable that it does not have.
+    EstimationError
+        If the estimate of a spatial parameter is inadmissible.
+
+    See Also
+    --------
+    compare_models : Put the impacts of several fits in one table.
+
+    References
+    ----------
+    LeSage, J. P. and Pace, R. K. (2009). *Introduction to Spatial Econometrics*. CRC Press.
+
+    Krinsky, I. and Robb, A. L. (1986). On approximating the statistical properties of
+    elasticities. *Review of Economics and Statistics* 68, 715-719.
 
     Examples
     --------

@@ -239,6 +239,19 @@ class Dependence:
         """Return the reduced form; with ``pw``, power series stand for the inverses."""
         return Spillovers(self, np.asarray(values, dtype=float), pw)
 
+    def reaching(self, weights: Sparse) -> "Dependence | None":
+        """Return the lags and one more, on ``weights``; None if B needs no more to reach them.
+
+        With zero for its λ, B is the same, and diag(BN) is known for N = ``weights`` too.
+        """
+        if not self.lags:
+            return None
+        links = abs(weights)
+        if links.multiply(self.lags[0].W != 0).count_nonzero() == links.count_nonzero():
+            return None
+        names = (*self.names[: len(self.lags)], "")
+        return Dependence(names, (*self.lags, SpatialFilter(weights)), None)
+
     def spread(self, values: Floats, index: Floats, noise: Floats) -> Floats:
         """Return y* = A⁻¹(index + R⁻¹ noise), by iteration where that converges."""
         lams, rho = self.split(values)

@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtri
 
-from spldv_py.arrays import Bools, Floats
+from spldv_py._kernels import normal
+from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.model.links import PROBIT, Link
 
 
@@ -66,6 +67,41 @@ class Outcome(ABC):
     def slope(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
         """Return the derivative of `expected` in the mean."""
 
+    def quantity(self, on: str = "response") -> str:
+        """Say in words what `expected` is."""
+        return "probability"
+
+    def index(self, mean: Floats, sd: Floats) -> Floats:
+        """Return y*'s mean: in units of y if it has them, and otherwise in deviations."""
+        return mean if self.has_scale else mean / sd
+
+    def score(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return `expected` on a scale where its error is nearer to normal."""
+        return (mean / sd)[None]
+
+    def from_score(self, score: Floats, on: str = "response") -> tuple[Floats, Floats]:
+        """Undo `score`, and return the derivative too."""
+        return self.link.cdf(score), self.link.pdf(score)
+
+    def log_density(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> Floats:
+        """Return each outcome's log probability, or its log density if it was seen exactly."""
+        return self._given(y, mean, sd, values)[0]
+
+    def residual(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> Floats:
+        """Return the generalised residual: the slope of `log_density` in mean/sd."""
+        return self._given(y, mean, sd, values)[1]
+
+    def of_rows(self, rows: Ints) -> "Outcome":
+        """Return the outcome of some rows."""
+        return self
+
+    def _given(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> tuple[Floats, Floats]:
+        lower, upper = ((self.scale(values) * end - mean) / sd for end in self.interval(y, values))
+        exact = self.bounds(y).exact
+        log_mass, shift = normal.truncated_moments(lower, np.where(exact, np.inf, upper))[:2]
+        log_density = -(lower**2) / 2 - np.log(sd * math.sqrt(2 * math.pi))
+        return np.where(exact, log_density, log_mass), np.where(exact, lower, shift)
+
     def scale(self, values: Floats) -> Floats:
         """Return σ, shaped to multiply a deviation."""
         return values if self.has_scale else np.ones((*values.shape[:-1], 1))
@@ -108,6 +144,9 @@ class Binary(Outcome):
         """Return the derivative of `expected` in the mean."""
         return (self.link.pdf(mean / sd) / sd)[None]
 
+    def _given(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> tuple[Floats, Floats]:
+        return self.link.log_cdf((2 * y - 1) * mean / sd), self.link.residual(y, mean / sd)
+
     def linked(self, link: Link) -> Outcome:
         """Return the probit or the logit."""
         return replace(self, link=link)
@@ -143,6 +182,11 @@ class Ordered(Outcome):
     def slope(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
         """Return the derivatives of the probabilities, which sum to zero."""
         return -np.diff(PROBIT.pdf(self._edges(mean, sd, values)), axis=0) / sd
+
+    def score(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the probit of each category's probability."""
+        edges = self._edges(mean, sd, values)
+        return _probit_between(edges[:-1], edges[1:])
 
     def normal_scores(self, y: Floats) -> tuple[Floats, Floats]:
         """Return the cuts of a standard normal that has y's shares, and its mean in each row."""
@@ -200,8 +244,47 @@ class Censored(Outcome):
             return ((PROBIT.pdf(a) - PROBIT.pdf(b)) / sd)[None]
         return _mass_between(a, b)[None]
 
+    def quantity(self, on: str = "response") -> str:
+        """Say in words what `expected` is."""
+        others = {"latent": "latent mean", "probability": "probability of being uncensored"}
+        return others.get(on, "expected observed value")
+
+    def score(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
+        """Return the probit of the probability, or else `expected` itself."""
+        if on == "probability":
+            return _probit_between((self.left - mean) / sd, (self.right - mean) / sd)[None]
+        return self.expected(mean, sd, values, on)
+
+    def from_score(self, score: Floats, on: str = "response") -> tuple[Floats, Floats]:
+        """Undo `score`, and return the derivative too. The mean of y stays within the limits."""
+        if on == "probability":
+            return super().from_score(score, on)
+        held = score if on == "latent" else np.clip(score, self.left, self.right)
+        return held, np.ones_like(score)
+
+    def variance(self, mean: Floats, sd: Floats) -> Floats:
+        """Return the variance of y, from its three parts: at each limit, and between them."""
+        a, b = (self.left - mean) / sd, (self.right - mean) / sd
+        moments = normal.truncated_moments(a.ravel(), b.ravel())
+        log_mass, shift, spread = moments[:3].reshape(3, *a.shape)
+        shares = np.stack([PROBIT.cdf(a), np.exp(log_mass), PROBIT.cdf(-b)])
+        places = np.where(shares > 0, [a, shift, b], 0)
+        places -= (shares * places).sum(axis=0)
+        return sd**2 * ((shares * places**2).sum(axis=0) + shares[1] * spread)
+
+    def of_rows(self, rows: Ints) -> Outcome:
+        """Return the outcome of some rows."""
+        return replace(self, left=self.left[rows], right=self.right[rows])
+
 
 BINARY = Binary()
+
+
+def _probit_between(a: Floats, b: Floats) -> Floats:
+    """Return Φ⁻¹(Φ(b) − Φ(a)), from the smaller of that mass and the rest; always finite."""
+    inside, outside = _mass_between(a, b), PROBIT.cdf(a) + PROBIT.cdf(-b)
+    smaller = np.maximum(np.minimum(inside, outside), np.finfo(float).tiny)
+    return np.copysign(ndtri(smaller), inside - outside)
 
 
 def _mass_between(a: Floats, b: Floats) -> Floats:

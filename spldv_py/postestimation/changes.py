@@ -6,10 +6,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from spldv_py.arrays import Bools, Floats
+from spldv_py.arrays import Bools, Floats, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs, Regressors
 from spldv_py.inputs.options import check_number, suggestion
+from spldv_py.inputs.panel.terms import Past
 from spldv_py.postestimation.variables import Variable
 from spldv_py.runtime.progress import tick
 
@@ -29,12 +30,15 @@ class ColumnChange:
     spread : (n,)
         The change in the column when every unit changes: ``own``, or its lag.
     lagged : bool
+    weights : (n, n), optional
+        What lags the column, if not the weights behind WX.
     """
 
     column: int
     own: Floats
     spread: Floats
     lagged: bool = False
+    weights: Sparse | None = None
 
 
 Shift: TypeAlias = tuple[ColumnChange, ...]
@@ -45,7 +49,8 @@ def shift_of(regressors: Regressors, columns: Iterable[int], changes: Iterable[F
     terms = []
     for column, change in zip(columns, changes, strict=True):
         own = change[regressors.sample]
-        terms.append(ColumnChange(column, own, own))
+        if column < regressors.width:  # later columns enter Z only as lags
+            terms.append(ColumnChange(column, own, own))
         for position in np.flatnonzero(regressors.lagged == column):
             spread = regressors.lag_weights @ change
             terms.append(ColumnChange(regressors.width + int(position), own, spread, lagged=True))
@@ -67,10 +72,12 @@ def at_means(shift: Shift) -> Shift:
 def only_at(shift: Shift, chosen: Bools, regressors: Regressors) -> Shift:
     """Return the change in Z when only the chosen observations change."""
     lag = regressors.lag_weights[:, regressors.sample]
-    terms = (replace(term, own=term.own * chosen) for term in shift)
-    return tuple(
-        replace(term, spread=lag @ term.own if term.lagged else term.own) for term in terms
-    )
+
+    def restricted(term: ColumnChange) -> ColumnChange:
+        own, weights = term.own * chosen, lag if term.weights is None else term.weights
+        return replace(term, own=own, spread=weights @ own if term.lagged else own)
+
+    return tuple(map(restricted, shift))
 
 
 def _flattened(values: Floats) -> Floats:
@@ -90,6 +97,8 @@ class Change:
         Z(base) − Z(observed) for a contrast; None for a slope.
     note : str
         What the summary should say about the row.
+    one_by_one : bool
+        Whether a contrast starts with every unit at the base, and moves one at a time.
     """
 
     label: str
@@ -97,15 +106,20 @@ class Change:
     step: Shift
     to_base: Shift | None = None
     note: str = ""
+    one_by_one: bool = False
 
 
-def changes(inputs: Inputs, variables: object = None, change: object = None) -> list[Change]:
-    """Return the changes that the options ``variables`` and ``change`` of `impacts` ask for."""
+def changes(
+    inputs: Inputs, variables: object = None, change: object = None, contrast: str | None = None
+) -> list[Change]:
+    """Return the changes that the options of the same names in `impacts` ask for."""
     known = variable_names(inputs)
     pairs = _check_pairs(change, known)
     found = []
     for name in _chosen(variables, known, pairs):
-        if name not in inputs.regressors.variables:
+        if inputs.past and name == _past_name(inputs):
+            found += _past_changes(inputs, name, pairs.get(name))
+        elif name not in inputs.regressors.variables:
             found.append(_added_column(inputs, name, pairs.get(name)))
         elif not Variable(name, inputs.regressors).is_movable:
             warn(
@@ -122,14 +136,28 @@ def changes(inputs: Inputs, variables: object = None, change: object = None) -> 
             "There is no variable whose effect could be reported. The model needs a regressor "
             "from the data, and a variable that enters in steps needs change=."
         )
-    return found
+    if inputs.outcome.has_scale:
+        found = [replace(row, note=row.note.replace(" in probability", "")) for row in found]
+    return [_one_by_one(inputs, row) for row in found] if contrast == "spldv" else found
+
+
+def _one_by_one(inputs: Inputs, change: Change) -> Change:
+    """Apply R's definition to a contrast between levels, and not to one between numbers."""
+    if inputs.past and change.variable == _past_name(inputs):
+        has_levels = inputs.past.discrete
+    else:
+        has_levels = inputs.regressors.variables.get(change.variable) is not None
+    note = f"{change.note} As in R's spldv, units leave the base level one at a time."
+    return replace(change, one_by_one=True, note=note) if has_levels else change
 
 
 def variable_names(inputs: Inputs) -> list[str]:
     """List the formula's variables, then the regressors that the model adds.
 
-    Unit means are left out: they stand for the unit effects, and stay fixed.
+    Unit means and first outcomes are left out: they stand for the unit effects, and stay fixed.
     """
+    if inputs.past:
+        return [*inputs.regressors.variables, _past_name(inputs)]
     added = [name for name in added_columns(inputs) if not name.startswith("mean_")]
     return [*inputs.regressors.variables, *added]
 
@@ -188,18 +216,83 @@ def _added_column(inputs: Inputs, name: str, pair: tuple | None) -> Change:
     return Change(name, name, *shifts, _pair_note(name, pair))
 
 
+def _past_name(inputs: Inputs) -> str:
+    """Name last period's outcome, without taking the name of a variable of the formula."""
+    taken = "previous" in inputs.regressors.variables
+    return f"previous {inputs.response}" if taken else "previous"
+
+
+def _past_changes(inputs: Inputs, name: str, pair: tuple | None) -> list[Change]:
+    """Change last period's outcome, in ``previous`` and ``lag_previous`` together."""
+    assert inputs.past is not None
+    own = [inputs.names.index(column) for column in inputs.past.previous]
+    lagged = [inputs.names.index(column) for column in inputs.past.lag_previous]
+    (weights, sums), ones = _past_weights(inputs), np.ones(len(inputs.Z))
+
+    def moving(values: Floats, observed: bool = False) -> Shift:
+        """Return the shift that adds these values to the columns, less any observed ones."""
+        terms = []
+        for value, first, second in zip(values, own, lagged, strict=True):
+            move, spread = value * ones, value * sums
+            if observed:
+                move, spread = move - inputs.Z[:, first], spread - inputs.Z[:, second]
+            terms.append(ColumnChange(first, move, move))
+            terms.append(ColumnChange(second, move, spread, lagged=True, weights=weights))
+        return tuple(term for term in terms if term.spread.any())
+
+    period = f"{name} is last period's outcome, and acts through lag_previous too."
+    if not inputs.past.discrete:
+        if pair is None:
+            return [Change(name, name, moving(np.ones(1)), note=period)]
+        start, end = np.array(_numbers(name, pair))[:, None]
+        note = f"{period} {_pair_note(name, pair)}"
+        return [Change(name, name, moving(end - start), moving(start, observed=True), note)]
+    levels = inputs.outcome.categories or (0, 1)
+    if pair is None and inputs.outcome.categories:
+        base, ends = 0, {f"{name}[T.{level}]": k for k, level in enumerate(levels) if k}
+        note = f"{name}: each category against {levels[0]}."
+    else:
+        _require_levels(name, pair := pair or (0, 1), levels)
+        base, ends, note = (
+            levels.index(pair[0]),
+            {name: levels.index(pair[1])},
+            _pair_note(name, pair),
+        )
+    dummies = np.eye(len(levels))[:, 1:]
+    to_base = moving(dummies[base], observed=True)
+    return [
+        Change(label, name, moving(dummies[k] - dummies[base]), to_base, f"{period} {note}")
+        for label, k in ends.items()
+    ]
+
+
+def _past_weights(inputs: Inputs) -> tuple[Sparse, Floats]:
+    """Return last period's weights among each period's rows, and their sums over all its units."""
+    layout = inputs.origin.layout
+    past = Past.of(layout, inputs.origin.keep)
+    position = np.zeros(len(past.previous), dtype=np.intp)
+    position[past.rows] = np.arange(len(past.rows))
+    before = position[past.previous[inputs.rows]]
+    weights = layout.weights_among(past.rows)[before]
+    return weights[:, before], weights.sum(axis=1)
+
+
+def _require_levels(name: str, pair: tuple, levels: Sequence[Hashable]) -> None:
+    if unknown := [value for value in pair if value not in levels]:
+        raise InputError(
+            f"change[{name!r}] has {unknown[0]!r}, which is not a level of {name}. "
+            f"Its levels are {listing(map(repr, levels), 30)}."
+        )
+
+
 def _given_contrast(variable: Variable, pair: tuple) -> list[Change]:
     name = variable.name
     start: Hashable
     end: Hashable
     if variable.levels is None:
         start, end = _numbers(name, pair)
-    elif unknown := [value for value in pair if value not in variable.levels]:
-        raise InputError(
-            f"change[{name!r}] has {unknown[0]!r}, which is not a level of {name}. "
-            f"Its levels are {listing(map(repr, variable.levels), 30)}."
-        )
     else:
+        _require_levels(name, pair, variable.levels)
         start, end = (variable.levels[variable.levels.index(value)] for value in pair)
     return _contrasts(variable, start, {name: end}, _pair_note(name, pair))
 
@@ -239,10 +332,11 @@ def _slope(variable: Variable, slopes: Floats, jumps: bool) -> Change:
             f"The formula has no finite slope in {name} at {listing(f'{x:g}' for x in values)}, "
             f"so its average marginal effect does not exist. {_use_change(name)}"
         )
-    note = f"The effect of {name} is a slope, and leaves out its terms that jump. " * jumps
-    if note:
-        warn(note + _use_change(name), EstimateWarning)
-    return Change(name, name, step, note=note.strip())
+    if not jumps:
+        return Change(name, name, step)
+    note = f"The effect of {name} is a slope, and leaves out its terms that jump."
+    warn(f"{note} {_use_change(name)}", EstimateWarning)
+    return Change(name, name, step, note=note)
 
 
 def _step_contrasts(variable: Variable) -> list[Change]:

@@ -34,15 +34,22 @@ class ImpactOptions:
     tol: float
     empirical: bool
     seed: np.random.SeedSequence
+    on: str
+    contrast: str | None
+    draws: Floats | None = None  # given values of θ, to use in place of simulated ones
 
     @classmethod
-    def check(cls, **given: object) -> "ImpactOptions":
-        """Check one value for each field."""
+    def check(
+        cls, measures: Sequence[str], contrasts: Sequence[str | None], **given: object
+    ) -> "ImpactOptions":
+        """Check one value for each field, given the fit's choices for ``on`` and ``contrast``."""
         flags = ("het", "atmeans", "approximation", "empirical")
         return cls(
             type=check_choice("type", given["type"], ("mc", "delta")),
             R=check_count("R", given["R"], least=2),
-            pw=check_count("pw", given["pw"]),
+            pw=check_count("pw", given["pw"], least=0),
+            on=check_choice("on", given["on"], measures),
+            contrast=check_choice("contrast", given["contrast"], contrasts),
             tol=0.0 if given["tol"] == 0 else check_number("tol", given["tol"], above=0),
             seed=check_seed(given["seed"]),
             **{name: check_flag(name, given[name]) for name in flags},
@@ -139,10 +146,11 @@ class Groups:
         return cls(pd.Index(labels, name=by), shares)
 
     def mean(self, values: Floats) -> Floats:
-        """Average (draws, n) values within each group."""
+        """Average within each group, along the last axis."""
         if self.shares is None:
-            return values.mean(axis=1, keepdims=True)
-        return (self.shares @ values.T).T
+            return values.mean(axis=-1, keepdims=True)
+        means = self.shares @ values.reshape(-1, values.shape[-1]).T
+        return means.T.reshape(*values.shape[:-1], -1)
 
     def index(self, rows: pd.Index) -> pd.Index:
         """Label a table that has, for each of ``rows``, one row per group."""

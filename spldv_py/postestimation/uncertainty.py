@@ -7,19 +7,26 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimateWarning, EstimationError, InputError, warn
-from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.parameters import Parameters
 
 # Near the cube root of machine precision, where a central difference is most accurate.
 _RELATIVE_STEP = 1e-5
+_LONGEST_STEP = 5e-3
 _MANY_DISCARDED = 0.1
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A point estimate of θ = (δ, λ), and its covariance. Fixed parameters have zero variance."""
+    """A point estimate of θ, and its covariance. Fixed parameters have zero variance.
+
+    ``root`` is a matrix R with RR′ = vcov. It keeps digits that ``vcov`` has lost when regressors
+    are nearly collinear, as the raw powers of a year are.
+    """
 
     theta: Floats
     vcov: Floats
+    root: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -28,8 +35,8 @@ class ParameterDraws:
 
     Attributes
     ----------
-    draws : (D, k + 1)
-        θ = (δ, λ).
+    draws : (D, p)
+        θ.
     unit_effects : (D, N), optional
         Deviations from the intercept, in the order of the panel's units.
     unit_variance : (D,), optional
@@ -69,44 +76,74 @@ class Stencil:
 
     @classmethod
     def around(
-        cls, estimate: Estimate, Z: Floats, spatial: SpatialFilter, step: float = _RELATIVE_STEP
+        cls,
+        estimate: Estimate,
+        Z: Floats,
+        dependence: Dependence,
+        parameters: Parameters,
+        step: float = _RELATIVE_STEP,
     ) -> "Stencil":
-        """Choose steps that move the index alike, whatever the units of Z and W."""
-        theta, root = estimate.theta, _covariance_root(estimate.vcov)
-        in_lambda = np.abs(root[-1]) / _lambda_step(spatial, theta[-1], step)
-        steps = 1 / np.maximum(column_sizes(Z @ root[:-1]) / step, in_lambda)
-        moves = (root * steps).T
+        """Choose steps that move the index alike, whatever the units of y, Z and W."""
+        theta, root = estimate.theta, _triangular_root(estimate, parameters)
+        own, variance = theta[parameters.outcome], theta[parameters.unit_variance]
+        room = np.full(len(theta), np.inf)
+        room[parameters.spatial] = _spatial_room(dependence, theta[parameters.spatial])
+        # The gaps between the cuts, or σ: either sets the scale on which the outcome bends.
+        gaps = np.diff(own, prepend=0)
+        room[parameters.outcome], scale = gaps.min(initial=np.inf), gaps.max() if len(own) else 1.0
+        room[parameters.unit_variance] = np.where(variance > 0, variance, np.inf)
+        in_index = column_sizes(Z @ root[parameters.coef], fill=0) / scale
+        reach = np.maximum(in_index, (np.abs(root) / room[:, None]).max(axis=0))
+        # Large terms that cancel leave rounding error in the index, which a step must exceed.
+        rounding = np.finfo(float).eps * (column_sizes(Z) @ np.abs(theta[parameters.coef])) / scale
+        steps = np.clip(np.cbrt(rounding), step, _LONGEST_STEP) / reach[reach > 0]
+        moves = (root[:, reach > 0] * steps).T
         return cls(np.vstack([theta, theta + moves, theta - moves]), steps)
 
     def std_error(self, values: Floats) -> Floats:
-        """Return the standard errors of m quantities, given their (points, m) values."""
+        """Return the standard errors of quantities, given their values at each point in turn."""
         up, down = np.split(values[1:], 2)
-        return np.linalg.norm((up - down) / (2 * self.steps[:, None]), axis=0)
+        return np.linalg.norm((up - down).T / (2 * self.steps), axis=-1).T
 
 
-def _covariance_root(vcov: Floats) -> Floats:
-    """Return R with RR′ = vcov. Only one column moves λ, since a new λ costs a factorisation."""
+def _triangular_root(estimate: Estimate, parameters: Parameters) -> Floats:
+    """Return R with RR′ = vcov, but for a first stage, on which no impact or prediction depends.
+
+    Few columns move the spatial parameters, since each new value of them costs a factorisation.
+    """
+    root = _root(estimate)
+    order = np.r_[parameters.coef, parameters.outcome, parameters.unit_variance, parameters.spatial]
+    order = order[root[order].any(axis=1)][::-1]
+    triangle = np.linalg.qr(root[order].T).R.T if len(order) else np.empty((0, 0))
+    root = np.zeros((len(root), triangle.shape[1]))
+    root[order] = triangle
+    return root
+
+
+def _root(estimate: Estimate) -> Floats:
+    if estimate.root is not None:
+        return estimate.root
+    vcov = estimate.vcov
     free = np.flatnonzero(np.diag(vcov))
     values, vectors = correlation_spectrum(vcov)
     root = np.zeros((len(vcov), len(free)))
     root[free] = np.sqrt(np.diag(vcov)[free, None]) * vectors * np.sqrt(np.maximum(values, 0))
-    return np.linalg.qr(root[::-1].T).R.T[::-1]
+    return root
 
 
-def column_sizes(Z: Floats) -> Floats:
-    """Return the root mean square of each column, or 1 where that is zero."""
+def column_sizes(Z: Floats, fill: float = 1.0) -> Floats:
+    """Return the root mean square of each column, or ``fill`` where that is zero."""
     sizes = np.sqrt(np.einsum("ij,ij->j", Z, Z) / len(Z))
-    return np.where(sizes > 0, sizes, 1.0)
+    return np.where(sizes > 0, sizes, fill)
 
 
-def _lambda_step(spatial: SpatialFilter, lam: float, relative: float) -> float:
-    """Keep the step small beside the distance to the boundary, where B has a pole."""
-    reach = spatial.safe_bounds[1]
-    reach = reach if np.isfinite(reach) else 1.0
-    room = 0.01 * reach
-    while not (spatial.admits(lam - room) and spatial.admits(lam + room)):
-        room /= 4
-    return 100 * room * relative
+def _spatial_room(dependence: Dependence, values: Floats) -> Floats:
+    """Return each parameter's scale, or less near the boundary, where B has a pole."""
+    room = np.diag(0.01 * dependence.scales)
+    for move in room:
+        while not (dependence.admits(values - move) and dependence.admits(values + move)):
+            move /= 4
+    return 100 * np.diag(room)
 
 
 def correlation_spectrum(vcov: Floats) -> tuple[Floats, Floats]:
@@ -121,11 +158,12 @@ def normal_draws(
 ) -> Floats:
     """Draw θ from its normal approximation; with ``empirical``, match its moments exactly."""
     free = np.flatnonzero(np.diag(estimate.vcov))
-    values, vectors = correlation_spectrum(estimate.vcov)
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    sd = np.sqrt(np.diag(estimate.vcov)[free])
+    # The symmetric root of the correlations, which is the same for every root of the covariance.
+    vectors, values, _ = np.linalg.svd(_root(estimate)[free] / sd[:, None], full_matrices=False)
+    root = (vectors * values) @ vectors.T
     noise = rng.standard_normal((count, len(free)))
     draws = np.tile(estimate.theta, (count, 1))
-    sd = np.sqrt(np.diag(estimate.vcov)[free])
     draws[:, free] += (_whitened(noise) if empirical else noise) @ root * sd
     return draws
 
@@ -141,17 +179,17 @@ def _whitened(noise: Floats) -> Floats:
     return np.sqrt(count - 1) * left @ right
 
 
-def admissible_draws(draws: Floats, spatial: SpatialFilter) -> Floats:
-    """Discard the draws whose spatial parameter is inadmissible, and warn if many are."""
-    kept = draws[[spatial.admits(lam) for lam in draws[:, -1]]]
+def admissible_draws(draws: Floats, admits: Callable[[Floats], bool], advice: str) -> Floats:
+    """Discard the draws at which the model does not exist, and warn if they are many."""
+    kept = draws[[admits(theta) for theta in draws]]
     lost = len(draws) - len(kept)
-    found = f"{lost:,} of {len(draws):,} draws of the spatial parameter are inadmissible"
+    found = f"{lost:,} of {len(draws):,} draws of the parameters are inadmissible"
     if len(kept) < 2:
         raise EstimationError(f'{found}, which leaves too few. Raise R, or use type="delta".')
     if lost > _MANY_DISCARDED * len(draws):
         warn(
             f"{found} and were discarded, so the normal approximation behind these standard "
-            "errors is poor. sbinary_bayes gives intervals that respect the boundary.",
+            f"errors is poor. {advice}",
             EstimateWarning,
         )
     return kept

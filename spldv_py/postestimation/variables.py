@@ -139,7 +139,10 @@ def _step_limits(x: Floats) -> tuple[Floats, Floats]:
     known = x[np.isfinite(x)]
     smallest = np.abs(known[known != 0]).min(initial=np.abs(known).max() or 1.0)
     least = _LAST_STEP * np.fmax(np.abs(x), smallest)
-    return np.maximum(_FIRST_STEP * (known.std() or smallest), least), least
+    # Far from zero, as years are, a longer step keeps the digits of a high power's slope.
+    spread = known.std() or smallest
+    scale = np.clip(abs(known.mean()) / 10, spread, 300 * spread)
+    return np.maximum(_FIRST_STEP * scale, least), least
 
 
 def _both_sides(

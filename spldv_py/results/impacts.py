@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -12,24 +13,36 @@ import pandas as pd
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
+from spldv_py.inputs.options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    checked_keywords,
+)
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import check_variable
 from spldv_py.postestimation.options import Groups
+from spldv_py.results.inference.propagation import Inference, Propagation, draws_behind
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import TIDY_COLUMNS, estimates_table
+from spldv_py.results.report.tables import TIDY_COLUMNS, estimates_table, posterior_table
 from spldv_py.runtime.threads import computing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KINDS = ("total", "direct", "indirect")
+INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 
 
 class Breakdown(Protocol):
-    """Point estimates in more detail. A row is a position in the table, before any grouping."""
+    """Point estimates in more detail. A row is a position in the table, before any grouping.
+
+    For errors in `Impacts.from_unit` it may also have ``from_unit_draws(chosen, row)``, which
+    returns the (D, n) effects at posterior draws.
+    """
 
     def by_unit(self, rows: Sequence[int]) -> Floats:
         """Return the (3, rows, n) total, direct and indirect effects on each observation."""
@@ -43,20 +56,23 @@ class Breakdown(Protocol):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Impacts:
-    """Average effects of the variables on the probability of a 1; see `impacts`.
+    """Average effects of the variables on the outcome; see `impacts`.
 
-    `total`, `direct` and `indirect` are frames indexed by variable, and by group under ``by=``,
-    with the columns of a fit's ``tidy()``. An effect that the model fixes at zero has no test.
+    `total`, `direct` and `indirect` are frames indexed by variable, with the columns of a fit's
+    ``tidy()``. An ordered outcome puts the category first, and ``by=`` the group last. An effect
+    that the model fixes at zero has no test.
     """
 
     # alpha -> (3 x rows x groups, 6): the columns of tidy(), for total, direct, then indirect.
-    _inference: Callable[[float], Floats]
+    _inference: Inference
     _rows: pd.Index
     _breakdown: Breakdown
     _inputs: Inputs
     _facts: Sequence[tuple[str, str]] = ()
     _notes: Sequence[str] = ()
     _groups: Groups = field(default_factory=Groups)
+    _quantity: str = "probability"
+    _propagation: Propagation | None = None
 
     @property
     def total(self) -> pd.DataFrame:
@@ -73,6 +89,17 @@ class Impacts:
         """The spillover: total less direct."""
         return self._table("indirect")
 
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The effects at each Monte Carlo or posterior draw; None under the delta method.
+
+        The columns are the rows of `tidy`, so ``draws["total"]`` has one for each variable.
+        """
+        if (values := draws_behind(self._inference)) is None:
+            return None
+        index = pd.RangeIndex(len(values), name="draw")
+        return pd.DataFrame(self._reported(values), index, self.tidy().index, copy=True)
+
     @checked_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return all three frames, indexed by effect first, with intervals of ``1 - alpha``."""
@@ -85,7 +112,7 @@ class Impacts:
             estimates_table(frame, digits, alpha, caption=f"{kind.capitalize()} effects")
             for kind, frame in self._tables(alpha).items()
         ]
-        return Summary("Average effects on the probability", self._facts, tables, self._notes)
+        return Summary(f"Average effects on the {self._quantity}", self._facts, tables, self._notes)
 
     @checked_keywords
     def by_unit(self, variable: Hashable = None) -> pd.DataFrame:
@@ -103,14 +130,19 @@ class Impacts:
         return self._inputs.labelled(values.swapaxes(0, 1).reshape(len(names), -1).T, tuple(names))
 
     @checked_keywords
-    def from_unit(self, id: Hashable, variable: Hashable = None) -> pd.Series:
+    def from_unit(self, id: Hashable, variable: Hashable = None, *, se: bool = False) -> Any:
         """Return the effect on each row of the data when ``variable`` changes in one unit alone.
 
         ``id`` is the unit's value in the ``unit`` column, or else its label in the data's index;
         if that is just 0, 1, 2..., its id in the weights. In a panel it changes in every period.
+        ``se=True`` gives a frame of estimate, std_error, conf_low and conf_high (95%), with errors
+        made in the same way as those of the averages.
         """
-        row = self._row(variable)
-        values = self._compute(self._breakdown.from_unit, self._observations_of(id), row)
+        row, chosen = self._row(variable), self._observations_of(id)
+        if check_flag("se", se):
+            table = self._compute(self._from_rows, chosen, row, 0.05)
+            return self._inputs.labelled(table[:, [0, 1, 4, 5]], INTERVAL_COLUMNS)
+        values = self._compute(self._breakdown.from_unit, chosen, row)
         return self._inputs.labelled(values, self._labels()[row])
 
     @checked_keywords
@@ -131,7 +163,7 @@ class Impacts:
         """Plot the effects with intervals of level ``1 - alpha``, and return the axes."""
         tables = self._tables(alpha)
         return plot_intervals(
-            tables, ax, f"Effect on the probability, {100 - 100 * alpha:g}% interval"
+            tables, ax, f"Effect on the {self._quantity}, {100 - 100 * alpha:g}% interval"
         )
 
     @checked_keywords
@@ -151,6 +183,8 @@ class Impacts:
         row, kind = self._row(variable), KINDS.index(check_choice("effect", effect, KINDS))
         values = self._compute(self._breakdown.by_unit, [row])[kind, 0]
         label = f"{effect.capitalize()} effect of {self._labels()[row]}"
+        if self._quantity != "probability":
+            label += f" on the {self._quantity}"
         return plot_map(self._inputs, values, ax, label, period)
 
     def __repr__(self) -> str:
@@ -158,6 +192,20 @@ class Impacts:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+    def _reported(self, draws: Floats) -> Floats:
+        """Put the draws behind the table on the scale that it reports."""
+        return draws
+
+    def _from_rows(self, chosen: Bools, row: int, alpha: float) -> Floats:
+        """Return the (n, 6) columns of `tidy` for the effects of a change in the chosen rows."""
+        evaluate = getattr(self._breakdown, "from_unit_draws", None)
+        if evaluate is not None and self._propagation is not None:
+            return self._propagation.inference(partial(evaluate, chosen, row))(alpha)
+        if evaluate is not None and len(draws := evaluate(chosen, row)) > 1:
+            return posterior_table(draws, alpha)
+        remedy = "Leave se out." if evaluate is None else "Call the fit's impacts() again."
+        raise InputError(f"These impacts hold no errors for a change in one unit. {remedy}")
 
     def _table(self, kind: str, alpha: float = 0.05) -> pd.DataFrame:
         parts = np.split(self._inference(check_number("alpha", alpha, 0, 1)), len(KINDS))
@@ -175,7 +223,12 @@ class Impacts:
         labels, wanted = self._labels(), _label(variable)
         if wanted in labels:
             return labels.index(wanted)
-        rows = [label for label in labels if variable is None or label.startswith(f"{wanted}[")]
+        variables, stem = self._rows.get_level_values(-1), f"{wanted}["
+        rows = [
+            label
+            for label, own in zip(labels, variables, strict=True)
+            if variable is None or label.startswith(stem) or f"{own}[".startswith(stem)
+        ]
         if len(rows) > 1:
             raise InputError(f"Say which effect is meant: variable may be {listing(rows, 30)}.")
         return labels.index(rows[0] if rows else check_variable(variable, labels, "variable"))
@@ -195,5 +248,5 @@ class Impacts:
 
 
 def _label(row: Hashable) -> str:
-    """Join a system's outcome and variable as its parameters' names do."""
+    """Join an outcome or a category to the variable, as a system's parameter names do."""
     return "~".join(map(str, row)) if isinstance(row, tuple) else str(row)

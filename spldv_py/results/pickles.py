@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from spldv_py.errors import InputError
+from spldv_py.postestimation.single.model import IndexModel
 
 FORMAT = 2
 
@@ -61,6 +62,8 @@ _MOVED = {
 }
 # Classes and functions with a new name, or that parted from the rest of their module.
 _RENAMED = {
+    "effects.model.IndexModel": "results.pickles._FormatOneIndexModel",
+    "results.index_effects._simulated_table": "results.inference.propagation.simulated_table",
     "estimators.likelihood.Settings": "estimators.likelihood.maximise.LikelihoodSettings",
     "effects.impacts.Effects": "postestimation.single.impacts.MarginalEffects",
     "effects.shifts.Term": "postestimation.changes.ColumnChange",
@@ -112,3 +115,17 @@ def _upgrade_single_equation(state: dict[str, Any]) -> None:
         if found["scores"] is not None:
             found["scores"] = found["scores"][:, free]
         state.pop("_scores", None)
+
+
+class _FormatOneIndexModel:
+    """Becomes an `IndexModel`. Format 1 kept a filter, a link and a flag for the error model."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        inputs = state["inputs"]
+        dependence = inputs.dependence(
+            "SEM" if state.pop("error_model") else "SAR", state.pop("spatial")
+        )
+        outcome = inputs.outcome.linked(state.pop("link"))
+        parameters = inputs.parameters(dependence)
+        vars(self).update(state, dependence=dependence, parameters=parameters, outcome=outcome)
+        self.__class__ = IndexModel  # type: ignore[assignment]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,34 +11,50 @@ from spldv_py.errors import EstimationError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.panel.terms import unit_means
 from spldv_py.inputs.weights.ids import locate
-from spldv_py.model.links import Link
+from spldv_py.model.dependence import Dependence, Spillovers
+from spldv_py.model.outcomes import Outcome
+from spldv_py.model.parameters import Parameters
+from spldv_py.postestimation.changes import ColumnChange
+from spldv_py.postestimation.single.unit_effects import DRAWS_AT_ONCE, ConditionalEffects
 from spldv_py.postestimation.uncertainty import ParameterDraws
-from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.multiplier import Multiplier
+
+
+class LatentMoments(NamedTuple):
+    """The normal or logistic distribution of each y*, at some draws. Arrays are (draws, n)."""
+
+    mean: Floats
+    sd: Floats  # given the unit effects
+    total_sd: Floats  # with the spread of unit effects that are integrated out
+    values: Floats  # (draws, m) the outcome's own parameters
 
 
 @dataclass(frozen=True, eq=False)
 class IndexModel:
-    """Pr(y = 1) = F(a), with a = B(Zδ + α)/σ, or (Zδ + α)/σ in the error model.
+    """Each y* has the mean B(Zδ + α) and the deviation σs, where s follows from the dependence.
 
     Attributes
     ----------
-    error_model : bool
     het : bool
-        If False, σ is 1.
+        If False, s is 1.
     atmeans : bool
         If True, every row of Z, and every unit effect α, is at its mean.
     pw : int or None
         The last power of the series that stands for B; None for B itself.
+    on : str
+        Which of the outcome's measures is wanted.
+    unit_effects : ConditionalEffects, optional
+        What α is integrated over, at draws that do not bring their own.
     """
 
     inputs: Inputs
-    spatial: SpatialFilter
-    link: Link
-    error_model: bool
+    dependence: Dependence
+    parameters: Parameters
+    outcome: Outcome
     het: bool = True
     atmeans: bool = False
     pw: int | None = None
+    on: str = "response"
+    unit_effects: ConditionalEffects | None = None
 
     @property
     def Z(self) -> Floats:
@@ -45,15 +62,35 @@ class IndexModel:
         Z = self.inputs.Z
         return np.broadcast_to(Z.mean(axis=0), Z.shape) if self.atmeans else Z
 
+    @property
+    def columns(self) -> Floats:
+        """The columns that `coefficients` combines into Zδ, plus the mean of α if it has one."""
+        if self.unit_effects is None:
+            return self.Z
+        return np.column_stack([self.Z, self.offsets(self.unit_effects.mean_terms).T])
+
+    def coefficients(self, draws: ParameterDraws) -> Floats:
+        """Return the coefficients of `columns` in each draw."""
+        delta = draws.draws[:, self.parameters.coef]
+        if self.unit_effects is None or draws.unit_effects is not None:
+            return delta
+        return np.hstack([delta, self.unit_effects.term_weights(draws.draws)])
+
     @cached_property
     def lag_weights(self) -> Sparse:
         """The weights behind WX, among the observations. A risk set may rescale W, but not them."""
         regressors = self.inputs.regressors
         return regressors.lag_weights[:, regressors.sample]
 
-    def multiplier(self, lam: float) -> Multiplier:
-        """Return B at λ, or its series."""
-        return self.spatial.at(lam) if self.pw is None else self.spatial.series(lam, self.pw)
+    def weights_of(self, term: ColumnChange) -> Sparse | None:
+        """Return the weights that lag a column, or None for a plain column."""
+        if not term.lagged:
+            return None
+        return self.lag_weights if term.weights is None else term.weights
+
+    def spillovers(self, spatial: Floats) -> Spillovers:
+        """Return B, or its series, at these spatial parameters."""
+        return self.dependence.at(spatial, self.pw)
 
     def offsets(self, unit_effects: Floats) -> Floats:
         """Give each row its unit's effect: (D, units) to (D, n)."""
@@ -61,46 +98,87 @@ class IndexModel:
         rows = unit_effects[:, self.inputs.panel.unit]
         return np.broadcast_to(rows.mean(axis=1)[:, None], rows.shape) if self.atmeans else rows
 
-    def require_admissible(self, lams: Floats, remedy: str) -> None:
-        """Refuse a spatial parameter at which the model does not exist."""
-        for lam in (lams.min(), lams.max()):
-            if not self.spatial.admits(lam):
-                low, high = self.spatial.bounds
+    def moments(self, index: Floats, deviation: Floats, draws: ParameterDraws) -> LatentMoments:
+        """Return the distribution of y*, given its mean over s, and s."""
+        values = draws.draws[:, self.parameters.outcome]
+        sd = total_sd = deviation * values if self.outcome.has_scale else deviation
+        if self.unit_effects is not None and draws.unit_effects is None:
+            spread = self._effects_variance * self.offsets(self.unit_effects.growth(draws.draws))
+            total_sd = deviation * np.sqrt(self.outcome.scale(values) ** 2 + spread)
+        return LatentMoments(index * deviation, sd, total_sd, values)
+
+    def expected(self, latent: LatentMoments) -> Floats:
+        """Return the (categories, draws, n) probabilities or expected values."""
+        return self.outcome.expected(latent.mean, latent.total_sd, latent.values, self.on)
+
+    def slope(self, latent: LatentMoments) -> Floats:
+        """Return the derivative of `expected` in the mean."""
+        return self.outcome.slope(latent.mean, latent.total_sd, latent.values, self.on)
+
+    def admits(self, theta: Floats) -> bool:
+        """Say whether the model exists at these parameters."""
+        if self.outcome.names and not self.outcome.admits(theta[self.parameters.outcome]):
+            return False
+        return self.dependence.admits(theta[self.parameters.spatial])
+
+    def require_admissible(self, draws: ParameterDraws, remedy: str) -> None:
+        """Refuse spatial parameters at which the model does not exist."""
+        spatial = draws.draws[:, self.parameters.spatial]
+        for values in spatial[np.union1d(spatial.argmin(axis=0), spatial.argmax(axis=0))]:
+            if not self.dependence.admits(values):
+                shown, region = self.dependence.describe(values)
                 raise EstimationError(
-                    f"{'rho' if self.error_model else 'lambda'} = {lam:.4f} is inadmissible: it "
-                    f"lies outside ({low:.4g}, {high:.4g}), where the model has no impacts or "
-                    f"predictions. {remedy}"
+                    f"{shown} is inadmissible: it lies outside the {region}, so the model has no "
+                    f"impacts or predictions. {remedy}"
                 )
+
+    @cached_property
+    def _effects_variance(self) -> Floats:
+        """The variance of Bα in each row, over s², at the estimate."""
+        effects = self.unit_effects
+        assert effects is not None
+        B, squares = self.spillovers(effects.theta[self.parameters.spatial]), 0.0
+        for deviations in np.array_split(
+            effects.deviations, len(effects.deviations) // DRAWS_AT_ONCE
+        ):
+            squares += np.square(B.times(self.offsets(deviations).T)).sum(axis=1)
+        return np.asarray(squares / len(effects.deviations) / (B.variance if self.het else 1))
 
 
 def with_fitted_means(new: Inputs, fitted: Inputs) -> Inputs:
-    """Add the fit's ``mean_`` columns. They belong to a unit's effect, so they do not move.
+    """Give known units the fit's ``mean_`` and ``initial`` columns, which belong to their effects.
 
     Only a unit that the fit never saw takes them from the new rows.
     """
-    names = fitted.names[len(new.names) :]
-    if not names:
+    names = [name for name in fitted.names if name not in new.names]
+    fixed = [*names, *(fitted.past.initial if fitted.past else ())]
+    if not fixed:
         return new
     assert new.panel is not None and fitted.panel is not None
-    sources = [new.names.index(name.removeprefix("mean_")) for name in names]
-    means = unit_means(new.Z[:, sources], new.panel.unit)
-    places = _places(new, fitted)
-    means[places >= 0] = unit_means(fitted.Z[:, sources], fitted.panel.unit)[places[places >= 0]]
-    return new.with_columns(names, means[new.panel.unit])
+    if names:
+        sources = [new.names.index(name.removeprefix("mean_")) for name in names]
+        new = new.with_columns(names, unit_means(new.Z[:, sources], new.panel.unit)[new.panel.unit])
+    columns, Z = [fitted.names.index(name) for name in fixed], new.Z.copy()
+    places = fitted_units(new, fitted)[new.panel.unit]  # type: ignore[union-attr]
+    known = places >= 0
+    Z[np.ix_(known, columns)] = unit_means(fitted.Z[:, columns], fitted.panel.unit)[places[known]]
+    return replace(new, Z=Z)
 
 
 def with_unit_effects(posterior: ParameterDraws, new: Inputs, fitted: Inputs) -> ParameterDraws:
     """Keep the drawn effects of known units, and draw the others' from their distribution."""
     if posterior.unit_effects is None or posterior.unit_variance is None:
         return posterior
-    places = _places(new, fitted)
+    places = fitted_units(new, fitted)
     effects, unseen = posterior.unit_effects[:, places], places < 0
     # A fixed seed, so that the same call gives the same prediction.
     noise = np.random.default_rng(0).standard_normal((len(effects), unseen.sum()))
-    effects[:, unseen] = np.sqrt(posterior.unit_variance)[:, None] * (noise - noise.mean(axis=0))
+    spread = np.sqrt(posterior.unit_variance).reshape(-1, 1)
+    effects[:, unseen] = spread * (noise - noise.mean(axis=0))
     return replace(posterior, unit_effects=effects)
 
 
-def _places(new: Inputs, fitted: Inputs) -> Ints:
+def fitted_units(new: Inputs, fitted: Inputs) -> Ints:
+    """Return the position of each of the new panel's units among the fit's, or −1."""
     assert new.panel is not None and fitted.panel is not None
     return locate(new.panel.units, fitted.panel.units)

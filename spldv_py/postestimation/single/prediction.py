@@ -1,4 +1,8 @@
-"""Predicted indices and probabilities, given the regressors or also the other units' outcomes."""
+"""Predictions given the regressors, or also given the other rows' outcomes.
+
+Intervals are symmetric in a *score*, from which the prediction follows: the index for a link or a
+binary outcome, and the probit of any other probability. So they cannot leave (0, 1).
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -6,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.ep import approximate, outcome_bounds
-from spldv_py.postestimation.single.model import IndexModel
-from spldv_py.postestimation.single.reduced_form import TabulatedIndex
+from spldv_py.estimators.likelihood.ep import conditional
+from spldv_py.postestimation.single.model import IndexModel, LatentMoments
+from spldv_py.postestimation.single.reduced_form import tabulate
 from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, Stencil
 from spldv_py.runtime.progress import tick
 
@@ -20,79 +24,122 @@ _CONDITIONAL_DRAWS = 50
 
 @dataclass(frozen=True)
 class Prediction:
-    """Each row's index a and probability F(a); the errors are None unless asked for."""
+    """Arrays of shape (categories, n). All but ``value`` are None unless errors are asked for."""
 
-    index: Floats
-    probability: Floats
-    index_error: Floats | None = None
-    probability_error: Floats | None = None
-
-
-def predict_at(model: IndexModel, theta: Floats, conditional: bool) -> Prediction:
-    """Predict at one value of the parameters."""
-    return _predict_once(model, ParameterDraws(theta[None]), conditional)
+    value: Floats
+    error: Floats | None = None
+    score: Floats | None = None
+    score_error: Floats | None = None
 
 
-def predict_with_errors(model: IndexModel, estimate: Estimate, conditional: bool) -> Prediction:
-    """Predict at the estimate, with standard errors by the delta method."""
-    step = {"step": _CONDITIONAL_STEP} if conditional else {}
-    stencil = Stencil.around(estimate, model.Z, model.spatial, **step)
-    indices = np.vstack(list(_indices(model, ParameterDraws(stencil.points), conditional)))
-    index, error = indices[0], stencil.std_error(indices)
-    return Prediction(index, model.link.cdf(index), error, model.link.pdf(index) * error)
+@dataclass(frozen=True)
+class Predictor:
+    """Predicts the model's measure of the outcome, or with ``link`` its index."""
+
+    model: IndexModel
+    conditional: bool = False
+    link: bool = False
+
+    def latent(self, draw: ParameterDraws) -> LatentMoments:
+        """Return the distribution of y* at one value of the parameters."""
+        return next(self._latents(draw))
+
+    def at(self, draw: ParameterDraws) -> Prediction:
+        """Predict at one value of the parameters."""
+        return Prediction(self._value(self.latent(draw))[:, 0])
+
+    def with_errors(self, estimate: Estimate) -> Prediction:
+        """Predict at the estimate, with standard errors by the delta method."""
+        model, step = self.model, {"step": _CONDITIONAL_STEP} if self.conditional else {}
+        stencil = Stencil.around(estimate, model.Z, model.dependence, model.parameters, **step)
+        latents = self._latents(ParameterDraws(stencil.points))
+        first = next(latents)
+        value = self._value(LatentMoments(*(part[:1] for part in first)))[:, 0]
+        scores = np.concatenate([self._score(first), *map(self._score, latents)], axis=1)
+        score, score_error = scores[:, 0], stencil.std_error(scores.swapaxes(0, 1))
+        error = self.from_score(score)[1] * score_error
+        if model.unit_effects is not None:
+            spread = self._moments(self._latents(model.unit_effects.sampled()))
+            error, score_error = np.hypot(error, spread[1]), np.hypot(score_error, spread[3])
+        return Prediction(value, error, score, score_error)
+
+    def over_draws(self, posterior: ParameterDraws, se: bool) -> Prediction:
+        """Return posterior means and standard deviations.
+
+        A conditional prediction is too slow to make at every draw. It is made at the posterior
+        mean, and its errors come from a few evenly spaced draws.
+        """
+        if not self.conditional:
+            if se:
+                return Prediction(*self._moments(self._latents(posterior)))
+            total = sum(self._value(latent).sum(axis=1) for latent in self._latents(posterior))
+            return Prediction(np.divide(total, len(posterior.draws)))
+        centre = self.latent(posterior.mean())
+        value = self._value(centre)[:, 0]
+        if not se:
+            return Prediction(value)
+        rows = np.unique(np.linspace(0, len(posterior.draws) - 1, _CONDITIONAL_DRAWS).astype(int))
+        _, error, _, score_error = self._moments(self._latents(posterior.take(rows)))
+        return Prediction(value, error, self._score(centre)[:, 0], score_error)
+
+    def from_score(self, score: Floats) -> tuple[Floats, Floats]:
+        """Return the prediction that has this score, and its derivative in the score."""
+        if self.link:
+            return score, np.ones_like(score)
+        return self.model.outcome.from_score(score, self.model.on)
+
+    def _value(self, latent: LatentMoments) -> Floats:
+        return self._score(latent) if self.link else self.model.expected(latent)
+
+    def _score(self, latent: LatentMoments) -> Floats:
+        outcome = self.model.outcome
+        if self.link:
+            return outcome.index(latent.mean, latent.sd)[None]
+        return outcome.score(latent.mean, latent.sd, latent.values, self.model.on)
+
+    def _latents(self, draws: ParameterDraws) -> Iterator[LatentMoments]:
+        """Yield the distribution of y* at the draws, a few at a time."""
+        if self.conditional:
+            yield from given_other_outcomes(self.model, draws)
+            return
+        for table in tabulate(self.model, draws):
+            for batch in table.batches():
+                yield batch.moments()
+                tick()
+
+    def _moments(self, latents: Iterable[LatentMoments]) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the mean and deviation of the value, and then of the score.
+
+        The sums run around the first draw, so that a small variance keeps its digits.
+        """
+        count, origin, sums, squares = 0, np.empty(0), 0.0, 0.0
+        for latent in latents:
+            values = np.stack([self._value(latent), self._score(latent)])
+            origin = origin if count else values[:, :, 0].copy()
+            values -= origin[:, :, None]
+            sums += values.sum(axis=2)
+            squares += np.einsum("akdn,akdn->akn", values, values)
+            count += values.shape[2]
+        means = origin + sums / count
+        deviations = np.sqrt(np.maximum(squares - sums**2 / count, 0) / max(count - 1, 1))
+        return means[0], deviations[0], means[1], deviations[1]
 
 
-def predict_over_draws(
-    model: IndexModel, posterior: ParameterDraws, conditional: bool, se: bool
-) -> Prediction:
-    """Return posterior means and standard deviations.
-
-    A conditional prediction is too slow to make at every draw. It is made at the posterior mean,
-    and its errors come from a few evenly spaced draws.
-    """
-    if not conditional:
-        return _moments(model, _indices(model, posterior, conditional))
-    centre = _predict_once(model, posterior.mean(), conditional)
-    if not se:
-        return centre
-    rows = np.unique(np.linspace(0, len(posterior.draws) - 1, _CONDITIONAL_DRAWS).astype(int))
-    spread = _moments(model, _indices(model, posterior.take(rows), conditional))
-    return replace(spread, index=centre.index, probability=centre.probability)
-
-
-def _predict_once(model: IndexModel, draw: ParameterDraws, conditional: bool) -> Prediction:
-    index = next(_indices(model, draw, conditional))[0]
-    return Prediction(index, model.link.cdf(index))
-
-
-def _indices(model: IndexModel, draws: ParameterDraws, conditional: bool) -> Iterator[Floats]:
-    """Yield the index at the draws, a few at a time."""
-    form = TabulatedIndex(replace(model, het=False) if conditional else model, draws)
-    for batch in form.batches():
-        index = batch.index()
-        if conditional:
-            pairs = zip(batch.lam.ravel(), index, strict=True)
-            index = np.array([_given_other_outcomes(model, lam, mean) for lam, mean in pairs])
-        tick()
-        yield index
-
-
-def _given_other_outcomes(model: IndexModel, lam: float, mean: Floats) -> Floats:
-    """Return the index of each unit's cavity, which holds every outcome but its own."""
-    state = approximate(model.spatial, lam, mean, *outcome_bounds(model.inputs.y))
-    return state.cavity_mean / np.sqrt(state.cavity_variance)
-
-
-def _moments(model: IndexModel, batches: Iterable[Floats]) -> Prediction:
-    """Keep running sums, around the first draw so that a small variance keeps its digits."""
-    count = 0
-    origin, sums, squares = np.zeros((3, 2, len(model.Z)))
-    for index in batches:
-        values = np.stack([index, model.link.cdf(index)])
-        origin = origin if count else values[:, 0].copy()
-        values -= origin[:, None]
-        sums += values.sum(axis=1)
-        squares += np.einsum("adn,adn->an", values, values)
-        count += len(index)
-    variances = np.maximum(squares - sums**2 / count, 0) / max(count - 1, 1)
-    return Prediction(*(origin + sums / count), *np.sqrt(variances))
+def given_other_outcomes(model: IndexModel, draws: ParameterDraws) -> Iterator[LatentMoments]:
+    """Yield the distribution of each y* given every outcome but its own, draw by draw."""
+    inputs, parts, found = model.inputs, model.parameters, None
+    for d, theta in enumerate(draws.draws):
+        coef, variance = theta[parts.coef], theta[parts.unit_variance]
+        if draws.unit_effects is not None:
+            # Drawn effects are known, so they join the regressors with a coefficient of one.
+            offsets = model.offsets(draws.unit_effects[d : d + 1])[0]
+            inputs = replace(model.inputs, Z=np.column_stack([model.Z, offsets]), effects=None)
+            coef, variance = np.append(coef, 1), np.empty(0)
+        if found is None or draws.unit_effects is not None:
+            # In new data some regressors may be collinear, and Q's columns never are.
+            Q, triangle = np.linalg.qr(inputs.Z)
+            latent = replace(inputs, Z=Q).latent_model(model.dependence)
+        point = parts.join(triangle @ coef, theta[parts.spatial], theta[parts.outcome], variance)
+        found = conditional(latent, point, found.state.sites if found else None)
+        latent, sd = found.model, np.sqrt(found.variance)[None]
+        yield LatentMoments(found.mean[None], sd, sd, theta[None, parts.outcome])

@@ -130,6 +130,10 @@ class Fit(ABC):
     ) -> Impacts:
         """Compute the impacts. The arguments after ``options`` are as the caller gave them."""
 
+    def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
+        """Return what the options ``on`` and ``contrast`` of `impacts` may be."""
+        return ("response",), (None,)
+
     def _facts(self) -> list[tuple[str, str]]:
         """Return the summary's (label, text) rows that are particular to this kind of fit."""
         return []
@@ -284,9 +288,12 @@ class Fit(ABC):
         variables: str | Sequence[str] | None = None,
         change: Mapping[str, tuple[Any, Any]] | None = None,
         by: str | None = None,
+        on: str = "response",
+        contrast: str | None = None,
     ) -> Impacts:
         """Return total, direct and indirect effects. `spldv_py.impacts` explains the options."""
         options = ImpactOptions.check(
+            *self._impact_choices(), on=on, contrast=contrast,
             het=het, atmeans=atmeans, type=type, R=R, approximation=approximation, pw=pw,
             tol=tol, empirical=empirical, seed=seed,
         )  # fmt: skip

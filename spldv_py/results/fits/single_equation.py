@@ -1,20 +1,24 @@
-"""What every fit with one equation offers: its impacts and its predictions."""
+"""What every fit with one equation offers: impacts, predictions, residuals and measures of fit."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import InputError
+from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.new_data import prepare_new
 from spldv_py.inputs.options import check_choice, check_flag, checked_keywords
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS
+from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.changes import changes
 from spldv_py.postestimation.options import (
@@ -23,75 +27,50 @@ from spldv_py.postestimation.options import (
     check_vcov,
     refuse_covariance_options,
 )
+from spldv_py.postestimation.single import goodness
 from spldv_py.postestimation.single.impacts import MarginalEffects, contrasts_at_means
-from spldv_py.postestimation.single.model import IndexModel, with_fitted_means, with_unit_effects
-from spldv_py.postestimation.single.prediction import (
-    Prediction,
-    predict_at,
-    predict_over_draws,
-    predict_with_errors,
+from spldv_py.postestimation.single.model import (
+    IndexModel,
+    LatentMoments,
+    fitted_units,
+    with_fitted_means,
+    with_unit_effects,
 )
-from spldv_py.postestimation.uncertainty import (
-    Estimate,
-    ParameterDraws,
-    Stencil,
-    admissible_draws,
-    normal_draws,
-)
+from spldv_py.postestimation.single.prediction import Prediction, Predictor
+from spldv_py.postestimation.single.unit_effects import ConditionalEffects
+from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws
 from spldv_py.results.fits.base import Fit
-from spldv_py.results.impacts import Impacts
+from spldv_py.results.impacts import INTERVAL_COLUMNS, Impacts
+from spldv_py.results.inference.propagation import (
+    DeltaMethod,
+    MonteCarlo,
+    OverPosterior,
+    Propagation,
+)
 from spldv_py.results.plots.maps import plot_map, require_geometry
-from spldv_py.results.report.tables import normal_table, posterior_table
-from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import computing
 from spldv_py.spatial.filter import SpatialFilter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Inference = Callable[[float], Floats]
-
-# Simulated effects give only the spread, which a hundred draws know to within several percent.
-# The tolerance holds for the worst unit, and an average is far more accurate.
-_SPREAD_TOLERANCE = 1e-3
+_CONDITIONAL_ON_EFFECTS = (
+    "The effects are conditional on the unit effects, which are averaged over their distribution "
+    "given the sample."
+)
 
 
 class SingleEquationFit(Fit):
     """A fit of one latent equation.
 
-    A Bayesian fit overrides `_parameter_draws`; any other takes a ``vce`` in ``_vcov``.
+    A Bayesian fit overrides `_parameter_draws`; any other takes a ``vce`` in ``_vcov`` and in
+    ``_vcov_root``.
     """
 
     _parameters: Parameters
     _dependence: Dependence
     _vcov: Callable[..., Floats]
-
-    @property
-    def _filter(self) -> SpatialFilter:
-        """The filter of a model with one spatial parameter."""
-        assert self._dependence.only is not None
-        return self._dependence.only
-
-    def _parameter_draws(self) -> ParameterDraws | None:
-        """Return the posterior draws, if the fit has any."""
-        return None
-
-    def _impacts(
-        self,
-        options: ImpactOptions,
-        vcov: Any,
-        vce: str | None,
-        variables: Any,
-        change: Any,
-        by: Any,
-    ) -> Impacts:
-        effects = self._effects(options, variables, change, by)
-        inference, errors = self._effects_inference(effects, options, vcov, vce)
-        rows = pd.Index([each.label for each in effects.changes], name="variable")
-        notes = [f"Warning: {message}" for message in self._warnings]
-        notes += dict.fromkeys(each.note for each in effects.changes if each.note)
-        facts = [*self._effects_facts(effects.model), ("Standard errors", errors)]
-        return Impacts(inference, rows, effects, self._inputs, facts, notes, effects.groups)
+    _vcov_root: Callable[..., Floats]
 
     @checked_keywords
     def predict(
@@ -99,10 +78,13 @@ class SingleEquationFit(Fit):
         newdata: Any = None,
         *,
         listw: Any = None,
+        listw2: Any = None,
+        other_lags: Mapping[str, Any] | None = None,
         type: str = "response",
         conditional: bool = False,
         se: bool = False,
         het: bool = True,
+        vce: str | None = None,
     ) -> Any:
         """Predict the outcome of each row.
 
@@ -111,23 +93,40 @@ class SingleEquationFit(Fit):
         newdata : frame, optional
             The fitted units with other regressors, or with ``listw`` any units. Neighbours affect
             each other, so it holds all the units of the weights. By default, the sample.
-        listw : weights, optional
+        listw, listw2, other_lags : optional
             Weights for ``newdata``, in any form that the estimator takes.
-        type : {"response", "link", "class"}
-            The probability of a 1; the index a of which it is F(a); or 1 where it exceeds a half.
+        type : {"response", "link", "class", "probability"}
+            ``"response"`` is the probability of a 1, that of each category, or a censored outcome's
+            expected value. ``"link"`` is the latent mean: over its standard deviation, except for a
+            censored outcome. ``"class"`` is the likeliest category. ``"probability"`` is that of a
+            censored outcome lying between its limits.
         conditional : bool
-            Also use the observed outcomes of all other units, but never a unit's own. In
-            ``newdata`` an unknown outcome is a missing value. For the probit link only.
+            Also use the observed outcomes of all other rows, but never a row's own. In
+            ``newdata`` an unknown outcome is a missing value. For normal errors only.
         se : bool
             Add standard errors and 95% intervals.
         het : bool
-            If False, do not divide the index by each unit's standard deviation.
+            If False, ignore that dependence changes each unit's latent variance.
+        vce : str, optional
+            Which of the fit's covariances the errors use.
 
         Returns
         -------
         Series or DataFrame
-            With the data's index. With ``se=True`` the columns are estimate, std_error, conf_low
-            and conf_high. A Bayesian fit gives posterior means and standard deviations.
+            With the data's index, and for an ordered outcome a column for each category. With
+            ``se=True`` the columns are estimate, std_error, conf_low and conf_high, under each
+            category. A Bayesian fit gives posterior means and standard deviations.
+
+        Raises
+        ------
+        InputError
+            If ``newdata`` does not match the weights, or an option does not apply to the fit.
+        EstimationError
+            If a spatial parameter is inadmissible for the weights.
+
+        See Also
+        --------
+        impacts, residuals, goodness
 
         Examples
         --------
@@ -138,155 +137,364 @@ class SingleEquationFit(Fit):
         >>> print(f"{(richer - fit.predict()).mean():.2f}")
         -0.07
         """
-        type = check_choice("type", type, ("response", "link", "class"))
-        if check_flag("se", se) and type == "class":
-            raise InputError('A class has no standard error. Use type="response" with se=True.')
-        with computing("Prediction"):
-            model = self._index_model(newdata, listw, het=check_flag("het", het))
-            prediction = self._predict(model, check_flag("conditional", conditional), se)
-        return _labelled(prediction, model, type, se)
+        weights = {"listw": listw, "listw2": listw2, "other_lags": other_lags}
+        return self._predictions(newdata, weights, type, conditional, se, het, vce)
+
+    @property
+    def fitted(self) -> Any:
+        """What `predict` gives for the sample, without the other rows' outcomes."""
+        return self.predict()
+
+    @checked_keywords
+    def residuals(self, type: str = "response") -> Any:
+        """Return each row's residual from `fitted`; NaN where the outcome was not seen.
+
+        Parameters
+        ----------
+        type : {"response", "pearson", "generalized"}
+            y less its prediction; that over y's standard deviation; or the expected standardised
+            latent error, given the row's own outcome. For an ordered outcome the first two have a
+            column for each category, whose indicator is y.
+
+        See Also
+        --------
+        goodness, predict
+
+        References
+        ----------
+        Gourieroux, C., Monfort, A., Renault, E. and Trognon, A. (1987). Generalised residuals.
+        *Journal of Econometrics* 34, 5-32.
+        """
+        type = check_choice("type", type, ("response", "pearson", "generalized"))
+        inputs, outcome = self._inputs, self._outcome
+        with computing("Residuals"):
+            latent, fitted = self._in_sample()
+        if type == "generalized":
+            return inputs.labelled(goodness.generalized_residuals(outcome, inputs.y, latent), type)
+        if type == "pearson":
+            return _labelled(
+                inputs, goodness.pearson_residuals(outcome, inputs.y, fitted, latent), type
+            )
+        return _labelled(inputs, goodness.response_residuals(outcome, inputs.y, fitted), type)
+
+    def goodness(self) -> pd.Series:
+        """Return measures of how well the model predicts the outcomes that were seen.
+
+        Returns
+        -------
+        Series
+            ``mcfadden_r2``, against a model with only the categories' shares, and the
+            ``hit_rate``, ``auc`` and ``brier`` score of `fitted`; for a censored outcome, ``r2``
+            and ``rmse``. Then ``loo_log_score``, the mean log probability of an outcome given all
+            the others, which is NaN where ``predict(conditional=True)`` does not apply.
+
+        See Also
+        --------
+        glance, residuals
+        """
+        inputs, outcome = self._inputs, self._outcome
+        with computing("Measures of fit"):
+            latent, fitted = self._in_sample()
+            y, fitted, left_out = inputs.y[inputs.seen], fitted[:, inputs.seen], np.nan
+            if not _obstacle_to_conditioning(model := self._index_model(conditional=True)):
+                given_others = Predictor(model, conditional=True).latent(self._centre().mean())
+                left_out = goodness.log_scores(outcome, inputs.y, given_others).mean()
+            if outcome.has_scale:
+                measures = goodness.value_measures(y, fitted[0])
+            else:
+                measures = goodness.category_measures(y, fitted, self._outcome_llf(latent))
+        return pd.Series({**measures, "loo_log_score": left_out}, name="goodness", dtype=float)
 
     @checked_keywords
     def plot_map(
-        self, ax: Axes | None = None, *, conditional: bool = False, period: Hashable = None
+        self,
+        ax: Axes | None = None,
+        *,
+        conditional: bool = False,
+        period: Hashable = None,
+        category: Hashable = None,
     ) -> Axes:
-        """Map each unit's probability, as `predict` gives it, and return the axes.
+        """Map each unit's prediction, as `predict` gives it, and return the axes.
 
-        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean.
+        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean. An
+        ordered outcome shows the probability of one ``category``, by default the highest.
         """
-        require_geometry(self._inputs)
-        values = np.empty(len(self._inputs.y))
-        values[self._inputs.data_order] = self.predict(conditional=conditional)
-        label = f"Probability of {self._inputs.response}"
-        return plot_map(self._inputs, values, ax, label, period, cmap="viridis", vmin=0, vmax=1)
+        inputs, outcome = self._inputs, self._outcome
+        require_geometry(inputs)
+        if category is not None and category not in (outcome.categories or ()):
+            check_choice("category", category, outcome.categories or [None])
+        predicted, values = self.predict(conditional=conditional), np.empty(len(inputs.y))
+        label = f"{outcome.quantity().capitalize()} of {inputs.response}"
+        if outcome.categories is not None:
+            category = outcome.categories[-1] if category is None else category
+            predicted, label = (
+                predicted.iloc[:, outcome.categories.index(category)],
+                f"{label} = {category}",
+            )
+        values[inputs.data_order] = predicted
+        limits = {} if outcome.has_scale else {"vmin": 0, "vmax": 1}
+        return plot_map(inputs, values, ax, label, period, cmap="viridis", **limits)
 
-    def _index_model(self, newdata: Any = None, listw: Any = None, **options: Any) -> IndexModel:
-        inputs, spatial = self._inputs, self._filter
-        if newdata is not None or listw is not None:
-            inputs = with_fitted_means(prepare_new(inputs, newdata, listw), inputs)
-            if inputs.W.shape != spatial.W.shape or (inputs.W - spatial.W).count_nonzero():
-                spatial = SpatialFilter(inputs.W)
-        error_model = self._names[len(inputs.names)] == "rho"
-        model = IndexModel(inputs, spatial, LINKS[self._spec.link], error_model, **options)
-        remedy = (
-            "Estimate it with sbinary_ris or sbinary_bayes, which keep it inside."
-            if spatial is self._filter
-            else "Scale the new weights as those of the fit were scaled."
-        )
-        model.require_admissible(self._centre().draws[:, -1], remedy)
-        return model
+    # The model.
+
+    def _parameter_draws(self) -> ParameterDraws | None:
+        """Return the posterior draws, if the fit has any."""
+        return None
+
+    @property
+    def _filter(self) -> SpatialFilter:
+        """The filter of a model with one spatial parameter."""
+        assert self._dependence.only is not None
+        return self._dependence.only
+
+    @property
+    def _outcome(self) -> Outcome:
+        return self._inputs.outcome.linked(LINKS[self._spec.link])
 
     def _centre(self) -> ParameterDraws:
         return self._parameter_draws() or ParameterDraws(self._estimate[None])
 
-    def _effects(
-        self, options: ImpactOptions, variables: object, change: object, by: object
-    ) -> MarginalEffects:
-        pw = options.pw if options.approximation else None
-        model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw)
-        rows = changes(self._inputs, variables, change)
-        rows = contrasts_at_means(rows) if options.atmeans else rows
-        return MarginalEffects(model, rows, Groups.of(self._inputs, by), self._centre())
+    @cached_property
+    def _conditional_effects(self) -> ConditionalEffects | None:
+        """The unit effects, unless they were drawn or have no variance."""
+        if self._parameter_draws() or not self._estimate[self._parameters.unit_variance].any():
+            return None
+        return ConditionalEffects.of(self._inputs.latent_model(self._dependence), self._estimate)
 
-    def _effects_inference(
-        self, effects: MarginalEffects, options: ImpactOptions, vcov: Any, vce: str | None
-    ) -> tuple[Inference, str]:
-        """Return what makes the table for a given alpha, and words for how it was made."""
+    def _index_model(
+        self, new: Inputs | None = None, conditional: bool = False, **options: Any
+    ) -> IndexModel:
+        inputs, dependence, parameters = new or self._inputs, self._dependence, self._parameters
+        remedy = "Estimate it with sbinary_ris or sbinary_bayes, which keep it inside."
+        if new is not None and not all(map(_same, _weights(new), _weights(self._inputs))):
+            dependence = new.dependence(self._spec.kind)
+            remedy = "Scale the new weights as those of the fit were scaled."
+        outcome = inputs.outcome.linked(self._outcome.link)
+        model = IndexModel(inputs, dependence, parameters, outcome, **options)
+        model.require_admissible(self._centre(), remedy)
+        if conditional or (effects := self._conditional_effects) is None:
+            return model
+        if new is not None:
+            effects = effects.of_units(fitted_units(new, self._inputs), parameters.unit_variance)
+        return replace(model, unit_effects=effects)
+
+    def _with_covariance(self, vce: str | None, tol: float = 1e-6) -> Estimate:
+        vcov = check_vcov(self._vcov(vce), self._names, tol)
+        return Estimate(self._estimate, vcov, self._vcov_root(vce))
+
+    # Impacts.
+
+    def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
+        return self._outcome.measures, (None, "spldv")
+
+    def _impacts(
+        self,
+        options: ImpactOptions,
+        vcov: Any,
+        vce: str | None,
+        variables: Any,
+        change: Any,
+        by: Any,
+    ) -> Impacts:
+        inputs, outcome = self._inputs, self._outcome
+        pw = self._series_power(options.pw if options.approximation else None)
+        found = changes(inputs, variables, change, options.contrast)
+        found, groups = (
+            contrasts_at_means(found) if options.atmeans else found,
+            Groups.of(inputs, by),
+        )
+        model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw, on=options.on)
+        effects = MarginalEffects(model, found, groups, self._centre())
+        rows = pd.Index([each.label for each in found], name="variable")
+        if outcome.categories is not None:
+            rows = _by_category(outcome.categories, rows)
+        results = 3 * len(groups.index(rows)) if by else 3 * len(rows)
+        propagation = self._propagation(model, options, vcov, vce, results)
+        source = ", given vcov" if vcov is not None else f", vce={vce!r}" if vce else ""
+        facts = [*self._effects_facts(model), ("Standard errors", f"{propagation}{source}")]
+        notes = [f"Warning: {message}" for message in self._warnings]
+        notes += dict.fromkeys(each.note for each in found if each.note)
+        if inputs.past:
+            notes.append("The effects are those within a period, given the last one's outcomes.")
+        if model.unit_effects is not None:
+            notes.append(_CONDITIONAL_ON_EFFECTS)
+        inference, quantity = propagation.inference(effects.averages), outcome.quantity(options.on)
+        return Impacts(
+            inference, rows, effects, inputs, facts, notes, groups, quantity, propagation
+        )
+
+    def _series_power(self, pw: int | None) -> int | None:
+        if pw is not None and self._dependence.only is None:
+            raise InputError(
+                "approximation=True is a power series in one spatial parameter, and this model has "
+                f"{len(self._dependence.names)}. Leave it out: the exact multiplier is sparse too."
+            )
+        return pw
+
+    def _propagation(
+        self, model: IndexModel, options: ImpactOptions, vcov: Any, vce: str | None, results: int
+    ) -> Propagation:
         if (posterior := self._parameter_draws()) is not None:
             refuse_covariance_options(options, vcov, vce)
-            words = f"{len(posterior.draws):,} posterior draws"
-            return partial(posterior_table, effects.averages(posterior)), words
-        if vcov is not None and vce is not None:
+            return OverPosterior(posterior)
+        if vcov is None:
+            estimate = self._with_covariance(vce, options.tol)
+        elif vce is None:
+            estimate = Estimate(self._estimate, check_vcov(vcov, self._names, options.tol))
+        else:
             raise InputError("vcov and vce both set the covariance. Give only one of them.")
-        covariance = check_vcov(self._vcov(vce) if vcov is None else vcov, self._names, options.tol)
-        method = _by_delta_method if options.type == "delta" else _by_simulation
-        inference, words = method(effects, Estimate(self._estimate, covariance), options)
-        source = ", given vcov" if vcov is not None else f", vce={vce!r}" if vce else ""
-        return inference, words + source
+        if options.type == "delta":
+            return DeltaMethod.of(model, estimate)
+        return MonteCarlo.of(model, estimate, options, results)
 
     def _effects_facts(self, model: IndexModel) -> list[tuple[str, str]]:
         where = "the means of the regressors" if model.atmeans else "each observation"
+        outcome = model.outcome.title if model.outcome.names else f"{self._spec.link} link"
         facts = [
             ("Formula", self._inputs.formula),
-            ("Model", f"{self._spec.kind}, {self._spec.link} link"),
+            ("Model", f"{self._spec.kind}, {outcome}"),
             ("Observations", f"{len(self._inputs.y):,}"),
             ("Evaluated at", where),
             ("Heteroskedasticity", "included" if model.het else "ignored"),
         ]
-        return facts + [("Multiplier", f"series to the power {model.pw}")] * (model.pw is not None)
+        if model.pw is not None:
+            facts.append(("Multiplier", f"series to the power {model.pw}"))
+        return facts
 
-    def _predict(self, model: IndexModel, conditional: bool, se: bool) -> Prediction:
-        if conditional:
-            _require_conditioning(model)
-        if (posterior := self._parameter_draws()) is not None:
-            if model.inputs is not self._inputs:
-                posterior = with_unit_effects(posterior, model.inputs, self._inputs)
-            return predict_over_draws(model, posterior, conditional, se)
+    # Predictions.
+
+    def _predictions(
+        self,
+        newdata: Any = None,
+        weights: Mapping[str, Any] | None = None,
+        type: str = "response",
+        conditional: bool = False,
+        se: bool = False,
+        het: bool = True,
+        vce: str | None = None,
+        pw: int | None = None,
+        theta: Floats | None = None,
+    ) -> Any:
+        """Return what `predict` does, optionally with B's series or at other parameters."""
+        last = "probability" if "probability" in self._outcome.measures else "class"
+        type = check_choice("type", type, ("response", "link", last))
+        if check_flag("se", se) and type == "class":
+            raise InputError('A class has no standard error. Use type="response" with se=True.')
+        if vce is not None and self._parameter_draws() is not None:
+            raise InputError("A Bayesian fit predicts at its posterior draws. Leave vce out.")
+        if vce is not None and not se:
+            raise InputError("vce chooses the standard errors. Give se=True, or leave vce out.")
+        given = {name: each for name, each in (weights or {}).items() if each is not None}
+        with computing("Prediction"):
+            new = None
+            if newdata is not None or given:
+                new = with_fitted_means(prepare_new(self._inputs, newdata, **given), self._inputs)
+            model = self._index_model(
+                new,
+                check_flag("conditional", conditional),
+                het=check_flag("het", het),
+                pw=self._series_power(pw),
+                on=type if type == "probability" else "response",
+            )
+            if conditional and (obstacle := _obstacle_to_conditioning(model)):
+                raise InputError(obstacle)
+            predictor = Predictor(model, conditional, link=type == "link")
+            prediction = self._predict(predictor, se, vce, theta)
+        if type == "class":
+            return _likeliest(model.inputs, prediction.value)
         if se:
-            return predict_with_errors(model, Estimate(self._estimate, self._vcov()), conditional)
-        return predict_at(model, self._estimate, conditional)
+            return _with_intervals(predictor, prediction)
+        return _labelled(model.inputs, prediction.value, type)
+
+    def _predict(
+        self, predictor: Predictor, se: bool, vce: str | None, theta: Floats | None
+    ) -> Prediction:
+        if theta is not None:
+            predictor.model.require_admissible(ParameterDraws(theta[None]), "Give another theta.")
+        elif (posterior := self._parameter_draws()) is not None:
+            if predictor.model.inputs is not self._inputs:
+                posterior = with_unit_effects(posterior, predictor.model.inputs, self._inputs)
+            return predictor.over_draws(posterior, se)
+        theta = self._estimate if theta is None else theta
+        if se:
+            return predictor.with_errors(replace(self._with_covariance(vce), theta=theta))
+        return predictor.at(ParameterDraws(theta[None]))
+
+    def _in_sample(self) -> tuple[LatentMoments, Floats]:
+        """Return y*'s distribution at the estimate, and the (categories, n) fitted values."""
+        predictor, centre = Predictor(self._index_model()), self._centre()
+        latent = predictor.latent(centre.mean())
+        if len(centre.draws) > 1:
+            return latent, predictor.over_draws(centre, se=False).value
+        return latent, predictor.model.expected(latent)[:, 0]
+
+    def _outcome_llf(self, latent: LatentMoments) -> float:
+        """Return the outcomes' log-likelihood; without one, the sum of each row's own."""
+        if hasattr(self, "llf") and not self._parameters.first_stage_names:
+            return float(self.llf)
+        return float(goodness.log_scores(self._outcome, self._inputs.y, latent).sum())
 
 
-def _by_delta_method(
-    effects: MarginalEffects, estimate: Estimate, options: ImpactOptions
-) -> tuple[Inference, str]:
-    stencil = Stencil.around(estimate, effects.model.inputs.Z, effects.model.spatial)
-    values = effects.averages(ParameterDraws(stencil.points))
-    return partial(normal_table, values[0], stencil.std_error(values)), "delta method"
+def _weights(inputs: Inputs) -> list[Sparse]:
+    error = [] if inputs.listw2 is None else [inputs.listw2]
+    return [inputs.W, *error, *(inputs.other_lags or {}).values()]
 
 
-def _by_simulation(
-    effects: MarginalEffects, estimate: Estimate, options: ImpactOptions
-) -> tuple[Inference, str]:
-    per_draw = 4 * len(estimate.theta) + 12 * len(effects.changes)
-    require_memory(
-        8.0 * per_draw * options.R, f"R = {options.R:,}", 'Lower R, or use type="delta".'
-    )
-    rng = np.random.default_rng(options.seed)
-    draws = normal_draws(estimate, options.R, options.empirical, rng)
-    kept = admissible_draws(draws, effects.model.spatial)
-    values = effects.averages(ParameterDraws(np.vstack([estimate.theta, kept])), _SPREAD_TOLERANCE)
-    lost = f" ({options.R - len(kept):,} more were inadmissible)" * (len(kept) < options.R)
-    return partial(
-        _simulated_table, values[0], values[1:]
-    ), f"{len(kept):,} Monte Carlo draws{lost}"
+def _same(first: Sparse, second: Sparse) -> bool:
+    return first.shape == second.shape and not (first - second).count_nonzero()
 
 
-def _simulated_table(point: Floats, draws: Floats, alpha: float) -> Floats:
-    table = normal_table(point, (draws - draws[0]).std(axis=0, ddof=1), alpha)
-    table[:, 4:] = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-    return table
-
-
-def _require_conditioning(model: IndexModel) -> None:
-    if model.link.name != "probit":
-        raise InputError(
-            'conditional=True needs jointly normal errors. Fit the model with link="probit".'
+def _obstacle_to_conditioning(model: IndexModel) -> str:
+    """Say why the model cannot condition on outcomes, or nothing if it can."""
+    if model.outcome.link.name != "probit":
+        return 'conditional=True needs jointly normal errors. Fit the model with link="probit".'
+    if model.parameters.first_stage_names:
+        return (
+            "conditional=True takes the regressors as independent of the errors, and an endogenous "
+            "one is not. Leave conditional out."
         )
     if not model.het:
-        raise InputError(
+        return (
             "conditional=True uses each unit's conditional variance, so het=False cannot apply. "
             "Leave it out."
         )
-    if np.isnan(model.inputs.y).all():
-        raise InputError(
+    if not model.inputs.seen.any():
+        return (
             f"conditional=True needs observed outcomes, and newdata has none. Include "
             f"{model.inputs.response}, with missing values where it is unknown."
         )
+    return ""
 
 
-def _labelled(prediction: Prediction, model: IndexModel, type: str, se: bool) -> Any:
-    inputs = model.inputs
-    if type == "class":
-        return inputs.labelled((prediction.probability > 0.5).astype(np.int64), type)
-    values = prediction.index if type == "link" else prediction.probability
-    if not se:
-        return inputs.labelled(values, type)
-    assert prediction.index_error is not None and prediction.probability_error is not None
-    table = normal_table(prediction.index, prediction.index_error, 0.05)[:, [0, 1, 4, 5]]
-    if type == "response":
-        # The index's interval, carried through F, cannot leave (0, 1).
-        table = np.column_stack(
-            [values, prediction.probability_error, model.link.cdf(table[:, 2:])]
-        )
-    return inputs.labelled(table, ("estimate", "std_error", "conf_low", "conf_high"))
+def _by_category(categories: Sequence[Hashable], labels: pd.Index) -> pd.MultiIndex:
+    """Repeat the labels under each category. The levels stay in order, so that slices work."""
+    codes = np.divmod(np.arange(len(categories) * len(labels)), len(labels))
+    return pd.MultiIndex([list(categories), labels], codes, names=["category", labels.name])
+
+
+def _labelled(inputs: Inputs, values: Floats, name: str) -> Any:
+    """Label (categories, n) values: a Series, or a column for each category."""
+    if len(values) == 1:
+        return inputs.labelled(values[0], name)
+    return inputs.labelled(values.T, columns=inputs.outcome.categories).rename_axis(
+        columns="category"
+    )
+
+
+def _likeliest(inputs: Inputs, probabilities: Floats) -> pd.Series:
+    if (categories := inputs.outcome.categories) is None:
+        return inputs.labelled((probabilities[0] > 0.5).astype(np.int64), "class")
+    codes = inputs.labelled(probabilities.argmax(axis=0))
+    classes = pd.Categorical.from_codes(codes, pd.Index(categories), ordered=True)
+    return pd.Series(classes, codes.index, name="class")
+
+
+def _with_intervals(predictor: Predictor, prediction: Prediction) -> pd.DataFrame:
+    assert prediction.score is not None and prediction.score_error is not None
+    inputs, margin = predictor.model.inputs, ndtri(0.975) * prediction.score_error
+    ends = (predictor.from_score(prediction.score + side * margin)[0] for side in (-1, 1))
+    table = np.stack([prediction.value, prediction.error, *ends], axis=1)  # type: ignore[list-item]
+    if len(table) == 1:
+        return inputs.labelled(table[0].T, INTERVAL_COLUMNS)
+    columns = _by_category(inputs.outcome.categories or (), pd.Index(INTERVAL_COLUMNS))
+    return inputs.labelled(table.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
