@@ -115,7 +115,7 @@ def earlier_neighbours(points: Floats) -> Ints:
 
 def around(known: Floats, new: Floats, measure: ChordToDistance) -> Neighbourhoods:
     """Give each new point neighbours among the known ones, and a number after all of theirs."""
-    nearest = KDTree(known).query(new, min(_CANDIDATES, len(known)))[1]
+    nearest = np.asarray(KDTree(known).query(new, min(_CANDIDATES, len(known)))[1])
     own = len(known) + np.arange(len(new))
     columns = np.column_stack([_most_informative(known, new, nearest), own])
     return Neighbourhoods.of(np.vstack([known, new]), columns, measure)
@@ -130,7 +130,7 @@ def _nearest_earlier(points: Floats) -> Ints:
         stop = min(2 * first, first + 100_000, len(points))
         tree, left, asked = KDTree(points[:stop]), np.arange(first, stop), 2 * _CANDIDATES
         while left.size:
-            near = tree.query(points[left], min(asked, stop))[1]
+            near = np.asarray(tree.query(points[left], min(asked, stop))[1])
             earlier = near < left[:, None]
             done = earlier.sum(axis=1) >= _CANDIDATES
             wanted = earlier & (earlier.cumsum(axis=1) <= _CANDIDATES) & done[:, None]
