@@ -27,9 +27,6 @@ cpdef enum Status:
 cdef enum:
     # The rows or columns in one part of a large front.
     TILE = 256
-    # The most columns in a strip.
-    WIDEST_INVERSE = 160
-    WIDEST_LU = 48
 
 # An LU pivot of I - lambda W below this is rounding error.
 cdef double SMALLEST_PIVOT = 1e-12
@@ -122,9 +119,16 @@ cdef class TreePass:
         """The places of a child's lower rows among its parent's rows."""
         return &self.slot_in_parent[self.row_start[child] + self.width(child)]
 
-    cdef inline int strip(self, int s, int widest) noexcept nogil:
-        """How many columns to take at once: a tall front can afford wider, faster products."""
-        return pieces(self.width(s), pieces(self.width(s), min(16 + self.height(s) // 6, widest)))
+    cdef inline int even_share(self, int s, int widest) noexcept nogil:
+        """The width of the fewest equal strips of columns that are no wider than this."""
+        return pieces(self.width(s), pieces(self.width(s), widest))
+
+    cdef inline void fetch_columns(self, const double* values, int s) noexcept nogil:
+        """Ask early for a small supernode's values: the processor cannot foresee so short a run."""
+        cdef int64_t line
+        if 0 <= s < self.count:
+            for line in range(min(self.value_start[s + 1] - self.value_start[s], 1024) // 8):
+                prefetch(values + self.value_start[s] + 8 * line)
 
     cdef inline bint hold(self, int s, Py_ssize_t size) noexcept nogil:
         self.held[s] = <double*>malloc((size + 1) * sizeof(double))
@@ -265,11 +269,15 @@ cdef class Inversion(TreePass):
         TreePass.__init__(self, pattern, values, [entries])
         self.values, self.entries, self.downward = values, entries, True
 
+    cdef inline int strip(self, int s) noexcept nogil:
+        """Wide strips make faster products, but add arithmetic that only a tall front hides."""
+        return self.even_share(s, min(16 + self.height(s) // 6, 128))
+
     cdef int stages(self, int s) noexcept nogil:
-        return 2 * pieces(self.width(s), self.strip(s, WIDEST_INVERSE)) + 4
+        return 2 * pieces(self.width(s), self.strip(s)) + 4
 
     cdef int parts(self, int s, int stage) noexcept nogil:
-        cdef int strip = self.strip(s, WIDEST_INVERSE), strips = pieces(self.width(s), strip)
+        cdef int strip = self.strip(s), strips = pieces(self.width(s), strip)
         if stage % 2 or stage == 0:
             return strips if stage == 1 else 1
         if stage == 2 * strips + 2:
@@ -277,7 +285,7 @@ cdef class Inversion(TreePass):
         return pieces(self.height(s) - min((strips + 1 - stage // 2) * strip, self.width(s)), TILE)
 
     cdef void work(self, int s, int stage, int part) noexcept nogil:
-        cdef Py_ssize_t strip = self.strip(s, WIDEST_INVERSE), c
+        cdef Py_ssize_t strip = self.strip(s), c
         cdef Py_ssize_t left = (pieces(self.width(s), strip) - stage // 2) * strip
         if stage == 0:
             if self.held[s] == NULL:
@@ -296,7 +304,7 @@ cdef class Inversion(TreePass):
             self.release(s)
 
     cdef void hold_front(self, int s) noexcept nogil:
-        cdef Py_ssize_t height = self.height(s), strip = self.strip(s, WIDEST_INVERSE)
+        cdef Py_ssize_t height = self.height(s), strip = self.strip(s)
         self.hold(s, height * (height + self.width(s)) + height // TILE * strip * strip)
 
     cdef void prepare(self, int s, Py_ssize_t left, int size) noexcept nogil:
@@ -402,6 +410,7 @@ cdef class ForwardSolve(TreePass):
         if not self.hold(s, self.height(s) * k):
             return
         cdef double* X = self.held[s]
+        self.fetch_columns(&self.values[0], s + 1)
         for i in range(width):
             if first + i + 16 < self.order.shape[0]:
                 prefetch(&self.b[self.order[first + i + 16], 0])
@@ -435,6 +444,7 @@ cdef class BackwardSolve(TreePass):
         if not self.hold(s, self.height(s) * k):
             return
         cdef double* X = self.held[s]
+        self.fetch_columns(&self.values[0], s - 1)
         for j in range(k):
             for i in range(self.height(s)):
                 X[i * k + j] = x[rows[i] * k + j]
@@ -458,16 +468,19 @@ cdef class LUPivots(TreePass):
         TreePass.__init__(self, pattern, None, [lower, upper])
         self.lower, self.upper, self.pivots = lower, upper, pivots
 
+    cdef inline int strip(self, int s) noexcept nogil:
+        return self.even_share(s, min(4 + self.height(s) // 10, 48))
+
     cdef int stages(self, int s) noexcept nogil:
-        return 2 * pieces(self.width(s), self.strip(s, WIDEST_LU)) + 1
+        return 2 * pieces(self.width(s), self.strip(s)) + 1
 
     cdef int parts(self, int s, int stage) noexcept nogil:
         if stage % 2 or stage == 0:
             return 1
-        return pieces(self.height(s) - min(stage // 2 * self.strip(s, WIDEST_LU), self.width(s)), TILE)
+        return pieces(self.height(s) - min(stage // 2 * self.strip(s), self.width(s)), TILE)
 
     cdef void work(self, int s, int stage, int part) noexcept nogil:
-        cdef Py_ssize_t height = self.height(s), strip = self.strip(s, WIDEST_LU)
+        cdef Py_ssize_t height = self.height(s), strip = self.strip(s)
         if stage == 0:
             if self.hold(s, height * (height + strip)):
                 self.assemble(s, self.held[s])

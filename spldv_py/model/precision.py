@@ -47,15 +47,11 @@ class OneFilterPrecision:
 
     def entries(self, values: Floats, tau: Floats | float = 0.0) -> Floats:
         """Return the entries."""
-        parts, lam = self._ordinary, float(values[0])
-        entries = (lam * parts.gram - parts.lower - parts.upper) * lam
-        entries[self.pattern.diagonal_entries] += 1 + tau
-        return entries
+        return self._ordinary.entries(float(values[0]), tau)
 
     def entry_slopes(self, values: Floats) -> Floats:
         """Return their derivatives, in one row."""
-        parts = self._ordinary
-        return (2 * values[0] * parts.gram - parts.lower - parts.upper)[None]
+        return self._ordinary.entry_slopes(float(values[0]))[None]
 
     def factor(self, values: Floats, tau: Floats | float = 0.0) -> Any:
         """Factor A′A + diag(τ)."""
@@ -63,7 +59,7 @@ class OneFilterPrecision:
 
     def traces(self, values: Floats, inverse: Any) -> Floats:
         """Return tr(M⁻¹A′W)."""
-        return np.array([inverse.lag_diagonal.sum()])
+        return np.array([inverse.lag_trace])
 
     def row_traces(self, values: Floats, inverse: Any) -> Floats:
         """Return diag(M⁻¹A′W), as a column."""

@@ -26,7 +26,18 @@ from spldv_py.spatial.spectrum import radius_bound
 _RELATIVE_STEP = 1e-4
 # Where row sums promise less room than this, the pivots' own curvature measures it.
 _KNOWN_DISTANCE = 0.05
-_SHORTER_STEPS = 4
+_MOST_TRIALS = 4
+
+# A search asks for many nearby λ. On large samples they share exact values on a fixed lattice in
+# artanh λ, on which scale the singularities are far away. The eight nodes around λ then give the
+# value to 1e-11 a unit and the slope to 1e-8, which their seventh difference confirms.
+_LATTICE_UNITS = 2000
+_LATTICE_REACH = 0.99
+_SPACING = 0.05
+_STENCIL = np.arange(-3, 5)
+_LARGEST_SEVENTH_DIFFERENCE = 3e-7
+
+Expansion = tuple[float, Floats, Floats]
 
 
 class FilterDeterminant:
@@ -44,32 +55,65 @@ class FilterDeterminant:
         self._matrices = [W[:size, :size] if size < n else W for W in matrices]
         self._gram_pivots = log_pivots
         self._dense = log_pivots is not None and matrices[0].nnz > n * n / 2
+        self._uses_lattice = len(matrices) == 1 and n >= _LATTICE_UNITS
+        self._on_lattice: dict[int, float] = {}
 
     def value(self, lams: ArrayLike) -> float:
         """Return the log-determinant."""
         lams = self._vector(lams)
         return float(self._method(lams[None])(lams).sum()) if lams.any() else 0.0
 
-    def expansion(self, lams: ArrayLike) -> tuple[float, Floats, Floats]:
+    def expansion(self, lams: ArrayLike) -> Expansion:
         """Return the value, the gradient, shape (m,), and the Hessian, shape (m, m)."""
         lams = self._vector(lams)
-        distance, failures = max(1 - np.abs(lams) @ self._radii, _KNOWN_DISTANCE), 0
-        while True:
+        if not lams.any():
+            return self._at_zero()
+        if self._uses_lattice and (interpolated := self._interpolated(float(lams[0]))):
+            return interpolated
+        reach = float(np.abs(lams) @ self._radii)
+        distance = max(1 - reach, _KNOWN_DISTANCE * reach)
+        for _ in range(_MOST_TRIALS):
             try:
                 expansion, room = self._differences(lams, _RELATIVE_STEP * distance / self._radii)
             except NotPositiveDefiniteError:
                 # A step may have crossed a bound that λ itself has not.
-                if (failures := failures + 1) > _SHORTER_STEPS:
-                    raise
                 distance /= 30
                 continue
-            if distance > _KNOWN_DISTANCE or room > 0.5 or failures > _SHORTER_STEPS:
+            measured = min(distance * room, reach)
+            if 1 - reach >= _KNOWN_DISTANCE or 0.7 < measured / distance < 8:
                 return expansion
-            distance, failures = distance * room, failures + 1
+            distance = measured
+        return self._differences(lams, _RELATIVE_STEP * distance / self._radii)[0]
 
-    def _differences(
-        self, lams: Floats, steps: Floats
-    ) -> tuple[tuple[float, Floats, Floats], float]:
+    def _at_zero(self) -> Expansion:
+        """Return the first terms of the power series: traces of the Wⱼ and of their products."""
+        matrices = [W.toarray() if self._dense else W for W in self._matrices]
+        gradient = np.array([W.trace() for W in matrices])
+        hessian = np.array([[(V * W.T).sum() for V in matrices] for W in matrices])
+        return 0.0, -self._repeats * gradient, -self._repeats * hessian
+
+    def _interpolated(self, lam: float) -> Expansion | None:
+        """Return the expansion from the lattice, unless it would be too inexact."""
+        radius = float(self._radii[0])
+        share = lam * radius
+        if not abs(share) < _LATTICE_REACH:
+            return None
+        place = math.atanh(share) / _SPACING
+        nodes = (math.floor(place) + _STENCIL).tolist()
+        for node in nodes:
+            if node not in self._on_lattice:
+                self._on_lattice[node] = self.value(math.tanh(node * _SPACING) / radius)
+        values = np.array([self._on_lattice[node] for node in nodes])
+        powers = np.vander(np.subtract(nodes, place), increasing=True)
+        value, slope, half_bend = np.linalg.solve(powers, values - values[3])[:3]
+        slope, bend = slope / _SPACING, 2 * half_bend / _SPACING**2
+        if abs(np.diff(values, 7)[0]) > _LARGEST_SEVENTH_DIFFERENCE * (abs(slope) + abs(bend)):
+            return None
+        rate = radius / (1 - share**2)
+        hessian = (bend + 2 * share * slope) * rate**2
+        return float(value + values[3]), np.array([slope * rate]), np.array([[hessian]])
+
+    def _differences(self, lams: Floats, steps: Floats) -> tuple[Expansion, float]:
         """Return the expansion, and the distance to a singularity as a share of that assumed."""
         m, steps = len(lams), (lams + steps) - lams
         axes, pairs = np.diag(steps), list(combinations(range(m), 2))
@@ -95,8 +139,12 @@ class FilterDeterminant:
 
     def _method(self, points: Floats) -> Callable[[Floats], Floats]:
         """Choose one way to find terms that sum to the log-determinant, at all these points."""
+        reach = (np.abs(points) @ self._radii).max()
+        # Near a bound, A′A loses too many digits to be differenced.
+        if self._dense and len(points) > 1 and reach > _LATTICE_REACH:
+            return self._with_exchanges
         if not self._dense and (
-            (np.abs(points) @ self._radii).max() <= 1
+            reach <= 1
             or (points.min() >= 0 and all(W.data.min(initial=0) >= 0 for W in self._matrices))
             or self._symmetric
         ):
@@ -118,12 +166,17 @@ class FilterDeterminant:
         A = sparse.eye_array(self._matrices[0].shape[0], format="csr")
         for lam, W in zip(lams, self._matrices, strict=True):
             A = A - lam * W
-        try:
-            pivots = splu(sparse.csc_array(A)).U.diagonal()
-        except RuntimeError:
-            raise NotPositiveDefiniteError from None
+        if self._dense:
+            sign, value = np.linalg.slogdet(A.toarray())
+        else:
+            try:
+                sign, value = 1, np.log(np.abs(splu(sparse.csc_array(A)).U.diagonal())).sum()
+            except RuntimeError:
+                sign = 0
+        if sign <= 0:
+            raise NotPositiveDefiniteError
         # The rows exchanged can differ from one λ to the next, so only the sum is smooth.
-        return self._repeats * np.log(np.abs(pivots)).sum(keepdims=True)
+        return np.array([self._repeats * value])
 
     @cached_property
     def _radii(self) -> Floats:

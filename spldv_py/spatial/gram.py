@@ -38,7 +38,7 @@ class GramPrecision:
         structure = cross_product(links, links)
         if also is not None:
             structure = structure + abs(also) + abs(also).T
-        self.pattern = analyse(sparse.csr_array(structure))
+        self.pattern = analyse(sparse.csr_array(structure), groups)
         products: dict[tuple[int, ...], Sparse] = {}
         for (first, left), (second, right) in combinations_with_replacement(terms.items(), 2):
             product = cross_product(left, right)

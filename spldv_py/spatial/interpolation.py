@@ -146,7 +146,7 @@ def _log_determinant_within(
     spatial: SpatialFilter, reach: float, tol: float
 ) -> LogDeterminantCurve:
     scale, ends = LogOdds(*spatial.bounds), (-reach, reach)
-    exact = partial(at_each, spatial, lambda lam: np.array([spatial.at(lam).logdet]))
+    exact = partial(at_each, spatial, lambda lam: np.array([spatial.determinant.value(lam)]))
     curve = _fit(exact, scale, ends, tol, floor=1.0)
     return LogDeterminantCurve(scale, Chebyshev(_chebyshev_coefficients(curve.values)[:, 0], ends))
 

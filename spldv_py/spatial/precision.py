@@ -207,6 +207,3 @@ def _require_memory_for(W: Sparse) -> None:
         f"Analysing weights with {n:,} units and {W.nnz:,} links",
         "Use weights with fewer links, or sbinary_lgmm, which needs no factor.",
     )
-
-
-Factor = PrecisionFactor

@@ -47,7 +47,15 @@ class Schedule:
             tree_pass.run(self.tasks[0])
             return
         threads = worker_count() if self.shared else min(worker_count(), len(self.tasks) // 2)
-        thread_map(_TaskQueue.serve, [_TaskQueue(self, tree_pass)] * threads)
+        if threads > 1 or self.shared:
+            thread_map(_TaskQueue.serve, [_TaskQueue(self, tree_pass)] * threads)
+            return
+        # One thread does best in the tree's own order, which keeps each child in the cache.
+        nodes = np.arange(sum(map(len, self.tasks)), dtype=np.intc)
+        stretches = np.array_split(nodes, len(self.tasks) // 4 + 1)
+        for stretch in reversed(stretches) if tree_pass.downward else stretches:
+            tree_pass.run(stretch)
+            tick(0)
 
 
 def plan(parent: Ints, work: Floats) -> Schedule:
