@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import splu
 import spldv_py as sp
 from benchmarks import weights
 from benchmarks.speed import dense
+from spldv_py.inputs.layout import Options, place
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
 
@@ -155,6 +157,24 @@ def core(n: int, step: str) -> Call:
     return Call(using_threads()(steps[step]))
 
 
+def matching(spelling: str, **options: Any) -> Call:
+    """Time the pairing of a million shuffled rows with labelled weights, from reading them on."""
+    n = SIZES[-1]
+    ids = [spelling.format(i) for i in range(1, n + 1)]
+    listw = SimpleNamespace(sparse=weights.nearest(n), id_order=ids)  # as libpysal's W has them
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": ids, "x": rng.standard_normal(n)}).sample(frac=1, random_state=rng)
+    data, chosen, keep = data.reset_index(drop=True), Options(**options), np.ones(n, dtype=bool)
+    return Call(lambda: place(data, chosen.read(listw), chosen, keep, columns=["x"]))
+
+
+MATCHING = {
+    "1,000,000 names, unit=": partial(matching, "town {}", unit="id"),
+    "1,000,000 names, column found": partial(matching, "town {}"),
+    "1,000,000 numbers in text, unit=": partial(matching, "{:07d}", unit="id"),
+}
+
+
 def bayes_panel() -> Call:
     sample = sp.simulate.panel(weights.nearest(1_000), periods=10, lam=0.6, seed=1)
     return fitting(sp.sbinary_bayes, unit="unit", time="time")(sample)
@@ -199,6 +219,7 @@ def all_jobs(data_folder: Path | None) -> list[Job]:
         for step in ("analysis", "factorisation", "selected inverse"):
             jobs.append(Job("core", step, f"{n:,}", partial(core, n, step)))
         jobs.append(Job("core", "CHOLMOD", f"{n:,}", partial(cholmod, n)))
+    jobs += [Job("core", "matching ids", case, call, 2) for case, call in MATCHING.items()]
     for method, sizes in SIZES_BY_METHOD.items():
         for n in sizes:
             call = prepared(method, partial(standard, n))

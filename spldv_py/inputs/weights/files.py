@@ -141,7 +141,7 @@ def _read_numpy(file: Path) -> RawWeights:
 
 
 def _from_matrix(matrix: Any) -> RawWeights:
-    if not sparse.issparse(matrix):
+    if not hasattr(matrix, "tocsr"):
         return RawWeights(from_dense(matrix), None)
     check_shape(matrix.shape)
     if matrix.dtype.kind not in "biuf":

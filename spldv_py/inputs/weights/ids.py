@@ -32,9 +32,14 @@ class IdLookup:
         return _keys(self.ids)
 
     @cached_property
+    def start(self) -> int | None:
+        """The first of the consecutive numbers that the ids are, if they are."""
+        return None if is_name(self.ids[0]) else counts_from(self.keys)
+
+    @property
     def are_row_numbers(self) -> bool:
         """Whether the ids are 0 to n - 1 or 1 to n, in any order, and so may not be ids at all."""
-        return counts_from(self.ids) in (0, 1)
+        return self.start in (0, 1)
 
     def find(self, labels: pd.Index) -> Ints:
         """Return each label's position, or -1."""
@@ -80,6 +85,8 @@ def counts_from(ids: pd.Index) -> int | None:
     """Return s if the ids, in any order and spelling, are s, s + 1, ..., s + n - 1."""
     if len(ids) == 0 or is_name(ids[0]):
         return None
+    if isinstance(ids, pd.RangeIndex) and ids.step == 1:
+        return int(ids.start)
     keys = _keys(ids.to_flat_index())
     if keys.dtype.kind not in "iu" or int(keys.max()) - int(keys.min()) != len(keys) - 1:
         return None

@@ -166,7 +166,7 @@ def _link_values(others: pd.DataFrame) -> tuple[Floats, Content]:
 
 def reciprocated(matrix: Sparse) -> int:
     """Count the links whose reverse is a link too."""
-    pattern = matrix != 0
+    pattern = abs(matrix.sign())
     return int(pattern.multiply(pattern.T).count_nonzero())
 
 

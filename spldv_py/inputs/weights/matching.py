@@ -184,7 +184,7 @@ class _RowMatcher:
         self.columns, self.found = column_labels(data), []
         if weights.ids is not None:
             # A default index names no units, unless the weights count from 0 as well.
-            silent = is_default(data.index) and counts_from(weights.ids) != 0
+            silent = is_default(data.index) and self.finder.lookup.start != 0
             index = [] if silent else index_labels(data.index)
             candidates = [(x, True) for x in index] + [(x, False) for x in self.columns]
             self.found = self.finder.holders(candidates)
@@ -262,14 +262,14 @@ class _RowMatcher:
             kept = _by_position(self.data, self.weights)
         else:
             kept = self._pairing(index)
-        if index is not None and not index.in_order and counts_from(self.finder.ids) == 0:
+        if index is not None and not index.in_order and self.finder.lookup.start == 0:
             self._refuse_two_numberings(kept)
         rivals = self._numbered_rivals(index)
         witnesses = [x for x in self.complete if not x.in_index and self._pairing(x).agrees(kept)]
         at_most = Doubt.ALWAYS
         if witnesses:
             # Numbers that are out of order on both sides do not agree by chance.
-            ascending = ascend(self.finder.ids) or ascend(witnesses[0].values)
+            ascending = ascend(self.finder.lookup.keys) or ascend(witnesses[0].values)
             at_most = Doubt.UNLESS_REFUTED if ascending else Doubt.IF_SUPPORTED
         self._weigh(kept, rivals, at_most)
         if index is not None:
@@ -285,13 +285,13 @@ class _RowMatcher:
             and counts_from(x.values) is None
         ]
         if index is None or is_default(index.values):
-            rivals += other_orders(self.weights)
+            rivals += other_orders(self.weights, self.finder.lookup)
         if index is not None:
-            ascending = ascend(self.finder.ids) or ascend(index.values)
+            ascending = ascend(self.finder.lookup.keys) or ascend(index.values)
             rivals.append(self._in_order(Doubt.ALWAYS if ascending else Doubt.IF_SUPPORTED))
         elif restored := restored_order(self.data.index):
             rivals.append(restored)
-        if ascend(self.finder.ids):
+        if ascend(self.finder.lookup.keys):
             doubt = Doubt.IF_SUPPORTED if self.weights.ids is None else Doubt.UNLESS_REFUTED
             counters = [x for x in self.columns if counts_from(x) in (0, 1)]
             rivals += [by_row_numbers(values, doubt) for values in counters]
@@ -299,7 +299,7 @@ class _RowMatcher:
 
     def _refuse_named_index(self) -> None:
         """Refuse an index that holds just some of 1 to n, if its name shows it is meant as ids."""
-        if counts_from(self.finder.ids) == 1 and not self.complete:
+        if self.finder.lookup.start == 1 and not self.complete:
             for labels in self.found:
                 if labels.in_index and labels.values.name is not None:
                     self.finder.require(labels)

@@ -128,7 +128,7 @@ class Finder:
         return bool((found >= 0).mean() > 0.25)
 
     def _holds_most(self, labels: Labels) -> bool:
-        found = np.count_nonzero(labels.positions >= 0)
+        found = int(np.count_nonzero(labels.positions >= 0))
         # A column with many repeats, such as each unit's nearest town, does not name the rows.
         few_repeats = found - labels.distinct <= max(2, found // 10)
         return few_repeats and 2 * labels.distinct > min(len(self.ids), len(labels.values))
@@ -235,18 +235,16 @@ def by_row_numbers(values: pd.Index, doubt: Doubt) -> Pairing:
     return Pairing(ranks(values), f"in the order of {values.name}", remedy, reason, doubt)
 
 
-def other_orders(weights: Weights) -> Iterator[Pairing]:
+def other_orders(weights: Weights, lookup: IdLookup) -> Iterator[Pairing]:
     """Yield the other orders in which numbered units may be meant to meet the rows."""
-    ids, hints, size = weights.ids, weights.hints, weights.size
-    if ids is None or counts_from(ids) not in (0, 1):
-        return
+    ids, hints, size = lookup.keys, weights.hints, weights.size
     name = hints.id_column or "id"
     remedy = f"add each row's id as a column, and pass unit={name!r}"
     if weights.may_count_from_zero:
         reason = f"No link names unit 0 or unit {size}, so either may be an island."
         yield Pairing(np.roll(np.arange(size), 1), "with units counted from 0", remedy, reason)
     if hints.listed_order is not None:
-        positions, listed = np.arange(size), IdLookup(ids).find(hints.listed_order)
+        positions, listed = np.arange(size), lookup.find(hints.listed_order)
         positions[np.sort(listed[listed >= 0])] = listed[listed >= 0]
         reason = f"The links list the units in another order ({listing(hints.listed_order, 4)})."
         yield Pairing(positions, "in the order of the links", remedy, reason)

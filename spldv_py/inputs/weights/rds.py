@@ -43,7 +43,7 @@ def _weights_in(found: Any) -> RawWeights:
         return from_frame(found.set_axis(_ids(found.index)).rename(columns=str))
     if kind := _MATRIX_CLASS.fullmatch("".join(getattr(found, "class", ()))):
         return _with_dimnames(_from_s4(found, **kind.groupdict()), list(found.Dimnames))
-    if len(shape := getattr(found, "shape", ())) == 2 and shape[0] == shape[1]:
+    if getattr(found, "ndim", None) == 2 and found.shape[0] == found.shape[1]:
         coords = getattr(found, "coords", {})
         names = [coords.get(dim) if dim in coords else None for dim in getattr(found, "dims", "rc")]
         return _with_dimnames(from_dense(found), names)

@@ -152,7 +152,7 @@ def scale_globally(matrix: Sparse, style: str) -> Sparse:
     if style == "S":
         values = values / np.repeat(np.sqrt(_row_sums(matrix.power(2))), counts)
     if style == "minmax":
-        divisor = min(_row_sums(matrix).max(), _row_sums(matrix.T).max())
+        divisor = min(_row_sums(matrix).max(), matrix.sum(axis=0).max())
     elif style == "U":
         divisor = values.sum()
     else:  # the weights sum to the number of units that have neighbours

@@ -54,9 +54,9 @@ def cells_of(text: str) -> pd.DataFrame:
         raise
     except (csv.Error, ValueError) as error:
         raise InputError(
-            f"which cannot be split into cells at {separator!r} ({str(error).strip()}). Check "
-            "its quotation marks."
-        ) from None
+            f"which cannot be split into cells at {separator!r}. Check that its quotation marks "
+            "come in pairs, and that no cell has a line break."
+        ) from error
 
 
 def _table_lines(lines: dict[int, str], separator: str) -> dict[int, int]:
@@ -186,16 +186,17 @@ class Sheet:
     def _layouts(self, codes: Ints) -> dict[str, tuple[bool, int]]:
         """Return the ways to make the grid square: whether it has a header, and its id columns."""
         height, width = codes.shape
-        if width == height - 1 and self._could_be_ids(codes[0]):
+        if width == height - 1 and self._could_be_ids(codes[0]) and self._is_numeric(codes[1:]):
             return {"with a header": (True, 0)}
         if width == height + 1 > 2 and self._is_counter(codes[1:, 0]):
             numbered = self._could_be_ids(self._header(codes, 2))
             if numbered and self._could_be_ids(codes[1:, 1]):
                 return {"with row numbers and ids": (True, 2)}
-        if width == height + 1 and not self.blank[codes[:, 0]].any():
+        if width == height + 1 and self._is_numeric(codes[:, 1:]):
             is_ids = self._has_names(codes[:, 0]) or self._could_be_ids(codes[:, 0])
-            return {"with a column of ids": (False, 1)} if is_ids else {}
-        if width != height:
+            filled = not self.blank[codes[:, 0]].any()
+            return {"with a column of ids": (False, 1)} if is_ids and filled else {}
+        if width != height or not self._is_numeric(codes[1:, 1:]):
             return {}
         bare, with_ids = self._square_layouts(codes)
         return {
@@ -303,6 +304,11 @@ class Sheet:
 
     def _has_names(self, codes: Ints) -> bool:
         return bool(np.isnan(self.number[codes]).any())
+
+    def _is_numeric(self, codes: Ints) -> bool:
+        """Say whether no row or column is all text, which would make it labels, not weights."""
+        text = np.isnan(self.number)[codes]
+        return not (text.all(axis=0).any() or text.all(axis=1).any())
 
     def _is_counter(self, codes: Ints) -> bool:
         return is_counter(self._labels(codes))

@@ -264,3 +264,40 @@ def test_a_panel_predicts_other_periods():
 def test_faulty_new_data_is_named(change, message):
     with pytest.raises(InputError, match=message):
         prepare_new(pooled(formula="y ~ x + factor(y2)"), change(DATA))
+
+
+def dynamic(data=DATA):
+    return pooled(data, formula="y ~ x", dynamic=True, effects="random")
+
+
+def test_a_dynamic_fit_supplies_the_outcomes_that_new_data_lacks():
+    inputs = dynamic()
+    for listw in (None, LISTW.sort_index()):
+        new = prepare_new(inputs, SHUFFLED.drop(columns="y"), listw)
+        pd.testing.assert_frame_equal(
+            new.labelled(new.Z).sort_index(), inputs.labelled(inputs.Z), atol=1e-14
+        )
+
+
+def test_a_dynamic_forecast_keeps_each_units_initial_outcome():
+    inputs, expected = dynamic(DATA[: 3 * N]), dynamic().Z[-N:]
+    last_two = DATA[2 * N :].sample(frac=1, random_state=0)
+    for new in (
+        last_two.drop(columns="y"),
+        last_two.assign(y=last_two.y.mask(last_two.year > 2010)),
+    ):
+        np.testing.assert_allclose(prepare_new(inputs, new).Z, expected, atol=1e-14)
+
+
+def test_new_weights_replace_all_of_a_fits_or_single_further_ones():
+    second, third = (pd.DataFrame(dense, IDS, IDS) for dense in BY_PERIOD[1:3])
+    inputs = prepare("y ~ x", FIRST, LISTW, further={None: second, "trade": second})
+    new = prepare_new(inputs, other_lags={"trade": third.sort_index()})
+    np.testing.assert_array_equal(new.listw2.toarray(), second)
+    np.testing.assert_array_equal(new.other_lags["trade"].toarray(), third)
+    new = prepare_new(inputs, FIRST[::-1], LISTW, third, {"trade": second})
+    np.testing.assert_array_equal(new.listw2.toarray(), third)
+    with pytest.raises(InputError, match=r"also has the weights listw2=, other_lags=.'trade'"):
+        prepare_new(inputs, FIRST, LISTW)
+    with pytest.raises(InputError, match=r"fitted without other_lags=.'aid'"):
+        prepare_new(inputs, other_lags={"aid": third})

@@ -160,6 +160,7 @@ def test_excel_with_two_matrices_or_without_its_extra(tmp_path, monkeypatch):
         ("0,1,5\n1,0,2\n1,3,0\n", "two ways.*matrix.*list of links"),
         (square().to_csv().replace("7.0", "n/a"), "not numbers: 'n/a'"),
         (square().to_csv().replace("yew,0", "jew,0"), "without a column of the same label: jew"),
+        (square().assign(id=TREES).to_csv(index=False), "neither a square matrix"),
         (square().assign(total=1).to_csv(), "neither a square matrix"),
         (square().to_csv().replace(",0.25,0.0", ""), "line 7 has 5 cells"),
         ("from,to\na,b\nb,a\na,b\n", "repeats a to b"),
