@@ -10,9 +10,11 @@ nav:
       - index.md
       - choosing.md
       - coming-from-r.md
+      - other-r-packages.md
       - col-old.md
   - Inputs:
       - weights-and-data.md
+      - spdep.md
       - formulas.md
   - Models:
       - likelihood.md

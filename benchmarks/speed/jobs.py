@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 import spldv_py as sp
 from benchmarks import weights
 from benchmarks.speed import dense
+from spldv_py import rcompat
 from spldv_py.inputs.layout import Options, place
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
@@ -175,6 +176,11 @@ MATCHING = {
 }
 
 
+def nearest_neighbours(n: int) -> Call:
+    points = weights.points(n)
+    return Call(lambda: rcompat.knn2nb(rcompat.knearneigh(points, k=6)))
+
+
 def bayes_panel() -> Call:
     sample = sp.simulate.panel(weights.nearest(1_000), periods=10, lam=0.6, seed=1)
     return fitting(sp.sbinary_bayes, unit="unit", time="time")(sample)
@@ -220,6 +226,7 @@ def all_jobs(data_folder: Path | None) -> list[Job]:
             jobs.append(Job("core", step, f"{n:,}", partial(core, n, step)))
         jobs.append(Job("core", "CHOLMOD", f"{n:,}", partial(cholmod, n)))
     jobs += [Job("core", "matching ids", case, call, 2) for case, call in MATCHING.items()]
+    jobs.append(Job("core", "knearneigh", "1,000,000", partial(nearest_neighbours, 1_000_000)))
     for method, sizes in SIZES_BY_METHOD.items():
         for n in sizes:
             call = prepared(method, partial(standard, n))
