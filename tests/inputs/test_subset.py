@@ -60,7 +60,7 @@ def test_the_index_dates_and_the_callers_vectors():
     assert kept("day != '2021-01-01'", dated) == [1, 4, 5, 8]
 
 
-@pytest.mark.parametrize("condition", ["code != 1", "k > 'a'", "g & x > 0", "k == c(1, 2, 3)"])
+@pytest.mark.parametrize("condition", ["code > 1", "k > 'a'", "g & x > 0", "k == c(1, 2, 3)"])
 def test_a_condition_that_a_formula_would_refuse(condition):
     with pytest.raises(InputError):
         kept(condition)

@@ -175,9 +175,18 @@ def _compare(symbol: str, left: Any, right: Any) -> Any:
     if symbol in ("==", "!=") and not dated:
         # As in R, a factor or a text is compared with a number as text.
         for vector, value in ((left, right), (right, left)):
-            as_text = is_categorical(vector) or (isinstance(value, str) and not all(labelled))
-            if as_text and np.isscalar(value) and np.ndim(vector):
+            if np.isscalar(value) and np.ndim(vector) and _compares_as_text(vector, value):
                 return is_in(vector, r_text(value)) == (symbol == "==")
     if dated or all(labelled) or is_categorical(left) or is_categorical(right):
         return np.asarray(_COMPARE[symbol](left, right), dtype=bool)
     return _COMPARE[symbol](numbers(left), numbers(right))
+
+
+def _compares_as_text(vector: Any, value: Any) -> bool:
+    if not is_text(vector):
+        return is_categorical(vector) or isinstance(value, str)
+    if isinstance(value, str):
+        return False
+    # Codes such as "1" match a number. In R, "01" and "1.0" quietly match none.
+    cells = pd.Series(vector).dropna().drop_duplicates()
+    return bool(cells.astype(str).str.fullmatch(r"0|-?[1-9]\d*").all())

@@ -267,3 +267,10 @@ def test_any_formula_gives_finite_numbers_or_our_own_error(left, right):
         inputs = prepare(f"{left} ~ {right}", DATA, W)
         assert np.isfinite(inputs.Z).all()
         assert inputs.Z.shape == (N, len(set(inputs.names)))
+
+
+def test_text_codes_equal_numbers_unless_their_spelling_would_decide():
+    codes = DATA.assign(code=list("123") * (N // 3))
+    np.testing.assert_array_equal(columns("y ~ I(code != 2)", codes).iloc[:, 1], codes.code != "2")
+    with pytest.raises(InputError, match="read as text"):
+        columns("y ~ I(code != 2)", codes.assign(code="0" + codes.code))
