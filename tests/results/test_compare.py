@@ -117,6 +117,9 @@ def test_a_posterior_earns_only_the_stars_that_its_draws_can_show(draws, marks, 
     table = sp.compare_models([fit])
     assert line(table, "x1").split()[-1].lstrip("0123456789.") == marks
     assert "*" not in line(table, "sigma2_unit")
+    effects = fit.impacts()
+    assert 200 < len(effects.draws) <= 2000
+    assert line(sp.compare_models([effects]), "Direct: x1").count("*") == 2
 
 
 def test_t_values_and_star_levels(fits):

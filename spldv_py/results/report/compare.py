@@ -195,15 +195,17 @@ def _place(name: str, fit: Fit) -> _Place:
 
 
 def _impacts_column(impacts: Impacts) -> _ModelColumn:
-    kinds = ("direct", "indirect", "total")
+    facts = dict(impacts._facts)
+    errors = facts.get("Standard errors") or facts.get("Intervals", "")
+    bayesian = "posterior" in errors
     frames, places = [], {}
-    for kind in kinds:
+    for kind in ("direct", "indirect", "total"):
         frame = getattr(impacts, kind)
+        if bayesian and impacts.draws is not None:  # claim no more than the draws can show
+            frame["p_value"] = frame["p_value"].clip(lower=2 / len(impacts.draws))
         labels = [f"{kind.capitalize()}: {label}" for label in row_labels(frame.index)]
         frames.append(frame.set_axis(labels))
         places |= dict.fromkeys(labels, (f"{kind} effects", 0))
-    facts = dict(impacts._facts)
-    errors = facts.get("Standard errors") or facts.get("Intervals", "")
     footer = {
         "Response": impacts._inputs.response,
         _CODING: _coding(impacts._inputs),
@@ -218,7 +220,7 @@ def _impacts_column(impacts: Impacts) -> _ModelColumn:
         footer,
         warnings=[note.removeprefix(prefix) for note in impacts._notes if note.startswith(prefix)],
         remarks=[note for note in impacts._notes if not note.startswith(prefix)],
-        bayesian="posterior" in errors,
+        bayesian=bayesian,
     )
 
 
