@@ -109,7 +109,7 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     return f" Did you mean {spelled[near[0]]!r}?" if near else ""
 
 
-def check_start(start: object, names: Sequence[str]) -> Floats:
+def check_start(start: object, names: Sequence[str], owner: str = "start") -> Floats:
     """Return one starting value per parameter, NaN where the estimator is to choose.
 
     >>> check_start({"lambda": 0.3}, ["x", "lambda"])
@@ -118,14 +118,14 @@ def check_start(start: object, names: Sequence[str]) -> Floats:
     if isinstance(start, pd.Series) and pd.api.types.is_integer_dtype(start.index):
         start = start.to_list()
     if start is None or isinstance(start, Mapping | pd.Series):
-        return _by_name("start", start, names)
+        return _by_name(owner, start, names)
     values = np.ravel(np.array(start, dtype=object))
     if len(values) != len(names):
         raise InputError(
-            f"start has {len(values)} value(s), but the model has {len(names)} parameters: "
+            f"{owner} has {len(values)} value(s), but the model has {len(names)} parameters: "
             f"{listing(names, 30)}. Give one value for each, or a mapping from name to value."
         )
-    return _by_name("start", dict(zip(names, values, strict=True)), names)
+    return _by_name(owner, dict(zip(names, values, strict=True)), names)
 
 
 def check_fixed(fixed: object, names: Sequence[str]) -> Floats:

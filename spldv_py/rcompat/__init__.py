@@ -1,7 +1,7 @@
 """The names and defaults of spldv and spdep, for porting an R script line by line.
 
-Write ``_`` for the ``.`` in R's names, and put the formula in quotes. Each function only calls
-its counterpart in `spldv_py`, and returns what that returns.
+Write ``_`` for the ``.`` in R's names, and put the formula in quotes. The functions compute nothing
+themselves, and their fits are those of `spldv_py`.
 
 Examples
 --------
@@ -13,6 +13,7 @@ Examples
 """
 
 from spldv_py.api.instruments import make_instruments
+from spldv_py.rcompat.effects import impacts, predict
 from spldv_py.rcompat.spdep import (
     card,
     dnearneigh,
@@ -32,7 +33,6 @@ from spldv_py.rcompat.spldv import (
     df_residual,
     estfun,
     getSummary,
-    impacts,
     logLik,
     sbinaryGMM,
     sbinaryLGMM,
@@ -62,6 +62,7 @@ __all__ = [
     "nb2mat",
     "nbdists",
     "poly2nb",
+    "predict",
     "sbinaryGMM",
     "sbinaryLGMM",
     "sbinaryRis",

@@ -1,29 +1,20 @@
 """spldv's estimators, and the generic functions of R that read their fits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 import spldv_py
-from spldv_py.errors import InputError, InputWarning, warn
-from spldv_py.inputs.options import (
-    check_choice,
-    check_count,
-    check_keywords,
-    check_number,
-    checked_keywords,
-    keywords_of,
-)
+from spldv_py.errors import InputError
+from spldv_py.inputs.options import check_flag, checked_keywords
+from spldv_py.rcompat.arguments import fit_with
+from spldv_py.rcompat.effects import RegionImpacts
 from spldv_py.results.fits.base import Fit, check_fit
 from spldv_py.results.fits.frequentist import FrequentistFit
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.report.summary import Summary
-
-_MAXLIK = ("iterlim", "reltol", "gradtol", "print_level", "printLevel", "method", "control")
-_METHODS = ("NR", "BFGS", "BFGSR", "BHHH", "SANN", "CG", "NM", "Newton-Raphson", "Nelder-Mead")
-_NA_ACTIONS = {"na_omit": "omit", "na_exclude": "omit", "na_fail": "raise"}
 
 
 def sbinaryGMM(formula: str, data: Any = None, listw: Any = None, **options: Any) -> Fit:
@@ -31,16 +22,17 @@ def sbinaryGMM(formula: str, data: Any = None, listw: Any = None, **options: Any
 
     ``iterlim`` is ``maxiter``; ``gradtol`` and the square root of ``reltol`` set ``tol``; a
     ``print_level`` above zero is ``verbose``; ``method`` warns and has no effect. They may also
-    come in a ``control`` mapping.
+    come in a ``control`` mapping. ``fixed`` maps names to values or, as in maxLik, picks values of
+    ``start`` by name, by flag or by position from 1. ``fastmom`` chooses between two ways to the
+    same moments in R; there is one way here.
     """
-    estimator = spldv_py.sbinary_gmm
-    return estimator(formula, data, listw, **_translate("sbinaryGMM", estimator, options))
+    check_flag("fastmom", options.pop("fastmom", True))
+    return fit_with("sbinaryGMM", spldv_py.sbinary_gmm, (formula, data, listw), options)
 
 
 def sbinaryLGMM(formula: str, data: Any = None, listw: Any = None, **options: Any) -> Fit:
     """Call `spldv_py.sbinary_lgmm`. As in R, the default link is the logit."""
-    estimator = spldv_py.sbinary_lgmm
-    return estimator(formula, data, listw, **_translate("sbinaryLGMM", estimator, options))
+    return fit_with("sbinaryLGMM", spldv_py.sbinary_lgmm, (formula, data, listw), options)
 
 
 def sbinaryRis(
@@ -51,16 +43,8 @@ def sbinaryRis(
     maxLik's arguments are taken as in `sbinaryGMM`. ``na_action`` may be ``"na.omit"``,
     ``"na.exclude"`` or ``"na.fail"``.
     """
-    estimator, options["likelihood"] = spldv_py.sbinary_ris, likelihood
-    return estimator(formula, data, listw, **_translate("sbinaryRis", estimator, options))
-
-
-def impacts(obj: Fit, vcov: Any = None, *, method: str | None = None, **options: Any) -> Any:
-    """Call `spldv_py.impacts`. ``method``, which R's manual uses and R ignores, means ``type``."""
-    check_keywords("impacts()", options, [*keywords_of(spldv_py.impacts), "method"])
-    if method is not None:
-        _put(options, "type", check_choice("method", method, ("mc", "delta")), "method")
-    return spldv_py.impacts(obj, vcov=vcov, **options)
+    options["likelihood"] = likelihood
+    return fit_with("sbinaryRis", spldv_py.sbinary_ris, (formula, data, listw), options)
 
 
 @checked_keywords
@@ -75,7 +59,7 @@ def vcov(object: Fit, vce: str | None = None, **options: Any) -> pd.DataFrame:
 
 
 def summary(
-    object: Fit | Impacts,
+    object: Fit | Impacts | RegionImpacts,
     vce: str | None = None,
     *,
     digits: int = 4,
@@ -86,7 +70,8 @@ def summary(
 
     ``eigentol`` has no effect: a singular covariance is an error that names the parameters.
     """
-    reported: Any = object if isinstance(object, Impacts) else check_fit("object", object)
+    is_impacts = isinstance(object, Impacts | RegionImpacts)
+    reported: Any = object if is_impacts else check_fit("object", object)
     return reported.summary(digits=digits, **_covariance_options(vce, options))
 
 
@@ -136,56 +121,6 @@ def getSummary(obj: Fit, alpha: float = 0.05, **options: Any) -> dict[str, Any]:
         "coef": table.set_axis(["est", "se", "stat", "p", "lwr", "upr"], axis="columns"),
         "sumstat": pd.Series(measures),
     }
-
-
-def _translate(owner: str, estimator: Callable[..., Fit], given: dict[str, Any]) -> dict[str, Any]:
-    """Turn R's and maxLik's arguments into the estimator's."""
-    if not isinstance(control := given.pop("control", {}), Mapping):
-        raise InputError(f"control is {control!r}. Give a mapping, such as {{'iterlim': 200}}.")
-    options: dict[str, Any] = {}
-    for name, value in [*given.items(), *control.items()]:
-        _put(options, str(name).replace(".", "_"), value, name)
-    own = keywords_of(estimator)
-    check_keywords(f"{owner}()", options, [*own, *_MAXLIK] if "maxiter" in own else own)
-    if isinstance(action := options.get("na_action"), str):
-        options["na_action"] = _NA_ACTIONS.get(action.replace(".", "_"), action)
-    maxlik = {name: options.pop(name) for name in _MAXLIK if name in options}
-    _add_search_options(options, maxlik)
-    return options
-
-
-def _add_search_options(options: dict[str, Any], maxlik: dict[str, Any]) -> None:
-    tolerances = []
-    for name, value in maxlik.items():
-        if name == "iterlim":
-            _put(options, "maxiter", value, name)
-        elif name == "method":
-            _explain_method(value)
-        elif name in ("reltol", "gradtol"):
-            # Near an optimum the objective changes with the square of the step, which tol limits.
-            tolerances.append(check_number(name, value, 0) ** (0.5 if name == "reltol" else 1))
-        elif check_count(name, value, least=0):
-            options["verbose"] = True
-    if tolerances:
-        options.setdefault("tol", min(tolerances))
-
-
-def _put(options: dict[str, Any], name: str, value: Any, given_as: str) -> None:
-    if name in options and options[name] != value:
-        raise InputError(
-            f"{given_as}={value!r} sets {name}, which another argument sets to {options[name]!r}. "
-            "Keep one of them."
-        )
-    options[name] = value
-
-
-def _explain_method(method: object) -> None:
-    check_choice("method", str(method).lower(), [choice.lower() for choice in _METHODS])
-    warn(
-        f"method={method!r} has no effect. In R it picks one of maxLik's optimisers; here each "
-        "estimator has its own Newton-type search, and the standard errors do not depend on it.",
-        InputWarning,
-    )
 
 
 def _covariance_options(vce: str | None, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,7 @@ def system(formula, data, listw, **options):
     return sp.sbinary_system([formula, "y2 ~ x2 | x1"], data, listw, **options)
 
 
+@pytest.mark.filterwarnings("ignore:lambda = .* is large")
 @pytest.mark.parametrize(
     ("estimator", "data", "options"),
     [
