@@ -154,6 +154,30 @@ def test_gmm_recovers_the_truth_in_few_factorisations(lam, monkeypatch):
     assert (abs(fit.params - [0.2, 1, -0.5, lam]) < 3.5 * errors).all()
 
 
+@pytest.mark.parametrize(
+    "options", [{"type": "twostep"}, {}, {"type": "twostep", "fixed": {"x1": 1}}], ids=str
+)
+def test_dense_weights_take_few_factorisations_to_the_same_estimate(options, monkeypatch):
+    rng = np.random.default_rng(0)
+    points = rng.random((520, 2))
+    links = (np.linalg.norm(points[:, None] - points, axis=2) + np.diag([np.inf] * 520)) ** -1.5
+    links = sparse.csr_array(links / links.sum(axis=1, keepdims=True))
+    data, visited, factor = probit_sample(links), [], Precision.factor
+    data.loc[::9, "y"] = np.nan
+    monkeypatch.setattr(Precision, "factor", lambda *given: visited.append(1) or factor(*given))
+    fit = sp.sbinary_gmm(FORMULA, data, links, na_action="latent", **options)
+    assert 0 < len(visited) <= 5
+    dense, free = DenseGMM.like(fit), fit.bse.to_numpy() > 0
+    Psi = dense.first_weighting()
+    theta = dense.minimise(fit.params.to_numpy(), Psi, free)
+    if options:
+        Psi = np.linalg.inv(dense.S(theta))
+        theta = dense.minimise(theta, Psi, free)
+    assert_allclose(fit.params, theta, atol=1e-6)
+    errors = np.sqrt(dense.sandwich(theta, Psi, dense.S(theta), free).diagonal())
+    assert_allclose(fit.bse[free], errors, rtol=1e-5)
+
+
 def test_lgmm_needs_no_factor_and_no_eigenvalue(monkeypatch):
     monkeypatch.delattr(spatial_filter, "Precision")
     monkeypatch.delattr(spatial_filter, "extreme_real_part")

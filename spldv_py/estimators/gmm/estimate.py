@@ -1,21 +1,18 @@
 """One- and two-step GMM for the spatial-lag probit and logit, and the variance of its moments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
-from spldv_py.estimators.gmm.instruments import lambda_shift, triangular_inverse
-from spldv_py.estimators.gmm.profile import GMMIterate, GMMObjective
-from spldv_py.estimators.gmm.reduced_form import ACCURATE, IndexDesign, StandardisedIndex
-from spldv_py.estimators.gmm.search import ProfileResult, ProfileSearch
-from spldv_py.estimators.plain import PlainFit, lag_correlation, weighted_gram
+from spldv_py.estimators.gmm.instruments import lambda_shift
+from spldv_py.estimators.gmm.reduced_form import ACCURATE, StandardisedIndex
+from spldv_py.estimators.gmm.steps import GMMSettings, GMMSteps, Observer
+from spldv_py.estimators.plain import PlainFit, lag_correlation
 from spldv_py.model.links import Link
 from spldv_py.runtime.progress import tick
 from spldv_py.runtime.threads import thread_map
@@ -24,29 +21,11 @@ from spldv_py.spatial.multiplier import Multiplier
 
 MAXITER = 100
 
-# Called with the step (1 or 2), the iteration, λ and the objective.
-Observer = Callable[[int, int, float, float], None]
-
 _REMEDY = (
     "Either the instruments are too weak to identify it, or a regressor predicts some outcomes "
     "perfectly. Simplify the formula, raise nins, or use sbinary_ris."
 )
 _VALUES_AT_ONCE = 4_000_000
-
-
-@dataclass(frozen=True)
-class GMMSettings:
-    """The choices that define the estimator, and those that stop its search."""
-
-    link: Link
-    two_step: bool
-    identity_first: bool
-    iid: bool
-    constrained: bool
-    pw: int | None
-    analytic: bool
-    maxiter: int
-    tol: float
 
 
 @dataclass(frozen=True)
@@ -90,30 +69,11 @@ def estimate_gmm(
     ``alternative`` holds other orthogonal instruments, whose effect on λ is then measured.
     """
     instruments, free = coordinates.instruments, coordinates.free_coefs
-    y, Q, n = y[instruments.rows], instruments.Q, len(instruments.Q)
+    Q, n = instruments.Q, len(instruments.Q)
     form = StandardisedIndex(spatial, coordinates.regressors, settings.pw, instruments.rows)
-
-    def minimise(step: int, root: Floats, node: IndexDesign, coef: Floats) -> ProfileResult:
-        objective = GMMObjective(y, Q, form, settings.link, root / n, free, settings.analytic)
-        report = partial(_report, observe, step)
-        search = ProfileSearch(
-            objective,
-            coordinates.free_lambda,
-            settings.constrained,
-            settings.maxiter,
-            settings.tol,
-            report,
-        )
-        return search.run(objective.at(node, coef))
-
-    root = instruments.R.T if settings.identity_first else np.eye(Q.shape[1])
-    coef, lam = coordinates.from_params(start)
-    results = [minimise(1, root, form.node(lam), coef)]
-    point = results[0].point
-    if settings.two_step:
-        root = _inverse_root(_moment_variance(Q, point, settings))
-        results.append(minimise(2, root, point.node, point.coef))
-        point = results[1].point
+    steps = GMMSteps(y[instruments.rows], coordinates, settings, form, observe)
+    results, root = steps.run(*coordinates.from_params(start))
+    point = results[-1].point
     moments, jacobian, shift = point.moments, point.moments.jacobian[:, :free], 0.0
     if coordinates.free_lambda:
         in_lambda = moments.slope * form.index_slope(point.node, point.coef, ACCURATE)
@@ -127,35 +87,13 @@ def estimate_gmm(
         objective=point.value,
         g=moments.sums / n,
         D=jacobian / n,
-        S=_moment_variance(Q, point, settings),
+        S=steps.moment_variance(point),
         root=root,
         converged=all(result.converged for result in results),
         iterations=sum(result.iterations for result in results),
         message=next((result for result in results if not result.converged), results[-1]).message,
         lambda_shift=shift,
     )
-
-
-def _report(observe: Observer | None, step: int, iteration: int, point: GMMIterate) -> None:
-    if observe is not None:
-        observe(step, iteration, point.lam, point.value)
-
-
-def _moment_variance(Q: Floats, point: GMMIterate, settings: GMMSettings) -> Floats:
-    moments = point.moments
-    weights = moments.residual**2 if settings.iid else settings.link.information(moments.a)
-    return weighted_gram(Q, weights) / len(Q)
-
-
-def _inverse_root(S: Floats) -> Floats:
-    values = np.linalg.eigvalsh(S) if np.isfinite(S).all() else np.zeros(1)
-    if not values[0] > 1e-14 * values[-1]:
-        raise EstimationError(
-            "The variance of the moments is singular at the first-step estimate, so there is no "
-            "second step: nearly every outcome is predicted perfectly. Simplify the formula, "
-            'lower nins, or use type="onestep".'
-        )
-    return triangular_inverse(linalg.cholesky(S)).T
 
 
 def influence(estimate: GMMEstimate, names: Sequence[str], tol: float) -> Floats:

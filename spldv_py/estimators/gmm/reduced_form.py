@@ -65,10 +65,13 @@ class StandardisedIndex:
         B = self.multiplier(lam)
         mean = B.times(self.Z)
         X_slope = B.times(self.spatial.W @ mean) if self.pw is None else B.slope_times(self.Z)
+        return self.standardised(B, mean, X_slope)
+
+    def standardised(self, B: Multiplier, mean: Floats, slope: Floats) -> IndexDesign:
+        """Divide BZ and its slope by σ."""
         scale = np.exp(-self._record(B))[:, None]
-        return IndexDesign(
-            lam, np.ascontiguousarray(mean[self.rows] * scale), X_slope[self.rows] * scale
-        )
+        X = np.multiply(mean[self.rows], scale, order="C")
+        return IndexDesign(B.lam, X, slope[self.rows] * scale)
 
     def along_tangent(self, node: IndexDesign, step: float) -> Floats:
         """Return BZ/σ a very short step from a node, with no factorisation."""
