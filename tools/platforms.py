@@ -61,9 +61,10 @@ class Platform:
     def build(self) -> list[Path]:
         """Compile each kernel that is not in the cache, and return them all."""
         command = [*self.compiler(), *FLAGS, f"-I{self.site / 'numpy/_core/include'}"]
+        headers = [path.read_bytes() for path in sorted(ROOT.glob("tools/*.h"))]
         kernels = []
         for source in translated_kernels():
-            folder = self.home / "kernels" / digest([source, *command])
+            folder = self.home / "kernels" / digest([source, *command, *headers])
             kernel = folder / f"{source.stem}{self.suffix}"
             if not kernel.exists():
                 print(f"Compiling {kernel.name}", flush=True)
