@@ -25,6 +25,8 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "spldv_
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 # Checking a platform needs little optimisation, and compiling dominates the time.
 FLAGS = ["-O1", "-DNDEBUG", "-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION"]
+WINE_HEADERS = "/usr/include/wine/wine"
+WINE_LIBRARIES = "/usr/lib/x86_64-linux-gnu/wine/x86_64-windows"
 
 
 class Platform:
@@ -96,10 +98,6 @@ class Windows(Platform):
 
     def compiler(self) -> list[object]:
         """Use Wine's headers and import libraries in place of Microsoft's."""
-        headers, libraries = (
-            "/usr/include/wine/wine",
-            "/usr/lib/x86_64-linux-gnu/wine/x86_64-windows",
-        )
         return [
             *("clang", "--target=x86_64-pc-windows-msvc", "-fms-compatibility", "-shared"),
             *("-fuse-ld=lld", "-nostdlib", "-Wl,-noentry", "-D_UCRT"),
@@ -107,14 +105,15 @@ class Windows(Platform):
             *("-Werror=vla", "-Werror=pointer-arith", "-Werror=gnu-statement-expression"),
             *("-Werror=implicit-function-declaration", "-include", "tools/wine_gaps.h"),
             "-Wno-incompatible-library-redeclaration",
-            *(f"-isystem{headers}/msvcrt", f"-isystem{headers}/windows"),
+            *(f"-isystem{WINE_HEADERS}/msvcrt", f"-isystem{WINE_HEADERS}/windows"),
             *(f"-I{self.python / 'include'}", f"-L{self.python / 'libs'}"),
-            *(f"-Wl,{libraries}/lib{name}.a" for name in ("ucrtbase", "ntdll", "winecrt0")),
+            *(f"-Wl,{WINE_LIBRARIES}/lib{name}.a" for name in ("ucrtbase", "ntdll", "winecrt0")),
         ]
 
     def test(self, arguments: list[str]) -> int:
         """Run the whole suite, unless the arguments choose."""
         self.install_kernels()
+        self.supply_random_bytes()
         pointer = self.python / "Lib" / "site-packages" / "spldv_py.pth"
         pointer.write_text(f"Z:{self.site}\n", encoding="utf-8")
         settings = {
@@ -125,6 +124,16 @@ class Windows(Platform):
             "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=",
         }
         return run_pytest(["wine", self.python / "python.exe"], arguments, settings)
+
+    def supply_random_bytes(self) -> None:
+        """Forward a function that polars needs, and Wine 8 lacks, to its older equivalent."""
+        library = self.python / "bcryptprimitives.dll"
+        if not library.exists():
+            run(
+                *("lld-link", "/dll", "/noentry", "/machine:x64", f"/out:{library}"),
+                "/export:ProcessPrng=advapi32.SystemFunction036",
+                f"{WINE_LIBRARIES}/libwinecrt0.a",
+            )
 
 
 class ArmLinux(Platform):
