@@ -5,6 +5,9 @@ Run as a script, away from the checkout, it needs nothing but the installed pack
 
 import warnings
 
+import numpy as np
+import pandas as pd
+
 import spldv_py as sp
 
 DATA, LISTW = sp.datasets.load_col_old()
@@ -23,6 +26,14 @@ def briefly(sampler, sample):
         return sampler(sample.formula, sample.data, LISTW, **PANEL, draws=150, burn=150, chains=2)
 
 
+def lagged_sample():
+    """Return data with y* seen exactly, and the values that made it."""
+    x, noise = np.random.default_rng(0).standard_normal((2, len(DATA)))
+    latent = np.linalg.solve(np.eye(len(DATA)) - 0.4 * LISTW.sparse.toarray(), 0.3 + x + noise)
+    truth = pd.Series({"Intercept": 0.3, "x": 1, "lambda": 0.4})
+    return pd.DataFrame({"x": x, "latent": latent}, DATA.index), truth
+
+
 def test_gmm():
     assert abs(sp.sbinary_gmm(*COL_OLD, type="twostep").params["lambda"] - 0.5010) < 1e-3
 
@@ -35,6 +46,17 @@ def test_likelihood():
     fit = sp.sbinary_ris(*COL_OLD)
     assert abs(fit.params["lambda"] - 0.5441) < 0.012
     assert fit.impacts().total.loc["INC", "estimate"] < 0
+
+
+def test_ordered():
+    data, truth = lagged_sample()
+    data["y"] = pd.cut(data.latent, [-np.inf, 0, 1, np.inf], labels=["low", "middle", "high"])
+    assert_near(sp.sordered("y ~ x", data, LISTW), truth)
+
+
+def test_censored():
+    data, truth = lagged_sample()
+    assert_near(sp.stobit("y ~ x", data.assign(y=data.latent.clip(0)), LISTW), truth)
 
 
 def test_transition():
