@@ -6,6 +6,7 @@ from spldv_py.api.duration import sduration
 from spldv_py.api.gmm import sbinary_gmm
 from spldv_py.api.impacts import impacts
 from spldv_py.api.instruments import make_instruments
+from spldv_py.api.iv import sbinary_iv
 from spldv_py.api.lgmm import sbinary_lgmm
 from spldv_py.api.ordered import sordered
 from spldv_py.api.ris import sbinary_ris
@@ -55,6 +56,7 @@ __all__ = [
     "read_weights",
     "sbinary_bayes",
     "sbinary_gmm",
+    "sbinary_iv",
     "sbinary_lgmm",
     "sbinary_ris",
     "sbinary_system",

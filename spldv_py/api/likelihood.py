@@ -184,6 +184,7 @@ def fit_likelihood(
         free=free,
         maxiter=options["maxiter"],
         tol=options["tol"],
+        pilot=bool(np.isnan(given[free]).all()),
         other_starts=bool(np.isnan(given[parameters.spatial])[free[parameters.spatial]].all()),
     )
     monitor = partial(_print_iteration, parameters.names) if request.verbose else None
@@ -219,10 +220,9 @@ def _check_given(
     if not dependence.admits(values := np.nan_to_num(given[spatial])):
         shown, region = dependence.describe(values, "g")
         raise InputError(f"start or fixed has {shown}, outside the admissible {region}.")
-    own = given[parameters.outcome]
-    if not model.outcome.admits(own[~np.isnan(own)]):
-        rule = "It must be positive" if model.outcome.has_scale else "They must rise from zero"
-        raise InputError(f"start or fixed has {_named(parameters.outcome_names, own)}. {rule}.")
+    if rule := model.objection(given):
+        named = np.array(parameters.names)[~np.isnan(given)].tolist()
+        raise InputError(f"start or fixed has {_named(named, given[~np.isnan(given)])}. {rule}.")
     variance, searched = given[parameters.unit_variance], free[parameters.unit_variance]
     if (variance < 0).any() or (maxiter and (searched & (variance == 0)).any()):
         raise InputError(

@@ -17,6 +17,7 @@ from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.tables import find_column
 from spldv_py.model.dependence import Dependence
+from spldv_py.model.endogenous import EndogenousModel, FirstStage
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import BINARY, Outcome
 from spldv_py.model.parameters import Parameters
@@ -123,6 +124,7 @@ class Inputs:
     other_lags: Mapping[str, Sparse] | None = None
     effects: str | None = None  # "random" or "correlated"
     past: PastTerms | None = None
+    first_stage: FirstStage | None = None
 
     @property
     def seen(self) -> Bools:
@@ -135,10 +137,14 @@ class Inputs:
 
     def parameters(self, dependence: Dependence) -> Parameters:
         """Lay out the parameters of the model with these spatial terms."""
-        return Parameters(self.names, dependence.names, self.outcome.names, bool(self.effects))
+        stage = self.first_stage.names if self.first_stage else ()
+        own = self.outcome.names, bool(self.effects)
+        return Parameters(self.names, dependence.names, *own, stage)
 
     def latent_model(self, dependence: Dependence) -> LatentModel:
         """Return the model of these rows, for the likelihood."""
+        if self.first_stage is not None:
+            return EndogenousModel(self.y, self.Z, dependence, self.first_stage)
         unit = self.panel.unit if self.panel and self.effects else None
         return LatentModel(self.y, self.Z, dependence, self.outcome, unit)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.cholesky.numeric import Cholesky, SelectedInverse
 from spldv_py.spatial.determinant import FilterDeterminant
@@ -86,6 +86,14 @@ class Dependence:
         if self.error is None or not self.lags:
             return False
         return self.error is self.lags[0] or abs(self.error.W - self.lags[0].W).max() < 1e-12
+
+    def among(self, rows: Ints) -> "Dependence":
+        """Return these terms on some of the rows."""
+        parts = {
+            each: SpatialFilter(each.W[rows][:, rows].sorted_indices()) for each in self.filters
+        }
+        error = None if self.error is None else parts[self.error]
+        return Dependence(self.names, [parts[each] for each in self.lags], error)
 
     def split(self, values: Floats) -> tuple[Floats, float]:
         """Return the lags' parameters, and ρ, which is zero if there is no spatial error."""

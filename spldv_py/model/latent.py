@@ -73,7 +73,7 @@ class LatentModel:
         self.parameters = Parameters(
             coefficients, dependence.names, outcome.names, unit is not None
         )
-        self._orthogonal, self._triangle = orthogonalised(Z)
+        self.orthogonal, self._triangle = orthogonalised(Z)
         self._observe(y)
 
     def with_outcomes(self, y: Floats) -> Self:
@@ -87,8 +87,18 @@ class LatentModel:
     def with_regressors(self, Z: Floats) -> Self:
         """Return this model on other values of the regressors."""
         model = copy(self)
-        model.Z, (model._orthogonal, model._triangle) = Z, orthogonalised(Z)
+        model.Z, (model.orthogonal, model._triangle) = Z, orthogonalised(Z)
         return model
+
+    def among(self, rows: Ints) -> "LatentModel":
+        """Return this model on some of the rows, without their links to the others."""
+        unit = (
+            None
+            if self.effects is None
+            else np.unique(self.effects.unit[rows], return_inverse=True)[1]
+        )
+        dependence, outcome = self.dependence.among(rows), self.outcome.among(rows)
+        return LatentModel(self.y[rows], self.Z[rows], dependence, outcome, unit)
 
     def pooled(self) -> "LatentModel":
         """Return this model without unit effects. Its θ lacks only their variance."""
@@ -131,12 +141,32 @@ class LatentModel:
         """Whether this is spldv's model: binary, all seen, one spatial parameter, and no more."""
         return len(self.parameters) == self.Z.shape[1] + 1 and not np.isnan(self.y).any()
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether no latent value is bounded, so that the likelihood has a closed form."""
+        return not (np.isfinite(self.bounds.lower) | np.isfinite(self.bounds.upper)).any()
+
     # Between θ and φ.
 
     @cached_property
     def moving(self) -> Ints:
         """The positions of the parameters that move the precision."""
         return np.r_[self.parameters.spatial, self.parameters.unit_variance]
+
+    def blank_start(self) -> Floats:
+        """Return a θ in which to fill the starting values of the outcome's equation."""
+        return np.zeros(len(self.parameters))
+
+    def objection(self, given: Floats) -> str | None:
+        """Say which rule these values break, if any; NaN stands for one not given."""
+        own = given[self.parameters.outcome]
+        if not self.outcome.admits(own[~np.isnan(own)]):
+            return (
+                "sigma must be positive"
+                if self.outcome.has_scale
+                else "The cuts must rise from zero"
+            )
+        return None
 
     def working(self, theta: Floats) -> Floats:
         """Return φ."""
@@ -265,17 +295,17 @@ class LatentModel:
             return index, jacobian
         (spatial,), coef, lam = self.dependence.lags, self.parameters.coef, self.parameters.lam
         B = spatial.at(phi[lam]) if pw is None else spatial.series(phi[lam], pw)
-        jacobian[:, coef], jacobian[:, lam] = B.times(self._orthogonal), B.slope_times(index)
+        jacobian[:, coef], jacobian[:, lam] = B.times(self.orthogonal), B.slope_times(index)
         return jacobian[:, coef] @ phi[coef], jacobian
 
     def index(self, phi: Floats) -> Floats:
         """Return Zδ/σ."""
-        return self._orthogonal @ phi[self.parameters.coef]
+        return self.orthogonal @ phi[self.parameters.coef]
 
     def index_jacobian(self, phi: Floats) -> Floats:
         """Return the derivatives of `index` in φ, shape (n, p)."""
         jacobian = np.zeros((self.n, len(phi)))
-        jacobian[:, self.parameters.coef] = self._orthogonal
+        jacobian[:, self.parameters.coef] = self.orthogonal
         return jacobian
 
     def index_curvature(self, phi: Floats, weights: Floats) -> Floats | float:

@@ -114,6 +114,10 @@ class Outcome(ABC):
         """Say whether σ is positive, or the cuts rise from zero."""
         return bool((np.diff(values, prepend=0) > 0).all())
 
+    def among(self, rows: Ints) -> "Outcome":
+        """Return the outcome of some of the rows."""
+        return self
+
     def linked(self, link: Link) -> "Outcome":
         """Return this outcome under another distribution of the error, if it takes one."""
         return self
@@ -222,6 +226,10 @@ class Censored(Outcome):
     def observe(self, latent: Floats, values: Floats) -> Floats:
         """Return the outcomes of these latent values."""
         return np.clip(latent, self.left, self.right)
+
+    def among(self, rows: Ints) -> Outcome:
+        """Return the limits of some of the rows."""
+        return Censored(self.left[rows], self.right[rows])
 
     def expected(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
         """Return the mean of y, the mean of y*, or the probability of lying between the limits."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.spatial.cholesky.analysis import Pattern
+from spldv_py.spatial.cholesky.numeric import SelectedInverse
 from spldv_py.spatial.gram import GramPrecision
 from spldv_py.spatial.hubs import HubPrecision
 from spldv_py.spatial.precision import Precision
@@ -24,8 +25,8 @@ class LatentPrecision(Protocol):
     def entries(self, values: Floats, tau: Floats | float = 0.0) -> Floats:
         """Return the entries."""
 
-    def entry_slopes(self, values: Floats) -> Floats:
-        """Return their derivatives, one row for each parameter."""
+    def slope_traces(self, values: Floats, symmetric: Floats) -> Floats:
+        """Return tr(S ∂P) for each parameter, given the entries of a symmetric S."""
 
     def factor(self, values: Floats, tau: Floats | float = 0.0) -> Any:
         """Return a factor, which has ``solve``, ``logdet`` and ``inverse``."""
@@ -49,9 +50,10 @@ class OneFilterPrecision:
         """Return the entries."""
         return self._ordinary.entries(float(values[0]), tau)
 
-    def entry_slopes(self, values: Floats) -> Floats:
-        """Return their derivatives, in one row."""
-        return self._ordinary.entry_slopes(float(values[0]))[None]
+    def slope_traces(self, values: Floats, symmetric: Floats) -> Floats:
+        """Return tr(S ∂P), given the entries of a symmetric S."""
+        slopes = self._ordinary.entry_slopes(float(values[0]))
+        return np.array([SelectedInverse(self.pattern, symmetric).trace_times(slopes)])
 
     def factor(self, values: Floats, tau: Floats | float = 0.0) -> Any:
         """Factor A′A + diag(τ)."""

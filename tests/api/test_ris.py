@@ -14,7 +14,9 @@ from spldv_py import ConvergenceWarning, InputError, sbinary_ris
 from spldv_py.errors import EstimateWarning, EstimationError, SizeError
 
 CRIME, FORMULA = "CRIMED ~ INC + HOVAL", "y ~ x1 + x2"
-every_likelihood = pytest.mark.parametrize("likelihood", ["guided", "ghk", "ep", "spldv"])
+every_likelihood = pytest.mark.parametrize(
+    "likelihood", ["guided", "corrected", "ghk", "ep", "spldv"]
+)
 W = knn_weights(120, 5)
 DATA = probit_sample(W, 0.4)
 
@@ -67,17 +69,31 @@ def test_the_number_of_draws_follows_the_spread_of_the_weights(col_old):
     )
 
 
-@pytest.mark.parametrize(("likelihood", "lam"), [("guided", 0.97), ("ghk", 0.6)])
-def test_degenerate_weights_give_the_ep_estimate(likelihood, lam):
+def test_degenerate_textbook_weights_give_the_ep_estimate():
     weights = knn_weights(4000, 6)
-    data = probit_sample(weights, lam, coef=(0, 1, -0.5))
+    data = probit_sample(weights, 0.6, coef=(0, 1, -0.5))
     with pytest.warns(EstimateWarning, match="degenerate.*expectation propagation"):
-        fit = sbinary_ris(FORMULA, data, weights, likelihood=likelihood)
+        fit = sbinary_ris(FORMULA, data, weights, likelihood="ghk")
     ep = sbinary_ris(FORMULA, data, weights, likelihood="ep")
     assert fit.converged
     assert fit.params.equals(ep.params)
     assert fit.llf == ep.llf
     assert "EP estimate kept" in text(fit)
+
+
+@pytest.mark.parametrize(
+    ("n", "lam", "said"), [(4000, 0.97, "discarded for the corrected"), (6000, 0.6, "Draws none")]
+)
+def test_the_default_is_the_corrected_likelihood_where_draws_do_not_help(n, lam, said):
+    weights = knn_weights(n, 6)
+    data = probit_sample(weights, lam, coef=(0, 1, -0.5))
+    fit, corrected = (
+        sbinary_ris(FORMULA, data, weights, likelihood=name) for name in ("guided", "corrected")
+    )
+    assert fit.converged
+    assert abs((fit.params - corrected.params) / fit.bse).max() < 0.002
+    assert fit.llf_se == pytest.approx(corrected.llf_se, rel=0.02)
+    assert said in text(fit).replace(":", "") and "corrected expectation propagation" in text(fit)
 
 
 def test_textbook_draws_at_given_values_are_reported_however_poor():

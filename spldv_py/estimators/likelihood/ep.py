@@ -17,6 +17,7 @@ from spldv_py.errors import EstimationError
 from spldv_py.model.latent import BoundedGaussian, LatentModel
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
+from spldv_py.spatial.cholesky.numeric import SelectedInverse
 from spldv_py.spatial.filter import SpatialFilter
 
 _MOST_SWEEPS = 300
@@ -69,6 +70,11 @@ class Approximation:
         self.slope = sites.tau * self.mean - sites.nu
         self.cavity_mean = self.mean + self.slope / self.cavity_precision
         self.tilted = Tilted(self.cavity_mean, self.cavity_precision, target.lower, target.upper)
+
+    @property
+    def selected(self) -> SelectedInverse:
+        """The covariances on the pattern of the precision."""
+        return getattr(self.inverse, "selected", self.inverse)
 
     @property
     def cavity_variance(self) -> Floats:

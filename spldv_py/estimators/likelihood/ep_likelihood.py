@@ -63,11 +63,11 @@ class EPPoint:
         """Evaluate one φ fully; the first pass finds ``tau_slopes`` for the second's Hessian."""
         return cls.at(model, phi, _CLOSE).moved(phi, 0.0)
 
-    def information_at(self, phi: Floats) -> Floats:
+    def information_at(self, phi: Floats, tolerance: float | None = None) -> Floats:
         """Return the information at a φ nearby, which is this point's if the move cannot matter."""
         move = phi - self.phi
         # The Hessian's relative change is about the move, in standard errors, over √n.
-        if abs(move @ self.information @ move) <= _NEGLIGIBLE**2 * self.model.n:
+        if abs(move @ self.information @ move) <= (tolerance or _NEGLIGIBLE) ** 2 * self.model.n:
             return self.information
         return self.moved(phi, _CLOSE).information
 
@@ -90,6 +90,15 @@ class EPPoint:
     def response(self) -> LinearResponse:
         """How the fixed point moves with φ."""
         return self._derivatives.response
+
+    @property
+    def settled_value(self) -> float:
+        """The value at the sites' fixed point, to second order in their distance from it."""
+        state, response = self.state, self.response
+        by_precision = response.cavity_precision[:, -1]
+        tilt = response.slope[:, -1] + state.cavity_precision * response.mean[:, -1]
+        gain = (state.tilted.mean - state.mean) @ tilt
+        return self.value + (gain - (state.tilted.variance - state.variance) @ by_precision / 2) / 2
 
     def scores(self) -> Floats:
         """Return each row's term of the gradient."""

@@ -33,8 +33,7 @@ class SquaredCovariances:
     """Multiplication by O, on the pattern of the precision."""
 
     def __init__(self, state: Approximation) -> None:
-        selected = getattr(state.inverse, "selected", state.inverse)
-        pattern, squares = selected.pattern, selected.values**2
+        pattern, squares = state.selected.pattern, state.selected.values**2
         squares[pattern.diagonal_entries] = 0
         starts: Ints = pattern.entry_start.astype(np.intc if len(squares) < 2**31 else np.int64)
         self._pattern = pattern

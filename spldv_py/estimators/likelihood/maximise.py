@@ -3,19 +3,28 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimationError
+from spldv_py.estimators.likelihood.correction import Correction, pair_correction
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import (
     dense_factors,
     require_sparse_room,
     sparse_factors,
 )
-from spldv_py.estimators.likelihood.newton import Monitor, Search, SearchResult, newton_search
+from spldv_py.estimators.likelihood.newton import (
+    Monitor,
+    Search,
+    SearchResult,
+    newton_search,
+    newton_step,
+)
 from spldv_py.estimators.likelihood.simulated import (
+    NOISE_GOAL,
     GuidedProposer,
     Proposer,
     SimulatedPoint,
@@ -24,10 +33,10 @@ from spldv_py.estimators.likelihood.simulated import (
     textbook,
 )
 from spldv_py.estimators.likelihood.spldv_objective import sequential_terms, spldv_terms
-from spldv_py.estimators.likelihood.start import rival_starts, starting_values
+from spldv_py.estimators.likelihood.start import pilot_rows, rival_starts, starting_values
 from spldv_py.model.latent import LatentModel
 
-LIKELIHOODS = ("guided", "ghk", "ep", "spldv")
+LIKELIHOODS = ("guided", "ghk", "ep", "spldv", "corrected")
 MAXITER = 100
 SPLDV_DRAWS = 20
 
@@ -36,6 +45,16 @@ _EXACT_TOL = 1e-5
 _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
 _HANDOVER_TOL = 0.005
 _RIVAL_TOL = 0.05
+# A pilot gets few steps and a loose tolerance, and counts only if its standard errors in the
+# working parameters are all under a half. Its estimate is about this far off, per √n.
+_PILOT_STEPS, _PILOT_TOL, _PILOT_INFORMATION, _PILOT_DISTANCE = 10, 1.0, 4.0, 0.3
+# From this size the default makes no draws, unless they can improve on the correction.
+_LARGE_SAMPLE = 5000
+# The variance of a block's log weights is a fifth of its correction or more. Past this correction
+# they would degenerate.
+_HOPELESS_CORRECTION = 25.0
+# The squared gaps in the moments, and the Hessian's relative change, that a corrected fit allows.
+_CORRECTED_MISMATCH, _CORRECTED_HESSIAN = 0.3, 4e-3
 # A search from another start that comes this near the first maximum would end there.
 _SAME_MAXIMUM = 1.0
 # A deviation of the unit effects that is this near zero is zero.
@@ -57,6 +76,17 @@ class LikelihoodSettings:
     maxiter: int
     tol: float | None
     other_starts: bool = True
+    """Whether to search again from wherever a second maximum is plausible."""
+    pilot: bool = False
+    """Whether the start is only a guess, which a fit to part of a large sample may improve."""
+
+
+class Corrected(NamedTuple):
+    """How far the correction moved the estimate, in standard errors, and the errors it leaves."""
+
+    shift: float
+    estimate_error: float
+    llf_error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +109,8 @@ class LikelihoodEstimate:
     """The units' gradients in the free parameters, where the objective gives them anyway."""
     runner_up: tuple[Floats, float] | None = None
     """θ at a second, lower maximum, and how much lower it is."""
+    corrected: Corrected | None = None
+    """Set if θ and the log-likelihood are those of the corrected likelihood."""
 
 
 class _VarianceAtZeroError(Exception):
@@ -130,6 +162,9 @@ class _Maximisation:
             return self._by_spldv()
         if self.settings.likelihood == "ep":
             return self._estimate(self._by_ep(self.search))
+        if self.settings.likelihood == "corrected":
+            near = self._by_ep(self._nearly)
+            return self._corrected(near, pair_correction(near.point))
         return self._by_simulation()
 
     def _by_spldv(self) -> LikelihoodEstimate:
@@ -147,8 +182,16 @@ class _Maximisation:
         require_sparse_room(model)
         if search.maxiter == 0:
             return newton_search(EPPoint.exact(model, self.first), search)
-        result = self._finite(newton_search(EPPoint.at(model, self.first, math.inf), search))
-        if self.settings.other_starts and result.converged:
+        pilot = self._pilot() if self.settings.pilot else None
+        if pilot is None:
+            first = EPPoint.at(model, self.first, math.inf)
+        else:
+            first = EPPoint.at(
+                model, model.working(pilot.theta), _PILOT_DISTANCE * math.sqrt(model.n)
+            )
+        result = self._finite(newton_search(first, search))
+        one_maximum = pilot is not None and pilot.runner_up is None
+        if self.settings.other_starts and result.converged and not one_maximum:
             result = self._best_of_rivals(result, search)
         variance, point = model.parameters.unit_variance, result.point
         curvature = np.abs(np.diag(point.information)[variance])
@@ -156,6 +199,24 @@ class _Maximisation:
         if (at_zero & self.settings.free[variance]).any() and result.converged:
             raise _VarianceAtZeroError
         return result
+
+    def _pilot(self) -> LikelihoodEstimate | None:
+        """Fit a part of the map, and return its estimate if that is well determined."""
+        if (rows := pilot_rows(self.model)) is None:
+            return None
+        settings = replace(self.settings, likelihood="ep", maxiter=_PILOT_STEPS, tol=_PILOT_TOL)
+        with suppress(EstimationError, _VarianceAtZeroError):
+            found = _Maximisation(self.model.among(rows), self.start, settings, None).run()
+            determined = (
+                np.linalg.eigvalsh(found.information).min(initial=np.inf) > _PILOT_INFORMATION
+            )
+            if (
+                found.converged
+                and determined
+                and self.model.dependence.admits(1.02 * found.theta[self.model.parameters.spatial])
+            ):
+                return found
+        return None
 
     def _best_of_rivals(self, best: SearchResult[EPPoint], search: Search) -> SearchResult[EPPoint]:
         """Search again from wherever another maximum is plausible, and keep the highest."""
@@ -214,31 +275,84 @@ class _Maximisation:
             )
         return result
 
+    @property
+    def _nearly(self) -> Search:
+        """The search that stops when one more Newton step, not evaluated, will finish the job."""
+        n = self.model.n
+        usual = min(0.04 * n**0.25, 1.0) if n >= _LARGE_SAMPLE else _HANDOVER_TOL
+        tol = self.search.tol if self.settings.tol else usual
+        return replace(self.search, tol=tol, value_tol=_CORRECTED_MISMATCH)
+
+    def _correction_size(self, point: EPPoint, correction: Correction) -> Corrected:
+        shift = float(np.abs(correction.gradient @ self._noise_map(point)).max(initial=0))
+        error = correction.relative_error
+        return Corrected(shift, error * shift, error * abs(correction.value))
+
+    def _corrected(self, near: SearchResult[EPPoint], correction: Correction) -> LikelihoodEstimate:
+        """Take one Newton step on the corrected gradient, with EP's Hessian."""
+        point = near.point
+        phi, llf = point.phi, point.settled_value + correction.value
+        if self.search.maxiter and near.converged:
+            step = newton_step(
+                phi, point.gradient + correction.gradient, point.information, self.search
+            )
+            phi, llf = phi + step.move, llf + step.gain
+        tolerance = _CORRECTED_HESSIAN if self.model.n >= _LARGE_SAMPLE else None
+        found = self._record(near, phi, llf, point.information_at(phi, tolerance))
+        return replace(found, corrected=self._correction_size(point, correction))
+
     def _by_simulation(self) -> LikelihoodEstimate:
         """Maximise the EP likelihood, which is cheap and very close; then simulate from there."""
-        search, settings = self.search, self.settings
-        unguided = self._textbook() if settings.likelihood == "ghk" else None
-        tol = search.tol if settings.tol else _trusted_step(self.model.n)
-        # Stop EP early on large samples: the simulated Newton step finishes the job more cheaply.
-        near = self._by_ep(replace(search, tol=max(min(tol, 4 * tol**2), _HANDOVER_TOL)))
-        guide = near.point
-        propose = unguided or GuidedProposer(guide)
+        search, settings, model = self.search, self.settings, self.model
+        guided, correction = settings.likelihood == "guided", None
+        tol = search.tol if settings.tol else _trusted_step(model.n)
+        if guided and settings.draws is None and (model.n >= _LARGE_SAMPLE or model.is_linear):
+            near = self._by_ep(self._nearly)
+            correction = pair_correction(near.point)
+            if not self._draws_may_help(near.point, correction):
+                return self._corrected(near, correction)
+        else:
+            # Stop EP early on large samples: the simulated step finishes the job more cheaply.
+            near = self._by_ep(replace(search, tol=max(min(tol, 4 * tol**2), _HANDOVER_TOL)))
+        result, simulation = self._simulate(near, tol)
+        if result is not None and correction is not None:
+            beaten = simulation.noise > self._correction_size(near.point, correction).estimate_error
+            result = None if beaten else result
+        if result is not None:
+            return replace(self._stepped(result, near.point), simulation=simulation, simulated=True)
+        if not guided:
+            found = self._estimate(newton_search(near.point, search, near.iterations))
+            return replace(found, simulation=simulation)
+        if correction is None:
+            near = newton_search(near.point, self._nearly, near.iterations)
+            correction = pair_correction(near.point)
+        return replace(self._corrected(near, correction), simulation=simulation)
+
+    def _draws_may_help(self, point: EPPoint, correction: Correction) -> bool:
+        if self._correction_size(point, correction).estimate_error <= NOISE_GOAL:
+            return False
+        largest_block = sparse_factors(self.model, point.state.sites.tau).layout.largest
+        return abs(correction.value) * largest_block / self.model.size < _HOPELESS_CORRECTION
+
+    def _simulate(
+        self, near: SearchResult[EPPoint], tol: float
+    ) -> tuple[SearchResult[SimulatedPoint] | None, Simulation]:
+        """Search on from the EP optimum by simulation; the result is None if the draws fail."""
+        search, settings, guide = self.search, self.settings, near.point
+        guided = settings.likelihood == "guided"
+        propose = GuidedProposer(guide) if guided else self._textbook()
         simulator = Simulator(propose, settings.seed, guide.information, self._noise_map(guide))
         point = simulator.start(guide.phi, settings.draws)
         # Textbook draws at given values are what was asked for, however poor.
-        insisted = unguided is not None and search.maxiter == 0
-        if insisted or not point.simulation.degenerate:
-            limit = near.iterations + _MOST_SIMULATED_STEPS[settings.likelihood]
-            brief = replace(search, tol=tol, maxiter=min(search.maxiter, limit))
-            result = newton_search(point, brief, near.iterations, bfgs=True)
-            point = result.point
-            strayed = not result.converged and result.iterations < search.maxiter
-            if insisted or not (strayed or point.simulation.degenerate):
-                return replace(
-                    self._stepped(result, guide), simulation=point.simulation, simulated=True
-                )
-        fallback = self._estimate(newton_search(guide, search, near.iterations))
-        return replace(fallback, simulation=point.simulation)
+        insisted = not guided and search.maxiter == 0
+        if point.simulation.degenerate and not insisted:
+            return None, point.simulation
+        limit = near.iterations + _MOST_SIMULATED_STEPS[settings.likelihood]
+        brief = replace(search, tol=tol, maxiter=min(search.maxiter, limit))
+        result = newton_search(point, brief, near.iterations, bfgs=True)
+        strayed = not result.converged and result.iterations < search.maxiter
+        failed = (strayed or result.point.simulation.degenerate) and not insisted
+        return None if failed else result, result.point.simulation
 
     def _noise_map(self, point: EPPoint) -> Floats:
         jacobian = self.model.reported(point.phi)[1][self.settings.free]

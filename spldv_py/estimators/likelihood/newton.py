@@ -50,6 +50,7 @@ class Search:
     maxiter: int
     tol: float
     monitor: Monitor | None = None
+    value_tol: float = np.inf
 
     def covariance(self, information: Floats) -> Floats:
         """Invert within the free directions, as `newton_step` does, which never fails."""
@@ -93,7 +94,9 @@ def newton_search(
             search.monitor(iterations, point.value, step.length, point.phi)
         # EP's gradient allows for sites short of their fixed point, and so errs far less than
         # its value does.
-        accurate = point.value_error <= max(100 * search.tol**2, _rounding_error(point))
+        accurate = point.value_error <= max(
+            min(100 * search.tol**2, search.value_tol), _rounding_error(point)
+        )
         if step.length <= search.tol and accurate:
             where = ", at the boundary" if step.held else ""
             message = f"The step fell below the tolerance{where}"

@@ -23,7 +23,7 @@ _OUT_OF_REACH = 1e3
 
 # The goals of the automatic choice: noise in the estimates, in standard errors, and in the
 # log-likelihood. The first is under the 0.02 that we promise, because it is itself estimated.
-_NOISE_GOAL = 0.015
+NOISE_GOAL = 0.015
 _LLF_GOAL = 0.015
 # Past this noise, simulation adds more error than the EP estimate has.
 _USELESS_NOISE = 0.1
@@ -244,7 +244,7 @@ def _draws_wanted(found: Simulation, n: int) -> int:
     if found.effective < _FEWEST_EFFECTIVE:
         return found.draws
     most = _affordable(_MOST_WORK, n, fewest=2 * _FEWEST_DRAWS)
-    for_estimates = found.draws * (found.noise / _NOISE_GOAL) ** 2
+    for_estimates = found.draws * (found.noise / NOISE_GOAL) ** 2
     for_llf = min(found.draws * (found.llf_se / _LLF_GOAL) ** 2, _affordable(_LLF_WORK, n))
     wanted = max(for_estimates, for_llf)
     if wanted <= found.draws:

@@ -1,8 +1,10 @@
 """Where a search for the maximum starts, and where else a maximum may lie."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from spldv_py.arrays import Bools, Floats, Sparse
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.estimators.plain import fit_plain, lag_correlation
 from spldv_py.model.latent import LatentModel, orthogonalised
 from spldv_py.model.outcomes import Ordered
@@ -14,6 +16,9 @@ _CONCENTRATED = 2.5
 # A spatial parameter whose standard error is this share of its scale may have another maximum.
 _LOOSE = 0.3
 _MOST_LINKS_IF_LOOSE = 100_000
+_PILOT_FROM, _PILOT_SHARE = 8000, 10
+# The least mean square, in a pilot's rows, of any regressor that has a mean square of 1 overall.
+_LEAST_SPREAD = 0.05
 
 
 def starting_values(model: LatentModel, given: Floats) -> Floats:
@@ -28,7 +33,7 @@ def starting_values(model: LatentModel, given: Floats) -> Floats:
         coef, own = _by_least_squares(model, Q, seen, spatial)
     else:
         coef, own = fit_plain(model.y[seen], Q).coef, np.empty(0)
-    usual = np.zeros(len(parts))
+    usual = model.blank_start()
     usual[parts.coef], usual[parts.outcome] = np.linalg.solve(triangle, coef), own
     if parts.unit_effects:
         usual[parts.unit_variance] = _FIRST_UNIT_VARIANCE * model.outcome.scale(own) ** 2
@@ -73,6 +78,28 @@ def _rising(given: Floats, usual: Floats) -> Floats:
     values = np.append(0, given)[known]
     beyond = np.maximum(places - places[known][-1], 0)
     return (np.interp(places, places[known], values) + beyond)[1:]
+
+
+def pilot_rows(model: LatentModel) -> Ints | None:
+    """Choose a compact tenth of a large map, whose fit starts the search near its end."""
+    W = model.dependence.filters[0].W
+    if model.n < _PILOT_FROM or _concentration(W) > _CONCENTRATED:
+        return None
+    if (effects := model.effects) is not None:
+        W = sparse.csr_array(effects.totals(abs(W) @ effects.incidence))
+    wanted = W.shape[0] // _PILOT_SHARE
+    reached = breadth_first_order(W, 0, directed=False, return_predecessors=False)
+    if len(reached) < wanted:
+        reached = np.argsort(connected_components(W, connection="weak")[1], kind="stable")
+    chosen = np.zeros(W.shape[0], bool)
+    chosen[reached[:wanted]] = True
+    rows = np.flatnonzero(chosen if effects is None else chosen[effects.unit])
+    # A region that lacks a category or a dummy's ones says nothing of their parameters.
+    seen, own = rows[~np.isnan(model.y[rows])], model.outcome.categories or range(2)
+    if len(np.unique(model.y[seen])) < len(own) or len(seen) < 20 * len(model.parameters):
+        return None
+    Q = model.orthogonal[seen]
+    return rows if np.linalg.eigvalsh(Q.T @ Q / len(Q))[0] > _LEAST_SPREAD else None
 
 
 def rival_starts(model: LatentModel, theta: Floats, errors: Floats, free: Bools) -> list[Floats]:

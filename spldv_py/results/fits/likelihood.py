@@ -16,6 +16,7 @@ from spldv_py.estimators.likelihood.ep import conditional
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.maximise import (
     MAXITER,
+    Corrected,
     LikelihoodEstimate,
     LikelihoodSettings,
     maximise,
@@ -31,6 +32,7 @@ from spldv_py.model.parameters import UNIT_VARIANCE
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
 from spldv_py.results.inference.bootstrap import bootstrap_covariance
+from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
 from spldv_py.results.report.tables import normal_table
 from spldv_py.runtime.threads import using_threads
@@ -45,6 +47,8 @@ _METHODS = {
 }
 # A second maximum that is less than this much lower lies inside the 95% likelihood interval.
 _CLOSE_RUNNER_UP = 1.92
+# An error of this many standard errors starts to move a test's size.
+_LARGE_ERROR = 0.25
 
 
 class LikelihoodFit(FrequentistFit):
@@ -76,6 +80,8 @@ class LikelihoodFit(FrequentistFit):
         self._check_other_maximum()
         self._check_unit_variance()
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
+        for caution in self._first_stage.cautions() if self._first_stage else ():
+            self._warn(caution, EstimateWarning)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_model"}
@@ -87,7 +93,12 @@ class LikelihoodFit(FrequentistFit):
 
     @property
     def llf_se(self) -> float:
-        """The simulation error of `llf`: zero for ``"ep"``, and for ``"spldv"``'s fixed points."""
+        """The error of `llf`: that of the simulation, or the one expected of the correction.
+
+        It is zero for ``"ep"`` and ``"spldv"``, which are exactly what they claim to be.
+        """
+        if self._found.corrected is not None:
+            return self._found.corrected.llf_error
         return self._found.simulation.llf_se if self._found.simulation else 0.0
 
     @property
@@ -179,7 +190,9 @@ class LikelihoodFit(FrequentistFit):
     def _replicate(self, rng: np.random.Generator) -> Floats:
         model = self._simulated_model(rng)
         check_simulated_model(model, self._inputs)
-        settings = replace(self._settings, maxiter=max(self._settings.maxiter, MAXITER))
+        settings = replace(
+            self._settings, maxiter=max(self._settings.maxiter, MAXITER), pilot=False
+        )
         # A variance that starts at zero stays there, so let it start afresh.
         start = starting_values(model, np.where(self._on_boundary, np.nan, self._estimate))
         refit = maximise(model, start, settings)
@@ -232,6 +245,15 @@ class LikelihoodFit(FrequentistFit):
 
     def _check_weights(self) -> None:
         simulation, kept = self._found.simulation, self._found.simulated
+        if (corrected := self._found.corrected) is not None:
+            if corrected.estimate_error > _LARGE_ERROR and self._settings.maxiter:
+                self._warn(
+                    "Dependence is so strong that the corrected likelihood may leave the estimates "
+                    f"about {corrected.estimate_error:.2f} standard errors from the exact maximum. "
+                    "Allow for that in tests or, for a binary outcome, use sbinary_bayes.",
+                    EstimateWarning,
+                )
+            return
         if simulation is None or (kept and not simulation.degenerate):
             return
         cause = (
@@ -246,8 +268,7 @@ class LikelihoodFit(FrequentistFit):
             else "The fit holds the estimates and the log-likelihood of expectation propagation "
             "(EP) instead; llf_se is the error of the discarded simulation."
         )
-        better = "guided" if self._settings.likelihood == "ghk" else "ep"
-        advice = f'Use likelihood="{better}", or a much larger R.'
+        advice = 'Use likelihood="guided", or a much larger R.'
         self._warn(f"{cause} {outcome} {advice}", EstimateWarning)
 
     def _check_curvature(self) -> bool:
@@ -264,23 +285,43 @@ class LikelihoodFit(FrequentistFit):
             return False
         return True
 
+    @property
+    def _first_stage(self) -> FirstStageReport | None:
+        if (stage := self._inputs.first_stage) is None:
+            return None
+        correlation = self._parameters.first_stage.stop - 1
+        error = math.sqrt(self._vcov()[correlation, correlation])
+        return FirstStageReport.of(stage, self._inputs.Z, self._estimate[correlation], error)
+
+    @property
+    def _is_linear(self) -> bool:
+        return self._inputs.outcome.has_scale and self._model.is_linear
+
     def _title(self) -> str:
         dependence = (
             "Spatial transition" if self._inputs.origin.adoption else self._dependence.title
         )
         terms = [f"{self._inputs.effects} unit effects"] if self._inputs.effects else []
         terms += ["past outcomes"] if self._inputs.past else []
+        terms += ["an endogenous regressor"] if self._inputs.first_stage else []
         extras = f" with {' and '.join(terms)}," if terms else ""
-        method = _METHODS[self._settings.likelihood]
+        method = _METHODS["corrected" if self._found.corrected else self._settings.likelihood]
+        method = "maximum likelihood" if self._is_linear else method
         return f"{dependence} {self._inputs.outcome.title}{extras} by {method}"
 
     def _statistics(self) -> dict[str, float]:
-        return {"llf": self.llf, "aic": self.aic, "bic": self.bic}
+        stage = self._first_stage.statistics() if self._first_stage else {}
+        return {"llf": self.llf, "aic": self.aic, "bic": self.bic, **stage}
 
     def _facts(self) -> list[tuple[str, str]]:
         simulation, settings = self._found.simulation, self._settings
         llf, facts = f"{self.llf:,.4f}", []
-        if simulation:
+        if self._is_linear:
+            llf += " (exact)"
+        elif corrected := self._found.corrected:
+            llf += f" (error about {self.llf_se:.2g})" if self.llf_se else ""
+            facts += self._correction_facts(corrected)
+        elif simulation:
             draws = f"R = {simulation.draws:,}, effective {simulation.effective:,.0f}"
             if not self._found.simulated:
                 draws += "; discarded, and the EP estimate kept"
@@ -293,7 +334,20 @@ class LikelihoodFit(FrequentistFit):
         if settings.likelihood in ("spldv", "ghk"):
             inverse = "exact" if settings.pw is None else f"series to power {settings.pw}"
             facts.append(("Inverse", f"{inverse}; varcov={settings.varcov!r}"))
+        facts += self._first_stage.facts() if self._first_stage else []
         return [("Log-likelihood", llf), ("AIC, BIC", f"{self.aic:,.2f}, {self.bic:,.2f}"), *facts]
+
+    def _correction_facts(self, corrected: Corrected) -> list[tuple[str, str]]:
+        facts, simulation = [], self._found.simulation
+        if self._settings.maxiter:
+            size = f"{corrected.shift:.3f} standard errors from EP's estimate"
+            facts.append(("Correction", f"{size}; error about {corrected.estimate_error:.3f}"))
+        if simulation is not None:
+            counts = f"R = {simulation.draws:,}, effective {simulation.effective:,.0f}"
+            facts.append(("Draws", f"{counts}; discarded for the corrected likelihood"))
+        elif self._settings.likelihood == "guided":
+            facts.append(("Draws", "none: they could not improve on the corrected likelihood"))
+        return facts
 
     def _notes(self) -> list[str]:
         notes = list(self._remarks)

@@ -1,13 +1,15 @@
 """The likelihood-ratio test, and what makes two fits comparable."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
 from spldv_py.inputs.options import checked_keywords
+from spldv_py.model.parameters import UNIT_VARIANCE
 from spldv_py.results.fits.base import check_fit
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.inference.hypothesis import TestResult, chi_squared_test
@@ -27,15 +29,32 @@ def lr_test(restricted: Any, full: Any) -> TestResult:
     Parameters
     ----------
     restricted, full
-        Fits of `sbinary_ris` or `sbinary_transition`, on the same rows and weights and with the
-        same ``likelihood``. The first has fewer regressors or more ``fixed`` parameters. A spatial
-        error model is also contained in the lag model that has all its regressors lagged.
+        Fits by maximum likelihood, on the same rows and weights and with the same ``likelihood``.
+        The first has fewer regressors or spatial terms, no unit effects, or more ``fixed``
+        parameters. A spatial error model is also contained in the lag model that has all its
+        regressors lagged.
         ``restricted`` may be a probit fitted by statsmodels; or both may be its probits or logits.
 
     Returns
     -------
     TestResult
-        With ``statistic``, ``df`` and ``p_value``.
+        With ``statistic``, ``df`` and ``p_value``. If only ``full`` has unit effects, their
+        variance is on its boundary under the null, and the p-value is the mean of those for ``df``
+        and ``df - 1`` degrees of freedom.
+
+    Raises
+    ------
+    InputError
+        If the fits differ in their sample or their likelihood, or neither contains the other.
+
+    See Also
+    --------
+    compare_models : For models that are not nested, by AIC.
+
+    References
+    ----------
+    Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood estimators and
+    likelihood ratio tests under nonstandard conditions. *JASA* 82.
 
     Examples
     --------
@@ -53,7 +72,24 @@ def lr_test(restricted: Any, full: Any) -> TestResult:
     _check_smaller(small._free.sum(), large._free.sum())
     _check_same_likelihood(small, large)
     _check_nested(small, large)
-    return chi_squared_test(_NAME, _statistic(small.llf, small.llf_se, large), df)
+    return _result(
+        _statistic(small.llf, small.llf_se, large),
+        df,
+        _frees_variance(large) and _held(small).get(UNIT_VARIANCE, 0) == 0,
+    )
+
+
+def _frees_variance(fit: LikelihoodFit) -> bool:
+    return bool(fit._free[fit._parameters.unit_variance].any())
+
+
+def _result(statistic: float, df: int, on_boundary: bool) -> TestResult:
+    test = chi_squared_test(_NAME, statistic, df)
+    if not on_boundary:
+        return test
+    fewer = chi_squared_test(_NAME, statistic, df - 1).p_value if df > 1 else float(statistic == 0)
+    name = f"{_NAME}, allowing for {UNIT_VARIANCE} on its boundary"
+    return replace(test, name=name, p_value=(test.p_value + fewer) / 2)
 
 
 def _test_statsmodels(restricted: Any, full: Any) -> TestResult:
@@ -87,7 +123,8 @@ def _test_statsmodels(restricted: Any, full: Any) -> TestResult:
         raise _not_nested(f"full cannot reproduce {listing(missing)}")
     llf = small.statistics()["llf"]
     statistic = 2 * (full.llf - llf) if is_statsmodels(full) else _statistic(llf, 0.0, full)
-    return chi_squared_test(_NAME, max(float(statistic), 0.0), count - small.X.shape[1])
+    on_boundary = not is_statsmodels(full) and _frees_variance(full)
+    return _result(max(float(statistic), 0.0), count - small.X.shape[1], on_boundary)
 
 
 def _statsmodels_maximum(name: str, value: object) -> StatsmodelsFit:
@@ -105,6 +142,8 @@ def _statsmodels_maximum(name: str, value: object) -> StatsmodelsFit:
 
 def _check_contains_independence(fit: LikelihoodFit) -> None:
     """Refuse a fit that holds a parameter other than a coefficient away from zero."""
+    if fit._inputs.outcome.names or fit._inputs.first_stage:
+        raise _not_nested("full is not a model of one binary outcome alone")
     for name, value, free in zip(fit._names, fit._estimate, fit._free, strict=True):
         if not free and value != 0 and name not in fit._inputs.names:
             raise _not_nested(f"full fixes {name} at {value:g}, and restricted has it at zero")
@@ -123,7 +162,7 @@ def _maximum(name: str, value: object) -> LikelihoodFit:
     if not isinstance(fit, LikelihoodFit):
         raise InputError(
             f"{name} has no maximised likelihood: it is a fit of '{fit._title()}'. Use "
-            "sbinary_ris or sbinary_transition, or, for GMM, the fit's wald_test()."
+            "an estimator by likelihood, such as sbinary_ris, or for GMM the fit's wald_test()."
         )
     if not fit.converged:
         raise _not_converged(name)
@@ -136,8 +175,16 @@ def _not_converged(name: str) -> InputError:
 
 def _check_same_sample(small: LikelihoodFit, large: LikelihoodFit) -> None:
     _check_same_size(small.nobs, large.nobs)
-    if not np.array_equal(small._inputs.y, large._inputs.y):
+    if not np.array_equal(small._inputs.y, large._inputs.y, equal_nan=True):
         raise _other_response()
+    ours, theirs = (vars(fit._inputs.outcome.bounds(fit._inputs.y)) for fit in (small, large))
+    if not all(np.array_equal(ours[part], theirs[part]) for part in ours):
+        raise _not_nested("they differ in the kind of outcome, or in its limits")
+    if (small._inputs.first_stage is None) != (large._inputs.first_stage is None):
+        raise InputError(
+            "Only one of the fits has a first stage, so their likelihoods are of different data. "
+            'To test exogeneity, fit sbinary_iv with fixed={"corr": 0} as restricted.'
+        )
 
 
 def _check_same_size(restricted: int, full: int) -> None:
@@ -155,23 +202,27 @@ def _other_response() -> InputError:
     )
 
 
-def _independent(fit: LikelihoodFit) -> bool:
-    """Tell whether the fit is a plain probit, for which weights and simulator do not matter."""
-    return not fit._free[-1] and fit._estimate[-1] == 0
+def _held(fit: LikelihoodFit) -> dict[str, float]:
+    """Return the parameters after the coefficients, each with its fixed value or else NaN."""
+    values = np.where(fit._free, np.nan, fit._estimate)
+    return dict(list(zip(fit._names, values.tolist(), strict=True))[len(fit._inputs.names) :])
+
+
+def _spatial_terms(fit: LikelihoodFit) -> dict[str, Sparse]:
+    """Return the weights of each spatial parameter that is not fixed at zero."""
+    dependence, held = fit._dependence, _held(fit)
+    pairs = zip(dependence.names, dependence.filters, strict=True)
+    return {name: each.W for name, each in pairs if held[name] != 0}
 
 
 def _check_same_likelihood(small: LikelihoodFit, large: LikelihoodFit) -> None:
-    if _independent(small):
-        return
+    if not _spatial_terms(small) and _held(small).get(UNIT_VARIANCE, 0) == 0:
+        return  # independent rows, for which every method is exact
     ours, theirs = _likelihood(small), _likelihood(large)
     if differing := [name for name in ours if name in theirs and ours[name] != theirs[name]]:
         shown = listing(f"{name} ({ours[name]!r} and {theirs[name]!r})" for name in differing)
         raise InputError(
             f"The fits compute their likelihoods differently: {shown}. Give both the same options."
-        )
-    if abs(small._inputs.W - large._inputs.W).max() > 1e-10:
-        raise InputError(
-            "The fits use different weights, so neither contains the other. Compare their aic."
         )
 
 
@@ -195,24 +246,38 @@ class _Indices(NamedTuple):
 
 
 def _indices(fit: LikelihoodFit) -> _Indices:
-    Z, free = fit._inputs.Z, fit._free[:-1]
+    coef = fit._parameters.coef
+    Z, free = fit._inputs.Z, fit._free[coef]
     names = [name for name, chosen in zip(fit._inputs.names, free, strict=True) if chosen]
-    return _Indices(names, Z[:, free], Z[:, ~free] @ fit._estimate[:-1][~free])
+    return _Indices(names, Z[:, free], Z[:, ~free] @ fit._estimate[coef][~free])
 
 
 def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
-    kinds = small._names[-1], large._names[-1]
-    if not large._free[-1] and (small._free[-1] or small._estimate[-1] != large._estimate[-1]):
-        raise _not_nested(f"full fixes {kinds[1]}, and restricted does not fix it at that value")
+    ours, theirs = _held(small), _held(large)
     inner, outer = _indices(small), _indices(large)
     names = [*inner.names, "the fixed coefficients"]
     needed = np.column_stack([inner.columns, inner.offset - outer.offset])
-    if kinds[0] != kinds[1] and not _independent(small):
-        if kinds[0] == "lambda":
-            raise _not_nested("a spatial error model contains no spatial lag model")
+    terms, offered = _spatial_terms(small), _spatial_terms(large)
+    if small._dependence.kind == "SEM" and large._dependence.kind == "SAR" and terms:
         # Filtering an error model by I − ρW gives a lag model in Z and WZ.
-        needed = np.hstack([needed, small._inputs.W @ np.column_stack(inner[1:])])
+        if small._parameters.unit_effects:
+            raise _not_nested("unit effects pass through a spatial lag, and not through an error")
+        (W,) = terms.values()
+        needed = np.hstack([needed, W @ np.column_stack(inner[1:])])
         names += [f"the spatial lag of {name}" for name in names]
+        lag = large._dependence.names[0]
+        terms, ours[lag] = {lag: W}, ours.pop(small._dependence.names[0])
+    for name, value in theirs.items():
+        if not math.isnan(value) and ours.get(name, 0) != value:
+            raise _not_nested(f"full fixes {name}, and restricted does not fix it at that value")
+    if extra := [name for name, value in ours.items() if name not in theirs and value != 0]:
+        if large._dependence.kind == "SEM" and small._dependence.lags:
+            raise _not_nested("a spatial error model contains no spatial lag model")
+        raise _not_nested(f"full has no {listing(extra)}")
+    if any(abs(W - offered[name]).max() > 1e-10 for name, W in terms.items()):
+        raise InputError(
+            "The fits use different weights, so neither contains the other. Compare their aic."
+        )
     if missing := [names[at] for at in _outside(needed, outer.columns)]:
         raise _not_nested(f"full cannot reproduce {listing(missing)}")
 
@@ -243,7 +308,7 @@ def _statistic(llf: float, llf_se: float, large: LikelihoodFit) -> float:
     if noise > _NOISY:
         warn(
             f"The statistic, {statistic:.2f}, has a simulation error of about {noise:.2f}. Fit "
-            'both models with a larger R, or with likelihood="ep".',
+            'both models with a larger R, or with likelihood="corrected".',
             EstimateWarning,
         )
     if large.model.options["likelihood"] == "spldv":
