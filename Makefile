@@ -11,7 +11,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 CROSS = build/cross/bin
 
 .PHONY: demo test test-checked test-windows test-arm compile-macos
-.PHONY: lint lint-workflows docs wheel wheel-linux bench clean
+.PHONY: lint lint-workflows docs outputs wheel wheel-linux bench clean
 
 demo: $(VENV)/has-package
 	$(BIN)/python -m spldv_py.demo
@@ -48,6 +48,10 @@ lint-workflows: build/actionlint
 
 docs: $(VENV)/has-tools
 	$(BIN)/mkdocs build --strict
+
+# Run the manual's code, and write its results into the pages. ARGS name some of them.
+outputs: $(VENV)/has-tools
+	$(BIN)/python -m tools.manual $(ARGS)
 
 # Build a wheel from the sdist, install it alone, and fit a model away from the checkout.
 wheel:

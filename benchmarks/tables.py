@@ -1,9 +1,34 @@
-"""Markdown tables for the manual."""
+"""The data files that hold the studies' results, and Markdown tables for the manual."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+DATA = Path(__file__).parents[1] / "docs" / "data"
 MEASURES = ("bias", "RMSE", "coverage")
+
+
+def load(study: str) -> pd.DataFrame:
+    """Read a study's data file."""
+    return pd.read_csv(DATA / f"{study}.csv")
+
+
+def save(study: str, table: pd.DataFrame, **design: Any) -> None:
+    """Store one design's table, indexed by term, in place of its earlier rows.
+
+    The keywords name the design, and become the first columns. A study can thus be run in parts.
+    """
+    rows = table.rename_axis("term").reset_index().assign(**design)
+    rows = rows[[*design, *rows.columns.drop(list(design))]]
+    DATA.mkdir(exist_ok=True)
+    if (DATA / f"{study}.csv").exists():
+        old = load(study)
+        same = (old[list(design)] == pd.Series(design)).all(axis=1)
+        place = same.idxmax() if same.any() else len(old)
+        rows = pd.concat([old[:place], rows, old[place:][~same[place:]]])
+    rows.to_csv(DATA / f"{study}.csv", index=False, float_format="%.4g", lineterminator="\n")
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> str:

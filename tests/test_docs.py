@@ -1,49 +1,82 @@
-"""The Python blocks of each page run as they stand: in order, from an empty directory."""
+"""Each page of the manual runs as it stands, and shows what its code gives."""
 
-import re
-import sys
-import textwrap
-import types
-from pathlib import Path
+import difflib
 
-import matplotlib
 import pytest
 
-matplotlib.use("Agg")
-from matplotlib import pyplot
+from tools import manual
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+each_page = pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
 
 
-def blocks(text):
-    """Each block, padded so that a traceback gives the page's own line numbers."""
-    return [
-        "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2])
-        for block in BLOCK.finditer(text)
+@each_page
+def test_page_shows_what_its_code_gives(page):
+    stale = [
+        f"{page.name}, line {result.line}:\n"
+        + "\n".join(difflib.ndiff(result.shown.splitlines(), result.fresh.splitlines()))
+        for result in manual.results(page)
+        if not result.is_current()
     ]
+    if stale:
+        pytest.fail("\n\n".join([*stale, "`python -m tools.manual PAGE` rewrites it."]), False)
 
 
-PAGES = [
-    page
-    for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
-    if blocks(page.read_text(encoding="utf-8"))
-]
+PAGE = """\
+```python
+from matplotlib import pyplot
+slope = 2
+print("slope", slope / 3)
+pyplot.plot([0, slope])
+```
+
+```text
+```
+
+![A line](line.png)
+
+- Then <!-- from math: floor(pi) --><!-- end --> and <!-- from math: ceil(pi) --><!-- end -->:
+  ```python
+  print(slope * 10)
+  ```
+  ```text
+  ```
+"""
 
 
-def test_blocks_are_found_with_their_line_numbers():
-    page = "```sh\nls\n```\n```python\na = 1\n```\n- item\n  ```python\n  b = 2\n  ```\n"
-    assert blocks(page) == ["\n" * 4 + "a = 1\n", "\n" * 8 + "b = 2\n"]
+def test_rewriting_fills_a_page_and_a_change_of_code_outdates_it(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(PAGE)
+    assert [result.is_current() for result in manual.results(page)] == [False] * 5
+    manual.rewrite(page)
+    text = page.read_text()
+    assert "```text\nslope 0.6666666666666666\n```" in text
+    assert "  ```text\n  20\n  ```" in text
+    assert "floor(pi) -->3<!-- end --> and <!-- from math: ceil(pi) -->4<!-- end -->" in text
+    assert [result.is_current() for result in manual.results(page)] == [True] * 5
+    page.write_text(text.replace("slope = 2", "slope = 3"))
+    assert [result.is_current() for result in manual.results(page)] == [True] * 2 + [False] * 3
 
 
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page_runs(page, tmp_path, monkeypatch):
-    script = types.ModuleType("__main__")
-    monkeypatch.setitem(sys.modules, "__main__", script)
-    monkeypatch.chdir(tmp_path)
-    try:
-        for block in blocks(page.read_text(encoding="utf-8")):
-            exec(compile(block, str(page), "exec"), vars(script))
-    finally:
-        pyplot.close("all")
+def test_an_error_gives_the_line_of_the_page(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```sh\nls\n```\n\n```python\na = 1\n1 / 0\n```\n")
+    with pytest.raises(ZeroDivisionError) as caught:
+        manual.results(page)
+    assert caught.traceback[-1].lineno + 1 == 7
+
+
+@pytest.mark.parametrize(
+    ("fresh", "exact", "sampled"),
+    [
+        ("lambda 0.5435** (0.19) -0.000 3e-12", True, True),
+        ("lambda   0.5436* (0.20) 0.000 8e-11", True, True),
+        ("lambda 0.5535** (0.19) -0.000 3e-12", False, True),
+        ("lambda 0.9435** (0.39) -0.000 3e-12", False, False),
+        ("rho 0.5435** (0.19) -0.000 3e-12", False, False),
+        ("lambda 0.5435** (0.19) -0.000", False, False),
+    ],
+)
+def test_only_rounding_and_sampling_noise_are_forgiven(fresh, exact, sampled):
+    shown = "lambda 0.5435** (0.19) -0.000 3e-12"
+    assert manual.Result(1, shown, fresh).is_current() == exact
+    assert manual.Result(1, shown, fresh, sampled=True).is_current() == sampled
