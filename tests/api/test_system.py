@@ -1,7 +1,9 @@
 """`sbinary_system` through its public interface."""
 
 import pickle
+import re
 import warnings
+from ast import literal_eval
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from scipy import sparse
 from scipy.stats import multivariate_normal
 
 import spldv_py as sp
+from spldv_py.postestimation.system.probabilities import orthant_probabilities
 
 KEYS = {"unit": "unit", "time": "time"}
 PAPER = {"sigma2_unit": [1, 1.25], "cov_unit": 0.4}
@@ -108,6 +111,12 @@ def test_unit_means_remove_the_bias_of_correlated_effects():
     assert ((found.params - truth) / found.bse).abs().max(skipna=False) < 3.5
 
 
+def test_a_high_correlation_mixes_with_one_pass_an_iteration():
+    sample = sp.simulate.system(knn_weights(400), periods=1, coef=[[0, 1], [0, 1]], corr=0.9)
+    found = fit(sample, chains=2, burn=300, draws=5000)  # too short a burn-in to add passes
+    assert found.diagnostics().loc["corr(y1,y2)", "ess_bulk"] > 400
+
+
 def test_an_unbalanced_panel_with_weights_by_period():
     n, rng = 120, np.random.default_rng(0)
     weights = {period: knn_weights(n, seed=period) for period in range(6)}
@@ -185,6 +194,98 @@ def test_identical_outcomes_give_a_correlation_near_one():
 
 
 @pytest.mark.parametrize(
+    ("second", "message"),
+    [("y1 * y2", "y1 = 0 implies y2 = 0"), ("y2 * (1 - y1)", "y1 = 1 implies y2 = 0")],
+)
+def test_an_outcome_that_implies_another_is_named(second, message):
+    data = SMALL.data.assign(y2=SMALL.data.assign(y2=(SMALL.data.x2 > -0.7) * 1).eval(second))
+    formulas = ["y1 ~ x1", "y2 ~ x1"]
+    with pytest.warns(sp.EstimateWarning, match=message) as caught:
+        assert message in " ".join(str(short(formulas, data).summary()).split())
+    remedy = literal_eval(re.search(r"fixed=(\{.*\})", str(caught[0].message))[1])
+    assert np.sign(remedy["corr(y1,y2)"]) == np.sign(data.y1.corr(data.y2))
+    assert short(formulas, data, fixed=remedy, draws=1000, burn=400, effects=None).converged
+
+
+def test_a_pattern_that_is_missing_by_chance_passes():
+    rare = np.isin(np.arange(90), np.flatnonzero(SMALL.data.y1)[[3, 20, 30]])
+    assert short(["y1 ~ x1", "y2 ~ 1"], SMALL.data.assign(y2=rare)).nobs == 90
+
+
+def test_with_all_else_fixed_the_posterior_is_that_of_quadrature():
+    """A plain bivariate probit, with one free intercept in each equation and a free correlation."""
+    rng = np.random.default_rng(0)
+    x = np.repeat([0.0, 1.0], 40)
+    z = multivariate_normal([0, 0.3], [[1, 0.6], [0.6, 1]]).rvs(80, rng) + np.outer(x, [0.8, 0])
+    data = pd.DataFrame({"x": x, "y1": z[:, 0] > 0, "y2": z[:, 1] > 0})
+    fixed = {"y1~x": 0.8, "y1~lambda": 0, "y2~lambda": 0}
+    found = sp.sbinary_system(
+        ["y1 ~ x", "y2 ~ 1"], data, knn_weights(80), fixed=fixed, prior=sp.Prior(coef_sd=100)
+    )
+    axes = np.linspace(-0.8, 1, 30), np.linspace(-0.6, 1.2, 30), np.linspace(-0.29, 0.99, 33)
+    a, b, r = grid = np.reshape(np.meshgrid(*axes), (3, -1))
+    correlation, log_density = np.where(np.eye(2)[:, :, None], 1, r), 0
+    for (value, y1, y2), count in data.value_counts().items():
+        cells = orthant_probabilities(np.array([a + 0.8 * value, b]), correlation)
+        log_density += count * np.log(cells[int(y1), int(y2)] + 1e-300)
+    weights = np.exp(log_density - log_density.max())
+    free = found.diagnostics()
+    assert list(free.index) == ["y1~Intercept", "y2~Intercept", "corr(y1,y2)"]
+    errors = found.params[free.index] - np.average(grid, axis=1, weights=weights)
+    assert (errors.abs() < 4 * free["mcse"]).all()
+    assert_allclose(found.bse[free.index] ** 2, np.diag(np.cov(grid, aweights=weights)), rtol=0.12)
+    assert found.params[list(fixed)].to_dict() == found.model.fixed == fixed
+
+
+def test_equations_that_are_held_apart_are_separate_fits():
+    apart = {"corr(y1,y2)": 0, "cov_unit(y1,y2)": 0, "y1~lambda_y2": 0, "y2~lambda_y1": 0}
+    together = fit(SMALL, cross_lags=True, fixed=apart)
+    alone = sp.sbinary_bayes(SMALL.formula[0], SMALL.data, SMALL.listw, **KEYS)
+    names = ["y1~Intercept", "y1~x1", "y1~lambda", "sigma2_unit(y1)"]
+    quartiles = alone.draws.quantile([0.25, 0.5, 0.75]).to_numpy()
+    below = (together.draws[names].to_numpy()[:, None] < quartiles).mean(axis=0)
+    assert_allclose(below.T, [[0.25, 0.5, 0.75]] * 4, atol=0.07)
+    assert together.impacts().total.loc[("y1", "x2"), "estimate"] == pytest.approx(0, abs=1e-12)
+
+
+def test_fixed_values_far_from_the_starting_points_are_kept():
+    sample = sp.simulate.system(knn_weights(30, 3), periods=3, coef=[[0, 1]] * 3)
+    fixed = {"corr(y1,y2)": 0.97, "corr(y1,y3)": -0.97, "y1~lambda": -1.05}
+    fixed |= {"sigma2_unit(y1)": 0.01, "cov_unit(y1,y2)": 3}
+    draws = short(sample.formula, sample.data, sample.listw, fixed=fixed).draws
+    assert (draws[list(fixed)] == pd.Series(fixed)).all().all()
+    assert (draws.drop(columns=list(fixed)).std() > 0).all()
+    assert draws["corr(y2,y3)"].max() < 1 - 2 * 0.97**2
+    assert draws["sigma2_unit(y2)"].min() > 900
+
+
+def test_lags_that_group_dummies_absorb_are_refused_unless_fixed():
+    groups = sparse.csr_array(np.kron(np.eye(6), 1 - np.eye(20)) / 19)
+    data = sp.simulate.system(groups, periods=1, coef=[[0, 1], [0, -1]], lam=0.1).data
+    formulas, data = ["y1 ~ x1", "y2 ~ x1 + C(group)"], data.assign(group=np.arange(120) // 20)
+    with pytest.raises(sp.InputError, match="y2~lambda is not identified"):
+        short(formulas, data, groups)
+    assert short(formulas, data, groups, fixed={"y2~lambda": 0}).bse["y1~lambda"] > 0
+    with pytest.raises(sp.InputError, match="y2~lambda_y1 is not identified"):
+        short(formulas, data, groups, fixed={"y2~lambda": 0}, cross_lags=True)
+
+
+@pytest.mark.parametrize("effects", ["random", "correlated"])
+def test_a_cubic_in_the_year_fits_as_its_centred_twin(effects):
+    data = sp.simulate.system(SMALL.listw, periods=8, coef=[[0, 1], [0, -1]]).data.iloc[3:]
+    formulas = ["y1 ~ x1 + year + I(year^2) + I(year^3)", "y2 ~ x1"]
+    raw, centred = (
+        short(formulas, data.assign(year=data.time + start), effects=effects, burn=0, draws=5)
+        for start in (2010, -4)
+    )
+    assert list(raw.params.index) == list(centred.params.index)
+    same = ["y1~x1", "y1~I(year ^ 3)", "y1~lambda", "corr(y1,y2)"]
+    assert_allclose(raw.params[same], centred.params[same], atol=1e-4)
+    assert_allclose(raw.predict(), centred.predict(), atol=1e-4)
+    assert_allclose(raw.impacts().total["estimate"], centred.impacts().total["estimate"], atol=1e-4)
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"formulas": "y1 ~ x1"}, "list of two or more"),
@@ -197,6 +298,13 @@ def test_identical_outcomes_give_a_correlation_near_one():
         ({"prior": sp.Prior(coef_sd={"x1": 1})}, "y1~x1"),
         ({"prior": sp.Prior(variance_shape=2), "effects": None}, "no such parameter"),
         ({"effects": "random", "subset": "time == 1"}, "more than once"),
+        ({"fixed": {"lambda": 0}}, "y1~lambda"),
+        ({"fixed": {"y1~lambda": 1}}, "y1~lambda = 1, outside"),
+        ({"fixed": {"y2~lambda": 0.6, "y2~lambda_y1": -0.5}, "cross_lags": True}, "sum to 1.1"),
+        ({"fixed": {"y1~Intercept": 0, "y1~x1": 1}}, "every coefficient of y1"),
+        ({"fixed": {"corr(y1,y2)": 1}}, "No correlation matrix"),
+        ({"fixed": {"sigma2_unit(y1)": 0}}, "not positive"),
+        ({"fixed": {"sigma2_unit(y1)": 1, "sigma2_unit(y2)": 1, "cov_unit(y1,y2)": 2}}, "No cov"),
     ],
 )
 def test_wrong_input_is_named(options, message):

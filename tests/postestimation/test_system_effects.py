@@ -3,7 +3,7 @@
 import pickle
 import warnings
 from functools import cache
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,14 @@ import pytest
 from numpy.testing import assert_allclose
 from oracles.system import dense_filter, draw_correlation, latent_moments
 from problems import knn_weights
+from scipy.integrate import quad
 from scipy.stats import multivariate_normal, norm
 
 import spldv_py as sp
-from spldv_py.postestimation.system.prediction import orthant_probabilities
+from spldv_py.postestimation.system.probabilities import (
+    conditional_probability,
+    orthant_probabilities,
+)
 
 N, T = 24, 3
 W, OTHER = knn_weights(N, 3), knn_weights(N, 2, seed=5)
@@ -178,6 +182,72 @@ def test_joint_probabilities_use_each_rows_own_covariance(model):
             mean, covariance = latent_moments(model.terms, *draw)
             both.append(multivariate_normal(-mean[own], covariance[np.ix_(own, own)]).cdf([0, 0]))
         assert joint.loc[row, "y1=1,y2=1"] == pytest.approx(np.mean(both), abs=1e-5)
+
+
+@cache
+def one_draw_of_three():
+    """A system whose every draw is the same, so that ratios of predictions are conditional ones."""
+    data = sp.simulate.system(W, periods=1, coef=[[0, 0.7], [0, -0.5], [0.2, 0.3]]).data
+    data = data.assign(g=np.tile(list("ab"), N // 2))
+    with warnings.catch_warnings(action="ignore", category=sp.SpldvWarning):
+        fit = sp.sbinary_system(
+            ["y1 ~ x1 + g", "y2 ~ x1 | x1", "y3 ~ g"], data, W, cross_lags=True, draws=4, burn=50,
+            chains=1, prior=sp.Prior(coef_sd=0.5, correlation_shape=2),
+        )  # fmt: skip
+    fit._chains.draws[:] = fit._chains.draws[0, -1]
+    return fit, data
+
+
+def predicted(fit, data, on):
+    joint = fit.predict(data, type="joint")
+    if on == "joint":
+        return joint
+    ratios = {}
+    for (outcome, other), value in product(permutations(["y1", "y2", "y3"], 2), (0, 1)):
+        given = joint.filter(like=f"{other}={value}")
+        both = given.filter(like=f"{outcome}=1")
+        ratios[f"{outcome}=1|{other}={value}"] = both.sum(axis=1) / given.sum(axis=1)
+    return pd.DataFrame(ratios)
+
+
+@pytest.mark.parametrize("on", ["joint", "conditional"])
+def test_joint_and_conditional_effects_are_differences_of_predictions(on):
+    fit, data = one_draw_of_three()
+    effects = fit.impacts(on=on)
+
+    def difference(variable, before, after, rows):
+        ends = (data.assign(**{variable: data[variable].mask(rows, x)}) for x in (after, before))
+        return predicted(fit, next(ends), on) - predicted(fit, next(ends), on)
+
+    for kind, rows in {"total": data.index >= 0, "direct": data.index == 5}.items():
+        slope = difference("x1", data.x1 - 1e-5, data.x1 + 1e-5, rows) / 2e-5
+        for variable, expected in {"x1": slope, "g[T.b]": difference("g", "a", "b", rows)}.items():
+            found = effects.by_unit()[[f"{kind}_{label}~{variable}" for label in expected]]
+            assert_allclose(found[rows], expected[rows], atol=1e-7)
+            table = getattr(effects, kind).xs(variable, level="variable")
+            assert list(table.index) == list(expected)
+            assert_allclose(table["estimate"], found.mean(), atol=1e-12)
+    assert_allclose(effects.from_unit(5, f"{slope.columns[1]}~x1"), slope.iloc[:, 1], atol=1e-7)
+    assert_allclose(effects.by_order(80)["total"].groupby(level=[0, 1], sort=False).sum(),
+                    effects.total["estimate"], atol=1e-5)  # fmt: skip
+
+
+def test_joint_effects_add_up_to_the_marginal_ones(model):
+    joint = model.fit.impacts(on="joint").total["estimate"]
+    marginal = model.fit.impacts().total["estimate"]
+    assert_allclose(joint["y1=0,y2=1"] + joint["y1=1,y2=1"], marginal["y2"], atol=1e-12)
+
+
+@pytest.mark.parametrize("b", [-40, -12, -5.1, -4.9, 0.3, 9])
+@pytest.mark.parametrize("r", [-0.95, 0.3, 0.99])
+def test_a_conditional_probability_is_accurate_however_unlikely_the_condition(b, r):
+    a, low = r * min(b, 0) + 0.2, max(-b, -9)
+
+    def integrand(v):
+        return norm.cdf((a + r * v) / np.sqrt(1 - r * r)) * np.exp(norm.logpdf(v) - norm.logcdf(b))
+
+    expected = quad(integrand, low, max(low, 0) + 9, points=[low + 0.3])[0]
+    assert conditional_probability(*np.array([[a], [b], [r]])) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("M", [2, 3])

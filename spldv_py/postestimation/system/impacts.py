@@ -8,27 +8,30 @@ import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Bools, Floats
-from spldv_py.model.links import PROBIT
 from spldv_py.postestimation.changes import Change, Shift, only_at
 from spldv_py.postestimation.options import Groups
 from spldv_py.postestimation.single.impacts import power_diagonals, with_indirect
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel
+from spldv_py.postestimation.system.probabilities import PROBABILITIES, Probabilities
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial.system_filter import SystemFilter
 
 
 @dataclass(frozen=True, eq=False)
 class SystemEffects:
-    """A result's first axis is total, direct, indirect. A row is an outcome, then a change."""
+    """A result's first axis is total, direct, indirect. A row is a probability, then a change."""
 
     model: SystemModel
     changes: Sequence[Change]
     groups: Groups
     draws: Sequence[SystemDraw]
+    on: str = "response"  # which of `PROBABILITIES`
 
     def averages(self) -> Floats:
         """Return the average effects at each draw, flattened to (draws, 3 x rows x groups)."""
-        effects = self.model.each(self.draws, partial(_effects, self.changes, self._group_means))
+        effects = self.model.each(
+            self.draws, partial(self._effects, self.changes, self._group_means)
+        )
         return with_indirect(effects.swapaxes(0, 1)).swapaxes(0, 1).reshape(len(effects), -1)
 
     def by_unit(self, rows: Sequence[int]) -> Floats:
@@ -39,12 +42,11 @@ class SystemEffects:
 
     def from_unit(self, chosen: Bools, row: int) -> Floats:
         """Return the (n,) effect on each observation when only the chosen ones change."""
-        outcome, number = divmod(row, len(self.changes))
-        change = self.changes[number]
-        restrict = partial(only_at, chosen=chosen, regressors=self.model.design.inputs.regressors)
-        to_base = None if change.to_base is None else restrict(change.to_base)
-        restricted = replace(change, step=restrict(change.step), to_base=to_base)
-        return self._per_unit([restricted])[0, outcome, 0]
+        return self.model.mean(self.draws, self._from_unit(chosen, row))
+
+    def from_unit_draws(self, chosen: Bools, row: int) -> Floats:
+        """Return the same at each draw, as (draws, n)."""
+        return self.model.each(self.draws, self._from_unit(chosen, row))
 
     def by_order(self, last: int) -> Floats:
         """Return the (3, rows, orders, groups) parts of the average effects."""
@@ -58,48 +60,59 @@ class SystemEffects:
         effects = with_indirect(self.model.mean(self.draws, evaluate))
         return effects.reshape(3, -1, *effects.shape[3:])
 
+    def _from_unit(self, chosen: Bools, row: int) -> Callable[[SystemAtDraw], Floats]:
+        outcome, number = divmod(row, len(self.changes))
+        change = self.changes[number]
+        restrict = partial(only_at, chosen=chosen, regressors=self.model.design.inputs.regressors)
+        to_base = None if change.to_base is None else restrict(change.to_base)
+        restricted = replace(change, step=restrict(change.step), to_base=to_base)
+        return lambda solved: self._effects([restricted], np.asarray, solved)[0, outcome, 0].copy()
+
     def _split(self, solved: SystemAtDraw, change: Change, powers: Floats) -> Floats:
         """Give an order what it adds to the orders before it, since a contrast is not linear."""
         index, to_base = solved.total_changes([change.to_base or ()])
         starts = index + np.stack([to_base, solved.direct_change(change.to_base or ())])
         reached = np.cumsum(list(_moves_by_order(solved, change, powers)), axis=0)
-        so_far = self._group_means(_response(change, starts, reached))
+        probabilities = PROBABILITIES[self.on](solved, index)
+        so_far = self._group_means(_response(probabilities, change, starts, reached))
         return np.moveaxis(np.diff(so_far, axis=0, prepend=0), 0, 2)
 
     def _per_unit(self, changes: Sequence[Change]) -> Floats:
+        count = len(PROBABILITIES[self.on].labels([""] * self.model.spatial.M))
         require_memory(
-            8.0 * 60 * len(changes) * self.model.spatial.M * self.model.spatial.n,
+            8.0 * 60 * len(changes) * count * self.model.spatial.n,
             f"A table of {len(changes):,} effects for every unit and outcome",
             "Ask for one variable at a time.",
         )
-        return with_indirect(self.model.mean(self.draws, partial(_effects, changes, np.asarray)))
+        return with_indirect(
+            self.model.mean(self.draws, partial(self._effects, changes, np.asarray))
+        )
 
     def _group_means(self, values: Floats) -> Floats:
         means = self.groups.mean(values.reshape(-1, values.shape[-1]))
         return means.reshape(*values.shape[:-1], -1)
 
+    def _effects(
+        self, changes: Sequence[Change], reduce: Callable[[Floats], Floats], solved: SystemAtDraw
+    ) -> Floats:
+        """Return the (2, probabilities, changes, ...) total and direct effects at one draw."""
+        shifts = [shift for change in changes for shift in (change.step, change.to_base) if shift]
+        shifts = list(dict.fromkeys(shifts))
+        index, *totals = solved.total_changes(shifts)
+        moves: dict[Shift, Floats] = {(): np.zeros((2, *index.shape))}
+        for shift, total in zip(shifts, totals, strict=True):
+            moves[shift] = np.stack([total, solved.direct_change(shift)])
+        probabilities, effects = PROBABILITIES[self.on](solved, index), []
+        for change in changes:
+            start = index + moves[change.to_base] if change.to_base else index
+            effects.append(reduce(_response(probabilities, change, start, moves[change.step])))
+        return np.stack(effects, axis=2)
 
-def _effects(
-    changes: Sequence[Change], reduce: Callable[[Floats], Floats], solved: SystemAtDraw
-) -> Floats:
-    """Return the (2, outcomes, changes, ...) total and direct effects at one draw."""
-    shifts = [shift for change in changes for shift in (change.step, change.to_base) if shift]
-    shifts = list(dict.fromkeys(shifts))
-    index, *totals = solved.total_changes(shifts)
-    moves: dict[Shift, Floats] = {(): np.zeros((2, *index.shape))}
-    moves |= {
-        s: np.stack([total, solved.direct_change(s)])
-        for s, total in zip(shifts, totals, strict=True)
-    }
-    starts = (index + moves[change.to_base] if change.to_base else index for change in changes)
-    pairs = zip(changes, starts, strict=True)
-    return np.stack([reduce(_response(each, a, moves[each.step])) for each, a in pairs], axis=2)
 
-
-def _response(change: Change, start: Floats, move: Floats) -> Floats:
+def _response(probabilities: Probabilities, change: Change, start: Floats, move: Floats) -> Floats:
     if change.to_base is None:
-        return PROBIT.pdf(start) * move
-    return PROBIT.cdf(start + move) - PROBIT.cdf(start)
+        return probabilities.slope(move)
+    return probabilities.at(start + move) - probabilities.at(start)
 
 
 def _moves_by_order(solved: SystemAtDraw, change: Change, powers: Floats) -> Iterator[Floats]:

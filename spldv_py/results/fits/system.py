@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,12 @@ from spldv_py.postestimation.system.model import (
     new_system,
     with_new_units,
 )
-from spldv_py.postestimation.system.prediction import MOST_VARIABLES, SystemPrediction
+from spldv_py.postestimation.system.prediction import SystemPrediction
+from spldv_py.postestimation.system.probabilities import (
+    MOST_VARIABLES,
+    PROBABILITIES,
+    JointProbabilities,
+)
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.impacts import Impacts
@@ -47,7 +51,8 @@ class SystemFit(BayesianFit):
 
     ``y`` has a column for each outcome, ``X`` one for each coefficient, and ``unit_effects`` is
     indexed by outcome and unit. The frames of ``impacts()`` are indexed by outcome and variable; a
-    variable moves in every equation that has it.
+    variable moves in every equation that has it. With ``on="joint"`` the outcomes there are
+    patterns like ``y1=1,y2=0``, and with ``on="conditional"`` they are like ``y1=1|y2=0``.
     """
 
     def __init__(
@@ -83,6 +88,9 @@ class SystemFit(BayesianFit):
         Z = np.hstack([inputs.Z for inputs in self._system.equations])
         return self._inputs.labelled(Z, columns=self._system.columns)
 
+    def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
+        return tuple(PROBABILITIES), (None,)
+
     def _impacts(
         self, options: ImpactOptions, vcov: Any, vce: Any, variables: Any, change: Any, by: Any
     ) -> Impacts:
@@ -94,10 +102,16 @@ class SystemFit(BayesianFit):
         model = _model(self._system, het=options.het, atmeans=options.atmeans)
         rows = changes(model.design.inputs, variables, change)
         rows = contrasts_at_means(rows) if options.atmeans else rows
-        effects = SystemEffects(model, rows, Groups.of(self._inputs, by), self._draws())
+        kind, outcomes = PROBABILITIES[options.on], self._system.outcomes
+        if options.on == "joint":
+            _check_pattern_count(len(outcomes), "on")
+        draws = kind.affordable(self._draws(), len(outcomes), self.nobs)
+        effects = SystemEffects(model, rows, Groups.of(self._inputs, by), draws, options.on)
         inference = partial(posterior_table, effects.averages())
-        labels = pd.Index([row.label for row in rows], name="variable")
-        index = pd.MultiIndex.from_product([self._outcomes(self._system), labels])
+        labels = [row.label for row in rows]
+        index = pd.MultiIndex.from_product(
+            [kind.labels(outcomes), labels], names=["outcome", "variable"]
+        )
         notes = [f"Warning: {message}" for message in self._warnings]
         notes += dict.fromkeys(row.note for row in rows if row.note)
         facts = self._effects_facts(effects)
@@ -195,11 +209,8 @@ def _model(system: System, **options: bool) -> SystemModel:
 def _check_prediction(system: System, type: str, conditional: bool, se: bool, het: bool) -> None:
     if se and type == "class":
         raise InputError('A class has no standard error. Use type="response" with se=True.')
-    if type == "joint" and len(system.equations) > MOST_VARIABLES:
-        raise SizeError(
-            f"Joint probabilities are for at most {MOST_VARIABLES} outcomes, and the system has "
-            f'{len(system.equations)}. Use type="response" for the marginal ones.'
-        )
+    if type == "joint":
+        _check_pattern_count(len(system.equations), "type")
     if conditional and (type == "joint" or not het):
         raise InputError(
             "conditional=True predicts one outcome at a time, with its own conditional variance, "
@@ -209,6 +220,14 @@ def _check_prediction(system: System, type: str, conditional: bool, se: bool, he
         raise InputError(
             "conditional=True needs observed outcomes, and newdata has none. Include them, with "
             "missing values where they are unknown."
+        )
+
+
+def _check_pattern_count(M: int, option: str) -> None:
+    if M > MOST_VARIABLES:
+        raise SizeError(
+            f"Joint probabilities are for at most {MOST_VARIABLES} outcomes, and the system has "
+            f'{M}. Use {option}="response" for the marginal ones.'
         )
 
 
@@ -230,10 +249,7 @@ def _require_stable(system: System, lams: Floats) -> None:
 
 
 def _labelled(system: System, values: Floats, type: str) -> pd.DataFrame:
-    names = system.outcomes
-    if type == "joint":
-        states = ([f"{outcome}=0", f"{outcome}=1"] for outcome in system.outcomes)
-        names = [",".join(pattern) for pattern in product(*states)]
+    names = JointProbabilities.labels(system.outcomes) if type == "joint" else system.outcomes
     frame = system.equations[0].labelled(values.reshape(-1, values.shape[-1]).T)
     if values.ndim == 2:
         return frame.set_axis(names, axis="columns")
