@@ -3,11 +3,13 @@
 from spldv_py.simulate.adoption import transition
 from spldv_py.simulate.equations import system
 from spldv_py.simulate.hazard import duration
-from spldv_py.simulate.single import binary, panel
+from spldv_py.simulate.single import binary, censored, ordered, panel
 
 __all__ = [
     "binary",
+    "censored",
     "duration",
+    "ordered",
     "panel",
     "system",
     "transition",

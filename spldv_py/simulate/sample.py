@@ -28,12 +28,18 @@ class Sample:
         The weights to give to the estimator.
     truth : pandas.Series
         The true parameters, under the names that a fit gives them.
+    latent : pandas.Series, or DataFrame for a system
+        The latent outcome behind each row of ``data``.
+    unit_effects : pandas.Series, or DataFrame for a system
+        Each unit's true effect; None in a model without them.
     """
 
     formula: Any
     data: pd.DataFrame
     listw: Any
     truth: pd.Series
+    latent: Any = None
+    unit_effects: Any = None
 
     def __repr__(self) -> str:
         truth = ", ".join(f"{name}={value:g}" for name, value in self.truth.items())
@@ -118,15 +124,19 @@ def check_names(names: Sequence[str]) -> None:
 
 
 def long_panel(
-    ids: pd.Index | None, y: Floats, regressors: pd.DataFrame, taken: Sequence[str]
+    ids: pd.Index | None,
+    y: Floats,
+    regressors: pd.DataFrame,
+    taken: Sequence[str],
+    kind: type = int,
 ) -> pd.DataFrame:
     """Put ``unit``, ``time`` and the (periods, n) ``y`` before the regressors.
 
-    ``taken`` are the other names that a regressor must not have.
+    ``taken`` are the other names that a regressor must not have, and ``kind`` is y's type.
     """
     periods, n = y.shape
     check_names(["unit", "time", "y", *regressors.columns, *taken])
     units = (pd.RangeIndex(n) if ids is None else ids).take(np.tile(np.arange(n), periods))
     time = np.repeat(np.arange(1, periods + 1), n)
-    keys = pd.DataFrame({"unit": units, "time": time, "y": y.ravel().astype(int)})
+    keys = pd.DataFrame({"unit": units, "time": time, "y": y.ravel().astype(kind)})
     return keys.join(regressors.reset_index(drop=True))

@@ -1,32 +1,19 @@
-"""Samples from the single-equation model: `simulate.binary` and `simulate.panel`."""
+"""The single-equation simulators: `binary`, `ordered`, `censored` and `panel`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
+from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
-from spldv_py.inputs.weights.matching import match_rows
-from spldv_py.inputs.weights.scaling import checked_weights, weights_matrix
-from spldv_py.model.dependence import Dependence
-from spldv_py.model.links import LINKS, PROBIT
-from spldv_py.runtime.threads import using_threads
-from spldv_py.simulate.sample import (
-    Sample,
-    check_coefficients,
-    check_dependence,
-    check_names,
-    generator,
-    linear_formula,
-    long_panel,
-    regressor_frame,
-    true_values,
-)
-from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.model.links import LINKS
+from spldv_py.model.outcomes import BINARY, Binary, Censored, Ordered
+from spldv_py.simulate.process import LatentProcess
+from spldv_py.simulate.sample import Sample, check_coefficients
 
-_SPATIAL_PARAMETER = {"SAR": "lambda", "SEM": "rho"}
+SpatialValues = float | Sequence[float] | Mapping[str, float]
 
 
 @checked_keywords
@@ -34,8 +21,10 @@ def binary(
     listw: Any,
     *,
     coef: Sequence[float],
-    lam: float,
-    model: Literal["SAR", "SEM"] = "SAR",
+    lam: SpatialValues,
+    model: Literal["SAR", "SEM", "SARAR"] = "SAR",
+    listw2: Any = None,
+    other_lags: Mapping[str, Any] | None = None,
     link: Literal["probit", "logit"] = "probit",
     X: Any = None,
     seed: int | np.random.Generator = 0,
@@ -48,10 +37,13 @@ def binary(
         In any form that the estimators take.
     coef : sequence of float
         The intercept, and then one slope per regressor.
-    lam : float
-        The spatial parameter: ``lambda`` for ``"SAR"``, ``rho`` for ``"SEM"``.
-    model : {"SAR", "SEM"}
-        Whether the latent outcome depends on the neighbours', or only its error does.
+    lam : float, sequence or mapping
+        The spatial parameter: ``lambda`` for ``"SAR"``, ``rho`` for ``"SEM"``. Give several by
+        name, as in ``{"lambda": 0.4, "lambda_trade": 0.2, "rho": 0.3}``, or in that order.
+    model : {"SAR", "SEM", "SARAR"}
+        Whether the latent outcome depends on the neighbours', or its error does, or both.
+    listw2, other_lags
+        As for `sbinary_ris`: the weights of SARAR's error, and of further lags by name.
     link : {"probit", "logit"}
         Standard normal or standard logistic errors.
     X : DataFrame or array of shape (n, slopes), optional
@@ -63,7 +55,18 @@ def binary(
     Returns
     -------
     Sample
-        ``formula``, ``data`` (in the weights' order, with the response y), ``listw``, ``truth``.
+        ``formula``, ``data`` (in the weights' order, with the response y), ``listw``, ``truth``
+        and ``latent``.
+
+    Raises
+    ------
+    InputError
+        If the weights do not admit ``lam``, or ``X`` does not fit the weights and ``coef``.
+
+    See Also
+    --------
+    ordered, censored : The same latent outcome, seen in other ways.
+    panel : Several periods, with unit effects and past outcomes.
 
     Examples
     --------
@@ -71,25 +74,11 @@ def binary(
     >>> listw = sp.datasets.load_col_old().listw
     >>> sp.simulate.binary(listw, coef=[0, 1, -0.5], lam=0.6)
     Sample('y ~ x1 + x2', 49 rows, truth: Intercept=0, x1=1, x2=-0.5, lambda=0.6)
+    >>> sp.simulate.binary(listw, coef=[0, 1], lam=[0.4, 0.3], model="SARAR")
+    Sample('y ~ x1', 49 rows, truth: Intercept=0, x1=1, lambda=0.4, rho=0.3)
     """
-    parameter = _SPATIAL_PARAMETER[check_choice("model", model, _SPATIAL_PARAMETER)]
-    errors = LINKS[check_choice("link", link, LINKS)]
-    delta, rng = check_coefficients("coef", coef), generator(seed)
-    weights = checked_weights(listw)
-    spatial, ids = SpatialFilter(weights.matrix), weights.ids
-    data = regressor_frame(X, spatial.n, len(delta) - 1, rng)
-    if isinstance(X, pd.DataFrame | pd.Series):
-        data = data.iloc[np.argsort(match_rows(data, weights, takes_unit=False).positions)]
-    data = data.set_axis(pd.RangeIndex(spatial.n) if ids is None else ids)
-    names = ["Intercept", *data.columns, parameter]
-    check_names(["y", *names])
-    with using_threads():
-        lam = check_dependence("lam", lam, spatial)
-        index, noise = delta[0] + data.to_numpy() @ delta[1:], errors.noise(rng, spatial.n)
-        y = Dependence.of(model, spatial).spread(np.array([lam]), index, noise) > 0
-    formula = linear_formula("y", list(data.columns))
-    data.insert(0, "y", y.astype(int))
-    return Sample(formula, data, listw, true_values(dict(zip(names, [*delta, lam], strict=True))))
+    outcome = Binary(LINKS[check_choice("link", link, LINKS)])
+    return LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed).sample(outcome)
 
 
 @checked_keywords
@@ -98,27 +87,32 @@ def panel(
     *,
     periods: int = 10,
     coef: Sequence[float] = (0.0, 1.0, -0.5),
-    lam: float = 0.5,
-    sigma2_unit: float = 1.0,
-    model: Literal["SAR", "SEM"] = "SAR",
+    lam: SpatialValues = 0.5,
+    sigma2_unit: float | None = 1.0,
+    dynamic: Mapping[str, float] | None = None,
+    model: Literal["SAR", "SEM", "SARAR"] = "SAR",
+    listw2: Any = None,
+    other_lags: Mapping[str, Any] | None = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
 ) -> Sample:
-    """Simulate the panel model of `sbinary_bayes`.
+    """Simulate a panel of binary outcomes, for `sbinary_ris` or `sbinary_bayes`.
 
     Parameters
     ----------
     listw : weights
         In any form that the estimators take; the same in every period.
     periods : int
-    coef : sequence of float
-        The intercept, and then one slope per regressor.
-    lam : float
-        The spatial parameter: ``lambda`` for ``"SAR"``, ``rho`` for ``"SEM"``.
-    sigma2_unit : float
-        The variance of the normal unit effects; 0 for none.
-    model : {"SAR", "SEM"}
-        Whether the latent outcome depends on the neighbours', or only its error does.
+    coef, lam
+        As for `binary`.
+    sigma2_unit : float or None
+        The variance of the normal unit effects; None for a pooled model, which has none.
+    dynamic : mapping, optional
+        The coefficients of past outcomes: ``previous``, ``lag_previous`` and, with unit effects,
+        ``initial``. One that is left out is zero. The first period only supplies lags, and is
+        drawn without past outcomes or unit effects: so the fitted model is exactly the true one.
+    model, listw2, other_lags
+        As for `binary`.
     X : DataFrame or array of shape (periods × n, slopes), optional
         The regressors, period by period and in the weights' order; by default standard normal.
     seed : int or Generator
@@ -127,33 +121,182 @@ def panel(
     -------
     Sample
         Its data has the columns ``unit``, ``time`` (from 1) and ``y``, then the regressors, and
-        last the true ``unit_effect``.
+        last the true ``unit_effect``. ``unit_effects`` holds those once for each unit.
+
+    Raises
+    ------
+    InputError
+        If the variance is negative, or ``dynamic`` has one period only; and as `binary` does.
+
+    See Also
+    --------
+    ordered, censored : They draw panels too, given ``periods``.
+
+    References
+    ----------
+    Wooldridge, J. M. (2005). Simple solutions to the initial conditions problem in dynamic,
+    nonlinear panel data models with unobserved heterogeneity. *Journal of Applied Econometrics* 20.
 
     Examples
     --------
     >>> import spldv_py as sp
-    >>> sp.simulate.panel(sp.datasets.load_col_old().listw, periods=5, coef=[0, 1])
+    >>> listw = sp.datasets.load_col_old().listw
+    >>> sp.simulate.panel(listw, periods=5, coef=[0, 1])
     Sample('y ~ x1', 245 rows, truth: Intercept=0, x1=1, lambda=0.5, sigma2_unit=1)
+    >>> list(sp.simulate.panel(listw, coef=[0, 1], dynamic={"previous": 0.8}).truth.index)
+    ['Intercept', 'x1', 'previous', 'lag_previous', 'initial', 'lambda', 'sigma2_unit']
     """
-    dependence = "lambda" if check_choice("model", model, ("SAR", "SEM")) == "SAR" else "rho"
-    periods, rng = check_count("periods", periods), generator(seed)
-    delta, variance = check_coefficients("coef", coef), check_number("sigma2_unit", sigma2_unit)
-    if variance < 0:
-        raise InputError(f"sigma2_unit is {variance:g}. Give a variance, 0 or more.")
-    W, ids = weights_matrix(listw)
-    spatial = SpatialFilter(W)
-    data = regressor_frame(X, periods * spatial.n, len(delta) - 1, rng)
-    effects = np.sqrt(variance) * rng.standard_normal(spatial.n)
-    index = (delta[0] + data.to_numpy() @ delta[1:]).reshape(periods, -1) + effects
-    with using_threads():
-        lam = check_dependence("lam", lam, spatial)
-        spread = Dependence.of(model, spatial).spread
-        y = 1.0 * np.array(
-            [spread(np.array([lam]), x, PROBIT.noise(rng, spatial.n)) > 0 for x in index]
+    periods = check_count("periods", periods)
+    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods)
+    return process.sample(BINARY, (), sigma2_unit, dynamic)
+
+
+@checked_keywords
+def ordered(
+    listw: Any,
+    *,
+    coef: Sequence[float],
+    lam: SpatialValues,
+    cuts: Sequence[float] = (0.0, 1.0),
+    model: Literal["SAR", "SEM", "SARAR"] = "SAR",
+    listw2: Any = None,
+    other_lags: Mapping[str, Any] | None = None,
+    periods: int | None = None,
+    sigma2_unit: float | None = None,
+    dynamic: Mapping[str, Sequence[float]] | None = None,
+    X: Any = None,
+    seed: int | np.random.Generator = 0,
+) -> Sample:
+    """Simulate ordered categories, for `sordered`.
+
+    Parameters
+    ----------
+    listw, coef, lam
+        As for `binary`.
+    cuts : sequence of float
+        The values of the latent outcome that part the categories 0, 1, 2, ... They rise from a
+        first cut of zero, as in `sordered`.
+    model, listw2, other_lags
+        As for `binary`.
+    periods : int, optional
+        Draw a panel, laid out as by `panel`.
+    sigma2_unit, dynamic
+        As for `panel`. Each past outcome has a coefficient for every category but the first.
+    X, seed
+        As for `binary`, or for `panel`.
+
+    Returns
+    -------
+    Sample
+
+    Raises
+    ------
+    InputError
+        If the cuts do not rise from zero; and as `binary` and `panel` do.
+
+    See Also
+    --------
+    binary, censored
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> sp.simulate.ordered(sp.datasets.load_col_old().listw, coef=[0, 1], lam=0.5, cuts=[0, 1.5])
+    Sample('y ~ x1', 49 rows, truth: Intercept=0, x1=1, lambda=0.5, cut[1,2]=1.5)
+    """
+    every_cut = check_coefficients("cuts", cuts)
+    outcome = Ordered(tuple(range(len(every_cut) + 1)))
+    if every_cut[0] != 0 or not outcome.admits(every_cut[1:]):
+        raise InputError(
+            f"cuts is {cuts!r}. They must rise from a first cut of 0, as in [0, 1, 2.5]. To move "
+            "them all, change the intercept."
         )
-    others = [dependence, "sigma2_unit"]
-    frame = long_panel(ids, y, data, taken=["unit_effect", "Intercept", *others])
-    frame["unit_effect"] = np.tile(effects, periods)
-    names = ["Intercept", *data.columns, *others]
-    truth = true_values(dict(zip(names, [*delta, lam, variance], strict=True)))
-    return Sample(linear_formula("y", list(data.columns)), frame, listw, truth)
+    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods)
+    return process.sample(outcome, every_cut[1:], sigma2_unit, dynamic)
+
+
+@checked_keywords
+def censored(
+    listw: Any,
+    *,
+    coef: Sequence[float],
+    lam: SpatialValues,
+    sigma: float = 1.0,
+    left: float | Sequence[float] | None = 0,
+    right: float | Sequence[float] | None = None,
+    model: Literal["SAR", "SEM", "SARAR"] = "SAR",
+    listw2: Any = None,
+    other_lags: Mapping[str, Any] | None = None,
+    periods: int | None = None,
+    sigma2_unit: float | None = None,
+    dynamic: Mapping[str, float] | None = None,
+    X: Any = None,
+    seed: int | np.random.Generator = 0,
+) -> Sample:
+    """Simulate a number that is censored at limits, for `stobit`.
+
+    Parameters
+    ----------
+    listw, coef, lam
+        As for `binary`.
+    sigma : float
+        The errors' standard deviation.
+    left, right : float, sequence of float or None
+        Each limit is a number, None, or a value for each row of the sample. Those values become
+        the column ``left`` or ``right`` of its data. Give `stobit` the same limits.
+    model, listw2, other_lags
+        As for `binary`.
+    periods : int, optional
+        Draw a panel, laid out as by `panel`.
+    sigma2_unit, dynamic
+        As for `panel`. Past outcomes enter as their censored values.
+    X, seed
+        As for `binary`, or for `panel`.
+
+    Returns
+    -------
+    Sample
+
+    Raises
+    ------
+    InputError
+        If the limits cross or ``sigma`` is not positive; and as `binary` and `panel` do.
+
+    See Also
+    --------
+    binary, ordered
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> sp.simulate.censored(sp.datasets.load_col_old().listw, coef=[0, 1], lam=0.5, sigma=2)
+    Sample('y ~ x1', 49 rows, truth: Intercept=0, x1=1, lambda=0.5, sigma=2)
+    """
+    sigma = check_number("sigma", sigma, above=0)
+    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods)
+    rows = len(process.regressors)
+    outcome = Censored(_limits("left", left, rows, -np.inf), _limits("right", right, rows, np.inf))
+    if (outcome.left >= outcome.right).any():
+        raise InputError(
+            "The limits cross: left must be below right. It is 0 by default; pass left=None for "
+            "no lower limit."
+        )
+    sides = [("left", left, outcome.left), ("right", right, outcome.right)]
+    columns = {side: limits for side, given, limits in sides if np.ndim(given)}
+    return process.sample(outcome, [sigma], sigma2_unit, dynamic, columns)
+
+
+def _limits(side: str, given: Any, rows: int, absent: float) -> Floats:
+    """Return one limit for each row."""
+    limits = np.asarray(absent if given is None else given)
+    if (
+        limits.dtype.kind not in "iuf"
+        or limits.shape not in ((), (rows,))
+        or np.isnan(limits).any()
+    ):
+        found = repr(given) if limits.ndim == 0 else f"of shape {limits.shape}"
+        raise InputError(
+            f"{side} is {found}. Give a number, None for no limit, or one number for each of the "
+            f"{rows:,} rows."
+        )
+    return np.full(rows, limits, dtype=float)

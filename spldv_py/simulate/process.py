@@ -1,0 +1,225 @@
+"""Draw from the single-equation model, whatever its outcome, dependence and panel terms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.options import check_choice, check_count, check_number, check_start
+from spldv_py.inputs.weights.matching import match_rows, match_units
+from spldv_py.inputs.weights.moran import Evidence
+from spldv_py.inputs.weights.scaling import checked_weights
+from spldv_py.model.dependence import KINDS, Dependence
+from spldv_py.model.outcomes import Outcome
+from spldv_py.model.parameters import Parameters
+from spldv_py.runtime.threads import using_threads
+from spldv_py.simulate.sample import (
+    Sample,
+    check_coefficients,
+    check_dependence,
+    check_names,
+    generator,
+    linear_formula,
+    long_panel,
+    regressor_frame,
+    true_values,
+)
+from spldv_py.spatial.filter import SpatialFilter
+
+
+class LatentProcess:
+    """The checked weights, regressors and coefficients. ``periods`` is None in a cross-section."""
+
+    def __init__(
+        self,
+        listw: Any,
+        coef: object,
+        lam: object,
+        model: object,
+        listw2: Any,
+        other_lags: object,
+        X: Any,
+        seed: int | np.random.Generator,
+        periods: int | None = None,
+    ) -> None:
+        kind = check_choice("model", model, KINDS)
+        self.periods = None if periods is None else check_count("periods", periods)
+        self.coef, self.rng = check_coefficients("coef", coef), generator(seed)
+        self.listw, weights = listw, checked_weights(listw)
+        self.W, self.n = weights.matrix, weights.size
+        self.units = pd.RangeIndex(self.n) if weights.ids is None else weights.ids
+        frame = regressor_frame(X, (self.periods or 1) * self.n, len(self.coef) - 1, self.rng)
+        if self.periods is not None:
+            weights.check_numbering()
+        else:
+            if isinstance(X, pd.DataFrame | pd.Series):
+                positions = match_rows(frame, weights, takes_unit=False).positions
+                frame = frame.iloc[np.argsort(positions)]
+            frame = frame.set_axis(self.units)
+        self.regressors = frame
+        self.dependence = self._dependence(kind, listw2, other_lags)
+        with using_threads():
+            self.spatial_values = _check_spatial_values(lam, self.dependence)
+
+    def sample(
+        self,
+        outcome: Outcome,
+        values: ArrayLike = (),
+        sigma2_unit: object = None,
+        dynamic: object = None,
+        columns: Mapping[str, Floats] | None = None,
+    ) -> Sample:
+        """Draw once. ``values`` are the outcome's own parameters; ``columns`` join the data."""
+        if self.periods is None and (sigma2_unit is not None or dynamic is not None):
+            raise InputError("sigma2_unit and dynamic are for a panel. Give periods= too.")
+        variance = None if sigma2_unit is None else _check_variance(sigma2_unit)
+        past = None if dynamic is None else _PastEffects(dynamic, outcome, variance is not None)
+        if past and self.periods == 1:
+            raise InputError("dynamic needs 2 or more periods: the first only supplies the lags.")
+        added = past.by_name() if past else {}
+        names = ("Intercept", *self.regressors.columns, *added)
+        layout = Parameters(names, self.dependence.names, outcome.names, variance is not None)
+        theta = layout.join(
+            [*self.coef, *added.values()],
+            self.spatial_values,
+            values,
+            () if variance is None else variance,
+        )
+        effects = None if variance is None else np.sqrt(variance) * self.rng.standard_normal(self.n)
+        with using_threads():
+            latent, y = self._draw(outcome, theta[layout.outcome], effects, past)
+
+        columns = dict(columns or {})
+        if effects is not None:
+            columns["unit_effect"] = np.tile(effects, len(y))
+        check_names(["y", *layout.names, *columns])
+        data = self._frame(y, float if outcome.has_scale else int).assign(**columns)
+        return Sample(
+            linear_formula("y", list(self.regressors.columns)),
+            data,
+            self.listw,
+            true_values(dict(zip(layout.names, theta, strict=True))),
+            pd.Series(latent.ravel(), data.index, name="latent"),
+            None if effects is None else pd.Series(effects, self._labels, name="unit_effect"),
+        )
+
+    def _draw(
+        self, outcome: Outcome, values: Floats, effects: Floats | None, past: "_PastEffects | None"
+    ) -> tuple[Floats, Floats]:
+        """Return y* and y, each of shape (periods, n)."""
+        index = (self.coef[0] + self.regressors.to_numpy() @ self.coef[1:]).reshape(-1, self.n)
+        if effects is not None:
+            # Wooldridge's effects are independent of the first outcomes, so they start later.
+            index[1 if past else 0 :] += effects
+        latent, y = np.empty_like(index), np.empty_like(index)
+        for t, rows in enumerate(np.arange(index.size).reshape(index.shape)):
+            if past and t:
+                index[t] += past.index(y[t - 1], y[0], self.W)
+            noise = outcome.scale(values) * outcome.link.noise(self.rng, self.n)
+            latent[t] = self.dependence.spread(self.spatial_values, index[t], noise)
+            y[t] = outcome.of_rows(rows).observe(latent[t], values)
+        return latent, y
+
+    def _frame(self, y: Floats, kind: type) -> pd.DataFrame:
+        if self.periods is not None:
+            return long_panel(self.units, y, self.regressors, (), kind)
+        data = self.regressors.copy()
+        data.insert(0, "y", y[0].astype(kind))
+        return data
+
+    @property
+    def _labels(self) -> pd.Index:
+        """The units, named as a panel's column of them is."""
+        return self.units.to_flat_index().rename("unit")
+
+    def _dependence(self, kind: str, listw2: Any, other_lags: object) -> Dependence:
+        lags = {} if other_lags is None else other_lags
+        if not (isinstance(lags, Mapping) and all(isinstance(x, str) and x for x in lags)):
+            raise InputError('other_lags must map a name to weights, as in {"trade": W2}.')
+        if listw2 is not None and kind != "SARAR":
+            raise InputError(
+                f'listw2 holds the weights of the error beside a lag, and model is "{kind}". Pass '
+                'model="SARAR", or for a second lag other_lags={"name": weights}.'
+            )
+        error = None if listw2 is None else self._aligned("listw2", listw2)
+        others = {name: self._aligned(f"other_lags[{name!r}]", W) for name, W in lags.items()}
+        return Dependence.of(kind, SpatialFilter(self.W), error, others)
+
+    def _aligned(self, option: str, listw: Any) -> Sparse:
+        """Order further weights as an estimator will, when it matches them to the sample."""
+        try:
+            weights, first = checked_weights(listw), self.regressors.iloc[: self.n]
+            if self.periods is None:
+                match = match_rows(first, weights, takes_unit=False)
+            else:
+                match = match_units(self._labels, weights, "auto", True, Evidence(first, None))
+            if weights.size != self.n:
+                raise InputError(f"these weights have {weights.size:,} units, not {self.n:,}.")
+        except InputError as error:
+            raise InputError(f"In {option}: {error}") from None
+        return weights.matrix[match.positions][:, match.positions].sorted_indices()
+
+
+class _PastEffects:
+    """The coefficients of past outcomes: one each, or one for every category but the first."""
+
+    def __init__(self, given: object, outcome: Outcome, initial: bool) -> None:
+        terms = ["previous", "lag_previous", *(["initial"] if initial else [])]
+        if not isinstance(given, Mapping) or not set(given) <= set(terms):
+            needs = "" if initial else " (initial needs unit effects: give sigma2_unit)"
+            raise InputError(
+                f"dynamic is {given!r}. Give the coefficients of {listing(terms)} by name, as in "
+                f'{{"previous": 0.5}}{needs}.'
+            )
+        self.later = None if outcome.categories is None else outcome.categories[1:]
+        count = 1 if self.later is None else len(self.later)
+        self.coef = {term: np.zeros(count) for term in terms}
+        for term, value in given.items():
+            option = f"dynamic[{term!r}]"
+            self.coef[term] = check_coefficients(option, value if np.ndim(value) else [value])
+            if len(self.coef[term]) != count:
+                each = "" if self.later is None else ": one for each category but the first"
+                raise InputError(f"{option} is {value!r}. Give {count} number(s){each}.")
+
+    def by_name(self) -> dict[str, float]:
+        """Label the coefficients as a fit does."""
+        suffixes = [""] if self.later is None else [f"[T.{name}]" for name in self.later]
+        return {
+            term + suffix: value
+            for term, values in self.coef.items()
+            for suffix, value in zip(suffixes, values, strict=True)
+        }
+
+    def index(self, previous: Floats, first: Floats, W: Sparse) -> Floats:
+        """Return what the last and the first period's outcomes add to the index."""
+        own = self._columns(previous)
+        columns = {"previous": own, "lag_previous": W @ own, "initial": self._columns(first)}
+        return np.sum([columns[term] @ values for term, values in self.coef.items()], axis=0)
+
+    def _columns(self, y: Floats) -> Floats:
+        return y[:, None] if self.later is None else 1.0 * (y[:, None] == self.later)
+
+
+def _check_variance(sigma2_unit: object) -> float:
+    if (variance := check_number("sigma2_unit", sigma2_unit)) < 0:
+        raise InputError(f"sigma2_unit is {variance:g}. Give a variance, 0 or more.")
+    return variance
+
+
+def _check_spatial_values(lam: Any, dependence: Dependence) -> Floats:
+    """Return a value for each spatial parameter, if the weights admit them together."""
+    if dependence.only is not None and not isinstance(lam, Mapping) and not np.ndim(lam):
+        return np.array([check_dependence("lam", lam, dependence.only)])
+    values = check_start(lam, dependence.names, "lam")
+    if missing := [name for name, x in zip(dependence.names, values, strict=True) if np.isnan(x)]:
+        raise InputError(f"lam has no value for {listing(missing)}. Give each parameter one.")
+    if not dependence.admits(values):
+        shown, region = dependence.describe(values, "g")
+        raise InputError(
+            f"lam has {shown}, outside the admissible {region}. Choose smaller values."
+        )
+    return values
