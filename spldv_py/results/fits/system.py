@@ -131,7 +131,7 @@ class SystemFit(BayesianFit):
     ) -> pd.DataFrame:
         """Return the posterior mean of each row's prediction, with a column for each outcome.
 
-        SystemParameters
+        Parameters
         ----------
         newdata : frame, optional
             The fitted units with other regressors, or with ``listw`` any units.
