@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spldv_py.inputs.options import check_count, check_flag, check_number, checked_keywords
 from spldv_py.inputs.panel.exposure import draw_adoptions
@@ -60,6 +61,7 @@ def transition(
     -------
     Sample
         Its data has the columns ``unit``, ``time`` (from 1) and ``y``, which stays 1.
+        ``latent`` is NaN after adoption.
 
     Raises
     ------
@@ -94,11 +96,12 @@ def transition(
     index += extra.get("duration", 0) * np.arange(1, periods + 1)[:, None]
     with using_threads():
         lam = check_dependence("lam", lam, SpatialFilter(row_standardise(W) if rescale else W))
-        y, copying = np.ones_like(index), extra["lag_adopted"]
+        latent, copying = np.full_like(index, np.nan), extra["lag_adopted"]
         for period in draw_adoptions(
             [W] * periods, index, np.zeros(W.shape[0]), lam, copying, rescale, rng
         ):
-            y[period.number, period.at_risk] = period.y
-    data = long_panel(ids, y, regressors, ["Intercept", *extra])
+            latent[period.number, period.at_risk] = period.latent
+    data = long_panel(ids, np.isnan(latent) | (latent > 0), regressors, ["Intercept", *extra])
     truth = true_values({**dict(zip(["Intercept", *regressors], delta, strict=True)), **extra})
-    return Sample(linear_formula("y", list(regressors.columns)), data, listw, truth)
+    formula = linear_formula("y", list(regressors.columns))
+    return Sample(formula, data, listw, truth, pd.Series(latent.ravel(), name="latent"))

@@ -82,6 +82,7 @@ def system(
     Sample
         Its ``formula`` is a list. Its data has the columns ``unit`` and ``time`` (from 1), the
         outcomes, the regressors, and last any true effects: ``unit_effect_y1``...
+        ``latent`` and ``unit_effects`` have a column for each outcome.
 
     Raises
     ------
@@ -127,7 +128,10 @@ def system(
     formulas = [linear_formula(y, list(X)) for y, X in zip(outcomes, designs, strict=True)]
     values = true_values(dict(zip(names, truth.pack(cross), strict=True)))
     data = _table(ids, (latent > 0).astype(int), designs, effects)
-    return Sample(formulas, data, listw, values)
+    by_row, by_unit = pd.DataFrame(latent.reshape(M, -1).T, columns=outcomes), None
+    if effects is not None:
+        by_unit = pd.DataFrame(effects[:, :n].T, pd.Index(data["unit"][:n]), outcomes)
+    return Sample(formulas, data, listw, values, by_row, by_unit)
 
 
 def _true_terms(

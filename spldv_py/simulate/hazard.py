@@ -15,7 +15,7 @@ from spldv_py.inputs.panel.locations import METRICS, Locations, check_degrees
 from spldv_py.inputs.weights.scaling import weights_matrix
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import using_threads
-from spldv_py.samplers.duration.model import adoption_probability, correlation
+from spldv_py.samplers.duration.model import correlation
 from spldv_py.simulate.sample import (
     Sample,
     check_coefficients,
@@ -82,7 +82,8 @@ def duration(
     -------
     Sample
         Its data has the columns ``unit``, ``time`` (from 1), ``y``, which stays 1, and the true
-        ``frailty``. Any locations are in ``east`` and ``north``.
+        ``frailty``. Any locations are in ``east`` and ``north``. ``latent`` is the log hazard
+        plus a Gumbel error: a unit adopts where it is positive, and after that it is NaN.
 
     Raises
     ------
@@ -117,12 +118,20 @@ def duration(
     with using_threads():
         by_unit = _frailties(n, covariance, coords, check_choice("metric", metric, METRICS), rng)
     index = (regressors.to_numpy() @ slopes).reshape(periods, n) + by_period + by_unit["frailty"]
-    y = _draw_adoptions(W, index, copying.get("lag_adopted", 0.0), y_lag, rng)
+    y, latent = _draw_adoptions(W, index, copying.get("lag_adopted", 0.0), y_lag, rng)
     extra = pd.DataFrame({name: np.tile(values, periods) for name, values in by_unit.items()})
     others = copying | baseline | covariance
     data = long_panel(ids, y, regressors, taken=[*extra, *others]).join(extra)
     truth = true_values(dict(zip(regressors.columns, slopes, strict=True)) | others)
-    return Sample(linear_formula("y", list(regressors.columns)), data, listw, truth)
+    frailties = pd.Series(by_unit["frailty"], pd.Index(data["unit"][:n]), name="unit_effect")
+    return Sample(
+        linear_formula("y", list(regressors.columns)),
+        data,
+        listw,
+        truth,
+        pd.Series(latent.ravel(), name="latent"),
+        frailties if covariance else None,
+    )
 
 
 def _baseline(log_hazard: Any, breaks: object, periods: int) -> tuple[dict[str, float], Floats]:
@@ -187,10 +196,11 @@ def _check_points(coords: Any, n: int) -> Floats:
 
 def _draw_adoptions(
     W: Sparse, index: Floats, copying: float, lag: int, rng: np.random.Generator
-) -> Floats:
-    """Return who has adopted by the end of each period."""
-    y = np.zeros((lag + len(index), W.shape[0]))
+) -> tuple[Floats, Floats]:
+    """Return who has adopted by the end of each period, and the latent values of those at risk."""
+    y, latent = np.zeros((lag + len(index), W.shape[0])), np.empty_like(index)
     for period, own in enumerate(index):
-        adopts = rng.random(len(own)) < adoption_probability(own + copying * (W @ y[period]))
-        y[lag + period] = np.maximum(y[lag + period - 1], adopts)
-    return y[lag:]
+        gumbel, earlier = -np.log(-np.log1p(-rng.random(len(own)))), y[lag + period - 1]
+        latent[period] = np.where(earlier, np.nan, own + copying * (W @ y[period]) + gumbel)
+        y[lag + period] = np.maximum(earlier, latent[period] > 0)
+    return y[lag:], latent

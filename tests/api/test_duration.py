@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles.duration import risk_rows
 from problems import knn_weights
+from scipy import stats
 
 import spldv_py as sp
 from spldv_py.errors import EstimateWarning
@@ -253,6 +254,17 @@ def test_the_simulator_has_the_stated_hazards_and_frailties():
     ]
     assert frailty[:2000].var() == pytest.approx(2, rel=0.15)
     assert frailty[:2000].autocorr() == pytest.approx(np.exp(-0.5), abs=0.06)
+
+
+def test_the_simulators_latent_values_are_log_hazards_with_gumbel_errors():
+    options = {"periods": 3, "coef": [0.6], "lag_adopted": None, "log_hazard": -1}
+    sample = sp.simulate.duration(knn_weights(2000), **options)
+    at_risk = sample.data.groupby("unit")["y"].shift(fill_value=0) == 0
+    assert sample.latent.notna().equals(at_risk)
+    rows, latent = sample.data[at_risk], sample.latent[at_risk]
+    assert ((latent > 0) == rows.y).all()
+    errors = latent + 1 - 0.6 * rows.x1 - sample.unit_effects[rows.unit].to_numpy()
+    assert stats.kstest(errors, "gumbel_r").pvalue > 0.01
 
 
 @pytest.mark.parametrize(

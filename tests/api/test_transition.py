@@ -229,6 +229,17 @@ def test_simulated_units_adopt_for_good_and_the_seed_decides():
     assert not first.y.equals(other.y)
 
 
+def test_simulated_latent_values_leave_standard_normal_errors():
+    errors, seen = [], 0
+    for rows, among in by_period(SAMPLE.data):
+        latent = SAMPLE.latent[rows.index].to_numpy()
+        assert ((latent > 0) == rows.y).all()
+        errors += list(latent - 0.4 * among @ latent + 1.2 - 0.8 * rows.x1 - 0.6 * rows.lag_adopted)
+        seen += len(rows)
+    assert SAMPLE.latent.count() == seen
+    assert stats.kstest(errors, "norm").pvalue > 0.01
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"lam": 1.2}, "lam is 1.2"), ({"periods": 0}, "periods"), ({"X": np.ones((3, 1))}, "shape")],

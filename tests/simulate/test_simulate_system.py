@@ -36,6 +36,40 @@ def test_the_effects_have_the_covariance_asked_for():
     assert_allclose(data.filter(like="unit_effect").cov(), [[1, -0.6], [-0.6, 2]], atol=0.15)
 
 
+def test_latent_values_leave_errors_that_are_free_of_the_unit_means():
+    """The design of the paper's Tables 4 and 5, where an effect includes c times a mean of x2."""
+    n, listw = 1500, knn_weights(1500)
+    sample = sp.simulate.system(listw, periods=3, lam=[0.4, 0.6], mean_coef={"x2": [4, 1]})
+    data, errors = sample.data, {}
+    assert (sample.latent > 0).equals(data[["y1", "y2"]] == 1)
+    X = np.column_stack(
+        [np.ones(3 * n), data.x1, data.x2, data.groupby("unit").x2.transform("mean")]
+    )
+    for y, lam, coef in [("y1", 0.4, [0.5, -2, 1.25, 4]), ("y2", 0.6, [0.25, -1, 0.5, 1])]:
+        latent = sample.latent[y].to_numpy().reshape(3, n)
+        filtered = (latent - lam * latent @ listw.T).ravel()
+        errors[y] = filtered - X @ coef - sample.unit_effects.loc[data.unit, y].to_numpy()
+        assert sample.truth[[f"{y}~mean_x1", f"{y}~mean_x2"]].tolist() == [0, coef[-1]]
+    assert_allclose(pd.DataFrame(errors).cov(), [[1, 0.5], [0.5, 1]], atol=0.07)
+
+
+def test_a_study_averages_the_chain_diagnostics_that_the_paper_reports():
+    fits = []
+
+    def fit(sample):
+        fits.append(sp.sbinary_system(sample.formula, sample.data, sample.listw, burn=100))
+        return fits[-1]
+
+    design = {"periods": 1, "coef": [[0, 1], [0, -1]]}
+    study = sp.monte_carlo(
+        lambda rng: sp.simulate.system(knn_weights(80), **design, seed=rng), fit, reps=2, n_jobs=1
+    )
+    columns = ["raftery_lewis_i", "geweke_p"]
+    expected = (fits[0].diagnostics() + fits[1].diagnostics())[columns] / 2
+    assert_allclose(study.tidy()[columns], expected, equal_nan=False)
+    assert {"Raftery-Lewis", "Geweke"} <= set(str(study.summary()).split())
+
+
 def test_each_equation_can_have_regressors_of_its_own():
     sample = sp.simulate.system(W, periods=1, coef=[[0, 1], [0, 1, 2], [0]], same_regressors=False)
     assert sample.formula == ["y1 ~ x1", "y2 ~ x2 + x3", "y3 ~ 1"]

@@ -29,7 +29,12 @@ class SimulatedPeriod(NamedTuple):
     at_risk: Ints
     W: Sparse  # among the units at risk
     lag_adopted: Floats
-    y: Floats
+    latent: Floats
+
+    @property
+    def y(self) -> Floats:
+        """Which of the units at risk adopt."""
+        return (self.latent > 0).astype(float)
 
 
 def draw_adoptions(
@@ -56,9 +61,9 @@ def draw_adoptions(
             raise EstimationError(f"lambda = {lam:g} is inadmissible for a simulated risk set.")
         lagged = (W @ adopted)[at_risk]
         mean, noise = own[at_risk] + copying * lagged, rng.standard_normal(len(at_risk))
-        y = (Dependence.of("SAR", spatial).spread(np.array([lam]), mean, noise) > 0).astype(float)
-        adopted[at_risk] = y
-        yield SimulatedPeriod(number, at_risk, spatial.W, lagged, y)
+        latent = Dependence.of("SAR", spatial).spread(np.array([lam]), mean, noise)
+        adopted[at_risk] = latent > 0
+        yield SimulatedPeriod(number, at_risk, spatial.W, lagged, latent)
 
 
 @dataclass(frozen=True, eq=False)
