@@ -1,15 +1,13 @@
-"""Baltagi, Egger and Kesina's (2016) Tables 1 to 5 beside ours, as Markdown.
+"""Baltagi, Egger and Kesina's (2016) Tables 1 to 5 beside ours, in docs/data/baltagi.csv.
 
-    python -m benchmarks.validation.baltagi --reps 100 --minutes 20
+    python -m benchmarks.validation.baltagi
 
 Their design has two equations on a ring of units, each linked to the five before and the five
 behind. They drew 500 sets of errors for each experiment; we draw the regressors and unit effects
 afresh as well, so our RMSE of the intercepts includes the spread of the effects' sample mean.
-Every experiment gets the same number of replications: as many rounds as fit in the time allowed.
 """
 
 import argparse
-import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -20,10 +18,10 @@ import pandas as pd
 from scipy import sparse
 
 import spldv_py as sp
-from benchmarks.tables import MEASURES, losses, markdown, measures
+from benchmarks.tables import load, markdown, save
 
 ROUND = 10
-DIAGNOSTICS = {"raftery_lewis_i": "I", "geweke_p": "Geweke p"}
+DIAGNOSTICS = ("raftery_lewis_i", "geweke_p")
 SLOPES = ("y1~x1", "y1~x2", "y2~x1", "y2~x2")
 LAST = ("corr(y1,y2)", "y1~Intercept", "y2~Intercept")
 OWN_LAGS = (*SLOPES, "y1~lambda", "y2~lambda", *LAST)
@@ -138,20 +136,13 @@ def fit(design: Experiment, options: dict[str, Any], sample: Any) -> Any:
     )  # fmt: skip
 
 
-def run(designs: list[Experiment], arguments: argparse.Namespace) -> list[list[pd.DataFrame]]:
-    """Return each design's table from every round. No round starts that would end too late."""
-    options = {"prior": None if arguments.prior == "default" else "paper", "burn": arguments.burn}
-    rounds: list[list[pd.DataFrame]] = [[] for _ in designs]
-    start = time.monotonic()
-    for number, done in enumerate(range(0, arguments.reps, ROUND)):
-        if number and (time.monotonic() - start) * (number + 1) / number > 60 * arguments.minutes:
-            break
-        reps = min(ROUND, arguments.reps - done)
-        for tables, design in zip(rounds, designs, strict=True):
-            steps = partial(generate, design), partial(fit, design, options)
-            study = sp.monte_carlo(*steps, reps=reps, seed=number, n_jobs=arguments.n_jobs)
-            tables.append(study.tidy().assign(reps=reps))
-    return rounds
+def run(design: Experiment, options: dict[str, Any], reps: int, n_jobs: int | None) -> pd.DataFrame:
+    """Return the design's table. Each round has a seed of its own, so more rounds only add."""
+    steps, rounds = (partial(generate, design), partial(fit, design, options)), []
+    for number, done in enumerate(range(0, reps, ROUND)):
+        study = sp.monte_carlo(*steps, reps=min(ROUND, reps - done), seed=number, n_jobs=n_jobs)
+        rounds.append(study.tidy().assign(reps=study.reps))
+    return pooled(rounds)
 
 
 def pooled(rounds: list[pd.DataFrame]) -> pd.DataFrame:
@@ -169,38 +160,37 @@ def pooled(rounds: list[pd.DataFrame]) -> pd.DataFrame:
     ).join(rows[["reps", "failures", "not_converged"]].groupby(level=0).sum())
 
 
-def table(results: list[tuple[Experiment, pd.DataFrame]]) -> str:
-    rows = []
-    for design, ours in results:
-        terms = CROSS_LAGS if design.cross else OWN_LAGS
-        for term, mean, rmse in zip(terms, design.mean, design.rmse, strict=True):
-            truth = ours.loc[term, "truth"]
-            known = [f"`{term}`", f"{truth:g}", f"{mean - truth:+.3f}", f"{rmse:.3f}"]
-            chains = [f"{ours.loc[term, name]:.2f}" for name in DIAGNOSTICS]
-            label = design.label if term == terms[0] else ""
-            rows.append([label, *known, *measures(ours.loc[term]), *chains])
-    header = ["design", "parameter", "truth", "paper: bias", "paper: RMSE", *MEASURES]
-    header += DIAGNOSTICS.values()
-    count = f"{results[0][1]['reps'].max()} replications of each design."
-    return f"{markdown(header, rows, labels=2)}\n\n{count} {losses(ours for _, ours in results)}"
+def store(design: Experiment, prior: str, ours: pd.DataFrame) -> None:
+    """Save the parameters that the paper reports, with its results beside ours."""
+    rows = ours.loc[list(CROSS_LAGS if design.cross else OWN_LAGS)].drop(columns="square")
+    rows = rows.assign(paper_bias=design.mean - rows["truth"], paper_rmse=design.rmse)
+    save("baltagi", rows, table=design.table, design=design.label, prior=prior)
+
+
+def summary() -> str:
+    """Return a row for each design, averaged over its slopes, lags and correlation."""
+    stored, rows = load("baltagi").query("prior == 'paper'"), []
+    for (table, label), terms in stored.groupby(["table", "design"], sort=False):
+        mean = terms[~terms["term"].str.endswith("Intercept")].mean(numeric_only=True)
+        figures = [f"{mean['paper_rmse']:.3f}", f"{mean['rmse']:.3f}", f"{mean['coverage']:.2f}"]
+        rows.append([f"{table}: {label}", *figures, f"{mean['not_converged']:g}/{mean['reps']:g}"])
+    return markdown(["table and design", "paper: RMSE", "RMSE", "coverage", "not converged"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Baltagi, Egger and Kesina's tables beside ours.")
-    parser.add_argument("--reps", type=int, default=100, help="the most replications of a design")
-    parser.add_argument("--minutes", type=float, default=20, help="the time allowed")
+    parser.add_argument("--reps", type=int, default=60, help="replications of each design")
     parser.add_argument("--tables", type=int, nargs="+", choices=range(1, 6), default=range(1, 6))
     parser.add_argument("--prior", choices=["paper", "default"], default="paper")
-    parser.add_argument("--burn", type=int, default=1000, help="each of four chains' burn-in")
     parser.add_argument("--n-jobs", type=int, help="processes; by default every core")
     arguments = parser.parse_args()
-    # The last line of each table counts what these warnings would say.
+    # The tables count what these warnings would say.
     warnings.simplefilter("ignore", sp.SpldvWarning)
-    designs = [design for design in EXPERIMENTS if design.table in arguments.tables]
-    results = list(zip(designs, map(pooled, run(designs, arguments)), strict=True))
-    for number in sorted(set(arguments.tables)):
-        print(f"### Table {number}, with the {arguments.prior} prior\n")
-        print(table([each for each in results if each[0].table == number]), end="\n\n")
+    options = {"prior": None if arguments.prior == "default" else "paper"}
+    for design in EXPERIMENTS:
+        if design.table in arguments.tables:
+            store(design, arguments.prior, run(design, options, arguments.reps, arguments.n_jobs))
+    print(summary())
 
 
 if __name__ == "__main__":

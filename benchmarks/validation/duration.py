@@ -1,4 +1,4 @@
-"""Bias, RMSE and coverage of `sduration` at the size of its source paper's data, as Markdown.
+"""Bias, RMSE and coverage of `sduration` at the size of its source paper's data.
 
     python -m benchmarks.validation.duration --reps 200
 
@@ -7,6 +7,7 @@ and 39 periods. Of the two regressors one varies over time and one does not. The
 after period 21, and about three units in four adopt. Every fit has the default prior.
 
 With ``--sparse`` it compares the sparse spatial frailty with the exact one at 500 locations.
+The results go to docs/data/duration.csv and sparse_frailty.csv.
 """
 
 import argparse
@@ -16,9 +17,10 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 
 import spldv_py as sp
-from benchmarks.tables import MEASURES, losses, markdown, measures
+from benchmarks.tables import MEASURES, load, markdown, measures, save
 from benchmarks.weights import nearest, points
 from spldv_py.inputs.panel import locations
 
@@ -59,21 +61,24 @@ def fit(options: dict[str, Any], sample: Any) -> Any:
     )
 
 
-def table(reps: int, run: dict[str, int], n_jobs: int | None) -> str:
-    rows, studies = [], []
+def study(reps: int, run: dict[str, int], n_jobs: int | None) -> None:
     for label, (frailty, options) in DESIGNS.items():
         steps = partial(generate, nearest(UNITS, k=4), frailty), partial(fit, options | run)
-        studies.append(sp.monte_carlo(*steps, reps=reps, n_jobs=n_jobs).tidy())
-        for number, (term, row) in enumerate(studies[-1].iterrows()):
-            rows.append([label * (number == 0), f"`{term}`", f"{row['truth']:g}", *measures(row)])
-    return (
-        f"{markdown(['design', 'parameter', 'truth', *MEASURES], rows, labels=2)}\n\n"
-        f"{reps} replications of each design, with {run['chains']} chains of {run['draws']:,} "
-        f"draws. {losses(studies)}"
-    )
+        table = sp.monte_carlo(*steps, reps=reps, n_jobs=n_jobs).tidy()
+        save("duration", table.assign(reps=reps), design=label)
 
 
-def sparse_table(n_jobs: int | None, units: int = 500) -> str:
+def summary() -> str:
+    """Return each design's results for ``x1`` and ``lag_adopted``."""
+    rows = [
+        [row["design"] if row["term"] == "x1" else "", f"`{row['term']}`", *measures(row)]
+        for _, row in load("duration").query("term in ['x1', 'lag_adopted']").iterrows()
+    ]
+    return markdown(["design", "parameter", *MEASURES], rows, labels=2)
+
+
+def compare_sparse(n_jobs: int | None, units: int = 500) -> None:
+    """Save each posterior mean's gap from the exact one, and its Monte Carlo noise, in sds."""
     sample = sp.simulate.duration(
         nearest(units),
         periods=PERIODS,
@@ -86,18 +91,24 @@ def sparse_table(n_jobs: int | None, units: int = 500) -> str:
     sparse = fit(options, sample)
     with patch.object(locations, "MOST_DENSE", units):
         exact = fit(options, sample)
-    gap = (sparse.params - exact.params) / exact.bse
-    noise = np.sqrt(sum(1 / x.diagnostics()["ess_bulk"] for x in (sparse, exact)))
-    columns = exact.params, sparse.params, gap, noise, sparse.bse / exact.bse
-    rows = [[f"`{term}`", *(f"{x[term]:.3f}" for x in columns)] for term in gap.index]
-    headings = ["parameter", "exact", "sparse", "gap in sd", "its noise", "ratio of sd"]
+    table = pd.DataFrame({"exact": exact.params, "sparse": sparse.params})
+    table["gap"] = (sparse.params - exact.params) / exact.bse
+    table["noise"] = np.sqrt(sum(1 / x.diagnostics()["ess_bulk"] for x in (sparse, exact)))
+    table["sd_ratio"] = sparse.bse / exact.bse
     frailties = (sparse.unit_effects - exact.unit_effects)["estimate"]
-    widest = (frailties / exact.unit_effects["std_error"]).abs().max()
-    waic = " and ".join(f"{x.waic()['waic']:.1f}" for x in (exact, sparse))
-    return (
-        f"{markdown(headings, rows, labels=1)}\n\n"
-        f"The widest gap among the frailties is {widest:.3f} sd. WAIC is {waic}."
-    )
+    gaps = frailties / exact.unit_effects["std_error"]
+    table.loc["widest among the frailties", "gap"] = gaps[gaps.abs().idxmax()]
+    save("sparse_frailty", table, locations=units)
+
+
+def sparse_summary() -> str:
+    """Return the comparison of the sparse frailty with the exact one."""
+    table = load("sparse_frailty").set_index("term")[["gap", "noise", "sd_ratio"]]
+    rows = [
+        [str(term), *("" if np.isnan(x) else f"{x:.2f}" for x in row)]
+        for term, row in table.iterrows()
+    ]
+    return markdown(["parameter", "gap in sd", "its noise", "ratio of sd"], rows)
 
 
 def main() -> None:
@@ -107,13 +118,15 @@ def main() -> None:
     parser.add_argument("--n-jobs", type=int, help="processes; by default every core")
     parser.add_argument("--sparse", action="store_true", help="sparse against exact frailties")
     arguments = parser.parse_args()
-    # The table's last line counts what these warnings would say.
+    # The tables count what these warnings would say.
     warnings.simplefilter("ignore", sp.SpldvWarning)
     run = {"draws": arguments.draws, "burn": 200, "chains": 2}
     if arguments.sparse:
-        print(sparse_table(arguments.n_jobs))
+        compare_sparse(arguments.n_jobs)
+        print(sparse_summary())
     else:
-        print(table(arguments.reps, run, arguments.n_jobs))
+        study(arguments.reps, run, arguments.n_jobs)
+        print(summary())
 
 
 if __name__ == "__main__":
