@@ -1,68 +1,89 @@
-"""Measure each job in a process of its own, then print the tables and draw the plot."""
+"""Measure each job in a process of its own, and print the tables."""
 
 import argparse
-import json
 import multiprocessing
-import os
 import re
 import statistics
-import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.speed.jobs import all_jobs
-from benchmarks.speed.measure import measure
-from benchmarks.speed.report import plot, tables
+SECONDS_BETWEEN_YARDSTICKS = 20
 
 
-def measure_by_name(name: str, data_folder: Path | None) -> dict[str, Any]:
-    return measure(next(job for job in all_jobs(data_folder) if job.name == name))
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    add = parser.add_argument
+    add("--only", default="", help="run the jobs whose names match this regular expression")
+    add("--skip", default="^$", help="leave out those that match this one, such as '1,000,000'")
+    add("--budgets", action="store_true", help="run only the jobs with a budget, and their floors")
+    add("--list", action="store_true", help="name the chosen jobs, and run none")
+    add("--data", type=Path, help="the folder with the inflation-targeting data")
+    add("--out", type=Path, default=Path("build/speed.json"), help="the file for the results")
+    add("--keep", action="store_true", help="add to the results already in that file")
+    add("--package", type=Path, help="time the spldv_py that is built in this other checkout")
+    add("--before", type=Path, help="compare with the results in this file")
+    add("--publish", action="store_true", help="put the results in figures.json and the manual")
+    return parser.parse_args()
 
 
-def import_seconds(modules: str) -> float:
-    code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
-    # An installed package has its bytecode, so the first run must be free to write it.
-    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
-    command = [sys.executable, "-c", code]
-    return min(float(subprocess.check_output(command, env=env)) for _ in range(7))
+def run(names: list[str], data_folder: Path | None) -> dict[str, dict[str, Any]]:
+    from benchmarks.speed.measure import measure_by_name, measure_import
+
+    results, paces, last_paced = {}, [], -float("inf")
+    # Forked before any job has run, each worker starts with the imports and nothing else.
+    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+        for name in names:
+            if name == "import":
+                record = measure_import()
+            else:
+                record = pool.apply(measure_by_name, (name, data_folder))
+            if "failed" not in record:
+                results[name] = record = {key: rounded(value) for key, value in record.items()}
+            print(name, record, file=sys.stderr)
+            if time.monotonic() - last_paced > SECONDS_BETWEEN_YARDSTICKS or name == names[-1]:
+                paces.append(pool.apply(measure_by_name, ("yardstick, 10,000", None))["seconds"])
+                last_paced = time.monotonic()
+    # One timing of the yardstick can be far off, and would scale every budget.
+    for record in results.values():
+        record["yardstick"] = rounded(statistics.median(paces))
+    return results
+
+
+def rounded(value: Any) -> Any:
+    return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="run the jobs whose names match this pattern")
-    parser.add_argument("--skip", default="^$", help="leave out these, such as '1,000,000'")
-    parser.add_argument("--data", type=Path, help="the folder with the inflation-targeting data")
-    parser.add_argument("--out", type=Path, default=Path("build/bench"), help="where results go")
-    parser.add_argument("--keep", action="store_true", help="add to the results already there")
-    args = parser.parse_args()
+    args = arguments()
+    if args.package:
+        if not (args.package / "spldv_py").is_dir():
+            sys.exit(f"{args.package} holds no spldv_py.")
+        sys.path.insert(0, str(args.package.resolve()))
+    # Only now is it settled which spldv_py these import.
+    from benchmarks.speed import report
+    from benchmarks.speed.jobs import BUDGETS, all_jobs
 
-    args.out.mkdir(parents=True, exist_ok=True)
-    store = args.out / "speed.json"
-    results = json.loads(store.read_text()) if args.keep else {}
-    jobs = all_jobs(args.data)
-    yardstick, *others = jobs
-    chosen = [
-        j for j in others if re.search(args.only, j.name) and not re.search(args.skip, j.name)
-    ]
-    # Forked before any job has run, each worker starts with the imports and nothing else.
-    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
-        paces = [pool.apply(measure_by_name, (yardstick.name, args.data))]
-        for job in chosen:
-            results[job.name] = pool.apply(measure_by_name, (job.name, args.data))
-            print(job.name, results[job.name], file=sys.stderr)
-            store.write_text(json.dumps(results, indent=1))
-            if job.must:
-                paces.append(pool.apply(measure_by_name, (yardstick.name, args.data)))
-    # One timing of the yardstick can be far off, and would scale every budget.
-    results[yardstick.name] = {"seconds": statistics.median(pace["seconds"] for pace in paces)}
-    store.write_text(json.dumps(results, indent=1))
+    jobs = all_jobs(args.data)[1:]
+    if args.budgets:
+        floors = {f"floor, {job.floor}" for job in jobs if job.name in BUDGETS}
+        jobs = [job for job in jobs if job.name in {*BUDGETS, *floors}]
+    names = [*(job.name for job in jobs), "import"]
+    names = [n for n in names if re.search(args.only, n) and not re.search(args.skip, n)]
+    if args.list:
+        print(*names, sep="\n")
+        return
 
-    print(tables(jobs, results))
-    plot(jobs, results, args.out / "speed.png")
-    if re.search(args.only, "import"):
-        ours, theirs = import_seconds("spldv_py"), import_seconds("formulaic, scipy.optimize")
-        print(f"Import: {ours:.2f} s, {ours / theirs:.2f} times formulaic and scipy.optimize.")
+    results = report.read(args.out) if args.keep else {}
+    results |= run(names, args.data)
+    report.write(args.out, results)
+    print(*filter(None, report.tables(results).values()), sep="\n\n")
+    if args.before:
+        print("", report.comparison(report.read(args.before), results), sep="\n")
+    if args.publish:
+        report.write(report.FIGURES, report.read(report.FIGURES) | results)
+        report.publish()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""What is timed. Budgets are seconds on a machine whose yardstick takes 0.06 s."""
+"""What is timed, and its budget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -14,13 +14,50 @@ from scipy.sparse.linalg import splu
 
 import spldv_py as sp
 from benchmarks import weights
-from benchmarks.speed import dense
-from spldv_py import rcompat
-from spldv_py.inputs.layout import Options, place
-from spldv_py.runtime.threads import using_threads
-from spldv_py.spatial.filter import SpatialFilter
+from benchmarks.speed import dense, problems
+from benchmarks.speed.problems import SHAPES, SIZES, standard
 
-SIZES = (500, 1_000, 10_000, 100_000, 1_000_000)
+NOMINAL_YARDSTICK = 0.045
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Seconds, where the yardstick takes its nominal time, and peak gigabytes."""
+
+    must: float
+    aim: float | None = None
+    must_gb: float | None = None
+    aim_gb: float | None = None
+
+
+BUDGETS = {
+    "RIS, 500": Budget(0.028, 0.012),
+    "RIS, 10,000": Budget(0.27, 0.1),
+    "RIS, 100,000": Budget(3, 1.6),
+    "RIS, 1,000,000": Budget(65, 30, 4, 2.5),
+    "RIS, 30 neighbours": Budget(1.8, 1),
+    "two-step GMM, 1,000": Budget(0.022, 0.006),
+    "two-step GMM, 1,000,000": Budget(30, 15),
+    "RIS, dense, n = 3,000": Budget(5, 2.5),
+    "two-step GMM, dense, n = 3,000": Budget(5, 2.5),
+    "impacts, 100 draws, dense, n = 3,000": Budget(5, 2.5),
+    "ordered, 10,000": Budget(0.8, 0.3),
+    "ordered, 100,000": Budget(8, 3),
+    "Tobit, 10,000": Budget(0.8, 0.3),
+    "Tobit, 100,000": Budget(8, 3),
+    "SARAR, 1,000": Budget(0.3, 0.08),
+    "SARAR, 10,000": Budget(3, 0.8),
+    "IV probit, 10,000": Budget(0.8, 0.3),
+    "unit effects, 1,000 × 10": Budget(6, 1.5),
+    "unit effects, 3,000 × 10": Budget(60, 12),
+    "duration, spatial frailty, 1,000 × 39": Budget(60, 15),
+    "duration, spatial frailty, 10,000": Budget(60, 20, 2),
+    "matching ids, 1,000,000 names, unit=": Budget(2),
+    "matching ids, 1,000,000 names, column found": Budget(2),
+    "matching ids, 1,000,000 numbers in text, unit=": Budget(2),
+}
+# As multiples of the time to import formulaic and scipy.optimize.
+IMPORT_BUDGET = Budget(1.3, 1.1)
 
 
 @dataclass(frozen=True)
@@ -33,15 +70,13 @@ class Call:
 
 @dataclass(frozen=True)
 class Job:
-    """``rate`` marks a sampler whose budget is in effective draws a second."""
+    """One cell of a table. ``floor`` is the case, among the floors, that has its precision."""
 
     table: str
     method: str
     case: str
     prepare: Callable[[], Call]
-    must: float | None = None
-    aim: float | None = None
-    rate: bool = False
+    floor: str | None = None
 
     @property
     def name(self) -> str:
@@ -49,26 +84,19 @@ class Job:
         return f"{self.method}, {self.case}"
 
 
-def with_errors(estimator: Callable[..., Any], sample: Any, **options: Any) -> Any:
-    fit = estimator(sample.formula, sample.data, sample.listw, **options)
+def with_errors(estimator: str, sample: Any, **options: Any) -> Any:
+    fit = getattr(sp, estimator)(sample.formula, sample.data, sample.listw, **options)
     fit.vcov()
     return fit
 
 
-def standard(
-    n: int, shape: Callable[[int], Any] = weights.nearest, lam: float = 0.6, regressors: int = 2
-) -> Any:
-    slopes = np.resize([1.0, -0.5], regressors) * np.sqrt(2 / regressors)
-    return sp.simulate.binary(shape(n), coef=(0, *slopes), lam=lam, seed=1)
-
-
-def fitting(estimator: Callable[..., Any], **options: Any) -> Callable[[Any], Call]:
+def fitting(estimator: str, **options: Any) -> Callable[[Any], Call]:
     return lambda sample: Call(partial(with_errors, estimator, sample, **options), sample.truth)
 
 
 def impacts(sample: Any, type: str) -> Call:
     """Time the impacts of a fit held at the truth, where λ is sure to be admissible."""
-    fit = with_errors(sp.sbinary_gmm, sample, start=sample.truth, maxiter=0)
+    fit = with_errors("sbinary_gmm", sample, start=sample.truth, maxiter=0)
     return Call(partial(fit.impacts, type=type))
 
 
@@ -78,60 +106,43 @@ def dense_gmm(sample: Any) -> Call:
     return Call(lambda: pd.Series(dense.two_step_gmm(*arrays)[0], sample.truth.index), sample.truth)
 
 
+PANEL = {"unit": "unit", "time": "time"}
 METHODS: dict[str, Callable[[Any], Call]] = {
-    "LGMM": fitting(sp.sbinary_lgmm, link="probit"),
-    "two-step GMM": fitting(sp.sbinary_gmm, type="twostep"),
-    "RIS": fitting(sp.sbinary_ris),
-    "RIS ep": fitting(sp.sbinary_ris, likelihood="ep"),
-    "RIS spldv": fitting(sp.sbinary_ris, likelihood="spldv"),
+    "LGMM": fitting("sbinary_lgmm", link="probit"),
+    "two-step GMM": fitting("sbinary_gmm", type="twostep"),
+    "RIS": fitting("sbinary_ris"),
+    "RIS ep": fitting("sbinary_ris", likelihood="ep"),
+    "RIS spldv": fitting("sbinary_ris", likelihood="spldv"),
+    "ordered": fitting("sordered"),
+    "Tobit": fitting("stobit"),
+    "SARAR": fitting("sbinary_ris", model="SARAR"),
+    "IV probit": fitting("sbinary_iv", endog="x2"),
+    "unit effects": fitting("sbinary_ris", effects="random", **PANEL),
     "impacts, delta": partial(impacts, type="delta"),
     "impacts, 100 draws": partial(impacts, type="mc"),
-    "Bayesian probit": fitting(sp.sbinary_bayes),
     "dense NumPy GMM": dense_gmm,
+    "Bayesian probit": fitting("sbinary_bayes"),
+    "Bayesian panel": fitting("sbinary_bayes", **PANEL),
 }
-
-BUDGETS = {
-    ("duration, spatial frailty", 10_000): (60, 20),
-    ("two-step GMM", 1_000): (0.10, 0.02),
-    ("two-step GMM", 100_000): (15, 5),
-    ("two-step GMM", 1_000_000): (300, 90),
-    ("LGMM", 100_000): (0.25, 0.09),
-    ("RIS", 500): (0.16, 0.04),
-    ("RIS", 10_000): (2.5, 1.0),
-    ("RIS", 100_000): (50, 16),
-    ("RIS spldv", 500): (0.6, 0.15),
-    ("RIS ep", 1_000_000): (1200, 300),
-    ("impacts, delta", 1_000): (0.04, 0.008),
-    ("impacts, 100 draws", 100_000): (8, 2),
+BY_SIZE = {
+    "LGMM": (standard, SIZES),
+    "two-step GMM": (standard, SIZES),
+    "RIS": (standard, SIZES),
+    "RIS ep": (standard, SIZES[:4]),
+    "RIS spldv": (standard, SIZES[:2]),
+    "ordered": (problems.ordered, SIZES[1:4]),
+    "Tobit": (problems.censored, SIZES[1:4]),
+    "SARAR": (problems.lag_and_error, SIZES[1:3]),
+    "IV probit": (problems.endogenous, SIZES[1:3]),
+    "impacts, delta": (standard, SIZES[:4]),
+    "impacts, 100 draws": (standard, SIZES),
+    "dense NumPy GMM": (standard, SIZES[:2]),
 }
-
-SIZES_BY_METHOD = {
-    "LGMM": SIZES,
-    "two-step GMM": SIZES,
-    "RIS": SIZES,
-    "RIS ep": SIZES,
-    "RIS spldv": SIZES[:2],
-    "impacts, delta": SIZES,
-    "impacts, 100 draws": SIZES,
-    "dense NumPy GMM": SIZES[:2],
-}
-
-SHAPES: dict[str, Callable[[], Any]] = {
-    "standard": partial(standard, 10_000),
-    "rook lattice": partial(standard, 10_000, weights.rook),
-    "queen lattice": partial(standard, 10_000, weights.queen),
-    "30 neighbours": partial(standard, 10_000, partial(weights.nearest, k=30)),
-    "2,000 components": partial(standard, 10_000, weights.components),
-    "5 hubs": partial(standard, 10_000, weights.hubs),
-    "lambda 0.9": partial(standard, 10_000, lam=0.9),
-    "lambda -0.5": partial(standard, 10_000, lam=-0.5),
-    "20 regressors": partial(standard, 10_000, regressors=20),
-    "dense, n = 3,000": partial(standard, 3_000, weights.inverse_distance),
-}
+WITHOUT_FLOOR = {"LGMM", "RIS spldv", "impacts, delta", "dense NumPy GMM"}
 
 
 def precision(n: int) -> sparse.csc_array:
-    A = sparse.eye_array(n) - 0.6 * weights.nearest(n)
+    A = sparse.eye_array(n) - problems.LAMBDA * weights.nearest(n)
     return sparse.csc_array(A.T @ A)
 
 
@@ -148,18 +159,24 @@ def cholmod(n: int) -> Call:
     return Call(partial(cholmod.numeric, matrix, cholmod.symbolic(matrix)))
 
 
-def core(n: int, step: str) -> Call:
-    spatial = SpatialFilter(weights.nearest(n))
-    steps = {
-        "analysis": lambda: SpatialFilter(spatial.W).precision,
-        "factorisation": lambda: spatial.factor(0.6),
-        "selected inverse": spatial.factor(0.6).inverse,
-    }
-    return Call(using_threads()(steps[step]))
+def floor(shape: Callable[[int], Any], n: int, **model: Any) -> Call:
+    return Call(partial(problems.floor_steps, shape(n), **model))
+
+
+FLOORS = {
+    **{f"{n:,}": partial(floor, weights.nearest, n) for n in SIZES},
+    "30 neighbours": partial(floor, partial(weights.nearest, k=30), 10_000),
+    "dense, n = 3,000": partial(floor, weights.inverse_distance, 3_000),
+    **{f"SARAR, {n:,}": partial(floor, weights.nearest, n, kind="SARAR") for n in SIZES[1:3]},
+    "1,000 × 10": partial(floor, weights.nearest, 1_000, periods=problems.PERIODS),
+    "3,000 × 10": partial(floor, weights.nearest, 3_000, periods=problems.PERIODS),
+}
 
 
 def matching(spelling: str, **options: Any) -> Call:
     """Time the pairing of a million shuffled rows with labelled weights, from reading them on."""
+    from spldv_py.inputs.layout import Options, place
+
     n = SIZES[-1]
     ids = [spelling.format(i) for i in range(1, n + 1)]
     listw = SimpleNamespace(sparse=weights.nearest(n), id_order=ids)  # as libpysal's W has them
@@ -177,24 +194,21 @@ MATCHING = {
 
 
 def nearest_neighbours(n: int) -> Call:
+    from spldv_py import rcompat
+
     points = weights.points(n)
     return Call(lambda: rcompat.knn2nb(rcompat.knearneigh(points, k=6)))
 
 
-def bayes_panel() -> Call:
-    sample = sp.simulate.panel(weights.nearest(1_000), periods=10, lam=0.6, seed=1)
-    return fitting(sp.sbinary_bayes, unit="unit", time="time")(sample)
-
-
 def system(units: int, **options: Any) -> Call:
     sample = sp.simulate.system(weights.nearest(units, k=10), periods=5, seed=1)
-    return fitting(sp.sbinary_system, unit="unit", time="time", **options)(sample)
+    return fitting("sbinary_system", **PANEL, **options)(sample)
 
 
 def duration(units: int, **options: Any) -> Call:
     places = {"coords": weights.points(units), "range": 0.2} if "coords" in options else {}
     sample = sp.simulate.duration(weights.nearest(units), periods=39, seed=1, **places)
-    return fitting(sp.sduration, unit="unit", time="time", **options)(sample)
+    return fitting("sduration", **PANEL, **options)(sample)
 
 
 def inflation(folder: Path) -> Call:
@@ -204,52 +218,62 @@ def inflation(folder: Path) -> Call:
     return Call(lambda: sp.sbinary_transition("adopted ~ .", data, listw, **options).vcov())
 
 
-SPATIAL_FRAILTY = {"coords": ("east", "north")}
+spatial_frailty = partial(duration, coords=("east", "north"))
 # Without a burn-in nothing is tuned, so an iteration is the same work at every size.
 PLAIN_RUN = {"chains": 1, "burn": 0, "draws": 1_000}
 SAMPLERS = {
     "system": (system, (100, 1_000, 10_000)),
     "system, cross lags": (partial(system, cross_lags=True), (100, 1_000)),
     "duration, independent frailty": (duration, (100, 1_000, 10_000)),
-    "duration, spatial frailty": (partial(duration, **SPATIAL_FRAILTY), (100, 1_000, 10_000)),
+    "duration, spatial frailty": (spatial_frailty, (100, 1_000, 10_000)),
 }
 
 
-def prepared(method: str, make_sample: Callable[[], Any]) -> Callable[[], Call]:
-    return lambda: METHODS[method](make_sample())
+def prepared(method: str, make_sample: Callable[..., Any], *size: int) -> Callable[[], Call]:
+    return lambda: METHODS[method](make_sample(*size))
 
 
-def all_jobs(data_folder: Path | None) -> list[Job]:
-    jobs = [Job("core", "yardstick", "10,000", yardstick)]
-    for n in SIZES[2:]:
-        for step in ("analysis", "factorisation", "selected inverse"):
-            jobs.append(Job("core", step, f"{n:,}", partial(core, n, step)))
-        jobs.append(Job("core", "CHOLMOD", f"{n:,}", partial(cholmod, n)))
-    jobs += [Job("core", "matching ids", case, call, 2) for case, call in MATCHING.items()]
-    jobs.append(Job("core", "knearneigh", "1,000,000", partial(nearest_neighbours, 1_000_000)))
-    for method, sizes in SIZES_BY_METHOD.items():
+def cross_sections() -> Iterator[Job]:
+    for method, (make_sample, sizes) in BY_SIZE.items():
         for n in sizes:
-            call = prepared(method, partial(standard, n))
-            jobs.append(Job("sizes", method, f"{n:,}", call, *BUDGETS.get((method, n), ())))
+            own = f"SARAR, {n:,}" if method == "SARAR" else f"{n:,}"
+            call = prepared(method, make_sample, n)
+            yield Job("sizes", method, f"{n:,}", call, None if method in WITHOUT_FLOOR else own)
     for shape, make_sample in SHAPES.items():
         for method in ("two-step GMM", "RIS", "impacts, 100 draws"):
-            jobs.append(Job("shapes", method, shape, prepared(method, make_sample)))
+            yield Job("shapes", method, shape, prepared(method, make_sample), shape)
+
+
+def panels_and_samplers(data_folder: Path | None) -> Iterator[Job]:
+    for units in (1_000, 3_000):
+        case = f"{units:,} × 10"
+        yield Job(
+            "calls", "unit effects", case, prepared("unit effects", problems.panel, units), case
+        )
+    if data_folder:
+        yield Job("calls", "transition", "inflation data", partial(inflation, data_folder))
+    experiment = partial(system, 100, chains=1, burn=4_000, draws=2_600, thin=10)
+    for method, case, call in [
+        ("Bayesian probit", "10,000", prepared("Bayesian probit", standard, 10_000)),
+        ("Bayesian panel", "1,000 × 10", prepared("Bayesian panel", problems.panel, 1_000)),
+        ("system", "100 × 5, one chain of 30,000", experiment),
+        ("duration, spatial frailty", "92 × 39", partial(spatial_frailty, 92)),
+        ("duration, spatial frailty", "1,000 × 39", partial(spatial_frailty, 1_000)),
+    ]:
+        yield Job("calls", method, case, call)
     for method, (make_call, sizes) in SAMPLERS.items():
         for n in sizes:
-            call = partial(make_call, n, **PLAIN_RUN)
-            jobs.append(Job("samplers", method, f"{n:,}", call, *BUDGETS.get((method, n), ())))
-    experiment = partial(system, 100, chains=1, burn=4_000, draws=2_600, thin=10)
-    countries = partial(duration, 92, **SPATIAL_FRAILTY)
-    counties = partial(duration, 1_000, **SPATIAL_FRAILTY)
-    cross_section = prepared("Bayesian probit", SHAPES["standard"])
-    jobs += [
-        Job("papers", "Bayesian probit", "n = 10,000", cross_section, 50, 150, rate=True),
-        Job("papers", "Bayesian panel", "N = 1,000, T = 10", bayes_panel, 70, 300, rate=True),
-        Job("papers", "system", "N = 100, T = 5, 30,000 iterations", experiment, 4, 1.5),
-        Job("papers", "duration", "N = 92, T = 39", countries, 400 / 30, 1000 / 5, rate=True),
-        Job("papers", "duration", "N = 1,000, T = 39", counties, 60, 15),
+            yield Job("samplers", method, f"{n:,}", partial(make_call, n, **PLAIN_RUN))
+
+
+def all_jobs(data_folder: Path | None = None) -> list[Job]:
+    """List the jobs, the yardstick first."""
+    return [
+        Job("other", "yardstick", "10,000", yardstick),
+        *cross_sections(),
+        *panels_and_samplers(data_folder),
+        *(Job("floors", "floor", case, call) for case, call in FLOORS.items()),
+        *(Job("other", "CHOLMOD", f"{n:,}", partial(cholmod, n)) for n in SIZES[2:4]),
+        *(Job("other", "matching ids", case, call) for case, call in MATCHING.items()),
+        Job("calls", "knearneigh", "1,000,000", partial(nearest_neighbours, SIZES[-1])),
     ]
-    if data_folder:
-        call = partial(inflation, data_folder)
-        jobs.append(Job("papers", "transition", "inflation data", call, 0.5, 0.1))
-    return jobs
