@@ -1,5 +1,6 @@
 """spldv's estimators, and the generic functions of R that read their fits."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,6 +46,30 @@ def sbinaryRis(
     """
     options["likelihood"] = likelihood
     return fit_with("sbinaryRis", spldv_py.sbinary_ris, (formula, data, listw), options)
+
+
+def sbinary_iv_ml(
+    formula: str, data: Any = None, listw: Any = None, *, endog: Any = None, **options: Any
+) -> Fit:
+    """Call `spldv_py.sbinary_iv`, which fits the model of this name in spldv's development branch.
+
+    The formula is ``"y ~ regressors | lagged or 0 | excluded instruments"``, and ``endog`` names
+    the endogenous regressor. R's ``rho``, the correlation of the two errors, is reported as
+    ``corr``; ``start`` and ``fixed`` take either name. maxLik's arguments and ``na_action`` are
+    taken as in `sbinaryRis`.
+    """
+    rho_is_a_regressor = re.search(r"\brho\b", str(formula))
+    for option in ("start", "fixed"):
+        if option in options and not rho_is_a_regressor:
+            options[option] = _with_our_correlation(options[option])
+    options["endog"] = endog
+    return fit_with("sbinary_iv_ml", spldv_py.sbinary_iv, (formula, data, listw), options)
+
+
+def _with_our_correlation(given: Any) -> Any:
+    if isinstance(given, Mapping | pd.Series) and "rho" in given and "corr" not in given:
+        return {"corr" if name == "rho" else name: value for name, value in given.items()}
+    return given
 
 
 @checked_keywords

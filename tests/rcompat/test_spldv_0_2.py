@@ -186,3 +186,19 @@ def test_bad_parameters_are_refused(fit):
         r.predict(fit, theta=[1, 2, 3])
     with pytest.raises(sp.SpldvError, match="another theta"):
         r.predict(fit, theta={"lambda": 1.5})
+
+
+def test_the_iv_probit_takes_rs_name_for_the_correlation():
+    formula = "CRIMED ~ INC + HOVAL | 0 | DISCBD"
+    given = {"endog": "INC", "likelihood": "ep"}
+    ours = r.sbinary_iv_ml(formula, DATA, LISTW, **given, fixed={"rho": 0.2}, iterlim=50)
+    assert ours.params.equals(
+        sp.sbinary_iv(formula, DATA, LISTW, **given, fixed={"corr": 0.2}).params
+    )
+    assert r.predict(ours).equals(ours.fitted)
+    renamed = formula.replace("HOVAL", "rho"), DATA.rename(columns={"HOVAL": "rho"}), LISTW
+    assert r.sbinary_iv_ml(*renamed, **given, fixed={"rho": 0}).params["rho"] == 0
+    with pytest.raises(sp.InputError, match="Give the name of one regressor"):
+        r.sbinary_iv_ml(formula, DATA, LISTW)
+    with pytest.raises(sp.InputError, match="Its options are"):
+        r.sbinary_iv_ml(formula, DATA, LISTW, **given, nins=2)
