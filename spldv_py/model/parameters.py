@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
 
 UNIT_VARIANCE = "sigma2_unit"
 
@@ -66,6 +66,14 @@ class Parameters:
     def first_stage(self) -> slice:
         """The first stage's coefficients, its σ, and the correlation of the two errors."""
         return self._slice(4)
+
+    @property
+    def positive(self) -> Bools:
+        """Mark what cannot be negative: cuts, standard deviations and variances."""
+        marks = np.zeros(len(self), bool)
+        marks[self.outcome] = marks[self.unit_variance] = True
+        marks[self.first_stage][-2:-1] = True
+        return marks
 
     @property
     def lam(self) -> int:

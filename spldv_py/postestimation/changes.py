@@ -158,8 +158,10 @@ def variable_names(inputs: Inputs) -> list[str]:
     """
     if inputs.past:
         return [*inputs.regressors.variables, _past_name(inputs)]
-    added = [name for name in added_columns(inputs) if not name.startswith("mean_")]
-    return [*inputs.regressors.variables, *added]
+    return [
+        *inputs.regressors.variables,
+        *(added_columns(inputs) if inputs.origin.adoption else ()),
+    ]
 
 
 def added_columns(inputs: Inputs) -> tuple[str, ...]:
@@ -253,11 +255,8 @@ def _past_changes(inputs: Inputs, name: str, pair: tuple | None) -> list[Change]
         note = f"{name}: each category against {levels[0]}."
     else:
         _require_levels(name, pair := pair or (0, 1), levels)
-        base, ends, note = (
-            levels.index(pair[0]),
-            {name: levels.index(pair[1])},
-            _pair_note(name, pair),
-        )
+        base, ends = levels.index(pair[0]), {name: levels.index(pair[1])}
+        note = _pair_note(name, pair)
     dummies = np.eye(len(levels))[:, 1:]
     to_base = moving(dummies[base], observed=True)
     return [

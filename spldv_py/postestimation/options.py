@@ -156,7 +156,11 @@ class Groups:
         """Label a table that has, for each of ``rows``, one row per group."""
         if self.labels is None:
             return rows
-        repeated = rows.repeat(len(self.labels))
-        levels = [repeated.get_level_values(level) for level in range(rows.nlevels)]
-        groups = self.labels.take(np.tile(np.arange(len(self.labels)), len(rows)))
-        return pd.MultiIndex.from_arrays([*levels, groups])
+        # Levels in the table's own order make it count as sorted, so that pandas can slice it.
+        coded = [rows.get_level_values(level).factorize() for level in range(rows.nlevels)]
+        row, group = np.divmod(np.arange(len(rows) * len(self.labels)), len(self.labels))
+        return pd.MultiIndex(
+            [*(labels for _, labels in coded), self.labels],
+            [*(codes[row] for codes, _ in coded), group],
+            names=[*rows.names, self.labels.name],
+        )

@@ -82,9 +82,14 @@ class Stencil:
         dependence: Dependence,
         parameters: Parameters,
         step: float = _RELATIVE_STEP,
+        first_stage: bool = False,
     ) -> "Stencil":
-        """Choose steps that move the index alike, whatever the units of y, Z and W."""
-        theta, root = estimate.theta, _triangular_root(estimate, parameters)
+        """Choose steps that move the index alike, whatever the units of y, Z and W.
+
+        A first stage is held still unless ``first_stage`` says that the function depends on it.
+        """
+        theta, root = estimate.theta, _triangular_root(estimate, parameters, first_stage)
+        errors = np.linalg.norm(root, axis=1)[parameters.first_stage]
         own, variance = theta[parameters.outcome], theta[parameters.unit_variance]
         room = np.full(len(theta), np.inf)
         room[parameters.spatial] = _spatial_room(dependence, theta[parameters.spatial])
@@ -92,6 +97,7 @@ class Stencil:
         gaps = np.diff(own, prepend=0)
         room[parameters.outcome], scale = gaps.min(initial=np.inf), gaps.max() if len(own) else 1.0
         room[parameters.unit_variance] = np.where(variance > 0, variance, np.inf)
+        room[parameters.first_stage] = np.where(errors > 0, errors, np.inf)
         in_index = column_sizes(Z @ root[parameters.coef], fill=0) / scale
         reach = np.maximum(in_index, (np.abs(root) / room[:, None]).max(axis=0))
         # Large terms that cancel leave rounding error in the index, which a step must exceed.
@@ -106,13 +112,15 @@ class Stencil:
         return np.linalg.norm((up - down).T / (2 * self.steps), axis=-1).T
 
 
-def _triangular_root(estimate: Estimate, parameters: Parameters) -> Floats:
-    """Return R with RR′ = vcov, but for a first stage, on which no impact or prediction depends.
+def _triangular_root(estimate: Estimate, parameters: Parameters, first_stage: bool) -> Floats:
+    """Return R with RR′ = vcov, or without ``first_stage`` with zeros in the rows of one.
 
     Few columns move the spatial parameters, since each new value of them costs a factorisation.
     """
-    root = _root(estimate)
-    order = np.r_[parameters.coef, parameters.outcome, parameters.unit_variance, parameters.spatial]
+    root, stage = _root(estimate), parameters.first_stage if first_stage else slice(0)
+    order = np.r_[
+        stage, parameters.coef, parameters.outcome, parameters.unit_variance, parameters.spatial
+    ]
     order = order[root[order].any(axis=1)][::-1]
     triangle = np.linalg.qr(root[order].T).R.T if len(order) else np.empty((0, 0))
     root = np.zeros((len(root), triangle.shape[1]))

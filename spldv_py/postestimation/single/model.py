@@ -145,6 +145,17 @@ class IndexModel:
         return np.asarray(squares / len(effects.deviations) / (B.variance if self.het else 1))
 
 
+def same_weights(new: Inputs, fitted: Inputs) -> bool:
+    """Say whether new data has the fit's matrices, so that their analysis can be used again."""
+
+    def matrices(inputs: Inputs) -> list[Sparse]:
+        error = [] if inputs.listw2 is None else [inputs.listw2]
+        return [inputs.W, *error, *(inputs.other_lags or {}).values()]
+
+    pairs = zip(matrices(new), matrices(fitted), strict=True)
+    return all(a.shape == b.shape and not (a - b).count_nonzero() for a, b in pairs)
+
+
 def with_fitted_means(new: Inputs, fitted: Inputs) -> Inputs:
     """Give known units the fit's ``mean_`` and ``initial`` columns, which belong to their effects.
 

@@ -6,11 +6,15 @@ binary outcome, and the probit of any other probability. So they cannot leave (0
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from spldv_py.arrays import Floats
 from spldv_py.estimators.likelihood.ep import conditional
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.model.latent import LatentModel
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
 from spldv_py.postestimation.single.reduced_form import tabulate
 from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, Stencil
@@ -50,14 +54,15 @@ class Predictor:
 
     def with_errors(self, estimate: Estimate) -> Prediction:
         """Predict at the estimate, with standard errors by the delta method."""
-        model, step = self.model, {"step": _CONDITIONAL_STEP} if self.conditional else {}
-        stencil = Stencil.around(estimate, model.Z, model.dependence, model.parameters, **step)
+        model = self.model
+        around = partial(Stencil.around, estimate, model.Z, model.dependence, model.parameters)
+        stencil = around(_CONDITIONAL_STEP, first_stage=True) if self.conditional else around()
         latents = self._latents(ParameterDraws(stencil.points))
         first = next(latents)
         value = self._value(LatentMoments(*(part[:1] for part in first)))[:, 0]
         scores = np.concatenate([self._score(first), *map(self._score, latents)], axis=1)
         score, score_error = scores[:, 0], stencil.std_error(scores.swapaxes(0, 1))
-        error = self.from_score(score)[1] * score_error
+        error = self._from_score(score)[1] * score_error
         if model.unit_effects is not None:
             spread = self._moments(self._latents(model.unit_effects.sampled()))
             error, score_error = np.hypot(error, spread[1]), np.hypot(score_error, spread[3])
@@ -82,7 +87,15 @@ class Predictor:
         _, error, _, score_error = self._moments(self._latents(posterior.take(rows)))
         return Prediction(value, error, self._score(centre)[:, 0], score_error)
 
-    def from_score(self, score: Floats) -> tuple[Floats, Floats]:
+    def intervals(self, prediction: Prediction) -> Floats:
+        """Return the (categories, 4, n) values, their errors, and the ends of 95% intervals."""
+        score, error = prediction.score, prediction.error
+        assert score is not None and error is not None and prediction.score_error is not None
+        margin = ndtri(0.975) * prediction.score_error
+        low, high = (self._from_score(end)[0] for end in (score - margin, score + margin))
+        return np.stack([prediction.value, error, low, high], axis=1)
+
+    def _from_score(self, score: Floats) -> tuple[Floats, Floats]:
         """Return the prediction that has this score, and its derivative in the score."""
         if self.link:
             return score, np.ones_like(score)
@@ -125,6 +138,29 @@ class Predictor:
         return means[0], deviations[0], means[1], deviations[1]
 
 
+def obstacle_to_conditioning(model: IndexModel) -> str:
+    """Say why the model cannot condition on outcomes, or nothing if it can."""
+    if model.outcome.link.name != "probit":
+        return 'conditional=True needs jointly normal errors. Fit the model with link="probit".'
+    if model.parameters.first_stage_names and model.inputs.first_stage is None:
+        return (
+            "With an endogenous regressor, conditional=True uses the sample's first stage, so it "
+            "takes no new data or weights. Leave those out; to predict rows without an outcome, "
+            'fit with na_action="latent".'
+        )
+    if not model.het:
+        return (
+            "conditional=True uses each unit's conditional variance, so het=False cannot apply. "
+            "Leave it out."
+        )
+    if not model.inputs.seen.any():
+        return (
+            f"conditional=True needs observed outcomes, and newdata has none. Include "
+            f"{model.inputs.response}, with missing values where it is unknown."
+        )
+    return ""
+
+
 def given_other_outcomes(model: IndexModel, draws: ParameterDraws) -> Iterator[LatentMoments]:
     """Yield the distribution of each y* given every outcome but its own, draw by draw."""
     inputs, parts, found = model.inputs, model.parameters, None
@@ -136,10 +172,21 @@ def given_other_outcomes(model: IndexModel, draws: ParameterDraws) -> Iterator[L
             inputs = replace(model.inputs, Z=np.column_stack([model.Z, offsets]), effects=None)
             coef, variance = np.append(coef, 1), np.empty(0)
         if found is None or draws.unit_effects is not None:
-            # In new data some regressors may be collinear, and Q's columns never are.
-            Q, triangle = np.linalg.qr(inputs.Z)
-            latent = replace(inputs, Z=Q).latent_model(model.dependence)
-        point = parts.join(triangle @ coef, theta[parts.spatial], theta[parts.outcome], variance)
+            latent, triangle = _full_rank_model(inputs, model)
+        others = theta[parts.spatial], theta[parts.outcome], variance, theta[parts.first_stage]
+        point = parts.join(triangle @ coef, *others)
         found = conditional(latent, point, found.state.sites if found else None)
         latent, sd = found.model, np.sqrt(found.variance)[None]
         yield LatentMoments(found.mean[None], sd, sd, theta[None, parts.outcome])
+
+
+def _full_rank_model(inputs: Inputs, model: IndexModel) -> tuple[LatentModel, Floats]:
+    """Return the latent model, and the matrix that turns δ into its coefficients.
+
+    In new data some regressors may be collinear, and the orthogonal columns that span them never
+    are. A first stage needs its own column of Z, and belongs to the sample, which has full rank.
+    """
+    if inputs.first_stage is not None:
+        return inputs.latent_model(model.dependence), np.eye(inputs.Z.shape[1])
+    Q, triangle = np.linalg.qr(inputs.Z)
+    return replace(inputs, Z=Q).latent_model(model.dependence), triangle

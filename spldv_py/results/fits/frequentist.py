@@ -150,6 +150,11 @@ class FrequentistFit(SingleEquationFit):
     def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
         return normal_table(self._estimate, np.sqrt(np.diag(self._vcov(vce, **options))), alpha)
 
+    def _claims(self, **options: Any) -> pd.DataFrame:
+        """Give no p-value to what must be positive: at zero its estimate is not normal."""
+        table = self.tidy(**options)
+        return table.assign(p_value=table["p_value"].mask(self._parameters.positive))
+
     @property
     def converged(self) -> bool:
         """Whether the search for the estimate reached its goal."""
@@ -198,7 +203,7 @@ class FrequentistFit(SingleEquationFit):
     ) -> Summary:
         """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
         self._check_options(self.summary, vce, options)
-        table = self.tidy(alpha, vce=vce, **options).astype(object)
+        table = self._claims(alpha=alpha, vce=vce, **options).astype(object)
         table.loc[~self._free, ["std_error", "conf_low", "conf_high"]] = ["fixed", "", ""]
         settings = [f"{name}={value!r}" for name, value in options.items()]
         errors = ("Standard errors", ", ".join([self._vce(vce), *settings]))

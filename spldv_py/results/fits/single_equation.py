@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.new_data import prepare_new
@@ -33,14 +32,19 @@ from spldv_py.postestimation.single.model import (
     IndexModel,
     LatentMoments,
     fitted_units,
+    same_weights,
     with_fitted_means,
     with_unit_effects,
 )
-from spldv_py.postestimation.single.prediction import Prediction, Predictor
+from spldv_py.postestimation.single.prediction import (
+    Prediction,
+    Predictor,
+    obstacle_to_conditioning,
+)
 from spldv_py.postestimation.single.unit_effects import ConditionalEffects
 from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws
 from spldv_py.results.fits.base import Fit
-from spldv_py.results.impacts import INTERVAL_COLUMNS, Impacts
+from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.propagation import (
     DeltaMethod,
     MonteCarlo,
@@ -48,16 +52,12 @@ from spldv_py.results.inference.propagation import (
     Propagation,
 )
 from spldv_py.results.plots.maps import plot_map, require_geometry
+from spldv_py.results.predictions import by_category, labelled_intervals, labelled_values, likeliest
 from spldv_py.runtime.threads import computing
 from spldv_py.spatial.filter import SpatialFilter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_CONDITIONAL_ON_EFFECTS = (
-    "The effects are conditional on the unit effects, which are averaged over their distribution "
-    "given the sample."
-)
 
 
 class SingleEquationFit(Fit):
@@ -172,10 +172,10 @@ class SingleEquationFit(Fit):
         if type == "generalized":
             return inputs.labelled(goodness.generalized_residuals(outcome, inputs.y, latent), type)
         if type == "pearson":
-            return _labelled(
-                inputs, goodness.pearson_residuals(outcome, inputs.y, fitted, latent), type
-            )
-        return _labelled(inputs, goodness.response_residuals(outcome, inputs.y, fitted), type)
+            values = goodness.pearson_residuals(outcome, inputs.y, fitted, latent)
+        else:
+            values = goodness.response_residuals(outcome, inputs.y, fitted)
+        return labelled_values(inputs, values, type)
 
     def goodness(self) -> pd.Series:
         """Return measures of how well the model predicts the outcomes that were seen.
@@ -196,7 +196,7 @@ class SingleEquationFit(Fit):
         with computing("Measures of fit"):
             latent, fitted = self._in_sample()
             y, fitted, left_out = inputs.y[inputs.seen], fitted[:, inputs.seen], np.nan
-            if not _obstacle_to_conditioning(model := self._index_model(conditional=True)):
+            if not obstacle_to_conditioning(model := self._index_model(conditional=True)):
                 given_others = Predictor(model, conditional=True).latent(self._centre().mean())
                 left_out = goodness.log_scores(outcome, inputs.y, given_others).mean()
             if outcome.has_scale:
@@ -227,10 +227,8 @@ class SingleEquationFit(Fit):
         label = f"{outcome.quantity().capitalize()} of {inputs.response}"
         if outcome.categories is not None:
             category = outcome.categories[-1] if category is None else category
-            predicted, label = (
-                predicted.iloc[:, outcome.categories.index(category)],
-                f"{label} = {category}",
-            )
+            predicted = predicted.iloc[:, outcome.categories.index(category)]
+            label = f"{label} = {category}"
         values[inputs.data_order] = predicted
         limits = {} if outcome.has_scale else {"vmin": 0, "vmax": 1}
         return plot_map(inputs, values, ax, label, period, cmap="viridis", **limits)
@@ -266,7 +264,7 @@ class SingleEquationFit(Fit):
     ) -> IndexModel:
         inputs, dependence, parameters = new or self._inputs, self._dependence, self._parameters
         remedy = "Estimate it with sbinary_ris or sbinary_bayes, which keep it inside."
-        if new is not None and not all(map(_same, _weights(new), _weights(self._inputs))):
+        if new is not None and not same_weights(new, self._inputs):
             dependence = new.dependence(self._spec.kind)
             remedy = "Scale the new weights as those of the fit were scaled."
         outcome = inputs.outcome.linked(self._outcome.link)
@@ -299,25 +297,20 @@ class SingleEquationFit(Fit):
         inputs, outcome = self._inputs, self._outcome
         pw = self._series_power(options.pw if options.approximation else None)
         found = changes(inputs, variables, change, options.contrast)
-        found, groups = (
-            contrasts_at_means(found) if options.atmeans else found,
-            Groups.of(inputs, by),
-        )
+        found = contrasts_at_means(found) if options.atmeans else found
+        groups = Groups.of(inputs, by)
         model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw, on=options.on)
         effects = MarginalEffects(model, found, groups, self._centre())
         rows = pd.Index([each.label for each in found], name="variable")
         if outcome.categories is not None:
-            rows = _by_category(outcome.categories, rows)
-        results = 3 * len(groups.index(rows)) if by else 3 * len(rows)
+            rows = by_category(outcome.categories, rows)
+        results = 3 * len(groups.index(rows))
         propagation = self._propagation(model, options, vcov, vce, results)
         source = ", given vcov" if vcov is not None else f", vce={vce!r}" if vce else ""
         facts = [*self._effects_facts(model), ("Standard errors", f"{propagation}{source}")]
         notes = [f"Warning: {message}" for message in self._warnings]
         notes += dict.fromkeys(each.note for each in found if each.note)
-        if inputs.past:
-            notes.append("The effects are those within a period, given the last one's outcomes.")
-        if model.unit_effects is not None:
-            notes.append(_CONDITIONAL_ON_EFFECTS)
+        notes += _assumptions(model)
         inference, quantity = propagation.inference(effects.averages), outcome.quantity(options.on)
         return Impacts(
             inference, rows, effects, inputs, facts, notes, groups, quantity, propagation
@@ -396,15 +389,15 @@ class SingleEquationFit(Fit):
                 pw=self._series_power(pw),
                 on=type if type == "probability" else "response",
             )
-            if conditional and (obstacle := _obstacle_to_conditioning(model)):
+            if conditional and (obstacle := obstacle_to_conditioning(model)):
                 raise InputError(obstacle)
             predictor = Predictor(model, conditional, link=type == "link")
             prediction = self._predict(predictor, se, vce, theta)
         if type == "class":
-            return _likeliest(model.inputs, prediction.value)
+            return likeliest(model.inputs, prediction.value)
         if se:
-            return _with_intervals(predictor, prediction)
-        return _labelled(model.inputs, prediction.value, type)
+            return labelled_intervals(model.inputs, predictor.intervals(prediction))
+        return labelled_values(model.inputs, prediction.value, type)
 
     def _predict(
         self, predictor: Predictor, se: bool, vce: str | None, theta: Floats | None
@@ -430,71 +423,31 @@ class SingleEquationFit(Fit):
 
     def _outcome_llf(self, latent: LatentMoments) -> float:
         """Return the outcomes' log-likelihood; without one, the sum of each row's own."""
-        if hasattr(self, "llf") and not self._parameters.first_stage_names:
+        if not hasattr(self, "llf"):
+            return float(goodness.log_scores(self._outcome, self._inputs.y, latent).sum())
+        if self._inputs.first_stage is None:
             return float(self.llf)
-        return float(goodness.log_scores(self._outcome, self._inputs.y, latent).sum())
+        model = self._inputs.latent_model(self._dependence)
+        return float(self.llf - model.offset(model.working(self._estimate)))
 
 
-def _weights(inputs: Inputs) -> list[Sparse]:
-    error = [] if inputs.listw2 is None else [inputs.listw2]
-    return [inputs.W, *error, *(inputs.other_lags or {}).values()]
-
-
-def _same(first: Sparse, second: Sparse) -> bool:
-    return first.shape == second.shape and not (first - second).count_nonzero()
-
-
-def _obstacle_to_conditioning(model: IndexModel) -> str:
-    """Say why the model cannot condition on outcomes, or nothing if it can."""
-    if model.outcome.link.name != "probit":
-        return 'conditional=True needs jointly normal errors. Fit the model with link="probit".'
-    if model.parameters.first_stage_names:
-        return (
-            "conditional=True takes the regressors as independent of the errors, and an endogenous "
-            "one is not. Leave conditional out."
+def _assumptions(model: IndexModel) -> list[str]:
+    """Say what the impacts hold fixed, and which rows they average, where that is not plain."""
+    inputs, notes = model.inputs, []
+    if not inputs.seen.all():
+        notes.append(
+            f"The averages include the {(~inputs.seen).sum():,} rows with no outcome seen."
         )
-    if not model.het:
-        return (
-            "conditional=True uses each unit's conditional variance, so het=False cannot apply. "
-            "Leave it out."
+    if inputs.first_stage is not None:
+        notes.append(
+            f"The effects are structural: {inputs.names[inputs.first_stage.column]} is set from "
+            "outside, and does not respond to the other variables through its first stage."
         )
-    if not model.inputs.seen.any():
-        return (
-            f"conditional=True needs observed outcomes, and newdata has none. Include "
-            f"{model.inputs.response}, with missing values where it is unknown."
+    if inputs.past:
+        notes.append("The effects are those within a period, given the last one's outcomes.")
+    if model.unit_effects is not None:
+        notes.append(
+            "The effects are conditional on the unit effects, which are averaged over their "
+            "distribution given the sample."
         )
-    return ""
-
-
-def _by_category(categories: Sequence[Hashable], labels: pd.Index) -> pd.MultiIndex:
-    """Repeat the labels under each category. The levels stay in order, so that slices work."""
-    codes = np.divmod(np.arange(len(categories) * len(labels)), len(labels))
-    return pd.MultiIndex([list(categories), labels], codes, names=["category", labels.name])
-
-
-def _labelled(inputs: Inputs, values: Floats, name: str) -> Any:
-    """Label (categories, n) values: a Series, or a column for each category."""
-    if len(values) == 1:
-        return inputs.labelled(values[0], name)
-    return inputs.labelled(values.T, columns=inputs.outcome.categories).rename_axis(
-        columns="category"
-    )
-
-
-def _likeliest(inputs: Inputs, probabilities: Floats) -> pd.Series:
-    if (categories := inputs.outcome.categories) is None:
-        return inputs.labelled((probabilities[0] > 0.5).astype(np.int64), "class")
-    codes = inputs.labelled(probabilities.argmax(axis=0))
-    classes = pd.Categorical.from_codes(codes, pd.Index(categories), ordered=True)
-    return pd.Series(classes, codes.index, name="class")
-
-
-def _with_intervals(predictor: Predictor, prediction: Prediction) -> pd.DataFrame:
-    assert prediction.score is not None and prediction.score_error is not None
-    inputs, margin = predictor.model.inputs, ndtri(0.975) * prediction.score_error
-    ends = (predictor.from_score(prediction.score + side * margin)[0] for side in (-1, 1))
-    table = np.stack([prediction.value, prediction.error, *ends], axis=1)  # type: ignore[list-item]
-    if len(table) == 1:
-        return inputs.labelled(table[0].T, INTERVAL_COLUMNS)
-    columns = _by_category(inputs.outcome.categories or (), pd.Index(INTERVAL_COLUMNS))
-    return inputs.labelled(table.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
+    return notes

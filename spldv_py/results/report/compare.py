@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
 from spldv_py.results.fits.base import Fit, check_fit
 from spldv_py.results.fits.frequentist import FrequentistFit
+from spldv_py.results.fits.single_equation import SingleEquationFit
+from spldv_py.results.fits.system import SystemFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.statsmodels_fit import StatsmodelsFit, is_statsmodels
 from spldv_py.results.report.summary import Summary
@@ -31,6 +34,7 @@ _STATISTICS = {"std_error": "Standard errors", "t": "t-values"}
 
 # A row's section of the table and its rank there. Parameters of no equation have no section.
 _Place = tuple[str | None, int]
+_OWN, _LAGGED, _ADDED, _DEPENDENCE, _OUTCOME = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,24 +178,47 @@ def _fit_column(fit: Fit, vce: str | None, digits: int) -> _ModelColumn:
     footer = {
         "Response": fit.model.endog_names,
         _CODING: _coding(fit._inputs),
-        "Model": f"{fit.model.kind} {fit.model.link}",
+        "Model": _model_name(fit),
         "Standard errors": fit._vce(vce) if isinstance(fit, FrequentistFit) else "posterior",
         **_measures(fit.nobs, fit._statistics(), fit.converged, digits),
     }
     estimates = fit._claims() if vce is None else fit._claims(vce=vce)
-    places = {name: _place(name, fit) for name in fit._names}
     bayesian = not isinstance(fit, FrequentistFit)
+    places = _places(fit)
     return _ModelColumn(fit._title(), estimates, places, footer, fit._warnings, bayesian=bayesian)
 
 
-def _place(name: str, fit: Fit) -> _Place:
-    """Order an equation's parameters: regressors, their lags, dependence."""
-    if name in fit._inputs.names:
-        return "", name.startswith("lag_")
-    equation, _, term = name.rpartition("~")
-    if term == "rho" or term.startswith("lambda"):
-        return equation, 2
-    return equation or None, term.startswith("lag_")
+def _model_name(fit: Fit) -> str:
+    outcome = fit._inputs.outcome
+    return f"{fit.model.kind} {outcome.title if outcome.names else fit.model.link}"
+
+
+def _places(fit: Fit) -> dict[str, _Place]:
+    """Put each equation's parameters in a section, and those of no equation after them all."""
+    places: dict[str, _Place] = dict.fromkeys(fit._names, (None, _OWN))
+    if isinstance(fit, SystemFit):
+        for outcome, inputs in zip(fit._system.outcomes, fit._system.equations, strict=True):
+            equation = [name for name in fit._names if name.startswith(f"{outcome}~")]
+            places |= dict.fromkeys(equation, (outcome, _DEPENDENCE))
+            places |= {
+                f"{outcome}~{name}": (outcome, rank) for name, rank in _ranks(inputs).items()
+            }
+        return places
+    places |= {name: ("", rank) for name, rank in _ranks(fit._inputs).items() if name in places}
+    if isinstance(fit, SingleEquationFit):
+        parameters = fit._parameters
+        places |= dict.fromkeys(parameters.spatial_names, ("", _DEPENDENCE))
+        places |= dict.fromkeys(parameters.outcome_names, ("", _OUTCOME))
+        if (stage := fit._inputs.first_stage) is not None:
+            places |= dict.fromkeys(stage.names, (fit._inputs.names[stage.column], _OWN))
+    return places
+
+
+def _ranks(inputs: Inputs) -> dict[str, int]:
+    """Rank the columns of Z: the formula's own, their lags, and those that the model adds."""
+    own, lagged = inputs.regressors.width, len(inputs.regressors.lagged)
+    ranks = [_OWN] * own + [_LAGGED] * lagged
+    return dict(zip_longest(inputs.names, ranks, fillvalue=_ADDED))
 
 
 def _impacts_column(impacts: Impacts) -> _ModelColumn:

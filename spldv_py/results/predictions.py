@@ -1,0 +1,42 @@
+"""A single equation's predictions and residuals, labelled by the data's rows and by category."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.results.impacts import INTERVAL_COLUMNS
+
+
+def by_category(categories: Sequence[Hashable], labels: pd.Index) -> pd.MultiIndex:
+    """Repeat the labels under each category. The levels stay in order, so that slices work."""
+    codes = np.divmod(np.arange(len(categories) * len(labels)), len(labels))
+    return pd.MultiIndex([list(categories), labels], codes, names=["category", labels.name])
+
+
+def labelled_values(inputs: Inputs, values: Floats, name: str) -> Any:
+    """Label (categories, n) values: a Series, or a column for each category."""
+    if len(values) == 1:
+        return inputs.labelled(values[0], name)
+    frame = inputs.labelled(values.T, columns=inputs.outcome.categories)
+    return frame.rename_axis(columns="category")
+
+
+def labelled_intervals(inputs: Inputs, table: Floats) -> pd.DataFrame:
+    """Label (categories, 4, n) estimates, standard errors and the two ends of their intervals."""
+    if len(table) == 1:
+        return inputs.labelled(table[0].T, INTERVAL_COLUMNS)
+    columns = by_category(inputs.outcome.categories or (), pd.Index(INTERVAL_COLUMNS))
+    return inputs.labelled(table.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
+
+
+def likeliest(inputs: Inputs, probabilities: Floats) -> pd.Series:
+    """Return each row's likeliest outcome: 0 or 1, or an ordered category."""
+    if (categories := inputs.outcome.categories) is None:
+        return inputs.labelled((probabilities[0] > 0.5).astype(np.int64), "class")
+    codes = inputs.labelled(probabilities.argmax(axis=0))
+    classes = pd.Categorical.from_codes(codes, pd.Index(categories), ordered=True)
+    return pd.Series(classes, codes.index, name="class")
