@@ -70,9 +70,10 @@ def impacts(
         For a variable, a (from, to) pair of values: report that contrast in place of its slope.
     by : str, optional
         A column of the data. Effects are averaged within each of its groups.
-    on : {"response", "latent", "probability"}
+    on : {"response", "latent", "probability", "joint", "conditional"}
         For `stobit`: the expected observed value, the latent mean, or the probability of being
-        uncensored.
+        uncensored. For `sbinary_system`: each outcome's probability, each pattern's ("joint"), or
+        each outcome's given another ("conditional").
     contrast : {None, "spldv"}
         By default a factor's total effect moves all units from the base level together. R's spldv
         0.2 puts all at the base, moves one at a time, and adds up; that takes time in n².

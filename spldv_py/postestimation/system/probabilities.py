@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import combinations, permutations, product
 from math import comb
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -35,6 +36,8 @@ FEWEST_DRAWS = 40
 
 class Probabilities(ABC):
     """K probabilities of each row at one draw, as functions of its M ``fitted`` indices."""
+
+    quantity: ClassVar[str]  # for a table's title
 
     def __init__(self, solved: SystemAtDraw, fitted: Floats) -> None:
         self._solved, self._fitted = solved, fitted
@@ -73,6 +76,8 @@ class Probabilities(ABC):
 class MarginalProbabilities(Probabilities):
     """That each outcome is 1."""
 
+    quantity = "probability"
+
     @staticmethod
     def labels(outcomes: Sequence[str]) -> list[str]:
         """Use the outcomes' own names."""
@@ -92,6 +97,8 @@ class MarginalProbabilities(Probabilities):
 
 class JointProbabilities(Probabilities):
     """Of each of the 2^M patterns of outcomes."""
+
+    quantity = "joint probabilities"
 
     @staticmethod
     def labels(outcomes: Sequence[str]) -> list[str]:
@@ -124,6 +131,8 @@ class JointProbabilities(Probabilities):
 class ConditionalProbabilities(Probabilities):
     """That one outcome is 1, given that another outcome of the same row is 0, or is 1."""
 
+    quantity = "conditional probabilities"
+
     @staticmethod
     def labels(outcomes: Sequence[str]) -> list[str]:
         """Write each like ``y1=1|y2=0``."""
@@ -137,13 +146,11 @@ class ConditionalProbabilities(Probabilities):
 
     def at(self, index: Floats) -> Floats:
         """Return the ratios of joint to marginal probabilities."""
-        found = [
-            conditional_probability(
-                index[..., m, :], sign * index[..., l, :], sign * self._correlation[m, l]
-            )
-            for m, l, sign in _conditions(index.shape[-2])
-        ]
-        return np.stack(found, axis=-2)
+        m, l, signs = np.transpose(_conditions(index.shape[-2]))
+        sign = signs[:, None]
+        return conditional_probability(
+            index[..., m, :], sign * index[..., l, :], sign * self._correlation[m, l]
+        )
 
     def _gradient_at(self, index: Floats) -> Floats:
         conditions = _conditions(len(index))

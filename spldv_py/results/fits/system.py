@@ -115,7 +115,9 @@ class SystemFit(BayesianFit):
         notes = [f"Warning: {message}" for message in self._warnings]
         notes += dict.fromkeys(row.note for row in rows if row.note)
         facts = self._effects_facts(effects)
-        return Impacts(inference, index, effects, self._inputs, facts, notes, effects.groups)
+        return Impacts(
+            inference, index, effects, self._inputs, facts, notes, effects.groups, kind.quantity
+        )
 
     @checked_keywords
     def predict(
