@@ -1,18 +1,19 @@
-"""Bias, RMSE and coverage of the frequentist estimators, as Markdown.
+"""Bias, RMSE and coverage of the estimators of the binary cross-section.
 
-    python -m benchmarks.validation.frequentist --reps 500
-    python -m benchmarks.validation.frequentist --n 2000 --estimators gmm lgmm guided ep
-    python -m benchmarks.validation.frequentist --reps 100 --estimators bootstrap
+    python -m benchmarks.validation.frequentist --reps 500 --estimators gmm lgmm guided ep
 
 Units are random points, each linked to its 6 nearest. The probit has two standard normal
 regressors, drawn anew in each replication, and the coefficients (0, 1, −0.5). Every estimator sees
 the same samples. Impacts are those of x1, with delta-method intervals. A simulated likelihood
-whose weights degenerate keeps the EP estimate, and counts as warned.
+whose weights degenerate keeps the corrected estimate.
+
+The results go to docs/data/frequentist.csv. The coverage of its term ``J`` is the share of samples
+in which Hansen's test accepts at 5%.
 """
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
@@ -24,7 +25,7 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import spldv_py as sp
-from benchmarks.tables import markdown
+from benchmarks.tables import load, markdown, save
 from benchmarks.weights import nearest
 
 COEF = np.array([0, 1, -0.5])
@@ -38,21 +39,21 @@ TESTS = ("robust", "spatial")
 class Estimator:
     """A way to fit, and the covariances to judge it with, each with its options."""
 
-    label: str
     fit: Callable[..., Any]
     covariances: dict[str, dict[str, Any]]
 
 
 def likelihood(name: str, vce: str = "hessian") -> Estimator:
-    return Estimator(f"RIS `{name}`", partial(sp.sbinary_ris, likelihood=name), {vce: {}})
+    return Estimator(partial(sp.sbinary_ris, likelihood=name), {vce: {}})
 
 
 two_step = partial(sp.sbinary_gmm, type="twostep")
 ESTIMATORS = {
-    "gmm": Estimator("GMM", two_step, {"robust": {}, "efficient": {}, "spatial": {}, "ml": {}}),
-    "bootstrap": Estimator("GMM", two_step, {"bootstrap": {"reps": 100}}),
-    "lgmm": Estimator("LGMM", partial(sp.sbinary_lgmm, link="probit"), {"robust": {}}),
+    "gmm": Estimator(two_step, {"robust": {}, "efficient": {}, "spatial": {}, "ml": {}}),
+    "bootstrap": Estimator(two_step, {"bootstrap": {"reps": 100}}),
+    "lgmm": Estimator(partial(sp.sbinary_lgmm, link="probit"), {"robust": {}}),
     "guided": likelihood("guided"),
+    "corrected": likelihood("corrected"),
     "ep": likelihood("ep"),
     "ghk": likelihood("ghk"),
     "spldv": likelihood("spldv", "opg"),
@@ -76,7 +77,7 @@ class Design:
         direct, total = np.mean(slope * self.own), np.mean(slope * self.all)
         truth = {**sample.truth, "direct": direct, "indirect": total - direct, "total": total}
         named = {f"{vce} {term}": truth[term] for vce in covariances for term in TERMS}
-        named |= dict.fromkeys(["warned", *(f"J {vce}" for vce in TESTS)], 0.0)
+        named |= dict.fromkeys(["warned", *(f"{vce} J" for vce in TESTS)], 0.0)
         return SimpleNamespace(arguments=(sample.formula, sample.data, self.W), truth=named)
 
 
@@ -95,7 +96,7 @@ def estimates(estimator: Estimator, sample: Any) -> pd.DataFrame:
             pass
         rows |= {f"{vce} {term}": row for term, row in found.items()}
     if "spatial" in estimator.covariances:
-        rows |= {f"J {vce}": acceptance(fit, vce) for vce in TESTS}
+        rows |= {f"{vce} J": acceptance(fit, vce) for vce in TESTS}
     return pd.DataFrame(list(rows.values()), list(rows), INTERVAL)
 
 
@@ -108,41 +109,33 @@ def acceptance(fit: Any, vce: str) -> tuple[float, float, float]:
     return test.statistic, test.statistic - stats.chi2.isf(0.05, test.df), test.statistic
 
 
-def cells(table: pd.DataFrame, vce: str, measure: str, digits: int) -> list[str]:
-    rows = table.reindex([f"{vce} {term}" for term in TERMS])
-    pairs = zip(rows[measure], rows[f"{measure}_se"], strict=True)
-    return ["none" if np.isnan(x) else f"{x:.{digits}f} ({se:.{digits}f})" for x, se in pairs]
-
-
-def losses(table: pd.DataFrame, vce: str, reps: int) -> list[str]:
-    failures = table["failures"].reindex([f"{vce} lambda", f"{vce} total"], fill_value=reps)
+def run(n: int, lam: float, name: str, reps: int, n_jobs: int | None) -> None:
+    """Study one estimator on one design, and store a table for each of its covariances."""
+    estimator = ESTIMATORS[name]
+    generate = partial(Design(n, lam).draw, list(estimator.covariances))
+    table = sp.monte_carlo(generate, partial(estimates, estimator), reps=reps, n_jobs=n_jobs).tidy()
     warned = round(table.loc["warned", "mean"] * (reps - table.loc["warned", "failures"]))
-    return [" / ".join(map(str, failures)), str(table["not_converged"].max()), str(warned)]
+    table = table.drop(columns=["truth", "mean", "not_converged"]).assign(warned=warned, reps=reps)
+    for vce in estimator.covariances:
+        rows = table.filter(regex=f"^{vce} ", axis=0).rename(lambda label: label.split()[1])
+        save("frequentist", rows, n=n, lam=lam, estimator=name, vce=vce)
 
 
-def report(n: int, lam: float, chosen: list[str], reps: int, n_jobs: int | None) -> Iterator[str]:
-    design, accuracy, coverage, sizes = Design(n, lam), {}, [], []
-    for estimator in map(ESTIMATORS.__getitem__, chosen):
-        kinds = list(estimator.covariances)
-        generate, fit = partial(design.draw, kinds), partial(estimates, estimator)
-        table = sp.monte_carlo(generate, fit, reps=reps, n_jobs=n_jobs).tidy()
-        for measure, word in (("bias", "bias"), ("rmse", "RMSE")):
-            accuracy.setdefault(f"{estimator.label}: {word}", cells(table, kinds[0], measure, 3))
-        for vce in kinds:
-            label = f"{estimator.label}, `{vce}`"
-            coverage.append([label, *cells(table, vce, "coverage", 2), *losses(table, vce, reps)])
-        for vce in (vce for vce in TESTS if f"J {vce}" in table.index):
-            row = table.loc[f"J {vce}"]
-            sizes.append(f"{1 - row['coverage']:.3f} ({row['coverage_se']:.3f}) with `{vce}`")
-    yield f"### n = {n:,}, λ = {lam}: {reps} replications"
-    yield markdown(["accuracy", *TERMS], [[label, *row] for label, row in accuracy.items()])
-    yield markdown(["coverage", *TERMS, "failed (λ / impacts)", "unconverged", "warned"], coverage)
-    if sizes:
-        yield f"Hansen's J at the 5% level rejects {' and '.join(sizes)}."
+def summary(n: int, term: str, *measures: str, rows: list[tuple[str, str]]) -> str:
+    """Tabulate one term at each λ, with a row for each estimator and covariance."""
+    table = load("frequentist").set_index(["n", "term", "estimator", "vce", "lam"]).sort_index()
+    formats = {"bias": "{:+.3f}", "rmse": "{:.3f}", "coverage": "{:.2f}"}
+    lines = []
+    for name, vce in rows:
+        found = table.loc[n, term, name, vce]
+        cells = [formats[each].format(value) for each in measures for value in found[each]]
+        lines.append([f"`{name}`", f"`{vce}`", *cells])
+    header = [f"{each.replace('rmse', 'RMSE')}, {lam}" for each in measures for lam in found.index]
+    return markdown(["estimator", "errors", *header], lines, labels=2)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Monte Carlo tables for GMM, LGMM and RIS.")
+    parser = argparse.ArgumentParser(description="Write docs/data/frequentist.csv.")
     parser.add_argument("--reps", type=int, default=200, help="replications for each table")
     parser.add_argument("--n", type=int, nargs="+", default=[400], help="numbers of units")
     parser.add_argument("--lam", type=float, nargs="+", default=[0.3, 0.6, 0.85])
@@ -159,8 +152,8 @@ def main() -> None:
     warnings.simplefilter("ignore", sp.SpldvWarning)
     for n in given.n:
         for lam in given.lam:
-            for part in report(n, lam, given.estimators, given.reps, given.n_jobs):
-                print(part, end="\n\n", flush=True)
+            for name in given.estimators:
+                run(n, lam, name, given.reps, given.n_jobs)
 
 
 if __name__ == "__main__":

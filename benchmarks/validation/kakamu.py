@@ -1,4 +1,4 @@
-"""Kakamu and Wago's (2005) Table 1 beside ours, as Markdown.
+"""Kakamu and Wago's (2005) Table 1 beside ours, for docs/data/kakamu.csv.
 
     python -m benchmarks.validation.kakamu --reps 200
 
@@ -13,9 +13,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import spldv_py as sp
-from benchmarks.tables import MEASURES, losses, markdown, measures
+from benchmarks.tables import load, markdown, save
 from benchmarks.weights import nearest
 
 UNITS, PERIODS = 50, 10
@@ -30,7 +31,8 @@ RESTRICTED = {
     0.6: (0.7735, 0.6409, 0.6737, 1.1832),
     0.9: (0.6868, 0.3044, 0.4609, 1.7338),
 }
-PRIORS = {"their prior": "paper", "default": None}
+MODELS = {"free": (UNRESTRICTED, None), "restricted": (RESTRICTED, {"lambda": 0})}
+PRIORS = {"paper": "paper", "default": None}
 
 
 def generate(listw: Any, lam: float, rng: np.random.Generator) -> Any:
@@ -46,21 +48,33 @@ def fit(sample: Any, **options: Any) -> Any:
     )
 
 
-def table(published: dict[float, Any], fixed: Any, reps: int, n_jobs: int | None) -> str:
-    rows, studies = [], []
+def run(model: str, reps: int, n_jobs: int | None) -> None:
+    """Study the model with λ free, or restricted to 0, under each prior."""
+    published, fixed = MODELS[model]
     for lam, theirs in published.items():
         samples = partial(generate, nearest(UNITS, k=4), lam)
-        study = partial(sp.monte_carlo, samples, reps=reps, n_jobs=n_jobs)
-        ours = [study(partial(fit, prior=prior, fixed=fixed)).tidy() for prior in PRIORS.values()]
-        studies += ours
-        for term, value in zip(TERMS, theirs, strict=False):
-            truth = ours[0].loc[term, "truth"]
-            known = [f"{lam}", f"`{term}`", f"{truth:g}", f"{value - truth:+.3f}"]
-            rows.append(known + [cell for each in ours for cell in measures(each.loc[term])])
-    header = ["λ", "parameter", "truth", "Table 1: error"]
-    header += [f"{label}: {measure}" for label in PRIORS for measure in MEASURES]
-    count = f"{reps} replications for each λ and prior."
-    return f"{markdown(header, rows, labels=2)}\n\n{count} {losses(studies)}"
+        for name, prior in PRIORS.items():
+            estimator = partial(fit, prior=prior, fixed=fixed)
+            table = sp.monte_carlo(samples, estimator, reps=reps, n_jobs=n_jobs).tidy()
+            table["paper_error"] = pd.Series(theirs, TERMS[: len(theirs)]) - table["truth"]
+            table = table.dropna(subset="paper_error").assign(reps=reps)
+            save("kakamu", table, model=model, lam=lam, prior=name)
+
+
+def summary(lam: float) -> str:
+    """Tabulate the model with λ free, under both priors."""
+    table = load("kakamu").set_index(["model", "lam", "prior", "term"]).sort_index()
+    paper, default = (table.loc["free", lam, prior] for prior in PRIORS)
+    rows = [
+        [
+            *(f"`{term}`", f"{paper.truth[term]:g}", f"{paper.paper_error[term]:+.2f}"),
+            *(f"{paper.bias[term]:+.2f}", f"{paper.coverage[term]:.2f}"),
+            *(f"{default.bias[term]:+.2f}", f"{default.coverage[term]:.2f}"),
+        ]
+        for term in TERMS
+    ]
+    header = ["term", "truth", "their error", "their prior: bias", "coverage"]
+    return markdown([*header, "default prior: bias", "coverage"], rows)
 
 
 def main() -> None:
@@ -68,14 +82,10 @@ def main() -> None:
     parser.add_argument("--reps", type=int, default=200, help="replications for each column")
     parser.add_argument("--n-jobs", type=int, help="processes; by default every core")
     arguments = parser.parse_args()
-    # The last line of each table counts what these warnings would say.
+    # The data file counts what these warnings would say.
     warnings.simplefilter("ignore", sp.SpldvWarning)
-    for title, published, fixed in [
-        ("With λ estimated", UNRESTRICTED, None),
-        ("With λ held at 0", RESTRICTED, {"lambda": 0}),
-    ]:
-        found = table(published, fixed, arguments.reps, arguments.n_jobs)
-        print(f"### {title}\n\n{found}\n", flush=True)
+    for model in MODELS:
+        run(model, arguments.reps, arguments.n_jobs)
 
 
 if __name__ == "__main__":
