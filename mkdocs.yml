@@ -8,6 +8,7 @@ theme:
 nav:
   - Start:
       - index.md
+      - tutorial.md
       - choosing.md
       - coming-from-r.md
       - other-r-packages.md
@@ -18,6 +19,12 @@ nav:
       - formulas.md
   - Models:
       - likelihood.md
+      - ordered.md
+      - censored.md
+      - unseen.md
+      - sarar.md
+      - endogenous.md
+      - panels.md
       - gmm.md
       - transition.md
       - bayes.md
@@ -33,7 +40,9 @@ nav:
       - methods.md
       - performance.md
       - validation.md
+      - platforms.md
       - architecture.md
+      - references.md
 
 validation:
   anchors: warn
@@ -49,6 +58,7 @@ plugins:
             docstring_options: { warn_missing_types: false }
             filters: ["!^_"]
             heading_level: 3
+            inherited_members: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

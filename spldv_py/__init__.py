@@ -1,4 +1,4 @@
-"""Spatial models for binary outcomes and adoption times."""
+"""Spatial models for binary, ordered and censored outcomes, panels and adoption times."""
 
 from spldv_py import datasets, simulate
 from spldv_py.api.bayes import sbinary_bayes

@@ -1,9 +1,12 @@
 """Each page of the manual runs as it stands, and shows what its code gives."""
 
 import difflib
+import inspect
+import re
 
 import pytest
 
+import spldv_py as sp
 from tools import manual
 
 each_page = pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
@@ -19,6 +22,23 @@ def test_page_shows_what_its_code_gives(page):
     ]
     if stale:
         pytest.fail("\n\n".join([*stale, "`python -m tools.manual PAGE` rewrites it."]), False)
+
+
+@each_page
+def test_page_is_short(page):
+    assert len(page.read_text(encoding="utf-8").split()) <= 3500
+
+
+def test_readme_fits_on_a_screen():
+    assert len((manual.ROOT / "README.md").read_text(encoding="utf-8").splitlines()) <= 50
+
+
+def test_api_page_has_every_public_name():
+    text = (manual.ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = {name for name in sp.__all__ if not inspect.ismodule(getattr(sp, name))}
+    for module in ("simulate", "datasets"):
+        names |= {f"{module}.{name}" for name in getattr(sp, module).__all__}
+    assert names <= set(re.findall(r"^::: spldv_py\.(\S+)", text, re.MULTILINE))
 
 
 PAGE = """\

@@ -121,17 +121,31 @@ def run(n: int, lam: float, name: str, reps: int, n_jobs: int | None) -> None:
         save("frequentist", rows, n=n, lam=lam, estimator=name, vce=vce)
 
 
-def summary(n: int, term: str, *measures: str, rows: list[tuple[str, str]]) -> str:
-    """Tabulate one term at each λ, with a row for each estimator and covariance."""
-    table = load("frequentist").set_index(["n", "term", "estimator", "vce", "lam"]).sort_index()
+def extract(rows: dict[str, tuple[str, str]], columns: dict[str, tuple[str, str]]) -> str:
+    """Tabulate n = 400: estimators and covariances by terms and measures, each at every λ."""
+    table = load("frequentist").query("n == 400").set_index(["estimator", "vce", "term"])
     formats = {"bias": "{:+.3f}", "rmse": "{:.3f}", "coverage": "{:.2f}"}
-    lines = []
-    for name, vce in rows:
-        found = table.loc[n, term, name, vce]
-        cells = [formats[each].format(value) for each in measures for value in found[each]]
-        lines.append([f"`{name}`", f"`{vce}`", *cells])
-    header = [f"{each.replace('rmse', 'RMSE')}, {lam}" for each in measures for lam in found.index]
-    return markdown(["estimator", "errors", *header], lines, labels=2)
+
+    def cell(estimator: str, vce: str, term: str, measure: str) -> str:
+        values = table.loc[table.index == (estimator, vce, term)].sort_values("lam")[measure]
+        return ", ".join(map(formats[measure].format, values))
+
+    lines = [
+        [f"`{name}`", *(cell(*row, *x) for x in columns.values())] for name, row in rows.items()
+    ]
+    return markdown(["", *columns], lines)
+
+
+def accuracy() -> str:
+    rows = {name: (name, "hessian") for name in ("guided", "corrected", "ep", "ghk")}
+    rows |= {"spldv": ("spldv", "opg"), "gmm": ("gmm", "spatial"), "lgmm": ("lgmm", "robust")}
+    return extract(rows, {name: ("lambda", name.lower()) for name in ("bias", "RMSE", "coverage")})
+
+
+def gmm_errors() -> str:
+    rows = {vce: ("gmm", vce) for vce in ESTIMATORS["gmm"].covariances}
+    rows["bootstrap"] = ("bootstrap", "bootstrap")
+    return extract(rows, {term: (term, "coverage") for term in ("Intercept", "x1", "lambda", "J")})
 
 
 def main() -> None:
