@@ -1,6 +1,6 @@
 """From an equation and the rows chosen for it to the bundle of arrays."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,15 +12,18 @@ from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
-from spldv_py.inputs.identification import check_finite, check_rank, check_separation
+from spldv_py.inputs.identification import check_bounded, check_finite, check_rank, check_separation
 from spldv_py.inputs.layout import Layout, Options, Source, place
 from spldv_py.inputs.panel.periods import for_periods
-from spldv_py.inputs.panel.terms import Past
+from spldv_py.inputs.panel.terms import Past, check_changes
 from spldv_py.inputs.responses import check_censoring, outcome_notes, outcome_of
 from spldv_py.inputs.tables import take
 from spldv_py.model.outcomes import BINARY, Censored, Outcome
 
 Note = tuple[str, str]
+
+# The share of link weight that dropped rows may take without a warning. It costs λ about 0.04.
+_MOST_LINKS_LOST = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +77,17 @@ class FurtherWeights:
 
     def among(self, layout: Layout, rows: Ints) -> Sparse:
         """Return these weights among rows that ``layout`` places in ``listw``."""
+        return self.in_place_of(layout).weights_among(rows)
+
+    def in_place_of(self, layout: Layout) -> Layout:
+        """Return the same rows and periods, placed in these weights."""
         weights = self.layout.weights
         if layout.periods is not None and self.layout.periods is not None:
             by_period = dict(zip(self.layout.periods, weights, strict=True))
             source = by_period if isinstance(self.source, dict) else self.source
             weights = for_periods(source, layout.periods)
-        own = {"unit": self.positions[layout.unit], "units": self.layout.units, "weights": weights}
-        return replace(layout, **own).weights_among(rows)  # type: ignore[arg-type]
+        unit = np.where(layout.unit < 0, -1, self.positions[layout.unit])
+        return replace(layout, unit=unit, units=self.layout.units, weights=weights)
 
     def notes(self) -> list[Note]:
         """Say how these weights are scaled and how the rows were matched to them."""
@@ -206,24 +213,28 @@ def _names(
             renamed.append(labels[j])
         taken.add(labels[j])
     note = f"{listing(renamed)}, because a parameter has the plain name"
-    return (*labels, *extra), [("Renamed regressors", note)] * bool(renamed)
+    return (*labels, *extra), [("Renamed regressors", note)] if renamed else []
 
 
-def check_estimable(inputs: Inputs, separation: str) -> None:
+def check_estimable(inputs: Inputs, separation: str | Callable[[], str]) -> None:
     """Refuse a sample from which the coefficients cannot be learnt."""
-    y, Z, names = inputs.y, inputs.Z, inputs.names
+    y, Z, names, response = inputs.y, inputs.Z, inputs.names, inputs.origin.equation.response
     if isinstance(inputs.outcome, Censored):
         check_censoring(inputs.outcome, y, inputs.response, inputs.index)
+        response.warn_of_heaps(inputs.outcome, y)
     if not inputs.seen.all():
         y, Z = y[inputs.seen], Z[inputs.seen]
     if not inputs.origin.intercept:
         Z, names = np.column_stack([np.ones(len(Z)), Z]), ("the baseline", *names)
-    inputs.origin.equation.response.check_varies(y)
+    response.check_varies(y)
+    check_changes(inputs, separation)
     if inputs.origin.adoption and inputs.origin.adoption.copycat:
         _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
     check_rank(Z, names)
     if inputs.outcome is BINARY:
         check_separation(y, Z, names, separation)
+    else:
+        check_bounded(inputs.outcome.among(np.flatnonzero(inputs.seen)), y, Z, names)
 
 
 def _check_copying(lag_adopted: Floats) -> None:
@@ -239,7 +250,28 @@ def dropped_notes(wanted: Bools, keep: Bools, rescaled: bool) -> list[Note]:
     counts = {"by subset": (~wanted).sum(), "for missing values": (wanted & ~keep).sum()}
     if not (reasons := [f"{count:,} {why}" for why, count in counts.items() if count]):
         return []
-    return [("Rows dropped", ", ".join(reasons) + "; weights re-standardised" * rescaled)]
+    scaling = "; weights re-standardised" if rescaled else ""
+    return [("Rows dropped", ", ".join(reasons) + scaling)]
+
+
+def lost_link_notes(origin: Origin, rows: Ints, dropped: Bools, remedy: str) -> list[Note]:
+    """Say how much of these rows' link weight went with the ``dropped`` ones, and warn of much.
+
+    A dropped unit still affects its neighbours, and the fit takes that for noise.
+    """
+    layouts = [origin.layout, *(each.in_place_of(origin.layout) for each in origin.further)]
+    if not (share := max(layout.share_of_links(rows, dropped) for layout in layouts)):
+        return []
+    lost = f"{share:.0%} of the weight" if share >= 0.01 else "under 1% of the weight"
+    if share <= _MOST_LINKS_LOST:
+        return [("Links lost", lost)]
+    warn(
+        f"The rows in use lose {share:.0%} of their link weight with the "
+        f"{np.count_nonzero(dropped):,} rows that were dropped. That biases the spatial parameter "
+        f"towards zero, and the indirect impacts with it. {remedy}",
+        InputWarning,
+    )
+    return [("Links lost", f"{lost}, which biases the spatial parameter towards zero")]
 
 
 def island_notes(layout: Layout, rows: Ints, isolated: Bools) -> list[Note]:
@@ -251,7 +283,7 @@ def island_notes(layout: Layout, rows: Ints, isolated: Bools) -> list[Note]:
     for t in np.unique(period):
         always[period == t] = np.diff(layout.weights[t].matrix.indptr)[unit[period == t]] == 0
     old, new = np.unique(unit[always]), np.setdiff1d(unit[~always], unit[always])
-    found = [listing(layout.units[old], 10)] * bool(old.size)
+    found = [listing(layout.units[old], 10)] if old.size else []
     if new.size:
         found.append(f"{listing(layout.units[new], 10)} (new: no neighbour is left in the sample)")
     warn(

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
+from spldv_py.model.outcomes import Outcome
 
 # R's rule: a column is redundant if less than this share of its length is its own.
 _OWN_SHARE = 1e-7
@@ -169,35 +170,65 @@ def _beyond_regressors(W: Sparse, Z: Floats, column_squares: Floats) -> tuple[fl
 
 
 def check_separation(
-    below: Floats | Bools,
-    Z: Floats,
-    names: Sequence[str],
-    action: str | Callable[[], str],
-    above: Bools | None = None,
+    y: Floats | Bools, Z: Floats, names: Sequence[str], action: str | Callable[[], str]
 ) -> None:
-    """Raise or warn if some combination of columns never contradicts the outcome.
+    """Raise or warn if some combination of columns never contradicts a binary outcome.
 
-    ``below`` and ``above`` mark the rows whose latent value is bounded on that side. A binary
-    outcome is its own ``below``, and needs no ``above``. ``action`` is "warn", "raise", or a
-    function that words the error's remedy.
+    ``action`` is "warn", "raise", or a function that words the error's remedy.
     """
-    if (columns := separating_columns(below, Z, above)) is None:
+    if (columns := separating_columns(y, Z)) is None:
         return
-    terms = [names[j] for j in columns if np.ptp(Z[:, j]) > 0] or [names[j] for j in columns]
-    subject = terms[0] if len(terms) == 1 else f"a combination of {listing(terms, 10)}"
+    subject = _name_terms(columns, Z, names)
     found = f"There is separation: {subject} predicts the outcome perfectly, in all rows or some"
     if action == "warn":
         warn(f"{found}, so only the prior keeps the coefficients finite.", EstimateWarning)
         return
-    if callable(action):
-        remedy = action()
-    elif above is None or not (above & (below == 1)).any():
-        remedy = (
-            "Remove the term, merge rare levels, or use sbinary_bayes, whose prior keeps it finite."
-        )
-    else:
-        remedy = "Remove the term, or merge rare levels."
+    usual = "Remove the term, merge rare levels, or use sbinary_bayes, whose prior keeps it finite."
+    remedy = action() if callable(action) else usual
     raise InputError(f"{found}, so the estimate would be infinite. {remedy}")
+
+
+def check_bounded(outcome: Outcome, y: Floats, Z: Floats, names: Sequence[str]) -> None:
+    """Refuse an ordered or censored sample whose likelihood rises for ever in some direction."""
+    bounds = outcome.bounds(y)
+    below, above = np.isfinite(bounds.lower), np.isfinite(bounds.upper)
+    if outcome.has_scale:
+        if _pins_coefficients(y[bounds.exact], Z[bounds.exact]):
+            return
+        columns = separating_columns(below, Z, above)
+        fault = "sets apart rows that are all censored"
+        remedy = "Remove the term, or merge rare levels."
+    else:
+        # Each bound is a binary outcome, and its cut one more regressor: cuts can run away too.
+        sides = ((below, bounds.lower_slopes), (above, bounds.upper_slopes))
+        stacked = np.vstack([np.hstack([Z[rows], -slopes[rows]]) for rows, slopes in sides])
+        columns = separating_columns(np.arange(len(stacked)) < below.sum(), stacked)
+        fault = "tells higher categories from lower ones perfectly, in all rows or some"
+        remedy = "Remove the term, or merge rare levels of it or categories of the response."
+    if columns is not None:
+        raise InputError(
+            f"There is separation: {_name_terms(columns[columns < len(names)], Z, names)} {fault}, "
+            f"so the estimate would be infinite. {remedy}"
+        )
+
+
+def _pins_coefficients(y: Floats, Z: Floats) -> bool:
+    """Say whether the uncensored rows alone determine the coefficients; refuse a perfect fit."""
+    scaled = _standardised(Z)
+    coef, _, rank, _ = np.linalg.lstsq(scaled, y, rcond=_OWN_SHARE)
+    noise = max(1e-9 * np.ptp(y), _ROUNDING * abs(y).max())
+    if len(y) > rank + 1 and abs(y - scaled @ coef).max() <= noise:
+        raise InputError(
+            "The regressors give the response exactly wherever it is not censored, so sigma would "
+            "be zero. Remove the term that is computed from the response."
+        )
+    return bool(rank == Z.shape[1])
+
+
+def _name_terms(columns: Ints, Z: Floats, names: Sequence[str]) -> str:
+    """Name these columns, leaving out the intercept unless it is alone."""
+    terms = [names[j] for j in columns if np.ptp(Z[:, j]) > 0] or [names[j] for j in columns]
+    return terms[0] if len(terms) == 1 else f"a combination of {listing(terms, 10)}"
 
 
 def separating_columns(below: Floats | Bools, Z: Floats, above: Bools | None = None) -> Ints | None:

@@ -1,6 +1,6 @@
 """Give each row of the data its place: a unit of the weights and, in a panel, a period."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,11 +63,24 @@ class Options:
             warn(caution, InputWarning)
         return source
 
-    def complete(self, data: pd.DataFrame, names: Sequence[Hashable], wanted: Bools) -> Bools:
-        """Return the wanted rows that have all these columns; the others raise or go."""
-        masks = missing_in(data, names)
+    def complete(
+        self,
+        data: pd.DataFrame,
+        names: Sequence[Hashable],
+        wanted: Bools,
+        optional: Collection[Hashable] = (),
+    ) -> Bools:
+        """Return the wanted rows that have all these columns; the others raise or go.
+
+        ``optional`` are the columns that ``na_action="latent"`` would allow to be missing.
+        """
+        masks, why = missing_in(data, names), ""
+        if self.na_action == "latent":
+            why = ' With na_action="latent", only the outcome may be missing.'
+        elif all(name in optional for name, mask in masks.items() if mask[wanted].any()):
+            why = ' With na_action="latent", those rows would stay in the model as neighbours.'
         if self.na_action != "omit":
-            refuse_missing(data, masks, wanted)
+            refuse_missing(data, masks, wanted, why)
         if not (keep := wanted & ~any_of(masks, len(data))).any():
             raise InputError(f"No rows are left: each has a missing value in {listing(masks)}.")
         return keep
@@ -101,12 +114,28 @@ class Layout:
 
     def weights_among(self, rows: Ints) -> Sparse:
         """Return the weights among these rows, which come period by period."""
-        starts = np.flatnonzero(np.diff(self.period[rows])) + 1
         blocks = [
             self.weights[self.period[part[0]]].among(self.unit[part]).matrix
-            for part in np.split(rows, starts)
+            for part in self._by_period(rows)
         ]
         return block_diagonal(blocks)
+
+    def share_of_links(self, rows: Ints, others: Bools) -> float:
+        """Return the share of these rows' weights that is on links to the ``others``."""
+        others = others & (self.unit >= 0) & (self.period >= 0)
+        if not others.any():
+            return 0.0
+        marked = np.zeros((len(self.weights), len(self.units)))
+        marked[self.period[others], self.unit[others]] = 1
+        part = total = 0.0
+        for block in self._by_period(rows):
+            period = self.period[block[0]]
+            links = abs(self.weights[period].matrix[self.unit[block]])
+            part, total = part + (links @ marked[period]).sum(), total + links.sum()
+        return float(part / total) if total else 0.0
+
+    def _by_period(self, rows: Ints) -> list[Ints]:
+        return np.split(rows, np.flatnonzero(np.diff(self.period[rows])) + 1)
 
     def panel(self, rows: Ints) -> Panel | None:
         """Return the units and periods of these rows."""

@@ -17,6 +17,7 @@ from spldv_py.inputs.assembly import (
     check_estimable,
     dropped_notes,
     island_notes,
+    lost_link_notes,
     observations,
 )
 from spldv_py.inputs.bundle import Inputs
@@ -136,7 +137,8 @@ def _prepare(
         equations = [replace(equations[0], response=request.response(own.label, own.expression))]
     _check_outcomes(equations)
     source, dynamic = options.read(listw), check_flag("dynamic", request.dynamic)
-    keep = options.complete(frame, _needed(equations, options, request), wanted)
+    needed, optional = _needed(equations, options, request), _optional(equations[0], request)
+    keep = options.complete(frame, needed, wanted, optional)
     calendar = consecutive_periods(find_column(frame, options.time), keep) if dynamic else None
     columns = [name for equation in equations for name in equation.columns]
     layout = place(frame, source, options, keep, None, calendar, columns)
@@ -161,6 +163,9 @@ def _prepare(
             used = keep & ~modelled
             used[found.rows] = True
             notes = _sample_notes(layout, found.rows, found.W, wanted, used)
+            if not used.all():
+                remedy = _how_to_keep(frame, ~used, wanted, needed, optional)
+                notes += lost_link_notes(origin, found.rows, ~used, remedy)
         inputs = assemble(origin, frame, replace(found, notes=notes))
         system.append(with_unit_means(inputs) if origin.effects == "correlated" else inputs)
         check_estimable(system[-1], request.separation)
@@ -175,9 +180,37 @@ def _needed(equations: list[Equation], options: Options, request: Request) -> li
     for equation in equations:
         if options.na_action != "latent":
             needed += equation.response.expression.columns
+        if options.na_action == "omit":
+            needed += equation.response.limit_columns
         if not request.dynamic:
             needed += equation.variables
     return list(dict.fromkeys(needed))
+
+
+def _optional(equation: Equation, request: Request) -> list[str]:
+    """List the columns that ``na_action="latent"`` would allow to be missing."""
+    if not request.latent or request.dynamic:
+        return []
+    return [x for x in equation.response.expression.columns if x not in equation.variables]
+
+
+def _how_to_keep(
+    data: pd.DataFrame, dropped: Bools, wanted: Bools, needed: list[Hashable], optional: list[str]
+) -> str:
+    """Word the way to keep dropped rows as neighbours, which needs their regressors."""
+    masks = missing_in(data, [name for name in needed if name not in optional])
+    lacking = listing(name for name, mask in masks.items() if mask[dropped].any())
+    if not optional:
+        return (
+            "Fill in what is missing, or choose a sample that keeps neighbours together, such as "
+            'a whole region. na_action="latent" keeps a row without an outcome as a neighbour, in '
+            "sbinary_ris, sordered, stobit, sbinary_bayes and sbinary_gmm, without dynamic=True."
+        )
+    steps = [f"fill in {lacking}"] if lacking else []
+    if not wanted.all():
+        steps.append("replace subset= by a missing outcome in the rows that it leaves out")
+    first = f"{', '.join(steps)}, and " if steps else ""
+    return f'To keep them as neighbours, {first}pass na_action="latent".'
 
 
 def _outcomes(origin: Origin, data: pd.DataFrame) -> Floats:

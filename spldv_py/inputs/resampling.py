@@ -5,7 +5,7 @@ import numpy as np
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.identification import check_separation
+from spldv_py.inputs.identification import check_bounded, check_separation
 from spldv_py.inputs.panel.terms import Past
 from spldv_py.inputs.responses import check_censoring, outcome_of
 from spldv_py.inputs.tables import take
@@ -37,12 +37,15 @@ def simulated_history(
 
 def check_simulated_model(model: LatentModel, inputs: Inputs) -> None:
     """Raise if no estimate exists for these simulated outcomes."""
-    y = model.y[~np.isnan(model.y)]
+    seen = np.flatnonzero(~np.isnan(model.y))
+    y = model.y[seen]
     if y.min() == y.max():
         raise EstimationError("The simulated outcomes were all the same.")
     if isinstance(model.outcome, Binary):
         check_separation(model.y, model.Z, inputs.names, "raise")
-    elif isinstance(model.outcome, Censored):
+        return
+    if isinstance(model.outcome, Censored):
         check_censoring(model.outcome, model.y, inputs.response, inputs.index)
     else:
         inputs.origin.equation.response.check_varies(y)
+    check_bounded(model.outcome.among(seen), y, model.Z[seen], inputs.names)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats, Ints
-from spldv_py.errors import InputError, listing
+from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.formula.equation import Response
 from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.factors import commutes, order_error
@@ -23,6 +23,8 @@ from spldv_py.inputs.tables import find_column
 from spldv_py.model.outcomes import BINARY, Censored, Ordered, Outcome
 
 MOST_CATEGORIES = 20
+# A number with fewer distinct values has ties everywhere, so a heap at one end shows nothing.
+_FEWEST_VALUES, _SMALLEST_HEAP = 10, 5
 
 
 class NonBinaryResponse(Response, ABC):
@@ -75,7 +77,7 @@ class OrderedResponse(NonBinaryResponse):
             )
 
     def _learn(self, values: pd.Series) -> None:
-        if is_categorical(values) and values.cat.ordered:
+        if is_categorical(values) and (values.cat.ordered or self._is_factor_of_numbers(values)):
             self.categories = values.cat.categories.tolist()
         elif is_text(values) or is_categorical(values):
             refuse_numbers_as_text(values)
@@ -89,6 +91,12 @@ class OrderedResponse(NonBinaryResponse):
             self.categories = self._whole_numbers(values)
         if len(self.categories) > MOST_CATEGORIES:
             raise self._too_many(len(self.categories))
+
+    def _is_factor_of_numbers(self, values: pd.Series) -> bool:
+        """Recognise ``factor(y) ~ x``, which is how R's polr is given numbered categories."""
+        levels = values.cat.categories
+        rising = levels.dtype.kind in "iuf" and levels.is_monotonic_increasing
+        return rising and self.expression.tree.kind == "call"
 
     def _whole_numbers(self, values: pd.Series) -> list[Hashable]:
         distinct = np.unique(_as_numbers(values, self.label))
@@ -136,6 +144,11 @@ class CensoredResponse(NonBinaryResponse):
                     "row's limit, or None for no limit."
                 )
 
+    @property
+    def limit_columns(self) -> list[str]:
+        """The limits that were given as names."""
+        return [limit for limit in self.limits.values() if isinstance(limit, str)]
+
     def outcome(self, data: pd.DataFrame, rows: Ints) -> Outcome:
         """Return the limits of these rows."""
         left, right = (self._limit(side, data, rows) for side in self.limits)
@@ -147,6 +160,28 @@ class CensoredResponse(NonBinaryResponse):
                 "right. It is 0 by default; pass left=None for no lower limit."
             )
         return Censored(left, right)
+
+    def warn_of_heaps(self, outcome: Censored, y: Floats) -> None:
+        """Warn if many rows share the least or the greatest value, and no limit censors them."""
+        values, counts = np.unique(y[outcome.bounds(y).exact], return_counts=True)
+        if len(values) < _FEWEST_VALUES:
+            return
+        heap = max(_SMALLEST_HEAP, len(y) / 50, 3 * counts[1:-1].max())
+        ends = {
+            "left": (0, "least", y <= outcome.left),
+            "right": (-1, "greatest", y >= outcome.right),
+        }
+        for side, (end, extreme, censored) in ends.items():
+            limit = self.limits[side]
+            declined = limit in (-np.inf, np.inf) or (side == "left" and limit is None)
+            if counts[end] >= heap and counts[end] > censored.sum() and not declined:
+                value, none = repr(float(values[end])), "-inf" if end == 0 else "inf"
+                warn(
+                    f"The response {self.label} is {value}, its {extreme} uncensored value, in "
+                    f"{counts[end]:,} rows. If it is censored there, pass {side}={value}. If not, "
+                    f"{side}=float('{none}') says so.",
+                    InputWarning,
+                )
 
     def check_varies(self, y: Floats) -> None:
         """Leave the checks to `check_censoring`, which knows the limits."""
@@ -219,6 +254,8 @@ def outcome_notes(outcome: Outcome, y: Floats) -> list[tuple[str, str]]:
             if np.isfinite(limit).any()
         ]
         notes.append(("Censored rows", "; ".join(parts) or "none"))
+        if beyond := np.count_nonzero((y < outcome.left) | (y > outcome.right)):
+            notes.append(("Beyond a limit", f"{beyond:,} values, taken as censored at it"))
     if unseen.any():
         notes.append(("Unseen outcomes", f"{unseen.sum():,} more rows, kept as neighbours"))
     return notes

@@ -132,7 +132,7 @@ def any_of(masks: Mapping[Hashable, Bools], size: int) -> Bools:
 def refuse_missing(
     data: pd.DataFrame, masks: Mapping[Hashable, Bools], needed: Bools, why: str = ""
 ) -> None:
-    """Raise if a needed row has a missing value."""
+    """Raise if a needed row has a missing value. ``why`` is a further sentence, after a space."""
     found = [
         f"{name} in row{'s' if len(rows) > 1 else ''} {listing(data.index[rows])}"
         for name, mask in masks.items()

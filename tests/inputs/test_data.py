@@ -88,7 +88,7 @@ def with_cell(value):
         ([f"${i},200.50" for i in range(N)], r"'\$0,200.50' in row 0"),
         (with_cell("n/a"), "'n/a' in row 7"),
         (with_cell("n/a").astype(str), "'n/a' in row 7"),
-        (["2", "3"] * 30, "'2' in row 0"),
+        (["2.0", "3.0"] * 30, "'2.0' in row 0"),
     ],
 )
 def test_numbers_read_as_text_name_their_column_and_cell(formula, x1, cell):

@@ -12,6 +12,7 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.factors import commutes, order_error
+from spldv_py.inputs.formula.functions import Coded
 from spldv_py.inputs.formula.scope import Scope, columns_in, unknown_column
 from spldv_py.inputs.formula.terms import Terms, expand, label_of, removed_names, split
 from spldv_py.inputs.formula.values import (
@@ -42,6 +43,11 @@ class Response:
     def __init__(self, label: str, expression: Expression) -> None:
         self.label, self.expression = label, expression
         self.levels: list[Hashable] | None = None
+
+    @property
+    def limit_columns(self) -> list[str]:
+        """The columns that hold each row's limits, if the outcome is censored."""
+        return []
 
     def learn(self, frame: pd.DataFrame) -> Floats:
         """Return the sample's outcomes, and remember which label is 1."""
@@ -99,6 +105,8 @@ class Response:
 
     def _values(self, frame: pd.DataFrame, learn: bool) -> pd.Series:
         values = self.expression(frame, learn=learn)
+        if isinstance(values, Coded):  # ordered(y): contrasts mean nothing for a response
+            values = values.values.as_ordered()
         if getattr(values, "shape", None) != (len(frame),):
             raise InputError(
                 f"The response {self.label} does not have one value for each row. Name one column "

@@ -172,6 +172,7 @@ def _cut(
     include_lowest: bool = False,
     right: bool = True,
     *,
+    ordered_result: bool = False,
     _state: dict[str, Any],
 ) -> Any:
     x = numbers(x)
@@ -186,7 +187,8 @@ def _cut(
         return np.where(codes < 0, np.nan, codes + 1.0)
     pattern = "({:.6g},{:.6g}]" if right else "[{:.6g},{:.6g})"
     names = [pattern.format(*pair) for pair in pairwise(edges)] if labels is None else labels
-    return pd.Categorical.from_codes(codes, pd.Index(names))
+    values = pd.Categorical.from_codes(codes, pd.Index(names), ordered=True)
+    return Coded(values, CONTRASTS["Poly"]) if ordered_result else values
 
 
 def _even_edges(x: Any, count: int) -> Any:

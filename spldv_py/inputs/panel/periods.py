@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from spldv_py.arrays import Bools, Ints
+from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.formula.values import check_distinct, is_categorical, is_text, plain
 from spldv_py.inputs.weights.ids import is_default, locate
@@ -61,6 +61,7 @@ def warn_of_gaps(column: pd.Series, periods: pd.Index) -> None:
         ticks = periods.asi8
     else:
         ticks = pd.to_numeric(periods.to_series(), errors="coerce").to_numpy(float)
+        ticks = _text_ticks(periods) if np.isnan(ticks).any() else ticks
     steps = np.diff(ticks)
     if (gaps := np.flatnonzero(steps > 1.5 * steps.min())).size:
         where = listing(f"between {periods[t]} and {periods[t + 1]}" for t in gaps.tolist())
@@ -69,6 +70,18 @@ def warn_of_gaps(column: pd.Series, periods: pd.Index) -> None:
             "in the data are treated as consecutive; if they are, number them 1, 2, 3 and so on.",
             InputWarning,
         )
+
+
+def _text_ticks(periods: pd.Index) -> Floats:
+    """Place labels such as "wave 9", "2001Q4" or "2001-12" in time; NaN if they are not such."""
+    texts = [str(label).strip() for label in periods]
+    counts = [re.findall(r"\d{1,15}", text) for text in texts]
+    if all(len(each) == 1 for each in counts):
+        return np.array(counts, dtype=float)[:, 0]
+    try:
+        return np.array([pd.Period(text).start_time.value for text in texts], dtype=float)
+    except (ValueError, OverflowError):
+        return np.full(len(texts), np.nan)
 
 
 def read_by_period(listw: Any, style: str | None) -> Weights | dict[Any, Weights]:

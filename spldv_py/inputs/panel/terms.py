@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
-from spldv_py.errors import InputError, collected_warnings
+from spldv_py.errors import InputError, collected_warnings, listing
 from spldv_py.inputs.bundle import Inputs, PastTerms
 from spldv_py.inputs.layout import Layout
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
-from spldv_py.model.outcomes import Outcome
+from spldv_py.model.outcomes import BINARY, Outcome
 
 _NEGLIGIBLE = 1e-7
 
@@ -110,11 +110,14 @@ class Past:
 
 
 def consecutive_periods(times: pd.Series, keep: Bools) -> tuple[Ints, pd.Index]:
-    """Return each kept row's period, and the periods; refuse a gap, which a lag would bridge."""
+    """Return each row's period or −1, and the periods; refuse a gap, which a lag would bridge."""
     period = np.full(len(times), -1)
     period[keep], periods = order_periods(times[keep], timed=True)
+    period[~keep] = periods.get_indexer(pd.Index(times[~keep]))
     with collected_warnings() as gaps:
         warn_of_gaps(times, periods)
+    if not gaps and (period < 0).any():
+        _refuse_dropped_periods(times.dropna(), periods)
     if gaps:
         raise InputError(
             f"{str(gaps[0]).partition('. The periods')[0]}, and dynamic=True does not lag across "
@@ -122,6 +125,43 @@ def consecutive_periods(times: pd.Series, keep: Bools) -> tuple[Ints, pd.Index]:
             "number them 1, 2, 3 and so on."
         )
     return period, periods
+
+
+def _refuse_dropped_periods(times: pd.Series, kept: pd.Index) -> None:
+    """Refuse to lag across a period of the data that lost all its rows."""
+    every = order_periods(times, timed=False)[1]
+    places = every.get_indexer(kept)
+    if len(skipped := every[places.min() : places.max()].difference(kept, sort=False)):
+        raise InputError(
+            f"The time column {times.name} has a gap: no row of {listing(skipped)} is in use, and "
+            "dynamic=True does not lag across one. Use subset= to keep an unbroken run or, to lag "
+            "across those periods, remove their rows from the data."
+        )
+
+
+def check_changes(inputs: Inputs, separation: object) -> None:
+    """Refuse a panel whose outcomes do not change enough for its unit effects or past outcomes.
+
+    If ``separation`` is "warn", a prior keeps the estimates finite, so nothing is refused.
+    """
+    if inputs.panel is None or separation == "warn":
+        return
+    y, unit = inputs.y[inputs.seen], inputs.panel.unit[inputs.seen]
+    last = np.empty(len(inputs.panel.units))
+    last[unit] = y
+    if inputs.effects and (y == last[unit]).all():
+        raise InputError(
+            f"The response {inputs.response} never changes within a unit, so the variance of the "
+            "unit effects cannot be estimated. Fit one period as a cross-section."
+        )
+    if inputs.past is not None and inputs.outcome is BINARY:
+        previous = inputs.Z[inputs.seen, inputs.names.index(inputs.past.previous[0])]
+        if (y > previous).any() and not (y < previous).any():
+            raise InputError(
+                f"There is separation: once {inputs.response} is 1 it stays 1, so the coefficient "
+                "of previous would be infinite. For an outcome that is adopted for good, use "
+                "sbinary_transition."
+            )
 
 
 def with_unit_means(inputs: Inputs) -> Inputs:

@@ -57,8 +57,8 @@ def test_a_matrix_names_its_columns_as_r_would_take_them():
 
 def test_ids_and_subsets_are_the_callers_too():
     y, ids = outcome.to_numpy(), list(d.index)  # noqa: F841
-    fit = rcompat.sbinaryGMM("y ~ first + second", listw=BY_ID, unit="ids", subset="first < 1")
-    expected = sp.sbinary_gmm("y ~ x1 + x2", DATA, W, subset="x1 < 1")
+    fit = rcompat.sbinaryGMM("y ~ first + second", listw=BY_ID, unit="ids", subset="first < 1.5")
+    expected = sp.sbinary_gmm("y ~ x1 + x2", DATA, W, subset="x1 < 1.5")
     np.testing.assert_allclose(fit.params, expected.params)
 
 
