@@ -202,7 +202,7 @@ def impacts(
     1020
     """
     own = [name for name in keywords_of(impacts) if name not in ("obj", "vcov")]
-    check_keywords("impacts()", options, [*keywords_of(spldv_py.impacts), *own])
+    check_keywords("impacts()", options, [*keywords_of(Fit.impacts), *own])
     fit = check_fit("fit", obj)
     check_choice("dydx", dydx, ("exact", "numeric"))
     if method is not None:
@@ -287,7 +287,13 @@ def _averages(fit: Fit, draws: Floats | None, options: dict[str, Any]) -> Impact
 def _from_region(
     fit: Fit, row: int | None, last: int | None, draws: Floats | None, options: dict[str, Any]
 ) -> RegionImpacts:
-    inputs = _single_equation("obj", fit, "impacts().from_unit()")._inputs
+    fit = _single_equation("obj", fit, "impacts().from_unit()")
+    inputs = fit._inputs
+    if last is not None and fit._dependence.only is None:
+        raise InputError(
+            'result="cumulative" is a power series in one spatial parameter, and this model has '
+            'several. Use result="from.region", or fit.impacts().by_order().'
+        )
     if row is None:
         raise InputError("Say which row of the data changes with from_unit=, counting from 1.")
     if not (chosen := inputs.rows == check_count("from_unit", row) - 1).any():

@@ -45,7 +45,11 @@ class HazardRatios(Impacts):
         captions = {kind: f"{kind.capitalize()} ratios" if len(shown) > 1 else "" for kind in shown}
         tables = [
             estimates_table(
-                frame.drop(columns="statistic"), digits, alpha, captions[kind], _HEADINGS
+                self._shown(frame, digits).drop(columns="statistic"),
+                digits,
+                alpha,
+                captions[kind],
+                _HEADINGS,
             )
             for kind, frame in shown.items()
         ]

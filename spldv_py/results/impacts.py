@@ -27,7 +27,12 @@ from spldv_py.results.inference.propagation import Inference, Propagation, draws
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import TIDY_COLUMNS, estimates_table, posterior_table
+from spldv_py.results.report.tables import (
+    TIDY_COLUMNS,
+    estimates_table,
+    format_p_value,
+    posterior_table,
+)
 from spldv_py.runtime.threads import computing
 
 if TYPE_CHECKING:
@@ -109,7 +114,9 @@ class Impacts:
     def summary(self, digits: int = 4, *, alpha: float = 0.05) -> Summary:
         """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
         tables = [
-            estimates_table(frame, digits, alpha, caption=f"{kind.capitalize()} effects")
+            estimates_table(
+                self._shown(frame, digits), digits, alpha, f"{kind.capitalize()} effects"
+            )
             for kind, frame in self._tables(alpha).items()
         ]
         return Summary(f"Average effects on the {self._quantity}", self._facts, tables, self._notes)
@@ -192,6 +199,27 @@ class Impacts:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+    @property
+    def _errors(self) -> str:
+        """The summary's words for where the errors and intervals come from."""
+        facts = dict(self._facts)
+        return facts.get("Standard errors") or facts.get("Intervals", "")
+
+    @property
+    def _least_p_value(self) -> float:
+        """The smallest tail probability that posterior draws can show; 0 for any other errors."""
+        draws = draws_behind(self._inference)
+        return 2 / len(draws) if draws is not None and "posterior" in self._errors else 0.0
+
+    def _shown(self, frame: pd.DataFrame, digits: int) -> pd.DataFrame:
+        """Write a p-value that the draws cannot resolve as the bound below which it lies."""
+        least, digits = self._least_p_value, check_count("digits", digits)
+        texts = [
+            f"<{least:.2g}" if p < least and least > 10**-digits else format_p_value(p, digits)
+            for p in frame["p_value"]
+        ]
+        return frame.assign(p_value=texts)
 
     def _reported(self, draws: Floats) -> Floats:
         """Put the draws behind the table on the scale that it reports."""

@@ -247,3 +247,6 @@ def test_a_table_names_each_outcome_and_gives_no_stars_to_what_must_be_positive(
     names = ["x", "lag_x", "mean_x", "lambda", *positive[:2], "h~lag_x", "h~z", *positive[2:]]
     assert [name for name in lines if name in names] == names
     assert not any("*" in lines[name] for name in positive)
+    summary = str(fitted(cases[2])[0].summary())
+    assert "SARAR, Tobit" in summary
+    assert max(map(len, summary.splitlines())) < 90

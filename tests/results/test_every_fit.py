@@ -146,6 +146,13 @@ def test_reports_say_what_was_fitted_and_escape_names(kind):
     assert "x1" in repr(fit)
 
 
+def test_posterior_impacts_claim_no_more_than_their_draws_can_show():
+    for kind in ("bayes", "system", "duration"):
+        text = str(fitted(kind).impacts().summary())
+        assert "<0.033" in text  # two tails, of one in 60 draws
+        assert "<0.0001" not in text
+
+
 def test_plots_on_the_given_axes(kind):
     ax = pyplot.subplots()[1]
     assert fitted(kind).plot(ax=ax) is ax

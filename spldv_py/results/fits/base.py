@@ -174,10 +174,11 @@ class Fit(ABC):
         return pd.DataFrame(values, self._terms(), list(TIDY_COLUMNS), copy=True)
 
     def _summary(self, tables: list[Table], facts: list[tuple[str, str]]) -> Summary:
-        formula = self.formula
+        formula, outcome = self.formula, self._inputs.outcome
+        kind = outcome.title if outcome.names else f"{self._spec.link} link"
         rows = [
             ("Formula", formula if isinstance(formula, str) else "; ".join(formula)),
-            ("Model", f"{self._spec.kind}, {self._spec.link} link"),
+            ("Model", f"{self._spec.kind}, {kind}"),
             ("Observations", f"{self.nobs:,}"),
             *self._inputs.notes,
             *facts,

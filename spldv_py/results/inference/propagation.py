@@ -8,6 +8,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from spldv_py.arrays import Floats
+from spldv_py.model.outcomes import BINARY
 from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.unit_effects import ConditionalEffects
@@ -97,8 +98,8 @@ class MonteCarlo:
         if (draws := options.draws) is None:
             rng = np.random.default_rng(options.seed)
             draws = normal_draws(estimate, options.R, options.empirical, rng)
-        advice = 'Compare type="delta", and vce="bootstrap".'
-        if model.dependence.only is not None and not model.outcome.names:
+        advice = 'Compare type="delta".'
+        if _is_sampled_by_bayes(model):
             advice = "sbinary_bayes gives intervals that respect the boundary."
         kept = admissible_draws(draws, model.admits, advice)
         return cls(np.vstack([estimate.theta, kept]), len(draws) - len(kept), model.unit_effects)
@@ -114,6 +115,13 @@ class MonteCarlo:
     def __str__(self) -> str:
         words = f"{len(self.points) - 1:,} Monte Carlo draws"
         return f"{words} ({self.discarded:,} more were inadmissible)" if self.discarded else words
+
+
+def _is_sampled_by_bayes(model: IndexModel) -> bool:
+    """Say whether `sbinary_bayes` fits this same model."""
+    inputs = model.inputs
+    probit = model.outcome == BINARY and model.dependence.only is not None
+    return probit and inputs.first_stage is None and not inputs.origin.adoption
 
 
 def simulated_table(point: Floats, draws: Floats, alpha: float) -> Floats:

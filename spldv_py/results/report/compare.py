@@ -222,14 +222,11 @@ def _ranks(inputs: Inputs) -> dict[str, int]:
 
 
 def _impacts_column(impacts: Impacts) -> _ModelColumn:
-    facts = dict(impacts._facts)
-    errors = facts.get("Standard errors") or facts.get("Intervals", "")
-    bayesian = "posterior" in errors
+    facts, least = dict(impacts._facts), impacts._least_p_value
     frames, places = [], {}
     for kind in ("direct", "indirect", "total"):
         frame = getattr(impacts, kind)
-        if bayesian and impacts.draws is not None:  # claim no more than the draws can show
-            frame["p_value"] = frame["p_value"].clip(lower=2 / len(impacts.draws))
+        frame["p_value"] = frame["p_value"].clip(lower=least)
         labels = [f"{kind.capitalize()}: {label}" for label in row_labels(frame.index)]
         frames.append(frame.set_axis(labels))
         places |= dict.fromkeys(labels, (f"{kind} effects", 0))
@@ -241,13 +238,13 @@ def _impacts_column(impacts: Impacts) -> _ModelColumn:
     }
     prefix = "Warning: "
     return _ModelColumn(
-        f"{impacts.summary()._title}; standard errors: {errors}",
+        f"{impacts.summary()._title}; standard errors: {impacts._errors}",
         pd.concat(frames),
         places,
         footer,
         warnings=[note.removeprefix(prefix) for note in impacts._notes if note.startswith(prefix)],
         remarks=[note for note in impacts._notes if not note.startswith(prefix)],
-        bayesian=bayesian,
+        bayesian=least > 0,
     )
 
 

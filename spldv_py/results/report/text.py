@@ -17,12 +17,13 @@ def render(
     """Lay out the parts of a summary, between rules."""
     grids = [_grid(table) for table in tables]
     needed = [len(_GAP.join(grid[0])) for grid in grids]
-    width = max([_NARROWEST if facts else 0, len(title), *needed])
+    width = max([_NARROWEST if facts else 0, min(len(title), _NARROWEST), *needed])
     parts = [_facts(facts, width)] if facts else []
     parts += [_ruled(table, grid, width) for table, grid in zip(tables, grids, strict=True)]
     body = "\n\n".join("\n".join(line.rstrip() for line in part) for part in parts)
     remarks = [line for note in notes for line in _wrap(note, max(width, _NARROWEST))]
-    return "\n".join(filter(None, [title, "=" * width, body, "=" * width, *remarks]))
+    heading = _wrap(title, max(width, _NARROWEST))
+    return "\n".join(filter(None, [*heading, "=" * width, body, "=" * width, *remarks]))
 
 
 def split_at_point(cell: str) -> tuple[str, str] | None:
