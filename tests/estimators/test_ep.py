@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,7 +7,7 @@ from oracles.likelihood import dense_ep, differences, ep_loglik, latent_moments
 from problems import knn_weights, probit_sample
 
 from spldv_py.errors import SizeError
-from spldv_py.estimators.likelihood.ep import approximate, outcome_bounds
+from spldv_py.estimators.likelihood.ep import Sites, fixed_point, outcome_bounds
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import require_sparse_room
 from spldv_py.model.dependence import Dependence
@@ -68,7 +70,8 @@ def test_units_may_be_bounded_on_both_sides_or_not_at_all():
     y[::5] = np.nan
     lower, upper = outcome_bounds(y)
     lower[1::5], upper[1::5] = -0.5, 1.0
-    state = approximate(model.dependence.only, 0.6, mean, lower, upper)
+    target = replace(model.target(phi), lower=lower, upper=upper)
+    state = fixed_point(target, Sites(np.zeros(40), np.zeros(40)), 1e-13)
     _, centre, variance = dense_ep(mean, precision, lower, upper)
     assert_allclose(state.cavity_mean, centre, atol=1e-5)
     assert_allclose(state.cavity_variance, variance, rtol=1e-5)

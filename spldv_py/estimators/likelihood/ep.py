@@ -6,7 +6,6 @@ Cunningham, Hennig and Lacoste-Julien 2011).
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from spldv_py.model.latent import BoundedGaussian, LatentModel
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.cholesky.numeric import SelectedInverse
-from spldv_py.spatial.filter import SpatialFilter
 
 _MOST_SWEEPS = 300
 _LEAST_DAMPING = 0.1
@@ -126,17 +124,6 @@ def fixed_point(target: BoundedGaussian, sites: Sites, tolerance: float) -> Appr
 def outcome_bounds(y: Floats) -> tuple[Floats, Floats]:
     """Return the bounds that binary outcomes put on latent values; NaN leaves a unit unbounded."""
     return np.where(y == 1, 0.0, -np.inf), np.where(y == 0, 0.0, np.inf)
-
-
-def approximate(
-    spatial: SpatialFilter, lam: float, mean: Floats, lower: Floats, upper: Floats
-) -> Approximation:
-    """Condition N(mean, (A′A)⁻¹) on the bounds."""
-    filtered = mean - lam * (spatial.W @ mean)
-    linear = filtered - lam * (spatial.W.T @ filtered)
-    target = BoundedGaussian(partial(spatial.factor, lam), linear, lower, upper)
-    first = Tilted(mean, np.ones(spatial.n), lower, upper).sites
-    return fixed_point(target, first, 1e-14 * spatial.n)
 
 
 class Conditional(NamedTuple):
