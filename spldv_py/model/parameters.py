@@ -75,6 +75,16 @@ class Parameters:
         marks[self.first_stage][-2:-1] = True
         return marks
 
+    def kept_in_range(self, theta: Floats, intervals: Floats) -> Floats:
+        """Redraw (p, 2) Wald intervals: a variance's on its root, a correlation's on atanh."""
+        ends, margins = intervals.copy(), intervals - theta[:, None]
+        for j in range(len(self))[self.unit_variance]:
+            if root := np.sqrt(theta[j]):
+                ends[j] = np.maximum(root + margins[j] / (2 * root), 0) ** 2
+        for j in range(len(self))[self.first_stage][-1:]:
+            ends[j] = np.tanh(np.arctanh(theta[j]) + margins[j] / (1 - theta[j] ** 2))
+        return np.where(margins == 0, intervals, ends)
+
     @property
     def lam(self) -> int:
         """The position of the spatial parameter, in a model that has only one."""

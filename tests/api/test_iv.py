@@ -85,6 +85,15 @@ def test_the_bootstrap_draws_the_first_stage_too():
     assert_allclose(errors, fit.bse, rtol=3.5 / np.sqrt(2 * reps))
 
 
+def test_the_interval_of_the_correlation_stays_under_one(col_old):
+    fit = sp.sbinary_iv("CRIMED ~ INC | 0 | DISCBD", *col_old, endog="INC")
+    row = fit.tidy().loc["corr"]
+    assert row.conf_high < 1 < row.estimate + 1.96 * row.std_error
+    assert np.arctanh([row.conf_low, row.conf_high]).mean() == pytest.approx(
+        np.arctanh(row.estimate)
+    )
+
+
 def test_the_summary_shows_the_first_stage_and_warns_of_weak_instruments():
     text = str(fit_iv("y ~ x + h | x | z1 + z2").summary())
     assert all(part in text for part in ("lag_x", "h~lag_x", "h~z2", "F(2, 295)", "Exogeneity"))

@@ -1,4 +1,4 @@
-"""Every outcome under every dependence, with unit effects and unseen rows, against dense algebra."""
+"""Each outcome and dependence, with unit effects and unseen rows, against dense algebra."""
 
 import itertools
 import pickle

@@ -121,6 +121,25 @@ def test_the_likelihood_ratio_follows_the_nesting_of_spatial_terms():
             sp.lr_test(error, full)
 
 
+def test_a_variance_has_an_interval_on_the_scale_of_its_root():
+    row = Sample("binary", units=40, periods=3).fit().tidy().loc["sigma2_unit"]
+    root = np.sqrt(row.estimate)
+    ends = root + stats.norm.ppf([0.025, 0.975]) * row.std_error / (2 * root)
+    assert_allclose(row[["conf_low", "conf_high"]], ends.clip(0) ** 2)
+
+
+@pytest.mark.filterwarnings("ignore::spldv_py.errors.ConvergenceWarning")
+def test_a_standard_error_from_the_flat_tail_of_group_weights_is_not_trusted():
+    groups = sparse.block_diag([(1 - np.eye(20)) / 19] * 10)
+    data = sp.simulate.transition(groups, periods=6, coef=[-1, 0.5], lam=0.3, lag_adopted=0.3).data
+    model = "y ~ x1 + factor(group) + factor(time)", data.assign(group=data.unit // 20), groups
+    options = {"unit": "unit", "time": "time", "likelihood": "ep"}
+    with pytest.warns(EstimateWarning, match="nearly flat around lambda"):
+        fit = sp.sbinary_transition(*model, **options)
+    ratio = 2 * (fit.llf - sp.sbinary_transition(*model, fixed={"lambda": 0}, **options).llf)
+    assert ratio < (fit.params["lambda"] / fit.bse["lambda"]) ** 2 / 2
+
+
 def test_nearly_equal_matrices_are_named():
     with pytest.warns(EstimateWarning) as caught:
         sp.sbinary_ris(FORMULA, DATA, W, other_lags={"twin": 0.95 * W + 0.05 * FAR})
@@ -130,8 +149,8 @@ def test_nearly_equal_matrices_are_named():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"other_lags": {"twin": 2 * W}}, "lambda and lambda_twin are equal"),
-        ({"other_lags": {"far": FAR, "both": W + FAR}}, "combinations of each other"),
+        ({"other_lags": {"twin": W.toarray()}}, "lambda, lambda_twin are equal"),
+        ({"other_lags": {"far": FAR, "both": (W + FAR) / 2}}, "combinations of each other"),
         ({"other_lags": FAR}, "must map a name"),
         ({"other_lags": {"far": knn_weights(50)}}, "far"),
         ({"listw2": FAR}, 'model="SARAR"'),

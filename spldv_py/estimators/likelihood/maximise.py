@@ -8,12 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
-from spldv_py.errors import EstimationError
 from spldv_py.estimators.likelihood.correction import Correction, pair_correction
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.estimators.likelihood.ep_search import (
+    EPSearch,
+    LowerMaximum,
+    VarianceAtZeroError,
+    refuse_separation,
+)
 from spldv_py.estimators.likelihood.factors import (
     dense_factors,
-    require_sparse_room,
     sparse_factors,
 )
 from spldv_py.estimators.likelihood.newton import (
@@ -33,7 +37,6 @@ from spldv_py.estimators.likelihood.simulated import (
     textbook,
 )
 from spldv_py.estimators.likelihood.spldv_objective import sequential_terms, spldv_terms
-from spldv_py.estimators.likelihood.start import pilot_rows, rival_starts, starting_values
 from spldv_py.model.latent import LatentModel
 
 LIKELIHOODS = ("guided", "ghk", "ep", "spldv", "corrected")
@@ -44,10 +47,6 @@ SPLDV_DRAWS = 20
 _EXACT_TOL = 1e-5
 _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
 _HANDOVER_TOL = 0.005
-_RIVAL_TOL = 0.05
-# A pilot gets few steps and a loose tolerance, and counts only if its standard errors in the
-# working parameters are all under a half. Its estimate is about this far off, per √n.
-_PILOT_STEPS, _PILOT_TOL, _PILOT_INFORMATION, _PILOT_DISTANCE = 10, 1.0, 4.0, 0.3
 # From this size the default makes no draws, unless they can improve on the correction.
 _LARGE_SAMPLE = 5000
 # The variance of a block's log weights is a fifth of its correction or more. Past this correction
@@ -55,10 +54,8 @@ _LARGE_SAMPLE = 5000
 _HOPELESS_CORRECTION = 25.0
 # The squared gaps in the moments, and the Hessian's relative change, that a corrected fit allows.
 _CORRECTED_MISMATCH, _CORRECTED_HESSIAN = 0.3, 4e-3
-# A search from another start that comes this near the first maximum would end there.
-_SAME_MAXIMUM = 1.0
-# A deviation of the unit effects that is this near zero is zero.
-_AT_ZERO = 0.03
+# Draws whose noise ends above this are compared with the correction, and the better one is kept.
+_NOISE_PROMISED = 0.02
 # Simulation that needs more steps than this from the EP optimum is chasing its own noise.
 _MOST_SIMULATED_STEPS = {"guided": 12, "ghk": 40}
 
@@ -107,14 +104,9 @@ class LikelihoodEstimate:
     """Whether θ and the log-likelihood come from ``simulation``, which may have been discarded."""
     scores: Floats | None = None
     """The units' gradients in the free parameters, where the objective gives them anyway."""
-    runner_up: tuple[Floats, float] | None = None
-    """θ at a second, lower maximum, and how much lower it is."""
+    runner_up: LowerMaximum | None = None
     corrected: Corrected | None = None
     """Set if θ and the log-likelihood are those of the corrected likelihood."""
-
-
-class _VarianceAtZeroError(Exception):
-    """The unit effects vanish at the maximum, so the pooled model is the one to fit."""
 
 
 def maximise(
@@ -123,7 +115,7 @@ def maximise(
     """Find the estimate, or evaluate ``start`` if no iterations are allowed."""
     variance = model.parameters.unit_variance
     if not (start[variance] == 0).any():
-        with suppress(_VarianceAtZeroError):
+        with suppress(VarianceAtZeroError):
             return _Maximisation(model, start, settings, monitor).run()
     free = np.delete(settings.free, variance)
     found = maximise(
@@ -155,125 +147,29 @@ class _Maximisation:
         tol = max(settings.tol or _EXACT_TOL, _FINEST_TOL)
         directions = model.free_directions(self.first, settings.free)
         self.search = Search(directions, model.limited, settings.maxiter, tol, monitor and report)
-        self.runner_up: tuple[Floats, float] | None = None
+        self.ep = EPSearch(model, start, settings.free, settings.pilot, settings.other_starts)
 
     def run(self) -> LikelihoodEstimate:
         if self.settings.likelihood == "spldv":
             return self._by_spldv()
         if self.settings.likelihood == "ep":
-            return self._estimate(self._by_ep(self.search))
+            return self._estimate(self.ep.run(self.search))
         if self.settings.likelihood == "corrected":
-            near = self._by_ep(self._nearly)
+            near = self.ep.run(self._nearly)
             return self._corrected(near, pair_correction(near.point))
         return self._by_simulation()
 
     def _by_spldv(self) -> LikelihoodEstimate:
         settings = self.settings
         terms = spldv_terms(self.model, settings.draws or SPLDV_DRAWS, settings.varcov, settings.pw)
-        result = self._finite(newton_search(terms.at(self.first), self.search, bfgs=True))
+        result = newton_search(terms.at(self.first), self.search, bfgs=True)
+        if settings.maxiter:
+            refuse_separation(self.model, settings.free, result)
         if result.point.floored > 0.01:
             message = "Some outcomes have probability zero here, which makes R's objective flat"
             result = replace(result, converged=False, message=message)
         scores = reported_scores(self.model, result.point.phi, result.point.scores)
         return replace(self._estimate(result), scores=scores[:, settings.free])
-
-    def _by_ep(self, search: Search) -> SearchResult[EPPoint]:
-        model = self.model
-        require_sparse_room(model)
-        if search.maxiter == 0:
-            return newton_search(EPPoint.exact(model, self.first), search)
-        pilot = self._pilot() if self.settings.pilot else None
-        if pilot is None:
-            first = EPPoint.at(model, self.first, math.inf)
-        else:
-            first = EPPoint.at(
-                model, model.working(pilot.theta), _PILOT_DISTANCE * math.sqrt(model.n)
-            )
-        result = self._finite(newton_search(first, search))
-        one_maximum = pilot is not None and pilot.runner_up is None
-        if self.settings.other_starts and result.converged and not one_maximum:
-            result = self._best_of_rivals(result, search)
-        variance, point = model.parameters.unit_variance, result.point
-        curvature = np.abs(np.diag(point.information)[variance])
-        at_zero = np.abs(point.phi[variance]) * np.sqrt(curvature) < _AT_ZERO
-        if (at_zero & self.settings.free[variance]).any() and result.converged:
-            raise _VarianceAtZeroError
-        return result
-
-    def _pilot(self) -> LikelihoodEstimate | None:
-        """Fit a part of the map, and return its estimate if that is well determined."""
-        if (rows := pilot_rows(self.model)) is None:
-            return None
-        settings = replace(self.settings, likelihood="ep", maxiter=_PILOT_STEPS, tol=_PILOT_TOL)
-        with suppress(EstimationError, _VarianceAtZeroError):
-            found = _Maximisation(self.model.among(rows), self.start, settings, None).run()
-            determined = (
-                np.linalg.eigvalsh(found.information).min(initial=np.inf) > _PILOT_INFORMATION
-            )
-            if (
-                found.converged
-                and determined
-                and self.model.dependence.admits(1.02 * found.theta[self.model.parameters.spatial])
-            ):
-                return found
-        return None
-
-    def _best_of_rivals(self, best: SearchResult[EPPoint], search: Search) -> SearchResult[EPPoint]:
-        """Search again from wherever another maximum is plausible, and keep the highest."""
-        model, free = self.model, self.settings.free
-        theta = model.reported(best.point.phi)[0]
-        errors = np.sqrt(np.abs(np.diag(search.covariance(best.point.information))))
-        for spatial in rival_starts(model, theta, errors, free):
-            given = np.where(free, np.nan, theta)
-            given[model.parameters.spatial] = spatial
-            with suppress(EstimationError):
-                rival = self._elsewhere(model.working(starting_values(model, given)), best.point)
-                if rival is None:
-                    continue
-                if rival.point.value > best.point.value:
-                    refined = newton_search(rival.point, search, best.iterations)
-                    best, rival = self._finite(refined), best
-                gap = best.point.value - rival.point.value
-                if self.runner_up is None or gap < self.runner_up[1]:
-                    self.runner_up = model.reported(rival.point.phi)[0], gap
-        return best
-
-    def _elsewhere(self, phi: Floats, known: EPPoint) -> SearchResult[EPPoint] | None:
-        """Search from φ, and give up on nearing the known maximum."""
-        point = EPPoint.at(self.model, phi, math.inf)
-        one_step = replace(self.search, maxiter=1, tol=_RIVAL_TOL, monitor=None)
-        for _ in range(self.search.maxiter):
-            result = newton_search(point, one_step)
-            ahead = result.point.phi + result.step.move - known.phi
-            if abs(ahead @ known.information @ ahead) < _SAME_MAXIMUM**2 or result.point is point:
-                break
-            if result.converged:
-                return result
-            point = result.point
-        apart = abs(ahead @ known.information @ ahead) >= _SAME_MAXIMUM**2
-        return result if apart and result.converged else None
-
-    def _finite(self, result: SearchResult) -> SearchResult:
-        """Refuse an estimate on its way to infinity.
-
-        A probability over a half puts every latent mean within its bounds, and then larger
-        coefficients are always better.
-        """
-        model = self.model
-        unbounded = self.settings.free[model.parameters.coef].all() and not model.outcome.has_scale
-        if (
-            self.search.maxiter
-            and unbounded
-            and result.point.value - model.offset(result.point.phi) > math.log(0.5)
-        ):
-            remedy = (
-                "" if model.outcome.names else ", or sbinary_bayes, whose prior keeps it finite"
-            )
-            raise EstimationError(
-                "There is separation: with their spatial spillovers, the regressors predict every "
-                f"outcome perfectly, so the estimate would be infinite. Use fewer terms{remedy}."
-            )
-        return result
 
     @property
     def _nearly(self) -> Search:
@@ -307,17 +203,18 @@ class _Maximisation:
         guided, correction = settings.likelihood == "guided", None
         tol = search.tol if settings.tol else _trusted_step(model.n)
         if guided and settings.draws is None and (model.n >= _LARGE_SAMPLE or model.is_linear):
-            near = self._by_ep(self._nearly)
+            near = self.ep.run(self._nearly)
             correction = pair_correction(near.point)
             if not self._draws_may_help(near.point, correction):
                 return self._corrected(near, correction)
         else:
             # Stop EP early on large samples: the simulated step finishes the job more cheaply.
-            near = self._by_ep(replace(search, tol=max(min(tol, 4 * tol**2), _HANDOVER_TOL)))
+            near = self.ep.run(replace(search, tol=max(min(tol, 4 * tol**2), _HANDOVER_TOL)))
         result, simulation = self._simulate(near, tol)
-        if result is not None and correction is not None:
-            beaten = simulation.noise > self._correction_size(near.point, correction).estimate_error
-            result = None if beaten else result
+        too_noisy = guided and settings.draws is None and simulation.noise > _NOISE_PROMISED
+        if result is not None and too_noisy and search.maxiter:
+            rival = self._correction_size(near.point, correction or pair_correction(near.point))
+            result = None if rival.estimate_error < simulation.noise else result
         if result is not None:
             return replace(self._stepped(result, near.point), simulation=simulation, simulated=True)
         if not guided:
@@ -391,7 +288,7 @@ class _Maximisation:
             result.iterations,
             result.step.length,
             result.message,
-            runner_up=self.runner_up,
+            runner_up=self.ep.runner_up,
         )
 
 

@@ -16,7 +16,6 @@ from spldv_py.estimators.likelihood.ep import conditional
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.maximise import (
     MAXITER,
-    Corrected,
     LikelihoodEstimate,
     LikelihoodSettings,
     maximise,
@@ -31,6 +30,12 @@ from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import UNIT_VARIANCE
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
+from spldv_py.results.fits.likelihood_accuracy import (
+    flat_tail_caution,
+    integration_caution,
+    integration_facts,
+    second_maximum,
+)
 from spldv_py.results.inference.bootstrap import bootstrap_covariance
 from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
@@ -45,10 +50,6 @@ _METHODS = {
     "ep": "maximum likelihood (expectation propagation)",
     "spldv": "the objective of R's spldv 0.1.4",
 }
-# A second maximum that is less than this much lower lies inside the 95% likelihood interval.
-_CLOSE_RUNNER_UP = 1.92
-# An error of this many standard errors starts to move a test's size.
-_LARGE_ERROR = 0.25
 
 
 class LikelihoodFit(FrequentistFit):
@@ -59,6 +60,9 @@ class LikelihoodFit(FrequentistFit):
     units' gradients, as in R. ``vce="bootstrap"`` (``reps``, ``seed``, ``n_jobs``) refits to
     outcomes simulated from the estimate. A transition model is simulated forward through its
     periods, unless its regressors stop at adoption: then the observed risk sets are kept.
+
+    The interval of ``sigma2_unit`` is taken on the scale of its root, and that of ``corr`` on the
+    scale of atanh, so both stay in their range.
     """
 
     def __init__(
@@ -76,10 +80,12 @@ class LikelihoodFit(FrequentistFit):
         parameters = inputs.parameters(dependence)
         super().__init__(inputs, spec, parameters, found.theta, dependence, opt, settings.free)
         self._warnings += cautions
-        self._check_weights()
+        if caution := integration_caution(found, settings):
+            self._warn(caution, EstimateWarning)
         self._check_other_maximum()
         self._check_unit_variance()
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
+        self._check_flat_tail()
         for caution in self._first_stage.cautions() if self._first_stage else ():
             self._warn(caution, EstimateWarning)
 
@@ -175,6 +181,11 @@ class LikelihoodFit(FrequentistFit):
         usual = {"opg": self._from_scores} if self._outer_product else {"hessian": self._hessian}
         return {**usual, "bootstrap": partial(bootstrap_covariance, self)}
 
+    def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
+        table = super()._inference(alpha, vce, **options)
+        table[:, 4:] = self._parameters.kept_in_range(self._estimate, table[:, 4:])
+        return table
+
     def _hessian(self) -> CovarianceRoot:
         return self._inverted(self._found.information)
 
@@ -214,25 +225,22 @@ class LikelihoodFit(FrequentistFit):
         return exposure_of(self._inputs)
 
     def _check_other_maximum(self) -> None:
-        if self._found.runner_up is None:
+        if (other := self._found.runner_up) is not None:
+            values = other.theta[self._parameters.spatial]
+            message, is_close = second_maximum(self._dependence, values, other.gap)
+            if is_close:
+                self._warn(message, EstimateWarning)
+            else:
+                self._remarks.append(message)
+
+    def _check_flat_tail(self) -> None:
+        if self._settings.likelihood == "spldv" or not self._settings.maxiter:
             return
-        (theta, gap), spatial = self._found.runner_up, self._parameters.spatial
-        pairs = zip(self._names[spatial], theta[spatial], strict=True)
-        where = ", ".join(f"{name} = {value:.2f}" for name, value in pairs)
-        found = f"The likelihood has a second maximum, {gap:.2f} lower, at {where}."
-        if gap >= _CLOSE_RUNNER_UP:
-            self._remarks.append(found)
-            return
-        remedy = (
-            'Add regressors that explain the response, or fit model="SAR" or "SEM".'
-            if self._dependence.kind == "SARAR"
-            else "Add regressors that explain the response, or use weights with more local links."
-        )
-        self._warn(
-            f"{found} The sample can hardly tell them apart, so the spatial dependence is weakly "
-            f"identified and its standard errors are too small. {remedy}",
-            EstimateWarning,
-        )
+        for at, each in enumerate(self._dependence.filters, self._parameters.spatial.start):
+            if self._free[at] and self._estimate[at] < each.safe_bounds[0]:
+                z = self._estimate[at] / math.sqrt(self._vcov()[at, at])
+                if caution := flat_tail_caution(self._model, self._found, self._settings, z, at):
+                    self._warn(caution, EstimateWarning)
 
     def _check_unit_variance(self) -> None:
         if self._on_boundary.any():
@@ -242,34 +250,6 @@ class LikelihoodFit(FrequentistFit):
                 "those of the pooled model. Use effects=None.",
                 EstimateWarning,
             )
-
-    def _check_weights(self) -> None:
-        simulation, kept = self._found.simulation, self._found.simulated
-        if (corrected := self._found.corrected) is not None:
-            if corrected.estimate_error > _LARGE_ERROR and self._settings.maxiter:
-                self._warn(
-                    "Dependence is so strong that the corrected likelihood may leave the estimates "
-                    f"about {corrected.estimate_error:.2f} standard errors from the exact maximum. "
-                    "Allow for that in tests or, for a binary outcome, use sbinary_bayes.",
-                    EstimateWarning,
-                )
-            return
-        if simulation is None or (kept and not simulation.degenerate):
-            return
-        cause = (
-            f"The importance weights are degenerate: {simulation.draws:,} draws count as only "
-            f"{simulation.effective:.1f} effective ones."
-            if simulation.degenerate
-            else "The simulated likelihood is too noisy to have a maximum near the EP estimate."
-        )
-        outcome = (
-            "The simulated log-likelihood is biased downward."
-            if kept
-            else "The fit holds the estimates and the log-likelihood of expectation propagation "
-            "(EP) instead; llf_se is the error of the discarded simulation."
-        )
-        advice = 'Use likelihood="guided", or a much larger R.'
-        self._warn(f"{cause} {outcome} {advice}", EstimateWarning)
 
     def _check_curvature(self) -> bool:
         """Tell whether the Hessian gives a covariance. Away from a maximum it need not."""
@@ -314,40 +294,11 @@ class LikelihoodFit(FrequentistFit):
         return {"llf": self.llf, "aic": self.aic, "bic": self.bic, **stage}
 
     def _facts(self) -> list[tuple[str, str]]:
-        simulation, settings = self._found.simulation, self._settings
-        llf, facts = f"{self.llf:,.4f}", []
+        llf, *facts = integration_facts(self._found, self._settings)
         if self._is_linear:
-            llf += " (exact)"
-        elif corrected := self._found.corrected:
-            llf += f" (error about {self.llf_se:.2g})" if self.llf_se else ""
-            facts += self._correction_facts(corrected)
-        elif simulation:
-            draws = f"R = {simulation.draws:,}, effective {simulation.effective:,.0f}"
-            if not self._found.simulated:
-                draws += "; discarded, and the EP estimate kept"
-            elif settings.maxiter and not math.isnan(simulation.noise):
-                draws += f"; noise in the estimates {simulation.noise:.3f} standard errors"
-            llf += f" (simulation error {self.llf_se:.4f})" if self._found.simulated else " (EP)"
-            facts.append(("Draws", draws))
-        elif settings.likelihood == "spldv":
-            facts.append(("Draws", f"R = {settings.draws:,}, Halton"))
-        if settings.likelihood in ("spldv", "ghk"):
-            inverse = "exact" if settings.pw is None else f"series to power {settings.pw}"
-            facts.append(("Inverse", f"{inverse}; varcov={settings.varcov!r}"))
+            llf, facts = (llf[0], f"{self.llf:,.4f} (exact)"), []
         facts += self._first_stage.facts() if self._first_stage else []
-        return [("Log-likelihood", llf), ("AIC, BIC", f"{self.aic:,.2f}, {self.bic:,.2f}"), *facts]
-
-    def _correction_facts(self, corrected: Corrected) -> list[tuple[str, str]]:
-        facts, simulation = [], self._found.simulation
-        if self._settings.maxiter:
-            size = f"{corrected.shift:.3f} standard errors from EP's estimate"
-            facts.append(("Correction", f"{size}; error about {corrected.estimate_error:.3f}"))
-        if simulation is not None:
-            counts = f"R = {simulation.draws:,}, effective {simulation.effective:,.0f}"
-            facts.append(("Draws", f"{counts}; discarded for the corrected likelihood"))
-        elif self._settings.likelihood == "guided":
-            facts.append(("Draws", "none: they could not improve on the corrected likelihood"))
-        return facts
+        return [llf, ("AIC, BIC", f"{self.aic:,.2f}, {self.bic:,.2f}"), *facts]
 
     def _notes(self) -> list[str]:
         notes = list(self._remarks)

@@ -1,0 +1,142 @@
+"""The highest maximum of the EP likelihood, from which every other likelihood is finished."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimationError
+from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.estimators.likelihood.factors import require_sparse_room
+from spldv_py.estimators.likelihood.newton import Search, SearchResult, newton_search
+from spldv_py.estimators.likelihood.start import pilot_rows, rival_starts, starting_values
+from spldv_py.model.latent import LatentModel
+
+# Tolerances are distances to the optimum, in standard errors.
+_PILOT_TOL, _RIVAL_TOL = 1.0, 0.05
+_PILOT_STEPS = 10
+# A pilot counts only if its standard errors in the working parameters are all under a half.
+_PILOT_INFORMATION = 4.0
+# Its estimate is then about this many standard errors from the whole sample's, per √n.
+_PILOT_DISTANCE = 0.3
+# A search from another start that comes this near the first maximum would end there.
+_SAME_MAXIMUM = 1.0
+# A deviation of the unit effects that is this near zero is zero.
+_AT_ZERO = 0.03
+
+
+class VarianceAtZeroError(Exception):
+    """The unit effects vanish at the maximum, so the pooled model is the one to fit."""
+
+
+class LowerMaximum(NamedTuple):
+    """θ at a second maximum, and how much lower it is."""
+
+    theta: Floats
+    gap: float
+
+
+@dataclass(eq=False)
+class EPSearch:
+    """A search from θ = ``start``, which notes any second maximum that it meets."""
+
+    model: LatentModel
+    start: Floats
+    free: Bools
+    pilot: bool
+    other_starts: bool
+    runner_up: LowerMaximum | None = None
+
+    def run(self, search: Search) -> SearchResult[EPPoint]:
+        """Maximise, or evaluate the start if no iterations are allowed."""
+        model = self.model
+        require_sparse_room(model)
+        if search.maxiter == 0:
+            return newton_search(EPPoint.exact(model, model.working(self.start)), search)
+        start, distance, rivals = self.start, math.inf, self.other_starts
+        if self.pilot and (found := self._pilot()):
+            start, distance = found[0], _PILOT_DISTANCE * math.sqrt(model.n)
+            rivals = rivals and found[1] is not None
+        result = newton_search(EPPoint.at(model, model.working(start), distance), search)
+        refuse_separation(model, self.free, result)
+        if rivals and result.converged:
+            result = self._best_of_rivals(result, search)
+        variance, point = model.parameters.unit_variance, result.point
+        curvature = np.abs(np.diag(point.information)[variance])
+        at_zero = np.abs(point.phi[variance]) * np.sqrt(curvature) < _AT_ZERO
+        if (at_zero & self.free[variance]).any() and result.converged:
+            raise VarianceAtZeroError
+        return result
+
+    def _pilot(self) -> tuple[Floats, LowerMaximum | None] | None:
+        """Fit a part of the map; return its θ and any second maximum, if they can be trusted."""
+        if (rows := pilot_rows(self.model)) is None:
+            return None
+        with suppress(EstimationError, VarianceAtZeroError):
+            part = replace(self, model=(model := self.model.among(rows)))
+            directions = model.free_directions(model.working(self.start), self.free)
+            found = part.run(Search(directions, model.limited, _PILOT_STEPS, _PILOT_TOL))
+            theta = model.reported(found.point.phi)[0]
+            curvatures = np.linalg.eigvalsh(directions.T @ found.point.information @ directions)
+            inside = self.model.dependence.admits(1.02 * theta[model.parameters.spatial])
+            if found.converged and inside and (curvatures > _PILOT_INFORMATION).all():
+                return theta, part.runner_up
+        return None
+
+    def _best_of_rivals(self, best: SearchResult[EPPoint], search: Search) -> SearchResult[EPPoint]:
+        """Search again from wherever another maximum is plausible, and keep the highest."""
+        model, free = self.model, self.free
+        theta = model.reported(best.point.phi)[0]
+        errors = np.sqrt(np.abs(np.diag(search.covariance(best.point.information))))
+        for spatial in rival_starts(model, theta, errors, free):
+            given = np.where(free, np.nan, theta)
+            given[model.parameters.spatial] = spatial
+            try:
+                phi = model.working(starting_values(model, given))
+                rival = _other_maximum(EPPoint.at(model, phi, math.inf), best.point, search)
+                if rival is None:
+                    continue
+                if rival.point.value > best.point.value:
+                    refined = newton_search(rival.point, search, best.iterations)
+                    refuse_separation(model, free, refined)
+                    best, rival = refined, best
+            except EstimationError:
+                continue
+            gap = best.point.value - rival.point.value
+            if self.runner_up is None or gap < self.runner_up.gap:
+                self.runner_up = LowerMaximum(model.reported(rival.point.phi)[0], gap)
+        return best
+
+
+def _other_maximum(point: EPPoint, known: EPPoint, search: Search) -> SearchResult[EPPoint] | None:
+    """Search from a point, a step at a time, and give up on nearing the known maximum."""
+    one_step = replace(search, maxiter=1, tol=_RIVAL_TOL, monitor=None)
+    for _ in range(search.maxiter):
+        result = newton_search(point, one_step)
+        ahead = result.point.phi + result.step.move - known.phi
+        if abs(ahead @ known.information @ ahead) < _SAME_MAXIMUM**2:
+            break
+        if result.converged:
+            return result
+        if result.point is point:
+            break
+        point = result.point
+    return None
+
+
+def refuse_separation(model: LatentModel, free: Bools, result: SearchResult) -> None:
+    """Refuse an estimate on its way to infinity.
+
+    A probability over a half puts every latent mean within its bounds, and then larger
+    coefficients are always better.
+    """
+    unbounded = free[model.parameters.coef].all() and not model.outcome.has_scale
+    if unbounded and result.point.value - model.offset(result.point.phi) > math.log(0.5):
+        raise EstimationError(
+            "There is separation: with their spatial spillovers, the regressors predict every "
+            "outcome perfectly, so the estimate would be infinite. Use fewer terms, or hold the "
+            "spatial parameter or a coefficient with fixed=."
+        )

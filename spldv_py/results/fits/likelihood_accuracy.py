@@ -1,0 +1,128 @@
+"""What a likelihood fit says about its own accuracy: the summary's rows, and any warnings."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError
+from spldv_py.estimators.likelihood.maximise import (
+    MAXITER,
+    LikelihoodEstimate,
+    LikelihoodSettings,
+    maximise,
+)
+from spldv_py.estimators.likelihood.start import starting_values
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel
+
+# A second maximum that is less than this much lower lies inside the 95% likelihood interval.
+_CLOSE_RUNNER_UP = 1.92
+# An error of this many standard errors starts to move a test's size.
+_LARGE_ERROR = 0.25
+# A z that is this many times the root of the likelihood ratio misleads.
+_OVERSTATED = 1.5
+
+
+def integration_facts(
+    found: LikelihoodEstimate, settings: LikelihoodSettings
+) -> list[tuple[str, str]]:
+    """Return the log-likelihood with its error, and how the integral was computed."""
+    simulation, corrected, error, facts = found.simulation, found.corrected, "", []
+    draws = simulation and f"R = {simulation.draws:,}, effective {simulation.effective:,.0f}"
+    if corrected is not None:
+        error = f" (error about {corrected.llf_error:.2g})" if corrected.llf_error else ""
+        if settings.maxiter:
+            size = f"{corrected.shift:.3f} standard errors from EP's estimate"
+            facts.append(("Correction", f"{size}; error about {corrected.estimate_error:.3f}"))
+        if simulation is not None:
+            facts.append(("Draws", f"{draws}; discarded for the corrected likelihood"))
+        elif settings.likelihood == "guided":
+            facts.append(("Draws", "none: they could not improve on the corrected likelihood"))
+    elif simulation is not None and not found.simulated:
+        error, facts = " (EP)", [("Draws", f"{draws}; discarded, and the EP estimate kept")]
+    elif simulation is not None:
+        if settings.maxiter and not math.isnan(simulation.noise):
+            draws = f"{draws}; noise in the estimates {simulation.noise:.3f} standard errors"
+        error, facts = f" (simulation error {simulation.llf_se:.4f})", [("Draws", f"{draws}")]
+    elif settings.likelihood == "spldv":
+        facts.append(("Draws", f"R = {settings.draws:,}, Halton"))
+    if settings.likelihood in ("spldv", "ghk"):
+        inverse = "exact" if settings.pw is None else f"series to power {settings.pw}"
+        facts.append(("Inverse", f"{inverse}; varcov={settings.varcov!r}"))
+    return [("Log-likelihood", f"{found.llf:,.4f}{error}"), *facts]
+
+
+def integration_caution(found: LikelihoodEstimate, settings: LikelihoodSettings) -> str | None:
+    """Say so if the draws failed, or the correction may be far from exact."""
+    simulation, kept = found.simulation, found.simulated
+    if (corrected := found.corrected) is not None:
+        if corrected.estimate_error <= _LARGE_ERROR or not settings.maxiter:
+            return None
+        return (
+            "Dependence is so strong that the corrected likelihood may leave the estimates about "
+            f"{corrected.estimate_error:.2f} standard errors from the exact maximum. Widen the "
+            'intervals by that much or, if the map falls into small groups, use likelihood="guided"'
+            " with a large R."
+        )
+    if simulation is None or (kept and not simulation.degenerate):
+        return None
+    cause = (
+        f"The importance weights are degenerate: {simulation.draws:,} draws count as only "
+        f"{simulation.effective:.1f} effective ones."
+        if simulation.degenerate
+        else "The simulated likelihood is too noisy to have a maximum near the EP estimate."
+    )
+    outcome = (
+        "The simulated log-likelihood is biased downward."
+        if kept
+        else "The fit holds the estimates and the log-likelihood of expectation propagation "
+        "(EP) instead; llf_se is the error of the discarded simulation."
+    )
+    return f'{cause} {outcome} Use likelihood="guided", or a much larger R.'
+
+
+def second_maximum(dependence: Dependence, values: Floats, gap: float) -> tuple[str, bool]:
+    """Describe a lower maximum at these spatial parameters, and say if it deserves a warning."""
+    where = ", ".join(map("{} = {:.2f}".format, dependence.names, values))
+    found = f"The likelihood has a second maximum, {gap:.2f} lower, at {where}."
+    if gap >= _CLOSE_RUNNER_UP:
+        return found, False
+    remedy = (
+        'fit model="SAR" or "SEM"'
+        if dependence.kind == "SARAR"
+        else "use weights with more local links"
+    )
+    return (
+        f"{found} The sample can hardly tell them apart, so the spatial dependence is weakly "
+        "identified and its standard errors are too small. Add regressors that explain the "
+        f"response, or {remedy}."
+    ), True
+
+
+def flat_tail_caution(
+    model: LatentModel, found: LikelihoodEstimate, settings: LikelihoodSettings, z: float, at: int
+) -> str | None:
+    """Compare a spatial parameter's z with its likelihood ratio, and say so if z overstates it.
+
+    Group weights admit values far below −1. There the likelihood flattens, yet the Hessian gives
+    a small standard error.
+    """
+    free, name = settings.free.copy(), model.parameters.names[at]
+    given, free[at] = np.where(settings.free, np.nan, found.theta), False
+    given[at] = 0
+    held = replace(settings, likelihood="corrected", free=free, maxiter=MAXITER, tol=0.01)
+    try:
+        null = maximise(model, starting_values(model, given), held)
+    except EstimationError:
+        return None
+    root = math.sqrt(max(2 * (found.llf - null.llf), 0))
+    if abs(z) < max(1.96, _OVERSTATED * root):
+        return None
+    return (
+        f"The likelihood is nearly flat around {name} = {found.theta[at]:.2f}, so its standard "
+        f"error is too small: z is {z:.1f}, where the likelihood ratio gives {-root:.1f}. Test "
+        f"values of {name} with fixed= and lr_test. Dummies for the weights' own groups can "
+        "cause this."
+    )
