@@ -34,7 +34,7 @@ from spldv_py.samplers.prior import (
     tabulate,
     variance_prior,
 )
-from spldv_py.samplers.single.design import Effects, ProbitModel
+from spldv_py.samplers.single.design import EffectsPrior, ProbitModel
 from spldv_py.samplers.single.sampler import ProbitSampler
 from spldv_py.spatial.filter import SpatialFilter
 
@@ -159,13 +159,13 @@ def _target(
     )
 
 
-def _effects(inputs: Inputs, beliefs: Prior, held: float, tie: Floats) -> Effects:
+def _effects(inputs: Inputs, beliefs: Prior, held: float, tie: Floats) -> EffectsPrior:
     assert inputs.panel is not None
     if math.isnan(held):
-        return Effects(inputs.panel.unit, variance_prior(beliefs), tie)
+        return EffectsPrior(inputs.panel.unit, variance_prior(beliefs), tie)
     if held == 0:
         raise InputError("fixed has sigma2_unit = 0. For no unit effects, pass effects=None.")
-    return Effects(inputs.panel.unit, check_number("fixed['sigma2_unit']", held, 0), tie)
+    return EffectsPrior(inputs.panel.unit, check_number("fixed['sigma2_unit']", held, 0), tie)
 
 
 def _papers_tie(inputs: Inputs) -> Floats:

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from spldv_py._kernels import gibbs
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, tabulate
-from spldv_py.samplers.single.design import Effects, ProbitModel, by_columns
+from spldv_py.samplers.single.design import EffectsPrior, ProbitModel, by_columns
 from spldv_py.samplers.single.sampler import ProbitSampler
 from spldv_py.spatial.filter import SpatialFilter
 
@@ -84,7 +84,7 @@ def test_the_table_holds_the_log_determinant(W, whole, periods):
 
 @pytest.mark.parametrize("kind", ["SAR", "SEM"])
 def test_arrays_that_do_not_fit_are_refused(kind):
-    effects = Effects(np.arange(12) % 4, VariancePrior(2, 1), np.zeros(1))
+    effects = EffectsPrior(np.arange(12) % 4, VariancePrior(2, 1), np.zeros(1))
     sampler, state, _ = pinned(knn_weights(12), np.zeros(12), 0.5, effects, kind)
     design = sampler.design
     for wrong in [

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, tabulate
-from spldv_py.samplers.single.design import Effects, ProbitModel
-from spldv_py.samplers.single.sampler import ProbitSampler, State
+from spldv_py.samplers.single.design import EffectsPrior, ProbitModel
+from spldv_py.samplers.single.sampler import GibbsState, ProbitSampler
 from spldv_py.spatial.filter import SpatialFilter
 
 MEAN, SD, SHAPE, SCALE = np.array([0.3, -0.5, 0.2]), np.array([0.5, 0.8, 0.4]), 3.0, 2.0
@@ -43,7 +43,9 @@ class Experiment:
             kind=self.kind,
             prior=CoefficientPrior(MEAN, root, ""),
             lam=tabulate(SpatialFilter(W)) if self.lam is None else self.lam,
-            effects=Effects(self.unit, variance, np.r_[self.tie, 0, 0]) if self.units else None,
+            effects=EffectsPrior(self.unit, variance, np.r_[self.tie, 0, 0])
+            if self.units
+            else None,
         )
 
     def prior(self, rng):
@@ -67,7 +69,7 @@ class Experiment:
         design, (coef, lam, effects, variance) = self.sampler.design, parameters
         self.sampler.design = replace(design, sign=np.sign(latent)[design.order])
         whitened = np.linalg.solve(design.back, coef)
-        state = State(latent[design.order], whitened, lam, effects.copy(), variance, passes=3)
+        state = GibbsState(latent[design.order], whitened, lam, effects.copy(), variance, passes=3)
         drawn, effects = self.sampler.sample(state, rng, 1, 5)
         moved = state.latent[np.argsort(design.order)]
         assert (moved * latent > 0).all()

@@ -11,14 +11,17 @@ carries the chain on in the direction that it was going, where fresh draws would
 import numpy as np
 
 from checks cimport indices, shaped
-from latent cimport Columns, add_column, find_batches, pull, spatial_lag, sweep_batch, take_colour
+from latent cimport (
+    SparseColumns, add_column, filtered_residual, find_batches, spatial_lag, sweep_batch,
+    take_colour,
+)
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from numpy.random cimport bitgen_t
 from regression cimport Regression, regress
 from scaling cimport Scaling, draw_factor
 from slicing cimport LogDetTable
-from unit_variance cimport Groups, move_variance
+from unit_variance cimport UnitGroups, move_variance
 from variates cimport bit_source, normal_step, relax_normal
 from vectors cimport add_multiple, combine, dot, multiply
 
@@ -28,16 +31,16 @@ cdef double MIRROR = -0.98
 
 def colours(weights):
     """Colour the units so that no two alike share a residual; 64 means that none was free."""
-    cdef Links links = Links(weights, len(weights.squares))
+    cdef CheckedColumns links = CheckedColumns(weights, len(weights.squares))
     cdef uint64_t[::1] used = np.zeros(links.W.n, np.uint64)
     cdef Py_ssize_t i
     return np.array([take_colour(&links.W, i, &used[0]) for i in range(links.W.n)])
 
 
-cdef class Links:
+cdef class CheckedColumns:
     """The checked columns of W, and the arrays that they point into."""
 
-    cdef Columns W
+    cdef SparseColumns W
     cdef const int64_t[::1] start
     cdef const int32_t[::1] row
     cdef const double[::1] weight, squares
@@ -49,7 +52,9 @@ cdef class Links:
         self.row = indices(weights.row, size, n) if size else np.zeros(1, np.int32)
         self.weight = shaped(weights.weight, (size,)) if size else np.zeros(1)
         self.squares = shaped(weights.squares, (n,))
-        self.W = Columns(n, &self.start[0], &self.row[0], &self.weight[0], &self.squares[0])
+        self.W = SparseColumns(
+            n, &self.start[0], &self.row[0], &self.weight[0], &self.squares[0]
+        )
 
 
 cdef class Gibbs:
@@ -60,9 +65,9 @@ cdef class Gibbs:
     cdef int n, k, units
     cdef double lam, variance, keep
     cdef bint rescales
-    cdef Columns W
+    cdef SparseColumns W
     cdef Regression fit
-    cdef Links links
+    cdef CheckedColumns links
     cdef const int32_t[::1] batch_ends
     cdef const double[::1] sign, table, prior_shift
     cdef const double[:, ::1] X, WX, prior_precision
@@ -90,7 +95,7 @@ cdef class Gibbs:
 
     cdef _bind_weights(self, weights):
         cdef int32_t[:, ::1] work = np.empty((2, self.n), np.int32)
-        self.links = Links(weights, self.n)
+        self.links = CheckedColumns(weights, self.n)
         self.W = self.links.W
         self.batch_ends = work[0, :find_batches(&self.W, &work[0, 0], &work[1, 0])]
 
@@ -314,7 +319,7 @@ cdef class LagPanelGibbs(PanelGibbs):
 
     cdef void update_variance(self) noexcept nogil:
         cdef int u
-        cdef Groups groups = Groups(
+        cdef UnitGroups groups = UnitGroups(
             self.group_rows.shape[0], &self.group_rows[0], &self.group_units[0],
             &self.group_squares[0], self.shape, self.tied_scale(),
         )
@@ -397,7 +402,7 @@ cdef class ErrorPanelGibbs(PanelGibbs):
         cdef int at
         for at in range(self.first_row[u], self.first_row[u + 1]):
             precision += 1 + self.lam * self.lam * self.W.squares[self.rows[at]]
-            slope += pull(&self.W, self.rows[at], self.lam, &self.e[0])
+            slope += filtered_residual(&self.W, self.rows[at], self.lam, &self.e[0])
         step = normal_step(self.bits, slope, precision, self.keep)
         self.effects[u] += step
         for at in range(self.first_row[u], self.first_row[u + 1]):

@@ -14,7 +14,7 @@ cdef enum:
     BATCH = 128
 
 
-cdef struct Columns:
+cdef struct SparseColumns:
     # W by columns, and each column's sum of squares.
     Py_ssize_t n
     const int64_t* start
@@ -23,10 +23,10 @@ cdef struct Columns:
     const double* squares
 
 
-cdef inline double pull(
-    const Columns* W, Py_ssize_t i, double lam, const double* e
+cdef inline double filtered_residual(
+    const SparseColumns* W, Py_ssize_t i, double lam, const double* e
 ) noexcept nogil:
-    """Entry i of A'e."""
+    """Entry i of A'e: minus the slope of the log density in z[i]."""
     cdef double total = 0
     cdef int64_t at
     for at in range(W.start[i], W.start[i + 1]):
@@ -35,21 +35,21 @@ cdef inline double pull(
 
 
 cdef inline void add_column(
-    const Columns* W, Py_ssize_t i, double times, double* out
+    const SparseColumns* W, Py_ssize_t i, double times, double* out
 ) noexcept nogil:
     cdef int64_t at
     for at in range(W.start[i], W.start[i + 1]):
         out[W.row[at]] += times * W.weight[at]
 
 
-cdef inline void spatial_lag(const Columns* W, const double* x, double* out) noexcept nogil:
+cdef inline void spatial_lag(const SparseColumns* W, const double* x, double* out) noexcept nogil:
     cdef Py_ssize_t i
     memset(out, 0, W.n * sizeof(double))
     for i in range(W.n):
         add_column(W, i, x[i], out)
 
 
-cdef inline int take_colour(const Columns* W, Py_ssize_t i, uint64_t* used) noexcept nogil:
+cdef inline int take_colour(const SparseColumns* W, Py_ssize_t i, uint64_t* used) noexcept nogil:
     """Give unit i the first colour whose bit none of its residuals has in ``used``."""
     cdef uint64_t taken = used[i], free
     cdef int64_t at
@@ -65,7 +65,9 @@ cdef inline int take_colour(const Columns* W, Py_ssize_t i, uint64_t* used) noex
     return colour
 
 
-cdef inline Py_ssize_t find_batches(const Columns* W, int32_t* ends, int32_t* seen) noexcept nogil:
+cdef inline Py_ssize_t find_batches(
+    const SparseColumns* W, int32_t* ends, int32_t* seen
+) noexcept nogil:
     """Cut the units into runs that share no residual, and return their number.
 
     ``ends`` receives where each run stops. It and the scratch ``seen`` have n entries.
@@ -87,7 +89,7 @@ cdef inline Py_ssize_t find_batches(const Columns* W, int32_t* ends, int32_t* se
 
 
 cdef inline void sweep_batch(
-    bitgen_t* bits, const Columns* W, Py_ssize_t first, Py_ssize_t size, double lam,
+    bitgen_t* bits, const SparseColumns* W, Py_ssize_t first, Py_ssize_t size, double lam,
     const double* sign, double* z, double* e, double* lag, bint reflect
 ) noexcept nogil:
     """Draw each z of a run given the rest, or over-relax it; update e, and add its share of Wz.
@@ -100,7 +102,7 @@ cdef inline void sweep_batch(
     cdef double x[BATCH]
     cdef Py_ssize_t b
     for b in range(size):
-        mean[b] = pull(W, first + b, lam, e)
+        mean[b] = filtered_residual(W, first + b, lam, e)
     for b in range(size):
         variance[b] = 1 / (1 + lam * lam * W.squares[first + b])
         x[b] = sign[first + b] * z[first + b]
@@ -144,7 +146,8 @@ cdef inline void _draw_all(
 
 
 cdef inline void _place(
-    const Columns* W, Py_ssize_t i, double moved, double lam, double* z, double* e, double* lag
+    const SparseColumns* W, Py_ssize_t i, double moved, double lam, double* z, double* e,
+    double* lag
 ) noexcept nogil:
     cdef double change = moved - z[i], weight
     cdef int64_t at

@@ -8,7 +8,7 @@ from slicing cimport slice_step
 from variates cimport uniform
 
 
-cdef struct Groups:
+cdef struct UnitGroups:
     # For each group of units with equally many rows: T, their number, and the sum of their squared
     # sums of residuals. Then the inverse-gamma prior.
     Py_ssize_t size
@@ -20,14 +20,14 @@ cdef struct Groups:
 
 
 cdef inline double move_variance(
-    bitgen_t* bits, Groups* groups, double variance, bint across
+    bitgen_t* bits, UnitGroups* groups, double variance, bint across
 ) noexcept nogil:
     cdef double x = log(variance), low = x - 8 * uniform(bits)
     return exp(slice_step(bits, _log_variance_density, groups, x, low, low + 8, across))
 
 
 cdef inline double _log_variance_density(double x, void* context) noexcept nogil:
-    cdef Groups* groups = <Groups*> context
+    cdef UnitGroups* groups = <UnitGroups*> context
     cdef double v = exp(x), value = -groups.shape * x - groups.scale / v, spread
     cdef Py_ssize_t g
     for g in range(groups.size):

@@ -17,7 +17,7 @@ _NO_VARIATION = 1e-10
 
 
 @dataclass(frozen=True)
-class Effects:
+class EffectsPrior:
     """Normal unit effects. ``variance`` is the prior on their variance, or its fixed value."""
 
     unit: Ints  # (n,) codes from 0, each of them used
@@ -36,11 +36,11 @@ class ProbitModel:
     kind: str
     prior: CoefficientPrior
     lam: Support | float
-    effects: Effects | None
+    effects: EffectsPrior | None
 
 
 @dataclass(frozen=True)
-class Columns:
+class WeightColumns:
     """W by columns, as ``latent.pxd`` reads it."""
 
     start: Ints
@@ -50,7 +50,7 @@ class Columns:
 
 
 @dataclass(frozen=True)
-class Units:
+class UnitLayout:
     """Which rows make up each of N units, and the regressors' sums over them."""
 
     code: Ints  # (n,)
@@ -67,7 +67,7 @@ class Units:
 
 
 @dataclass(frozen=True)
-class Design:
+class GibbsDesign:
     """Rows are in the order of the sweep, and the regressors are orthogonal."""
 
     order: Ints  # the model's row at each place in the sweep
@@ -79,13 +79,13 @@ class Design:
     products: Floats  # (3, k, k) X′X, X′WX + (WX)′X and (WX)′WX
     prior_precision: Floats
     prior_shift: Floats  # the precision times the mean
-    weights: Columns
+    weights: WeightColumns
     support: Support | None
-    units: Units | None
+    units: UnitLayout | None
     rescales: bool  # a fixed coefficient or variance pins the scale
 
 
-def lay_out(model: ProbitModel) -> Design:
+def lay_out(model: ProbitModel) -> GibbsDesign:
     """Reorder the rows, whiten the regressors, and form the sums that never change."""
     # With λ held at zero the links play no part.
     linked = model.W if model.lam != 0 else sparse.csr_array(model.W.shape)
@@ -95,7 +95,7 @@ def lay_out(model: ProbitModel) -> Design:
     filtered = model.kind == "SEM"
     WX = W @ X if filtered else np.zeros_like(X)
     units = None if model.effects is None else _units(model.effects, order, X, back)
-    return Design(
+    return GibbsDesign(
         order=order,
         back=back,
         sign=2.0 * model.y[order] - 1,
@@ -124,20 +124,22 @@ def sweep_order(W: Sparse) -> Ints:
     return near[np.lexsort(keys)]
 
 
-def by_columns(W: Sparse) -> Columns:
+def by_columns(W: Sparse) -> WeightColumns:
     """Lay out W for the sweep."""
     csc = sparse.csc_array(W)
     squares = np.bincount(W.indices, W.data**2, W.shape[0]).astype(float)
-    return Columns(csc.indptr.astype(np.int64), csc.indices.astype(np.int32), csc.data, squares)
+    return WeightColumns(
+        csc.indptr.astype(np.int64), csc.indices.astype(np.int32), csc.data, squares
+    )
 
 
-def _units(effects: Effects, order: Ints, X: Floats, back: Floats) -> Units:
+def _units(effects: EffectsPrior, order: Ints, X: Floats, back: Floats) -> UnitLayout:
     code = effects.unit[order].astype(np.int32)
     counts = np.bincount(code)
     sums = np.array([np.bincount(code, column) for column in X.T], dtype=float)
     sizes, group = np.unique(counts, return_inverse=True)
     directions = _constant_directions(sums / np.sqrt(counts) / math.sqrt(len(X)))
-    return Units(
+    return UnitLayout(
         code=code,
         prior=effects.variance if isinstance(effects.variance, VariancePrior) else None,
         tie=effects.tie @ back,

@@ -16,7 +16,7 @@ _MOST_PASSES = 14
 
 
 @dataclass
-class State:
+class GibbsState:
     """Where a chain is. ``latent`` is in the sweep's order, and ``coef`` on whitened regressors."""
 
     latent: Floats
@@ -52,7 +52,7 @@ class ProbitSampler:
         """The numbers of parameters and of unit effects."""
         return int(self.free.sum()), self.units
 
-    def start(self, rng: np.random.Generator) -> State:
+    def start(self, rng: np.random.Generator) -> GibbsState:
         """Scatter the parameters widely, and give the latent values their signs."""
         sign, k, lam, variance = self.design.sign, len(self.design.X), self.lam, self.variance
         if isinstance(lam, Support):
@@ -61,9 +61,9 @@ class ProbitSampler:
             variance = rng.lognormal()
         latent = sign * rng.lognormal(sigma=0.5) * np.abs(rng.standard_normal(len(sign)))
         effects = np.sqrt(variance) * rng.standard_normal(self.units)
-        return State(latent, rng.normal(0, k**-0.5, k), lam, effects, variance)
+        return GibbsState(latent, rng.normal(0, k**-0.5, k), lam, effects, variance)
 
-    def warm_up(self, state: State, rng: np.random.Generator, iterations: int) -> None:
+    def warm_up(self, state: GibbsState, rng: np.random.Generator, iterations: int) -> None:
         """Advance through part of the burn-in, adding passes while successive draws are alike.
 
         Mirrored passes build on each other, so for a slow chain they gain more than they cost.
@@ -79,7 +79,7 @@ class ProbitSampler:
                 state.recent = None
 
     def sample(
-        self, state: State, rng: np.random.Generator, draws: int, thin: int
+        self, state: GibbsState, rng: np.random.Generator, draws: int, thin: int
     ) -> tuple[Floats, Floats]:
         """Return the kept draws of the parameters, and of the unit effects."""
         parameters, effects = self.kernel(self.design, state).run(rng, draws, thin, state.passes)
