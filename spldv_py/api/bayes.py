@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.sampling import check_effects, check_schedule, sample
+from spldv_py.api.sampling import check_schedule, sample
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.identification import check_dependence
 from spldv_py.inputs.options import (
     check_choice,
     check_fixed,
@@ -18,8 +19,9 @@ from spldv_py.inputs.options import (
     check_spatial_parameter,
     checked_keywords,
 )
-from spldv_py.inputs.panel.terms import with_unit_means
 from spldv_py.inputs.prepare import prepare
+from spldv_py.model.dependence import Dependence, spatial_names
+from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayes_probit import BayesProbitFit
 from spldv_py.runtime.threads import computing
@@ -27,18 +29,18 @@ from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.prior import (
     CoefficientPrior,
     Prior,
-    Support,
     VariancePrior,
     check_prior,
     coefficient_prior,
-    tabulate,
     variance_prior,
 )
 from spldv_py.samplers.single.design import EffectsPrior, ProbitModel
 from spldv_py.samplers.single.sampler import ProbitSampler
-from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.samplers.support import EVERYWHERE, Support, tabulate
 
-_PAPER = Prior(coef_mean=0, coef_sd=10, variance_shape=1, variance_scale=0.005)
+_PAPER = Prior(
+    coef_mean=0, coef_sd=10, variance_shape=1, variance_scale=0.005, spatial_bounds=EVERYWHERE
+)
 
 
 @checked_keywords
@@ -49,6 +51,7 @@ def sbinary_bayes(
     *,
     model: Literal["SAR", "SEM"] = "SAR",
     effects: Literal["auto", "random", "correlated"] | None = "auto",
+    dynamic: bool = False,
     prior: Prior | Literal["paper"] | None = None,
     fixed: Mapping[str, float] | None = None,
     draws: int = 1000,
@@ -80,6 +83,9 @@ def sbinary_bayes(
     effects : {"auto", None, "random", "correlated"}
         ``"correlated"`` adds the units' means of the regressors to random effects. ``"auto"`` is
         ``"random"`` for a panel, and None for a cross-section.
+    dynamic : bool
+        Add last period's outcomes as ``previous`` and ``lag_previous``, and with unit effects the
+        first as ``initial``, as in `sbinary_ris`. The first period then only supplies lags.
     prior : None, "paper" or Prior
         None is weakly informative whatever the regressors' units. ``"paper"`` is that of Kakamu
         and Wago, which pulls a panel's intercept halfway to zero.
@@ -92,12 +98,34 @@ def sbinary_bayes(
         The draws depend on this alone, and not on ``n_jobs`` or joblib's backend.
     unit, time, align, style, subset, na_action, n_jobs, progress
         As for `sbinary_gmm`. Chains run on threads, unless `joblib.parallel_config` says otherwise.
+        With ``na_action="latent"`` a row whose outcome is missing stays a neighbour.
 
     Returns
     -------
     BayesProbitFit
         With ``draws``, ``diagnostics()``, ``unit_effects`` and ``to_arviz()``. It warns if the
-        chains have not converged.
+        chains have not converged, or the posterior piles up against a bound of its prior.
+
+    Raises
+    ------
+    InputError
+        If the formula, data, weights or options do not make a model that can be estimated.
+    SizeError
+        If the draws would not fit in memory.
+
+    See Also
+    --------
+    sbinary_ris : The same model by maximum likelihood, and with more kinds of dependence.
+    sbinary_system : Several outcomes at once.
+    simulate.panel : Samples from this model.
+
+    References
+    ----------
+    Kakamu, K. and Wago, H. (2005). Bayesian spatial panel probit model with an application to
+    business cycle in Japan.
+
+    Wooldridge, J. M. (2005). Simple solutions to the initial conditions problem in dynamic,
+    nonlinear panel data models with unobserved heterogeneity. *Journal of Applied Econometrics* 20.
 
     Examples
     --------
@@ -107,54 +135,70 @@ def sbinary_bayes(
     >>> fit.converged, fit.params[["INC", "lambda"]].round(1).to_dict()
     (True, {'INC': -0.2, 'lambda': 0.5})
     """
-    dependence = "lambda" if check_choice("model", model, ("SAR", "SEM")) == "SAR" else "rho"
+    kind = check_choice("model", model, ("SAR", "SEM"))
     schedule = check_schedule(draws, burn, thin, chains, seed)
     with computing("Preparing the sampler", n_jobs, progress):
         inputs = prepare(
             formula, data, listw, unit=unit, time=time, align=align, style=style, subset=subset,
-            na_action=na_action, reserved=(dependence, "sigma2_unit"), separation="warn",
+            na_action=na_action, reserved=(*spatial_names(kind), UNIT_VARIANCE), separation="warn",
+            latent=True, effects=effects, dynamic=dynamic,
         )  # fmt: skip
-        chosen = check_effects(effects, inputs)
-        inputs = with_unit_means(inputs) if chosen == "correlated" else inputs
-        names = [*inputs.names, dependence, *["sigma2_unit"] * bool(chosen)]
-        schedule.require_room(len(names))
-        held, spatial = check_fixed(fixed, names), SpatialFilter(inputs.W)
-        target = _target(inputs, spatial, model, prior, names, held)
+        dependence = inputs.dependence(kind)
+        parameters = inputs.parameters(dependence)
+        schedule.require_room(len(parameters))
+        held = check_fixed(fixed, parameters.names)
+        cautions = _check_free_parameters(inputs, dependence, parameters, held)
+        target = _target(inputs, dependence, parameters, prior, held)
         sampler = ProbitSampler(target)
     posterior = _with_fixed(sample(sampler, schedule, "Sampling", n_jobs, progress), held)
-    values = {name: float(value) for name, value in zip(names, held, strict=True)}
-    fixed = {name: value for name, value in values.items() if not math.isnan(value)}
-    options = {"effects": chosen, "prior": prior, "fixed": fixed, **schedule.counts}
-    spec = Specification(model, "probit", options)
-    priors = _describe(target, dependence)
-    return BayesProbitFit(inputs, spec, names, posterior, priors, fixed, spatial)
+    values = zip(parameters.names, held.tolist(), strict=True)
+    fixed = {name: value for name, value in values if not math.isnan(value)}
+    options = {"effects": inputs.effects, "dynamic": dynamic, "prior": prior, "fixed": fixed}
+    spec = Specification(kind, "probit", {**options, **schedule.counts})
+    supports = {dependence.names[0]: target.lam} if isinstance(target.lam, Support) else {}
+    priors = _describe(target, supports)
+    return BayesProbitFit(inputs, spec, dependence, posterior, priors, supports, cautions)
+
+
+def _check_free_parameters(
+    inputs: Inputs, dependence: Dependence, parameters: Parameters, held: Floats
+) -> list[str]:
+    """Refuse what cannot be fixed, or cannot be estimated; return any warning given."""
+    (name,), (spatial,) = dependence.names, dependence.filters
+    coef, lam = held[parameters.coef], float(held[parameters.lam])
+    if not np.isnan(coef).any():
+        raise InputError("fixed holds every coefficient. Leave at least one of them free.")
+    check_spatial_parameter(spatial, name, lam, math.isnan(lam))
+    if not math.isnan(lam):
+        return []
+    # A coefficient fixed away from zero sets the scale, which may be all that was missing.
+    action = "warn" if np.nan_to_num(coef).any() else "raise"
+    caution = check_dependence(spatial.W, inputs.Z[:, np.isnan(coef)], name, action)
+    return [caution] if caution else []
 
 
 def _target(
-    inputs: Inputs, spatial: SpatialFilter, kind: str, prior: object, names: list[str], held: Floats
+    inputs: Inputs, dependence: Dependence, parameters: Parameters, prior: object, held: Floats
 ) -> ProbitModel:
     """Put together the posterior of the parameters that are free."""
-    k, has_effects = len(inputs.names), len(names) > len(inputs.names) + 1
-    beliefs = check_prior(prior, _PAPER, ("coef", "variance") if has_effects else ("coef",))
-    free, lam = np.isnan(held[:k]), float(held[k])
-    if not free.any():
-        raise InputError("fixed holds every coefficient. Leave at least one of them free.")
-    check_spatial_parameter(spatial, names[k], lam, math.isnan(lam))
-    coefficients = coefficient_prior(beliefs, inputs.Z, inputs.names)
+    usable = ("coef", "spatial", "variance") if parameters.unit_effects else ("coef", "spatial")
+    beliefs, coef = check_prior(prior, _PAPER, usable), held[parameters.coef]
+    coefficients, free = coefficient_prior(beliefs, inputs.Z, inputs.names), np.isnan(coef)
     effects = None
-    if has_effects:
-        tie = _papers_tie(inputs) * (beliefs is _PAPER)
+    if parameters.unit_effects:
+        tie = _papers_tie(inputs) if beliefs is _PAPER else np.zeros(len(coef))
         coefficients = _untied(coefficients, tie * free)
-        effects = _effects(inputs, beliefs, float(held[-1]), tie[free])
+        effects = _effects(inputs, beliefs, held[parameters.unit_variance].item(), tie[free])
+    (spatial,), lam = dependence.filters, float(held[parameters.lam])
     periods = len(inputs.panel.periods) if inputs.panel else 1
     return ProbitModel(
         y=inputs.y,
         Z=inputs.Z[:, free],
-        offset=inputs.Z @ np.nan_to_num(held[:k]),
+        offset=inputs.Z @ np.nan_to_num(coef),
         W=inputs.W,
-        kind=kind,
+        kind=dependence.kind,
         prior=replace(coefficients, mean=coefficients.mean[free], root=coefficients.root[:, free]),
-        lam=tabulate(spatial, beliefs is _PAPER, periods) if math.isnan(lam) else lam,
+        lam=tabulate(spatial, beliefs.spatial_bounds, periods) if math.isnan(lam) else lam,
         effects=effects,
     )
 
@@ -190,10 +234,9 @@ def _with_fixed(posterior: Posterior, held: Floats) -> Posterior:
     return replace(posterior, draws=draws)
 
 
-def _describe(target: ProbitModel, dependence: str) -> list[tuple[str, str]]:
+def _describe(target: ProbitModel, supports: Mapping[str, Support]) -> list[tuple[str, str]]:
     priors = [("Prior, coefficients", target.prior.text)]
-    if isinstance(target.lam, Support):
-        priors.append((f"Prior, {dependence}", target.lam.text))
+    priors += [(f"Prior, {name}", support.text) for name, support in supports.items()]
     if target.effects and isinstance(target.effects.variance, VariancePrior):
         priors.append(("Prior, sigma2_unit", target.effects.variance.text))
     return priors

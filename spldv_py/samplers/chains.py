@@ -100,6 +100,11 @@ class Posterior:
         return self.draws.reshape(-1, self.draws.shape[2])
 
     @property
+    def stored(self) -> Ints:
+        """The draws of each chain that were kept with their per-unit quantities."""
+        return self.subset[: len(self.subset) // len(self.draws)]
+
+    @property
     def complete(self) -> bool:
         """False if Ctrl-C stopped the chains."""
         return self.draws.shape[1] == self.schedule.draws

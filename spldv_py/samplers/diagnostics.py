@@ -71,9 +71,20 @@ def geweke_z(chain: Floats) -> float:
     return (early.mean() - late.mean()) / math.sqrt(variance) if variance > 0 else math.nan
 
 
-def _from_arviz(statistic: str, draws: Floats, **options: Any) -> Floats:
+def density(chain: Floats) -> tuple[Floats, Floats]:
+    """Return a grid over one chain's range, and the kernel density estimate on it."""
+    centre, spread = chain.mean(), chain.std()
+    grid, heights, _ = _arviz_stats().kde((chain - centre) / spread)
+    return centre + spread * grid, heights / spread
+
+
+def _arviz_stats() -> Any:
     # Imported on first use: it loads scipy.stats and scipy.signal, which take a second.
-    function = getattr(importlib.import_module("arviz_stats.base").array_stats, statistic)
+    return importlib.import_module("arviz_stats.base").array_stats
+
+
+def _from_arviz(statistic: str, draws: Floats, **options: Any) -> Floats:
+    function = getattr(_arviz_stats(), statistic)
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.asarray(function(draws, chain_axis=0, draw_axis=1, **options), dtype=float)
 

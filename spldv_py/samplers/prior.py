@@ -8,13 +8,10 @@ from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, KeywordError, listing
-from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.interpolation import LogOdds, log_determinant
 
 PerCoefficient: TypeAlias = float | Sequence[float] | Mapping[str, float]
 Record = TypeVar("Record")
@@ -24,12 +21,6 @@ Record = TypeVar("Record")
 INDEX_SD = 5.0
 # A prior's precision is added to the data's, which this ratio of deviations would round away.
 _TIGHTEST = 1e7
-
-_NODES = 1201
-_REACH = 12.0
-# The log-determinant grows like n, and the posterior narrows like 1/√n. So this relative error,
-# over √n, shifts the posterior by the same tiny share of its deviation at any size.
-_TOLERANCE = 1e-3
 
 
 def _lists_its_fields(record: type[Record]) -> type[Record]:
@@ -66,6 +57,19 @@ class Prior:
         The LKJ shape of the errors' correlation matrix in `sbinary_system`; 1 is uniform.
     range_shape, range_scale : float, optional
         The gamma prior, with mean ``shape * scale``, on the frailties' range in `sduration`.
+    spatial_bounds : (float, float), optional
+        The ends of the uniform prior on ``lambda`` or ``rho``, cut to what the weights admit: so
+        ``(-math.inf, math.inf)`` is every admissible value. By default the lower end is no further
+        from zero than the upper, which gives (−1, 1) for row-standardised weights.
+
+    Raises
+    ------
+    InputError
+        If a deviation, shape or scale is not positive, or the bounds are not in order.
+
+    See Also
+    --------
+    sbinary_bayes, sbinary_system, sduration : They take it as ``prior``.
 
     Examples
     --------
@@ -80,10 +84,11 @@ class Prior:
     correlation_shape: float | None = None
     range_shape: float | None = None
     range_scale: float | None = None
+    spatial_bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for name, value in self._given().items():
-            check = _per_coefficient if name.startswith("coef_") else _number
+            check = {"coef": _per_coefficient, "spatial": _bounds}.get(name.split("_")[0], _number)
             object.__setattr__(self, name, check(name, value))
 
     def __repr__(self) -> str:
@@ -239,46 +244,8 @@ def _number(field: str, value: object) -> float:
     raise InputError(f"The prior's {field} is {value!r}. Give {wanted} number.")
 
 
-@dataclass(frozen=True)
-class Support:
-    """The table that ``log_determinant`` in ``slicing.pxd`` reads.
-
-    Its nodes are even steps of log((λ − low)/(high − λ)) from −reach to reach. On that scale the
-    log-determinant is smooth, and turns straight towards an end where I − λW is singular.
-    """
-
-    low: float
-    high: float
-    values: Floats
-    reach: float = _REACH
-
-    @property
-    def text(self) -> str:
-        """The prior, for a summary."""
-        return f"uniform on ({self.low:.4g}, {self.high:.4g})"
-
-
-def tabulate(spatial: SpatialFilter, whole: bool = False, periods: int = 1) -> Support:
-    """Tabulate over the default interval, or with ``whole`` over every admissible value.
-
-    The default is symmetric about zero where it can be: (−1, 1) for row-standardised weights.
-    If the weights repeat in each of a panel's ``periods``, one period's work serves for all.
-    """
-    repeats = periods if _repeats(spatial.W, periods) else 1
-    if repeats > 1:
-        spatial = SpatialFilter(spatial.W[: spatial.n // periods, : spatial.n // periods])
-    if math.isinf(spatial.upper_bound):
-        # Where no chain of links returns to its start, the determinant is one for every λ.
-        return Support(*spatial.safe_bounds, np.zeros(_NODES))
-    low, high = spatial.bounds
-    low = low if whole else max(low, -high)
-    nodes = LogOdds(low, high).inverse(np.linspace(-_REACH, _REACH, _NODES))
-    logdet = log_determinant(spatial, _TOLERANCE / math.sqrt(repeats * spatial.n))
-    return Support(low, high, repeats * logdet(nodes))
-
-
-def _repeats(W: Sparse, periods: int) -> bool:
-    if periods == 1 or W.shape[0] % periods:
-        return False
-    first = W[: W.shape[0] // periods, : W.shape[0] // periods]
-    return not (W - sparse.csr_array(sparse.block_diag([first] * periods))).count_nonzero()
+def _bounds(field: str, value: Any) -> tuple[float, float]:
+    ends = list(value) if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) else []
+    if len(ends) == 2 and all(isinstance(end, Real) for end in ends) and ends[0] < ends[1]:
+        return float(ends[0]), float(ends[1])
+    raise InputError(f"The prior's {field} is {value!r}. Give two numbers in order, like (-2, 1).")

@@ -122,7 +122,9 @@ def test_tables_are_labelled_and_consistent(kind):
     table, names = fit.tidy(), list(fit.model.exog_names)
     assert (list(table.index), list(table.columns)) == (names, TIDY)
     assert list(fit.vcov().index) == list(fit.vcov().columns) == list(fit.params.index) == names
-    assert np.isfinite(table).all(axis=None)
+    assert np.isfinite(table.drop(columns="p_value")).all(axis=None)
+    variances = table.index.str.fullmatch(r"sigma2_unit.*|range|(.*~)?sigma")
+    assert (table.p_value.isna() == variances).all()
     assert fit.coef().equals(fit.params)
     np.testing.assert_allclose(table.estimate, fit.params)
     np.testing.assert_allclose(table.statistic, fit.params / fit.bse)

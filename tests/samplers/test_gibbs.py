@@ -9,9 +9,10 @@ from scipy import sparse, stats
 from scipy.special import expit
 
 from spldv_py._kernels import gibbs
-from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, tabulate
+from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
 from spldv_py.samplers.single.design import EffectsPrior, ProbitModel, by_columns
 from spldv_py.samplers.single.sampler import ProbitSampler
+from spldv_py.samplers.support import tabulate
 from spldv_py.spatial.filter import SpatialFilter
 
 
@@ -71,7 +72,8 @@ def test_units_of_one_colour_share_no_residual():
     ids=["default", "whole", "binary", "repeated", "changing", "no cycle"],
 )
 def test_the_table_holds_the_log_determinant(W, whole, periods):
-    support, dense = tabulate(SpatialFilter(sparse.csr_array(W)), whole, periods), W.toarray()
+    bounds = (-np.inf, np.inf) if whole else None
+    support, dense = tabulate(SpatialFilter(sparse.csr_array(W)), bounds, periods), W.toarray()
     roots = np.linalg.eigvals(dense).real
     high = 1 / (roots.max() or 1)
     assert (support.low, support.high) == pytest.approx((1 / roots.min() if whole else -high, high))

@@ -9,9 +9,10 @@ from problems import knn_weights
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, tabulate
+from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
 from spldv_py.samplers.single.design import EffectsPrior, ProbitModel
 from spldv_py.samplers.single.sampler import GibbsState, ProbitSampler
+from spldv_py.samplers.support import tabulate
 from spldv_py.spatial.filter import SpatialFilter
 
 MEAN, SD, SHAPE, SCALE = np.array([0.3, -0.5, 0.2]), np.array([0.5, 0.8, 0.4]), 3.0, 2.0
@@ -21,7 +22,7 @@ PANEL = (7, 5, 6)  # units in each period, each period with its own weights
 class Experiment:
     """A small model, simulated densely, and the sampler that claims to fit it."""
 
-    def __init__(self, kind, sizes=(12,), tie=0.0, offset=0.0, lam=None, variance=None):
+    def __init__(self, kind, sizes=(12,), tie=0.0, offset=0.0, lam=None, variance=None, unseen=0):
         self.kind, self.tie, self.lam, self.variance = kind, tie, lam, variance
         self.W = block_diag(*(knn_weights(n, 3, seed=n).toarray() for n in sizes))
         self.unit = np.concatenate([np.arange(n) for n in sizes])
@@ -29,6 +30,7 @@ class Experiment:
         n, rng = len(self.W), np.random.default_rng(0)
         self.Z = np.column_stack([np.ones(n), rng.normal(0.5, 1, n), rng.normal(size=n)[self.unit]])
         self.offset = offset * rng.normal(size=n)
+        self.seen = np.arange(n) % 3 >= unseen
         self.sampler = ProbitSampler(self.model())
 
     def model(self):
@@ -67,12 +69,12 @@ class Experiment:
 
     def transition(self, parameters, latent, rng):
         design, (coef, lam, effects, variance) = self.sampler.design, parameters
-        self.sampler.design = replace(design, sign=np.sign(latent)[design.order])
+        self.sampler.design = replace(design, sign=(self.seen * np.sign(latent))[design.order])
         whitened = np.linalg.solve(design.back, coef)
         state = GibbsState(latent[design.order], whitened, lam, effects.copy(), variance, passes=3)
         drawn, effects = self.sampler.sample(state, rng, 1, 5)
         moved = state.latent[np.argsort(design.order)]
-        assert (moved * latent > 0).all()
+        assert (moved * latent > 0)[self.seen].all()
         return (drawn[0, :3], state.lam, effects[0], state.variance), moved
 
     def statistics(self, parameters, latent):
@@ -102,6 +104,8 @@ class Experiment:
         {"kind": "SEM", "sizes": PANEL, "tie": 2.0},
         {"kind": "SAR", "sizes": PANEL, "offset": 1.0, "lam": 0.0},
         {"kind": "SEM", "sizes": PANEL, "offset": 1.0, "variance": 0.7},
+        {"kind": "SAR", "unseen": 1},
+        {"kind": "SEM", "sizes": PANEL, "unseen": 2},
     ],
     ids=str,
 )

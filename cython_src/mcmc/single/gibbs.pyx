@@ -140,7 +140,7 @@ cdef class Gibbs:
         for batch in range(self.batch_ends.shape[0]):
             sweep_batch(
                 self.bits, &self.W, first, self.batch_ends[batch] - first, self.lam, &self.sign[0],
-                &self.z[0], &self.e[0], &self.lag[0], reflect,
+                &self.z[0], &self.e[0], &self.lag[0], self.keep,
             )
             first = self.batch_ends[batch]
         if self.rescales:

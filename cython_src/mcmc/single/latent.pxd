@@ -7,7 +7,7 @@ from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memset
 from numpy.random cimport bitgen_t
-from variates cimport exponential, mirror_in_slice, normal, positive_normal
+from variates cimport exponential, mirror_in_slice, normal, normal_step, positive_normal
 
 
 cdef enum:
@@ -90,29 +90,35 @@ cdef inline Py_ssize_t find_batches(
 
 cdef inline void sweep_batch(
     bitgen_t* bits, const SparseColumns* W, Py_ssize_t first, Py_ssize_t size, double lam,
-    const double* sign, double* z, double* e, double* lag, bint reflect
+    const double* sign, double* z, double* e, double* lag, double keep
 ) noexcept nogil:
     """Draw each z of a run given the rest, or over-relax it; update e, and add its share of Wz.
 
+    A negative ``keep`` over-relaxes. A sign of zero marks an unseen outcome, whose z is not cut.
     One unit's arithmetic is a long chain of dependent steps. Taking each step for the whole run,
     whose units are independent given the rest, lets the processor overlap the chains.
     """
+    cdef double slope[BATCH]
     cdef double mean[BATCH]
     cdef double variance[BATCH]
     cdef double x[BATCH]
+    cdef double moved
     cdef Py_ssize_t b
     for b in range(size):
-        mean[b] = filtered_residual(W, first + b, lam, e)
+        slope[b] = -filtered_residual(W, first + b, lam, e)
     for b in range(size):
         variance[b] = 1 / (1 + lam * lam * W.squares[first + b])
         x[b] = sign[first + b] * z[first + b]
-        mean[b] = x[b] - sign[first + b] * variance[b] * mean[b]
-    if reflect:
+        mean[b] = x[b] + sign[first + b] * variance[b] * slope[b]
+    if keep < 0:
         _reflect_all(bits, size, mean, variance, x)
     else:
         _draw_all(bits, size, mean, variance, x)
     for b in range(size):
-        _place(W, first + b, sign[first + b] * x[b], lam, z, e, lag)
+        moved = sign[first + b] * x[b]
+        if sign[first + b] == 0:
+            moved = z[first + b] + normal_step(bits, slope[b], 1 / variance[b], keep)
+        _place(W, first + b, moved, lam, z, e, lag)
 
 
 cdef inline void _reflect_all(

@@ -13,11 +13,11 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, SpldvWarning, warn
-from spldv_py.inputs.options import check_number, checked_keywords, positions_of
+from spldv_py.inputs.options import check_flag, check_number, checked_keywords, positions_of
 from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.pickles import FORMAT, upgraded
-from spldv_py.results.plots.estimates import plot_intervals
+from spldv_py.results.plots.estimates import plot_intervals, plot_units
 from spldv_py.results.report.plug_in import labelled_data, portable_labels
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
@@ -150,6 +150,10 @@ class Fit(ABC):
         """Return the summary's tables."""
         return [estimates_table(self.tidy(alpha), digits, alpha)]
 
+    def _variances(self) -> Sequence[int]:
+        """Return the positions of variances, deviations and ranges, which cannot be negative."""
+        return ()
+
     def _claims(self, **options: Any) -> pd.DataFrame:
         """Return `tidy`, with the p-values that may earn stars in a comparison."""
         return self.tidy(**options)
@@ -171,7 +175,10 @@ class Fit(ABC):
         return pd.DataFrame(values, self._terms(), list(self._names), copy=True)
 
     def _tidy(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values, self._terms(), list(TIDY_COLUMNS), copy=True)
+        table = pd.DataFrame(values, self._terms(), list(TIDY_COLUMNS), copy=True)
+        # Zero is on the boundary of a variance's range, where the usual test does not hold.
+        table.iloc[list(self._variances()), TIDY_COLUMNS.index("p_value")] = np.nan
+        return table
 
     def _summary(self, tables: list[Table], facts: list[tuple[str, str]]) -> Summary:
         formula, outcome = self.formula, self._inputs.outcome
@@ -210,7 +217,7 @@ class Fit(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for a parameter of zero."""
+        """Two-sided p-values for a parameter of zero. A variance or a deviation has none."""
         return self.tidy()["p_value"]
 
     @property
@@ -359,6 +366,42 @@ class Fit(ABC):
         if not name.startswith("_"):
             raise AttributeError(f"A fit is read-only: {name!r} cannot be set.")
         super().__setattr__(name, value)
+
+
+class UnitEffectsFit(Fit):
+    """A fit whose model may have unit effects."""
+
+    @property
+    @abstractmethod
+    def unit_effects(self) -> pd.DataFrame | None:
+        """Each unit's effect, with its 95% interval; None if the model has none."""
+
+    @checked_keywords
+    def plot_unit_effects(self, ax: Axes | None = None, *, sort: bool = True) -> Axes:
+        """Plot `unit_effects` unit by unit, with their 95% intervals, and return the axes.
+
+        The units run from the lowest effect to the highest, or with ``sort=False`` in the weights'
+        order. A system has a colour for each outcome, and is sorted by the first.
+
+        Raises
+        ------
+        InputError
+            If the model has no unit effects.
+        """
+        if (table := self.unit_effects) is None:
+            raise InputError(
+                "This model has no unit effects to plot. They need a panel, fitted with "
+                'effects="random" or "correlated", or in sduration a frailty.'
+            )
+        tables = {"": table}
+        if is_by_outcome(table.index):
+            tables = {name: table.loc[name] for name in table.index.unique("outcome")}
+        return plot_units(tables, ax, check_flag("sort", sort))
+
+
+def is_by_outcome(units: pd.Index) -> bool:
+    """Say whether these are a system's labels, which repeat the units under each outcome."""
+    return units.nlevels > 1 and units.names[0] == "outcome"
 
 
 def check_fit(name: str, value: object) -> Fit:

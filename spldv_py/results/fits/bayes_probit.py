@@ -1,15 +1,27 @@
 """The fit that `sbinary_bayes` returns."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple
+from functools import cached_property
 
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError, SizeError
+from spldv_py.estimators.likelihood.correction import pair_correction
+from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.model.dependence import Dependence
+from spldv_py.postestimation.single.prediction import Prediction, Predictor
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.fits.single_equation import SingleEquationFit
+from spldv_py.runtime.memory import explaining_shortage
+from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
-from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.samplers.support import Support
 
 # Past this many draws times rows, impacts and predictions use an evenly spaced subset of the draws.
 _MOST_EVALUATIONS = 5_000_000
@@ -22,28 +34,74 @@ class BayesProbitFit(SingleEquationFit, BayesianFit):
         self,
         inputs: Inputs,
         spec: Specification,
-        names: Sequence[str],
+        dependence: Dependence,
         posterior: Posterior,
         priors: Sequence[tuple[str, str]],
-        fixed: Collection[str],
-        spatial: SpatialFilter,
+        supports: Mapping[str, Support],
+        cautions: Sequence[str],
     ) -> None:
-        units = inputs.panel.units if inputs.panel and spec.effects else None
-        super().__init__(inputs, spec, names, posterior, priors, units, fixed)
-        self._dependence = inputs.dependence(spec.kind, spatial)
-        self._parameters = replace(
-            inputs.parameters(self._dependence), unit_effects=bool(spec.effects)
-        )
+        self._dependence, self._parameters = dependence, inputs.parameters(dependence)
+        units = inputs.panel.units if inputs.panel and inputs.effects else None
+        super().__init__(inputs, spec, self._parameters.names, posterior, priors, units, spec.fixed)
+        self._warnings[:0] = cautions
+        self._warn_of_bounds(supports)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the posterior mean, with any unit effects integrated out.
+
+        It is that of ``sbinary_ris(likelihood="corrected")``, and is computed on first use.
+        """
+        return self._llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion at the posterior mean; fixed parameters are not counted."""
+        return 2 * (int(self._free.sum()) - self.llf)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion there; fixed parameters are not counted."""
+        return math.log(self.nobs) * int(self._free.sum()) - 2 * self.llf
+
+    @cached_property
+    def _llf(self) -> float:
+        with computing("Likelihood"), explaining_shortage("llf"):
+            model = self._inputs.latent_model(self._dependence)
+            point = EPPoint.at(model, model.working(self._estimate))
+            return float(point.settled_value + pair_correction(point).value)
+
+    def _statistics(self) -> dict[str, float]:
+        try:
+            return {"llf": self.llf, "aic": self.aic, "bic": self.bic}
+        except (EstimationError, SizeError):
+            # The sampler needs no factorisation, so it can go where the likelihood cannot.
+            return {}
 
     def _title(self) -> str:
-        model = "spatial-lag" if self._spec.kind == "SAR" else "spatial-error"
-        effects = f" with {self._spec.effects} unit effects" if self._spec.effects else ""
-        return f"Bayesian {model} probit{effects}"
+        terms = [f"{self._inputs.effects} unit effects"] if self._inputs.effects else []
+        terms += ["past outcomes"] if self._inputs.past else []
+        extras = f" with {' and '.join(terms)}" if terms else ""
+        return f"Bayesian {self._dependence.title.lower()} probit{extras}"
+
+    def _predict(
+        self, predictor: Predictor, se: bool, vce: str | None, theta: Floats | None
+    ) -> Prediction:
+        found, seen = super()._predict(predictor, se, vce, theta), self._inputs.seen
+        in_sample = predictor.model.inputs is self._inputs and theta is None
+        if seen.all() or not (predictor.conditional and in_sample and self._inputs.effects):
+            return found
+        # An effect held at its mean would make an unseen row look too certain: integrate it out.
+        integrated = predictor.over_draws(ParameterDraws(self._chains.flat), se)
+        pairs = zip(astuple(found), astuple(integrated), strict=True)
+        return Prediction(*(np.where(seen, *pair) for pair in pairs if pair[0] is not None))
 
     def _parameter_draws(self) -> ParameterDraws:
-        chains = self._chains
+        chains, variance = self._chains, self._parameters.unit_variance
         subset = chains.flat[chains.subset]
-        if self._spec.effects:
-            return ParameterDraws(subset[:, :-1], chains.unit_draws, subset[:, -1])
-        affordable = len(chains.flat) * self.nobs <= _MOST_EVALUATIONS
+        if self._parameters.unit_effects:
+            # The effects are drawn, so their variance matters only for units never seen.
+            others = np.delete(subset, variance, axis=1)
+            return ParameterDraws(others, chains.unit_draws, subset[:, variance].ravel())
+        affordable = len(chains.flat) * len(self._inputs.y) <= _MOST_EVALUATIONS
         return ParameterDraws(chains.flat if affordable else subset)

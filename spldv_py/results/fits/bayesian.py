@@ -7,26 +7,26 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import ConvergenceWarning, InputError, import_extra, listing
+from spldv_py.errors import ConvergenceWarning, EstimateWarning, InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_choice, check_count, checked_keywords, positions_of
-from spldv_py.results.fits.base import Fit, Specification
+from spldv_py.results.fits.base import Specification, UnitEffectsFit, is_by_outcome
 from spldv_py.results.plots.estimates import plot_chains
+from spldv_py.results.report.arviz import ArvizGroups, to_arviz
 from spldv_py.results.report.tables import Table, estimates_table, format_p_value, posterior_table
 from spldv_py.samplers import diagnostics
 from spldv_py.samplers.chains import Posterior
+from spldv_py.samplers.support import Support
 
 _HEADINGS = {"estimate": "Mean", "std_error": "Std. dev.", "p_value": "Tail prob."}
-_POSITIVE = r"sigma2_unit(?:\(.*\))?|range"
-
-ArvizGroups = dict[str, dict[str, np.ndarray]]
 
 
-class BayesianFit(Fit):
+class BayesianFit(UnitEffectsFit):
     """A posterior, as draws.
 
     ``params`` and ``bse`` are its means and standard deviations, and intervals are equal-tailed.
-    A p-value is twice the smaller of the probabilities on either side of zero.
+    A p-value is twice the smaller of the probabilities on either side of zero; a variance has
+    none. The summary also shows medians.
     """
 
     def __init__(
@@ -94,8 +94,21 @@ class BayesianFit(Fit):
         return pd.DataFrame(columns, self._terms())[self._free]
 
     def to_arviz(self) -> Any:
-        """Return the draws and the response, in the container of the installed ArviZ."""
-        return to_arviz(*self._arviz_contents())
+        """Return the draws and the response, in the container of the installed ArviZ.
+
+        Unit effects are stored for only some of the draws, so they have a group of their own,
+        ``unit_effects``. Its ``draw`` coordinate says which draws of ``posterior`` they go with.
+        """
+        groups, dims, coords = self._arviz_contents()
+        chains, labels = self._chains, self._unit_labels
+        if labels is not None:
+            levels = {"unit": labels}
+            if is_by_outcome(labels):
+                levels = {"outcome": labels.unique(0), "unit": labels.droplevel(0).unique()}
+            shape = len(chains.draws), -1, *map(len, levels.values())
+            groups["unit_effects"] = {"effect": chains.unit_draws[:, : len(labels)].reshape(shape)}
+            dims, coords = {**dims, "effect": list(levels)}, {**levels, **coords}
+        return to_arviz(groups, dims, coords, chains.stored)
 
     @checked_keywords
     def plot(
@@ -127,7 +140,7 @@ class BayesianFit(Fit):
             "posterior": {name: draws[name] for name in self._free_names()},
             "observed_data": observed,
         }
-        return groups, {name: ["row"] for name in observed}, {}
+        return groups, {}, {}
 
     def _vcov(self) -> Floats:
         centred = self._chains.flat - self._estimate
@@ -142,13 +155,16 @@ class BayesianFit(Fit):
         chains, draws, _ = self._chains.draws.shape
         schedule = self._chains.schedule
         run = f"{draws:,} from each of {chains} chain(s), after a burn-in of {schedule.burn:,}"
-        run += f", keeping 1 in {schedule.thin}" * (schedule.thin > 1)
-        run += f" (INCOMPLETE: {schedule.draws:,} were asked for)" * (not self._chains.complete)
+        if schedule.thin > 1:
+            run += f", keeping 1 in {schedule.thin}"
+        if not self._chains.complete:
+            run += f" (INCOMPLETE: {schedule.draws:,} were asked for)"
         held = [f"{name} = {value:g}" for name, value in self.params[~self._free].items()]
-        return [("Draws", run), *self._priors, *[("Fixed", listing(held))] * bool(held)]
+        return [("Draws", run), *self._priors, *([("Fixed", listing(held))] if held else [])]
 
     def _tables(self, digits: int, alpha: float) -> list[Table]:
         table = self._claims(alpha=alpha).drop(columns="statistic")
+        table.insert(1, "Median", np.median(self._chains.flat, axis=0))
         digits = check_count("digits", digits)
         table["p_value"] = [self._tail_text(p, digits) for p in table["p_value"]]
         table["R-hat"] = ["" if np.isnan(value) else f"{value:.3f}" for value in self._r_hat]
@@ -156,10 +172,9 @@ class BayesianFit(Fit):
         return [estimates_table(table, digits, alpha, headings=_HEADINGS)]
 
     def _claims(self, **options: Any) -> pd.DataFrame:
-        """Claim no more than the draws can show, and nothing for what cannot be negative."""
+        """Claim no more than the draws can show."""
         table = self.tidy(**options)
-        positive = table.index.str.fullmatch(_POSITIVE) & ~table.index.isin(self._inputs.names)
-        return table.assign(p_value=table["p_value"].clip(lower=self._least_tail).mask(positive))
+        return table.assign(p_value=table["p_value"].clip(lower=self._least_tail))
 
     @property
     def _least_tail(self) -> float:
@@ -185,6 +200,13 @@ class BayesianFit(Fit):
             for j in sorted(np.flatnonzero(self._free & ~settled), key=self._ess_bulk.__getitem__)
         ]
 
+    def _warn_of_bounds(self, supports: Mapping[str, Support]) -> None:
+        """Warn of each of these parameters whose posterior is held in by its prior's interval."""
+        for name, support in supports.items():
+            j = self._names.index(name)
+            if self._free[j] and (caution := support.caution(name, self._chains.flat[:, j])):
+                self._warn(caution, EstimateWarning)
+
     def _warn_of_short_chains(self) -> None:
         if not self._chains.complete:
             self._warn(
@@ -201,28 +223,3 @@ class BayesianFit(Fit):
                 'plot(kind="trace").',
                 ConvergenceWarning,
             )
-
-
-def to_arviz(groups: ArvizGroups, dims: Mapping[str, list[str]], coords: Mapping[str, Any]) -> Any:
-    """Return an ``InferenceData`` on ArviZ 0.x, and a ``DataTree`` on 1.x.
-
-    Either version takes the other's form without complaint, and returns nonsense.
-    """
-    arviz = import_extra("arviz", "arviz", "to_arviz()")
-    taken = {"chain", "draw", *(dim for names in dims.values() for dim in names)}
-    named = {
-        group: {_variable(name, taken): np.array(values) for name, values in variables.items()}
-        for group, variables in groups.items()
-    }
-    labels = {
-        "dims": {_variable(name, taken): names for name, names in dims.items()},
-        "coords": dict(coords),
-    }
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**named, **labels)
-    return arviz.from_dict(named, **labels)
-
-
-def _variable(name: str, taken: set[str]) -> str:
-    """In xarray a slash separates groups, and a variable named after a dimension is lost."""
-    return f"{name}_" if name in taken else name.replace("/", "÷")

@@ -30,10 +30,11 @@ from spldv_py.postestimation.duration.hazards import (
 )
 from spldv_py.postestimation.options import Groups, ImpactOptions, refuse_covariance_options
 from spldv_py.results.fits.base import Specification
-from spldv_py.results.fits.bayesian import ArvizGroups, BayesianFit
+from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.hazard_ratios import HazardRatios, hazard_ratios
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.plots.survival import plot_survival, survival_table
+from spldv_py.results.report.arviz import ArvizGroups
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.duration.vecchia import NEIGHBOURS
@@ -216,6 +217,9 @@ class DurationFit(BayesianFit):
         elif spec.coords:
             facts.append(("Coordinates", f"ignored, since frailty={spec.frailty!r}"))
         return facts + super()._facts()
+
+    def _variances(self) -> Sequence[int]:
+        return range(self._width, len(self._names))
 
     def _statistics(self) -> dict[str, float]:
         measures = self.waic()

@@ -28,7 +28,7 @@ from spldv_py.inputs.resampling import check_simulated_model, simulated_history
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import UNIT_VARIANCE
-from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.base import Specification, UnitEffectsFit
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
 from spldv_py.results.fits.likelihood_accuracy import (
     flat_tail_caution,
@@ -52,7 +52,7 @@ _METHODS = {
 }
 
 
-class LikelihoodFit(FrequentistFit):
+class LikelihoodFit(FrequentistFit, UnitEffectsFit):
     """What `sbinary_ris`, `sordered`, `stobit`, `sbinary_iv` and `sbinary_transition` return.
 
     The default ``vce`` is ``"hessian"``, the inverse of minus the Hessian of the EP

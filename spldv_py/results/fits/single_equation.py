@@ -197,7 +197,9 @@ class SingleEquationFit(Fit):
             latent, fitted = self._in_sample()
             y, fitted, left_out = inputs.y[inputs.seen], fitted[:, inputs.seen], np.nan
             if not obstacle_to_conditioning(model := self._index_model(conditional=True)):
-                given_others = Predictor(model, conditional=True).latent(self._centre().mean())
+                # Drawn unit effects would leak each row's own outcome, so they are integrated out.
+                estimate = ParameterDraws(self._estimate[None])
+                given_others = Predictor(model, conditional=True).latent(estimate)
                 left_out = goodness.log_scores(outcome, inputs.y, given_others).mean()
             if outcome.has_scale:
                 measures = goodness.value_measures(y, fitted[0])
@@ -248,6 +250,12 @@ class SingleEquationFit(Fit):
     @property
     def _outcome(self) -> Outcome:
         return self._inputs.outcome.linked(LINKS[self._spec.link])
+
+    def _variances(self) -> Sequence[int]:
+        parts, positions = self._parameters, range(len(self._names))
+        sigma = positions[parts.outcome] if self._outcome.has_scale else ()
+        first_stage_sigma = positions[parts.first_stage][-2:-1]
+        return [*sigma, *positions[parts.unit_variance], *first_stage_sigma]
 
     def _centre(self) -> ParameterDraws:
         return self._parameter_draws() or ParameterDraws(self._estimate[None])

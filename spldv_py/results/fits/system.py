@@ -163,6 +163,12 @@ class SystemFit(BayesianFit):
             system, (values > 0.5).astype(np.int64) if type == "class" else values, type
         )
 
+    def _variances(self) -> Sequence[int]:
+        positions = np.arange(len(self._names))[None]
+        widths = [len(inputs.names) for inputs in self._system.equations]
+        covariance = SystemParameters.unpack(positions, widths, self._spec.cross_lags).covariance
+        return () if covariance is None else covariance[0].diagonal().astype(int).tolist()
+
     def _title(self) -> str:
         effects = f" with {self._spec.effects} unit effects" if self._spec.effects else ""
         return f"Bayesian system of {len(self._system.equations)} spatial probits{effects}"

@@ -11,14 +11,16 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, import_extra
+from spldv_py.results.plots.labels import literal, show_legend
 from spldv_py.results.report.tables import row_labels
+from spldv_py.samplers.diagnostics import density
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "osD^v"
-
-_DENSITY_POINTS = 256
+# More units than this leave no room for their names.
+_MOST_LABELS = 60
 
 
 def axes_for(ax: Axes | None, height: float = 4.0) -> Axes:
@@ -56,6 +58,29 @@ def plot_intervals(
     return ax
 
 
+def plot_units(tables: Mapping[str, pd.DataFrame], ax: Axes | None, sort: bool) -> Axes:
+    """Draw each unit's effect and interval side by side, one colour per table of the same units."""
+    first, count = next(iter(tables.values())), len(tables)
+    places, named = np.arange(len(first)), len(first) <= _MOST_LABELS
+    order = np.argsort(first["estimate"].to_numpy(), kind="stable") if sort else places
+    ax = axes_for(ax)
+    ax.axhline(0, color="0.55", linewidth=0.8, linestyle="--", zorder=1)
+    for number, (label, table) in enumerate(tables.items()):
+        x = places + 0.7 * (number - (count - 1) / 2) / count
+        estimate, low, high = table[["estimate", "conf_low", "conf_high"]].to_numpy()[order].T
+        (points,) = ax.plot(x, estimate, "o", ms=3.5 if named else 1.5, label=literal(label))
+        ax.vlines(x, low, high, color=points.get_color(), linewidth=1, alpha=0.7 if named else 0.25)
+    if named:
+        labels = row_labels(first.index[order])
+        ax.set_xticks(places, labels, rotation=90, fontsize="x-small", parse_math=False)
+    ax.set(xlabel="Units, from the lowest effect" if sort else "Units", xlim=(-1, len(places)))
+    ax.set_ylabel("Effect and 95% interval")
+    ax.spines[["top", "right"]].set_visible(False)
+    if count > 1:
+        show_legend(ax, frameon=False, ncols=count, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
 def plot_chains(draws: Mapping[str, Floats], kind: str, ax: Any) -> Any:
     """Plot each parameter's (chains, draws) values; return its axes, or an array for several."""
     panels = _panels(ax, len(draws))
@@ -89,15 +114,10 @@ def _trace(ax: Axes, chains: Floats) -> None:
 
 
 def _density(ax: Axes, chains: Floats) -> None:
-    """Smooth each chain's histogram, reflecting at the extremes so as to respect any bound."""
-    edges = np.histogram_bin_edges(chains, _DENSITY_POINTS)
-    spread = np.subtract(*np.quantile(chains, [0.75, 0.25])) / 1.35
-    bins = max(spread * chains.shape[1] ** -0.2 / (edges[1] - edges[0]), 0.5)
-    reach = math.ceil(4 * bins)
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / bins) ** 2)
     for number, chain in enumerate(chains):
-        heights = np.pad(np.histogram(chain, edges, density=True)[0], reach, mode="symmetric")
-        smooth = np.convolve(heights, kernel / kernel.sum(), mode="valid")
-        ax.plot((edges[1:] + edges[:-1]) / 2, smooth, linewidth=1.2, label=f"chain {number}")
+        if np.ptp(chain) > 0:
+            ax.plot(*density(chain), linewidth=1.2, label=f"chain {number}")
+        else:
+            ax.axvline(chain[0], color=f"C{number}", label=f"chain {number}")
     ax.set_ylabel("Density")
     ax.set_ylim(bottom=0)

@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spldv_py._kernels import gibbs
 from spldv_py.arrays import Floats, Ints, Sparse
-from spldv_py.samplers.prior import CoefficientPrior, Support, VariancePrior, whiten
+from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, whiten
+from spldv_py.samplers.support import Support
 
 # The latent values and residuals of this many neighbouring rows fit in the fastest cache.
 _TILE = 1024
@@ -29,7 +30,7 @@ class EffectsPrior:
 class ProbitModel:
     """The posterior to sample. ``lam`` is the spatial parameter's support, or its fixed value."""
 
-    y: Floats
+    y: Floats  # NaN where it was not seen
     Z: Floats  # the regressors whose coefficients are free
     offset: Floats  # what the others add to the index
     W: Sparse
@@ -72,7 +73,7 @@ class GibbsDesign:
 
     order: Ints  # the model's row at each place in the sweep
     back: Floats  # turns coefficients on X into those on Z
-    sign: Floats
+    sign: Floats  # of each latent value; zero where the outcome was not seen
     X: Floats  # (k, n)
     WX: Floats  # (k, n) in the error model, which filters its regressors; else (0, n)
     offsets: Floats  # (2, n) the offset, and in the error model its lag
@@ -98,7 +99,7 @@ def lay_out(model: ProbitModel) -> GibbsDesign:
     return GibbsDesign(
         order=order,
         back=back,
-        sign=2.0 * model.y[order] - 1,
+        sign=np.nan_to_num(2.0 * model.y[order] - 1),
         X=np.ascontiguousarray(X.T),
         WX=np.ascontiguousarray(WX.T) if filtered else np.empty((0, len(X))),
         offsets=np.array([offset, filtered * (W @ offset)]),

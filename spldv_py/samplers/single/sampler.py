@@ -7,8 +7,9 @@ import numpy as np
 
 from spldv_py._kernels import gibbs
 from spldv_py.arrays import Floats
-from spldv_py.samplers.prior import Support, VariancePrior
+from spldv_py.samplers.prior import VariancePrior
 from spldv_py.samplers.single.design import ProbitModel, lay_out
+from spldv_py.samplers.support import Support
 
 _REVIEW_AFTER = 150
 _SLUGGISH = 0.6
@@ -56,7 +57,7 @@ class ProbitSampler:
         """Scatter the parameters widely, and give the latent values their signs."""
         sign, k, lam, variance = self.design.sign, len(self.design.X), self.lam, self.variance
         if isinstance(lam, Support):
-            lam = 0.8 * rng.uniform(lam.low, lam.high)
+            lam = lam.draw_start(rng)
         if isinstance(variance, VariancePrior) or variance is None:
             variance = rng.lognormal()
         latent = sign * rng.lognormal(sigma=0.5) * np.abs(rng.standard_normal(len(sign)))

@@ -11,7 +11,7 @@ from spldv_py._kernels.system import colour_columns
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import interruptibly, thread_map
-from spldv_py.samplers.prior import Support, tabulate
+from spldv_py.samplers.support import Support, tabulate
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
 
