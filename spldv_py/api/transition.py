@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from spldv_py.api.likelihood import check_likelihood, fit_likelihood
 from spldv_py.estimators.likelihood.maximise import MAXITER
@@ -120,6 +121,7 @@ def sbinary_transition(
             style=style,
             subset=subset,
             na_action=na_action,
+            held=_held(fixed),
         )
         recorded = {
             "duration": bool(duration),
@@ -127,3 +129,9 @@ def sbinary_transition(
             "x_lag": int(x_lag),
         }
         return fit_likelihood(inputs, "SAR", request, start, fixed, **recorded)
+
+
+def _held(fixed: object) -> tuple[str, ...]:
+    """Return lag_adopted if it is fixed, which is the only way to leave it out."""
+    named = isinstance(fixed, Mapping | pd.Series) and "lag_adopted" in fixed
+    return ("lag_adopted",) if named else ()

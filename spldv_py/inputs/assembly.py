@@ -216,8 +216,10 @@ def _names(
     return (*labels, *extra), [("Renamed regressors", note)] if renamed else []
 
 
-def check_estimable(inputs: Inputs, separation: str | Callable[[], str]) -> None:
-    """Refuse a sample from which the coefficients cannot be learnt."""
+def check_estimable(
+    inputs: Inputs, separation: str | Callable[[], str], held: Collection[str] = ()
+) -> None:
+    """Refuse a sample from which the coefficients cannot be learnt; ``held`` ones may separate."""
     y, Z, names, response = inputs.y, inputs.Z, inputs.names, inputs.origin.equation.response
     if isinstance(inputs.outcome, Censored):
         check_censoring(inputs.outcome, y, inputs.response, inputs.index)
@@ -231,6 +233,8 @@ def check_estimable(inputs: Inputs, separation: str | Callable[[], str]) -> None
     if inputs.origin.adoption and inputs.origin.adoption.copycat:
         _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
     check_rank(Z, names)
+    if held:
+        Z, names = Z[:, [x not in held for x in names]], tuple(x for x in names if x not in held)
     if inputs.outcome is BINARY:
         check_separation(y, Z, names, separation)
     else:

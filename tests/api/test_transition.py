@@ -1,4 +1,5 @@
 import re
+from ast import literal_eval
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from oracles.likelihood import ep_loglik
 from problems import knn_weights
 from scipy import sparse, stats
 
-from spldv_py import InputError, sbinary_transition, simulate
+from spldv_py import InputError, InputWarning, sbinary_transition, simulate
 from spldv_py.inputs.panel.exposure import exposure_of
 
 W = knn_weights(50)
@@ -212,6 +213,29 @@ def test_both_remedies_for_period_dummies_give_a_spatial_fit(x_lag):
 def test_periods_are_not_blamed_for_another_term():
     data = SPARSE.assign(never=SPARSE.groupby("unit").y.transform("max") == 0)
     assert "subset" not in separation_message("y ~ x1 + never", data)
+
+
+def test_a_lag_adopted_that_separates_can_be_held():
+    data = simulate.transition(W, periods=6, coef=[-1, 0.8], lag_adopted=-100).data
+    with pytest.raises(InputError, match="lag_adopted") as caught:
+        sbinary_transition("y ~ x1", data, W, **KEYS)
+    remedy = literal_eval(re.search(r"fixed=(\{.*\})", str(caught.value))[1])
+    assert sbinary_transition("y ~ x1", data, W, **KEYS, fixed=remedy).converged
+    plain = sbinary_transition("y ~ x1", data, W, **KEYS, fixed=remedy | {"lambda": 0})
+    probit = smf.probit("y ~ x1", pd.concat(rows for rows, _ in by_period(data))).fit(disp=0)
+    assert_allclose(plain.params[:2], probit.params, atol=1e-5)
+    assert_allclose(plain.bse[:2], probit.bse, rtol=1e-3)
+
+
+def test_leaving_out_many_neighbours_warns_with_their_share_of_the_weight():
+    listw = knn_weights(200, 12)
+    data = simulate.transition(listw, periods=4).data
+    kept = np.arange(200) % 3 > 0
+    rows = data[kept[data.unit] & (data.groupby("unit").y.shift(fill_value=0) == 0)]
+    share = (listw @ ~kept)[rows.unit].mean()
+    with pytest.warns(InputWarning, match=f"lose {share:.0%} of their link weight"):
+        sbinary_transition("y ~ x1", data, listw, **KEYS, subset=kept[data.unit])
+    sbinary_transition("y ~ x1", data, listw, **KEYS, subset="unit > 3 and time > 1")
 
 
 def test_a_return_to_zero_is_an_error():

@@ -12,7 +12,7 @@ from problems import knn_weights
 from scipy import sparse
 
 from spldv_py.samplers.system import lags as system_lags
-from spldv_py.samplers.system.lags import Lags, lag_radius
+from spldv_py.samplers.system.lags import SystemLags, lag_radius
 from spldv_py.spatial.system_filter import SystemFilter
 
 
@@ -43,7 +43,8 @@ def block_diagonals(matrix, M):
 def test_every_quantity_matches_the_dense_inverse(M, cross, distinct, sizes, seed):
     rng = np.random.default_rng(seed)
     spatial, terms = system_filter(M, cross, distinct, sizes)
-    lam, correlation = 0.95 * draw_lags(M, cross, rng), draw_correlation(M, 2, rng)
+    lam = 0.95 * draw_lags(np.where(cross | np.eye(M, dtype=bool), np.nan, 0), rng)
+    correlation = draw_correlation(np.where(np.eye(M), 1, np.nan), 2, rng)
     S, x = dense_filter(terms, lam), rng.normal(size=(M, spatial.n, 2))
     B, found = np.linalg.inv(S), pickle.loads(pickle.dumps(spatial)).at(lam, correlation)
     covariance = latent_moments(terms, lam, correlation, x[:, :, 0])[1]
@@ -64,7 +65,7 @@ def test_like_periods_are_factored_once():
 def test_the_spectrum_gives_the_determinant_when_both_sets_of_eigenvalues_are_complex():
     spatial, terms = system_filter(2, True, 1, [17, 6, 17])
     lam = np.array([[0.3, -0.6], [0.5, 0.4]])
-    real, imaginary, times = Lags.of(spatial).spectrum.T
+    real, imaginary, times = SystemLags.of(spatial).spectrum.T
     factors = np.linalg.det(np.eye(2) - (real + 1j * imaginary)[:, None, None] * lam)
     assert imaginary.any() and np.iscomplex(np.linalg.eigvals(lam)).all()
     assert times @ np.log(abs(factors)) == pytest.approx(
@@ -75,7 +76,7 @@ def test_the_spectrum_gives_the_determinant_when_both_sets_of_eigenvalues_are_co
 def test_past_the_limit_on_eigenvalues_the_determinant_is_factorised(monkeypatch):
     monkeypatch.setattr(system_lags, "MOST_DENSE_UNITS", 10)
     spatial, terms = system_filter(2, True, 1, [17])
-    lags, lam = Lags.of(spatial), np.array([[0.3, -0.2], [0.5, 0.4]])
+    lags, lam = SystemLags.of(spatial), np.array([[0.3, -0.2], [0.5, 0.4]])
     assert not len(lags.spectrum)
     assert lags.factorised(lam) == pytest.approx(np.linalg.slogdet(dense_filter(terms, lam))[1])
 

@@ -19,6 +19,7 @@ from spldv_py.inputs.assembly import (
     check_estimable,
     dropped_notes,
     island_notes,
+    lost_link_notes,
 )
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import Layout, Options, block_diagonal, place, unit_column
@@ -30,6 +31,8 @@ from spldv_py.inputs.prepare import bind_all
 from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, refuse_missing, take
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.inputs.weights.scaling import Weights, row_standardise, submatrix
+
+_HOW_TO_KEEP = "Keep those units in the sample, and fill in their missing values, if you can."
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +72,14 @@ def prepare_risk_set(
     reserved: Collection[str] = ("lambda",),
     separation: str = "raise",
     optional_weights: bool = False,
+    held: Collection[str] = (),
 ) -> Inputs:
     """Keep the units that had not adopted before each period; W is the weights among them.
 
     Z ends with ``lag_adopted`` if ``copycat``, then ``duration`` if asked for. Without
     ``intercept`` the model has a baseline of its own, so factors keep their contrasts. With
-    ``optional_weights``, ``listw`` may be None if no term needs it.
+    ``optional_weights``, ``listw`` may be None if no term needs it. Columns whose coefficients are
+    ``held`` may separate the outcome.
     """
     if unit is None or time is None:
         raise InputError("This model needs a long panel: name its columns with unit= and time=.")
@@ -107,8 +112,8 @@ def prepare_risk_set(
     found = risk.observations()
     origin = replace(origin, keep=risk.keep, adoption=replace(rules, dates=history.adopted_at))
     inputs = assemble(origin, frame, replace(found, notes=risk.notes(wanted, found.rows)))
-    action = partial(separation_remedy, inputs) if separation == "raise" else separation
-    check_estimable(inputs, action)
+    action = partial(separation_remedy, inputs, held) if separation == "raise" else separation
+    check_estimable(inputs, action, held)
     if rules.linked:
         return inputs
     return replace(inputs, notes=tuple(x for x in inputs.notes if x not in layout.notes()))
@@ -248,7 +253,7 @@ class RiskSet:
         return Observations(rows, y, W, pool, sample, lag_weights, self._extra(links, periods))
 
     def notes(self, wanted: Bools, rows: Ints) -> list[Note]:
-        """Describe the risk set, and warn of islands."""
+        """Describe the risk set, and warn of lost links and of islands."""
         adopters, before = int(self.history.outcome[self.cells].sum()), len(self.rules.before)
         shape = (
             f"{self.cells.any(axis=0).sum():,} units, {self.cells.any(axis=1).sum():,} periods, "
@@ -260,6 +265,9 @@ class RiskSet:
             notes.append(("Weights at risk", "re-standardised in each period"))
         if not self.rules.linked:
             return notes
+        if self.rules.copycat and len(self.units) < len(self.layout.units):
+            gone = (self.layout.unit >= 0) & ~np.isin(self.layout.unit, self.units)
+            notes += lost_link_notes(self.origin, rows, gone, _HOW_TO_KEEP)
         counts = np.array([np.diff(weights.matrix.indptr) for weights in self.weights])
         return notes + island_notes(self.layout, rows, counts[self.cells[:, self.units]] == 0)
 

@@ -5,6 +5,7 @@ minus infinity, that period's likelihood goes to one and the others' are unchang
 period out gives exactly the limit of every other estimate.
 """
 
+from collections.abc import Collection
 from numbers import Real
 
 import numpy as np
@@ -12,13 +13,17 @@ import pandas as pd
 
 from spldv_py.errors import listing
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.identification import separating_columns
 
 
-def separation_remedy(inputs: Inputs) -> str:
+def separation_remedy(inputs: Inputs, held: Collection[str]) -> str:
     """Return the end of the error, with the ``subset`` to use if periods are at fault."""
     periods = _decided_periods(inputs)
     if periods.empty:
-        return "Remove the term, or merge rare levels."
+        others = inputs.Z[:, [name not in (*held, "lag_adopted") for name in inputs.names]]
+        if others.size and separating_columns(inputs.y, others) is not None:
+            return "Remove the term, or merge rare levels."
+        return "The formula cannot drop lag_adopted: hold it, as in fixed={'lag_adopted': 0}."
     return (
         f"No unit at risk adopts, or every one does, in the periods {listing(periods)}, and each "
         "has a dummy of its own. Such periods say nothing about the other parameters: leave them "
