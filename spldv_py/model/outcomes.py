@@ -91,10 +91,6 @@ class Outcome(ABC):
         """Return the generalised residual: the slope of `log_density` in mean/sd."""
         return self._given(y, mean, sd, values)[1]
 
-    def of_rows(self, rows: Ints) -> "Outcome":
-        """Return the outcome of some rows."""
-        return self
-
     def _given(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> tuple[Floats, Floats]:
         lower, upper = ((self.scale(values) * end - mean) / sd for end in self.interval(y, values))
         exact = self.bounds(y).exact
@@ -279,10 +275,6 @@ class Censored(Outcome):
         places = np.where(shares > 0, [a, shift, b], 0)
         places -= (shares * places).sum(axis=0)
         return sd**2 * ((shares * places**2).sum(axis=0) + shares[1] * spread)
-
-    def of_rows(self, rows: Ints) -> Outcome:
-        """Return the outcome of some rows."""
-        return replace(self, left=self.left[rows], right=self.right[rows])
 
 
 BINARY = Binary()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spldv_py.arrays import Bools, Floats
+from spldv_py.arrays import Floats
 
 UNIT_VARIANCE = "sigma2_unit"
 
@@ -68,12 +68,10 @@ class Parameters:
         return self._slice(4)
 
     @property
-    def positive(self) -> Bools:
-        """Mark what cannot be negative: cuts, standard deviations and variances."""
-        marks = np.zeros(len(self), bool)
-        marks[self.outcome] = marks[self.unit_variance] = True
-        marks[self.first_stage][-2:-1] = True
-        return marks
+    def first_stage_sigma(self) -> slice:
+        """The first stage's σ; empty without one."""
+        end = self.first_stage.stop
+        return slice(end - 2, end - 1) if self.first_stage_names else slice(0)
 
     def kept_in_range(self, theta: Floats, intervals: Floats) -> Floats:
         """Redraw (p, 2) Wald intervals: a variance's on its root, a correlation's on atanh."""

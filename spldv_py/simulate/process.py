@@ -121,7 +121,7 @@ class LatentProcess:
                 index[t] += past.index(y[t - 1], y[0], self.W)
             noise = outcome.scale(values) * outcome.link.noise(self.rng, self.n)
             latent[t] = self.dependence.spread(self.spatial_values, index[t], noise)
-            y[t] = outcome.of_rows(rows).observe(latent[t], values)
+            y[t] = outcome.among(rows).observe(latent[t], values)
         return latent, y
 
     def _frame(self, y: Floats, kind: type) -> pd.DataFrame:

@@ -250,3 +250,13 @@ def test_a_table_names_each_outcome_and_gives_no_stars_to_what_must_be_positive(
     summary = str(fitted(cases[2])[0].summary())
     assert "SARAR, Tobit" in summary
     assert max(map(len, summary.splitlines())) < 90
+
+
+def test_a_variance_has_no_wald_test_of_zero():
+    fit = fitted("amount SARAR both seen")[0]
+    for hypothesis in ("sigma2_unit", "x = sigma = 0", "x = 2*sigma2_unit, x"):
+        with pytest.raises(sp.InputError, match="boundary"):
+            fit.wald_test(hypothesis)
+    wanted = ((fit.params["sigma"] - 1) / fit.bse["sigma"]) ** 2
+    assert fit.wald_test("sigma = 1").statistic == pytest.approx(wanted)
+    assert f"({fit.tvalues['sigma']:.2f})" not in sp.compare_models([fit], statistic="t")

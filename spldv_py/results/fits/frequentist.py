@@ -151,9 +151,10 @@ class FrequentistFit(SingleEquationFit):
         return normal_table(self._estimate, np.sqrt(np.diag(self._vcov(vce, **options))), alpha)
 
     def _claims(self, **options: Any) -> pd.DataFrame:
-        """Give no p-value to what must be positive: at zero its estimate is not normal."""
+        """Give a cut no p-value: it lies above the first, which is zero, by construction."""
         table = self.tidy(**options)
-        return table.assign(p_value=table["p_value"].mask(self._parameters.positive))
+        table.loc[list(self._parameters.outcome_names), "p_value"] = np.nan
+        return table
 
     @property
     def converged(self) -> bool:
@@ -231,7 +232,8 @@ class FrequentistFit(SingleEquationFit):
         2
         """
         self._check_options(self.wald_test, vce, options)
-        return wald_test(hypotheses, self._names, self._estimate, self._covariance(vce, **options))
+        covariance = self._covariance(vce, **options)
+        return wald_test(hypotheses, self._names, self._estimate, covariance, self._variances())
 
     def plot(
         self,

@@ -51,8 +51,15 @@ from spldv_py.results.inference.propagation import (
     OverPosterior,
     Propagation,
 )
+from spldv_py.results.labelling import (
+    by_category,
+    impact_facts,
+    impact_notes,
+    labelled_intervals,
+    labelled_values,
+    likeliest,
+)
 from spldv_py.results.plots.maps import plot_map, require_geometry
-from spldv_py.results.predictions import by_category, labelled_intervals, labelled_values, likeliest
 from spldv_py.runtime.threads import computing
 from spldv_py.spatial.filter import SpatialFilter
 
@@ -254,8 +261,7 @@ class SingleEquationFit(Fit):
     def _variances(self) -> Sequence[int]:
         parts, positions = self._parameters, range(len(self._names))
         sigma = positions[parts.outcome] if self._outcome.has_scale else ()
-        first_stage_sigma = positions[parts.first_stage][-2:-1]
-        return [*sigma, *positions[parts.unit_variance], *first_stage_sigma]
+        return [*sigma, *positions[parts.unit_variance], *positions[parts.first_stage_sigma]]
 
     def _centre(self) -> ParameterDraws:
         return self._parameter_draws() or ParameterDraws(self._estimate[None])
@@ -315,10 +321,13 @@ class SingleEquationFit(Fit):
         results = 3 * len(groups.index(rows))
         propagation = self._propagation(model, options, vcov, vce, results)
         source = ", given vcov" if vcov is not None else f", vce={vce!r}" if vce else ""
-        facts = [*self._effects_facts(model), ("Standard errors", f"{propagation}{source}")]
+        facts = [
+            *impact_facts(model, self._spec.kind),
+            ("Standard errors", f"{propagation}{source}"),
+        ]
         notes = [f"Warning: {message}" for message in self._warnings]
         notes += dict.fromkeys(each.note for each in found if each.note)
-        notes += _assumptions(model)
+        notes += impact_notes(model)
         inference, quantity = propagation.inference(effects.averages), outcome.quantity(options.on)
         return Impacts(
             inference, rows, effects, inputs, facts, notes, groups, quantity, propagation
@@ -347,20 +356,6 @@ class SingleEquationFit(Fit):
         if options.type == "delta":
             return DeltaMethod.of(model, estimate)
         return MonteCarlo.of(model, estimate, options, results)
-
-    def _effects_facts(self, model: IndexModel) -> list[tuple[str, str]]:
-        where = "the means of the regressors" if model.atmeans else "each observation"
-        outcome = model.outcome.title if model.outcome.names else f"{self._spec.link} link"
-        facts = [
-            ("Formula", self._inputs.formula),
-            ("Model", f"{self._spec.kind}, {outcome}"),
-            ("Observations", f"{len(self._inputs.y):,}"),
-            ("Evaluated at", where),
-            ("Heteroskedasticity", "included" if model.het else "ignored"),
-        ]
-        if model.pw is not None:
-            facts.append(("Multiplier", f"series to the power {model.pw}"))
-        return facts
 
     # Predictions.
 
@@ -437,25 +432,3 @@ class SingleEquationFit(Fit):
             return float(self.llf)
         model = self._inputs.latent_model(self._dependence)
         return float(self.llf - model.offset(model.working(self._estimate)))
-
-
-def _assumptions(model: IndexModel) -> list[str]:
-    """Say what the impacts hold fixed, and which rows they average, where that is not plain."""
-    inputs, notes = model.inputs, []
-    if not inputs.seen.all():
-        notes.append(
-            f"The averages include the {(~inputs.seen).sum():,} rows with no outcome seen."
-        )
-    if inputs.first_stage is not None:
-        notes.append(
-            f"The effects are structural: {inputs.names[inputs.first_stage.column]} is set from "
-            "outside, and does not respond to the other variables through its first stage."
-        )
-    if inputs.past:
-        notes.append("The effects are those within a period, given the last one's outcomes.")
-    if model.unit_effects is not None:
-        notes.append(
-            "The effects are conditional on the unit effects, which are averaged over their "
-            "distribution given the sample."
-        )
-    return notes

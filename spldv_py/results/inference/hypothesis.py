@@ -208,8 +208,12 @@ def wald_test(
     names: Sequence[str],
     estimate: Floats,
     covariance: Floats | CovarianceRoot,
+    variances: Sequence[int] = (),
 ) -> TestResult:
-    """Test the restrictions jointly. A parameter without variance was fixed."""
+    """Test the restrictions jointly. A parameter without a standard error was fixed.
+
+    ``variances`` are the positions of parameters that cannot be negative.
+    """
     if isinstance(hypotheses, Iterable) and not isinstance(hypotheses, str):
         hypotheses = list(hypotheses)
     exact = isinstance(covariance, CovarianceRoot)
@@ -222,6 +226,11 @@ def wald_test(
             "Leave it out, or fit the model without fixed=."
         )
     pivots, system = _independent(forms, errors)
+    if at_zero := [names[at] for at in variances if named[at] and _sets_to_zero(system, at)]:
+        raise InputError(
+            f"The hypothesis puts {listing(at_zero)} at zero, the boundary of its range, where the "
+            "Wald test does not hold. To test for unit effects, use lr_test against the pooled fit."
+        )
     R, gap = system[:, :-1], system @ np.append(estimate, 1)
     scale = np.maximum(np.linalg.norm(R @ L, axis=1), np.finfo(float).tiny)
     directions, sizes, _ = np.linalg.svd(R @ L / scale[:, None])
@@ -233,6 +242,13 @@ def wald_test(
     statistic = np.sum((gap / scale @ directions / sizes) ** 2)
     stated = hypotheses if isinstance(hypotheses, str) else ", ".join(hypotheses)
     return chi_squared_test(f"Wald test of {stated.strip()}", statistic, len(pivots))
+
+
+def _sets_to_zero(system: Floats, position: int) -> bool:
+    """Say whether the restrictions imply that this parameter is zero."""
+    rows = system / np.linalg.norm(system, axis=1, keepdims=True)
+    extended = np.vstack([rows, np.eye(rows.shape[1])[position]])
+    return bool(np.linalg.matrix_rank(extended) == np.linalg.matrix_rank(rows))
 
 
 def _independent(forms: list[Form], errors: Floats) -> tuple[list[int], Floats]:

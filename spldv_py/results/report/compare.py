@@ -298,12 +298,12 @@ def _cells(
     for term, row in estimates.iterrows():
         if not row["std_error"]:
             below = "fixed"
-        elif statistic == "t":
-            below = f"{row['statistic']:.2f}"
-        else:
+        elif statistic == "std_error":
             below = format_number(row["std_error"], digits)
+        else:
+            below = "" if np.isnan(row["p_value"]) else f"{row['statistic']:.2f}"
         estimate = format_number(row["estimate"], digits) + stars_for(row["p_value"], levels)
-        cells[str(term)] = estimate, f"({below})"
+        cells[str(term)] = estimate, f"({below})" if below else ""
     return cells
 
 

@@ -1,4 +1,4 @@
-"""A single equation's predictions and residuals, labelled by the data's rows and by category."""
+"""The labels and words that go with a single equation's predictions, residuals and impacts."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -8,6 +8,7 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.results.impacts import INTERVAL_COLUMNS
 
 
@@ -40,3 +41,41 @@ def likeliest(inputs: Inputs, probabilities: Floats) -> pd.Series:
     codes = inputs.labelled(probabilities.argmax(axis=0))
     classes = pd.Categorical.from_codes(codes, pd.Index(categories), ordered=True)
     return pd.Series(classes, codes.index, name="class")
+
+
+def impact_facts(model: IndexModel, kind: str) -> list[tuple[str, str]]:
+    """Return the rows that head a summary of impacts."""
+    where = "the means of the regressors" if model.atmeans else "each observation"
+    outcome = model.outcome.title if model.outcome.names else f"{model.outcome.link.name} link"
+    facts = [
+        ("Formula", model.inputs.formula),
+        ("Model", f"{kind}, {outcome}"),
+        ("Observations", f"{len(model.inputs.y):,}"),
+        ("Evaluated at", where),
+        ("Heteroskedasticity", "included" if model.het else "ignored"),
+    ]
+    if model.pw is not None:
+        facts.append(("Multiplier", f"series to the power {model.pw}"))
+    return facts
+
+
+def impact_notes(model: IndexModel) -> list[str]:
+    """Say what the impacts hold fixed, and which rows they average, where that is not plain."""
+    inputs, notes = model.inputs, []
+    if not inputs.seen.all():
+        notes.append(
+            f"The averages include the {(~inputs.seen).sum():,} rows with no outcome seen."
+        )
+    if inputs.first_stage is not None:
+        notes.append(
+            f"The effects are structural: {inputs.names[inputs.first_stage.column]} is set from "
+            "outside, and does not respond to the other variables through its first stage."
+        )
+    if inputs.past:
+        notes.append("The effects are those within a period, given the last one's outcomes.")
+    if model.unit_effects is not None:
+        notes.append(
+            "The effects are conditional on the unit effects, which are averaged over their "
+            "distribution given the sample."
+        )
+    return notes
