@@ -1,8 +1,6 @@
 """The options and the run that the three samplers' front ends share."""
 
-from spldv_py.errors import InputError
-from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.options import check_choice, check_count, check_seed
+from spldv_py.inputs.options import check_count, check_seed
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import FEWEST_DRAWS, Posterior, Sampler, Schedule, run_chains
 
@@ -20,21 +18,6 @@ def check_schedule(
     )
     schedule.require_room(parameters=2)  # about the fewest, so as to refuse before any set-up
     return schedule
-
-
-def check_effects(effects: object, inputs: Inputs) -> str | None:
-    """Return None, "random" or "correlated", if the data can support it."""
-    chosen = check_choice("effects", effects, ("auto", None, "random", "correlated"))
-    panel = inputs.panel
-    repeated = panel is not None and len(panel.units) < len(panel.unit)
-    if chosen == "auto":
-        return "random" if repeated else None
-    if chosen is not None and not repeated:
-        raise InputError(
-            f"effects={chosen!r} needs units that are observed more than once, and here each has "
-            "one row. Give a long panel with unit= and time=, or use effects=None."
-        )
-    return chosen
 
 
 def sample(

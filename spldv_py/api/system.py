@@ -8,16 +8,17 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import block_diag
 
-from spldv_py.api.sampling import check_effects, check_schedule, sample
+from spldv_py.api.sampling import check_schedule, sample
 from spldv_py.api.system_checks import (
     check_implications,
     check_lags,
     check_restrictions,
     check_weights,
 )
+from spldv_py.errors import EstimateWarning, warn
 from spldv_py.inputs.bundle import System
 from spldv_py.inputs.options import check_fixed, check_flag, checked_keywords
-from spldv_py.inputs.panel.terms import with_unit_means
+from spldv_py.inputs.panel.terms import check_effects, with_unit_means
 from spldv_py.inputs.prepare import prepare_system
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.system import SystemFit
@@ -31,7 +32,7 @@ from spldv_py.samplers.prior import (
     variance_prior,
 )
 from spldv_py.samplers.system.lags import SystemLags
-from spldv_py.samplers.system.parameters import parameter_names
+from spldv_py.samplers.system.parameters import SystemParameters, parameter_names
 from spldv_py.samplers.system.restrictions import Restrictions
 from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler
 
@@ -98,7 +99,7 @@ def sbinary_system(
     SystemFit
         Its parameters are named ``y1~x``, ``y1~lambda``, ``y1~lambda_y2``, ``corr(y1,y2)``,
         ``sigma2_unit(y1)`` and ``cov_unit(y1,y2)``. It warns if the chains have not converged,
-        and if one outcome implies another.
+        if one outcome implies another, and if a lag piles up against a bound of its prior.
 
     Raises
     ------
@@ -132,19 +133,25 @@ def sbinary_system(
             formulas, data, listw, pair_weights=pair_weights, unit=unit, time=time, align=align,
             style=style, subset=subset, na_action=na_action,
         )  # fmt: skip
-        chosen = check_effects(effects, equations[0])
+        panel = equations[0].panel
+        chosen = check_effects(effects, panel.unit if panel else np.arange(len(equations[0].y)))
         if chosen == "correlated":
             equations = tuple(map(with_unit_means, equations))
         system = System(equations, pairs, cross)
         columns = [each.names for each in equations]
         names = parameter_names(system.outcomes, columns, cross, bool(chosen))
-        held = Restrictions.of(check_fixed(fixed, names), list(map(len, columns)), cross)
+        widths = list(map(len, columns))
+        held = Restrictions.of(check_fixed(fixed, names), widths, cross)
         beliefs = _system_prior(system, prior, bool(chosen))
         check_weights(system)
-        check_restrictions(system, held)
+        check_restrictions(system, held, beliefs.spatial_bounds)
         cautions = check_lags(system, held) + check_implications(system, held)
         sampler = _sampler(system, beliefs, held, bool(chosen), schedule)
     posterior = sample(sampler, schedule, "Sampling", n_jobs, progress)
+    lams = SystemParameters.unpack(posterior.flat, widths, cross).lam
+    for caution in sampler.lags.cautions(lams, held.lam, system.outcomes):
+        warn(caution, EstimateWarning)
+        cautions.append(caution)
     values = zip(names, held.packed.tolist(), strict=True)
     options = {"cross_lags": cross, "pair_weights": tuple(pairs), "effects": chosen, "prior": prior}
     options["fixed"] = {name: value for name, value in values if not np.isnan(value)}
@@ -153,15 +160,16 @@ def sbinary_system(
 
 
 def _system_prior(system: System, prior: object, has_effects: bool) -> SystemPrior:
-    usable = ("coef", "correlation", "variance") if has_effects else ("coef", "correlation")
-    beliefs = check_prior(prior, _PAPER, usable)
+    usable = ("coef", "correlation", "spatial")
+    beliefs = check_prior(prior, _PAPER, (*usable, "variance") if has_effects else usable)
     if beliefs is _PAPER and has_effects:
         # There the intercepts are the means of the unit effects, and are standard normal.
         is_intercept = [np.arange(len(each.names)) == each.intercept for each in system.equations]
         spreads = np.where(np.concatenate(is_intercept), 1, 1e6)
         beliefs = replace(beliefs, coef_sd=spreads.tolist())
     coefficients = _coefficient_priors(system, beliefs)
-    return SystemPrior(coefficients, beliefs.correlation_shape or 1.0, variance_prior(beliefs))
+    shape = beliefs.correlation_shape or 1.0
+    return SystemPrior(coefficients, shape, variance_prior(beliefs), beliefs.spatial_bounds)
 
 
 def _coefficient_priors(system: System, beliefs: Prior) -> list[CoefficientPrior]:
@@ -179,7 +187,8 @@ def _sampler(
     unit = panel.unit if panel and has_effects else None
     Z = [inputs.Z for inputs in system.equations]
     span = run.chains * run.draws * run.thin
-    return SystemSampler(system.y, Z, unit, SystemLags.of(system.spatial), prior, held, span)
+    lags = SystemLags.of(system.spatial, prior.spatial_bounds)
+    return SystemSampler(system.y, Z, unit, lags, prior, held, span)
 
 
 def _describe(system: System, prior: SystemPrior, sampler: SystemSampler) -> list[tuple[str, str]]:

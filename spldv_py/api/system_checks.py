@@ -10,9 +10,9 @@ from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import System
 from spldv_py.inputs.identification import check_dependence
 from spldv_py.inputs.options import check_spatial_parameter
-from spldv_py.samplers.system.lags import lag_radius
 from spldv_py.samplers.system.parameters import lag_name
 from spldv_py.samplers.system.restrictions import Restrictions
+from spldv_py.samplers.system.stability import StableRegion, lag_radius
 from spldv_py.spatial.filter import SpatialFilter
 
 # A pattern of outcomes is missing for a reason if chance would leave it out less often than this.
@@ -28,8 +28,10 @@ def check_weights(system: System) -> None:
         )
 
 
-def check_restrictions(system: System, fixed: Restrictions) -> None:
-    """Refuse fixed values that leave nothing to sample, or no valid and stable system."""
+def check_restrictions(
+    system: System, fixed: Restrictions, bounds: tuple[float, float] | None
+) -> None:
+    """Refuse fixed values and bounds that leave nothing to sample, or no valid, stable system."""
     outcomes, spatial = system.outcomes, system.spatial
     if whole := [y for y, own in zip(outcomes, fixed.coef, strict=True) if not np.isnan(own).any()]:
         raise InputError(
@@ -41,14 +43,8 @@ def check_restrictions(system: System, fixed: Restrictions) -> None:
         for (m, _), W in spatial.terms.items():
             if not np.isnan(value := fixed.lam[m, m]):
                 check_spatial_parameter(SpatialFilter(W), lag_name(outcomes, m, m), value, False)
-    elif np.nan_to_num(fixed.lam).any():
-        loads = np.nansum(np.abs(fixed.lam) * lag_radius(spatial), axis=1)
-        if loads.max() >= 1:
-            raise InputError(
-                f"The absolute values of the lags that fixed gives {outcomes[loads.argmax()]}, "
-                f"each times the size of its weights, sum to {loads.max():.4g}. Give smaller ones, "
-                "so that the sum is below 1."
-            )
+    elif bounds or np.nan_to_num(fixed.lam).any():
+        StableRegion(lag_radius(spatial), bounds).require_room(fixed.lam, outcomes)
 
 
 def check_lags(system: System, fixed: Restrictions) -> list[str]:

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-3
 
 # A posterior piles up against a bound if its mean is within so many of its deviations. A normal cut
 # at its mode has 1.3, and one cut where its density is half the peak has 1.7.
-_FEW_DEVIATIONS = 1.7
+FEW_DEVIATIONS = 1.7
 # So has one that is merely flat. Hence the mean must also lie in this outer share of the interval.
 _OUTER_SHARE = 0.125
 # At an admissible bound, which strong dependence comes close to anyway, within this share of it.
@@ -59,7 +59,7 @@ class Support:
         bound, where = (self.low, self.high)[side], ("lower", "upper")[side]
         final = math.isclose(bound, self.admissible[side], rel_tol=_EDGE)
         near = _EDGE * abs(bound) if final else _OUTER_SHARE * width
-        if abs(mean - bound) > min(_FEW_DEVIATIONS * draws.std(), near):
+        if abs(mean - bound) > min(FEW_DEVIATIONS * draws.std(), near):
             return None
         if final:
             return (

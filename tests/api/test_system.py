@@ -207,6 +207,42 @@ def test_an_outcome_that_implies_another_is_named(second, message):
     assert short(formulas, data, fixed=remedy, draws=1000, burn=400, effects=None).converged
 
 
+def beyond_the_prior(lam, n=400):
+    """A cross-section from the dense model, for lags that the default prior leaves out."""
+    rng, W = np.random.default_rng(0), knn_weights(n, 6)
+    x, errors = rng.normal(size=(2, 2 * n))
+    latent = np.linalg.solve(np.eye(2 * n) - np.kron(lam, W.toarray()), 1.5 * x + errors)
+    columns = [*x.reshape(2, n), *(latent > 0).reshape(2, n)]
+    return ["y1 ~ x1", "y2 ~ x2"], dict(zip(["x1", "x2", "y1", "y2"], columns, strict=True)), W
+
+
+@pytest.mark.parametrize(
+    ("lam", "name", "truth"),
+    [([[-1.4, 0], [0, 0.3]], "y1~lambda", -1.4), ([[0.4, 1.3], [0, 0.3]], "y1~lambda_y2", 1.3)],
+)
+def test_lags_held_in_by_the_prior_warn_and_the_named_bounds_free_them(lam, name, truth):
+    arguments, options = beyond_the_prior(lam), {"cross_lags": bool(lam[0][1]), "chains": 2}
+    with pytest.warns(sp.EstimateWarning, match="y1.* piles up") as caught:
+        held = sp.sbinary_system(*arguments, **options)
+    assert abs(held.params[name]) < 1
+    assert "piles up" in " ".join(str(held.summary()).split())
+    bounds = literal_eval(re.search(r"spatial_bounds=(\(.*?\))", str(caught[0].message))[1])
+    free = sp.sbinary_system(*arguments, **options, prior=sp.Prior(spatial_bounds=bounds))
+    assert abs(free.params[name] - truth) < 3 * free.bse[name]
+    assert (free.draws[name].abs() > 1).mean() > 0.9
+    assert free.predict(arguments[1], listw=arguments[2], type="link").notna().all().all()
+
+
+def test_wider_bounds_on_cross_lags_warn_in_their_turn():
+    arguments, options = beyond_the_prior([[0.4, 1.3], [0, 0.3]]), {"cross_lags": True, "chains": 2}
+    with pytest.warns(sp.EstimateWarning, match="y1~lambda_y2 piles up .* upper bound, 0.8"):
+        sp.sbinary_system(*arguments, **options, prior=sp.Prior(spatial_bounds=(-0.8, 0.8)))
+    arguments = beyond_the_prior([[0.3, 1.2], [-1.2, 0.3]])
+    with pytest.warns(sp.EstimateWarning, match="not sure to be stable"):
+        short(*arguments, **options, unit=None, time=None, burn=200, draws=200,
+              prior=sp.Prior(spatial_bounds=(-3, 3)))  # fmt: skip
+
+
 def test_a_pattern_that_is_missing_by_chance_passes():
     rare = np.isin(np.arange(90), np.flatnonzero(SMALL.data.y1)[[3, 20, 30]])
     assert short(["y1 ~ x1", "y2 ~ 1"], SMALL.data.assign(y2=rare)).nobs == 90
@@ -302,6 +338,9 @@ def test_a_cubic_in_the_year_fits_as_its_centred_twin(effects):
         ({"fixed": {"y1~lambda": 1}}, "y1~lambda = 1, outside"),
         ({"fixed": {"y2~lambda": 0.6, "y2~lambda_y1": -0.5}, "cross_lags": True}, "sum to 1.1"),
         ({"fixed": {"y1~Intercept": 0, "y1~x1": 1}}, "every coefficient of y1"),
+        ({"prior": sp.Prior(spatial_bounds=(0, np.inf)), "cross_lags": True}, "must be finite"),
+        ({"prior": sp.Prior(spatial_bounds=(0.6, 1)), "cross_lags": True}, "nearer to zero"),
+        ({"prior": sp.Prior(spatial_bounds=(2, 3))}, "leave nothing"),
         ({"fixed": {"corr(y1,y2)": 1}}, "No correlation matrix"),
         ({"fixed": {"sigma2_unit(y1)": 0}}, "not positive"),
         ({"fixed": {"sigma2_unit(y1)": 1, "sigma2_unit(y2)": 1, "cov_unit(y1,y2)": 2}}, "No cov"),

@@ -40,6 +40,14 @@ def draw_lags(fixed, rng):
     return lam
 
 
+def draw_bounded_lags(fixed, bounds, rng):
+    """Uniform within the bounds, where the absolute values have a spectral radius below one."""
+    while True:
+        lam = np.where(np.isnan(fixed), rng.uniform(*bounds, fixed.shape), fixed)
+        if abs(np.linalg.eigvals(abs(lam))).max() < 1:
+            return lam
+
+
 def draw_covariance(fixed, shape, scale, rng):
     """The inverse Wishart whose variances are inverse gamma, given the entries that are not NaN.
 

@@ -6,7 +6,13 @@ from itertools import combinations
 import numpy as np
 import pytest
 from oracles.joint import joint_z_scores
-from oracles.system import dense_filter, draw_correlation, draw_covariance, draw_lags
+from oracles.system import (
+    dense_filter,
+    draw_bounded_lags,
+    draw_correlation,
+    draw_covariance,
+    draw_lags,
+)
 from problems import knn_weights
 from scipy import sparse
 
@@ -41,6 +47,7 @@ class Case:
     passes: int = 1
     fixed: dict = field(default_factory=dict)
     links: int = 2
+    bounds: tuple | None = None
     coef_mean: tuple = (0.3, -0.4)
 
     def set_up(self):
@@ -59,7 +66,7 @@ class Case:
             for k in (Z.shape[1] for Z in self.Z)
         ]
         prior = SystemPrior(self.normals, LKJ, VariancePrior(SHAPE, SCALE))
-        lags = SystemLags.of(SystemFilter(terms, np.cumsum([0, *SIZES])))
+        lags = SystemLags.of(SystemFilter(terms, np.cumsum([0, *SIZES])), self.bounds)
         unit = UNIT if self.effects else None
         columns = [["one", "x"][: Z.shape[1]] for Z in self.Z]
         names = parameter_names("abc"[:M], columns, self.cross, self.effects)
@@ -80,7 +87,9 @@ class Case:
         return SystemState(
             z=None,
             coef=np.linalg.pinv(self.sampler.back) @ np.concatenate(coef),
-            lam=draw_lags(held.lam, rng),
+            lam=draw_bounded_lags(held.lam, self.bounds, rng)
+            if self.bounds
+            else draw_lags(held.lam, rng),
             correlation=draw_correlation(held.correlation, LKJ, rng),
             effect=np.linalg.cholesky(covariance) @ rng.normal(size=(M, N * self.effects)),
             covariance=covariance,
@@ -151,6 +160,11 @@ CASES = {
     "a triangular system with uncorrelated errors and effects": Case(
         M=2, cross=True, fixed={"a~lambda_b": 0, "b~x": 0, "corr(a,b)": 0, "cov_unit(a,b)": 0}
     ),
+    "cross lags within wider bounds": Case(M=2, cross=True, bounds=(-0.6, 2)),
+    "three equations within bounds, with a zero outside them": Case(
+        M=3, cross=True, effects=False, bounds=(0.05, 0.8), fixed={"a~lambda_c": 0}
+    ),
+    "own lags within bounds": Case(M=2, cross=False, effects=False, bounds=(0.2, 0.7)),
     "a fixed coefficient, lag and variances": Case(
         M=2, cross=True, own_weights=True, plain_correlations=True,
         fixed={"b~x": 1.5, "a~lambda_b": 0.4, "sigma2_unit(a)": 0.5, "sigma2_unit(b)": 2},

@@ -182,7 +182,9 @@ cdef int _read_lags(Chain* c, lags, list held) except -1:
     c.blocks = len(lags.block_start) - 1
     c.block_start = _offsets(lags.block_start, c.blocks + 1, c.n, held)
     c.visit = _indices(lags.visit, c.n, c.n, held)
-    c.radius = _floats(lags.radius, (c.M, c.M), held)
+    c.radius = _floats(lags.region.radius, (c.M, c.M), held)
+    c.bounded = lags.region.bounds is not None
+    c.lowest_lag, c.highest_lag = lags.region.bounds or (0, 0)
     c.spectrum = _floats(lags.spectrum, (c.roots, 3), held)
     c.tables = <LogDetTable*> _room(c.M * sizeof(LogDetTable) // sizeof(double) + 1, held)
     if c.roots and not c.cross:

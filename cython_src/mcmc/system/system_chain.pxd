@@ -40,6 +40,8 @@ cdef struct Chain:
     const Py_ssize_t* block_start
     const Py_ssize_t* visit
     const double* radius
+    bint bounded  # whether cross lags lie between the next two, in place of having small row sums
+    double lowest_lag, highest_lag
     const double* spectrum
     LogDetTable* tables
     void* factorised  # lam -> log|S|, a Python callable, or NULL
@@ -98,14 +100,14 @@ cdef inline Py_ssize_t uncorrelated_effects(const Chain* c, Py_ssize_t m) noexce
     The prior is multiplied by the effect's variance for each of them. An effect that is independent
     of all the others then keeps its inverse gamma, which conditioning alone would tighten.
     """
-    cdef Py_ssize_t l, count = 0
-    for l in range(c.M):
-        count += c.fixed_covariance[m * c.M + l] == 0
+    cdef Py_ssize_t j, count = 0
+    for j in range(c.M):
+        count += c.fixed_covariance[m * c.M + j] == 0
     return count
 
 
 cdef inline double lag_load(const Chain* c, Py_ssize_t m) noexcept nogil:
-    """With cross lags the system is stable while this is below one for every equation."""
+    """Cross lags that are not ``bounded`` keep this below one for every equation."""
     cdef Py_ssize_t j
     cdef double load = 0
     for j in range(m * c.M, (m + 1) * c.M):

@@ -1,6 +1,6 @@
 # The lags of one equation, given a Gaussian term in them and the whole system's log|S|.
 
-from libc.math cimport fabs, log
+from libc.math cimport INFINITY, fabs, log
 from slicing cimport log_determinant, slice_step
 from system_chain cimport Chain, fill, is_free, lag_load, slice_is_overrelaxed
 from variates cimport exponential, uniform
@@ -59,12 +59,37 @@ cdef inline void _draw_lag(
     for i in range(count):
         if i != j:
             line.slope -= Q[min(i, j) * stride + max(i, j)] * lags[i]
-    if c.cross:
+    if c.bounded:
+        high = _largest_stable(c, m, j, work)
+        low, high = max(-high, c.lowest_lag), min(high, c.highest_lag)
+    elif c.cross:
         high = fabs(lags[j]) + (1 - lag_load(c, m)) / c.radius[m * c.M + j]
         low = -high
     if c.roots:
         _expand_determinants(c, lags + j, work)
     slice_step(c.bits, _lag_density, &line, lags[j], low, high, slice_is_overrelaxed(c))
+
+
+cdef inline double _largest_stable(
+    const Chain* c, Py_ssize_t m, Py_ssize_t l, double* work
+) noexcept nogil:
+    """The size of lam[m, l] at which B = |lam| radius reaches a spectral radius of one.
+
+    That is the root of det(I - B), which is linear in B[m, l].
+    """
+    cdef Py_ssize_t M = c.M, j, entry
+    cdef double* terms = work + M * M
+    cdef double[2] determinant
+    for j in range(M * M):
+        work[j] = fabs(c.lam[j]) * c.radius[j]
+    for entry in range(2):
+        work[m * M + l], determinant[entry] = entry, 0
+        _characteristic(work, M, terms, terms + M + 1)
+        for j in range(M + 1):
+            determinant[entry] += terms[j]
+    if determinant[1] >= determinant[0]:
+        return INFINITY
+    return determinant[0] / (determinant[0] - determinant[1]) / c.radius[m * M + l]
 
 
 cdef inline double _lag_density(double x, void* context) noexcept nogil:

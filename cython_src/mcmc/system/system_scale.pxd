@@ -135,7 +135,10 @@ cdef inline double _log_prior(const _Scaled* q, double factor) noexcept nogil:
     cdef double power = k - fixed_pairs(c, c.fixed_lam, q.m), total = 0
     for i in range(c.M - 1):
         power += not is_free(c, c.fixed_lam, other(i, q.m), q.m)
-    if c.cross and not _stays_stable(c, q.m, factor):
+    if c.bounded:
+        if not _stays_in_bounds(c, q.m, factor):
+            return -INFINITY
+    elif c.cross and not _stays_stable(c, q.m, factor):
         return -INFINITY
     for i in range(k):
         q.work[i] = factor * c.coef[first + i] - c.prior_mean[first + i]
@@ -146,6 +149,21 @@ cdef inline double _log_prior(const _Scaled* q, double factor) noexcept nogil:
         power += uncorrelated_effects(c, q.m) - c.wishart_df
         total -= c.wishart_scale / (2 * factor * factor * q.work[c.M + c.M * c.M - 1])
     return total + power * log(factor)
+
+
+cdef inline bint _stays_in_bounds(const Chain* c, Py_ssize_t m, double factor) noexcept nogil:
+    """Multiplying an equation keeps the lags' spectral radius, so only their bounds can object."""
+    cdef Py_ssize_t j, k
+    for j in range(c.M - 1):
+        k = other(j, m)
+        if not (_admits(c, m, k, factor) and _admits(c, k, m, 1 / factor)):
+            return False
+    return True
+
+
+cdef inline bint _admits(const Chain* c, Py_ssize_t m, Py_ssize_t l, double factor) noexcept nogil:
+    cdef double lag = factor * c.lam[m * c.M + l]
+    return not is_free(c, c.fixed_lam, m, l) or c.lowest_lag < lag < c.highest_lag
 
 
 cdef inline bint _stays_stable(const Chain* c, Py_ssize_t m, double factor) noexcept nogil:

@@ -37,8 +37,8 @@ from spldv_py.results.impacts import Impacts
 from spldv_py.results.report.tables import posterior_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
-from spldv_py.samplers.system.lags import lag_radius
 from spldv_py.samplers.system.parameters import SystemParameters
+from spldv_py.samplers.system.stability import feedback, lag_radius
 from spldv_py.spatial.filter import SpatialFilter
 
 # Each draw costs a factorisation, so past this many draws times latent values fewer are used.
@@ -243,7 +243,7 @@ def _require_stable(system: System, lams: Floats) -> None:
     """Refuse new weights that are too large for the fitted lags."""
     spatial = system.spatial
     if spatial.cross:
-        stable = (np.abs(lams) * lag_radius(spatial)).sum(axis=2).max() < 1
+        stable = feedback(lams, lag_radius(spatial)).max() < 1
     else:
         ends = (
             (W, end(lams[:, m, m])) for (m, _), W in spatial.terms.items() for end in (min, max)

@@ -1,6 +1,6 @@
 """A system's weights as its kernel reads them, the prior on its lags, and the route to log|S|."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -12,6 +12,8 @@ from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import interruptibly, thread_map
 from spldv_py.samplers.support import Support, tabulate
+from spldv_py.samplers.system.parameters import lag_name
+from spldv_py.samplers.system.stability import StableRegion, lag_radius
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
 
@@ -34,14 +36,15 @@ class SystemLags:
     visit: Ints  # (n,) the rows, in blocks whose latent values are independent given the rest
     block_start: Ints  # where each block starts in `visit`, and last n
     overlap: Floats  # (M, channels, channels, n) the products of their columns
-    radius: Floats  # (M, M): cross lags are stable if |Λ| ∘ radius has row sums below one
+    region: StableRegion  # of the prior on cross lags
     supports: tuple[Support, ...]  # of each equation's own lag; none if there is a spectrum
     spectrum: Floats  # (roots, 3) real part, imaginary part, and times that it counts
     factorised: Callable[[Floats], float] | None
 
     @classmethod
-    def of(cls, spatial: SystemFilter) -> "SystemLags":
-        """Prepare whatever the weights allow to be prepared."""
+    def of(cls, spatial: SystemFilter, bounds: tuple[float, float] | None = None) -> "SystemLags":
+        """Prepare whatever the weights allow to be prepared. ``bounds`` are the prior's."""
+        own_bounds, cross_bounds = (None, bounds) if spatial.cross else (bounds, None)
         channels = _channels(spatial)
         dense = np.sum(spatial.periods.sizes.astype(float) ** 3) <= MOST_DENSE_UNITS**3
         by_spectrum = spatial.cross and len(spatial.weights) == 1 and dense
@@ -55,8 +58,8 @@ class SystemLags:
             overlap=np.array(
                 [[[(a * b).sum(axis=0) for b in row] for a in row] for row in channels]
             ),
-            radius=lag_radius(spatial),
-            supports=() if by_spectrum else _supports(spatial),
+            region=StableRegion(lag_radius(spatial), cross_bounds),
+            supports=() if by_spectrum else _supports(spatial, own_bounds),
             spectrum=_spectrum(spatial) if by_spectrum else np.empty((0, 3)),
             factorised=spatial.log_det if spatial.cross and not by_spectrum else None,
         )
@@ -64,27 +67,36 @@ class SystemLags:
     @property
     def text(self) -> str:
         """The prior, for a summary."""
-        if not self.cross:
-            return "; ".join(dict.fromkeys(support.text for support in self.supports))
-        scaled = "" if np.allclose(self.radius, 1) else ", each times the size of its weights,"
-        return f"uniform where an equation's absolute values{scaled} sum to less than 1"
+        if self.cross:
+            return self.region.text
+        return "; ".join(dict.fromkeys(support.text for support in self.supports))
 
     def draw_start(self, rng: np.random.Generator, fixed: Floats) -> Floats:
         """Return a stable Λ, well away from zero in some direction. ``fixed`` is NaN where free."""
-        M, free = len(self.radius), np.isnan(fixed)
-        if not self.cross:
-            lags = [rng.uniform(0.5 * own.low, 0.8 * own.high) for own in self.supports]
-            return np.where(free, np.diag(lags), fixed)
-        shares = np.where(np.eye(M), rng.uniform(-0.3, 0.6, M), rng.uniform(-0.3, 0.3, (M, M)) / M)
-        room = 1 - np.nansum(np.abs(fixed) * self.radius, axis=1, keepdims=True)
-        return np.where(free, room * shares / self.radius, fixed)
+        if self.cross:
+            return self.region.draw_start(rng, fixed)
+        low, high = np.transpose([(own.low, own.high) for own in self.supports])
+        weakest = np.clip(0, low, high)
+        lags = weakest + rng.uniform(0.5 * (low - weakest), 0.8 * (high - weakest))
+        return np.where(np.isnan(fixed), np.diag(lags), fixed)
+
+    def cautions(self, lams: Floats, fixed: Floats, outcomes: Sequence[str]) -> list[str]:
+        """Return a warning for each bound of the prior that holds these (draws, M, M) lags in."""
+        if self.cross:
+            return self.region.cautions(lams, fixed, outcomes)
+        found = (
+            support.caution(lag_name(outcomes, m, m), lams[:, m, m])
+            for m, support in enumerate(self.supports)
+            if np.isnan(fixed[m, m])
+        )
+        return [caution for caution in found if caution]
 
     def log_det_slope(self, lam: Floats) -> Floats:
         """Return the gradient that the tables lack at Λ, to stand in for a factorised log|S|."""
         log_det_slope = np.zeros_like(lam)
         if self.factorised is not None:
             # Towards zero, so that the steps cannot leave the stable region.
-            lam, steps = 0.999 * lam, 1e-5 / self.radius
+            lam, steps = 0.999 * lam, 1e-5 / self.region.radius
             own, whole = np.diag(np.diag(lam)), self.factorised(lam)
             apart = self.factorised(own)
             for m, l in np.ndindex(lam.shape):
@@ -93,20 +105,6 @@ class SystemLags:
                 known = self.factorised(own + step) - apart if m == l else 0.0
                 log_det_slope[m, l] = (self.factorised(lam + step) - whole - known) / steps[m, l]
         return log_det_slope
-
-
-def lag_radius(spatial: SystemFilter) -> Floats:
-    """Return the size of each term's weights, for the stability condition: 1 if row-standardised.
-
-    One W has its spectral radius. Several have their largest row sums, which bound any mixture.
-    """
-    radius = np.zeros((spatial.M, spatial.M))
-    W = spatial.weights[0]
-    shared = len(spatial.weights) == 1 and W.data.min() > 0
-    perron = 1 / SpatialFilter(W).upper_bound if shared else 0.0
-    for pair, weights in spatial.terms.items():
-        radius[pair] = perron or abs(weights).sum(axis=1).max()
-    return radius
 
 
 def _channels(spatial: SystemFilter) -> list[list[Sparse]]:
@@ -128,9 +126,9 @@ def _independent_blocks(columns: sparse.csc_array) -> tuple[Ints, Ints]:
     return visit, np.flatnonzero(np.r_[True, starts, True])
 
 
-def _supports(spatial: SystemFilter) -> tuple[Support, ...]:
+def _supports(spatial: SystemFilter, bounds: tuple[float, float] | None) -> tuple[Support, ...]:
     periods = len(spatial.offsets) - 1
-    table = cache(lambda place: tabulate(SpatialFilter(spatial.weights[place]), periods=periods))
+    table = cache(lambda place: tabulate(SpatialFilter(spatial.weights[place]), bounds, periods))
     return tuple(table(spatial.place[m, m]) for m in range(spatial.M))
 
 

@@ -31,6 +31,7 @@ class SystemPrior:
     coefficients: Sequence[CoefficientPrior]
     correlation_shape: float
     variance: VariancePrior
+    spatial_bounds: tuple[float, float] | None = None
 
     @property
     def wishart(self) -> tuple[float, float]:
