@@ -1,11 +1,13 @@
 """The order and the names of a single equation's parameters."""
 
 from dataclasses import dataclass
+from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spldv_py.arrays import Floats
+from spldv_py.runtime.lazy import cached_property
 
 UNIT_VARIANCE = "sigma2_unit"
 
@@ -39,33 +41,36 @@ class Parameters:
         """Every name, in order."""
         return tuple(name for part in self._parts for name in part)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_slices"}
+
     def __len__(self) -> int:
         return self.first_stage.stop
 
     @property
     def coef(self) -> slice:
         """The coefficients."""
-        return self._slice(0)
+        return self._slices[0]
 
     @property
     def spatial(self) -> slice:
         """The spatial parameters."""
-        return self._slice(1)
+        return self._slices[1]
 
     @property
     def outcome(self) -> slice:
         """The outcome's own parameters."""
-        return self._slice(2)
+        return self._slices[2]
 
     @property
     def unit_variance(self) -> slice:
         """The variance of the unit effects; empty without them."""
-        return self._slice(3)
+        return self._slices[3]
 
     @property
     def first_stage(self) -> slice:
         """The first stage's coefficients, its σ, and the correlation of the two errors."""
-        return self._slice(4)
+        return self._slices[4]
 
     @property
     def first_stage_sigma(self) -> slice:
@@ -111,6 +116,6 @@ class Parameters:
         own = self.coef_names, self.spatial_names, self.outcome_names
         return *own, variance, self.first_stage_names
 
-    def _slice(self, part: int) -> slice:
-        sizes = [len(names) for names in self._parts[: part + 1]]
-        return slice(sum(sizes[:-1]), sum(sizes))
+    @cached_property
+    def _slices(self) -> list[slice]:
+        return list(starmap(slice, pairwise(accumulate(map(len, self._parts), initial=0))))

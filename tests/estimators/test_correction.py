@@ -42,14 +42,15 @@ def test_the_sum_over_pairs_matches_dense_algebra():
         Sample("ordered", "SARAR", 200, unseen=True),
         Sample("censored", "two lags", 200),
         Sample("binary", "SEM", 60, 4),
+        Sample("binary", "SAR", 300, strength=1.8),
     ],
     ids=lambda sample: f"{sample.outcome} {sample.dependence}",
 )
-def test_its_gradient_is_good_to_five_percent(sample):
+def test_its_gradient_is_good_to_two_percent(sample):
     model = sample.fit(likelihood="ep", start=sample.truth.to_dict(), maxiter=0)._model
     point = EPPoint.exact(model, model.working(sample.truth.to_numpy()))
     expected = differences(lambda phi: pair_correction(point.moved(phi, 0)).value, point.phi, 1e-3)
-    assert_allclose(pair_correction(point).gradient, expected, atol=0.05 * abs(expected).max())
+    assert_allclose(pair_correction(point).gradient, expected, atol=0.02 * abs(expected).max())
 
 
 def test_arrays_that_do_not_fit_the_pattern_are_refused():
@@ -94,6 +95,6 @@ def test_on_independent_blocks_it_finds_the_exact_maximum():
         )
         return (fit.vcov() @ (counts @ scores) / fit.bse).abs().max()
 
-    assert distance("ep") > 0.06
-    assert distance("corrected") < 0.03
+    # Blocks this small are the correction's worst case, so the default simulates them.
+    assert distance("corrected") < distance("ep") / 10
     assert distance("guided") < 0.03

@@ -32,13 +32,14 @@ class Sample:
     periods: int = 1
     unseen: bool = False
     seed: int = 0
+    strength: float = 1.0
 
     @cached_property
     def truth(self):
         variance = {"sigma2_unit": 0.8} if self.periods > 1 else {}
         coef = {"Intercept": 0.3, "x": 1.0, "lag_x": -0.4}
-        own = DEPENDENCE[self.dependence] | OUTCOMES[self.outcome]
-        return pd.Series(coef | own | variance)
+        spatial = {name: self.strength * x for name, x in DEPENDENCE[self.dependence].items()}
+        return pd.Series(coef | spatial | OUTCOMES[self.outcome] | variance)
 
     @cached_property
     def listws(self):

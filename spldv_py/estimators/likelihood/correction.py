@@ -20,74 +20,108 @@ from spldv_py._kernels.pairs import pair_terms
 from spldv_py.arrays import Floats
 from spldv_py.estimators.likelihood.ep import Tilted
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.estimators.likelihood.ep_response import LinearResponse, cavity_multipliers
 from spldv_py.spatial.cholesky import numeric as cholesky
 
 _THIRD, _FOURTH = math.sqrt(1 / 6), math.sqrt(0.5 / 24)
-# The correction's relative error grows with the correlations: it is about this much, plus that
-# times their mean fourth power. Both are fitted to the same simulations.
-_LEAST_ERROR, _ERROR_PER_STRENGTH = 0.01, 1.5
+# Strength is the mean fourth power of the pairs' correlations. With six neighbours it is 0.001 at
+# λ = 0.6, 0.02 at 0.8 and 0.1 at 0.9. The relative errors of the value and of the gradient stay
+# about under these lines on blocks of 2 to 100 units (benchmarks/validation/blocks.py). Small
+# blocks reach them; large ones err several times less.
+_LEAST_ERROR, _ERRORS_PER_STRENGTH = 0.01, (0.5, 1.5)
+_DISTANT_PAIRS_MATTER = 0.005
 _DIFFERENCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """What to add to ℓ_EP and to its gradient, and the relative error to expect of both."""
+    """What to add to ℓ_EP and to its gradient, and the relative errors to allow for."""
 
     value: float
     gradient: Floats
-    relative_error: float
+    value_error: float
+    gradient_error: float
 
 
 def pair_correction(point: EPPoint) -> Correction:
-    """Correct a point, at the cost of one factorisation and inverse for any number of parameters.
-
-    The sum changes by tr(G dΣ) = −tr(ΣGΣ dM), and ΣGΣ is the derivative of the inverse along G.
-    """
-    model, state, response = point.model, point.state, point.response
-    selected, tilted = state.selected, state.tilted
-    pattern, values = selected.pattern, point.phi[model.moving]
+    """Correct a point, at the cost of one or two inverses for any number of parameters."""
+    state, response = point.state, point.response
+    selected, tilted, pattern = state.selected, state.tilted, state.selected.pattern
     cumulants = _THIRD * tilted.skewness[pattern.order], _FOURTH * tilted.kurtosis[pattern.order]
     value, strength, by_cumulant, G = pair_terms(
         pattern.entry_start, pattern.entry_row, selected.values, *cumulants
     )
-    # Changes along each parameter, and last along the way to the sites' fixed point.
-    changes = _through_cumulants(point, by_cumulant[:, pattern.rank] * [[_THIRD], [_FOURTH]])
-    if size := float(np.abs(G[pattern.diagonal_entries] * selected.diagonal).max()):
-        step = _DIFFERENCE / max(size, 1e-3)
-        G *= step
-        G += model.precision.entries(values, state.sites.tau)
-        by_entry = cholesky.factor(pattern, G).inverse().values
-        by_entry -= selected.values
-        by_entry /= step
-        changes += by_entry[pattern.diagonal_entries] @ response.tau
-        changes[model.moving] += model.precision.slope_traces(values, by_entry)
-    error = min(_LEAST_ERROR + _ERROR_PER_STRENGTH * strength, 1.0)
-    return Correction(value + changes[-1], changes[:-1], error)
+    # ``changes`` are along each parameter, and last along the way to the sites' fixed point.
+    changes, by_centre, by_precision = _through_cumulants(
+        point, by_cumulant[:, pattern.rank] * [[_THIRD], [_FOURTH]]
+    )
+    by_tau = _through_covariances(point, G, changes)
+    # A cavity's mean is μ + g/precision.
+    by_slope = by_centre / state.cavity_precision
+    by_precision -= by_slope * state.slope / state.cavity_precision
+    changes += by_centre @ response.mean + by_slope @ response.slope
+    changes += by_tau @ response.tau + by_precision @ response.cavity_precision
+    if strength > _DISTANT_PAIRS_MATTER:
+        weights = LinearResponse(by_centre, by_tau, by_precision, by_slope)
+        changes += _through_distant_pairs(point, cavity_multipliers(state, weights))
+    errors = np.minimum(_LEAST_ERROR + strength * np.array(_ERRORS_PER_STRENGTH), 1)
+    return Correction(value + changes[-1], changes[:-1], *errors.tolist())
 
 
-def _through_cumulants(point: EPPoint, by_cumulant: Floats) -> Floats:
-    """Carry derivatives in each unit's γ₃ and γ₄ through its standardised bounds."""
-    state, response, bounds = point.state, point.response, point.model.bounds
+def _through_cumulants(point: EPPoint, by_cumulant: Floats) -> tuple[Floats, Floats, Floats]:
+    """Carry derivatives in each unit's γ₃ and γ₄ through its standardised bounds.
+
+    Return those in the parameters that move the bounds, and in the cavities' means and precisions.
+    """
+    state, bounds = point.state, point.model.bounds
     centre, precision = state.cavity_mean, state.cavity_precision
     lower, upper, step = state.target.lower, state.target.upper, _DIFFERENCE / np.sqrt(precision)
-    changes, own = np.zeros(len(point.phi) + 1), point.model.parameters.outcome
     here = np.array([state.tilted.skewness, state.tilted.kurtosis])
 
     def slope(lower: Floats, upper: Floats) -> Floats:
         moved = Tilted(centre, precision, lower, upper)
-        return ((np.array([moved.skewness, moved.kurtosis]) - here) * by_cumulant).sum(
-            axis=0
-        ) / step
+        change = np.array([moved.skewness, moved.kurtosis]) - here
+        return (change * by_cumulant).sum(axis=0) / step
 
-    by_lower, by_upper = slope(lower - step, upper), slope(lower, upper + step)
-    by_centre, by_log_precision = by_lower - by_upper, np.zeros(len(centre))
+    by_lower, by_upper = -slope(lower - step, upper), slope(lower, upper + step)
+    changes, by_precision = np.zeros(len(point.phi) + 1), np.zeros(len(centre))
     for by_bound, bound, slopes in (
-        (-by_lower, lower, bounds.lower_slopes),
+        (by_lower, lower, bounds.lower_slopes),
         (by_upper, upper, bounds.upper_slopes),
     ):
-        changes[own] += by_bound @ slopes
-        by_log_precision += by_bound * np.where(np.isfinite(bound), bound - centre, 0) / 2
-    # The cavity's mean is μ + g/precision.
-    by_precision = (by_log_precision - by_centre * state.slope / precision) / precision
-    changes += by_centre @ response.mean + (by_centre / precision) @ response.slope
-    return changes + by_precision @ response.cavity_precision
+        changes[point.model.parameters.outcome] += by_bound @ slopes
+        by_precision += by_bound * np.where(np.isfinite(bound), bound - centre, 0) / (2 * precision)
+    return changes, -by_lower - by_upper, by_precision
+
+
+def _through_covariances(point: EPPoint, G: Floats, changes: Floats) -> Floats:
+    """Differentiate tr(GΣ): add to ``changes`` at fixed τ, and return the derivatives in τ.
+
+    It changes by −tr(ΣGΣ dM), and −ΣGΣ is the derivative of the inverse along G, which is spent.
+    """
+    model, state = point.model, point.state
+    selected, pattern, values = state.selected, state.selected.pattern, point.phi[model.moving]
+    size = float(np.abs(G[pattern.diagonal_entries] * selected.diagonal).max())
+    if size == 0:
+        return np.zeros(model.size)
+    step = _DIFFERENCE / max(size, 1e-3)
+    G *= step
+    G += model.precision.entries(values, state.sites.tau)
+    by_entry = cholesky.factor(pattern, G).inverse().values
+    by_entry -= selected.values
+    by_entry /= step
+    changes[model.moving] += model.precision.slope_traces(values, by_entry)
+    return by_entry[pattern.diagonal_entries]
+
+
+def _through_distant_pairs(point: EPPoint, multipliers: Floats) -> Floats:
+    """Return what the response misses by leaving out the covariances off the pattern.
+
+    It takes a variance s to change by −s²(dτ + c). The true change, less that, is an error in the
+    equation for c, which the multipliers price.
+    """
+    response, pattern = point.response, point.state.selected.pattern
+    G, changes = np.zeros(len(pattern.entry_row)), np.zeros(len(point.phi) + 1)
+    G[pattern.diagonal_entries] = -multipliers / point.state.variance**2
+    by_tau = _through_covariances(point, G, changes)
+    return changes + (by_tau - multipliers) @ response.tau - multipliers @ response.cavity_precision

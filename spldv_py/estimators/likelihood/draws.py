@@ -24,6 +24,7 @@ _UNIT_BLOCKS_PER_BATCH = 300_000
 _UNIT_BLOCKS_PER_CALL = 8192
 _UNIT_BLOCKS_PER_THREAD = 3000
 _WORK_LAYERS = 7
+_NEGLIGIBLE_SHARE = 0.01
 
 
 def uniform_blocks(
@@ -54,6 +55,8 @@ class WeightSums:
 
     sums: Floats
     draws: int
+    negligible: int = 0
+    """So many groups hold too few of the units to move an estimate, however poor their draws."""
 
     @cached_property
     def _common(self) -> tuple[Floats, Floats, Floats, Floats]:
@@ -80,8 +83,8 @@ class WeightSums:
 
     @property
     def effective(self) -> float:
-        """The effective number of draws, in the group that has fewest."""
-        return float(1 / self._common[2][:, 0].max())
+        """The effective number of draws, in the worst group that matters."""
+        return float(1 / np.sort(self._common[2][:, 0])[-1 - self.negligible])
 
     @property
     def gradient(self) -> Floats:
@@ -123,7 +126,8 @@ def weigh(
     with using_threads(threads):
         sums = np.stack(thread_map(batch, pairwise(edges)))
     tick()
-    return WeightSums(np.concatenate([earlier.sums, sums]) if earlier else sums, draws)
+    negligible = int(_NEGLIGIBLE_SHARE * n / recursion.layout.largest)
+    return WeightSums(np.concatenate([earlier.sums, sums]) if earlier else sums, draws, negligible)
 
 
 def _batch_edges(n: int, start: int, stop: int) -> list[int]:

@@ -27,6 +27,7 @@ from spldv_py.model.outcomes import Bounds
 from spldv_py.runtime.progress import tick
 
 _MOST_ROUNDS = 40
+_MULTIPLIER_TOLERANCE = 0.02
 
 
 class SquaredCovariances:
@@ -116,8 +117,7 @@ def linear_response(
 ) -> LinearResponse:
     """Solve the linearised equations by iteration, to a relative ``tolerance``."""
     tilted, s, own = state.tilted, state.variance[:, None], direct.own
-    third = (tilted.skewness * tilted.variance**1.5)[:, None] / s
-    fourth = (tilted.kurtosis * tilted.variance**2)[:, None] / s**2
+    third, fourth = (cumulant[:, None] for cumulant in _scaled_cumulants(state))
     mean_gap = (tilted.mean - state.mean) / state.variance
     variance_gap = (tilted.variance - state.variance) / state.variance**2
 
@@ -141,6 +141,33 @@ def linear_response(
         share = share / 2 if error > last else share
         cavity, last = cavity + share * change, error
     return LinearResponse(mean, tau, cavity, state.sites.tau[:, None] * mean + force)
+
+
+def cavity_multipliers(state: Approximation, weights: LinearResponse) -> Floats:
+    """Return how a weighted sum of the response moves with an error in each equation for c.
+
+    ``weights`` has one column. This solves the transposed equations, by the same iteration.
+    """
+    s, (third, fourth) = state.variance, _scaled_cumulants(state)
+    squares, by_mean = SquaredCovariances(state), weights.mean + state.sites.tau * weights.slope
+    multipliers, share, last = np.zeros(len(s)), 1.0, np.inf
+    for _ in range(_MOST_ROUNDS):
+        by_tau = weights.tau + squares @ (multipliers / s**2)
+        by_force = weights.slope - by_tau * third / s
+        by_force -= state.factor.solve(by_mean - by_tau * third / s**2)
+        change = weights.cavity_precision + (fourth * by_tau + third * by_force) / 2 - multipliers
+        error = _relative_size(change[:, None], (multipliers + change)[:, None])
+        share = share / 2 if error > last else share
+        multipliers, last = multipliers + share * change, error
+        if error <= _MULTIPLIER_TOLERANCE:
+            break
+    return multipliers
+
+
+def _scaled_cumulants(state: Approximation) -> tuple[Floats, Floats]:
+    """Return κ₃/s and κ₄/s²."""
+    tilted, s = state.tilted, state.variance
+    return tilted.skewness * tilted.variance**1.5 / s, tilted.kurtosis * tilted.variance**2 / s**2
 
 
 def _relative_size(change: Floats, reference: Floats) -> float:

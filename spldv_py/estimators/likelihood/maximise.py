@@ -181,8 +181,8 @@ class _Maximisation:
 
     def _correction_size(self, point: EPPoint, correction: Correction) -> Corrected:
         shift = float(np.abs(correction.gradient @ self._noise_map(point)).max(initial=0))
-        error = correction.relative_error
-        return Corrected(shift, error * shift, error * abs(correction.value))
+        llf_error = correction.value_error * abs(float(correction.value))
+        return Corrected(shift, correction.gradient_error * shift, llf_error)
 
     def _corrected(self, near: SearchResult[EPPoint], correction: Correction) -> LikelihoodEstimate:
         """Take one Newton step on the corrected gradient, with EP's Hessian."""

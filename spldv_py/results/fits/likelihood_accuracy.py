@@ -19,8 +19,8 @@ from spldv_py.model.latent import LatentModel
 
 # A second maximum that is less than this much lower lies inside the 95% likelihood interval.
 _CLOSE_RUNNER_UP = 1.92
-# An error of this many standard errors starts to move a test's size.
-_LARGE_ERROR = 0.25
+# The correction's error is a cautious bound. From this many standard errors it earns a warning.
+_LARGE_ERROR = 0.5
 # A z that is this many times the root of the likelihood ratio misleads.
 _OVERSTATED = 1.5
 
@@ -32,10 +32,10 @@ def integration_facts(
     simulation, corrected, error, facts = found.simulation, found.corrected, "", []
     draws = simulation and f"R = {simulation.draws:,}, effective {simulation.effective:,.0f}"
     if corrected is not None:
-        error = f" (error about {corrected.llf_error:.2g})" if corrected.llf_error else ""
+        error = f" (error up to about {corrected.llf_error:.2g})" if corrected.llf_error else ""
         if settings.maxiter:
             size = f"{corrected.shift:.3f} standard errors from EP's estimate"
-            facts.append(("Correction", f"{size}; error about {corrected.estimate_error:.3f}"))
+            facts.append(("Correction", f"{size}; error up to {corrected.estimate_error:.3f}"))
         if simulation is not None:
             facts.append(("Draws", f"{draws}; discarded for the corrected likelihood"))
         elif settings.likelihood == "guided":
@@ -61,7 +61,7 @@ def integration_caution(found: LikelihoodEstimate, settings: LikelihoodSettings)
         if corrected.estimate_error <= _LARGE_ERROR or not settings.maxiter:
             return None
         return (
-            "Dependence is so strong that the corrected likelihood may leave the estimates about "
+            "Dependence is so strong that the corrected likelihood may leave the estimates up to "
             f"{corrected.estimate_error:.2f} standard errors from the exact maximum. Widen the "
             'intervals by that much or, if the map falls into small groups, use likelihood="guided"'
             " with a large R."
