@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,6 @@ class ImpactOptions:
         cls, measures: Sequence[str], contrasts: Sequence[str | None], **given: object
     ) -> "ImpactOptions":
         """Check one value for each field, given the fit's choices for ``on`` and ``contrast``."""
-        flags = ("het", "atmeans", "approximation", "empirical")
         return cls(
             type=check_choice("type", given["type"], ("mc", "delta")),
             R=check_count("R", given["R"], least=2),
@@ -52,7 +52,10 @@ class ImpactOptions:
             contrast=check_choice("contrast", given["contrast"], contrasts),
             tol=0.0 if given["tol"] == 0 else check_number("tol", given["tol"], above=0),
             seed=check_seed(given["seed"]),
-            **{name: check_flag(name, given[name]) for name in flags},
+            het=check_flag("het", given["het"]),
+            atmeans=check_flag("atmeans", given["atmeans"]),
+            approximation=check_flag("approximation", given["approximation"]),
+            empirical=check_flag("empirical", given["empirical"]),
         )
 
 
@@ -154,13 +157,20 @@ class Groups:
 
     def index(self, rows: pd.Index) -> pd.Index:
         """Label a table that has, for each of ``rows``, one row per group."""
-        if self.labels is None:
-            return rows
-        # Levels in the table's own order make it count as sorted, so that pandas can slice it.
-        coded = [rows.get_level_values(level).factorize() for level in range(rows.nlevels)]
-        row, group = np.divmod(np.arange(len(rows) * len(self.labels)), len(self.labels))
-        return pd.MultiIndex(
-            [*(labels for _, labels in coded), self.labels],
-            [*(codes[row] for codes, _ in coded), group],
-            names=[*rows.names, self.labels.name],
-        )
+        return rows if self.labels is None else crossed(rows, self.labels)
+
+
+def crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Repeat the ``inner`` labels under each of the ``outer`` ones.
+
+    The levels keep the table's own order, so pandas counts it as sorted and can slice it.
+    """
+    positions = np.divmod(np.arange(len(outer) * len(inner)), len(inner))
+    levels: list[Any] = []
+    codes: list[Any] = []
+    for index, at in zip((outer, inner), positions, strict=True):
+        for level in range(index.nlevels):
+            numbers, labels = index.get_level_values(level).factorize()
+            levels.append(labels)
+            codes.append(numbers[at])
+    return pd.MultiIndex(levels, codes, names=[*outer.names, *inner.names])

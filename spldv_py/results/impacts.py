@@ -22,7 +22,7 @@ from spldv_py.inputs.options import (
 )
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import check_variable
-from spldv_py.postestimation.options import Groups
+from spldv_py.postestimation.options import Groups, crossed
 from spldv_py.results.inference.propagation import Inference, Propagation, draws_behind
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
@@ -161,8 +161,7 @@ class Impacts:
         """
         orders = np.arange(check_count("q", q, least=0) + 1)
         values = self._compute(self._breakdown.by_order, len(orders) - 1)
-        rows = self._rows.repeat(len(orders)).to_frame(index=False)
-        index = pd.MultiIndex.from_frame(rows.assign(order=np.tile(orders, len(self._rows))))
+        index = crossed(self._rows, pd.Index(orders, name="order"))
         return pd.DataFrame(values.reshape(3, -1).T, self._groups.index(index), list(KINDS))
 
     @checked_keywords

@@ -8,14 +8,14 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.postestimation.options import crossed
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.results.impacts import INTERVAL_COLUMNS
 
 
 def by_category(categories: Sequence[Hashable], labels: pd.Index) -> pd.MultiIndex:
-    """Repeat the labels under each category. The levels stay in order, so that slices work."""
-    codes = np.divmod(np.arange(len(categories) * len(labels)), len(labels))
-    return pd.MultiIndex([list(categories), labels], codes, names=["category", labels.name])
+    """Repeat the labels under each category."""
+    return crossed(pd.Index(list(categories), name="category", tupleize_cols=False), labels)
 
 
 def labelled_values(inputs: Inputs, values: Floats, name: str) -> Any:

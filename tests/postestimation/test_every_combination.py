@@ -260,3 +260,15 @@ def test_a_variance_has_no_wald_test_of_zero():
     wanted = ((fit.params["sigma"] - 1) / fit.bse["sigma"]) ** 2
     assert fit.wald_test("sigma = 1").statistic == pytest.approx(wanted)
     assert f"({fit.tvalues['sigma']:.2f})" not in sp.compare_models([fit], statistic="t")
+
+
+def test_a_variance_estimated_at_zero_shows_no_error_and_leaves_the_pooled_impacts():
+    data = panel(unseen=False)
+    data["y"] = (data.year + data.id.map(IDS.index)) % 2
+    options = {"unit": "id", "time": "year", "likelihood": "ep", "fixed": {"lambda": 0.1}}
+    with pytest.warns(sp.EstimateWarning, match="estimated at zero"):
+        fit = sp.sbinary_ris("y ~ x", data, W, effects="random", **options)
+    assert str(sp.compare_models([fit])).count("(fixed)") == 1
+    assert "sigma2_unit 0.0000 ===" in fit.summary()
+    pooled = sp.sbinary_ris("y ~ x", data, W, **options).impacts(type="delta")
+    assert_allclose(fit.impacts(type="delta").tidy(), pooled.tidy(), atol=1e-3)

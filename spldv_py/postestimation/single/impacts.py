@@ -253,9 +253,8 @@ class NeighbourOrders:
         if model.pw is None:
             _require_convergent_series(model, spatial.mean(axis=0))
         if len(lags) > 1:
-            self._W = csr_array(
-                sum(lam * each.W for lam, each in zip(spatial[0], lags, strict=False))
-            )
+            first, *others = (lam * each.W for lam, each in zip(spatial[0], lags, strict=False))
+            self._W = csr_array(sum(others, first))
         elif lags:
             self._W = lags[0].W
         terms = {id(term.weights): term for change in changes for term in change.step}

@@ -172,7 +172,9 @@ def with_fitted_means(new: Inputs, fitted: Inputs) -> Inputs:
     columns, Z = [fitted.names.index(name) for name in fixed], new.Z.copy()
     places = fitted_units(new, fitted)[new.panel.unit]  # type: ignore[union-attr]
     known = places >= 0
-    Z[np.ix_(known, columns)] = unit_means(fitted.Z[:, columns], fitted.panel.unit)[places[known]]
+    Z[np.ix_(np.flatnonzero(known), np.array(columns))] = unit_means(
+        fitted.Z[:, columns], fitted.panel.unit
+    )[places[known]]
     return replace(new, Z=Z)
 
 

@@ -142,17 +142,22 @@ class FrequentistFit(SingleEquationFit):
         if drawn or key not in self._known_covariances:
             with using_threads():
                 found = compute(**options) if self._free.any() else np.empty((0, 0))
-            whole, rooted = np.zeros((len(self._names),) * 2), isinstance(found, CovarianceRoot)
-            whole[np.ix_(self._free, self._free)] = getattr(found, "L", found)
-            self._known_covariances[key] = CovarianceRoot(whole) if rooted else whole
+            whole, free = np.zeros((len(self._names),) * 2), np.ix_(self._free, self._free)
+            if isinstance(found, CovarianceRoot):
+                whole[free], self._known_covariances[key] = found.L, CovarianceRoot(whole)
+            else:
+                whole[free], self._known_covariances[key] = found, whole
         return self._known_covariances[key]
 
     def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
         return normal_table(self._estimate, np.sqrt(np.diag(self._vcov(vce, **options))), alpha)
 
     def _claims(self, **options: Any) -> pd.DataFrame:
-        """Give a cut no p-value: it lies above the first, which is zero, by construction."""
+        """Give a cut no p-value, and a variance that was estimated at zero no error."""
         table = self.tidy(**options)
+        on_boundary = self._free & (table["std_error"] == 0)
+        table.loc[on_boundary, ["std_error", "conf_low", "conf_high"]] = np.nan
+        # A cut lies above the first, which is zero, by construction.
         table.loc[list(self._parameters.outcome_names), "p_value"] = np.nan
         return table
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -217,13 +216,14 @@ def _places(fit: Fit) -> dict[str, _Place]:
 def _ranks(inputs: Inputs) -> dict[str, int]:
     """Rank the columns of Z: the formula's own, their lags, and those that the model adds."""
     own, lagged = inputs.regressors.width, len(inputs.regressors.lagged)
-    ranks = [_OWN] * own + [_LAGGED] * lagged
-    return dict(zip_longest(inputs.names, ranks, fillvalue=_ADDED))
+    ranks = [_OWN] * own + [_LAGGED] * lagged + [_ADDED] * (len(inputs.names) - own - lagged)
+    return dict(zip(inputs.names, ranks, strict=True))
 
 
 def _impacts_column(impacts: Impacts) -> _ModelColumn:
     facts, least = dict(impacts._facts), impacts._least_p_value
-    frames, places = [], {}
+    frames = []
+    places: dict[str, _Place] = {}
     for kind in ("direct", "indirect", "total"):
         frame = getattr(impacts, kind)
         frame["p_value"] = frame["p_value"].clip(lower=least)
