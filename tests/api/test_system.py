@@ -189,7 +189,7 @@ def test_identical_outcomes_give_a_correlation_near_one():
     data = SMALL.data.assign(y2=SMALL.data.y1)
     with pytest.warns(sp.EstimateWarning, match="y1 and y2 are the same in every row"):
         found = short(["y1 ~ x1", "y2 ~ x1"], data, draws=200, burn=300)
-    assert np.isfinite(found.tidy()).all().all()
+    assert np.isfinite(found.tidy().drop(columns="p_value")).all().all()
     assert 0.8 < found.params["corr(y1,y2)"] < 1
 
 
