@@ -1,6 +1,7 @@
 """Decide what each name in a formula refers to: a column, the caller's object, or one of ours."""
 
 import copy
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -159,6 +160,12 @@ class Scope:
         return Node("captured", node.text, name)
 
 
+def _first_words(data: pd.DataFrame) -> set[str]:
+    """Return the cells of the first rows, whole and split at the usual separators."""
+    cells = map(str, data.head(5).reset_index(allow_duplicates=True).to_numpy(object).ravel())
+    return {word.strip("\"' ") for cell in cells for word in (cell, *re.split(r"[;,|\t]", cell))}
+
+
 def unknown_column(name: str, data: pd.DataFrame) -> InputError:
     """Return the error for a name that is not in the data, with the likeliest cause."""
     columns = list(map(str, data.columns))
@@ -168,7 +175,7 @@ def unknown_column(name: str, data: pd.DataFrame) -> InputError:
         advice = f" Did you mean {alike[0]!r}? Case, spaces and invisible marks count."
     elif merged := [mark for x in columns for mark in ";\t|," if mark in x and name in x]:
         advice = f" The names seem to be in one column: read the file with sep={merged[0]!r}."
-    elif any(name in str(cell) for cell in data.head(5).reset_index(allow_duplicates=True).values):
+    elif name in _first_words(data):
         advice = " That name is among its first rows: read the file with header= or skiprows=."
     else:
         advice = suggestion(name, columns)

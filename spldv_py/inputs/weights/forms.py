@@ -90,7 +90,8 @@ def _as_pandas(listw: Any) -> pd.DataFrame | None:
     if isinstance(listw, pd.Series) and listw.index.nlevels == 2:
         return listw.to_frame()
     if hasattr(type(listw), "coords") and getattr(listw, "ndim", None) == 2:  # xarray
-        return listw.to_pandas()
+        names = [dim if dim in listw.coords else None for dim in listw.dims]
+        return listw.to_pandas().rename_axis(index=names[0], columns=names[1])
     return as_frame(listw, "listw") if is_table(listw) else None
 
 

@@ -34,6 +34,7 @@ FORMS = (
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
 # How R, readr, polars and pandas begin the names of columns that have none.
 _MADE_UP = ("V", "X", "...", "column_", "Unnamed: ")
+_NO_NAME = ("Unnamed: ", "...")
 _MOST_EDGE_COLUMNS = 12
 
 
@@ -78,6 +79,8 @@ def from_dense(values: Any) -> Sparse:
 def from_frame(frame: pd.DataFrame) -> RawWeights:
     """Read a square table, with its ids in the index or a first column, or else an edge list."""
     height, width = frame.shape
+    if frame.empty:
+        raise InputError(f"The table of weights is empty. {FORMS}")
     if frame.index.nlevels == 2 and width == 1:
         return from_edge_list(frame.reset_index(allow_duplicates=True))
     if _is_edge_list(frame):
@@ -97,6 +100,8 @@ def _is_edge_list(frame: pd.DataFrame) -> bool:
     height, width = frame.shape
     if width > _MOST_EDGE_COLUMNS or set(frame.index[:width]) == set(frame.columns):
         return width in (2, 3) and height > width
+    if width == height + 1 and _heads_the_others(frame, 0):
+        return False
     return link_columns(list(frame.columns)) is not None or (width in (2, 3) and height > width)
 
 
@@ -110,6 +115,8 @@ def _with_ids_as_index(frame: pd.DataFrame) -> pd.DataFrame:
     extra = frame.shape[1] - frame.shape[0]
     text = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
     place = text[0] if extra == len(text) == 1 else extra - 1
+    if extra == 1 and not text and _heads_the_others(frame, len(frame)):
+        place = len(frame)
     ids = pd.Index(np.asarray(frame.iloc[:, place]), name=frame.columns[place])
     if extra == 2 and not is_counter(pd.Index(frame.iloc[:, 0])):
         return frame
@@ -119,6 +126,13 @@ def _with_ids_as_index(frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     kept = [j for j in range(extra - 1, frame.shape[1]) if j != place]
     return frame.iloc[:, kept].set_axis(ids)
+
+
+def _heads_the_others(frame: pd.DataFrame, place: int) -> bool:
+    """Say whether a column holds the names of all the other columns."""
+    values, others = pd.Index(frame.iloc[:, place].map(str)), frame.columns.delete(place)
+    distinct = values.is_unique and others.is_unique
+    return distinct and bool(IdLookup(others).find(values).min() >= 0)
 
 
 def is_counter(labels: pd.Index) -> bool:
@@ -137,8 +151,11 @@ def _counter_prefix(labels: pd.Index) -> str | None:
 def labelled(matrix: Sparse, rows: pd.Index, columns: pd.Index) -> RawWeights:
     """Return a square matrix with its columns in the order of its rows, and its ids."""
     rows, columns = rows.to_flat_index(), columns.to_flat_index()
-    if is_default(rows) and (is_default(columns) or _counter_prefix(columns) in _MADE_UP):
-        return RawWeights(matrix, None)
+    # Row numbers under a name of their own are a column of ids, not pandas' or R's own numbering.
+    named = isinstance(rows.name, str) and not rows.name.startswith(_NO_NAME)
+    unlabelled = is_default(rows) and not named
+    if unlabelled and (is_default(columns) or _counter_prefix(columns) in _MADE_UP):
+        return RawWeights(matrix, None, hints=Hints(numbered=is_default(columns)))
     check_unique(rows)
     check_unique(columns)
     order = _columns_of(rows, columns)
@@ -147,7 +164,9 @@ def labelled(matrix: Sparse, rows: pd.Index, columns: pd.Index) -> RawWeights:
         if (np.diff(order) != 1).any():
             matrix, ids = _in_row_order(matrix, rows, columns, order)
     elif is_counter(rows):
-        ids = rows if _counter_prefix(columns) in ("", *_MADE_UP) else columns
+        prefix = _counter_prefix(columns)
+        only_count = prefix is not None if named else prefix in ("", *_MADE_UP)
+        ids = rows if only_count and not unlabelled else columns
     elif (prefix := _counter_prefix(columns)) == "" or (prefix and order.max() < 0):
         ids = rows
     else:

@@ -64,6 +64,15 @@ class IdLookup:
         return np.append(positions, -1)[letters.get_indexer(_letters(labels))]
 
     @cached_property
+    def without_prefix(self) -> "IdLookup | None":
+        """The numbers, if the ids are all like X1001, which is how R heads a column for 1001."""
+        if not re.fullmatch(r"X\d+", str(self.ids[0])):
+            return None
+        digits = [str(label).removeprefix("X") for label in self.ids.tolist()]
+        numbers = pd.Index(digits)
+        return IdLookup(numbers) if _are_digits(digits) and numbers.is_unique else None
+
+    @cached_property
     def _letters(self) -> tuple[pd.Index, Ints]:
         letters = _letters(self.ids)
         if letters.is_unique:

@@ -1,6 +1,7 @@
 """Weights as they came, and weights that came as a list of links: an edge list or a graph."""
 
 import re
+import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -38,6 +39,7 @@ class Hints:
     listed_order: pd.Index | None = None  # if numbered units are not listed in ascending order
     unordered: bool = False  # the order of the ids is an accident of the order of the links
     open_ended: bool = False  # there may be islands, since nothing gives the number of units
+    numbered: bool = False  # a table's labels are 0 to n - 1, which pandas also gives by default
     blank_cells: int = 0  # how many were read as zeros
     caution: str | None = None
 
@@ -106,7 +108,16 @@ def link_columns(names: list[Any]) -> tuple[int, int] | None:
     )
     if len(origins) == len(destinations) == 1 and origins != destinations:
         return origins[0], destinations[0]
-    return None
+    # Data on pairs of countries has columns such as ccode1 and ccode2, or ida and idb.
+    place = {str(name).strip().lower(): j for j, name in enumerate(names)}
+    pairs = [
+        (j, place[name[:-1] + second])
+        for name, j in place.items()
+        for first, second, third in ("123", "abc", "ijk")
+        if len(name) > 2 and name[0].isalpha() and name[-1] == first
+        if name[:-1] + second in place and name[:-1] + third not in place
+    ]
+    return pairs[0] if len(pairs) == 1 and len(names) > 2 else None
 
 
 def from_edge_list(frame: pd.DataFrame) -> RawWeights:
@@ -136,8 +147,12 @@ def from_edge_list(frame: pd.DataFrame) -> RawWeights:
 def _in_one_spelling(origins: pd.Series, destinations: pd.Series) -> tuple[pd.Index, pd.Index]:
     """Make 1, 1.0 and "1" one unit. Two columns of text keep their spelling, such as "01001"."""
     ends = [pd.Index(np.asarray(end), tupleize_cols=False) for end in (origins, destinations)]
-    if any(end.hasnans for end in ends) or all(end.inferred_type == "string" for end in ends):
+    if any(end.hasnans for end in ends):
         return ends[0], ends[1]
+    if all(end.inferred_type == "string" for end in ends):
+        codes, names = pd.factorize(ends[0].append(ends[1]))
+        both = pd.Index([unicodedata.normalize("NFC", name.strip()) for name in names])[codes]
+        return both[: len(origins)], both[len(origins) :]
     return standard_spelling(ends[0]), standard_spelling(ends[1])
 
 

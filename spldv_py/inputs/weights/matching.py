@@ -292,9 +292,12 @@ class _RowMatcher:
         elif restored := restored_order(self.data.index):
             rivals.append(restored)
         if ascend(self.finder.lookup.keys):
-            doubt = Doubt.IF_SUPPORTED if self.weights.ids is None else Doubt.UNLESS_REFUTED
-            counters = [x for x in self.columns if counts_from(x) in (0, 1)]
-            rivals += [by_row_numbers(values, doubt) for values in counters]
+            has_ids, numbered = self.weights.ids is not None, self.weights.hints.numbered
+            for values in self.columns:
+                if (start := counts_from(values)) in (0, 1):
+                    likely = has_ids or (numbered and start == 0)
+                    doubt = Doubt.UNLESS_REFUTED if likely else Doubt.IF_SUPPORTED
+                    rivals.append(by_row_numbers(values, doubt))
         return rivals
 
     def _refuse_named_index(self) -> None:

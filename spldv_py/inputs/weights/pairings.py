@@ -57,7 +57,7 @@ class Labels:
     values: pd.Index
     positions: Ints  # -1 for a label that is not an id
     in_index: bool = False
-    loose: bool = False  # found only by ignoring case, accents and punctuation
+    loose: bool = False  # found only by ignoring case, accents, punctuation or a prefix
 
     @property
     def source(self) -> str:
@@ -114,10 +114,16 @@ class Finder:
         if any(x.are_all(len(self.ids)) for x in found) or not is_name(self.ids[0]):
             return found
         for values, in_index in candidates:
-            known = any(labels.values is values for labels in found)
-            if not known and is_name(values[0]) and self._sample_fits(values, loosely=True):
-                labels = Labels(values, self.lookup.find_loosely(values), in_index, loose=True)
-                found += [labels] if self._holds_most(labels) else []
+            if any(labels.values is values for labels in found):
+                continue
+            if is_name(values[0]) and self._sample_fits(values, loosely=True):
+                positions = self.lookup.find_loosely(values)
+            elif not is_name(values[0]) and self.lookup.without_prefix is not None:
+                positions = self.lookup.without_prefix.find(values)
+            else:
+                continue
+            if self._holds_most(labels := Labels(values, positions, in_index, loose=True)):
+                found.append(labels)
         return found
 
     def _sample_fits(self, values: pd.Index, loosely: bool = False) -> bool:

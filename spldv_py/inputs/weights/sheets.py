@@ -149,7 +149,8 @@ class Sheet:
 
     def _table(self, codes: Ints) -> RawWeights:
         height, width = codes.shape
-        if width <= 12 and link_columns(self.text[codes[0]].tolist()):
+        heads_rows = width == height and np.isin(codes[0, 1:], codes[1:, 0]).all()
+        if width <= 12 and not heads_rows and link_columns(self.text[codes[0]].tolist()):
             return self._edge_list(codes)
         if width == 4 and height > 5 and self.blank[codes[0, 0]] and self._is_counter(codes[1:, 0]):
             return self._edge_list(codes[:, 1:], header=True)
@@ -207,13 +208,18 @@ class Sheet:
     def _square_layouts(self, codes: Ints) -> tuple[bool, bool]:
         """Say whether the first row and column may be weights, and whether they may be ids."""
         header, first = self._header(codes, 1), codes[1:, 0]
+        if not self._has_names(header) and np.count_nonzero(self.number[header] == 0) > 1:
+            return True, False
         if self._has_names(codes[0]) and self._has_names(codes[:, 0]):
             return False, True
+        corner, blank = codes[0, 0], self.blank[codes]
+        no_weight = np.isnan(self.number[corner]) or (blank[0, 0] and not blank.diagonal().all())
+        if no_weight and len(set(first)) == len(first) > 2 and set(header) == set(first):
+            return False, True  # even ids with decimals, as census tracts have
         if not (len(first) and self._could_be_ids(header) and self._could_be_ids(first)):
             return True, False
         # Distinct whole numbers on both sides may be ids, or else distances or flows.
-        corner, blank = codes[0, 0], self.blank[codes]
-        if self.number[corner] != 0 or (blank[0, 0] and not blank.diagonal().all()):
+        if no_weight or self.number[corner] != 0:
             return False, True
         if not (set(header) == set(first) or self._is_counter(header) or self._is_counter(first)):
             return True, False
@@ -236,10 +242,11 @@ class Sheet:
             rows = self._labels(codes[int(header) :, ids - 1]).rename(named or None)
         if ids and not header:
             columns = rows
-        elif header and not ids and not is_counter(columns) and not is_name(columns[0]):
+        elif header and not ids and not is_name(columns[0]):
             rows = columns
         raw = labelled(matrix, rows, columns)
-        return raw._replace(hints=replace(raw.hints, blank_cells=int(self.blank[body].sum())))
+        numbered, blanks = raw.hints.numbered and bool(header or ids), int(self.blank[body].sum())
+        return raw._replace(hints=replace(raw.hints, numbered=numbered, blank_cells=blanks))
 
     def _edge_list(self, codes: Ints, header: bool = False) -> RawWeights:
         names = self.text[codes[0]].tolist()

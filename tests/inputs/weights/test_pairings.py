@@ -276,6 +276,18 @@ def test_new_data_with_doubtful_labels():
         prepare_new(inputs, shuffled(DATA.assign(name=["Evry", *NAMES[1:]])))
 
 
+def test_numbers_that_r_prefixed_do_not_switch_the_check_off():
+    listw = pd.DataFrame(DENSE, columns=[f"X{1000 + code}" for code in CODES])
+    with pytest.raises(InputError, match=r"column fips do not match.*Not in the data: X1"):
+        fit(shuffled(DATA.assign(fips=1000 + CODES)), listw)
+
+
+def test_a_table_numbered_from_zero_is_not_silently_set_against_a_column_of_those_numbers():
+    noise = probit_sample(sparse.csr_array(DENSE), lam=0).assign(id=range(N), true=DATA.true)
+    assert "in the order of id" in warned(shuffled(noise), labelled(range(N)))[1]
+    assert is_right(fit(noise, labelled(range(N))))
+
+
 def edge_list(folder, ids):
     return labelled(ids).stack().loc[lambda weight: weight > 0].reset_index()
 

@@ -222,6 +222,36 @@ def test_names_that_a_program_made_up_or_mangled():
     assert_reads(dotted.sort_index(axis=1), IDS["spaces"])
 
 
+def test_numbers_on_one_side_are_ids_if_nothing_made_them_up(write):
+    ids, names = list(range(1, 7)), [f"m{j}" for j in range(1, 7)]
+    assert_reads(write(square(ids).to_csv(index=False)), ids)
+    assert_reads(polars.DataFrame(VALUES, list(map(str, ids))), list(map(str, ids)))
+    assert_reads(pd.DataFrame(VALUES, pd.Index(ids, name="id"), names).reset_index(), ids)
+    assert_reads(square(IDS["codes"]).assign(id=IDS["codes"]).reset_index(drop=True), IDS["codes"])
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [["101.02", "101.10", "7.01", "7.02", "9.5", "12.25"], list("defghi"), [*"uvwx", "ab1", "ab2"]],
+)
+def test_ids_that_look_like_weights_or_like_the_header_of_an_edge_list(write, ids):
+    assert_reads(write(square(ids).to_csv()), ids)
+    assert_reads(square(ids).reset_index(), ids)
+
+
+def test_an_edge_list_may_spell_one_accent_in_two_ways():
+    links = pd.DataFrame({"from": ["\u00c9vry", "Lyon"], "to": ["Lyon ", "E\u0301vry"]})
+    assert_reads(links, ["\u00c9vry", "Lyon"], 1 - np.eye(2))
+
+
+@pytest.mark.parametrize("ends", [("ccode1", "ccode2"), ("ida", "idb"), ("unit_i", "unit_j")])
+def test_data_on_pairs_names_its_ends_alike(write, ends):
+    pairs = edges(TREES, (*ends, "weight")).assign(year=2000)[["year", "weight", *ends[::-1]]]
+    expected = as_weights(edges(TREES))
+    for found in map(as_weights, (pairs, write(pairs.to_csv(index=False)))):
+        assert found.ids.equals(expected.ids) and (found.matrix != expected.matrix).nnz == 0
+
+
 def test_column_numbers_that_may_or_may_not_be_ids_are_an_error():
     dense, ids = knn_weights(30).toarray(), np.arange(1, 31)
     apart = np.flatnonzero((dense + dense.T)[0] == 0)[-1]
