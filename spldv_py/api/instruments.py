@@ -25,7 +25,8 @@ def make_instruments(
     listw : weights
         In any form that the estimators take.
     x : DataFrame, Series, or array of shape (n,) or (n, k)
-        The variables to lag. A column of ones is an intercept, and is left out.
+        The variables to lag. A column of ones is an intercept, and is left out, as is a column
+        of text that holds the weights' ids.
     q : int
         The highest power of W.
     align, style
@@ -62,7 +63,9 @@ def make_instruments(
     check_choice("align", align, ("auto", "index", "position"))
     weights, frame = checked_weights(listw, style), _as_table(x)
     weights = weights.for_units(len(frame))
-    positions = match_rows(frame, weights, align, takes_unit=False).positions
+    positions, _, id_column = match_rows(frame, weights, align, takes_unit=False)
+    if id_column is not None and frame[id_column].dtype.kind not in "iuf":
+        frame = frame.drop(columns=[id_column])
     values = _as_numbers(frame)
     varying = ~(values == 1).all(axis=0)
     if not varying.any():

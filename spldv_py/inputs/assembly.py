@@ -1,6 +1,7 @@
 """From an equation and the rows chosen for it to the bundle of arrays."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
-from spldv_py.errors import InputError, InputWarning, listing, warn
+from spldv_py.errors import InputError, InputWarning, collected_warnings, listing, warn
 from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
@@ -58,19 +59,15 @@ class FurtherWeights:
     ) -> "FurtherWeights":
         """Match the rows to these weights by the rule that matched them to ``listw``."""
         first, placed = origin.layout, origin.layout.unit >= 0
-        try:
+        option, columns = option or option_name(label), origin.equation.columns
+        with naming(option):
             source = origin.options.read(listw)
-            layout = place(
-                data, source, origin.options, origin.keep, columns=origin.equation.columns
-            )
+            layout = place(data, source, origin.options, origin.keep, columns=columns)
             if first.by_id and not layout.by_id and not np.array_equal(layout.unit, first.unit):
                 raise InputError(
                     "these weights have no ids, and could follow the data's order or that of "
                     "listw, which differ. Give them ids."
                 )
-        except InputError as error:
-            option = option or ("listw2" if label is None else f"other_lags[{label!r}]")
-            raise InputError(f"In {option}: {error}") from None
         positions = np.full(len(first.units), -1)
         positions[first.unit[placed]] = layout.unit[placed]
         return cls(label, source, layout, positions)
@@ -89,10 +86,34 @@ class FurtherWeights:
         unit = np.where(layout.unit < 0, -1, self.positions[layout.unit])
         return replace(layout, unit=unit, units=self.layout.units, weights=weights)
 
+    def warn_of_islands(self, layout: Layout, rows: Ints, W: Sparse, option: str = "") -> None:
+        """Name the units that have neighbours in ``W``, and none in these weights."""
+        own = self.in_place_of(layout)
+        isolated = (np.diff(own.weights_among(rows).indptr) == 0) & (np.diff(W.indptr) > 0)
+        with naming(option or option_name(self.label)):
+            island_notes(own, rows, isolated)
+
     def notes(self) -> list[Note]:
         """Say how these weights are scaled and how the rows were matched to them."""
         name = "listw2" if self.label is None else self.label
         return [(f"{label} ({name})", text) for label, text in self.layout.notes()]
+
+
+def option_name(label: str | None) -> str:
+    """Name the argument that gave the further weights with this label."""
+    return "listw2" if label is None else f"other_lags[{label!r}]"
+
+
+@contextmanager
+def naming(option: str) -> Iterator[None]:
+    """Make errors and warnings say which of several weights they are about."""
+    try:
+        with collected_warnings() as caught:
+            yield
+    except InputError as error:
+        raise InputError(f"In {option}: {error}") from None
+    for warning in caught:
+        warn(f"In {option}: {warning}", type(warning))
 
 
 @dataclass(frozen=True, eq=False)

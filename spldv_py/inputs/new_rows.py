@@ -12,7 +12,7 @@ import pandas as pd
 from spldv_py.arrays import Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.weights.ids import IdLookup, is_default, is_name, locate
+from spldv_py.inputs.weights.ids import IdLookup, counts_from, is_default, is_name, locate
 from spldv_py.inputs.weights.matching import weigh
 from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.pairings import Pairing, column_labels, index_labels
@@ -29,6 +29,8 @@ def fitted_rows(inputs: Inputs, data: pd.DataFrame) -> Ints:
     if decisive := [rows for _, rows, decides in found if decides]:
         return decisive[0]
     rows = _by_index(inputs, data, confirmed=[rows for _, rows, _ in found])
+    if not found and is_default(data.index):
+        _warn_of_other_names(inputs, columns)
     layout, names = inputs.origin.layout, [name for name, *_ in found]
     kept = Pairing(
         layout.unit[rows], "as the fit's rows were", f"drop {listing(names)} from newdata"
@@ -57,6 +59,7 @@ def _by_labels(
     candidates = columns if plain_index else [*index_labels(data.index), *columns]
     index = None if plain_index else candidates[0]
     key, used = origin.layout.id_column, origin.equation.columns
+    row_numbers = data.index.name is None and counts_from(data.index) in (0, 1)
     for old in sorted(_identifiers(inputs), key=lambda labels: labels.name != key or key is None):
         lookup, is_key = IdLookup(old), key is not None and old.name == key
         real = _is_text(old) or (old.name is None and not lookup.are_row_numbers)
@@ -64,20 +67,32 @@ def _by_labels(
             same_name = old.name is not None and new.name == old.name
             if not (same_name or (real and new.name not in used)):
                 continue
-            if not same_name and (lookup.find(new[:50]) < 0).mean() > 0.5:
+            if not same_name and not _holds_most(lookup, new[:50]):
                 continue
             rows = lookup.find(new)
             if rows.min() >= 0 and (new.is_unique or is_key):
                 # Text outranks an index of row numbers, but not one that was chosen.
-                yield new.name, rows, is_key or (real and (plain_index or new is index))
+                yield new.name, rows, is_key or (real and (row_numbers or new is index))
             elif (is_key and same_name) or (real and new.is_unique and (rows >= 0).mean() > 0.5):
                 _name_strays(new, rows, strict=len(new) != len(old) or new is index)
+            elif _is_text(old) and new.is_unique and _holds_most(lookup, new[:50]):
+                _name_strays(new, rows, strict=len(new) != len(old), near=lookup.find_loosely(new))
 
 
-def _name_strays(new: pd.Index, rows: Ints, strict: bool) -> None:
-    """Name labels that the fit lacks. They matter unless the others are all where they were."""
-    known = rows >= 0
-    if strict or not (known.any() and (rows == np.arange(len(rows)))[known].all()):
+def _holds_most(lookup: IdLookup, labels: pd.Index) -> bool:
+    """Say whether most of the labels are found, if need be in another letter case."""
+    find = lookup.find_loosely if _is_text(labels) else lookup.find
+    return bool((find(labels) >= 0).mean() >= 0.5)
+
+
+def _name_strays(new: pd.Index, rows: Ints, strict: bool, near: Ints | None = None) -> None:
+    """Name labels that the fit lacks. They matter unless the others are all where they were.
+
+    ``near`` has the rows that are found if letter case and punctuation are ignored.
+    """
+    known, places = rows >= 0, rows if near is None else near
+    placed = places >= 0
+    if strict or not (placed.any() and (places == np.arange(len(places)))[placed].all()):
         raise InputError(
             f"newdata has units that the fit does not: {listing(new[~known])}. Correct their "
             f"spelling. {NEW_UNITS}"
@@ -87,6 +102,23 @@ def _name_strays(new: pd.Index, rows: Ints, strict: bool) -> None:
         f"not: {listing(new[~known])}. Correct their spelling. {NEW_UNITS}",
         InputWarning,
     )
+
+
+def _warn_of_other_names(inputs: Inputs, columns: list[pd.Index]) -> None:
+    """Warn if what named the fit's rows now holds none of those names."""
+    names = {x.name: x for x in (inputs.data.index, *_identifiers(inputs)) if x.name is not None}
+    for new in columns:
+        old = names.get(new.name)
+        if old is None or not (old.is_unique and _is_text(old)):
+            continue
+        if IdLookup(old).find_loosely(new).max() < 0:
+            warn(
+                f"newdata's column {new.name} ({listing(new, 4)}) has none of the fit's labels "
+                f"({listing(old, 4)}), so its rows are taken to be the fit's units, in the same "
+                f"order. If they are, drop that column. {NEW_UNITS}",
+                InputWarning,
+            )
+            return
 
 
 def _is_text(labels: pd.Index) -> bool:

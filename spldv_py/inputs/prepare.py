@@ -163,6 +163,8 @@ def _prepare(
             used = keep & ~modelled
             used[found.rows] = True
             notes = _sample_notes(layout, found.rows, found.W, wanted, used)
+            for each in origin.further:
+                each.warn_of_islands(layout, found.rows, found.W)
             if not used.all():
                 remedy = _how_to_keep(frame, ~used, wanted, needed, optional)
                 notes += lost_link_notes(origin, found.rows, ~used, remedy)
@@ -268,7 +270,6 @@ def align_pair_weights(
     for pair, listw in pair_weights.items():
         option = f"pair_weights[{pair}]"
         own = FurtherWeights.match(None, listw, inputs.origin, inputs.data, option)
-        aligned[pair] = W = own.among(inputs.origin.layout, inputs.rows)
-        isolated = (np.diff(W.indptr) == 0) & (np.diff(inputs.W.indptr) > 0)
-        island_notes(own.layout, inputs.rows, isolated)
+        aligned[pair] = own.among(inputs.origin.layout, inputs.rows)
+        own.warn_of_islands(inputs.origin.layout, inputs.rows, inputs.W, option)
     return aligned

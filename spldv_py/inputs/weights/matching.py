@@ -127,20 +127,26 @@ def weigh(
     id_columns: Collection[Hashable],
     *,
     refuse: bool = False,
-) -> None:
-    """Warn, or refuse to choose, if rivals contradict the pairing that is kept."""
+    fallback: Pairing | None = None,
+) -> Pairing:
+    """Warn, or refuse to choose, if rivals contradict ``kept``, and return the pairing to use.
+
+    That is ``kept``, unless Moran's I supports only the ``fallback``.
+    """
     pairings = [kept]
     for rival in sorted(rivals, key=lambda pairing: -pairing.doubt):
         if not any(rival.agrees(other) for other in pairings):
             pairings.append(rival)
     if len(pairings) == 1:
-        return
+        return kept
     moran = evidence.compare(W, [pairing.positions for pairing in pairings], id_columns)
     best, doubt = moran.supported(_TO_RECOMMEND), pairings[1].doubt
     if doubt == Doubt.UNLESS_REFUTED and best == 0:
-        return
+        return kept
     if doubt == Doubt.IF_SUPPORTED and moran.supported(_TO_SUSPECT) in (None, 0):
-        return
+        return kept
+    if fallback is not None and best is not None and pairings[best].agrees(fallback):
+        kept = pairings[best]
     reasons = [pairing.reason for pairing in pairings if pairing.reason]
     findings = " ".join([*reasons, moran.describe([pairing.name for pairing in pairings])])
     choices = "; ".join(f"to match {pairing.name}, {pairing.remedy}" for pairing in pairings)
@@ -156,6 +162,7 @@ def weigh(
         f"{advice}",
         InputWarning,
     )
+    return kept
 
 
 def _by_position(data: pd.DataFrame, weights: Weights) -> Pairing:
@@ -200,10 +207,15 @@ class _RowMatcher:
         return self._on_real_labels() if self.complete else self._without_labels()
 
     def _on_named(self, labels: Labels) -> Match:
-        if self.finder.lookup.are_row_numbers:
-            rivals = [self._in_order(), *map(self._pairing, self.complete)]
-            self._weigh(self._pairing(labels), rivals, at_most=Doubt.IF_SUPPORTED)
-        return self._result(labels)
+        """Take the header's column. But spdep can write row numbers under such a header."""
+        if not self.finder.lookup.are_row_numbers:
+            return self._result(labels)
+        named, index = self._pairing(labels), next((x for x in self.complete if x.in_index), None)
+        unnamed = self._in_order() if index is None else self._pairing(index)
+        rivals = [self._in_order(), *map(self._pairing, self.complete)]
+        if self._weigh(named, rivals, Doubt.IF_SUPPORTED, fallback=unnamed) is named:
+            return self._result(labels)
+        return Match(unnamed.positions, "by position") if index is None else self._result(index)
 
     def _on_real_labels(self) -> Match:
         """Two sets of real labels that disagree are rivals; the index, then position, decides."""
@@ -338,12 +350,15 @@ class _RowMatcher:
         rivals: list[Pairing],
         at_most: Doubt = Doubt.ALWAYS,
         refuse: bool = False,
-    ) -> None:
+        fallback: Pairing | None = None,
+    ) -> Pairing:
         rivals = [replace(rival, doubt=min(rival.doubt, at_most)) for rival in rivals]
-        if not all(map(kept.agrees, rivals)):
-            ids = [x.values.name for x in self.found]
-            ids += [x.name for x in self.columns if counts_from(x) is not None]
-            weigh(kept, rivals, self.weights.matrix, self.evidence, ids, refuse=refuse)
+        if all(map(kept.agrees, rivals)):
+            return kept
+        ids = [x.values.name for x in self.found]
+        ids += [x.name for x in self.columns if counts_from(x) is not None]
+        W = self.weights.matrix
+        return weigh(kept, rivals, W, self.evidence, ids, refuse=refuse, fallback=fallback)
 
     def _result(self, labels: Labels) -> Match:
         if labels.in_index:

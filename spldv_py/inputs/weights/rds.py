@@ -21,7 +21,13 @@ _MATRIX_CLASS = re.compile(r"[dlni](?P<structure>[gst])(?P<storage>[CRT]|(?<=g)e
 def read_rds(content: bytes) -> RawWeights:
     """Return the weights in the bytes of an .rds file."""
     rdata = import_extra("rdata", "r", "Reading an .rds file")
-    constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "listw": _from_listw, "nb": _from_nb}
+    usual = rdata.conversion.DEFAULT_CLASS_MAP
+
+    def from_table(table: Any, attributes: Any) -> Any:
+        is_sn = "spatial.neighbour" in attributes["class"]
+        return (_from_sn if is_sn else usual["data.frame"])(table, attributes)
+
+    constructors = {**usual, "listw": _from_listw, "nb": _from_nb, "data.frame": from_table}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -101,6 +107,14 @@ def _from_listw(parts: Any, attributes: Any) -> RawWeights:
         raise InputError("whose weights do not fit its neighbours. Rebuild it with nb2listw().")
     pattern.data = np.concatenate(rows).astype(float)
     return RawWeights(pattern, _region_ids(attributes) if ids is None else ids)
+
+
+def _from_sn(table: Any, attributes: Any) -> RawWeights:
+    """Read what listw2sn gives: links between row numbers, with the ids beside them."""
+    size = int(attributes["n"][0])
+    ends = tuple(np.asarray(table[end], int) - 1 for end in ("from", "to"))
+    matrix = sparse.csr_array((np.asarray(table["weights"], float), ends), shape=(size, size))
+    return RawWeights(matrix, _region_ids(attributes))
 
 
 def _region_ids(attributes: Any) -> pd.Index | None:

@@ -37,6 +37,7 @@ edges <- data.frame(from = ids[links[, 1]], to = ids[links[, 2]], weight = value
 saveRDS(edges, "edges.rds")
 attr(nb, "region.id") <- factor(c(30, 10, 60, 20, 50, 40))
 saveRDS(nb, "factor_ids.rds")
+saveRDS(listw2sn(suppressWarnings(mat2listw(named))), "sn.rds")
 write.csv(named, "write_csv.csv")
 write.csv2(named, "write_csv2.csv")
 write.csv(values, "unnamed.csv")

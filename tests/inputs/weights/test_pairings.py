@@ -87,6 +87,11 @@ def test_a_header_is_ignored_if_the_file_has_row_numbers_and_not_that_column(tmp
     assert is_right(fit(DATA.assign(FIPS=CODES + 1000), gwt(tmp_path, ONE_TO_N, f"0 {N} nc FIPS")))
 
 
+def test_a_header_over_row_numbers_gives_way_if_only_position_shows_autocorrelation(tmp_path):
+    inputs, message = warned(DATA.assign(ID=CODES), gwt(tmp_path, ONE_TO_N, f"0 {N} nc ID"))
+    assert is_right(inputs) and message.startswith("Rows are matched to the weights by position")
+
+
 @pytest.mark.parametrize("ids", [NAMES, 3 * CODES])
 @pytest.mark.parametrize("index", [range(N), ONE_TO_N, CODES])
 def test_real_labels_win_over_row_names(ids, index):
@@ -274,6 +279,35 @@ def test_new_data_with_doubtful_labels():
         prepare_new(inputs, DATA.rename("village {}".format))
     with pytest.raises(InputError, match="units that the fit does not: Evry"):
         prepare_new(inputs, shuffled(DATA.assign(name=["Evry", *NAMES[1:]])))
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_new_data_in_other_letters_or_with_other_names_does_not_go_by_position_silently(index):
+    data = DATA.assign(name=NAMES)
+    inputs = fit(data.set_index("name") if index else data, DENSE)
+    assert is_right(prepare_new(inputs, data.iloc[ORDER].set_axis(CODES)))
+    upper = data.assign(name=data.name.str.upper())
+    with pytest.raises(InputError, match="units that the fit does not: ÉVRY"):
+        prepare_new(inputs, shuffled(upper))
+    with pytest.warns(InputWarning, match="labels that the fit does not: ÉVRY"):
+        assert is_right(prepare_new(inputs, upper))
+    with pytest.warns(InputWarning, match="column name .* has none of the fit's labels"):
+        prepare_new(inputs, data.assign(name=[f"village {i}" for i in range(N)]))
+
+
+def test_a_warning_about_further_weights_names_them():
+    with_island = DENSE.T * (np.arange(N) != 3)[:, None]
+    with pytest.warns(InputWarning) as caught:
+        fit(DATA, DENSE, further={"trade": with_island})
+    scaling, islands = (str(each.message) for each in caught)
+    assert scaling.startswith("In other_lags['trade']: The weights are not row-standardised")
+    assert re.match(r"In other_lags\['trade'\]: Some units are islands.*\b3\b", islands)
+
+
+def test_a_column_of_names_matches_the_variables_to_lag_and_is_left_out():
+    lags = sp.make_instruments(labelled(NAMES), shuffled(DATA[["x1"]].assign(name=NAMES)), q=1)
+    np.testing.assert_allclose(lags.to_numpy()[:, 0], (DENSE @ DATA.x1)[ORDER])
+    assert list(lags) == ["W*x1"]
 
 
 def test_numbers_that_r_prefixed_do_not_switch_the_check_off():

@@ -190,6 +190,7 @@ def test_matrices_that_r_wrote(name):
 def test_other_objects_that_r_wrote():
     assert_reads(FROM_R / "matrix.rds", None)
     assert_reads(FROM_R / "unnamed.csv", [1, 2, 3, 4, 5, 6])
+    assert_reads(FROM_R / "sn.rds", TREES)
     assert_reads(FROM_R / "ngC.rds", TREES, VALUES > 0)
     assert_reads(FROM_R / "dsC.rds", TREES, VALUES + VALUES.T)
     assert_reads(FROM_R / "factor_ids.rds", [30, 10, 60, 20, 50, 40], VALUES > 0)
