@@ -105,7 +105,7 @@ def sparse_summary() -> str:
     """Return the comparison of the sparse frailty with the exact one."""
     table = load("sparse_frailty").set_index("term")[["gap", "noise", "sd_ratio"]]
     rows = [
-        [str(term), *("" if np.isnan(x) else f"{x:.2f}" for x in row)]
+        [str(term), *("" if np.isnan(x) else f"{x:z.2f}" for x in row)]
         for term, row in table.iterrows()
     ]
     return markdown(["parameter", "gap in sd", "its noise", "ratio of sd"], rows)
