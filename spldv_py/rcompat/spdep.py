@@ -84,6 +84,15 @@ def knearneigh(x: Any, k: int = 1, longlat: bool | None = None) -> NearestNeighb
 def knn2nb(knn: NearestNeighbours, row_names: Any = None, sym: bool = False) -> Neighbours:
     """Return the neighbours that `knearneigh` found. With ``sym``, every link runs both ways.
 
+    Raises
+    ------
+    InputError
+        If ``row_names`` does not give each point an id of its own.
+
+    See Also
+    --------
+    nb2listw : Put weights on the neighbours.
+
     Examples
     --------
     >>> knn2nb(knearneigh([[0, 0], [1, 0], [2, 0]], k=1), row_names=["a", "b", "c"]).neighbors
@@ -108,6 +117,15 @@ def dnearneigh(
 
     ``x`` and ``longlat`` are as in `knearneigh`. ``bounds`` includes each limit (``"GE"``,
     ``"LE"``) or leaves it out (``"GT"``, ``"LT"``).
+
+    Raises
+    ------
+    InputError
+        If a coordinate is missing, or no distance lies between the limits.
+
+    See Also
+    --------
+    nbdists : The distances to these neighbours.
     """
     points = Points.check("x", x, longlat)
     low, high = check_number("d1", d1), np.inf if d2 == np.inf else check_number("d2", d2)
@@ -128,6 +146,15 @@ def poly2nb(pl: Any, row_names: Any = None, snap: float = _SNAP, queen: bool = T
     """Link the polygons of a GeoDataFrame that share a vertex, or without ``queen`` several.
 
     Vertices up to ``snap`` apart, in the units of the coordinates, count as shared.
+
+    Raises
+    ------
+    InputError
+        If ``pl`` does not hold polygons.
+
+    See Also
+    --------
+    knearneigh, dnearneigh : Neighbours of points.
     """
     polygons = links.check_polygons("pl", pl)
     snap = 0.0 if snap == 0 else check_number("snap", snap, 0)
@@ -149,6 +176,15 @@ def nbdists(
 
     ``coords`` and ``longlat`` are as in `knearneigh`. Rows are matched to the units as in a fit,
     with the same ``align``. R's ``lapply(dists, function(d) 1 / d)`` is ``[1 / d for d in dists]``.
+
+    Raises
+    ------
+    InputError
+        If ``coords`` does not have one row for each unit.
+
+    See Also
+    --------
+    nb2listw : Takes a function of the distances as ``glist``.
     """
     neighbours, points = links.as_neighbours(nb), Points.check("coords", coords, longlat)
     positions = _positions(coords, len(points), neighbours, align)
@@ -208,7 +244,17 @@ def listw2mat(listw: Any) -> Any:
 def mat2listw(
     x: Any, row_names: Any = None, style: str | None = "M", zero_policy: bool | None = None
 ) -> Any:
-    """Return a square matrix as `nb2listw` returns weights. ``"M"`` and ``"B"`` keep its values."""
+    """Return a square matrix as `nb2listw` returns weights. ``"M"`` and ``"B"`` keep its values.
+
+    Raises
+    ------
+    InputError
+        If ``x`` is not square, or has an island under ``zero_policy=False``.
+
+    See Also
+    --------
+    listw2mat
+    """
     style = check_choice("style", "M" if style is None else style, ("M", *_STYLES))
     weights = as_weights(x, "raw" if style in ("M", "B") else style)
     weights = replace(weights, ids=_ids(row_names, weights.ids, weights.size))
@@ -225,6 +271,15 @@ def lag_listw(
     As in spdep, a unit without neighbours gets NaN and a warning, or 0 under ``zero_policy``; and
     missing values are an error, unless ``NAOK`` lets them spread to their neighbours. Rows are
     matched to the units as in a fit, with the same ``align``.
+
+    Raises
+    ------
+    InputError
+        If ``var`` does not have one row of numbers for each unit.
+
+    See Also
+    --------
+    nb2listw
     """
     weights, values = as_weights(x), _numbers(var, check_flag("NAOK", NAOK))
     positions = _positions(var, len(values), weights, align)

@@ -26,13 +26,32 @@ def sbinaryGMM(formula: str, data: Any = None, listw: Any = None, **options: Any
     come in a ``control`` mapping. ``fixed`` maps names to values or, as in maxLik, picks values of
     ``start`` by name, by flag or by position from 1. ``fastmom`` chooses between two ways to the
     same moments in R; there is one way here.
+
+    Raises
+    ------
+    InputError
+        If an argument has no counterpart here; the message lists those that do.
+
+    See Also
+    --------
+    sbinaryLGMM, sbinaryRis
     """
     check_flag("fastmom", options.pop("fastmom", True))
     return fit_with("sbinaryGMM", spldv_py.sbinary_gmm, (formula, data, listw), options)
 
 
 def sbinaryLGMM(formula: str, data: Any = None, listw: Any = None, **options: Any) -> Fit:
-    """Call `spldv_py.sbinary_lgmm`. As in R, the default link is the logit."""
+    """Call `spldv_py.sbinary_lgmm`. As in R, the default link is the logit.
+
+    Raises
+    ------
+    InputError
+        If an argument has no counterpart here; the message lists those that do.
+
+    See Also
+    --------
+    sbinaryGMM, sbinaryRis
+    """
     return fit_with("sbinaryLGMM", spldv_py.sbinary_lgmm, (formula, data, listw), options)
 
 
@@ -43,6 +62,15 @@ def sbinaryRis(
 
     maxLik's arguments are taken as in `sbinaryGMM`. ``na_action`` may be ``"na.omit"``,
     ``"na.exclude"`` or ``"na.fail"``.
+
+    Raises
+    ------
+    InputError
+        If an argument has no counterpart here; the message lists those that do.
+
+    See Also
+    --------
+    sbinaryGMM, sbinary_iv_ml
     """
     options["likelihood"] = likelihood
     return fit_with("sbinaryRis", spldv_py.sbinary_ris, (formula, data, listw), options)
@@ -57,6 +85,15 @@ def sbinary_iv_ml(
     the endogenous regressor. R's ``rho``, the correlation of the two errors, is reported as
     ``corr``; ``start`` and ``fixed`` take either name. maxLik's arguments and ``na_action`` are
     taken as in `sbinaryRis`.
+
+    Raises
+    ------
+    InputError
+        If an argument has no counterpart here; the message lists those that do.
+
+    See Also
+    --------
+    sbinaryRis
     """
     rho_is_a_regressor = re.search(r"\brho\b", str(formula))
     for option in ("start", "fixed"):
