@@ -37,11 +37,13 @@ from spldv_py.results.plots.survival import plot_survival, survival_table
 from spldv_py.results.report.arviz import ArvizGroups
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
+from spldv_py.samplers.duration.model import DurationParameters
 from spldv_py.samplers.duration.vecchia import NEIGHBOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Up to this many rows times draws, a fit without frailty predicts from every draw.
 _MANY_HAZARDS = 1e8
 # The usual limit, as in R's loo, on the variance of one term of WAIC.
 _TRUSTED_PENALTY = 0.4
@@ -66,7 +68,6 @@ class DurationFit(BayesianFit):
         locations: Locations | None,
     ) -> None:
         self._baseline, self._locations = baseline, locations
-        self._width = len(inputs.names) + len(baseline.fitted)
         self._by_unit: Floats | None = None
         units = _panel(inputs).units if spec.frailty else None
         super().__init__(inputs, spec, names, posterior, priors, units)
@@ -191,9 +192,9 @@ class DurationFit(BayesianFit):
         by: Any,
     ) -> HazardRatios:
         refuse_covariance_options(options, vcov, vce)
-        inputs, k = self._inputs, len(self._inputs.names)
-        rows, draws = changes(inputs, variables, change), self._chains.flat[:, :k]
-        effects = RatioEffects(inputs, rows, Groups.of(inputs, by), self._estimate[:k])
+        inputs, coef = self._inputs, self._order.coef
+        rows, draws = changes(inputs, variables, change), self._chains.flat[:, coef]
+        effects = RatioEffects(inputs, rows, Groups.of(inputs, by), self._estimate[coef])
         facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
         facts.append(("Intervals", f"{len(draws):,} posterior draws"))
         return hazard_ratios(effects, draws, facts, [f"Warning: {x}" for x in self._warnings])
@@ -219,7 +220,7 @@ class DurationFit(BayesianFit):
         return facts + super()._facts()
 
     def _variances(self) -> Sequence[int]:
-        return range(self._width, len(self._names))
+        return self._order.covariance
 
     def _statistics(self) -> dict[str, float]:
         measures = self.waic()
@@ -233,20 +234,27 @@ class DurationFit(BayesianFit):
         return groups, {**dims, "history": ["unit"]}, {**coords, "unit": units.to_numpy()}
 
     @property
+    def _order(self) -> DurationParameters:
+        counts = len(self._inputs.names), len(self._baseline.fitted)
+        return DurationParameters(*counts, self._spec.frailty)
+
+    @property
     def _frailty_by(self) -> Hashable:
         return self._spec.options.get("frailty_by")  # which older pickles lack
 
     def _stored(self) -> tuple[Floats, FrailtyDraws | None]:
         """Return the draws of θ that were kept with frailties, and those frailties."""
         chains, locations = self._chains, self._locations
-        theta, covariance = np.split(chains.flat[chains.subset], [self._width], axis=1)
+        draws, order = chains.flat[chains.subset], self._order
+        theta = draws[:, order.theta]
         if not self._spec.frailty:
             return theta, None
         if locations is None:
-            site, phi = frailty_groups(self._inputs, self._frailty_by)[0], None
+            site = frailty_groups(self._inputs, self._frailty_by)[0]
         else:
-            site, phi = locations.site, covariance[:, 1]
-        return theta, FrailtyDraws(chains.unit_draws, site, covariance[:, 0], phi, locations)
+            site = locations.site
+        variance, phi = order.variance(draws), order.phi(draws)
+        return theta, FrailtyDraws(chains.unit_draws, site, variance, phi, locations)
 
     def _same_frailty(self, inputs: Inputs) -> Ints:
         """Return for each of these units a fitted one that has its frailty, or -1."""
@@ -262,7 +270,7 @@ class DurationFit(BayesianFit):
     def _hazards(self, inputs: Inputs) -> LogHazards:
         theta, frailties = self._stored()
         # Centred on the means of all the draws, the stored ones agree with params and unit_effects.
-        theta = theta + (self._estimate[: self._width] - theta.mean(axis=0))
+        theta = theta + (self._estimate[self._order.theta] - theta.mean(axis=0))
         if frailties is None:
             few_rows = len(inputs.y) * len(self._chains.flat) <= _MANY_HAZARDS
             return self._without_frailty(inputs, self._chains.flat if few_rows else theta)

@@ -20,13 +20,14 @@ from spldv_py.runtime.progress import tick
 from spldv_py.samplers.duration.model import HazardModel, hazard_of
 from spldv_py.samplers.duration.vecchia import Neighbourhoods
 
-_SMALLEST_SD, _LARGEST_SD = 0.2, 6.4
-_MANY_LOCATIONS = 2000
-_PROBES = 48
-_NEIGHBOUR = 2
-_FIRST_ROUNDS = 25
-_MAX_STEP = 1.5
-_TOLERANCE = 0.02
+# The quadratics only guide the moves: these choices affect the mixing, and never the posterior.
+_SMALLEST_SD, _LARGEST_SD = 0.2, 6.4  # the ends of the grid in σ
+_MANY_LOCATIONS = 2000  # past this the grid is coarser, and each node gets fewer Newton rounds
+_PROBES = 48  # random vectors that estimate the variances of sparse frailties
+_NEIGHBOUR = 2  # the locations' spacing is the typical distance to the second-nearest
+_FIRST_ROUNDS = 25  # Newton rounds at the first node, which has no earlier one to start from
+_MAX_STEP = 1.5  # the largest rise of a log hazard in one round
+_TOLERANCE = 0.02  # in log hazards
 
 
 @dataclass(frozen=True, eq=False)
