@@ -23,7 +23,7 @@ _TOLERANCE = 1e-3
 # at its mode has 1.3, and one cut where its density is half the peak has 1.7.
 FEW_DEVIATIONS = 1.7
 # So has one that is merely flat. Hence the mean must also lie in this outer share of the interval.
-_OUTER_SHARE = 0.125
+_OUTER_SHARE = 0.15
 # At an admissible bound, which strong dependence comes close to anyway, within this share of it.
 _EDGE = 0.02
 
