@@ -84,7 +84,7 @@ def test_an_unseen_row_is_predicted_given_all_that_was_seen(periods):
     data["y"] = data["y"].mask((data["unit"] % 3 == 2) & (data["time"] == periods))
     fit = sp.sbinary_bayes("y ~ x1", data, W, na_action="latent", **KEYS, **SHORT)
     table = fit.predict(conditional=True, se=True)
-    assert_allclose(table["estimate"], fit.predict(conditional=True))
+    assert_allclose(table["estimate"], fit.predict(data, conditional=True))
     assert table.eval("conf_low < estimate < conf_high").all()
     for _, rows in data.query("unit < 18").groupby(data["unit"] // 3):
         y, moments = rows["y"].to_numpy(), latent_moments(fit.params, rows)

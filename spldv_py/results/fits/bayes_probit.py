@@ -88,9 +88,10 @@ class BayesProbitFit(SingleEquationFit, BayesianFit):
         self, predictor: Predictor, se: bool, vce: str | None, theta: Floats | None
     ) -> Prediction:
         found, seen = super()._predict(predictor, se, vce, theta), self._inputs.seen
-        in_sample = predictor.model.inputs is self._inputs and theta is None
-        if seen.all() or not (predictor.conditional and in_sample and self._inputs.effects):
+        if seen.all() or theta is not None or not (predictor.conditional and self._inputs.effects):
             return found
+        if not np.array_equal(predictor.model.inputs.y, self._inputs.y, equal_nan=True):
+            return found  # only the drawn effects carry what the sample says to other outcomes
         # An effect held at its mean would make an unseen row look too certain: integrate it out.
         integrated = predictor.over_draws(ParameterDraws(self._chains.flat), se)
         pairs = zip(astuple(found), astuple(integrated), strict=True)
