@@ -1,4 +1,4 @@
-"""The sum over pairs that corrects expectation propagation, with its derivatives."""
+"""Sums over pairs of units for expectation propagation: its correction, and its response."""
 
 import numpy as np
 
@@ -16,9 +16,9 @@ def pair_terms(
     """Sum third[i] third[j] r^3 + fourth[i] fourth[j] r^4 over the stored pairs.
 
     The covariances are a lower triangle by column, each with its diagonal first, and r are their
-    correlations. Returns the sum; the mean of r^4, weighted by the terms' sizes; the derivatives
-    in ``third`` and ``fourth``, shape (2, n); and the symmetric G for which the sum changes by
-    tr(G dS) when the covariances change by dS.
+    correlations. Returns the sum; the sum of the terms' sizes; the mean of r^4, weighted by those;
+    the derivatives in ``third`` and ``fourth``, shape (2, n); and the symmetric G for which the sum
+    changes by tr(G dS) when the covariances change by dS.
     """
     cdef Py_ssize_t n = start.shape[0] - 1, i, j, p
     if not (
@@ -50,4 +50,27 @@ def pair_terms(
                 by_log_sd[j] -= by_r * r
         for j in range(n):
             G[start[j]] = by_log_sd[j] * inverse_sd[j] * inverse_sd[j] / 2
-    return total, strength / size, by_cumulants, by_covariances
+    return total, size, strength / size, by_cumulants, by_covariances
+
+
+def squares_times(
+    const int64_t[::1] start,
+    const int[::1] row,
+    const double[::1] covariances,
+    const double[:, ::1] x,
+):
+    """Multiply x by the symmetric matrix of the squared covariances, without its diagonal."""
+    cdef Py_ssize_t n = start.shape[0] - 1, width = x.shape[1], i, j, k, p
+    if not (n == x.shape[0] and start[n] == row.shape[0] == covariances.shape[0]):
+        raise ValueError("the arrays do not fit the pattern")
+    product = np.zeros((n, width))
+    cdef double[:, ::1] out = product
+    cdef double square
+    with nogil:
+        for j in range(n):
+            for p in range(start[j] + 1, start[j + 1]):
+                i, square = row[p], covariances[p] * covariances[p]
+                for k in range(width):
+                    out[i, k] += square * x[j, k]
+                    out[j, k] += square * x[i, k]
+    return product

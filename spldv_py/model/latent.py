@@ -17,7 +17,7 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import EstimationError
@@ -27,6 +27,9 @@ from spldv_py.model.parameters import Parameters
 from spldv_py.model.precision import GeneralPrecision, LatentPrecision, OneFilterPrecision
 from spldv_py.model.unit_effects import UnitEffects, with_standard_normals
 from spldv_py.runtime.lazy import cached_property
+
+# A move of this share of the way to the edge changes a standard error by about as much.
+_SHORT_MOVE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +186,7 @@ class LatentModel:
         parts, theta, jacobian = self.parameters, np.array(phi), np.eye(len(phi))
         coef, unit = parts.coef, parts.unit_variance
         sigma = 1 / float(self.outcome.scale(phi[parts.outcome])[0])
-        jacobian[coef, coef] = sigma * linalg.solve_triangular(self._triangle, jacobian[coef, coef])
+        jacobian[coef, coef] = sigma * np.linalg.inv(self._triangle)
         theta[coef] = jacobian[coef, coef] @ phi[coef]
         theta[unit], jacobian[unit, unit] = (sigma * phi[unit]) ** 2, 2 * sigma**2 * phi[unit]
         if self.outcome.has_scale:
@@ -221,6 +224,16 @@ class LatentModel:
         reach = np.maximum(np.abs(phi[parts.unit_variance]), 0.5)
         allowed[parts.unit_variance] = np.clip(move[parts.unit_variance], -reach, reach)
         return allowed
+
+    def is_short(self, phi: Floats, move: Floats) -> bool:
+        """Say whether a move leaves the precision nearly as it was.
+
+        A small share of a standard error need not: dense weights determine λ poorly at any n.
+        """
+        spatial, scales = self.parameters.spatial, self.dependence.scales
+        room = np.maximum(np.abs(scales - np.abs(phi[spatial])), scales / 20)
+        sizes = np.append(room, np.maximum(np.abs(phi[self.parameters.unit_variance]), 0.1))
+        return bool((np.abs(move[self.moving]) <= _SHORT_MOVE * sizes).all())
 
     def difference_steps(self, phi: Floats, share: float) -> Floats:
         """Return a step for a finite difference in each of the `moving` parameters."""
@@ -455,4 +468,4 @@ def orthogonalised(Z: Floats) -> tuple[Floats, Floats]:
     """Return Q and the upper triangular T, with Z = QT and Q′Q = nI."""
     triangle = np.linalg.qr(Z, mode="r") / math.sqrt(len(Z))
     triangle *= np.copysign(1, np.diag(triangle))[:, None]
-    return Z @ linalg.solve_triangular(triangle, np.eye(len(triangle))), triangle
+    return Z @ np.linalg.inv(triangle), triangle

@@ -108,7 +108,7 @@ class Outcome(ABC):
 
     def admits(self, values: Floats) -> bool:
         """Say whether σ is positive, or the cuts rise from zero."""
-        return bool((np.diff(values, prepend=0) > 0).all())
+        return all(low < high for low, high in pairwise([0, *values.tolist()]))
 
     def among(self, rows: Ints) -> "Outcome":
         """Return the outcome of some of the rows."""

@@ -29,7 +29,10 @@ _THIRD, _FOURTH = math.sqrt(1 / 6), math.sqrt(0.5 / 24)
 # about under these lines on blocks of 2 to 100 units (benchmarks/validation/blocks.py). Small
 # blocks reach them; large ones err several times less.
 _LEAST_ERROR, _ERRORS_PER_STRENGTH = 0.01, (0.5, 1.5)
-_DISTANT_PAIRS_MATTER = 0.005
+# Pairs off the pattern act on the gradient through the sites, which matters only past these.
+_DISTANT_STRENGTH, _DISTANT_SIZE = 0.005, 0.05
+# Terms whose sizes sum to less than this move no estimate by 0.005 standard errors.
+_NEGLIGIBLE = 1e-3
 _DIFFERENCE = 1e-6
 
 
@@ -48,9 +51,11 @@ def pair_correction(point: EPPoint) -> Correction:
     state, response = point.state, point.response
     selected, tilted, pattern = state.selected, state.tilted, state.selected.pattern
     cumulants = _THIRD * tilted.skewness[pattern.order], _FOURTH * tilted.kurtosis[pattern.order]
-    value, strength, by_cumulant, G = pair_terms(
+    value, size, strength, by_cumulant, G = pair_terms(
         pattern.entry_start, pattern.entry_row, selected.values, *cumulants
     )
+    if size < _NEGLIGIBLE:
+        return Correction(value, np.zeros(len(point.phi)), 1.0, 1.0)
     # ``changes`` are along each parameter, and last along the way to the sites' fixed point.
     changes, by_centre, by_precision = _through_cumulants(
         point, by_cumulant[:, pattern.rank] * [[_THIRD], [_FOURTH]]
@@ -61,7 +66,7 @@ def pair_correction(point: EPPoint) -> Correction:
     by_precision -= by_slope * state.slope / state.cavity_precision
     changes += by_centre @ response.mean + by_slope @ response.slope
     changes += by_tau @ response.tau + by_precision @ response.cavity_precision
-    if strength > _DISTANT_PAIRS_MATTER:
+    if strength > _DISTANT_STRENGTH and size > _DISTANT_SIZE:
         weights = LinearResponse(by_centre, by_tau, by_precision, by_slope)
         changes += _through_distant_pairs(point, cavity_multipliers(state, weights))
     errors = np.minimum(_LEAST_ERROR + strength * np.array(_ERRORS_PER_STRENGTH), 1)

@@ -10,8 +10,8 @@ from spldv_py.estimators.likelihood.ep_response import (
     BoundEffects,
     DirectEffects,
     LinearResponse,
-    SquaredCovariances,
     linear_response,
+    squared_covariances,
 )
 from spldv_py.model.latent import LatentModel
 from spldv_py.runtime.lazy import cached_property
@@ -21,6 +21,11 @@ from spldv_py.runtime.lazy import cached_property
 _FAR = 1e-3
 _CLOSE, _NEGLIGIBLE = 0.01, 5e-4
 _ROUGH_RESPONSE, _FINE_RESPONSE = 0.05, 2e-3
+# With this many entries a row, each link is weak, and the precision's slopes hardly change along a
+# search. They cost an inverse each, so a step longer than this keeps those of the point before.
+_DENSE_ROW, _LONG_STEP = 500, 0.1
+
+PrecisionSlopes = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,26 +33,32 @@ class _Derivatives:
     gradient: Floats
     information: Floats
     response: LinearResponse
+    slopes: PrecisionSlopes
 
 
 class EPPoint:
     """ℓ_EP at one φ, as accurate as a search that came ``distance`` standard errors needs it.
 
     ``tau_slopes`` is a guess at how τ changes with each parameter that moves the precision, when
-    the other parameters follow to their best values.
+    the other parameters follow to their best values. ``borrowed`` slopes make the Hessian rough.
     """
 
     def __init__(
-        self, model: LatentModel, phi: Floats, sites: Sites, tau_slopes: Floats, distance: float
+        self,
+        model: LatentModel,
+        phi: Floats,
+        sites: Sites,
+        tau_slopes: Floats,
+        distance: float,
+        borrowed: PrecisionSlopes | None = None,
     ) -> None:
+        self._borrowed = borrowed
         self.model, self.phi, self._tau_slopes, n = model, phi, tau_slopes, model.n
         self._far = distance**2 > _FAR * n
-        tolerance = np.clip(distance**2 / 50, 1e-14 * n, n / 100)
+        tolerance = min(max(distance**2 / 50, 1e-14 * n), n / 100)
         self.state = fixed_point(model.target(phi), sites, tolerance)
-        self.errors, self.normaliser = (
-            model.innovations(phi, self.state.mean),
-            model.normaliser(phi),
-        )
+        self.errors = model.innovations(phi, self.state.mean)
+        self.normaliser = model.normaliser(phi)
         squares = float(self.errors.values @ self.errors.values)
         self.value = self.normaliser.value - squares / 2 + self.state.log_mass
         self.value_error = self.state.mismatch
@@ -65,16 +76,22 @@ class EPPoint:
 
     def information_at(self, phi: Floats, tolerance: float | None = None) -> Floats:
         """Return the information at a φ nearby, which is this point's if the move cannot matter."""
-        move = phi - self.phi
+        move, allowed = phi - self.phi, (tolerance or _NEGLIGIBLE) ** 2 * self.model.n
         # The Hessian's relative change is about the move, in standard errors, over √n.
-        if abs(move @ self.information @ move) <= (tolerance or _NEGLIGIBLE) ** 2 * self.model.n:
+        near = abs(move @ self.information @ move) <= allowed and self.model.is_short(
+            self.phi, move
+        )
+        accurate = self._borrowed is None and (tolerance or self.value_error <= allowed / 100)
+        if near and accurate:
             return self.information
         return self.moved(phi, _CLOSE).information
 
     def moved(self, phi: Floats, distance: float) -> "EPPoint":
         """Evaluate another φ, starting from the sites that this point predicts there."""
         sites = self.response.sites(self.state, phi - self.phi, *self.model.bounds_at(phi))
-        return EPPoint(self.model, phi, sites, self._next_tau_slopes(), distance)
+        dense = len(self.state.selected.values) > _DENSE_ROW * self.model.size
+        borrowed = self._derivatives.slopes if dense and distance > _LONG_STEP else None
+        return EPPoint(self.model, phi, sites, self._next_tau_slopes(), distance, borrowed)
 
     @property
     def gradient(self) -> Floats:
@@ -115,14 +132,15 @@ class EPPoint:
     def _derivatives(self) -> _Derivatives:
         model, phi, state, errors = self.model, self.phi, self.state, self.errors
         moving, own = model.moving, model.parameters.outcome
-        squares, bounds = SquaredCovariances(state), BoundEffects(state, model.bounds)
+        bounds = BoundEffects(state, model.bounds)
         traces = model.precision.traces(phi[moving], state.inverse)
-        trace_slopes, variance_slopes = self._precision_slopes(traces, squares)
+        slopes = self._borrowed or self._precision_slopes(traces)
+        trace_slopes, variance_slopes = slopes
         direct = DirectEffects(
             model.mixed_derivatives(phi, errors), moving, variance_slopes, own, bounds
         )
         tolerance = _ROUGH_RESPONSE if self._far else _FINE_RESPONSE
-        response = linear_response(state, squares, direct, tolerance)
+        response = linear_response(state, direct, tolerance)
 
         # What reaches the gradient through the means, through τ, and through the cavities.
         induced = direct.slope.T @ response.mean
@@ -136,22 +154,21 @@ class EPPoint:
         gradient[moving] += traces
         gradient[own] += bounds.log_mass.sum(axis=0)
         information = model.curvature(phi, errors) - self.normaliser.hessian - by_parameter
-        information[np.ix_(moving, moving)] -= trace_slopes
+        information[moving[:, None], moving] -= trace_slopes
         information[own, own] -= bounds.hessian
-        return _Derivatives(gradient, (information + information.T) / 2, response)
+        return _Derivatives(gradient, (information + information.T) / 2, response, slopes)
 
-    def _precision_slopes(
-        self, traces: Floats, squares: SquaredCovariances
-    ) -> tuple[Floats, Floats]:
+    def _precision_slopes(self, traces: Floats) -> PrecisionSlopes:
         """Differentiate the traces and the variances in the parameters that move the precision.
 
         They are wanted at fixed τ. But each difference is taken with τ moving by ``tau_slopes``,
-        and the part of that move which ``squares`` explains is taken out again. What stays in is
+        and the part of that move which the pattern explains is taken out again. What stays in is
         the part that it misses, so the Hessian is exact in those directions at no extra cost.
         """
         model, state, tau_slopes = self.model, self.state, self._tau_slopes
         values, steps = self.phi[model.moving], model.difference_steps(self.phi, 1e-6)
-        variance_slopes = state.variance[:, None] ** 2 * tau_slopes + squares @ tau_slopes
+        variance_slopes = state.variance[:, None] ** 2 * tau_slopes
+        variance_slopes += squared_covariances(state, tau_slopes)
         trace_slopes = np.empty((len(values),) * 2)
         for j, (step, beside) in enumerate(zip(steps, values + np.diag(steps), strict=True)):
             inverse = model.precision.factor(
@@ -163,12 +180,10 @@ class EPPoint:
 
     def _next_tau_slopes(self) -> Floats:
         moving, information = self.model.moving, self.information
-        rest = np.setdiff1d(np.arange(len(self.phi)), moving, assume_unique=True)
-        scale = np.abs(np.diag(information)[rest, None] + 1e-300) ** -0.5
-        block = information[np.ix_(rest, rest)] * scale * scale.T
+        rest = np.array([j for j in range(len(self.phi)) if j not in moving], dtype=int)
+        scale = np.abs(information.diagonal()[rest, None] + 1e-300) ** -0.5
+        rows = scale * information[rest]
         directions = np.zeros((len(self.phi) + 1, len(moving)))
         directions[moving] = np.eye(len(moving))
-        directions[rest] = (
-            -scale * np.linalg.lstsq(block, scale * information[np.ix_(rest, moving)])[0]
-        )
+        directions[rest] = -scale * np.linalg.lstsq(rows[:, rest] * scale.T, rows[:, moving])[0]
         return self.response.tau @ directions

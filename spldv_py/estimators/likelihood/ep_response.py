@@ -19,9 +19,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py._kernels.pairs import squares_times
+from spldv_py.arrays import Floats, Ints
 from spldv_py.estimators.likelihood.ep import Approximation, Sites, Tilted
 from spldv_py.model.outcomes import Bounds
 from spldv_py.runtime.progress import tick
@@ -30,22 +30,12 @@ _MOST_ROUNDS = 40
 _MULTIPLIER_TOLERANCE = 0.02
 
 
-class SquaredCovariances:
-    """Multiplication by O, on the pattern of the precision."""
-
-    def __init__(self, state: Approximation) -> None:
-        pattern, squares = state.selected.pattern, state.selected.values**2
-        squares[pattern.diagonal_entries] = 0
-        starts: Ints = pattern.entry_start.astype(np.intc if len(squares) < 2**31 else np.int64)
-        self._pattern = pattern
-        n = len(pattern.order)
-        self._upper: Sparse = sparse.csr_array((squares, pattern.entry_row, starts), (n, n))
-        self._lower = self._upper.T
-
-    def __matmul__(self, x: Floats) -> Floats:
-        ordered = x.take(self._pattern.order, axis=0)
-        product: Floats = self._upper @ ordered + self._lower @ ordered
-        return product.take(self._pattern.rank, axis=0)
+def squared_covariances(state: Approximation, x: Floats) -> Floats:
+    """Return Ox, on the pattern of the precision, for x of shape (n,) or (n, k)."""
+    pattern, covariances = state.selected.pattern, state.selected.values
+    ordered = x.reshape(len(x), -1).take(pattern.order, axis=0)
+    product = squares_times(pattern.entry_start, pattern.entry_row, covariances, ordered)
+    return product.take(pattern.rank, axis=0).reshape(x.shape)
 
 
 class BoundEffects:
@@ -113,7 +103,7 @@ class LinearResponse:
 
 
 def linear_response(
-    state: Approximation, squares: SquaredCovariances, direct: DirectEffects, tolerance: float
+    state: Approximation, direct: DirectEffects, tolerance: float
 ) -> LinearResponse:
     """Solve the linearised equations by iteration, to a relative ``tolerance``."""
     tilted, s, own = state.tilted, state.variance[:, None], direct.own
@@ -133,7 +123,7 @@ def linear_response(
         tau = fourth / 2 * cavity - third / s**2 * mean - third / s * force
         tau[:, own] -= direct.bounds.variance / s**2
         tau[:, -1] -= variance_gap
-        change = squares @ tau / s**2 + first - cavity
+        change = squared_covariances(state, tau) / s**2 + first - cavity
         error = _relative_size(change[:, :-1], tau[:, :-1])
         tick(0)
         if error <= tolerance:
@@ -149,10 +139,10 @@ def cavity_multipliers(state: Approximation, weights: LinearResponse) -> Floats:
     ``weights`` has one column. This solves the transposed equations, by the same iteration.
     """
     s, (third, fourth) = state.variance, _scaled_cumulants(state)
-    squares, by_mean = SquaredCovariances(state), weights.mean + state.sites.tau * weights.slope
+    by_mean = weights.mean + state.sites.tau * weights.slope
     multipliers, share, last = np.zeros(len(s)), 1.0, np.inf
     for _ in range(_MOST_ROUNDS):
-        by_tau = weights.tau + squares @ (multipliers / s**2)
+        by_tau = weights.tau + squared_covariances(state, multipliers / s**2)
         by_force = weights.slope - by_tau * third / s
         by_force -= state.factor.solve(by_mean - by_tau * third / s**2)
         change = weights.cavity_precision + (fourth * by_tau + third * by_force) / 2 - multipliers

@@ -46,9 +46,10 @@ SPLDV_DRAWS = 20
 # Tolerances are distances to the optimum, in standard errors.
 _EXACT_TOL = 1e-5
 _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
-_HANDOVER_TOL = 0.005
-# From this size the default makes no draws, unless they can improve on the correction.
-_LARGE_SAMPLE = 5000
+_HANDOVER_TOL, _LAST_EP_STEP = 0.005, 0.06
+# From this many rows, or entries in the factor, the default makes no draws unless they can improve
+# on the correction.
+_LARGE_SAMPLE, _LARGE_FACTOR = 5000, 1_500_000
 # The variance of a block's log weights is a fifth of its correction or more. Past this correction
 # they would degenerate.
 _HOPELESS_CORRECTION = 25.0
@@ -155,7 +156,7 @@ class _Maximisation:
         if self.settings.likelihood == "ep":
             return self._estimate(self.ep.run(self.search))
         if self.settings.likelihood == "corrected":
-            near = self.ep.run(self._nearly)
+            near = self._nearly()
             return self._corrected(near, pair_correction(near.point))
         return self._by_simulation()
 
@@ -172,12 +173,26 @@ class _Maximisation:
         return replace(self._estimate(result), scores=scores[:, settings.free])
 
     @property
-    def _nearly(self) -> Search:
-        """The search that stops when one more Newton step, not evaluated, will finish the job."""
-        n = self.model.n
-        usual = min(0.04 * n**0.25, 1.0) if n >= _LARGE_SAMPLE else _HANDOVER_TOL
+    def _is_large(self) -> bool:
+        model = self.model
+        return model.n >= _LARGE_SAMPLE or model.precision.pattern.value_start[-1] >= _LARGE_FACTOR
+
+    def _nearly(self, earlier: SearchResult[EPPoint] | None = None) -> SearchResult[EPPoint]:
+        """Search until one more Newton step, not evaluated, will finish the job."""
+        usual = min(0.04 * self.model.n**0.25, 1.0) if self._is_large else _HANDOVER_TOL
         tol = self.search.tol if self.settings.tol else usual
-        return replace(self.search, tol=tol, value_tol=_CORRECTED_MISMATCH)
+        search = replace(self.search, tol=tol, value_tol=_CORRECTED_MISMATCH)
+        near = (
+            newton_search(earlier.point, search, earlier.iterations)
+            if earlier
+            else self.ep.run(search)
+        )
+        while near.converged and near.step.length > _HANDOVER_TOL and search.maxiter:
+            if self.model.is_short(near.point.phi, near.step.move):
+                break
+            search = replace(search, tol=0.9 * near.step.length, monitor=None)
+            near = newton_search(near.point, search, near.iterations)
+        return near
 
     def _correction_size(self, point: EPPoint, correction: Correction) -> Corrected:
         shift = float(np.abs(correction.gradient @ self._noise_map(point)).max(initial=0))
@@ -193,7 +208,7 @@ class _Maximisation:
                 phi, point.gradient + correction.gradient, point.information, self.search
             )
             phi, llf = phi + step.move, llf + step.gain
-        tolerance = _CORRECTED_HESSIAN if self.model.n >= _LARGE_SAMPLE else None
+        tolerance = _CORRECTED_HESSIAN if self._is_large else None
         found = self._record(near, phi, llf, point.information_at(phi, tolerance))
         return replace(found, corrected=self._correction_size(point, correction))
 
@@ -202,14 +217,14 @@ class _Maximisation:
         search, settings, model = self.search, self.settings, self.model
         guided, correction = settings.likelihood == "guided", None
         tol = search.tol if settings.tol else _trusted_step(model.n)
-        if guided and settings.draws is None and (model.n >= _LARGE_SAMPLE or model.is_linear):
-            near = self.ep.run(self._nearly)
+        if guided and settings.draws is None and (self._is_large or model.is_linear):
+            near = self._nearly()
             correction = pair_correction(near.point)
             if not self._draws_may_help(near.point, correction):
                 return self._corrected(near, correction)
         else:
-            # Stop EP early on large samples: the simulated step finishes the job more cheaply.
-            near = self.ep.run(replace(search, tol=max(min(tol, 4 * tol**2), _HANDOVER_TOL)))
+            # EP's last step is not evaluated: the simulation starts at its end, and mends it.
+            near = self.ep.run(replace(search, tol=max(min(2 * tol, _LAST_EP_STEP), _HANDOVER_TOL)))
         result, simulation = self._simulate(near, tol)
         too_noisy = guided and settings.draws is None and simulation.noise > _NOISE_PROMISED
         if result is not None and too_noisy and search.maxiter:
@@ -221,7 +236,7 @@ class _Maximisation:
             found = self._estimate(newton_search(near.point, search, near.iterations))
             return replace(found, simulation=simulation)
         if correction is None:
-            near = newton_search(near.point, self._nearly, near.iterations)
+            near = self._nearly(near)
             correction = pair_correction(near.point)
         return replace(self._corrected(near, correction), simulation=simulation)
 
@@ -237,9 +252,10 @@ class _Maximisation:
         """Search on from the EP optimum by simulation; the result is None if the draws fail."""
         search, settings, guide = self.search, self.settings, near.point
         guided = settings.likelihood == "guided"
-        propose = GuidedProposer(guide) if guided else self._textbook()
+        move = near.step.move if search.maxiter and near.converged else np.zeros(len(guide.phi))
+        propose = GuidedProposer(guide, move) if guided else self._textbook()
         simulator = Simulator(propose, settings.seed, guide.information, self._noise_map(guide))
-        point = simulator.start(guide.phi, settings.draws)
+        point = simulator.start(guide.phi + move, settings.draws)
         # Textbook draws at given values are what was asked for, however poor.
         insisted = not guided and search.maxiter == 0
         if point.simulation.degenerate and not insisted:

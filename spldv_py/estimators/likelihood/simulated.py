@@ -71,13 +71,14 @@ class GuidedProposer:
     """Draws guided by the sites of one EP fixed point.
 
     The weights correct for any choice of sites. So τ is frozen, which spares a factorisation per
-    parameter, and the centre μ follows φ along its linear response, which spares a solve.
+    parameter, and the centre μ follows φ along its linear response, which spares a solve. τ is
+    the one expected a short ``move`` away.
     """
 
-    def __init__(self, point: EPPoint) -> None:
+    def __init__(self, point: EPPoint, move: Floats | None = None) -> None:
         self._model, self._origin, state = point.model, point.phi, point.state
-        still = np.zeros(len(point.phi))
-        self._tau = point.response.sites(state, still, state.target.lower, state.target.upper).tau
+        move = np.zeros(len(point.phi)) if move is None else move
+        self._tau = point.response.sites(state, move, *point.model.bounds_at(point.phi + move)).tau
         self._centre = state.mean + point.response.mean[:, -1]
         self._centre_slopes = point.response.mean[:, :-1]
         self._factors = sparse_factors(point.model, self._tau)

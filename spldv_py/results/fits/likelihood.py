@@ -196,7 +196,7 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
     def _inverted(self, information: Floats) -> CovarianceRoot:
         searched = np.array(self._names)[self._free & ~self._on_boundary].tolist()
         root = self._found.basis @ CovarianceRoot.of(invert_information(information, searched)).L
-        return CovarianceRoot(np.pad(root, ((0, 0), (0, len(root) - len(searched)))))
+        return CovarianceRoot(np.hstack([root, np.zeros((len(root), len(root) - len(searched)))]))
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         model = self._simulated_model(rng)
