@@ -150,7 +150,8 @@ def sbinary_bayes(
         cautions = _check_free_parameters(inputs, dependence, parameters, held)
         target = _target(inputs, dependence, parameters, prior, held)
         sampler = ProbitSampler(target)
-    posterior = _with_fixed(sample(sampler, schedule, "Sampling", n_jobs, progress), held)
+    drawn = sample(sampler, schedule, "Sampling", n_jobs, progress)
+    posterior = _with_fixed(drawn, parameters, held)
     values = zip(parameters.names, held.tolist(), strict=True)
     fixed = {name: value for name, value in values if not math.isnan(value)}
     options = {"effects": inputs.effects, "dynamic": dynamic, "prior": prior, "fixed": fixed}
@@ -227,10 +228,11 @@ def _untied(prior: CoefficientPrior, tie: Floats) -> CoefficientPrior:
     return replace(prior, root=prior.root * (tie == 0), text=text)
 
 
-def _with_fixed(posterior: Posterior, held: Floats) -> Posterior:
+def _with_fixed(posterior: Posterior, parameters: Parameters, held: Floats) -> Posterior:
     """Give every parameter a column; the sampler returns the free ones."""
     draws = np.tile(held, (*posterior.draws.shape[:2], 1))
-    draws[:, :, np.isnan(held)] = posterior.draws
+    sampled = np.r_[parameters.coef, parameters.spatial, parameters.unit_variance]
+    draws[:, :, sampled[np.isnan(held[sampled])]] = posterior.draws
     return replace(posterior, draws=draws)
 
 

@@ -99,22 +99,22 @@ def tabulate(
         # Where no chain of links returns to its start, the determinant is one for every λ.
         given = np.array(bounds or EVERYWHERE)
         low, high = np.where(np.isinf(given), spatial.safe_bounds, given).tolist()
-        return Support(*_ordered(low, high, spatial.safe_bounds), np.zeros(_NODES), EVERYWHERE)
+        _check_overlap(low, high, spatial.safe_bounds)
+        return Support(low, high, np.zeros(_NODES), EVERYWHERE)
     admissible = spatial.bounds
-    wanted = np.clip(bounds or (-admissible[1], admissible[1]), *admissible)
-    low, high = _ordered(*wanted.tolist(), admissible)
+    low, high = np.clip(bounds or (-admissible[1], admissible[1]), *admissible).tolist()
+    _check_overlap(low, high, admissible)
     nodes = LogOdds(low, high).inverse(np.linspace(-_REACH, _REACH, _NODES))
     logdet = log_determinant(spatial, _TOLERANCE / math.sqrt(repeats * spatial.n))
     return Support(low, high, repeats * logdet(nodes), admissible)
 
 
-def _ordered(low: float, high: float, interval: tuple[float, float]) -> tuple[float, float]:
-    if low < high:
-        return low, high
-    raise InputError(
-        "The prior's spatial_bounds leave nothing of the interval ({:.4g}, {:.4g}) that these "
-        "weights admit. Give bounds that overlap it.".format(*interval)
-    )
+def _check_overlap(low: float, high: float, interval: tuple[float, float]) -> None:
+    if not low < high:
+        raise InputError(
+            "The prior's spatial_bounds leave nothing of the interval ({:.4g}, {:.4g}) that these "
+            "weights admit. Give bounds that overlap it.".format(*interval)
+        )
 
 
 def _repeats(W: Sparse, periods: int) -> bool:

@@ -1,6 +1,7 @@
 """The single-equation simulators: `binary`, `ordered`, `censored` and `panel`."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -282,7 +283,7 @@ def censored(
             "no lower limit."
         )
     sides = [("left", left, outcome.left), ("right", right, outcome.right)]
-    columns = {side: limits for side, given, limits in sides if np.ndim(given)}
+    columns = {side: limits for side, given, limits in sides if not isinstance(given, Real | None)}
     return process.sample(outcome, [sigma], sigma2_unit, dynamic, columns)
 
 

@@ -104,7 +104,7 @@ class BayesianFit(UnitEffectsFit):
         if labels is not None:
             levels = {"unit": labels}
             if is_by_outcome(labels):
-                levels = {"outcome": labels.unique(0), "unit": labels.droplevel(0).unique()}
+                levels = {"outcome": labels.unique(0), "unit": labels.unique(1)}
             shape = len(chains.draws), -1, *map(len, levels.values())
             groups["unit_effects"] = {"effect": chains.unit_draws[:, : len(labels)].reshape(shape)}
             dims, coords = {**dims, "effect": list(levels)}, {**levels, **coords}

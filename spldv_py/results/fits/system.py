@@ -164,7 +164,7 @@ class SystemFit(BayesianFit):
         )
 
     def _variances(self) -> Sequence[int]:
-        positions = np.arange(len(self._names))[None]
+        positions = np.arange(len(self._names), dtype=float)[None]
         widths = [len(inputs.names) for inputs in self._system.equations]
         covariance = SystemParameters.unpack(positions, widths, self._spec.cross_lags).covariance
         return () if covariance is None else covariance[0].diagonal().astype(int).tolist()
