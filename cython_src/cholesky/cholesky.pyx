@@ -10,9 +10,10 @@ depend on its size alone, so the result is the same whether or not threads share
 
 from libc.math cimport INFINITY, log
 from libc.stdint cimport int64_t
-from libc.stdlib cimport calloc, free, malloc
+from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
+from allocation cimport allocate
 from prefetch cimport prefetch
 from supernodes cimport (
     backward, divide_transposed, factor_columns, forward, outer_product, product, subtract_square
@@ -131,7 +132,7 @@ cdef class TreePass:
                 prefetch(values + self.value_start[s] + 8 * line)
 
     cdef inline bint hold(self, int s, Py_ssize_t size) noexcept nogil:
-        self.held[s] = <double*>malloc((size + 1) * sizeof(double))
+        self.held[s] = allocate(size + 1)
         if self.held[s] == NULL:
             self.status = NO_MEMORY
         return self.held[s] != NULL
@@ -389,6 +390,44 @@ cdef class Inversion(TreePass):
                 for i in range(size):
                     target[i] = one[slot[i]]
             j += 2
+
+
+cdef class DenseInverseDiagonal(TreePass):
+    """Fill ``diagonal`` with that of the inverse, in the factor's order, if L is one supernode.
+
+    It holds the squared lengths of the rows of L'⁻¹, which take half the arithmetic of `Inversion`.
+    Each part finds one tile of those rows.
+    """
+
+    cdef const double[::1] values
+    cdef double[::1] diagonal
+
+    def __init__(self, pattern, values, diagonal):
+        TreePass.__init__(self, pattern, values)
+        if self.count != 1:
+            raise ValueError("the factor is not dense")
+        self.values, self.diagonal = values, diagonal
+
+    cdef int parts(self, int s, int stage) noexcept nogil:
+        return pieces(self.width(s), TILE)
+
+    cdef void work(self, int s, int stage, int part) noexcept nogil:
+        cdef Py_ssize_t n = self.width(s), top = part * TILE, rows = min(TILE, n - top), i, j
+        # Columns a power of two apart would compete for the same lines of the cache.
+        cdef Py_ssize_t stride = rows + 8
+        cdef double* total = &self.diagonal[top]
+        cdef double* X = allocate(stride * (n - top))
+        if X == NULL:
+            self.status = NO_MEMORY
+            return
+        memset(X, 0, stride * (n - top) * sizeof(double))
+        for i in range(rows):
+            X[i * stride + i], total[i] = 1, 0
+        divide_transposed(X, rows, stride, &self.values[top * (n + 1)], n - top, n)
+        for j in range(n - top):
+            for i in range(rows):
+                total[i] += X[j * stride + i] * X[j * stride + i]
+        free(X)
 
 
 cdef class ForwardSolve(TreePass):

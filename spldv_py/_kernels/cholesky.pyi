@@ -22,6 +22,9 @@ class Factorisation(TreePass):
 class Inversion(TreePass):
     def __init__(self, pattern: object, values: Floats, entries: Floats) -> None: ...
 
+class DenseInverseDiagonal(TreePass):
+    def __init__(self, pattern: object, values: Floats, diagonal: Floats) -> None: ...
+
 class ForwardSolve(TreePass):
     def __init__(self, pattern: object, values: Floats, b: Floats, x: Floats) -> None: ...
 

@@ -12,6 +12,7 @@ from itertools import combinations
 from operator import add
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -20,7 +21,7 @@ from spldv_py.arrays import Floats, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.cholesky.analysis import Pattern, analyse
 from spldv_py.spatial.cholesky.numeric import NotPositiveDefiniteError, lu_pivots
-from spldv_py.spatial.spectrum import radius_bound
+from spldv_py.spatial.spectrum import extreme_real_part, radius_bound
 
 # The step of the central differences, as a share of the distance to a singular filter.
 _RELATIVE_STEP = 1e-4
@@ -36,6 +37,12 @@ _LATTICE_REACH = 0.99
 _SPACING = 0.05
 _STENCIL = np.arange(-3, 5)
 _LARGEST_SEVENTH_DIFFERENCE = 3e-7
+
+# Dense weights mostly have one large eigenvalue. Without its factor, and without the first two
+# terms of the power series, the log-determinant over λ³ is nearly a low polynomial. These are its
+# nodes, as shares of the largest safe λ, in the order of their use.
+_DENSE_NODES = (0.6, 0.95, 0.25, 0.8, 0.42, 0.99, 0.12, 0.7, 0.88, 0.33)
+_DENSE_TOLERANCE = 3e-7
 
 Expansion = tuple[float, Floats, Floats]
 
@@ -55,8 +62,8 @@ class FilterDeterminant:
         self._matrices = [W[:size, :size] if size < n else W for W in matrices]
         self._gram_pivots = log_pivots
         self._dense = log_pivots is not None and matrices[0].nnz > n * n / 2
-        self._uses_lattice = len(matrices) == 1 and n >= _LATTICE_UNITS
-        self._on_lattice: dict[int, float] = {}
+        self._interpolates = len(matrices) == 1 and n >= _LATTICE_UNITS
+        self._known: dict[float, float] = {}
 
     def value(self, lams: ArrayLike) -> float:
         """Return the log-determinant."""
@@ -67,8 +74,8 @@ class FilterDeterminant:
         """Return the value, the gradient, shape (m,), and the Hessian, shape (m, m)."""
         lams = self._vector(lams)
         if not lams.any():
-            return self._at_zero()
-        if self._uses_lattice and (interpolated := self._interpolated(float(lams[0]))):
+            return 0.0, *(part.copy() for part in self._at_zero)
+        if self._interpolates and (interpolated := self._interpolated(float(lams[0]))):
             return interpolated
         reach = float(np.abs(lams) @ self._radii)
         distance = max(1 - reach, _KNOWN_DISTANCE * reach)
@@ -85,25 +92,56 @@ class FilterDeterminant:
             distance = measured
         return self._differences(lams, _RELATIVE_STEP * distance / self._radii)[0]
 
-    def _at_zero(self) -> Expansion:
-        """Return the first terms of the power series: traces of the Wⱼ and of their products."""
+    @cached_property
+    def _at_zero(self) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian at zero: traces of the Wⱼ and of their products."""
         matrices = [W.toarray() if self._dense else W for W in self._matrices]
         gradient = np.array([W.trace() for W in matrices])
         hessian = np.array([[(V * W.T).sum() for V in matrices] for W in matrices])
-        return 0.0, -self._repeats * gradient, -self._repeats * hessian
+        return -self._repeats * gradient, -self._repeats * hessian
 
     def _interpolated(self, lam: float) -> Expansion | None:
-        """Return the expansion from the lattice, unless it would be too inexact."""
+        """Return the expansion from values at fixed nodes, unless it would be too inexact."""
+        if not abs(lam * self._radii[0]) < _LATTICE_REACH:
+            return None
+        return (self._deflated(lam) if self._dense else None) or self._from_lattice(lam)
+
+    def _at_node(self, lam: float) -> float:
+        if lam not in self._known:
+            self._known[lam] = self.value(lam)
+        return self._known[lam]
+
+    def _deflated(self, lam: float) -> Expansion | None:
+        """Interpolate what the largest eigenvalue leaves, until a node changes nothing."""
+        root, (slope, bend) = self._largest_eigenvalue, (part.item() for part in self._at_zero)
+        series = Polynomial([0, slope + root, (bend + root**2) / 2])
+        pole = np.array([math.log1p(-lam * root), -root, -(root**2)])
+        pole[1:] /= (1 - lam * root) ** np.array([1, 2])
+        # Newton's form: each term vanishes at the earlier nodes.
+        vanishing, changes = Polynomial([0, 0, 0, 1]), []
+        for node in np.copysign(_DENSE_NODES, lam) / self._radii[0]:
+            rest = self._at_node(node) - math.log1p(-node * root) - series(node)
+            term = vanishing * (rest / vanishing(node))
+            series, vanishing = series + term, vanishing * Polynomial([-node, 1])
+            value, slope, bend = pole + [series.deriv(order)(lam) for order in range(3)]
+            # With its bend, since the term's slope can pass through zero by chance.
+            change = abs(term.deriv()(lam)) + abs(term.deriv(2)(lam)) / self._radii[0] / 20
+            changes.append(change / (abs(slope) + abs(bend) / self._radii[0]))
+            if len(changes) < 4:
+                continue
+            rate = max(changes[-1] / changes[-2], math.sqrt(changes[-1] / changes[-3]))
+            if changes[-1] * min(max(rate, 0.1), 1) < _DENSE_TOLERANCE:
+                return float(value), np.array([slope]), np.array([[bend]])
+            if changes[-1] * 0.1 ** (len(_DENSE_NODES) - len(changes) + 1) > _DENSE_TOLERANCE:
+                break
+        return None
+
+    def _from_lattice(self, lam: float) -> Expansion | None:
         radius = float(self._radii[0])
         share = lam * radius
-        if not abs(share) < _LATTICE_REACH:
-            return None
         place = math.atanh(share) / _SPACING
         nodes = (math.floor(place) + _STENCIL).tolist()
-        for node in nodes:
-            if node not in self._on_lattice:
-                self._on_lattice[node] = self.value(math.tanh(node * _SPACING) / radius)
-        values = np.array([self._on_lattice[node] for node in nodes])
+        values = np.array([self._at_node(math.tanh(node * _SPACING) / radius) for node in nodes])
         powers = np.vander(np.subtract(nodes, place), increasing=True)
         value, slope, half_bend = np.linalg.solve(powers, values - values[3])[:3]
         slope, bend = slope / _SPACING, 2 * half_bend / _SPACING**2
@@ -181,6 +219,10 @@ class FilterDeterminant:
     @cached_property
     def _radii(self) -> Floats:
         return np.array([radius_bound(W) or 1.0 for W in self._matrices])
+
+    @cached_property
+    def _largest_eigenvalue(self) -> float:
+        return extreme_real_part(self._matrices[0], 1)
 
     @cached_property
     def _symmetric(self) -> bool:

@@ -14,7 +14,7 @@ from spldv_py.spatial.hubs import HubFactor, HubPrecision, find_hubs
 from spldv_py.spatial.multiplier import ExactMultiplier
 from spldv_py.spatial.precision import Precision, PrecisionFactor
 from spldv_py.spatial.series import PowerSeries, SeriesMultiplier
-from spldv_py.spatial.spectrum import extreme_real_part, radius_bound
+from spldv_py.spatial.spectrum import extreme_real_part, fastest_form, radius_bound
 
 # From about here the analysis takes over a second.
 _MANY_LINKS = 500_000
@@ -32,6 +32,11 @@ class SpatialFilter:
 
     def __reduce__(self) -> tuple[type, tuple[Sparse]]:
         return type(self), (self.W,)
+
+    @cached_property
+    def operator(self) -> Sparse | Floats:
+        """W in the form that multiplies fastest, which is an array if most pairs are linked."""
+        return fastest_form(self.W)
 
     @cached_property
     def safe_bounds(self) -> tuple[float, float]:
@@ -85,7 +90,7 @@ class SpatialFilter:
 
     def at(self, lam: float) -> ExactMultiplier:
         """Return the multiplier (I − λW)⁻¹."""
-        return ExactMultiplier(self.W, float(lam), self.factor)
+        return ExactMultiplier(self.operator, float(lam), self.factor)
 
     def series(self, lam: float, pw: int) -> SeriesMultiplier:
         """Return the multiplier's power series, up to λ^pw W^pw."""

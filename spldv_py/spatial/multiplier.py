@@ -50,7 +50,10 @@ class ExactMultiplier:
     """A `Multiplier` that factors on first use, and inverts only if a diagonal is asked for."""
 
     def __init__(
-        self, W: Sparse, lam: float, factor_at: Callable[[float], PrecisionFactor | HubFactor]
+        self,
+        W: Sparse | Floats,
+        lam: float,
+        factor_at: Callable[[float], PrecisionFactor | HubFactor],
     ) -> None:
         self.W, self.lam, self._factor_at = W, lam, factor_at
 
@@ -79,9 +82,16 @@ class ExactMultiplier:
         """Return diag(BN)."""
         return self._inverse.filtered_diagonal(other)
 
-    @property
+    @cached_property
     def variance(self) -> Floats:
         """σ² = diag(BB′)."""
+        factor, inverted = self._factor, "_inverse" in vars(self)
+        if (
+            not inverted
+            and isinstance(factor, PrecisionFactor)
+            and factor.precision.pattern.is_dense
+        ):
+            return factor.supernodal.dense_inverse_diagonal()
         return self._inverse.diagonal
 
     @cached_property

@@ -9,18 +9,28 @@ from spldv_py.arrays import Floats, Ints, Sparse
 
 _LARGEST_DENSE_BLOCK = 150
 _ITERATION_TOLERANCE = 1e-7
+_FEW_LINKS = 10_000
+
+
+def fastest_form(W: Sparse) -> Sparse | Floats:
+    """Return W as an array if that takes no more memory, since BLAS then multiplies faster."""
+    return W.toarray() if W.nnz > max(W.shape[0] ** 2 * 2 / 3, _FEW_LINKS) else W
 
 
 def radius_bound(W: Sparse) -> float:
     """Return a number that no eigenvalue exceeds in modulus, from one pass over W."""
-    links = abs(W)
+    links = W if W.data.min(initial=0) >= 0 else abs(W)
     bound = float(min(links.sum(axis=1).max(), links.sum(axis=0).max()))
     return 1.0 if abs(bound - 1) < 1e-12 else bound
 
 
 def extreme_real_part(W: Sparse, sign: int) -> float:
     """Return the largest (``sign=1``) or the smallest (``sign=-1``) real part of an eigenvalue."""
-    if sign > 0 and W.data.min(initial=0) >= 0 and np.ptp(W.sum(axis=1)) < 1e-12 * W.max():
+    if (
+        sign > 0
+        and W.data.min(initial=0) >= 0
+        and np.ptp(W.sum(axis=1)) < 1e-12 * W.data.max(initial=0)
+    ):
         return radius_bound(W)
     # The eigenvalues are those of the groups of units that can all reach each other.
     labels = connected_components(W, connection="strong")[1]
@@ -33,7 +43,8 @@ def extreme_real_part(W: Sparse, sign: int) -> float:
         if size <= _LARGEST_DENSE_BLOCK:
             best = max(best, _dense_extreme(sign * W, groups))
         else:
-            best = max(best, *(_iterated_extreme(sign * W[g][:, g], ceiling) for g in groups))
+            blocks = (W if size == W.shape[0] else W[g][:, g] for g in groups)
+            best = max(best, *(_iterated_extreme(sign * fastest_form(b), ceiling) for b in blocks))
         if best > ceiling * (1 - 1e-12):
             return sign * ceiling
     return sign * best
@@ -51,7 +62,7 @@ def _dense_extreme(W: Sparse, groups: Ints) -> float:
     return best
 
 
-def _iterated_extreme(W: Sparse, ceiling: float) -> float:
+def _iterated_extreme(W: Sparse | Floats, ceiling: float) -> float:
     """Run Arnoldi's iteration, and err outward so that the interval for λ is never too wide."""
     start: Floats = np.random.default_rng(0).random(W.shape[0])
     for tolerance in (_ITERATION_TOLERANCE, 1e-3):

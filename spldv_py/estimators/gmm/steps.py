@@ -94,15 +94,14 @@ class GMMSteps:
             self.observe(step, iteration, point.lam, point.value)
 
     def _attempt(self, form: SurrogateIndex, coef: Floats, lam: float) -> Path | None:
-        """Fit on the surrogate, unless that ends anywhere but at a minimum inside the bounds."""
+        """Fit on the surrogate, unless that ends anywhere but at a minimum that it serves."""
         try:
             with np.errstate(all="ignore"):
                 path = replace(self, form=form, observe=None)._both(form.node(lam), coef)
         except (EstimationError, np.linalg.LinAlgError):
             return None
-        admits = form.spatial.admits
-        inside = all(each.converged and admits(each.point.lam / 0.99) for each in path[0])
-        return path if inside else None
+        sound = all(each.converged and form.serves(each.point.lam) for each in path[0])
+        return path if sound else None
 
     def _by_surrogate(self, coef: Floats, lam: float) -> Path | None:
         """Factorise only where the surrogate's minima need it, and finish on the exact index."""

@@ -1,7 +1,10 @@
 """A stand-in for the index that needs no factorisation, to tell the search where to spend them.
 
 BZ comes from Arnoldi's process, whose basis serves every λ. σ is interpolated through the
-factorisations made so far, and is 1 before the first.
+factorisations made so far, and is about 1 before the first.
+
+σ has a pole at the upper bound of λ, which no polynomial follows. But if v is the unit left
+eigenvector behind it, σ² = (Bv)² + ρ, where ρ has no such pole. So only ρ is interpolated.
 """
 
 import numpy as np
@@ -13,12 +16,15 @@ from spldv_py.runtime.progress import tick
 
 _NODES = 3
 _RESIDUAL, _MOST_STEPS = 1e-8, 60
+_POWER_STEPS = 25
+# λ is clear of a bound by this factor.
+_CLEAR = 0.99
 
 
 class KrylovSolver:
     """Solve (I − λW)x = z for each column z of Z, in the span of z, Wz, W²z, ... (FOM)."""
 
-    def __init__(self, W: Sparse, Z: Floats) -> None:
+    def __init__(self, W: Sparse | Floats, Z: Floats) -> None:
         self._W, self._steps = W, 0
         self._norms = np.linalg.norm(Z, axis=0)
         self._basis = np.empty((Z.shape[1], _MOST_STEPS + 1, len(Z)))
@@ -61,24 +67,36 @@ class SurrogateIndex(StandardisedIndex):
     def __init__(self, exact: StandardisedIndex) -> None:
         super().__init__(exact.spatial, exact.Z, None, exact.rows)
         self._exact, self._log_sigma, self.unit = exact, exact._log_sigma, exact.unit
-        self._solver = KrylovSolver(exact.spatial.W, exact.Z)
+        W = exact.spatial.operator
+        v = _dominant_direction(W)
+        self._solver = KrylovSolver(W, np.column_stack([exact.Z, v]))
+        # log ρ and its slope at λ = 0, where σ is 1 and flat.
+        self._origin = np.log1p(-(v**2))[self.rows], (-2 * v * (W @ v) / (1 - v**2))[self.rows]
+        self._ratios: dict[float, Floats] = {}
 
     def node(self, lam: float) -> IndexDesign:
         """Approximate BZ/σ, and its whole slope."""
-        mean, slope, _ = self._solver.solve(lam)
-        mean, slope = mean[self.rows], slope[self.rows]
-        if nodes := self._nodes_near(lam):
-            log_sigma, sigma_slope = self._fitted(lam, nodes)
-            scale = np.exp(-log_sigma)[:, None]
-            mean, slope = mean * scale, (slope - mean * sigma_slope[:, None]) * scale
-        return IndexDesign(lam, np.ascontiguousarray(mean), slope)
+        mean, slope = (part[self.rows] for part in self._solver.solve(lam)[:2])
+        log_rest, rest_slope = self._fitted(lam, self._nodes_near(lam))
+        rest, along = np.exp(log_rest), mean[:, -1]
+        variance = rest + along**2
+        sigma_slope = (rest * rest_slope / 2 + along * slope[:, -1]) / variance
+        scale, mean, slope = variance[:, None] ** -0.5, mean[:, :-1], slope[:, :-1]
+        X = np.multiply(mean, scale, order="C")
+        return IndexDesign(lam, X, slope * scale - X * sigma_slope[:, None])
 
     def exact_node(self, lam: float) -> IndexDesign:
         """Factorise at λ, for σ alone if Arnoldi's process has BZ."""
         mean, slope, accurate = self._solver.solve(lam)
         if not accurate or lam == 0:
             return self._exact.node(lam)
-        return self._exact.standardised(self.multiplier(lam), mean, slope)
+        return self._exact.standardised(self.multiplier(lam), mean[:, :-1], slope[:, :-1])
+
+    def serves(self, lam: float) -> bool:
+        """Say whether λ is clear of the poles, and past a bound only if Arnoldi's process copes."""
+        if self.spatial.admits(lam / _CLEAR):
+            return True
+        return not self.spatial.admits(lam * _CLEAR) and self._solver.solve(lam)[2]
 
     def error(self, lam: float) -> float:
         """Estimate the root mean square error in log σ, from what the farthest node adds."""
@@ -86,11 +104,11 @@ class SurrogateIndex(StandardisedIndex):
         if len(nodes) < 2 or not self._solver.solve(lam)[2]:
             return np.inf
         gap = self._fitted(lam, nodes)[0] - self._fitted(lam, nodes[:-1])[0]
-        return float(np.sqrt(np.mean(gap**2)))
+        return float(np.sqrt(np.mean(gap**2))) / 2
 
     def length(self, node: IndexDesign) -> float:
-        """Return the size of a large λ."""
-        return self.unit
+        """Return the size of a large λ, or less near the pole."""
+        return min(self.unit, max(abs(self.unit - node.lam), 1e-3 * self.unit))
 
     def _sigma_slope(self, lam: float, wanted: float) -> Floats:
         return self._log_sigma[0.0]  # all zero, since `node` has allowed for it
@@ -99,12 +117,35 @@ class SurrogateIndex(StandardisedIndex):
         return [node for node in self._nodes_around(lam) if node != 0][:_NODES]
 
     def _fitted(self, lam: float, nodes: list[float]) -> tuple[Floats, Floats]:
-        """Return log σ and its slope. It vanishes as λ² does, so the ratio is interpolated."""
-        ratios = np.array([self._log_sigma[node] / node**2 for node in nodes])
+        """Return log ρ and its slope. Its gap from the tangent at zero is interpolated over λ²."""
+        level, slope = self._origin
+        if not nodes:
+            return level + lam * slope, slope
         offsets = np.subtract(nodes, lam)
         lagrange = np.zeros((len(nodes), _NODES))
         for j, offset in enumerate(offsets):
             others = np.delete(offsets, j)
             lagrange[j, : len(nodes)] = polynomial.polyfromroots(others) / (offset - others).prod()
-        ratio, ratio_slope = lagrange.T[:2] @ ratios
-        return lam**2 * ratio, lam * (2 * ratio + lam * ratio_slope)
+        ratio, ratio_slope = lagrange.T[:2] @ np.array([self._ratio(node) for node in nodes])
+        return level + lam * (slope + lam * ratio), slope + lam * (2 * ratio + lam * ratio_slope)
+
+    def _ratio(self, node: float) -> Floats:
+        if node not in self._ratios:
+            (level, slope), along = self._origin, self._solver.solve(node)[0][self.rows, -1]
+            rest = np.exp(2 * self._log_sigma[node]) - along**2
+            log_rest = np.log(np.maximum(rest, _RESIDUAL))  # positive, if Bv is accurate
+            self._ratios[node] = (log_rest - level - node * slope) / node**2
+        return self._ratios[node]
+
+
+def _dominant_direction(W: Sparse | Floats) -> Floats:
+    """Approach the left eigenvector by power iteration. The split of σ² holds for any unit v."""
+    v = flat = np.full(W.shape[0], W.shape[0] ** -0.5)
+    for _ in range(_POWER_STEPS):
+        lagged = W.T @ v
+        if not (length := np.linalg.norm(lagged)) > 0:
+            break
+        v, last = lagged / length, v
+        if np.linalg.norm(v - last) < _RESIDUAL:
+            return v if np.abs(v).max() < 0.7 else flat  # or else ρ would vanish for one unit
+    return flat

@@ -13,9 +13,14 @@ from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.interpolation import at_each, interpolate
 
 Vectors = Callable[[Floats], Floats]
+"""Maps spatial parameters to (vectors, n) values. The first is 1/s, and the others are over s."""
 
 _ON_A_NODE = 1e-11
 _MOST_NODES = 60
+# Rational functions pay for their own arithmetic from so many links on, and on a range of λ that
+# is this wide, as a share of its distance from the nearest possible pole.
+_MANY_LINKS, _WIDE = 250_000, 0.5
+_MOST_RATIONAL_NODES = 25
 # A vector that is zero but for rounding is judged against this share of the largest.
 _VANISHING_SIZE = 1e-5
 
@@ -53,6 +58,9 @@ def _at_nodes(dependence: Dependence, function: Vectors, nodes: Floats) -> Float
 
 
 def _along_line(spatial: SpatialFilter, function: Vectors, lams: Floats, tol: float) -> Interpolant:
+    wide = np.ptp(lams) > _WIDE * (spatial.safe_bounds[1] - np.abs(lams).max())
+    if wide and spatial.W.nnz > _MANY_LINKS and (found := _by_poles(function, lams, tol)):
+        return found
     curve = interpolate(spatial, lambda lam: function(np.array([lam])), lams, tol, through=lams[0])
     weights = curve.weights(lams)
     if np.abs(weights[0] - weights[0].round()).max() < _ON_A_NODE:
@@ -60,6 +68,75 @@ def _along_line(spatial: SpatialFilter, function: Vectors, lams: Floats, tol: fl
     values = np.concatenate([[function(lams[:1])], curve.values])
     nodes = np.append(lams[0], curve.nodes)[:, None]
     return Interpolant(nodes, values, block_diag([1.0], weights[1:]))
+
+
+def _by_poles(function: Vectors, lams: Floats, tol: float) -> Interpolant | None:
+    """Interpolate by rational functions, which need few nodes if a few eigenvalues dominate.
+
+    s² and the vectors times s have only poles, and need the fewest. But draws must be weighted sums
+    of the vectors themselves, so those are interpolated in turn, with no more factorisations.
+    """
+
+    def undivided(place: int) -> Floats:
+        values = function(lams[place : place + 1])
+        return np.vstack([values[0] ** -2, values[1:] / values[0]])
+
+    def divided(place: int) -> Floats:
+        assert first is not None
+        values = np.tensordot(first.weights[place], first.values, axes=1)
+        return np.vstack([values[0] ** -0.5, values[1:] * values[0] ** -0.5])
+
+    first = _rational(undivided, lams, tol)
+    return first and _rational(divided, lams, tol / 10)
+
+
+def _rational(exact: Callable[[int], Floats], lams: Floats, tol: float) -> Interpolant | None:
+    """Run greedy minimal rational interpolation (Pradovera 2020); ``exact`` takes a place in lams.
+
+    The barycentric weights are those that make the nodes' values cancel best. The next node is
+    where the denominator is least, which is about where the error is largest.
+    """
+    chosen, values, errors = [0], exact(0)[None], [np.inf]
+    weights, denominators = np.ones((len(lams), 1)), 1 / (np.abs(lams - lams[0]) + 1e-100)
+    while len(chosen) < min(_MOST_RATIONAL_NODES, len(np.unique(lams))):
+        chosen.append(int(denominators.argmin()))
+        values = np.concatenate([values, exact(chosen[-1])[None]])
+        last = np.column_stack([weights, np.zeros(len(lams))])
+        flat = (values / _sizes(values[0])[:, None]).reshape(len(values), -1)
+        triangle = np.linalg.qr(flat.T, mode="r")
+        weights, denominators = _barycentric(lams, lams[chosen], triangle)
+        moved, size = (np.linalg.norm(w @ triangle.T, axis=1) for w in (weights - last, weights))
+        worst = np.argsort(moved / size)[-5:]
+        errors.append(max(_relative_gap(values, weights[place], last[place]) for place in worst))
+        # The change is the error of the last interpolant, and the new one is a step better.
+        gain = np.clip(np.sqrt(errors[-1] / errors[-3]), 0.2, 1) if len(errors) > 3 else 1
+        if errors[-1] * gain <= tol:
+            return Interpolant(lams[chosen, None], values, weights)
+    return None
+
+
+def _barycentric(lams: Floats, nodes: Floats, triangle: Floats) -> tuple[Floats, Floats]:
+    """Return the weights of the nodes at each λ, and the size of the denominator there.
+
+    ``triangle`` is R in the QR decomposition of the values, with a column for each node.
+    """
+    lengths = np.linalg.norm(triangle, axis=0)
+    cancelling = np.linalg.svd(triangle / lengths)[2][-1] / lengths
+    gaps = lams[:, None] - nodes
+    on_node = (gaps == 0).any(axis=1)
+    terms = np.where(on_node[:, None], gaps == 0, cancelling / np.where(gaps == 0, 1, gaps))
+    denominators = terms.sum(axis=1)
+    return terms / denominators[:, None], np.where(on_node, np.inf, np.abs(denominators))
+
+
+def _relative_gap(values: Floats, weights: Floats, other_weights: Floats) -> float:
+    blend, other = np.tensordot([weights, other_weights], values, axes=1)
+    return float((np.abs(blend - other).max(axis=1) / _sizes(blend)).max())
+
+
+def _sizes(vectors: Floats) -> Floats:
+    sizes = np.abs(vectors).max(axis=1)
+    return np.maximum(sizes, _VANISHING_SIZE * sizes.max())
 
 
 def _over_cloud(
@@ -71,8 +148,7 @@ def _over_cloud(
     degree's new nodes are where the last was weakest, so they also measure its error.
     """
     values, weights = function(points[0])[None], np.ones((len(points), 1))
-    sizes = np.abs(values[0]).max(axis=1)
-    sizes, last_error = np.maximum(sizes, _VANISHING_SIZE * sizes.max()), 0.0
+    sizes, last_error = _sizes(values[0]), 0.0
     for chosen, next_weights in _leja_points(points, min(_MOST_NODES, len(points) // 2)):
         new = chosen[len(values) :]
         exact = _at_nodes(dependence, function, points[new])

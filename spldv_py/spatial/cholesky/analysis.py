@@ -10,7 +10,7 @@ from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial.cholesky.ordering import Graph, Runs, fill_reducing_order, superlu_order
-from spldv_py.spatial.cholesky.schedule import Schedule, plan
+from spldv_py.spatial.cholesky.schedule import TaskGraph, plan
 
 # What a supernode costs beside its arithmetic, and what reading one value of L costs a solve, both
 # in floating-point operations.
@@ -46,6 +46,11 @@ class Pattern:
     entry_row: Ints
     entry_slot: Ints
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether L is a single supernode."""
+        return len(self.parent) == 1
+
     @cached_property
     def tallest(self) -> int:
         """The most rows in any supernode."""
@@ -67,14 +72,14 @@ class Pattern:
         return self.entry_start[self.rank]
 
     @cached_property
-    def schedule(self) -> Schedule:
+    def schedule(self) -> TaskGraph:
         """How threads share a factorisation or an inverse."""
         fronts = np.diff(self.row_start).astype(float) ** 2
         work = (np.diff(self.first) + _WORK_PER_ENTRY_OF_FRONT) * fronts + _WORK_PER_SUPERNODE
         return plan(self.parent, work)
 
     @cached_property
-    def solve_schedule(self) -> Schedule:
+    def solve_schedule(self) -> TaskGraph:
         """How threads share a solve."""
         return plan(self.parent, _WORK_PER_VALUE_READ * np.diff(self.value_start).astype(float))
 

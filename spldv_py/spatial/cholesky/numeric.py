@@ -11,7 +11,7 @@ from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimationError, SizeError
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.cholesky.analysis import Pattern
-from spldv_py.spatial.cholesky.schedule import Schedule
+from spldv_py.spatial.cholesky.schedule import TaskGraph
 
 
 class NotPositiveDefiniteError(EstimationError):
@@ -88,6 +88,12 @@ class Cholesky:
         _run(self.pattern.schedule, kernel.Inversion(self.pattern, self.values, entries))
         return SelectedInverse(self.pattern, entries)
 
+    def dense_inverse_diagonal(self) -> Floats:
+        """Return diag(M⁻¹) at half the cost of `inverse`, if the pattern `is_dense`."""
+        pattern, diagonal = self.pattern, np.empty(len(self.log_pivots))
+        _run(pattern.schedule, kernel.DenseInverseDiagonal(pattern, self.values, diagonal))
+        return diagonal[pattern.rank]
+
 
 def factor(pattern: Pattern, entries: Floats) -> Cholesky:
     """Factor the matrix with these values at the pattern's entries."""
@@ -106,7 +112,7 @@ def lu_pivots(pattern: Pattern, lower: Floats, upper: Floats) -> Floats:
     return pivots
 
 
-def _run(schedule: Schedule, tree_pass: kernel.TreePass) -> None:
+def _run(schedule: TaskGraph, tree_pass: kernel.TreePass) -> None:
     schedule.run(tree_pass)
     if tree_pass.status == kernel.Status.NOT_POSITIVE:
         raise NotPositiveDefiniteError

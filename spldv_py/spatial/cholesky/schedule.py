@@ -29,7 +29,7 @@ Step = Callable[[], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class TaskGraph:
     """Tasks of supernodes, from the leaves up.
 
     ``below[t]`` and ``above[t]`` are the tasks that hold the children and the parents of task t's
@@ -58,10 +58,10 @@ class Schedule:
             tick(0)
 
 
-def plan(parent: Ints, work: Floats) -> Schedule:
+def plan(parent: Ints, work: Floats) -> TaskGraph:
     """Cut a tree into tasks, given each supernode's work."""
     if work.sum() < 4 * _SHORTEST_TASK:
-        return Schedule([np.arange(len(work), dtype=np.intc)], [[]], [[]])
+        return TaskGraph([np.arange(len(work), dtype=np.intc)], [[]], [[]])
     grain = float(np.clip(work.sum() / _TASKS_WANTED, _SHORTEST_TASK, _LONGEST_TASK))
     large = work > max(grain, _SHORTEST_SHARED)
     wave, root = symbolic.plan_waves(parent, work, grain)
@@ -81,13 +81,13 @@ def plan(parent: Ints, work: Floats) -> Schedule:
     for link in np.unique(task_of[tops] * count + task_of[parent[tops]]).tolist():
         below[link % count].append(link // count)
         above[link // count].append(link % count)
-    return Schedule(tasks, below, above, frozenset(task_of[large].tolist()))
+    return TaskGraph(tasks, below, above, frozenset(task_of[large].tolist()))
 
 
 class _TaskQueue:
     """The steps that can start now, and what the others wait for."""
 
-    def __init__(self, schedule: Schedule, tree_pass: TreePass) -> None:
+    def __init__(self, schedule: TaskGraph, tree_pass: TreePass) -> None:
         self._schedule, self._pass = schedule, tree_pass
         needs, self._frees = schedule.below, schedule.above
         if tree_pass.downward:
