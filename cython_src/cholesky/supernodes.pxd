@@ -1,11 +1,13 @@
 """Dense arithmetic on the column-major blocks of a supernode.
 
-Nearly all of it is cast as plain matrix products. BLAS runs small ones in place, whereas its
+Nearly all of it is cast as plain matrix products. Small ones run in place, whereas BLAS's
 triangular and symmetric routines first copy their operands, which costs more than they do.
 """
 
 from libc.math cimport INFINITY, sqrt
 from scipy.linalg.cython_blas cimport dgemm, dsyrk
+
+from small_product cimport has_small_product, small_product
 
 cdef enum:
     # Columns that the innermost loops take at once.
@@ -15,12 +17,20 @@ cdef enum:
     SMALL = 40_000
 
 
+cdef inline bint fits_cache(int n, int k) noexcept nogil:
+    """Say whether B and a few rows of A stay in the first cache, so that copying cannot pay."""
+    return k <= 256 and <Py_ssize_t>n * k <= 4096 and has_small_product()
+
+
 cdef inline void product(
     int m, int n, int k, double sign, const double* A, int lda, const double* B, int ldb,
     double keep, double* C, int ldc,
 ) noexcept nogil:
     """C = sign A B + keep C, where C is m by n."""
-    dgemm(b"N", b"N", &m, &n, &k, &sign, <double*>A, &lda, <double*>B, &ldb, &keep, C, &ldc)
+    if fits_cache(n, k):
+        small_product(m, n, k, sign, A, lda, B, 1, ldb, keep, C, ldc)
+    else:
+        dgemm(b"N", b"N", &m, &n, &k, &sign, <double*>A, &lda, <double*>B, &ldb, &keep, C, &ldc)
 
 
 cdef inline void outer_product(
@@ -28,7 +38,10 @@ cdef inline void outer_product(
     double keep, double* C, int ldc,
 ) noexcept nogil:
     """C = sign A B' + keep C, where C is m by n."""
-    dgemm(b"N", b"T", &m, &n, &k, &sign, <double*>A, &lda, <double*>B, &ldb, &keep, C, &ldc)
+    if fits_cache(n, k):
+        small_product(m, n, k, sign, A, lda, B, ldb, 1, keep, C, ldc)
+    else:
+        dgemm(b"N", b"T", &m, &n, &k, &sign, <double*>A, &lda, <double*>B, &ldb, &keep, C, &ldc)
 
 
 cdef inline void subtract_square(
