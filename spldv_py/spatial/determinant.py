@@ -36,7 +36,7 @@ _LATTICE_UNITS = 2000
 _LATTICE_REACH = 0.99
 _SPACING = 0.05
 _STENCIL = np.arange(-3, 5)
-_LARGEST_SEVENTH_DIFFERENCE = 3e-7
+_LARGEST_SEVENTH_DIFFERENCE = 2e-7
 
 # Dense weights mostly have one large eigenvalue. Without its factor, and without the first two
 # terms of the power series, the log-determinant over λ³ is nearly a low polynomial. These are its

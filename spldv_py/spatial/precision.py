@@ -29,6 +29,9 @@ _BYTES_PER_ENTRY = 64
 # which leaves a full matrix alone from the second of these sizes on.
 _SIMULATED_UNITS = 5000
 _REORDERED_FULL_UNITS = 100
+# A pivot is what elimination leaves of a diagonal entry of 1 or more. Below this it is the rounding
+# error of a zero, whose sign is a matter of chance.
+_LEAST_LOG_PIVOT = np.log(1e-12)
 _THREADED_LINKS = 100_000
 # The rows of a dense product that a thread takes at once.
 _STRIP = 256
@@ -62,7 +65,10 @@ class Precision:
 
     def factor(self, lam: float, tau: Floats | float = 0.0) -> "PrecisionFactor":
         """Factor A′A + diag(τ)."""
-        return PrecisionFactor(self, lam, cholesky.factor(self.pattern, self.entries(lam, tau)))
+        supernodal = cholesky.factor(self.pattern, self.entries(lam, tau))
+        if supernodal.log_pivots.min() < _LEAST_LOG_PIVOT:
+            raise cholesky.NotPositiveDefiniteError
+        return PrecisionFactor(self, lam, supernodal)
 
 
 @dataclass(frozen=True, eq=False)

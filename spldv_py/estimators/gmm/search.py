@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.gmm.profile import NEGLIGIBLE, GMMIterate, GMMObjective, ProfileSlope
-from spldv_py.estimators.gmm.reduced_form import ACCURATE, ROUGH
+from spldv_py.estimators.gmm.reduced_form import ACCURATE, ROUGH, IndexDesign
 from spldv_py.estimators.plain import fit_plain
 
 Limits = tuple[float, float]
@@ -46,7 +46,7 @@ class ProfileResult:
 
 @dataclass(frozen=True)
 class ProfileSearch:
-    """One minimisation of the objective."""
+    """One minimisation of the objective. A node ``beside`` the start gives the first secant."""
 
     objective: GMMObjective
     free_lambda: bool
@@ -54,6 +54,7 @@ class ProfileSearch:
     maxiter: int
     tol: float
     report: Callable[[int, GMMIterate], None]
+    beside: IndexDesign | None = None
 
     def run(self, start: GMMIterate) -> ProfileResult:
         """Find a minimum, an admissible one if the objective has one on the way from ``start``."""
@@ -138,7 +139,8 @@ class ProfileSearch:
         return beyond if beyond.converged else result
 
     def _newton(self, point: GMMIterate, limits: Limits, done: int) -> ProfileResult:
-        other, error, failures = None, ROUGH, 0
+        other = self.beside and self._concentrate(self.objective.at(self.beside, point.coef))
+        error, failures = ROUGH, 0
         radius = 0.5 * max(self.objective.form.unit, abs(point.lam))
         for iteration in range(done, self.maxiter + 1):
             step, tangent = self._newton_step(point, other, error)

@@ -68,16 +68,23 @@ class GMMSteps:
         weights = moments.residual**2 if self.settings.iid else link.information(moments.a)
         return weighted_gram(self.coordinates.instruments.Q, weights) / len(self.y)
 
-    def _both(self, node: IndexDesign, coef: Floats) -> Path:
+    def _both(self, node: IndexDesign, coef: Floats, beside: IndexDesign | None = None) -> Path:
         R = self.coordinates.instruments.R
         root = R.T if self.settings.identity_first else np.eye(len(R))
-        first = self._minimise(1, root, node, coef)
+        first = self._minimise(1, root, node, coef, beside)
         if not self.settings.two_step:
             return [first], root
         root = _inverse_root(self.moment_variance(first.point))
         return [first, self._minimise(2, root, first.point.node, first.point.coef)], root
 
-    def _minimise(self, step: int, root: Floats, node: IndexDesign, coef: Floats) -> ProfileResult:
+    def _minimise(
+        self,
+        step: int,
+        root: Floats,
+        node: IndexDesign,
+        coef: Floats,
+        beside: IndexDesign | None = None,
+    ) -> ProfileResult:
         settings, coordinates = self.settings, self.coordinates
         objective = GMMObjective(
             self.y, coordinates.instruments.Q, self.form, settings.link, root / len(self.y),
@@ -85,7 +92,7 @@ class GMMSteps:
         )  # fmt: skip
         search = ProfileSearch(
             objective, coordinates.free_lambda, settings.constrained, settings.maxiter,
-            settings.tol, partial(self._report, step),
+            settings.tol, partial(self._report, step), beside,
         )  # fmt: skip
         return search.run(objective.at(node, coef))
 
@@ -112,7 +119,7 @@ class GMMSteps:
                 return None
             first, last = path[0][0], path[0][-1].point
             coef, lam, iterations = first.point.coef, first.point.lam, iterations + first.iterations
-            nearest = min(nodes, key=lambda node: abs(node.lam - last.lam), default=None)
+            nearest, beside, *_ = *sorted(nodes, key=lambda n: abs(n.lam - last.lam)), None, None
             # The first step is left on the surrogate, once that is within the tolerance there. One
             # node gives no estimate of the error, so the second goes to the last step regardless.
             rough = self.settings.two_step and surrogate.error(lam) > self.settings.tol
@@ -122,10 +129,10 @@ class GMMSteps:
                 nodes.append(surrogate.exact_node(last.lam))
             elif self.settings.two_step:
                 self._report(1, iterations, first.point)
-                second = self._minimise(2, path[1], nearest, last.coef)
+                second = self._minimise(2, path[1], nearest, last.coef, beside)
                 return [replace(first, iterations=iterations), second], path[1]
             else:
-                return self._both(nearest, coef)
+                return self._both(nearest, coef, beside)
         return self._both(self.form.node(lam), coef)
 
 

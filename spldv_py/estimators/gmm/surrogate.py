@@ -14,7 +14,7 @@ from spldv_py.arrays import Floats, Sparse
 from spldv_py.estimators.gmm.reduced_form import IndexDesign, StandardisedIndex
 from spldv_py.runtime.progress import tick
 
-_NODES = 3
+_NODES = 4
 _RESIDUAL, _MOST_STEPS = 1e-8, 60
 _POWER_STEPS = 25
 # λ is clear of a bound by this factor.
