@@ -26,6 +26,8 @@ Path = tuple[list[ProfileResult], Floats]
 # From so many links, in all and per unit, a factorisation costs more than a fit on the surrogate.
 _MANY_LINKS, _DENSE = 250_000, 100
 _MOST_ROUNDS = 10
+# Distances from a node, as shares of a large λ.
+_CLOSE, _ON_NODE = 1e-3, 1e-5
 
 
 @dataclass(frozen=True)
@@ -120,12 +122,13 @@ class GMMSteps:
             first, last = path[0][0], path[0][-1].point
             coef, lam, iterations = first.point.coef, first.point.lam, iterations + first.iterations
             nearest, beside, *_ = *sorted(nodes, key=lambda n: abs(n.lam - last.lam)), None, None
-            # The first step is left on the surrogate, once that is within the tolerance there. One
-            # node gives no estimate of the error, so the second goes to the last step regardless.
+            gap = np.inf if nearest is None else abs(nearest.lam - last.lam) / surrogate.unit
+            # The first step is left on the surrogate, once that is within the tolerance there. The
+            # last step's nodes often see to that, so they come first until they have closed in.
             rough = self.settings.two_step and surrogate.error(lam) > self.settings.tol
-            if rough and len(nodes) != 1:
+            if rough and len(nodes) > 1 and gap < _CLOSE:
                 nodes.append(surrogate.exact_node(lam))
-            elif rough or nearest is None or abs(nearest.lam - last.lam) > 1e-5 * surrogate.unit:
+            elif rough or nearest is None or gap > _ON_NODE:
                 nodes.append(surrogate.exact_node(last.lam))
             elif self.settings.two_step:
                 self._report(1, iterations, first.point)

@@ -1,7 +1,7 @@
 """A stand-in for the index that needs no factorisation, to tell the search where to spend them.
 
 BZ comes from Arnoldi's process, whose basis serves every λ. σ is interpolated through the
-factorisations made so far, and is about 1 before the first.
+factorisations made so far, and starts from its power series.
 
 σ has a pole at the upper bound of λ, which no polynomial follows. But if v is the unit left
 eigenvector behind it, σ² = (Bv)² + ρ, where ρ has no such pole. So only ρ is interpolated.
@@ -70,9 +70,8 @@ class SurrogateIndex(StandardisedIndex):
         W = exact.spatial.operator
         v = _dominant_direction(W)
         self._solver = KrylovSolver(W, np.column_stack([exact.Z, v]))
-        # log ρ and its slope at λ = 0, where σ is 1 and flat.
-        self._origin = np.log1p(-(v**2))[self.rows], (-2 * v * (W @ v) / (1 - v**2))[self.rows]
-        self._ratios: dict[float, Floats] = {}
+        level, slope, half_bend = (term[self.rows] for term in _series_of_rest(W, v))
+        self._origin, self._ratios = (level, slope), {0.0: half_bend}
 
     def node(self, lam: float) -> IndexDesign:
         """Approximate BZ/σ, and its whole slope."""
@@ -101,7 +100,7 @@ class SurrogateIndex(StandardisedIndex):
     def error(self, lam: float) -> float:
         """Estimate the root mean square error in log σ, from what the farthest node adds."""
         nodes = self._nodes_near(lam)
-        if len(nodes) < 2 or not self._solver.solve(lam)[2]:
+        if len(nodes) < 3 or not self._solver.solve(lam)[2]:
             return np.inf
         gap = self._fitted(lam, nodes)[0] - self._fitted(lam, nodes[:-1])[0]
         return float(np.sqrt(np.mean(gap**2))) / 2
@@ -114,13 +113,11 @@ class SurrogateIndex(StandardisedIndex):
         return self._log_sigma[0.0]  # all zero, since `node` has allowed for it
 
     def _nodes_near(self, lam: float) -> list[float]:
-        return [node for node in self._nodes_around(lam) if node != 0][:_NODES]
+        return self._nodes_around(lam)[:_NODES]
 
     def _fitted(self, lam: float, nodes: list[float]) -> tuple[Floats, Floats]:
         """Return log ρ and its slope. Its gap from the tangent at zero is interpolated over λ²."""
         level, slope = self._origin
-        if not nodes:
-            return level + lam * slope, slope
         offsets = np.subtract(nodes, lam)
         lagrange = np.zeros((len(nodes), _NODES))
         for j, offset in enumerate(offsets):
@@ -136,6 +133,14 @@ class SurrogateIndex(StandardisedIndex):
             log_rest = np.log(np.maximum(rest, _RESIDUAL))  # positive, if Bv is accurate
             self._ratios[node] = (log_rest - level - node * slope) / node**2
         return self._ratios[node]
+
+
+def _series_of_rest(W: Sparse | Floats, v: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the first three coefficients of log ρ as a power series in λ."""
+    lagged, level = W @ v, 1 - v**2
+    second = (W * W).sum(axis=1) + 2 * (W * W.T).sum(axis=1) - lagged**2 - 2 * v * (W @ lagged)
+    slope = -2 * v * lagged / level
+    return np.log(level), slope, second / level - slope**2 / 2
 
 
 def _dominant_direction(W: Sparse | Floats) -> Floats:
