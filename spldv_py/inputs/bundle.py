@@ -21,6 +21,7 @@ from spldv_py.model.endogenous import EndogenousModel, FirstStage
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import BINARY, Outcome
 from spldv_py.model.parameters import Parameters
+from spldv_py.model.scaled import ScaledModel
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
 
@@ -146,7 +147,8 @@ class Inputs:
         if self.first_stage is not None:
             return EndogenousModel(self.y, self.Z, dependence, self.first_stage)
         unit = self.panel.unit if self.panel and self.effects else None
-        return LatentModel(self.y, self.Z, dependence, self.outcome, unit)
+        kind = ScaledModel if self.outcome.has_scale else LatentModel
+        return kind(self.y, self.Z, dependence, self.outcome, unit)
 
     @cached_property
     def index(self) -> pd.Index:

@@ -112,11 +112,8 @@ class EndogenousModel(LatentModel):
 
     def index_jacobian(self, phi: Floats) -> Floats:
         """Return the derivatives of `index` in φ, shape (n, p)."""
-        (u, precision), cosh, sinh = (
-            self._standardised(phi),
-            np.cosh(phi[self._r]),
-            np.sinh(phi[self._r]),
-        )
+        u, precision = self._standardised(phi)
+        cosh, sinh = np.cosh(phi[self._r]), np.sinh(phi[self._r])
         jacobian = cosh * super().index_jacobian(phi)
         jacobian[:, self._pi], jacobian[:, self._s] = -sinh * precision * self._Q, -sinh * u
         jacobian[:, self._r] = sinh * super().index(phi) + cosh * u
@@ -124,11 +121,8 @@ class EndogenousModel(LatentModel):
 
     def index_curvature(self, phi: Floats, weights: Floats) -> Floats:
         """Return the second derivatives of a weighted sum of `index`."""
-        (u, precision), cosh, sinh = (
-            self._standardised(phi),
-            np.cosh(phi[self._r]),
-            np.sinh(phi[self._r]),
-        )
+        u, precision = self._standardised(phi)
+        cosh, sinh = np.cosh(phi[self._r]), np.sinh(phi[self._r])
         pi, s, r, by_pi = self._pi, self._s, self._r, precision * weights @ self._Q
         lower = np.zeros((len(phi),) * 2)
         lower[s, pi], lower[s, s] = sinh * by_pi, sinh * weights @ u
@@ -160,11 +154,8 @@ class EndogenousModel(LatentModel):
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Self:
         """Return this model on an h and outcomes drawn from it."""
-        (effects, noise), u, r = (
-            self.shocks(theta, rng),
-            rng.standard_normal(self.n),
-            theta[self._r],
-        )
+        effects, noise = self.shocks(theta, rng)
+        u, r = rng.standard_normal(self.n), theta[self._r]
         Z = self.Z.copy()
         Z[:, self.stage.column] = self.stage.Q @ theta[self._pi] + theta[self._s] * u
         y = self.outcomes(theta, Z, (effects, r * u + math.sqrt(1 - r**2) * noise))

@@ -5,8 +5,8 @@ in the rows not seen exactly, and then any standardised unit effects. So e is li
 a matrix F, and x has the precision P = F′F.
 
 Everything is a function of the *working* parameters φ, laid out like θ. The coefficients are those
-of orthogonal regressors, over σ; σ becomes 1/σ (Olsen 1978); and the variance of the unit effects
-becomes their deviation over σ. The scales and origins of the regressors then cannot matter.
+of orthogonal regressors, whose scales and origins then cannot matter, and the variance of the unit
+effects becomes their deviation. Here σ is 1; `ScaledModel` has it as a parameter.
 """
 
 import math
@@ -62,6 +62,9 @@ class Expansion(NamedTuple):
 class LatentModel:
     """One sample under one model. ``unit`` gives each row's unit, if there are unit effects."""
 
+    origin = 0.0
+    """The value of y* at which x is zero."""
+
     def __init__(
         self,
         y: Floats,
@@ -95,35 +98,31 @@ class LatentModel:
 
     def among(self, rows: Ints) -> "LatentModel":
         """Return this model on some of the rows, without their links to the others."""
-        unit = (
-            None
-            if self.effects is None
-            else np.unique(self.effects.unit[rows], return_inverse=True)[1]
-        )
+        unit = self.effects and np.unique(self.effects.unit[rows], return_inverse=True)[1]
         dependence, outcome = self.dependence.among(rows), self.outcome.among(rows)
-        return LatentModel(self.y[rows], self.Z[rows], dependence, outcome, unit)
+        return type(self)(self.y[rows], self.Z[rows], dependence, outcome, unit)
 
     def pooled(self) -> "LatentModel":
         """Return this model without unit effects. Its θ lacks only their variance."""
-        return LatentModel(self.y, self.Z, self.dependence, self.outcome)
+        return type(self)(self.y, self.Z, self.dependence, self.outcome)
 
     def with_intervals(self, width: float) -> Self:
         """Return this model with every row in x: those seen exactly get intervals this wide."""
         if not self._exact_count:
             return self
-        model, bounds = copy(self), self.outcome.bounds(self.y)
-        lower, upper = (
-            bounds.lower - width / 2 * bounds.exact,
-            bounds.upper + width / 2 * bounds.exact,
-        )
-        model._observe(
-            self.y, replace(bounds, lower=lower, upper=upper, exact=np.zeros(self.n, bool))
-        )
+        model, bounds = copy(self), self._bounds_of(self.y)
+        half, none = width / 2 * bounds.exact, np.zeros(self.n, bool)
+        widened = replace(bounds, lower=bounds.lower - half, upper=bounds.upper + half, exact=none)
+        model._observe(self.y, widened)
         vars(model).pop("precision", None)
         return model
 
+    def _bounds_of(self, y: Floats) -> Bounds:
+        return self.outcome.bounds(y)
+
     def _observe(self, y: Floats, bounds: Bounds | None = None) -> None:
-        self.y, bounds = y, bounds or self.outcome.bounds(y)
+        self.y = y
+        bounds = bounds or self._bounds_of(y)
         self._exact, self._exact_count = bounds.exact, int(bounds.exact.sum())
         self._exact_slopes = bounds.lower_slopes * bounds.exact[:, None]
         self.rows = np.flatnonzero(~bounds.exact) if self._exact_count else slice(None)
@@ -163,39 +162,29 @@ class LatentModel:
     def objection(self, given: Floats) -> str | None:
         """Say which rule these values break, if any; NaN stands for one not given."""
         own = given[self.parameters.outcome]
-        if not self.outcome.admits(own[~np.isnan(own)]):
-            return (
-                "sigma must be positive"
-                if self.outcome.has_scale
-                else "The cuts must rise from zero"
-            )
-        return None
+        rule = (
+            "sigma must be positive" if self.outcome.has_scale else "The cuts must rise from zero"
+        )
+        return None if self.outcome.admits(own[~np.isnan(own)]) else rule
+
+    def holding(self, free: Bools) -> Self:
+        """Return this model for a search in which only these parameters move."""
+        return self
 
     def working(self, theta: Floats) -> Floats:
         """Return φ."""
         parts, phi = self.parameters, np.array(theta, dtype=float)
-        precision = 1 / self.outcome.scale(theta[parts.outcome])
-        phi[parts.coef] = self._triangle @ theta[parts.coef] * precision
-        phi[parts.unit_variance] = np.sqrt(theta[parts.unit_variance]) * precision
-        if self.outcome.has_scale:
-            phi[parts.outcome] = precision
+        phi[parts.coef] = self._triangle @ theta[parts.coef]
+        phi[parts.unit_variance] = np.sqrt(theta[parts.unit_variance])
         return phi
 
     def reported(self, phi: Floats) -> tuple[Floats, Floats]:
         """Return θ, and its Jacobian in φ."""
-        parts, theta, jacobian = self.parameters, np.array(phi), np.eye(len(phi))
-        coef, unit = parts.coef, parts.unit_variance
-        sigma = 1 / float(self.outcome.scale(phi[parts.outcome])[0])
-        jacobian[coef, coef] = sigma * np.linalg.inv(self._triangle)
+        theta, jacobian = np.array(phi), np.eye(len(phi))
+        coef, unit = self.parameters.coef, self.parameters.unit_variance
+        jacobian[coef, coef] = np.linalg.inv(self._triangle)
         theta[coef] = jacobian[coef, coef] @ phi[coef]
-        theta[unit], jacobian[unit, unit] = (sigma * phi[unit]) ** 2, 2 * sigma**2 * phi[unit]
-        if self.outcome.has_scale:
-            own = parts.outcome.start
-            theta[own], jacobian[own, own] = sigma, -(sigma**2)
-            jacobian[coef, own], jacobian[unit, own] = (
-                -sigma * theta[coef],
-                -2 * sigma * theta[unit],
-            )
+        theta[unit], jacobian[unit, unit] = phi[unit] ** 2, 2 * phi[unit]
         return theta, jacobian
 
     def free_directions(self, phi: Floats, free: Bools) -> Floats:
@@ -212,9 +201,6 @@ class LatentModel:
         """Return a column for each part of θ: the way that φ moves when it alone changes."""
         parts, directions = self.parameters, np.eye(len(phi))
         directions[parts.coef, parts.coef] = self._triangle
-        if self.outcome.has_scale:
-            directions[:, parts.outcome.start] = phi
-            directions[parts.spatial, parts.outcome] = 0
         return directions
 
     def limited(self, phi: Floats, move: Floats) -> Floats:
@@ -292,11 +278,8 @@ class LatentModel:
 
     def normaliser_by_row(self, phi: Floats) -> Floats:
         """Return each row's term of that gradient, shape (n, p)."""
-        spatial, own, terms = (
-            self.parameters.spatial,
-            self.parameters.outcome,
-            np.zeros((self.n, len(phi))),
-        )
+        spatial, own = self.parameters.spatial, self.parameters.outcome
+        terms = np.zeros((self.n, len(phi)))
         terms[:, spatial] = self.dependence.log_determinant_by_row(phi[spatial])
         terms[self._exact, own] = 1 / phi[own]
         return terms
@@ -343,9 +326,9 @@ class LatentModel:
         spatial, latent = phi[parts.spatial], self._latent(phi, x)
         residual, slopes = self._residual(phi, x), -self.index_jacobian(phi)
         for j, lag in enumerate(dependence.lags, start=parts.spatial.start):
-            slopes[:, j] = -(lag.W @ latent)
+            slopes[:, j] -= lag.W @ latent
         if self._exact_count:
-            slopes[:, parts.outcome] = dependence.lag_filter(spatial, self._exact_slopes)
+            slopes[:, parts.outcome] += dependence.lag_filter(spatial, self._exact_slopes)
         if self.effects is not None:
             slopes[:, parts.unit_variance.start] = -self.unit_values(x)[self.effects.unit]
         values, jacobian = self._filtered(phi, residual), self._filtered(phi, slopes)
@@ -372,10 +355,8 @@ class LatentModel:
         parts, dependence, e = self.parameters, self.dependence, errors.values[: self.n]
         mixed = -self.transposed_filter(phi, errors.jacobian)
         weights = self._filtered(phi, e, transposed=True)
-        for j, transposed in enumerate(dependence.transposes[: len(dependence.lags)]):
-            mixed[: self._unknown_rows, parts.spatial.start + j] += (transposed @ weights)[
-                self.rows
-            ]
+        for j, lag in enumerate(dependence.transposes[: len(dependence.lags)], parts.spatial.start):
+            mixed[: self._unknown_rows, j] += (lag @ weights)[self.rows]
         if dependence.error is not None:
             lagged = dependence.transposes[-1] @ e
             mixed[:, parts.spatial.stop - 1] += self._transposed_lags(phi, lagged)
@@ -412,9 +393,9 @@ class LatentModel:
 
     def _latent(self, phi: Floats, x: Floats) -> Floats:
         rows = self._in_rows(x)
-        return (
-            rows + self._exact_slopes @ phi[self.parameters.outcome] if self._exact_count else rows
-        )
+        if self._exact_count:
+            rows += self._exact_slopes @ phi[self.parameters.outcome]
+        return rows
 
     def _residual(self, phi: Floats, x: Floats) -> Floats:
         return self._spatial_residual(phi, self._latent(phi, x), x) - self.index(phi)
@@ -424,9 +405,8 @@ class LatentModel:
         residual = self.dependence.lag_filter(phi[self.parameters.spatial], latent)
         if self.effects is None:
             return residual
-        return (
-            residual - phi[self.parameters.unit_variance] * self.unit_values(x)[self.effects.unit]
-        )
+        deviation = phi[self.parameters.unit_variance]
+        return residual - deviation * self.unit_values(x)[self.effects.unit]
 
     def _transposed_lags(self, phi: Floats, weights: Floats) -> Floats:
         """Apply the transpose of `_spatial_residual`."""
@@ -459,9 +439,8 @@ class LatentModel:
         parts = self.parameters
         index = Z @ theta[parts.coef] + shocks[0]
         latent = self.dependence.spread(theta[parts.spatial], index, shocks[1])
-        return np.where(
-            np.isnan(self.y), np.nan, self.outcome.observe(latent, theta[parts.outcome])
-        )
+        y = self.outcome.observe(latent, theta[parts.outcome])
+        return np.where(np.isnan(self.y), np.nan, y)
 
 
 def orthogonalised(Z: Floats) -> tuple[Floats, Floats]:

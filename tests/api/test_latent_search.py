@@ -1,6 +1,7 @@
 """What the search makes of awkward likelihoods, and the models that it refuses."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -58,12 +59,37 @@ def test_several_lags_stay_admissible_beyond_the_sum_of_their_sizes():
 @pytest.mark.parametrize("outcome", ["binary", "ordered", "censored"])
 def test_a_cubic_in_the_year_fits_as_its_centred_twin(outcome):
     data = Sample(outcome, units=200).data.assign(year=np.tile(np.arange(1995, 2015), 10))
-    estimator = {"binary": sp.sbinary_ris, "ordered": sp.sordered, "censored": sp.stobit}[outcome]
+    tobit = partial(sp.stobit, left="left", right=2)
+    estimator = {"binary": sp.sbinary_ris, "ordered": sp.sordered, "censored": tobit}[outcome]
     formula, listw = "y ~ x + year + I(year^2) + I(year^3)", knn_weights(200, 3)
     raw, centred = (estimator(formula, data.assign(year=data.year - c), listw) for c in (0, 2005))
     shared = raw.params.index[[1, *range(4, len(raw.params))]]
     assert ((raw.params - centred.params) / centred.bse)[shared].abs().max() < 1e-3
     assert_allclose(raw.bse[shared], centred.bse[shared], rtol=1e-3)
+
+
+@pytest.mark.parametrize("origin", [300, 1e7])
+@pytest.mark.parametrize(
+    "sample", [Sample("censored", "SARAR", 150), Sample("censored", "SEM", 50, 3)]
+)
+def test_a_response_far_from_zero_fits_as_its_centred_twin(sample, origin):
+    data = sample.data.assign(y=sample.data.y + origin, left=sample.data.left + origin)
+    usual, far = sample.fit(), sample.fit(data=data, right=2 + origin)
+    assert ((far.params - usual.params) / usual.bse).drop("Intercept").abs().max() < 1e-4
+    assert_allclose(far.bse.drop("Intercept"), usual.bse.drop("Intercept"), rtol=1e-4)
+    assert_allclose(
+        far.predict(conditional=True) - origin, usual.predict(conditional=True), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("fixed", [{"Intercept": 1.0}, {"x": 0.8, "sigma": 1.2}])
+def test_what_is_fixed_in_a_tobit_stays_fixed(fixed):
+    sample = Sample("censored", "SARAR", 80)
+    fit = sample.fit(likelihood="ep", fixed=fixed)
+    assert fit.llf == pytest.approx(sample.loglik(fit.params), abs=1e-7)
+    for name in fit.params.index.drop(list(fixed)):
+        step = 1e-4 * fit.bse * (fit.params.index == name)
+        assert abs(sample.loglik(fit.params + step) - sample.loglik(fit.params - step)) < 2e-8
 
 
 def test_two_categories_give_the_binary_fit():

@@ -124,7 +124,8 @@ class Sample:
         if self.unseen:
             usual["na_action"] = "latent"
         listw = self.listws if self.periods > 1 else self.listws[0]
-        return estimator[self.outcome]("y ~ x | x", self.data, listw, **usual | options)
+        usual |= {"data": self.data, "listw": listw}
+        return estimator[self.outcome]("y ~ x | x", **usual | options)
 
 
 def by_ep(mean, covariance, lower, upper):

@@ -143,13 +143,11 @@ def conditional(model: LatentModel, theta: Floats, sites: Sites | None = None) -
     model = model.with_intervals(_NARROW)
     target, parts = model.target(phi), model.parameters
     state = fixed_point(target, sites or first_sites(model, phi), 1e-14 * model.size)
-    sigma, deviation = (
-        model.outcome.scale(theta[parts.outcome]),
-        np.sqrt(theta[parts.unit_variance]),
-    )
+    sigma = model.outcome.scale(theta[parts.outcome])
+    deviation = np.sqrt(theta[parts.unit_variance])
     effects = slice(model.n, None)
     return Conditional(
-        sigma * state.cavity_mean[: model.n],
+        model.origin + sigma * state.cavity_mean[: model.n],
         sigma**2 * state.cavity_variance[: model.n],
         deviation * state.mean[effects],
         deviation**2 * state.variance[effects],

@@ -76,7 +76,7 @@ class EPSearch:
         if (rows := pilot_rows(self.model)) is None:
             return None
         with suppress(EstimationError, VarianceAtZeroError):
-            part = replace(self, model=(model := self.model.among(rows)))
+            part = replace(self, model=(model := self.model.among(rows).holding(self.free)))
             directions = model.free_directions(model.working(self.start), self.free)
             found = part.run(Search(directions, model.limited, _PILOT_STEPS, _PILOT_TOL))
             theta = model.reported(found.point.phi)[0]

@@ -117,7 +117,7 @@ def maximise(
     variance = model.parameters.unit_variance
     if not (start[variance] == 0).any():
         with suppress(VarianceAtZeroError):
-            return _Maximisation(model, start, settings, monitor).run()
+            return _Maximisation(model.holding(settings.free), start, settings, monitor).run()
     free = np.delete(settings.free, variance)
     found = maximise(
         model.pooled(), np.delete(start, variance), replace(settings, free=free), monitor
