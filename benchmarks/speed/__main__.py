@@ -24,7 +24,7 @@ def arguments() -> argparse.Namespace:
     add("--keep", action="store_true", help="add to the results already in that file")
     add("--package", type=Path, help="time the spldv_py that is built in this other checkout")
     add("--before", type=Path, help="compare with the results in this file")
-    add("--publish", action="store_true", help="put the results in figures.json and the manual")
+    add("--publish", action="store_true", help="store the results, and rewrite the manual")
     return parser.parse_args()
 
 

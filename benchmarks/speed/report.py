@@ -1,20 +1,18 @@
-"""Rewrite the manual's tables and plot from figures.json: `python -m benchmarks.speed.report`."""
+"""Tables of the results. `python -m benchmarks.speed.report` puts the stored ones in the manual."""
 
 import json
-import re
 import statistics
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from benchmarks.speed.jobs import BUDGETS, IMPORT_BUDGET, NOMINAL_YARDSTICK, Budget, Job, all_jobs
-from benchmarks.tables import markdown
+from benchmarks.tables import DATA, markdown
 
 Record = dict[str, Any]
 Results = dict[str, Record]
 
-FIGURES = Path(__file__).with_name("figures.json")
-DOCS = Path(__file__).parents[2] / "docs"
+FIGURES = DATA / "speed.json"
 JOBS = {job.name: job for job in all_jobs(Path())}
 
 # The pairs of a factorisation and a selected inverse in a fit's floor.
@@ -54,6 +52,16 @@ def write(path: Path, results: Results) -> None:
     )
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def table(name: str) -> str:
+    """Quote one of the stored results' `tables`."""
+    return tables(read(FIGURES))[name]
+
+
+def quote(job: str, what: str = "seconds") -> str:
+    """Quote a job's stored ``seconds`` or ``gigabytes``, with the unit."""
+    return f"{figure(read(FIGURES)[job][what])} {'s' if what == 'seconds' else 'GB'}"
 
 
 def tables(results: Results) -> dict[str, str]:
@@ -226,17 +234,13 @@ def plot(results: Results, path: Path) -> None:
 
 
 def publish() -> None:
-    """Replace what stands between each ``<!-- name -->`` and ``<!-- end -->``, and the plot."""
-    results, page = read(FIGURES), DOCS / "performance.md"
-    made = tables(results)
-    text = re.sub(
-        r"<!-- (\w+) -->\n.*?<!-- end -->",
-        lambda place: f"<!-- {place[1]} -->\n\n{made[place[1]]}\n\n<!-- end -->",
-        page.read_text(encoding="utf-8"),
-        flags=re.DOTALL,
-    )
-    page.write_text(text, encoding="utf-8")
-    plot(results, DOCS / "img" / "speed.png")
+    """Redraw the plot, and rewrite the pages that quote this module."""
+    from tools import manual
+
+    plot(read(FIGURES), DATA.parent / "img" / "speed.png")
+    for page in manual.PAGES:
+        if "<!-- from benchmarks.speed.report:" in page.read_text(encoding="utf-8"):
+            manual.rewrite(page)
 
 
 if __name__ == "__main__":

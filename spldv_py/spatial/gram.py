@@ -4,6 +4,7 @@ F's terms map the parameters that multiply a matrix to that matrix: I − λW is
 Then F′F is a polynomial too, and each of its terms is laid out once on the factor's pattern.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from itertools import combinations_with_replacement
 from typing import TypeAlias
@@ -13,14 +14,17 @@ from scipy import sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.memory import require_memory
+from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.cholesky.analysis import analyse
-from spldv_py.spatial.precision import cross_product
+from spldv_py.spatial.precision import cross_product, is_dense
 
-Terms: TypeAlias = Mapping[tuple[int, ...], Sparse]
+Monomial: TypeAlias = tuple[int, ...]
+Terms: TypeAlias = Mapping[Monomial, Sparse]
 
 # Peak memory of the analysis, per stored entry of F′F.
 _BYTES_PER_ENTRY = 96
+_THREADED_ENTRIES = 100_000
 
 
 class GramPrecision:
@@ -39,15 +43,29 @@ class GramPrecision:
         if also is not None:
             structure = structure + abs(also) + abs(also).T
         self.pattern = analyse(sparse.csr_array(structure), groups)
-        products: dict[tuple[int, ...], Sparse] = {}
-        for (first, left), (second, right) in combinations_with_replacement(terms.items(), 2):
-            product = cross_product(left, right)
-            product = product if first == second else product + product.T
-            powers = tuple(np.bincount([*first, *second], minlength=count))
-            products[powers] = products[powers] + product if powers in products else product
-        self._powers = np.array(list(products))
-        # Most terms fill only part of the pattern.
-        rows = (sparse.csr_array(self.pattern.entries_of(each)[None]) for each in products.values())
+        pairs = defaultdict(list)
+        for first, second in combinations_with_replacement(terms, 2):
+            pairs[tuple(np.bincount([*first, *second], minlength=count))].append((first, second))
+        self._powers = np.array(list(pairs))
+        columns = {key: term.tocsc() for key, term in terms.items()}
+
+        def coefficient(keys: list[tuple[Monomial, Monomial]]) -> Sparse:
+            entries = np.zeros(len(self.pattern.entry_row))
+            for first, second in keys:
+                if is_dense(terms[first], terms[second]):
+                    product = cross_product(terms[first], terms[second])
+                    both = product if first == second else product + product.T
+                    entries += self.pattern.entries_of(both)
+                    continue
+                for left, right in dict.fromkeys([(first, second), (second, first)]):
+                    entries += self.pattern.entries_of_product(terms[left].T, columns[right])
+            # Most coefficients fill only part of the pattern.
+            places = np.flatnonzero(entries).astype(np.intc if len(entries) < 2**31 else np.int64)
+            ends = np.array([0, len(places)], places.dtype)
+            return sparse.csr_array((entries[places], places, ends), (1, len(entries)))
+
+        threaded = len(self.pattern.entry_row) > _THREADED_ENTRIES
+        rows = (thread_map if threaded else map)(coefficient, pairs.values())
         self._entries = sparse.csr_array(sparse.vstack(list(rows)))
 
     def entries(self, values: Floats, tau: Floats | float = 0.0) -> Floats:

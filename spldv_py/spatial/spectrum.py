@@ -19,8 +19,8 @@ def fastest_form(W: Sparse) -> Sparse | Floats:
 
 def radius_bound(W: Sparse) -> float:
     """Return a number that no eigenvalue exceeds in modulus, from one pass over W."""
-    links = W if W.data.min(initial=0) >= 0 else abs(W)
-    bound = float(min(links.sum(axis=1).max(), links.sum(axis=0).max()))
+    links, ones = W if W.data.min(initial=0) >= 0 else abs(W), np.ones(W.shape[0])
+    bound = float(min((links @ ones).max(), (links.T @ ones).max()))
     return 1.0 if abs(bound - 1) < 1e-12 else bound
 
 

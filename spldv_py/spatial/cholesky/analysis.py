@@ -95,7 +95,7 @@ class Pattern:
 
     def entries_of_product(self, left: Compressed, right: Compressed) -> Floats:
         """Read ``left @ right`` at the entries without forming it; fastest if both are CSC."""
-        if not left.shape == right.shape == (len(self.order),) * 2:
+        if left.shape != right.shape[::-1] or left.shape[0] != len(self.order):
             raise ValueError("the product does not have the size of the pattern")
         return entries.gather_product(*_columns(left), *_columns(right), *self._places)
 
