@@ -106,9 +106,10 @@ def newton_search(
         better = _line_search(point, step)
         if better is None:
             return SearchResult(point, step, iterations, False, "No step raised the likelihood")
-        near = bfgs and step.length < 2
-        information = _bfgs_update(information, point, better) if near else better.information
+        updated = _bfgs_update(information, point, better) if bfgs and step.length < 2 else None
+        # The old point's factor is freed before the new Hessian makes another.
         point, iterations = better, iterations + 1
+        information = point.information if updated is None else updated
 
 
 def _require_finite(point: Point, information: Floats) -> None:
