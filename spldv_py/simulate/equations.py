@@ -125,7 +125,7 @@ def system(
 
     columns = [["Intercept", *Z.columns] for _, Z in terms]
     names = parameter_names(outcomes, columns, cross, covariance is not None)
-    formulas = [linear_formula(y, list(X)) for y, X in zip(outcomes, designs, strict=True)]
+    formulas = [linear_formula(y, list(X.columns)) for y, X in zip(outcomes, designs, strict=True)]
     values = true_values(dict(zip(names, truth.pack(cross), strict=True)))
     data = _table(ids, (latent > 0).astype(int), designs, effects)
     by_row, by_unit = pd.DataFrame(latent.reshape(M, -1).T, columns=outcomes), None

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from problems import knn_weights
 from scipy.spatial import distance_matrix
 
 import spldv_py as sp
-from problems import knn_weights
 from spldv_py.runtime.threads import using_threads
 
 

@@ -55,6 +55,7 @@ def warn_of_gaps(column: pd.Series, periods: pd.Index) -> None:
     """Warn if whole periods seem to be missing, since lags and durations count those present."""
     if len(periods) < 3:
         return
+    ticks: np.ndarray
     if is_categorical(column) and column.cat.ordered:
         ticks = column.cat.categories.get_indexer(periods)
     elif isinstance(periods, pd.PeriodIndex | pd.DatetimeIndex):

@@ -37,7 +37,7 @@ class Restrictions:
         """Whether each equation can be multiplied by a constant without moving a fixed value."""
         cross = np.nan_to_num(self.lam) * (1 - np.eye(len(self.lam)))
         pinned = cross.any(axis=0) | cross.any(axis=1) | np.nan_to_num(self.covariance).any(axis=1)
-        return ~(pinned | [np.nan_to_num(own).any() for own in self.coef])
+        return ~np.logical_or(pinned, [np.nan_to_num(own).any() for own in self.coef])
 
     def require_valid(self) -> None:
         """Refuse values that no correlation matrix, or no covariance matrix, has."""
