@@ -76,6 +76,15 @@ def test_the_correction_and_the_draws_find_the_same_maximum(sample):
     assert corrected.llf == pytest.approx(drawn.llf, abs=0.01)
 
 
+def test_the_default_draws_only_where_that_is_cheap_or_better():
+    def draws(sample):
+        return sample.fit().model.R
+
+    assert draws(Sample("ordered", units=100)) and draws(Sample("binary", units=300))
+    assert draws(Sample("ordered", units=300)) is None
+    assert draws(Sample("binary", units=30, periods=3)) is None
+
+
 @some_models
 def test_a_fit_survives_pickling_and_any_number_of_threads(sample):
     fit = sample.fit(n_jobs=1)

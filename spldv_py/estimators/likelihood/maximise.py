@@ -47,8 +47,8 @@ SPLDV_DRAWS = 20
 _EXACT_TOL = 1e-5
 _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
 _HANDOVER_TOL, _LAST_EP_STEP = 0.005, 0.06
-# From this many rows, or entries in the factor, the default makes no draws unless they can improve
-# on the correction.
+# A sample is large from this many rows, or entries in the factor.
+_SMALL_SAMPLE = 200
 _LARGE_SAMPLE, _LARGE_FACTOR = 5000, 1_500_000
 # The variance of a block's log weights is a fifth of its correction or more. Past this correction
 # they would degenerate.
@@ -177,6 +177,17 @@ class _Maximisation:
         model = self.model
         return model.n >= _LARGE_SAMPLE or model.precision.pattern.value_start[-1] >= _LARGE_FACTOR
 
+    @property
+    def _corrects_first(self) -> bool:
+        """Whether draws are dear enough to be skipped if they cannot improve on the correction.
+
+        Unit effects make them so: their weights have a heavy tail. spldv's own model draws until
+        it is large, so that published seeds keep giving their numbers.
+        """
+        model = self.model
+        dear = model.effects is not None or (model.n >= _SMALL_SAMPLE and not model.is_plain)
+        return dear or self._is_large or model.is_linear
+
     def _nearly(self, earlier: SearchResult[EPPoint] | None = None) -> SearchResult[EPPoint]:
         """Search until one more Newton step, not evaluated, will finish the job."""
         usual = min(0.04 * self.model.n**0.25, 1.0) if self._is_large else _HANDOVER_TOL
@@ -217,7 +228,7 @@ class _Maximisation:
         search, settings, model = self.search, self.settings, self.model
         guided, correction = settings.likelihood == "guided", None
         tol = search.tol if settings.tol else _trusted_step(model.n)
-        if guided and settings.draws is None and (self._is_large or model.is_linear):
+        if guided and settings.draws is None and self._corrects_first:
             near = self._nearly()
             correction = pair_correction(near.point)
             if not self._draws_may_help(near.point, correction):

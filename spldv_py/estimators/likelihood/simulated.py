@@ -29,7 +29,8 @@ _LLF_GOAL = 0.015
 _USELESS_NOISE = 0.1
 _FEWEST_EFFECTIVE = 10
 
-# Budgets, in units times draws.
+# Budgets, in units times draws. A dense factor costs as much as a unit for this many entries.
+_ENTRIES_PER_UNIT = 100
 _PILOT_WORK = 100_000
 _LLF_WORK = 2_000_000
 _MOST_WORK = 50_000_000
@@ -208,7 +209,8 @@ class Simulator:
     def start(self, phi: Floats, draws: int | None) -> "SimulatedPoint":
         """Evaluate φ with ``draws`` draws, or with as many as the spread of the weights asks."""
         proposal = self.propose(phi)
-        n = proposal.recursion.shape[0]
+        layout = proposal.recursion.layout
+        n = max(layout.units, layout.size // _ENTRIES_PER_UNIT)
         sums, wanted = None, draws or _affordable(_PILOT_WORK, n)
         while sums is None or wanted > sums.draws:
             sums = weigh(proposal.recursion, self.seed, wanted, sums)
