@@ -11,10 +11,9 @@ from libc.stdint cimport int64_t, uint64_t
 from prefetch cimport prefetch_row
 
 # A child joins its parent when the arithmetic on the added zeros costs less than a front of its
-# own would. All three are in floating-point operations, fitted to timings on planar graphs.
+# own would. The costs are in floating-point operations, fitted to timings on planar graphs.
 cdef double COST_PER_FRONT = 2000.0
 cdef double COST_PER_PASSED_ENTRY = 6.0
-cdef double COST_PER_STORED_ZERO = 20.0
 
 
 def breadth_first_product(
@@ -127,16 +126,18 @@ def postorder(const int[::1] parent):
     return numbers
 
 
-cdef inline bint worth_merging(double width, double below, double parent_height) noexcept nogil:
+cdef inline bint worth_merging(
+    double width, double below, double parent_height, double cost_per_zero
+) noexcept nogil:
     cdef double zeros = width * (parent_height - below)
     cdef double arithmetic = zeros * (width + parent_height + below)
-    return (
-        arithmetic + COST_PER_STORED_ZERO * zeros
-        <= COST_PER_FRONT + COST_PER_PASSED_ENTRY * below * below
-    )
+    cdef double saved = COST_PER_FRONT + COST_PER_PASSED_ENTRY * below * below
+    return arithmetic + cost_per_zero * zeros <= saved
 
 
-def amalgamate(const int[::1] parent, const int[::1] below, const int[::1] widths):
+def amalgamate(
+    const int[::1] parent, const int[::1] below, const int[::1] widths, double cost_per_zero
+):
     """Group runs of columns into supernodes, and return the last run of each run's group."""
     cdef int n = parent.shape[0], j, above
     lasts = np.arange(n, dtype=np.intc)
@@ -152,7 +153,7 @@ def amalgamate(const int[::1] parent, const int[::1] below, const int[::1] width
     for j in range(n):
         if last[j] == j and parent[j] >= 0:
             above = last[parent[j]]
-            if worth_merging(width[j], below[j], width[above] + below[above]):
+            if worth_merging(width[j], below[j], width[above] + below[above], cost_per_zero):
                 last[j] = above
                 width[above] += width[j]
     for j in range(n - 1, -1, -1):

@@ -204,7 +204,7 @@ def sbinary_gmm(
             reserved=("lambda",),
             latent=True,
         )
-        spatial, settings = SpatialFilter(inputs.W), _settings(spec)
+        spatial, settings = SpatialFilter(inputs.W, simulated=False), _settings(spec)
         lag = inputs.dependence("SAR", spatial)
         parameters = inputs.parameters(lag)
         held = _checked_fixed(fixed, inputs, parameters, spatial)

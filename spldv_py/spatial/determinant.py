@@ -193,10 +193,9 @@ class FilterDeterminant:
 
     def _without_exchanges(self, lams: Floats) -> Floats:
         pattern, parts = self._layout
-        lower, upper = (
-            reduce(add, (-lam * part for lam, part in zip(lams, side, strict=True)))
-            for side in parts
-        )
+        lower, upper = parts[0] * -lams[0]
+        for lam, part in zip(lams[1:], parts[1:], strict=True):
+            lower, upper = lower - lam * part[0], upper - lam * part[1]
         upper[pattern.entry_start[:-1]] += 1
         return self._repeats * np.log(lu_pivots(pattern, lower, upper))
 
@@ -229,13 +228,15 @@ class FilterDeterminant:
         return all((W != W.T).nnz == 0 for W in self._matrices)
 
     @cached_property
-    def _layout(self) -> tuple[Pattern, tuple[list[Floats], list[Floats]]]:
+    def _layout(self) -> tuple[Pattern, list[Floats]]:
         """The pattern of the links in both directions, and the entries of each Wⱼ and Wⱼ′."""
         columns = [W.tocsc() for W in self._matrices]
         both = [*self._matrices, *(W.T for W in columns)]
-        pattern = analyse(reduce(add, (W.astype(bool) for W in both)))
-        lower = [pattern.entries_of(W) for W in columns]
-        return pattern, (lower, [pattern.entries_of(W.T) for W in self._matrices])
+        pattern = analyse(reduce(add, (abs(W) if W.data.min(initial=0) < 0 else W for W in both)))
+        pairs = zip(columns, self._matrices, strict=True)
+        return pattern, [
+            np.array([pattern.entries_of(V), pattern.entries_of(W.T)]) for V, W in pairs
+        ]
 
 
 def _repeats(matrices: Sequence[Sparse]) -> int:

@@ -24,14 +24,17 @@ _MOST_STEPS = 300
 
 
 class SpatialFilter:
-    """I − λW for any λ. Nothing is computed until it is needed, and then only once."""
+    """I − λW for any λ. Nothing is computed until it is needed, and then only once.
 
-    def __init__(self, W: Sparse) -> None:
-        self.W, self.n = W, W.shape[0]
+    Unless it is ``simulated``, with draws in the factor's order, a small sample is ordered faster.
+    """
+
+    def __init__(self, W: Sparse, simulated: bool = True) -> None:
+        self.W, self.n, self._simulated = W, W.shape[0], simulated
         self._series: dict[int, PowerSeries] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Sparse]]:
-        return type(self), (self.W,)
+    def __reduce__(self) -> tuple[type, tuple[Sparse, bool]]:
+        return type(self), (self.W, self._simulated)
 
     @cached_property
     def operator(self) -> Sparse | Floats:
@@ -77,7 +80,7 @@ class SpatialFilter:
 
     def _analyse(self) -> Precision | HubPrecision:
         hubs = find_hubs(self.W)
-        return HubPrecision(self.W, hubs) if hubs.size else Precision(self.W)
+        return HubPrecision(self.W, hubs) if hubs.size else Precision(self.W, self._simulated)
 
     @cached_property
     def determinant(self) -> FilterDeterminant:

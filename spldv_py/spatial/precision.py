@@ -41,12 +41,16 @@ Readers = list[Callable[[], Floats]]
 
 
 class Precision:
-    """The parts of A′A = I − λ(W + W′) + λ²W′W, laid out for the factorisation."""
+    """The parts of A′A = I − λ(W + W′) + λ²W′W, laid out for the factorisation.
 
-    def __init__(self, W: Sparse) -> None:
+    ``simulated`` says that seeded draws may be made in the order of the factor.
+    """
+
+    def __init__(self, W: Sparse, simulated: bool = True) -> None:
         _require_memory_for(W)
         self.W = W
-        self.pattern, readers = _analyse_dense(W) if is_dense(W, W) else _analyse_sparse(W)
+        analysis = _analyse_dense if is_dense(W, W) else _analyse_sparse
+        self.pattern, readers = analysis(W, simulated and W.shape[0] < _SIMULATED_UNITS)
         threaded = W.nnz > _THREADED_LINKS
         parts = thread_map(call, readers) if threaded else map(call, readers)
         self.gram, self.lower, self.upper = parts
@@ -169,10 +173,12 @@ def _dense_cross_product(left: Floats, right: Floats) -> Floats:
     return product
 
 
-def _analyse_sparse(W: Sparse) -> tuple[Pattern, Readers]:
+def _analyse_sparse(W: Sparse, by_superlu: bool) -> tuple[Pattern, Readers]:
     columns = W.tocsc()
-    small = W.shape[0] < _SIMULATED_UNITS
-    pattern = _analyse_formed(W, cross_product(W, W)) if small else analyse_filter(W, columns.T)
+    if by_superlu:
+        pattern = analyse_by_superlu(_structure(W, cross_product(W, W)))
+    else:
+        pattern = analyse_filter(W, columns.T)
     return pattern, [
         partial(pattern.entries_of_product, W.T, columns),
         partial(pattern.entries_of, columns),
@@ -180,23 +186,24 @@ def _analyse_sparse(W: Sparse) -> tuple[Pattern, Readers]:
     ]
 
 
-def _analyse_dense(W: Sparse) -> tuple[Pattern, Readers]:
+def _analyse_dense(W: Sparse, by_superlu: bool) -> tuple[Pattern, Readers]:
     n, dense = W.shape[0], W.toarray()
     gram = _dense_cross_product(dense, dense)
     if n > _REORDERED_FULL_UNITS and np.count_nonzero(gram) == n * n:
         pattern = full_pattern(n)
     else:
-        pattern = _analyse_formed(W, sparse.csr_array(gram))
+        structure = _structure(W, sparse.csr_array(gram))
+        pattern = analyse_by_superlu(structure) if by_superlu else analyse(structure)
     return pattern, [partial(pattern.entries_of, part) for part in (gram.T, dense, dense.T)]
 
 
-def _analyse_formed(W: Sparse, gram: Sparse) -> Pattern:
+def _structure(W: Sparse, gram: Sparse) -> Sparse:
+    """Return a matrix with the entries of A′A, given W′W."""
     links = abs(W)
     # With weights of both signs, an entry of W′W could cancel and leave the pattern.
     if W.data.min(initial=0) < 0:
         gram = cross_product(links, links)
-    small = W.shape[0] < _SIMULATED_UNITS
-    return (analyse_by_superlu if small else analyse)(gram + (links + links.T))
+    return gram + (links + links.T)
 
 
 def _same(a: Sparse, b: Sparse) -> bool:

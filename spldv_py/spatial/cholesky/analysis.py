@@ -17,6 +17,9 @@ from spldv_py.spatial.cholesky.schedule import TaskGraph, plan
 _WORK_PER_SUPERNODE = 3e4
 _WORK_PER_ENTRY_OF_FRONT = 20
 _WORK_PER_VALUE_READ = 30
+# What a zero costs that merging two supernodes would store. Merging also reorders the columns, so
+# SuperLU's order keeps a value of its own for good.
+_WORK_PER_ZERO, _WORK_PER_ZERO_IN_SUPERLU_ORDER = 150, 20
 
 Compressed = Sparse | sparse.csc_array
 
@@ -125,7 +128,8 @@ def analyse_filter(W: Sparse, transposed: Sparse) -> Pattern:
 def analyse_by_superlu(matrix: Sparse) -> Pattern:
     """Do `analyse` in the slower order that seeded simulations of small samples are tied to."""
     graph = _structure(matrix)
-    return _lay_out(np.arange(matrix.shape[0], dtype=np.intc), graph, superlu_order(matrix, graph))
+    units = np.arange(matrix.shape[0], dtype=np.intc)
+    return _lay_out(units, graph, superlu_order(matrix, graph), _WORK_PER_ZERO_IN_SUPERLU_ORDER)
 
 
 def full_pattern(n: int) -> Pattern:
@@ -145,9 +149,9 @@ def _breadth_first(left: Sparse, right: Sparse) -> tuple[Ints, Graph]:
     return units, (indptr, indices)
 
 
-def _lay_out(units: Ints, graph: Graph, runs: Runs) -> Pattern:
+def _lay_out(units: Ints, graph: Graph, runs: Runs, per_zero: float = _WORK_PER_ZERO) -> Pattern:
     """Lay out the factor of a graph whose vertices stand for ``units``."""
-    lasts, merged = _supernodes(runs.parent, runs.below, runs.widths)
+    lasts, merged = _supernodes(runs, per_zero)
     widths = np.bincount(merged, runs.widths).astype(np.int64)
     heights = widths + runs.below[lasts]
     value_start, row_start = _offsets(widths * heights), _offsets(heights)
@@ -165,15 +169,15 @@ def _lay_out(units: Ints, graph: Graph, runs: Runs) -> Pattern:
     )
 
 
-def _supernodes(parent: Ints, below: Ints, widths: Ints) -> tuple[Ints, Ints]:
+def _supernodes(runs: Runs, work_per_zero: float) -> tuple[Ints, Ints]:
     """Merge runs into supernodes, in postorder; return the last run of each, and each run's."""
-    last = symbolic.amalgamate(parent, below, widths)
+    last = symbolic.amalgamate(runs.parent, runs.below, runs.widths, work_per_zero)
     lasts = np.flatnonzero(last == np.arange(len(last)))
     # The extra place at the end gives a root's parent, -1, the number -1.
     number = np.full(len(last) + 1, -1, np.intc)
     number[lasts] = np.arange(len(lasts))
     number[:-1] = number[last]
-    postorder = symbolic.postorder(number[parent[lasts]])
+    postorder = symbolic.postorder(number[runs.parent[lasts]])
     return lasts[_inverse(postorder)], postorder[number[:-1]]
 
 
