@@ -28,6 +28,8 @@ cpdef enum Status:
 cdef enum:
     # The rows or columns in one part of a large front.
     TILE = 256
+    # The same in a dense inverse. Not a power of two, whose columns would collide in the cache.
+    BAND = 240
 
 # An LU pivot of I - lambda W below this is rounding error.
 cdef double SMALLEST_PIVOT = 1e-12
@@ -392,42 +394,71 @@ cdef class Inversion(TreePass):
             j += 2
 
 
-cdef class DenseInverseDiagonal(TreePass):
-    """Fill ``diagonal`` with that of the inverse, in the factor's order, if L is one supernode.
+cdef class DenseInversion(TreePass):
+    """Invert a factor of one supernode as S = V V', with V = L'⁻¹, in faster products.
 
-    It holds the squared lengths of the rows of L'⁻¹, which take half the arithmetic of `Inversion`.
-    Each part finds one tile of those rows.
+    The stages allocate; find each band of V's rows, whose squared lengths are S's ``diagonal``;
+    and, unless ``entries`` is None, multiply the bands for each strip of S's columns.
     """
 
     cdef const double[::1] values
-    cdef double[::1] diagonal
+    cdef double[::1] diagonal, entries
+    cdef Py_ssize_t n
 
-    def __init__(self, pattern, values, diagonal):
-        TreePass.__init__(self, pattern, values)
+    def __init__(self, pattern, values, diagonal, entries):
+        TreePass.__init__(self, pattern, values, [] if entries is None else [entries])
         if self.count != 1:
             raise ValueError("the factor is not dense")
-        self.values, self.diagonal = values, diagonal
+        self.values, self.diagonal, self.entries, self.n = values, diagonal, entries, self.width(0)
+
+    cdef int stages(self, int s) noexcept nogil:
+        return 2 if self.entries is None else 3
 
     cdef int parts(self, int s, int stage) noexcept nogil:
-        return pieces(self.width(s), TILE)
+        return pieces(self.n, BAND) if stage else 1
 
     cdef void work(self, int s, int stage, int part) noexcept nogil:
-        cdef Py_ssize_t n = self.width(s), top = part * TILE, rows = min(TILE, n - top), i, j
-        # Columns a power of two apart would compete for the same lines of the cache.
-        cdef Py_ssize_t stride = rows + 8
+        if stage == 0:
+            self.hold(0, self.band_start(pieces(self.n, BAND)))
+        elif stage == 1:
+            self.find_band(part)
+        else:
+            self.fill_strip(part)
+
+    cdef inline Py_ssize_t band_start(self, Py_ssize_t band) noexcept nogil:
+        """A band is stored from its diagonal on, with BAND values to a column."""
+        return BAND * (band * self.n - BAND * (band * (band - 1) // 2))
+
+    cdef void find_band(self, int band) noexcept nogil:
+        cdef Py_ssize_t n = self.n, top = band * BAND, rows = min(BAND, n - top), i, j
+        cdef double* V = self.held[0] + self.band_start(band)
         cdef double* total = &self.diagonal[top]
-        cdef double* X = allocate(stride * (n - top))
-        if X == NULL:
-            self.status = NO_MEMORY
-            return
-        memset(X, 0, stride * (n - top) * sizeof(double))
+        memset(V, 0, BAND * (n - top) * sizeof(double))
         for i in range(rows):
-            X[i * stride + i], total[i] = 1, 0
-        divide_transposed(X, rows, stride, &self.values[top * (n + 1)], n - top, n)
+            V[i * BAND + i], total[i] = 1, 0
+        divide_transposed(V, rows, BAND, &self.values[top * (n + 1)], n - top, n)
         for j in range(n - top):
             for i in range(rows):
-                total[i] += X[j * stride + i] * X[j * stride + i]
-        free(X)
+                total[i] += V[j * BAND + i] * V[j * BAND + i]
+
+    cdef void fill_strip(self, int band) noexcept nogil:
+        cdef Py_ssize_t left = band * BAND, height = self.n - left, width = min(BAND, height), j, p
+        cdef const double* V = self.held[0] + self.band_start(band)
+        cdef double* negated = allocate(height * width)
+        if negated == NULL:
+            self.status = NO_MEMORY
+            return
+        subtract_square(width, width, height, V, BAND, 0, negated, height)
+        for j in range(1, pieces(height, BAND)):
+            outer_product(
+                min(BAND, height - j * BAND), width, height - j * BAND, -1,
+                self.held[0] + self.band_start(band + j), BAND, V + j * BAND * BAND, BAND,
+                0, negated + j * BAND, height,
+            )
+        for j in range(width):
+            for p in range(self.entry_start[left + j], self.entry_start[left + j + 1]):
+                self.entries[p] = -negated[j * height + self.entry_slot[p] - left]
+        free(negated)
 
 
 cdef class ForwardSolve(TreePass):

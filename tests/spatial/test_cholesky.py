@@ -85,6 +85,21 @@ def test_threads_share_a_large_factor_without_changing_it():
     np.testing.assert_allclose(runs[1][1][units], columns[units].diagonal(), rtol=1e-10)
 
 
+@pytest.mark.parametrize(("n", "apart"), [(480, 0), (721, 0), (500, 2), (1100, 300)])
+def test_threads_share_a_dense_front_without_changing_it(n, apart):
+    # The first and the last units are not linked, so that many of them make several fronts.
+    dense = np.random.default_rng(0).random((n, n))
+    dense[:apart, n - apart :] = dense[n - apart :, :apart] = 0
+    matrix, runs = sparse.csr_array((dense + dense.T) / n + np.eye(n)), []
+    for n_jobs in (1, 3):
+        with using_threads(n_jobs):
+            runs.append(factored(matrix).inverse())
+    assert runs[0].pattern.schedule.shared
+    assert runs[0].pattern.is_dense == (apart < 300)
+    np.testing.assert_array_equal(runs[0].values, runs[1].values)
+    check_against_dense(matrix)
+
+
 @pytest.mark.parametrize("n", [5, 80])
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
 def test_a_matrix_without_a_factor_is_an_error(n, bad):

@@ -21,6 +21,8 @@ _WORK_PER_VALUE_READ = 30
 # SuperLU's order keeps a value of its own for good.
 _WORK_PER_ZERO, _WORK_PER_ZERO_IN_SUPERLU_ORDER = 150, 20
 
+_SMALLEST_DENSE = 256
+
 Compressed = Sparse | sparse.csc_array
 
 
@@ -51,8 +53,8 @@ class Pattern:
 
     @property
     def is_dense(self) -> bool:
-        """Whether L is a single supernode."""
-        return len(self.parent) == 1
+        """Whether L is a single supernode, of some size."""
+        return len(self.parent) == 1 and len(self.order) >= _SMALLEST_DENSE
 
     @cached_property
     def tallest(self) -> int:

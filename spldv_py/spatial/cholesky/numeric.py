@@ -83,15 +83,21 @@ class Cholesky:
         return x.take(pattern.rank, axis=0).reshape(b.shape)
 
     def inverse(self) -> SelectedInverse:
-        """Run the Takahashi recursion, at about twice the arithmetic of factoring."""
-        entries = np.empty(len(self.pattern.entry_row))
-        _run(self.pattern.schedule, kernel.Inversion(self.pattern, self.values, entries))
-        return SelectedInverse(self.pattern, entries)
+        """Find the selected inverse, at about twice the arithmetic of factoring."""
+        pattern, entries = self.pattern, np.empty(len(self.pattern.entry_row))
+        if pattern.is_dense:
+            self._invert_dense(entries)
+        else:
+            _run(pattern.schedule, kernel.Inversion(pattern, self.values, entries))
+        return SelectedInverse(pattern, entries)
 
     def dense_inverse_diagonal(self) -> Floats:
         """Return diag(M⁻¹) at half the cost of `inverse`, if the pattern `is_dense`."""
+        return self._invert_dense(None)
+
+    def _invert_dense(self, entries: Floats | None) -> Floats:
         pattern, diagonal = self.pattern, np.empty(len(self.log_pivots))
-        _run(pattern.schedule, kernel.DenseInverseDiagonal(pattern, self.values, diagonal))
+        _run(pattern.schedule, kernel.DenseInversion(pattern, self.values, diagonal, entries))
         return diagonal[pattern.rank]
 
 
