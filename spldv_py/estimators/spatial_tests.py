@@ -13,7 +13,7 @@ from spldv_py.errors import EstimationError
 from spldv_py.model.links import PROBIT
 
 
-class Dependence(NamedTuple):
+class ResidualTests(NamedTuple):
     """The three signed statistics."""
 
     pinkse: float
@@ -21,7 +21,7 @@ class Dependence(NamedTuple):
     pinkse_slade: float
 
 
-def residual_dependence(y: Floats, index: Floats, W: Sparse) -> Dependence:
+def residual_dependence(y: Floats, index: Floats, W: Sparse) -> ResidualTests:
     """Measure the dependence left in a probit whose fitted index is ``index``."""
     sign = 2 * y - 1
     seen, unseen = PROBIT.log_cdf(sign * index), PROBIT.log_cdf(-sign * index)
@@ -38,7 +38,7 @@ def residual_dependence(y: Floats, index: Floats, W: Sparse) -> Dependence:
         return float(residual @ (W @ residual) / np.sqrt(spread))
 
     ones = np.ones(len(y))
-    return Dependence(
+    return ResidualTests(
         standardised(PROBIT.residual(y, index), ones * PROBIT.information(index).mean()),
         standardised(sign * np.exp(unseen), np.exp(seen + unseen)),
         standardised(sign * np.exp((unseen - seen) / 2), ones),

@@ -51,7 +51,9 @@ def check_number(
     """Return ``value`` as a float, if it lies strictly between the two limits."""
     if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
         return float(value)
-    limits = [f"above {above:g}"] * (above > -math.inf) + [f"below {below:g}"] * (below < math.inf)
+    limits = [
+        f"{side} {x:g}" for side, x in (("above", above), ("below", below)) if math.isfinite(x)
+    ]
     wanted = f"a finite number {' and '.join(limits)}".strip()
     raise InputError(f"{name} is {value!r}. Give {wanted}.")
 

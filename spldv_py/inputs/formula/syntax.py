@@ -65,7 +65,7 @@ def parse(source: str) -> Node:
     >>> parse("!a>0&b^2 %in% c(1,4)").parts[1].text
     'b ^ 2 %in% c(1, 4)'
     """
-    parser = _Parser(source)
+    parser = _FormulaParser(source)
     tree = parser.expression()
     parser.expect("")
     return tree
@@ -83,7 +83,7 @@ def _tokens(source: str) -> Iterator[_Token]:
     yield _Token("end", "", start)
 
 
-class _Parser:
+class _FormulaParser:
     def __init__(self, source: str) -> None:
         self.source = source
         self.tokens = list(_tokens(source))[::-1]
@@ -137,7 +137,9 @@ class _Parser:
             return self.suffixed(self.primary())
         self.tokens.pop()
         operand = self.expression(_PREFIX[symbol])
-        return Node("unary", symbol + " " * (symbol == "not") + operand.text, symbol, (operand,))
+        return Node(
+            "unary", ("not " if symbol == "not" else symbol) + operand.text, symbol, (operand,)
+        )
 
     def primary(self) -> Node:
         kind, text, _ = self.next

@@ -12,6 +12,7 @@ from spldv_py.arrays import Ints, Sparse
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.weights.ids import (
     IdLookup,
+    are_distinct,
     ascend,
     counts_from,
     is_default,
@@ -50,7 +51,7 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 def check_unique(ids: pd.Index) -> None:
     """Refuse ids that do not tell the units apart."""
-    if not ids.is_unique:
+    if not are_distinct(ids):
         raise InputError(
             f"The weights have repeated ids: {listing(ids[ids.duplicated()].unique())}. Give each "
             "unit an id of its own."

@@ -47,7 +47,7 @@ class IdLookup:
         if labels.dtype == ids.dtype:
             if labels.equals(ids):
                 return np.arange(len(ids))
-            if (exact := ids.get_indexer(labels)).min(initial=0) >= 0:
+            if (exact := _as_spelled(ids, labels)).min(initial=0) >= 0:
                 return exact
         label_keys, id_keys = _keys(labels), self.keys
         merged = not label_keys.is_unique and label_keys.nunique() < labels.nunique()
@@ -153,9 +153,32 @@ def unnamed_islands(ids: pd.Index) -> int:
     return count
 
 
+def are_distinct(ids: pd.Index) -> bool:
+    """Say whether no id is repeated."""
+    return len(ids.array.unique()) == len(ids) if _in_arrow(ids) else ids.is_unique
+
+
+def _in_arrow(ids: pd.Index) -> bool:
+    """Recognise text that Arrow holds, which an index's own methods would first copy to Python."""
+    return isinstance(ids.dtype, pd.StringDtype) and ids.dtype.storage == "pyarrow"
+
+
+def _as_spelled(ids: pd.Index, labels: pd.Index) -> Ints:
+    """Find labels of the ids' own type."""
+    if not _in_arrow(ids) or ids.hasnans:
+        return ids.get_indexer(labels)
+    if len(labels) < len(ids) // 100:
+        hits = np.flatnonzero(ids.isin(labels))
+        return np.append(hits, -1)[ids[hits].get_indexer(labels)]
+    codes = ids.append(labels).array.factorize()[0][len(ids) :]
+    return np.where(codes < len(ids), codes, -1)
+
+
 def _keys(ids: pd.Index) -> pd.Index:
     if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":
         return ids
+    if _in_arrow(ids) and not ids.hasnans and ids.str.fullmatch("[0-9]{1,18}").all():
+        return pd.Index(ids.array.astype("int64[pyarrow]").to_numpy(np.int64))
     values = np.asarray(ids)
     if values.dtype.kind in "iu":
         return pd.Index(values)

@@ -193,10 +193,14 @@ def column_labels(data: pd.DataFrame) -> list[pd.Index]:
     """Return the columns whose first cells are text or whole numbers, and nearly all differ."""
     found = []
     for name, column in data.items():
-        if _could_be_ids(column):
-            values = pd.Index(np.asarray(column), tupleize_cols=False).rename(name)
-            if values.dtype.kind != "O" or _is_hashable(values):
-                found.append(values)
+        if not _could_be_ids(column):
+            continue
+        if column.dtype.name == "str":
+            found.append(pd.Index(column.array).rename(name))
+            continue
+        values = pd.Index(np.asarray(column), tupleize_cols=False).rename(name)
+        if values.dtype.kind != "O" or _is_hashable(values):
+            found.append(values)
     return found
 
 

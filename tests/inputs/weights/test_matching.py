@@ -7,6 +7,7 @@ from problems import knn_weights, probit_sample
 
 from spldv_py.errors import InputError, InputWarning
 from spldv_py.inputs.prepare import prepare
+from spldv_py.inputs.weights.ids import locate
 
 N = 40
 DENSE = knn_weights(N, k=5).toarray()
@@ -230,3 +231,15 @@ def test_new_islands_are_reported():
 def test_wrong_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
         prepare(FORMULA, DATA, DENSE, **options)
+
+
+@pytest.mark.parametrize("dtype", [object, "string[python]", "string[pyarrow]"])
+@pytest.mark.parametrize("spelling", ["town {}", "{:05d}"])
+@pytest.mark.parametrize("count", [5, 700])
+def test_text_is_found_however_it_is_stored(dtype, spelling, count):
+    ids = pd.Index([spelling.format(i) for i in range(1000)], dtype=dtype)
+    wanted = np.random.default_rng(0).integers(1000, size=count)
+    np.testing.assert_array_equal(locate(ids[wanted], ids), wanted)
+    np.testing.assert_array_equal(
+        locate(ids[wanted], ids[:500]), np.where(wanted < 500, wanted, -1)
+    )
