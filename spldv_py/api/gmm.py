@@ -121,8 +121,8 @@ def sbinary_gmm(
         The columns of unit ids and of periods. With both, the periods are pooled.
     align : {"auto", "index", "position"}
         How rows are matched to the weights when ``unit`` is not given.
-    style : {None, "W", "B", "raw"}
-        Row-standardise the weights, make them binary, or keep them.
+    style : {None, "W", "B", "raw", "equal", "C", "U", "S", "minmax"}
+        How to scale the weights, as for `read_weights`.
     subset : mask or str, optional
         The rows to use, or a query that selects them.
     na_action : {"raise", "omit", "latent"}
