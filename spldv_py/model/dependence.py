@@ -168,9 +168,9 @@ class Dependence:
     # The filters.
 
     @cached_property
-    def transposes(self) -> list[sparse.csc_array]:
+    def transposes(self) -> list[sparse.csc_array | Floats]:
         """The transpose of each parameter's weights."""
-        return [each.W.T for each in self.filters]
+        return [each.operator.T for each in self.filters]
 
     @cached_property
     def _lag_determinant(self) -> FilterDeterminant:
@@ -201,7 +201,7 @@ class Dependence:
         """Return Ax, or A′x."""
         filtered = x
         for j, each in enumerate(self.lags):
-            lagged = (self.transposes[j] if transposed else each.W) @ x
+            lagged = (self.transposes[j] if transposed else each.operator) @ x
             lagged *= -values[j]
             filtered = np.add(filtered, lagged, out=lagged)
         return filtered

@@ -74,7 +74,8 @@ class FilterDeterminant:
         """Return the value, the gradient, shape (m,), and the Hessian, shape (m, m)."""
         lams = self._vector(lams)
         if not lams.any():
-            return 0.0, *(part.copy() for part in self._at_zero)
+            gradient, hessian = self._at_zero
+            return 0.0, gradient.copy(), hessian.copy()
         if self._interpolates and (interpolated := self._interpolated(float(lams[0]))):
             return interpolated
         reach = float(np.abs(lams) @ self._radii)
@@ -225,7 +226,7 @@ class FilterDeterminant:
 
     @cached_property
     def _symmetric(self) -> bool:
-        return all((W != W.T).nnz == 0 for W in self._matrices)
+        return all((W - W.T).count_nonzero() == 0 for W in self._matrices)
 
     @cached_property
     def _layout(self) -> tuple[Pattern, list[Floats]]:

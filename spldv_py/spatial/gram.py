@@ -6,7 +6,9 @@ Then F′F is a polynomial too, and each of its terms is laid out once on the fa
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import reduce
 from itertools import combinations_with_replacement
+from operator import add
 from typing import TypeAlias
 
 import numpy as np
@@ -37,7 +39,7 @@ class GramPrecision:
     def __init__(
         self, terms: Terms, count: int, also: Sparse | None = None, groups: Ints | None = None
     ) -> None:
-        links = sparse.csr_array(sum(map(abs, terms.values())))
+        links = sparse.csr_array(reduce(add, (abs(term) for term in terms.values())))
         _require_memory_for(links)
         structure = cross_product(links, links)
         if also is not None:
@@ -60,7 +62,8 @@ class GramPrecision:
                 for left, right in dict.fromkeys([(first, second), (second, first)]):
                     entries += self.pattern.entries_of_product(terms[left].T, columns[right])
             # Most coefficients fill only part of the pattern.
-            places = np.flatnonzero(entries).astype(np.intc if len(entries) < 2**31 else np.int64)
+            places: Ints = np.flatnonzero(entries)
+            places = places.astype(np.intc) if len(entries) < 2**31 else places
             ends = np.array([0, len(places)], places.dtype)
             return sparse.csr_array((entries[places], places, ends), (1, len(entries)))
 

@@ -139,8 +139,9 @@ class ProfileSearch:
         return beyond if beyond.converged else result
 
     def _newton(self, point: GMMIterate, limits: Limits, done: int) -> ProfileResult:
-        other = self.beside and self._concentrate(self.objective.at(self.beside, point.coef))
-        error, failures = ROUGH, 0
+        other, error, failures = None, ROUGH, 0
+        if self.beside is not None:
+            other = self._concentrate(self.objective.at(self.beside, point.coef))
         radius = 0.5 * max(self.objective.form.unit, abs(point.lam))
         for iteration in range(done, self.maxiter + 1):
             step, tangent = self._newton_step(point, other, error)

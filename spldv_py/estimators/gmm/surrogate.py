@@ -137,8 +137,8 @@ class SurrogateIndex(StandardisedIndex):
 
 def _series_of_rest(W: Sparse | Floats, v: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the first three coefficients of log ρ as a power series in λ."""
-    lagged, level = W @ v, 1 - v**2
-    second = (W * W).sum(axis=1) + 2 * (W * W.T).sum(axis=1) - lagged**2 - 2 * v * (W @ lagged)
+    lagged, level, ones = W @ v, 1 - v**2, np.ones(len(v))
+    second = (W * W) @ ones + 2 * ((W * W.T) @ ones) - lagged**2 - 2 * v * (W @ lagged)
     slope = -2 * v * lagged / level
     return np.log(level), slope, second / level - slope**2 / 2
 

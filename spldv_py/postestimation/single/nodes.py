@@ -103,7 +103,7 @@ def _rational(exact: Callable[[int], Floats], lams: Floats, tol: float) -> Inter
         values = np.concatenate([values, exact(chosen[-1])[None]])
         last = np.column_stack([weights, np.zeros(len(lams))])
         flat = (values / _sizes(values[0])[:, None]).reshape(len(values), -1)
-        triangle = np.linalg.qr(flat.T, mode="r")
+        triangle = np.asarray(np.linalg.qr(flat.T, mode="r"))
         weights, denominators = _barycentric(lams, lams[chosen], triangle)
         moved, size = (np.linalg.norm(w @ triangle.T, axis=1) for w in (weights - last, weights))
         worst = np.argsort(moved / size)[-5:]

@@ -71,7 +71,7 @@ def plan(parent: Ints, work: Floats) -> TaskGraph:
     heads, loads = nodes[starts], np.add.reduceat(work[nodes], starts)
     grains = (np.cumsum(loads) - loads / 2) // grain
     cuts = (np.diff(grains) > 0) | (np.diff(wave[heads]) > 0) | large[heads[1:]] | large[heads[:-1]]
-    tasks = np.split(nodes, starts[1:][cuts])
+    tasks: list[Ints] = list(np.split(nodes, starts[1:][cuts]))
 
     count, task_of = len(tasks), np.empty(len(work), np.int64)
     task_of[nodes] = np.repeat(np.arange(count), [len(task) for task in tasks])
