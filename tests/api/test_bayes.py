@@ -135,7 +135,9 @@ def test_workers_and_backends_give_the_same_draws(panel):
     others = [fit_panel(panel, n_jobs=2)]
     with joblib.parallel_config(backend="loky", n_jobs=2, max_nbytes=0):
         others.append(fit_panel(panel))
-    with Client(processes=False, dashboard_address=None), joblib.parallel_config(backend="dask"):
+    # Without a host, Dask looks for the machine's outward address.
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with Client(processes=False, **local), joblib.parallel_config(backend="dask"):
         others.append(fit_panel(panel))
     for other in others:
         pd.testing.assert_frame_equal(other.draws, alone.draws, check_exact=True)
