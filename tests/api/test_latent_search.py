@@ -124,7 +124,7 @@ def test_a_variance_at_zero_says_so_and_gives_the_pooled_fit():
     assert ((fit.params - pooled.params) / pooled.bse).abs().max() < 0.03
     assert fit.params["sigma2_unit"] == 0
     assert (fit.unit_effects.estimate == 0).all()
-    assert sp.lr_test(pooled, fit).p_value >= 0.5
+    assert sp.lr_test(pooled, fit).p_value == pytest.approx(0.5, abs=0.01)
 
 
 def test_the_test_of_unit_effects_halves_its_p_value():

@@ -87,7 +87,7 @@ def _result(statistic: float, df: int, on_boundary: bool) -> TestResult:
     test = chi_squared_test(_NAME, statistic, df)
     if not on_boundary:
         return test
-    fewer = chi_squared_test(_NAME, statistic, df - 1).p_value if df > 1 else float(statistic == 0)
+    fewer = chi_squared_test(_NAME, statistic, df - 1).p_value if df > 1 else 0.0
     name = f"{_NAME}, allowing for {UNIT_VARIANCE} on its boundary"
     return replace(test, name=name, p_value=(test.p_value + fewer) / 2)
 
