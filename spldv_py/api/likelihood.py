@@ -111,11 +111,15 @@ def fit_latent_model(
     request: LikelihoodOptions,
     given: Mapping[str, Any],
     response: Callable[..., Any] | None = None,
+    reserved: Sequence[str] = (),
     **recorded: Any,
 ) -> LikelihoodFit:
-    """Fit `sbinary_ris`, `sordered` or `stobit`. ``given`` holds all of that call's arguments."""
+    """Fit `sbinary_ris`, `sordered` or `stobit`. ``given`` holds all of that call's arguments.
+
+    ``reserved`` are the outcome's own parameters, and ``recorded`` its options, for ``fit.model``.
+    """
     kind, others = check_choice("model", given["model"], KINDS), _check_lags(given["other_lags"])
-    further: dict[str | None, Any] = dict(others)  # type: ignore[arg-type]
+    further: dict[str | None, Any] = dict(others.items())
     if given["listw2"] is not None:
         if kind != "SARAR":
             raise InputError(
@@ -124,7 +128,7 @@ def fit_latent_model(
             )
         further[None] = given["listw2"]
     effects = check_choice("effects", given["effects"], (None, "random", "correlated"))
-    reserved = ["lambda", "rho", *spatial_names(kind, list(others)), *recorded.pop("reserved", ())]
+    reserved = ["lambda", "rho", *spatial_names(kind, list(others)), *reserved]
     shared = ("unit", "time", "align", "style", "subset", "na_action", "dynamic")
     with computing("Likelihood", given["n_jobs"], given["progress"], unit="pass"):
         inputs = prepare(

@@ -138,7 +138,7 @@ class CensoredResponse(NonBinaryResponse):
         for side, limit in self.limits.items():
             is_number = isinstance(limit, Real) and not isinstance(limit, bool) and limit == limit
             if not (limit is None or isinstance(limit, str) or is_number):
-                found = repr(limit) if np.ndim(limit) == 0 else f"a {type(limit).__name__}"
+                found = repr(limit) if np.isscalar(limit) else f"a {type(limit).__name__}"
                 raise InputError(
                     f"{side} is {found}. Give a number, the name of a column that holds each "
                     "row's limit, or None for no limit."

@@ -5,6 +5,8 @@ Everywhere, ``values`` holds each lag's λ and then ρ, in the order of `Depende
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
@@ -150,7 +152,7 @@ class Dependence:
         radii = [1 / each.safe_bounds[1] for each in self.lags]
         if (bound := float(np.abs(lams) @ radii)) < matters_from:
             return bound
-        together = sum((lam * each.W for lam, each in zip(lams, self.lags, strict=True)), start=0)
+        together = reduce(add, (lam * each.W for lam, each in zip(lams, self.lags, strict=True)))
         return extreme_real_part(sparse.csr_array(together), 1)
 
     def _limited_lags(self, lams: Floats, move: Floats) -> Floats:
@@ -214,7 +216,7 @@ class Dependence:
 
     def lag_terms(self) -> Terms:
         """Return A as a polynomial in the parameters."""
-        terms = {(j,): -each.W for j, each in enumerate(self.lags)}
+        terms: Terms = {(j,): -each.W for j, each in enumerate(self.lags)}
         return {(): sparse.eye_array(self.n, format="csr"), **terms}
 
     def after_error_filter(self, terms: Terms) -> Terms:
@@ -227,12 +229,10 @@ class Dependence:
     @cached_property
     def lag_precision(self) -> GramPrecision:
         """A′A, on a pattern that also holds the error's weights, which may be those behind WX."""
-        also = (
-            None
-            if self.error is None
-            else sum(map(abs, self.lag_terms().values())).T @ self.error.W
-        )
-        return GramPrecision(self.lag_terms(), len(self.names), also)
+        terms, also = self.lag_terms(), None
+        if self.error is not None:
+            also = reduce(add, (abs(term) for term in terms.values())).T @ self.error.W
+        return GramPrecision(terms, len(self.names), also)
 
     @cached_property
     def precision(self) -> GramPrecision:

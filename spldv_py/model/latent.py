@@ -98,7 +98,7 @@ class LatentModel:
 
     def among(self, rows: Ints) -> "LatentModel":
         """Return this model on some of the rows, without their links to the others."""
-        unit = self.effects and np.unique(self.effects.unit[rows], return_inverse=True)[1]
+        unit = np.unique(self.effects.unit[rows], return_inverse=True)[1] if self.effects else None
         dependence, outcome = self.dependence.among(rows), self.outcome.among(rows)
         return type(self)(self.y[rows], self.Z[rows], dependence, outcome, unit)
 
@@ -236,7 +236,7 @@ class LatentModel:
             return OneFilterPrecision(dependence.only.precision)
         terms, groups, pairs = dependence.lag_terms(), None, None
         if self._exact_count:
-            terms = {key: term[:, self.rows] for key, term in terms.items()}
+            terms = {key: term[:, np.flatnonzero(~self._exact)] for key, term in terms.items()}
         if effects is not None:
             terms = effects.in_equation(terms, len(dependence.names))
             groups, pairs = effects.same_unit(np.flatnonzero(~self._exact))
@@ -445,6 +445,6 @@ class LatentModel:
 
 def orthogonalised(Z: Floats) -> tuple[Floats, Floats]:
     """Return Q and the upper triangular T, with Z = QT and Q′Q = nI."""
-    triangle = np.linalg.qr(Z, mode="r") / math.sqrt(len(Z))
+    triangle = np.asarray(np.linalg.qr(Z, mode="r")) / math.sqrt(len(Z))
     triangle *= np.copysign(1, np.diag(triangle))[:, None]
     return Z @ np.linalg.inv(triangle), triangle

@@ -16,11 +16,12 @@ class UnitEffects:
     def __init__(self, unit: Ints) -> None:
         self.unit, self.count = unit, int(unit.max()) + 1
         self.incidence: Sparse = sparse.eye_array(self.count, format="csr")[unit]
-        self._transposed = self.incidence.T.tocsr()
+        self._transposed: Sparse = self.incidence.T.tocsr()
 
     def totals(self, by_row: Floats) -> Floats:
         """Sum each unit's rows."""
-        return self._transposed @ by_row
+        totals: Floats = self._transposed @ by_row
+        return totals
 
     def shares(self, by_unit: Floats) -> Floats:
         """Share each unit's values evenly among its rows."""

@@ -64,7 +64,7 @@ def _dense_extreme(W: Sparse, groups: Ints) -> float:
 
 def _iterated_extreme(W: Sparse | Floats, ceiling: float) -> float:
     """Run Arnoldi's iteration, and err outward so that the interval for λ is never too wide."""
-    start: Floats = np.random.default_rng(0).random(W.shape[0])
+    start: Floats = np.random.default_rng(0).random(int(W.shape[0]))
     for tolerance in (_ITERATION_TOLERANCE, 1e-3):
         try:
             values, vectors = eigs(W, k=1, which="LR", v0=start, ncv=30, tol=tolerance, maxiter=40)

@@ -329,7 +329,7 @@ def _trusted_step(n: int) -> float:
 
 def reported_scores(model: LatentModel, phi: Floats, scores: Floats) -> Floats:
     """Turn each row's gradient in φ into its gradient in θ."""
-    return np.linalg.solve(model.reported(phi)[1].T, scores.T).T
+    return np.linalg.solve(model.reported(phi)[1].T, scores.T).T.astype(float, copy=False)
 
 
 def hessian_information(model: LatentModel, theta: Floats) -> Floats:

@@ -88,7 +88,7 @@ def pilot_rows(model: LatentModel) -> Ints | None:
     if (effects := model.effects) is not None:
         W = sparse.csr_array(effects.totals(abs(W) @ effects.incidence))
     wanted = W.shape[0] // _PILOT_SHARE
-    reached = breadth_first_order(W, 0, directed=False, return_predecessors=False)
+    reached: Ints = breadth_first_order(W, 0, directed=False, return_predecessors=False)
     if len(reached) < wanted:
         reached = np.argsort(connected_components(W, connection="weak")[1], kind="stable")
     chosen = np.zeros(W.shape[0], bool)

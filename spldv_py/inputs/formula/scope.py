@@ -49,7 +49,7 @@ class Scope:
         """
         if node.kind == "name" and not self._is_column(node.value):
             table = self.outside.get(node.value)
-            if is_table(table) and table.shape[0] == len(self.data):
+            if table is not None and is_table(table) and table.shape[0] == len(self.data):
                 return self._matrix(node, table)
         return self._bind(node)
 

@@ -106,7 +106,7 @@ class Past:
             for part, values in parts.items()
             for name, column in zip(names[part], values.T, strict=True)
         }
-        return columns, PastTerms(*names.values(), discrete=not outcome.has_scale)  # type: ignore[misc]
+        return columns, PastTerms(**names, discrete=not outcome.has_scale)
 
 
 def consecutive_periods(times: pd.Series, keep: Bools) -> tuple[Ints, pd.Index]:

@@ -82,7 +82,7 @@ class Points:
         while pending.size:
             count, undecided = min(count, len(eligible)), []
             for rows in np.array_split(pending, -(-pending.size * count // _CANDIDATES_AT_ONCE)):
-                chords, positions = tree.query(cartesian[rows], count)
+                chords, positions = map(np.asarray, tree.query(cartesian[rows], count))
                 candidates = eligible[positions]
                 distances = self.distances(rows[:, None], candidates)
                 distances[candidates == rows[:, None]] = np.inf

@@ -63,7 +63,7 @@ def bootstrap_covariance(
             EstimateWarning,
         )
     deviations = (refits - np.mean(refits, axis=0)) / np.sqrt(len(refits) - 1)
-    triangle = np.linalg.qr(deviations, mode="r")
+    triangle = np.asarray(np.linalg.qr(deviations, mode="r"))
     return CovarianceRoot(np.pad(triangle.T, [(0, 0), (0, deviations.shape[1] - len(triangle))]))
 
 

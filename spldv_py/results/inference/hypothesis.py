@@ -75,7 +75,7 @@ def parse_restrictions(hypotheses: str | Iterable[str], names: Sequence[str]) ->
     if not texts or not all(isinstance(text, str) for text in texts):
         raise InputError(f"The hypothesis is {hypotheses!r}. {_EXAMPLE}")
     text = hypotheses if isinstance(hypotheses, str) else ", ".join(texts)
-    return _Parser(text, names).restrictions()
+    return _RestrictionParser(text, names).restrictions()
 
 
 def _pattern(name: str) -> re.Pattern[str]:
@@ -85,7 +85,7 @@ def _pattern(name: str) -> re.Pattern[str]:
     return re.compile(r"[ \t]*".join(spelled) + (r"(?![\w.])" if name[-1].isalnum() else ""))
 
 
-class _Parser:
+class _RestrictionParser:
     """Recursive descent over sums, products and brackets."""
 
     def __init__(self, text: str, names: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
 from spldv_py.inputs.options import checked_keywords
 from spldv_py.model.parameters import UNIT_VARIANCE
@@ -100,6 +100,7 @@ def _test_statsmodels(restricted: Any, full: Any) -> TestResult:
             "first, or fit both with statsmodels."
         )
     small = _statsmodels_maximum("restricted", restricted)
+    rows: Ints | None
     if is_statsmodels(full):
         plain = _statsmodels_maximum("full", full)
         _check_same_size(len(small.y), len(plain.y))
