@@ -24,6 +24,7 @@ from spldv_py.inputs.options import (
     check_count,
     check_fixed,
     check_flag,
+    check_further_weights,
     check_number,
     check_seed,
     check_spatial_parameter,
@@ -118,14 +119,10 @@ def fit_latent_model(
 
     ``reserved`` are the outcome's own parameters, and ``recorded`` its options, for ``fit.model``.
     """
-    kind, others = check_choice("model", given["model"], KINDS), _check_lags(given["other_lags"])
+    kind = check_choice("model", given["model"], KINDS)
+    others = check_further_weights(kind, given["listw2"], given["other_lags"])
     further: dict[str | None, Any] = dict(others.items())
     if given["listw2"] is not None:
-        if kind != "SARAR":
-            raise InputError(
-                f'listw2 holds the weights of the error beside a lag, and model is "{kind}". Pass '
-                'model="SARAR", or for a second lag other_lags={"name": weights}.'
-            )
         further[None] = given["listw2"]
     effects = check_choice("effects", given["effects"], (None, "random", "correlated"))
     reserved = ["lambda", "rho", *spatial_names(kind, list(others)), *reserved]
@@ -144,17 +141,6 @@ def fit_latent_model(
         )
         recorded |= {"effects": effects, "dynamic": given["dynamic"], "other_lags": tuple(others)}
         return fit_likelihood(inputs, kind, request, given["start"], given["fixed"], **recorded)
-
-
-def _check_lags(other_lags: object) -> Mapping[str, Any]:
-    if other_lags is None:
-        return {}
-    if isinstance(other_lags, Mapping) and all(isinstance(x, str) and x for x in other_lags):
-        return other_lags
-    raise InputError(
-        'other_lags must map a name to weights, as in {"trade": W2}. The name labels the '
-        "parameter, here lambda_trade."
-    )
 
 
 def fit_likelihood(

@@ -143,6 +143,22 @@ def check_fixed(fixed: object, names: Sequence[str]) -> Floats:
     )
 
 
+def check_further_weights(kind: str, listw2: object, other_lags: object) -> Mapping[str, Any]:
+    """Check that a model of this kind takes them, and return ``other_lags`` as a mapping."""
+    if listw2 is not None and kind != "SARAR":
+        raise InputError(
+            f'listw2 holds the weights of the error beside a lag, and model is "{kind}". Pass '
+            'model="SARAR", or for a second lag other_lags={"name": weights}.'
+        )
+    lags = {} if other_lags is None else other_lags
+    if isinstance(lags, Mapping) and all(isinstance(name, str) and name for name in lags):
+        return lags
+    raise InputError(
+        'other_lags must map a name to weights, as in {"trade": W2}. The name labels the '
+        "parameter, here lambda_trade."
+    )
+
+
 def check_spatial_parameter(spatial: SpatialFilter, name: str, value: float, free: bool) -> None:
     """Refuse a ``free`` λ that the weights cannot identify, or a value that they do not admit."""
     if free and spatial.W.nnz == 0:

@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.options import check_choice, check_count, check_number, check_start
+from spldv_py.inputs.options import (
+    check_choice,
+    check_count,
+    check_further_weights,
+    check_number,
+    check_start,
+)
 from spldv_py.inputs.weights.matching import match_rows, match_units
 from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.scaling import checked_weights
@@ -137,14 +143,7 @@ class LatentProcess:
         return self.units.to_flat_index().rename("unit")
 
     def _dependence(self, kind: str, listw2: Any, other_lags: object) -> Dependence:
-        lags = {} if other_lags is None else other_lags
-        if not (isinstance(lags, Mapping) and all(isinstance(x, str) and x for x in lags)):
-            raise InputError('other_lags must map a name to weights, as in {"trade": W2}.')
-        if listw2 is not None and kind != "SARAR":
-            raise InputError(
-                f'listw2 holds the weights of the error beside a lag, and model is "{kind}". Pass '
-                'model="SARAR", or for a second lag other_lags={"name": weights}.'
-            )
+        lags = check_further_weights(kind, listw2, other_lags)
         error = None if listw2 is None else self._aligned("listw2", listw2)
         others = {name: self._aligned(f"other_lags[{name!r}]", W) for name, W in lags.items()}
         return Dependence.of(kind, SpatialFilter(self.W), error, others)
