@@ -85,7 +85,7 @@ def test_a_posterior_at_the_edge_of_the_model_is_not_told_to_widen():
     data = pd.DataFrame({"y": np.arange(400) // 10 % 2})
     with pytest.warns(sp.SpldvWarning) as caught:
         sp.sbinary_bayes("y ~ 1", data, W, model="SEM", chains=2)
-    assert "upper bound of its admissible interval" in str(caught[-1].message)
+    assert any("upper bound of its admissible interval" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("bounds", [(1, 0), (0, math.nan), 1, (0, 1, 2), "01", ("0", "1"), (2, 3)])
