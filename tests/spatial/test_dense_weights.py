@@ -82,7 +82,7 @@ def test_a_wide_range_of_draws_takes_few_factorisations(kernel, spread, monkeypa
         return np.vstack([np.ones(120), B.diagonal(), (B @ Z).T]) / np.linalg.norm(B, axis=1)
 
     found = nodes.interpolated(Dependence.of("SAR", spatial), vectors, points, 1e-6)
-    assert len(calls) <= (20 if kernel == "local" else 13)
+    assert len(calls) <= (20 if kernel == "local" else 14)
     exact = np.array([vectors(point) for point in points])
     errors = np.abs(np.tensordot(found.weights, found.values, axes=1) - exact).max(axis=2)
     assert (errors / np.abs(exact).max(axis=2)).max() < 1e-6

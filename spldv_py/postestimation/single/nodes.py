@@ -48,9 +48,14 @@ def interpolated(
     # So few are what the delta method asks for.
     if len(set(map(tuple, points.tolist()))) <= 2 * points.shape[1] + 1:
         return exactly(dependence, function, points)
-    if dependence.only is not None:
-        return _along_line(dependence.only, function, points[:, 0], tol)
-    return _over_cloud(dependence, function, points, tol)
+    if (spatial := dependence.only) is None:
+        return _over_cloud(dependence, function, points, tol)
+    lams = points[:, 0]
+    wide = np.ptp(lams) > _WIDE * (spatial.safe_bounds[1] - np.abs(lams).max())
+    # Without a lag only s² has poles. They are double, which the rational method finds slowly.
+    if dependence.lags and wide and spatial.W.nnz > _MANY_LINKS:
+        return _by_poles(function, lams, tol) or _along_line(spatial, function, lams, tol)
+    return _along_line(spatial, function, lams, tol)
 
 
 def _at_nodes(dependence: Dependence, function: Vectors, nodes: Floats) -> Floats:
@@ -58,9 +63,6 @@ def _at_nodes(dependence: Dependence, function: Vectors, nodes: Floats) -> Float
 
 
 def _along_line(spatial: SpatialFilter, function: Vectors, lams: Floats, tol: float) -> Interpolant:
-    wide = np.ptp(lams) > _WIDE * (spatial.safe_bounds[1] - np.abs(lams).max())
-    if wide and spatial.W.nnz > _MANY_LINKS and (found := _by_poles(function, lams, tol)):
-        return found
     curve = interpolate(spatial, lambda lam: function(np.array([lam])), lams, tol, through=lams[0])
     weights = curve.weights(lams)
     if np.abs(weights[0] - weights[0].round()).max() < _ON_A_NODE:
@@ -96,7 +98,7 @@ def _rational(exact: Callable[[int], Floats], lams: Floats, tol: float) -> Inter
     The barycentric weights are those that make the nodes' values cancel best. The next node is
     where the denominator is least, which is about where the error is largest.
     """
-    chosen, values, errors = [0], exact(0)[None], [np.inf]
+    chosen, values = [0], exact(0)[None]
     weights, denominators = np.ones((len(lams), 1)), 1 / (np.abs(lams - lams[0]) + 1e-100)
     while len(chosen) < min(_MOST_RATIONAL_NODES, len(np.unique(lams))):
         chosen.append(int(denominators.argmin()))
@@ -107,10 +109,9 @@ def _rational(exact: Callable[[int], Floats], lams: Floats, tol: float) -> Inter
         weights, denominators = _barycentric(lams, lams[chosen], triangle)
         moved, size = (np.linalg.norm(w @ triangle.T, axis=1) for w in (weights - last, weights))
         worst = np.argsort(moved / size)[-5:]
-        errors.append(max(_relative_gap(values, weights[place], last[place]) for place in worst))
-        # The change is the error of the last interpolant, and the new one is a step better.
-        gain = np.clip(np.sqrt(errors[-1] / errors[-3]), 0.2, 1) if len(errors) > 3 else 1
-        if errors[-1] * gain <= tol:
+        change = max(_relative_gap(values, weights[place], last[place]) for place in worst)
+        # The change is the error of the last interpolant, and the new one is better still.
+        if change <= tol:
             return Interpolant(lams[chosen, None], values, weights)
     return None
 
