@@ -164,13 +164,13 @@ def store(design: Experiment, prior: str, ours: pd.DataFrame) -> None:
     """Save the parameters that the paper reports, with its results beside ours."""
     rows = ours.loc[list(CROSS_LAGS if design.cross else OWN_LAGS)].drop(columns="square")
     rows = rows.assign(paper_bias=design.mean - rows["truth"], paper_rmse=design.rmse)
-    save("baltagi", rows, table=design.table, design=design.label, prior=prior)
+    save("baltagi", rows, paper_table=design.table, design=design.label, prior=prior)
 
 
 def summary() -> str:
     """Return a row for each design, averaged over its slopes, lags and correlation."""
     stored, rows = load("baltagi").query("prior == 'paper'"), []
-    for (table, label), terms in stored.groupby(["table", "design"], sort=False):
+    for (table, label), terms in stored.groupby(["paper_table", "design"], sort=False):
         mean = terms[~terms["term"].str.endswith("Intercept")].mean(numeric_only=True)
         figures = [f"{mean['paper_rmse']:.3f}", f"{mean['rmse']:.3f}", f"{mean['coverage']:.2f}"]
         rows.append([f"{table}: {label}", *figures, f"{mean['not_converged']:g}/{mean['reps']:g}"])
