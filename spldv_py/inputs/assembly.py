@@ -130,6 +130,11 @@ class Observations:
     notes: Sequence[Note] = ()
     past: PastTerms | None = None
 
+    def with_past(self, past: PastTerms) -> "Observations":
+        """Keep only these of the past outcomes' columns."""
+        names = (*past.previous, *past.lag_previous, *past.initial)
+        return replace(self, extra={name: self.extra[name] for name in names}, past=past)
+
 
 def observations(origin: Origin, data: pd.DataFrame, y: Floats) -> Observations:
     """Choose the rows to model in a cross-section or a panel, given y in each of the data's."""
@@ -253,7 +258,7 @@ def check_estimable(
     check_changes(inputs, separation)
     if inputs.origin.adoption and inputs.origin.adoption.copycat:
         _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
-    check_rank(Z, names)
+    check_rank(Z, names, "" if inputs.seen.all() else " in the rows whose outcome is seen")
     if held:
         Z, names = Z[:, [x not in held for x in names]], tuple(x for x in names if x not in held)
     if inputs.outcome is BINARY:

@@ -35,7 +35,7 @@ def check_finite(X: Floats, names: Sequence[str], labels: pd.Index) -> None:
     )
 
 
-def check_rank(Z: Floats, names: Sequence[str]) -> None:
+def check_rank(Z: Floats, names: Sequence[str], where: str = "") -> None:
     """Refuse too few rows, and columns that are constant or combinations of earlier ones."""
     n, k = Z.shape
     if k == 0:
@@ -55,8 +55,8 @@ def check_rank(Z: Floats, names: Sequence[str]) -> None:
     _check_magnitude(Z, names)
     if faults := _dependencies(Z, names):
         raise InputError(
-            f"The regressors are collinear: {'; '.join(faults[:6])}. Remove the redundant terms "
-            "from the formula."
+            f"The regressors are collinear{where}: {'; '.join(faults[:6])}. Remove the redundant "
+            "terms from the formula."
         )
 
 

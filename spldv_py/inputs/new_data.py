@@ -216,8 +216,9 @@ def _fitted_outcomes(inputs: Inputs, layout: Layout) -> Floats:
 
 def _with_fitted_start(inputs: Inputs, origin: Origin, found: Observations) -> Observations:
     """Keep a unit's initial outcome from the fit, unless newdata has that period too."""
-    if found.past is None or not found.past.initial:
+    if inputs.past is None:
         return found
+    found = found.with_past(inputs.past)
     fitted, layout = inputs.origin.layout, origin.layout
     assert layout.periods is not None
     units, first = np.unique(fitted.unit[inputs.rows], return_index=True)
@@ -226,7 +227,7 @@ def _with_fitted_start(inputs: Inputs, origin: Origin, found: Observations) -> O
     row = source[locate(layout.units, fitted.units[units])][layout.unit[found.rows]]
     initial = {
         name: np.where(row < 0, found.extra[name], inputs.Z[row, inputs.names.index(name)])
-        for name in found.past.initial
+        for name in inputs.past.initial
     }
     return replace(found, extra={**found.extra, **initial})
 

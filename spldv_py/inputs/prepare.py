@@ -27,7 +27,13 @@ from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
-from spldv_py.inputs.panel.terms import Past, check_effects, consecutive_periods, with_unit_means
+from spldv_py.inputs.panel.terms import (
+    Past,
+    check_effects,
+    consecutive_periods,
+    informative_initial,
+    with_unit_means,
+)
 from spldv_py.inputs.subset import select
 from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, take
 
@@ -168,6 +174,10 @@ def _prepare(
             if not used.all():
                 remedy = _how_to_keep(frame, ~used, wanted, needed, optional)
                 notes += lost_link_notes(origin, found.rows, ~used, remedy)
+        if found.past and (past := informative_initial(found.extra, found.past)) != found.past:
+            left_out = listing(name for name in found.past.initial if name not in past.initial)
+            notes.append(("Left out", f"{left_out}, because the first outcomes are too alike"))
+            found = found.with_past(past)
         inputs = assemble(origin, frame, replace(found, notes=notes))
         system.append(with_unit_means(inputs) if origin.effects == "correlated" else inputs)
         check_estimable(system[-1], request.separation)

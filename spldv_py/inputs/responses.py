@@ -69,11 +69,11 @@ class OrderedResponse(NonBinaryResponse):
                 f"The response {self.label} is constant: it is {self.categories[int(y[0])]!r} in "
                 "every row used. Check how it is coded, and any subset."
             )
-        if empty := [repr(self.categories[k]) for k in np.flatnonzero(counts == 0)]:
+        if empty := [self.categories[k] for k in np.flatnonzero(counts == 0)]:
             raise InputError(
                 f"The response {self.label} has an empty category: no row used is "
-                f"{listing(empty)}, so its cuts cannot be estimated. Merge it with a neighbour, or "
-                "drop it with .cat.remove_unused_categories()."
+                f"{listing(map(repr, empty))}, so its cuts cannot be estimated. Merge it with a "
+                f"neighbour, or drop it with .cat.remove_categories({empty})."
             )
 
     def _learn(self, values: pd.Series) -> None:

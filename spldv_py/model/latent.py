@@ -207,8 +207,9 @@ class LatentModel:
         """Cut the parts of a move that would go too far, or too near the edge of their range."""
         parts, allowed = self.parameters, np.array(move)
         allowed[parts.spatial] = self.dependence.limited(phi[parts.spatial], move[parts.spatial])
-        reach = np.maximum(np.abs(phi[parts.unit_variance]), 0.5)
-        allowed[parts.unit_variance] = np.clip(move[parts.unit_variance], -reach, reach)
+        # The likelihood is level at a deviation of zero, so a search that landed there would stay.
+        sd = phi[unit := parts.unit_variance]
+        allowed[unit] = np.clip(move[unit], -0.75 * sd, np.maximum(sd, 0.5))
         return allowed
 
     def is_short(self, phi: Floats, move: Floats) -> bool:

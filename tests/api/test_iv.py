@@ -63,6 +63,15 @@ def test_without_correlation_it_is_the_spatial_probit_beside_least_squares():
     assert sp.lr_test(fit, fit_iv()).df == 1
 
 
+def test_a_likelihood_ratio_needs_the_same_first_stage():
+    full = fit_iv()
+    assert sp.lr_test(fit_iv("y ~ x + h | 0 | z1"), full).df == 1
+    with pytest.raises(InputError, match="differ in their endogenous regressor"):
+        sp.lr_test(fit_iv(data=DATA.assign(h=10 * DATA.h), fixed={"corr": 0}), full)
+    with pytest.raises(InputError, match="first stage of full cannot reproduce"):
+        sp.lr_test(fit_iv("y ~ x + h | 0 | I(z1^3)"), full)
+
+
 def test_with_one_instrument_and_no_lag_it_is_the_control_function_probit():
     first = smf.ols("h ~ x + z1", DATA).fit()
     second = smf.probit("y ~ x + h + v", DATA.assign(v=first.resid)).fit(disp=False, tol=1e-12)

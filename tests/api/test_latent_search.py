@@ -127,6 +127,32 @@ def test_a_variance_at_zero_says_so_and_gives_the_pooled_fit():
     assert sp.lr_test(pooled, fit).p_value == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.parametrize("outcome", ["binary", "ordered", "censored"])
+@pytest.mark.parametrize("start", [{"sigma2_unit": 1e-8}, {"sigma2_unit": 30}, {"x": 5}])
+def test_a_search_that_passes_a_variance_of_zero_does_not_stay_there(outcome, start):
+    sample = Sample(outcome, units=40, periods=4)
+    usual, other = sample.fit(), sample.fit(start=start)
+    assert usual.params["sigma2_unit"] > 0.2
+    assert ((other.params - usual.params) / usual.bse).abs().max() < 0.02
+
+
+@pytest.mark.parametrize(("outcome", "kept"), [("binary", 0), ("ordered", 1)])
+def test_first_outcomes_that_are_alike_are_left_out(outcome, kept):
+    listw, options = (
+        knn_weights(60),
+        {"effects": "random", "dynamic": True, "unit": "unit", "time": "time"},
+    )
+    draw = {"binary": sp.simulate.panel, "ordered": sp.simulate.ordered}[outcome]
+    data = draw(listw, periods=5, coef=[0, 1], lam=0.4, sigma2_unit=2).data
+    data = data.assign(y=data.y.where(data.time > data.time.min(), kept * (1 + (data.y > 1))))
+    fit = {"binary": sp.sbinary_ris, "ordered": sp.sordered}[outcome](
+        "y ~ x1", data, listw, **options
+    )
+    assert_allclose(fit.predict(data), fit.predict())
+    assert fit.params.index.str.startswith("initial").sum() == kept
+    assert "Left out" in str(fit.summary())
+
+
 def test_the_test_of_unit_effects_halves_its_p_value():
     sample = Sample("ordered", units=40, periods=3)
     pooled, full = sample.fit(effects=None), sample.fit()
@@ -142,6 +168,7 @@ def test_the_likelihood_ratio_follows_the_nesting_of_spatial_terms():
     two_lags = quietly(sp.sbinary_ris, *model, other_lags={"far": FAR})
     for full in (both, two_lags):
         assert sp.lr_test(lag, full).statistic == pytest.approx(2 * (full.llf - lag.llf))
+    assert sp.lr_test(quietly(sp.sbinary_ris, FORMULA, DATA, FAR), two_lags).df == 1
     for full in (both, two_lags):
         with pytest.raises(InputError, match=r"nested|weights"):
             sp.lr_test(error, full)

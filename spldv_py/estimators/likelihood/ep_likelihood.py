@@ -19,7 +19,7 @@ from spldv_py.runtime.lazy import cached_property
 # Far from the optimum, neither the sites nor the Hessian need be accurate. "Far" is a step whose
 # squared length, in standard errors, is over this much per unit.
 _FAR = 1e-3
-_CLOSE, _NEGLIGIBLE = 0.01, 5e-4
+_CLOSE = 0.01
 _ROUGH_RESPONSE, _FINE_RESPONSE = 0.05, 2e-3
 # With this many entries a row, each link is weak, and the precision's slopes hardly change along a
 # search. They cost an inverse each, so a step longer than this keeps those of the point before.
@@ -74,15 +74,12 @@ class EPPoint:
         """Evaluate one φ fully; the first pass finds ``tau_slopes`` for the second's Hessian."""
         return cls.at(model, phi, _CLOSE).moved(phi, 0.0)
 
-    def information_at(self, phi: Floats, tolerance: float | None = None) -> Floats:
-        """Return the information at a φ nearby, which is this point's if the move cannot matter."""
-        move, allowed = phi - self.phi, (tolerance or _NEGLIGIBLE) ** 2 * self.model.n
+    def information_at(self, phi: Floats, tolerance: float) -> Floats:
+        """Return the information at a φ nearby: this point's, if within a relative tolerance."""
+        move = phi - self.phi
         # The Hessian's relative change is about the move, in standard errors, over √n.
-        near = abs(move @ self.information @ move) <= allowed and self.model.is_short(
-            self.phi, move
-        )
-        accurate = self._borrowed is None and (tolerance or self.value_error <= allowed / 100)
-        if near and accurate:
+        near = abs(move @ self.information @ move) <= tolerance**2 * self.model.n
+        if near and self._borrowed is None and self.model.is_short(self.phi, move):
             return self.information
         return self.moved(phi, _CLOSE).information
 

@@ -24,8 +24,10 @@ _PILOT_INFORMATION = 4.0
 _PILOT_DISTANCE = 0.3
 # A search from another start that comes this near the first maximum would end there.
 _SAME_MAXIMUM = 1.0
-# A deviation of the unit effects that is this near zero is zero.
-_AT_ZERO = 0.03
+# The unit effects' deviation is looked at closely when it is near zero.
+_NEAR_ZERO, _AT_ZERO = 2.0, 0.03
+# If zero is no maximum, the search restarts from this deviation, in units of σ.
+_RESTART = 0.3
 
 
 class VarianceAtZeroError(Exception):
@@ -64,12 +66,29 @@ class EPSearch:
         refuse_separation(model, self.free, result)
         if rivals and result.converged:
             result = self._best_of_rivals(result, search)
-        variance, point = model.parameters.unit_variance, result.point
-        curvature = np.abs(np.diag(point.information)[variance])
-        at_zero = np.abs(point.phi[variance]) * np.sqrt(curvature) < _AT_ZERO
-        if (at_zero & self.free[variance]).any() and result.converged:
-            raise VarianceAtZeroError
+        if self.free[model.parameters.unit_variance].any():
+            result = self._away_from_zero(result, search)
         return result
+
+    def _away_from_zero(
+        self, result: SearchResult[EPPoint], search: Search
+    ) -> SearchResult[EPPoint]:
+        """Decide whether unit effects near zero vanish, or the likelihood rises again."""
+        model, unit = self.model, self.model.parameters.unit_variance
+        if not result.converged or _errors_from_zero(result.point) > _NEAR_ZERO:
+            return result
+        close = replace(search, tol=min(search.tol, _AT_ZERO / 10))
+        result = newton_search(result.point, close, result.iterations)
+        if not result.converged or _errors_from_zero(result.point) > _AT_ZERO:
+            return result
+        curvature = search.directions.T @ result.point.information @ search.directions
+        if np.linalg.eigvalsh(curvature)[0] < 0:
+            theta = model.reported(result.point.phi)[0]
+            theta[unit] = (_RESTART * model.outcome.scale(theta[model.parameters.outcome])) ** 2
+            again = newton_search(EPPoint.at(model, model.working(theta)), close, result.iterations)
+            if not again.converged or _errors_from_zero(again.point) > _AT_ZERO:
+                return again
+        raise VarianceAtZeroError
 
     def _pilot(self) -> tuple[Floats, LowerMaximum | None] | None:
         """Fit a part of the map; return its θ and any second maximum, if they can be trusted."""
@@ -109,6 +128,12 @@ class EPSearch:
             if self.runner_up is None or gap < self.runner_up.gap:
                 self.runner_up = LowerMaximum(model.reported(rival.point.phi)[0], gap)
         return best
+
+
+def _errors_from_zero(point: EPPoint) -> float:
+    """Return the deviation of the unit effects, over its standard error with all else held."""
+    at = point.model.parameters.unit_variance.start
+    return float(point.phi[at] * math.sqrt(abs(point.information[at, at])))
 
 
 def _other_maximum(point: EPPoint, known: EPPoint, search: Search) -> SearchResult[EPPoint] | None:

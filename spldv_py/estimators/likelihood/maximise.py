@@ -53,8 +53,10 @@ _LARGE_SAMPLE, _LARGE_FACTOR = 5000, 1_500_000
 # The variance of a block's log weights is a fifth of its correction or more. Past this correction
 # they would degenerate.
 _HOPELESS_CORRECTION = 25.0
-# The squared gaps in the moments, and the Hessian's relative change, that a corrected fit allows.
-_CORRECTED_MISMATCH, _CORRECTED_HESSIAN = 0.3, 4e-3
+# The squared gaps in the moments that a corrected fit allows.
+_CORRECTED_MISMATCH = 0.3
+# The Hessian is not evaluated again for a smaller relative change; the second is for large samples.
+_SAME_HESSIAN, _SAME_LARGE_HESSIAN = 5e-4, 4e-3
 # Draws whose noise ends above this are compared with the correction, and the better one is kept.
 _NOISE_PROMISED = 0.02
 # Simulation that needs more steps than this from the EP optimum is chasing its own noise.
@@ -219,7 +221,7 @@ class _Maximisation:
                 phi, point.gradient + correction.gradient, point.information, self.search
             )
             phi, llf = phi + step.move, llf + step.gain
-        tolerance = _CORRECTED_HESSIAN if self._is_large else None
+        tolerance = _SAME_LARGE_HESSIAN if self._is_large else _SAME_HESSIAN
         found = self._record(near, phi, llf, point.information_at(phi, tolerance))
         return replace(found, corrected=self._correction_size(point, correction))
 
@@ -242,7 +244,7 @@ class _Maximisation:
             rival = self._correction_size(near.point, correction or pair_correction(near.point))
             result = None if rival.estimate_error < simulation.noise else result
         if result is not None:
-            return replace(self._stepped(result, near.point), simulation=simulation, simulated=True)
+            return replace(self._stepped(result, near), simulation=simulation, simulated=True)
         if not guided:
             found = self._estimate(newton_search(near.point, search, near.iterations))
             return replace(found, simulation=simulation)
@@ -289,12 +291,15 @@ class _Maximisation:
             return textbook(model, dense_factors(model.dependence.filters[0], "sigma", pw), pw)
         return textbook(model, sparse_factors(model), pw)
 
-    def _stepped(self, result: SearchResult[SimulatedPoint], guide: EPPoint) -> LikelihoodEstimate:
+    def _stepped(
+        self, result: SearchResult[SimulatedPoint], near: SearchResult[EPPoint]
+    ) -> LikelihoodEstimate:
         """Take the last step without evaluating its end, and give it EP's Hessian."""
         phi, llf = result.point.phi, result.point.value
         if self.search.maxiter and result.converged:
             phi, llf = phi + result.step.move, llf + result.step.gain
-        return self._record(result, phi, llf, guide.information_at(phi))
+        tolerance = _SAME_HESSIAN if near.step.length <= _HANDOVER_TOL else 0.0
+        return self._record(result, phi, llf, near.point.information_at(phi, tolerance))
 
     def _estimate(self, result: SearchResult) -> LikelihoodEstimate:
         point = result.point

@@ -5,7 +5,8 @@ outcome (Wooldridge 2005). The averages then leave out the first period, which o
 (Rabe-Hesketh and Skrondal 2013).
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -164,6 +165,15 @@ def check_changes(inputs: Inputs, separation: object) -> None:
             )
 
 
+def informative_initial(extra: Mapping[str, Floats], terms: PastTerms) -> PastTerms:
+    """Leave out the first outcomes that say nothing new, as when every unit starts at zero."""
+    if not terms.initial:
+        return terms
+    columns = np.column_stack([extra[name] for name in terms.initial])
+    kept = _new_columns(np.ones((len(columns), 1)), columns, columns)
+    return replace(terms, initial=tuple(terms.initial[j] for j in kept))
+
+
 def with_unit_means(inputs: Inputs) -> Inputs:
     """Add ``mean_x`` for each of the formula's regressors whose unit means say something new.
 
@@ -173,7 +183,7 @@ def with_unit_means(inputs: Inputs) -> Inputs:
     assert inputs.panel is not None
     own = inputs.Z[:, : inputs.regressors.columns]
     means = unit_means(own, inputs.panel.unit)[inputs.panel.unit]
-    kept = _new_columns(inputs.Z, means)
+    kept = _new_columns(inputs.Z, means, own)
     return inputs.with_columns([f"mean_{inputs.names[j]}" for j in kept], means[:, kept])
 
 
@@ -183,11 +193,14 @@ def unit_means(Z: Floats, unit: Ints) -> Floats:
     return sums / np.bincount(unit)[:, None]
 
 
-def _new_columns(Z: Floats, means: Floats) -> list[int]:
-    """Choose, left to right, the means that Z, a constant and those chosen do not span."""
+def _new_columns(Z: Floats, candidates: Floats, sources: Floats) -> list[int]:
+    """Choose, left to right, the candidates that Z, a constant and those chosen do not span.
+
+    What is left of one is measured against its column of ``sources``.
+    """
     basis, kept = np.linalg.qr(Z)[0], []
-    for j, column in enumerate(means.T):
-        floor = _NEGLIGIBLE * np.linalg.norm(Z[:, j])
+    for j, column in enumerate(candidates.T):
+        floor = _NEGLIGIBLE * np.linalg.norm(sources[:, j])
         rest = column - basis @ (basis.T @ column)
         if min(np.linalg.norm(rest), np.linalg.norm(column - column.mean())) > floor:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])

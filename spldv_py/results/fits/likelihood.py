@@ -237,7 +237,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         if self._settings.likelihood == "spldv" or not self._settings.maxiter:
             return
         for at, each in enumerate(self._dependence.filters, self._parameters.spatial.start):
-            if self._free[at] and self._estimate[at] < each.safe_bounds[0]:
+            # Only groups admit values this far out: contiguity and neighbours end near −2.
+            if self._free[at] and self._estimate[at] < 2 * each.safe_bounds[0]:
                 z = self._estimate[at] / math.sqrt(self._vcov()[at, at])
                 if caution := flat_tail_caution(self._model, self._found, self._settings, z, at):
                     self._warn(caution, EstimateWarning)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _NAME = "Likelihood-ratio test"
 _SLACK = 1e-3
 # Simulation error in the statistic past which its p-value is in doubt.
 _NOISY = 0.5
+_SAME_WEIGHTS = 1e-10
 
 
 @checked_keywords
@@ -186,6 +188,14 @@ def _check_same_sample(small: LikelihoodFit, large: LikelihoodFit) -> None:
             "Only one of the fits has a first stage, so their likelihoods are of different data. "
             'To test exogeneity, fit sbinary_iv with fixed={"corr": 0} as restricted.'
         )
+    if (inner := small._inputs.first_stage) and (outer := large._inputs.first_stage):
+        if not np.array_equal(small._inputs.Z[:, inner.column], large._inputs.Z[:, outer.column]):
+            raise InputError(
+                "The fits differ in their endogenous regressor, whose density is part of each "
+                "likelihood. Fit both to the same data, with the same endog."
+            )
+        if missing := [inner.names[at] for at in _outside(inner.Q, outer.Q)]:
+            raise _not_nested(f"the first stage of full cannot reproduce {listing(missing)}")
 
 
 def _check_same_size(restricted: int, full: int) -> None:
@@ -268,6 +278,9 @@ def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
         names += [f"the spatial lag of {name}" for name in names]
         lag = large._dependence.names[0]
         terms, ours[lag] = {lag: W}, ours.pop(small._dependence.names[0])
+    elif renamed := _same_lags(small, large):
+        ours = {renamed.get(name, name): value for name, value in ours.items() if value != 0}
+        terms = {renamed.get(name, name): W for name, W in terms.items()}
     for name, value in theirs.items():
         if not math.isnan(value) and ours.get(name, 0) != value:
             raise _not_nested(f"full fixes {name}, and restricted does not fix it at that value")
@@ -275,12 +288,26 @@ def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
         if large._dependence.kind == "SEM" and small._dependence.lags:
             raise _not_nested("a spatial error model contains no spatial lag model")
         raise _not_nested(f"full has no {listing(extra)}")
-    if any(abs(W - offered[name]).max() > 1e-10 for name, W in terms.items()):
+    if any(abs(W - offered[name]).max() > _SAME_WEIGHTS for name, W in terms.items()):
         raise InputError(
             "The fits use different weights, so neither contains the other. Compare their aic."
         )
     if missing := [names[at] for at in _outside(needed, outer.columns)]:
         raise _not_nested(f"full cannot reproduce {listing(missing)}")
+
+
+def _same_lags(small: LikelihoodFit, large: LikelihoodFit) -> dict[str, str]:
+    """Pair each lag of the restricted model with the full one's on the same weights, if all are."""
+    ours, theirs = (
+        dict(zip(fit._dependence.names, fit._dependence.lags, strict=False))
+        for fit in (small, large)
+    )
+    pairs = {
+        name: other
+        for (name, lag), (other, its) in product(ours.items(), theirs.items())
+        if abs(lag.W - its.W).max() <= _SAME_WEIGHTS
+    }
+    return pairs if len(pairs) == len(ours) else {}
 
 
 def _outside(columns: Floats, basis: Floats) -> list[int]:
