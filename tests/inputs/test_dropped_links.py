@@ -63,7 +63,10 @@ def test_a_few_rows_or_a_whole_region_go_without_a_warning():
 
 def test_links_in_further_weights_count_too():
     blocks = sparse.block_diag([knn_weights(N // 2)] * 2)
-    with pytest.warns(InputWarning, match=f"{share(W, np.arange(N) >= N // 2):.0%} of their"):
+    with (
+        pytest.warns(InputWarning, match="trade.*islands"),
+        pytest.warns(InputWarning, match=f"{share(W, np.arange(N) >= N // 2):.0%} of their"),
+    ):
         prepare("y ~ x1", DATA, blocks, subset="index < 150", further={"trade": W})
 
 
