@@ -14,9 +14,10 @@ import pandas as pd
 import spldv_py as sp
 from benchmarks.speed.jobs import Job, all_jobs
 
-# A call is repeated until either limit is reached.
+# A call is repeated until either limit is reached. The first call may also import something, so
+# a second one is given longer to start than later ones.
 REPEATS = 15
-SECONDS_FOR_REPEATS = 1.5
+SECONDS_FOR_SECOND, SECONDS_FOR_REPEATS = 4.0, 1.5
 
 
 def measure_by_name(name: str, data_folder: Path | None) -> dict[str, Any]:
@@ -31,7 +32,9 @@ def measure(job: Job) -> dict[str, Any]:
     call, times, cpu_times, steps = job.prepare(), [], [], []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        while len(times) < REPEATS and sum(times) < SECONDS_FOR_REPEATS:
+        while len(times) < REPEATS and sum(times) < (
+            SECONDS_FOR_REPEATS if len(times) > 1 else SECONDS_FOR_SECOND
+        ):
             outcome = None  # frees the last repeat's result
             start, cpu_start = time.perf_counter(), time.process_time()
             outcome = call.run()
