@@ -27,6 +27,12 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["
 FLAGS = ["-O1", "-DNDEBUG", "-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION"]
 WINE_HEADERS = "/usr/include/wine/wine"
 WINE_LIBRARIES = "/usr/lib/x86_64-linux-gnu/wine/x86_64-windows"
+# Under Wine, Dask never finishes calibrating its clock.
+DASK_TESTS = (
+    "tests/simulate/test_cluster.py",
+    "tests/api/test_bayes.py::test_workers_and_backends_give_the_same_draws",
+    "tests/test_docs.py::test_page_shows_what_its_code_gives[simulation.md]",
+)
 
 
 class Platform:
@@ -111,7 +117,7 @@ class Windows(Platform):
         ]
 
     def test(self, arguments: list[str]) -> int:
-        """Run the whole suite, unless the arguments choose."""
+        """Run the whole suite but for Dask, unless the arguments choose."""
         self.install_kernels()
         self.supply_random_bytes()
         pointer = self.python / "Lib" / "site-packages" / "spldv_py.pth"
@@ -123,7 +129,8 @@ class Windows(Platform):
             # NumPy needs functions that only Microsoft's C library, which conda brings, has.
             "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=",
         }
-        return run_pytest(["wine", self.python / "python.exe"], arguments, settings)
+        left_out = [f"--deselect={test}" for test in DASK_TESTS]
+        return run_pytest(["wine", self.python / "python.exe"], [*left_out, *arguments], settings)
 
     def supply_random_bytes(self) -> None:
         """Forward a function that polars needs, and Wine 8 lacks, to its older equivalent."""

@@ -111,7 +111,8 @@ def test_a_table_without_ids_has_none(write, dialect):
     ],
 )
 def test_a_table_as_a_spreadsheet_saves_it(write, change):
-    assert_reads(write(change(square(IDS["spaces"]).to_csv())), IDS["spaces"])
+    text = square(IDS["spaces"]).to_csv(lineterminator="\n")
+    assert_reads(write(change(text)), IDS["spaces"])
 
 
 @pytest.mark.parametrize("labelled", [True, False])
