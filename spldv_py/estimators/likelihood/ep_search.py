@@ -139,10 +139,15 @@ def _errors_from_zero(point: EPPoint) -> float:
 def _other_maximum(point: EPPoint, known: EPPoint, search: Search) -> SearchResult[EPPoint] | None:
     """Search from a point, a step at a time, and give up on nearing the known maximum."""
     one_step = replace(search, maxiter=1, tol=_RIVAL_TOL, monitor=None)
+    spatial = known.model.parameters.spatial
+    apart = np.abs(point.phi - known.phi)[spatial]
     for _ in range(search.maxiter):
         result = newton_search(point, one_step)
         ahead = result.point.phi + result.step.move - known.phi
         if abs(ahead @ known.information @ ahead) < _SAME_MAXIMUM**2:
+            break
+        # On one axis, a search that has come most of the way has no valley left to cross.
+        if len(apart) == 1 and abs(ahead[spatial]) < apart / 3:
             break
         if result.converged:
             return result

@@ -51,8 +51,8 @@ _HANDOVER_TOL, _LAST_EP_STEP = 0.005, 0.06
 _SMALL_SAMPLE = 200
 _LARGE_SAMPLE, _LARGE_FACTOR = 5000, 1_500_000
 # The variance of a block's log weights is a fifth of its correction or more. Past this correction
-# they would degenerate.
-_HOPELESS_CORRECTION = 25.0
+# the draws that it would take to beat it cost several times the fit.
+_HOPELESS_CORRECTION = 3.0
 # The squared gaps in the moments that a corrected fit allows.
 _CORRECTED_MISMATCH = 0.3
 # The Hessian is not evaluated again for a smaller relative change; the second is for large samples.

@@ -1,0 +1,1 @@
+"""Studies of speed and of accuracy, whose results the manual quotes."""
