@@ -175,10 +175,10 @@ class Fit(ABC):
         return pd.DataFrame(values, self._terms(), list(self._names), copy=True)
 
     def _tidy(self, values: Floats) -> pd.DataFrame:
-        table = pd.DataFrame(values, self._terms(), list(TIDY_COLUMNS), copy=True)
+        table = np.array(values)
         # Zero is on the boundary of a variance's range, where the usual test does not hold.
-        table.iloc[list(self._variances()), TIDY_COLUMNS.index("p_value")] = np.nan
-        return table
+        table[list(self._variances()), TIDY_COLUMNS.index("p_value")] = np.nan
+        return pd.DataFrame(table, self._terms(), list(TIDY_COLUMNS), copy=False)
 
     def _summary(self, tables: list[Table], facts: list[tuple[str, str]]) -> Summary:
         formula, outcome = self.formula, self._inputs.outcome

@@ -162,6 +162,11 @@ class FrequentistFit(SingleEquationFit):
         return table
 
     @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._by_term(np.sqrt(self._vcov().diagonal()), "std_error")
+
+    @property
     def converged(self) -> bool:
         """Whether the search for the estimate reached its goal."""
         return self._opt is None or bool(self._opt.converged)
