@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -35,7 +36,7 @@ DASK_TESTS = (
 )
 
 
-class Platform:
+class Platform(ABC):
     """A foreign Python from conda-forge, with wheels from PyPI and kernels compiled here."""
 
     conda_name: str
@@ -54,17 +55,17 @@ class Platform:
         if not self.site.exists():
             install_wheels(self.site, self.wheel_tags, requirements)
 
+    @abstractmethod
     def requirements(self) -> list[str]:
         """Return what pip must install for this platform."""
-        raise NotImplementedError
 
+    @abstractmethod
     def compiler(self) -> list[object]:
         """Return the command, short of its files, that turns one C file into an extension."""
-        raise NotImplementedError
 
+    @abstractmethod
     def test(self, arguments: list[str]) -> int:
         """Run pytest, and return its exit status."""
-        raise NotImplementedError
 
     def build(self) -> list[Path]:
         """Compile each kernel that is not in the cache, and return them all."""

@@ -46,9 +46,11 @@ SPLDV_DRAWS = 20
 # Tolerances are distances to the optimum, in standard errors.
 _EXACT_TOL = 1e-5
 _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
+# EP's search hands over at the first, or as early as the second if the draws mend its last step.
 _HANDOVER_TOL, _LAST_EP_STEP = 0.005, 0.06
-# A sample is large from this many rows, or entries in the factor.
+# Under this many rows, draws cost next to nothing.
 _SMALL_SAMPLE = 200
+# A sample is large from this many rows, or entries in the factor.
 _LARGE_SAMPLE, _LARGE_FACTOR = 5000, 1_500_000
 # The variance of a block's log weights is a fifth of its correction or more. Past this correction
 # the draws that it would take to beat it cost several times the fit.

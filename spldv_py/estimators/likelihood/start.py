@@ -127,7 +127,6 @@ def rival_starts(model: LatentModel, theta: Floats, errors: Floats, free: Bools)
 
 
 def _concentration(W: Sparse) -> float:
-    sizes = np.abs(W.data)
-    received = np.bincount(W.indices, sizes)
-    given = np.diff(np.append(0, np.cumsum(sizes))[W.indptr])
+    links, ones = W if W.data.min(initial=0) >= 0 else abs(W), np.ones(W.shape[0])
+    received, given = ones @ links, links @ ones
     return float(received @ received / (given @ given))
