@@ -117,7 +117,12 @@ def test_under_a_flat_prior_the_posterior_agrees_with_maximum_likelihood(drawn, 
     assert bayes.converged and bayes.nobs == likelihood.nobs
     # The variance's posterior is skewed, and then the median is the nearer to the mode.
     assert ((bayes.draws.median() - likelihood.params) / bayes.bse).abs().max(skipna=False) < 0.35
-    assert_allclose(bayes.bse, likelihood.bse, rtol=0.15)
+    # Its logarithm is nearly normal, so the spreads are compared on that scale.
+    spread = bayes.bse.copy()
+    if fitted["effects"]:
+        variance = "sigma2_unit"
+        spread[variance] = np.log(bayes.draws[variance]).std() * likelihood.params[variance]
+    assert_allclose(spread, likelihood.bse, rtol=0.15)
     assert ((bayes.params - sample.truth) / bayes.bse).abs().max() < 3.5
     assert likelihood.llf - 0.2 < bayes.llf < likelihood.llf + 0.02
     ours, theirs = bayes.impacts().total, likelihood.impacts(type="delta").total

@@ -146,4 +146,4 @@ def trading_the_wrong_way(design):
 def test_a_broken_conditional_is_caught(kind, sizes, fault):
     experiment = Experiment(kind, sizes)
     experiment.sampler.design = fault(experiment.sampler.design)
-    assert experiment.worst_z(runs=100) > 5
+    assert experiment.worst_z(runs=500) > 5
