@@ -16,6 +16,7 @@ tests/test_docs.py fails when a page shows anything else than its code gives.
 """
 
 import contextlib
+import functools
 import importlib
 import io
 import math
@@ -29,6 +30,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import numpy as np
@@ -132,6 +134,9 @@ def new_script() -> Iterator[dict[str, object]]:
         contextlib.chdir(folder),
         pd.option_context("display.width", 100, "display.max_columns", 20),
         warnings.catch_warnings(action="error", category=SpldvWarning),
+        # Simulation follows an order of the units whose ties SciPy leaves to this sort. Unless it
+        # is stable, it breaks them by processor, and a page would hold on one kind only.
+        mock.patch("numpy.argsort", functools.partial(np.argsort, kind="stable")),
     ):
         warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
         caller, sys.modules["__main__"] = sys.modules["__main__"], script
