@@ -28,12 +28,6 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["
 FLAGS = ["-O1", "-DNDEBUG", "-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION"]
 WINE_HEADERS = "/usr/include/wine/wine"
 WINE_LIBRARIES = "/usr/lib/x86_64-linux-gnu/wine/x86_64-windows"
-# Under Wine, Dask never finishes calibrating its clock.
-DASK_TESTS = (
-    "tests/simulate/test_cluster.py",
-    "tests/api/test_bayes.py::test_workers_and_backends_give_the_same_draws",
-    "tests/test_docs.py::test_page_shows_what_its_code_gives[simulation.md]",
-)
 
 
 class Platform(ABC):
@@ -118,11 +112,12 @@ class Windows(Platform):
         ]
 
     def test(self, arguments: list[str]) -> int:
-        """Run the whole suite but for Dask, unless the arguments choose."""
+        """Run the whole suite, unless the arguments choose."""
         self.install_kernels()
         self.supply_random_bytes()
-        pointer = self.python / "Lib" / "site-packages" / "spldv_py.pth"
-        pointer.write_text(f"Z:{self.site}\n", encoding="utf-8")
+        packages = self.python / "Lib" / "site-packages"
+        (packages / "spldv_py.pth").write_text(f"Z:{self.site}\n", encoding="utf-8")
+        shutil.copy(ROOT / "tools" / "wine_gaps.py", packages / "sitecustomize.py")
         settings = {
             "PYTHONPATH": f"Z:{ROOT}",
             "WINEPREFIX": str(self.home / "wine"),
@@ -130,8 +125,9 @@ class Windows(Platform):
             # NumPy needs functions that only Microsoft's C library, which conda brings, has.
             "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree=;mshtml=",
         }
-        left_out = [f"--deselect={test}" for test in DASK_TESTS]
-        return run_pytest(["wine", self.python / "python.exe"], [*left_out, *arguments], settings)
+        # Wine 8 poses as Windows 7, on which joblib's workers wait for ever for an empty message.
+        subprocess.run(["wine", "winecfg", "-v", "win10"], env=os.environ | settings, check=True)
+        return run_pytest(["wine", self.python / "python.exe"], arguments, settings)
 
     def supply_random_bytes(self) -> None:
         """Forward a function that polars needs, and Wine 8 lacks, to its older equivalent."""
