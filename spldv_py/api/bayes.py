@@ -95,7 +95,7 @@ def sbinary_bayes(
         Each chain discards ``burn`` iterations, and then keeps one in ``thin`` until it has
         ``draws``. Ctrl-C returns the draws so far, marked as incomplete.
     seed : int or Generator
-        The draws depend on this alone, and not on ``n_jobs`` or joblib's backend.
+        On one machine the draws depend on this alone, not on ``n_jobs`` or joblib's backend.
     unit, time, align, style, subset, na_action, n_jobs, progress
         As for `sbinary_gmm`. Chains run on threads, unless `joblib.parallel_config` says otherwise.
         With ``na_action="latent"`` a row whose outcome is missing stays a neighbour.

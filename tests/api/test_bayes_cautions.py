@@ -83,8 +83,9 @@ def test_weights_without_a_cycle_take_any_bounds():
 def test_a_posterior_at_the_edge_of_the_model_is_not_told_to_widen():
     W = sparse.block_diag([(1 - np.eye(10)) / 9] * 40, format="csr")
     data = pd.DataFrame({"y": np.arange(400) // 10 % 2})
+    # A chain is slow at the edge, and a short one does not show the posterior's shape.
     with pytest.warns(sp.SpldvWarning) as caught:
-        sp.sbinary_bayes("y ~ 1", data, W, model="SEM", chains=2)
+        sp.sbinary_bayes("y ~ 1", data, W, model="SEM", chains=2, thin=12)
     assert any("upper bound of its admissible interval" in str(each.message) for each in caught)
 
 
