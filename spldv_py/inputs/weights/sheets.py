@@ -235,6 +235,8 @@ class Sheet:
         if not body.size:
             raise self._not_square(codes)
         matrix = from_dense(self._numbers(body))
+        if header and ids and self.blank[np.r_[self._header(codes, ids), codes[1:, ids - 1]]].any():
+            raise InputError("in whose header or column of ids an id is missing. Fill it in.")
         rows: pd.Index = pd.RangeIndex(len(body))
         columns = self._labels(self._header(codes, ids)) if header else rows
         if ids:
