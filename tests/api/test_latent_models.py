@@ -42,6 +42,25 @@ def test_ep_and_its_gradient(outcome, dependence, units, periods, unseen):
     assert_allclose(fit._scores.sum(axis=0), gradient, atol=1e-3)
 
 
+@pytest.mark.parametrize("dependence", DEPENDENCE)
+def test_each_rows_score_in_a_linear_model(dependence):
+    # With every value seen, row i's term of the likelihood is its e²/2 and its share of log|RA|.
+    sample = Sample("censored", dependence, 30)
+    scores = at_the_truth(sample, left=None, right=None).estfun()
+    (W, second), x, y, get = sample.matrices, sample.data.x, sample.data.y, sample.truth.get
+    M, I = second if dependence == "listw2" else W, np.eye(30)
+    A, R = I - get("lambda", 0) * W - get("lambda_far", 0) * second, I - get("rho", 0) * M
+    u = A @ y - np.c_[np.ones(30), x, W @ x] @ sample.truth.iloc[:3]
+    weight = R @ u / get("sigma") ** 2
+    expected = {
+        "lambda": weight * (R @ W @ y) - np.diag(np.linalg.solve(A, W)),
+        "lambda_far": weight * (R @ second @ y) - np.diag(np.linalg.solve(A, second)),
+        "rho": weight * (M @ u) - np.diag(np.linalg.solve(R, M)),
+    }
+    for name in DEPENDENCE[dependence]:
+        assert_allclose(scores[name], expected[name], atol=1e-6)
+
+
 # Sixteen rows say so little that textbook draws, however many, may leave the estimates noisy.
 @pytest.mark.filterwarnings("ignore:The importance weights are degenerate")
 @pytest.mark.parametrize(("outcome", "dependence"), EVERY)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from oracles.latent import Sample
 from problems import knn_weights, probit_sample, reference
 from scipy import stats
 
@@ -23,6 +24,18 @@ def test_without_dependence_it_is_the_plain_probits_test():
     expected = 2 * (large.llf - small.llf)
     assert (test.statistic, test.df) == pytest.approx((expected, 1))
     assert test.p_value == pytest.approx(stats.chi2.sf(expected, 1))
+
+
+@pytest.mark.parametrize("held", [{}, {"lag_x": -0.4}, {"lag_x": -0.4, "lambda": 0.5}])
+def test_a_variance_on_its_boundary_gives_a_mixture_of_two_chi_squares(held):
+    sample = Sample("binary", "SAR", 30, 3)
+    test = sp.lr_test(
+        sample.fit(likelihood="ep", effects=None, fixed=held), sample.fit(likelihood="ep")
+    )
+    fewer = stats.chi2.sf(test.statistic, len(held)) if held else 0
+    assert test.df == len(held) + 1
+    assert test.p_value == pytest.approx((stats.chi2.sf(test.statistic, test.df) + fewer) / 2)
+    assert test.p_value > 1e-4
 
 
 def test_agrees_with_the_exact_likelihoods_on_col_old(col_old):
