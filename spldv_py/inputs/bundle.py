@@ -6,7 +6,6 @@ Nothing computed in that order can depend on how the caller's rows happened to b
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +21,7 @@ from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import BINARY, Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.model.scaled import ScaledModel
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
 

@@ -7,7 +7,6 @@ or take the jump of ``I(x > 3)`` for a steep slope.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.inputs.bundle import Regressors
+from spldv_py.runtime.lazy import cached_property
 
 # A term such as I(x > z) shows its dependence on z in almost any pair of rows.
 _PROBE_ROWS = 4

@@ -1,13 +1,13 @@
 """The spatial filter A = I − λW: the one way from a weights matrix to the sparse core."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import interruptibly
 from spldv_py.spatial.determinant import FilterDeterminant
 from spldv_py.spatial.hubs import HubFactor, HubPrecision, find_hubs

@@ -8,12 +8,12 @@ rows of A, and E for those of I:
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.precision import Precision, PrecisionFactor, PrecisionInverse
 

@@ -6,7 +6,7 @@ variables. Each block of P is a combination of the products V_p′V_q of the ide
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise, product
 from typing import Any, TypeAlias
 
@@ -15,6 +15,7 @@ from scipy import sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime import lazy
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.cholesky.analysis import Pattern, analyse

@@ -1,12 +1,11 @@
 """The coordinates in which GMM computes, where the regressors' units and origins cannot matter."""
 
-from functools import cached_property
-
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
 from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
 from spldv_py.model.parameters import Parameters
+from spldv_py.runtime.lazy import cached_property
 
 
 class OrthogonalCoordinates:

@@ -5,11 +5,11 @@ of σ, which comes from interpolation through the values of λ that the search h
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.multiplier import Multiplier

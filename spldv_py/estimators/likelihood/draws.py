@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from queue import SimpleQueue
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from spldv_py._kernels.ghk import PAIRS_PER_BLOCK, SUMS_HEAD, Recursion
 from spldv_py.arrays import Floats
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import available_memory, require_memory
 from spldv_py.runtime.progress import tick
 from spldv_py.runtime.threads import thread_map, using_threads, worker_count

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimationError, SizeError
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.precision import OneFilterPrecision
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.cholesky import numeric as cholesky

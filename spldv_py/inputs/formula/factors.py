@@ -1,7 +1,6 @@
 """Turn the value of one expression into numeric columns."""
 
 from collections.abc import Hashable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from spldv_py.inputs.formula.values import (
     plain,
     refuse_numbers_as_text,
 )
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 
 

@@ -7,7 +7,6 @@ outcome (Wooldridge 2005). The averages then leave out the first period, which o
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from spldv_py.inputs.layout import Layout
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
 from spldv_py.model.outcomes import BINARY, Outcome
+from spldv_py.runtime.lazy import cached_property
 
 _NEGLIGIBLE = 1e-7
 

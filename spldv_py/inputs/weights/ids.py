@@ -3,12 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Hashable
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Ints
+from spldv_py.runtime.lazy import cached_property
 
 UNNAMED_ISLAND = "unnamed island "
 

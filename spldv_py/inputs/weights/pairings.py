@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 from numbers import Number
 
 import numpy as np
@@ -21,6 +20,7 @@ from spldv_py.inputs.weights.ids import (
     unnamed_islands,
 )
 from spldv_py.inputs.weights.scaling import Weights
+from spldv_py.runtime.lazy import cached_property
 
 TO_DROP = 'To leave units out, pass all the rows and use subset= or na_action="omit".'
 _SAMPLE = 64  # a column is read in full only if this many of its cells look like ids

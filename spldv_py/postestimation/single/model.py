@@ -1,7 +1,6 @@
 """A fitted single-equation model less its parameters, on the sample or on new data."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.changes import ColumnChange
 from spldv_py.postestimation.single.unit_effects import DRAWS_AT_ONCE, ConditionalEffects
 from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.runtime.lazy import cached_property
 
 
 class LatentMoments(NamedTuple):

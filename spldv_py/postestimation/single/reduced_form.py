@@ -8,7 +8,7 @@ draws one matrix product.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from spldv_py.postestimation.changes import ColumnChange, Shift
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
 from spldv_py.postestimation.single.nodes import exactly, interpolated
 from spldv_py.postestimation.uncertainty import ParameterDraws, column_sizes
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 
 _TYPICAL_NODES = 8

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.fits.single_equation import SingleEquationFit
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import explaining_shortage
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior

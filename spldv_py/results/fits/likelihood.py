@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,7 @@ from spldv_py.results.inference.bootstrap import bootstrap_covariance
 from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
 from spldv_py.results.report.tables import normal_table
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.filter import SpatialFilter
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,6 +59,7 @@ from spldv_py.results.labelling import (
     likeliest,
 )
 from spldv_py.results.plots.maps import plot_map, require_geometry
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing
 from spldv_py.spatial.filter import SpatialFilter
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import InputError
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.samplers.system.parameters import SystemParameters
 
 # The least eigenvalues to aim at, in turn, when completing a correlation matrix.
