@@ -67,6 +67,15 @@ def test_other_stored_results_open():
     assert len(others["dataset"].data) == 49
 
 
+def test_fits_and_impacts_of_format_2_open():
+    stored = pickle.loads(lzma.decompress(PATH.with_name("format_2.pickle.xz").read_bytes()))
+    fits, others = pickle.loads(stored["used"])
+    for name, expected in stored["answers"].items():
+        same(fits[name].predict(), expected["predict"])
+        same(fits[name].tidy().iloc[:, :2], expected["tidy"][:, :2])
+        same(others[f"impacts of {name}"].by_unit(), fits[name].impacts().by_unit())
+
+
 def test_a_pickle_opens_without_importing_the_package_first():
     script = "import lzma, pickle, sys; pickle.loads(pickle.load(lzma.open(sys.argv[1]))['fresh'])"
     subprocess.run([sys.executable, "-c", script, PATH], check=True)
