@@ -182,14 +182,14 @@ def _target(
     inputs: Inputs, dependence: Dependence, parameters: Parameters, prior: object, held: Floats
 ) -> ProbitModel:
     """Put together the posterior of the parameters that are free."""
-    usable = ("coef", "spatial", "variance") if parameters.unit_effects else ("coef", "spatial")
+    usable = ("coef", "spatial", "variance") if inputs.effects else ("coef", "spatial")
     beliefs, coef = check_prior(prior, _PAPER, usable), held[parameters.coef]
     coefficients, free = coefficient_prior(beliefs, inputs.Z, inputs.names), np.isnan(coef)
     effects = None
-    if parameters.unit_effects:
+    if inputs.effects:
         tie = _papers_tie(inputs) if beliefs is _PAPER else np.zeros(len(coef))
         coefficients = _untied(coefficients, tie * free)
-        effects = _effects(inputs, beliefs, held[parameters.unit_variance].item(), tie[free])
+        effects = _effects(inputs, beliefs, held[parameters.variances].item(), tie[free])
     (spatial,), lam = dependence.filters, float(held[parameters.lam])
     periods = len(inputs.panel.periods) if inputs.panel else 1
     return ProbitModel(
@@ -231,7 +231,7 @@ def _untied(prior: CoefficientPrior, tie: Floats) -> CoefficientPrior:
 def _with_fixed(posterior: Posterior, parameters: Parameters, held: Floats) -> Posterior:
     """Give every parameter a column; the sampler returns the free ones."""
     draws = np.tile(held, (*posterior.draws.shape[:2], 1))
-    sampled = np.r_[parameters.coef, parameters.spatial, parameters.unit_variance]
+    sampled = np.r_[parameters.coef, parameters.spatial, parameters.variances]
     draws[:, :, sampled[np.isnan(held[sampled])]] = posterior.draws
     return replace(posterior, draws=draws)
 

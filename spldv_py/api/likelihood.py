@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -153,12 +152,13 @@ def fit_likelihood(
 ) -> LikelihoodFit:
     """Estimate the model. ``recorded`` are the front end's own options, for ``fit.model``."""
     dependence, options = inputs.dependence(kind), request.options
-    model, parameters = inputs.latent_model(dependence), inputs.parameters(dependence)
+    model = inputs.latent_model(dependence)
+    parameters = model.parameters
     _check_method(model, options)
     held = check_fixed(fixed, parameters.names)
     free = np.isnan(held)
     given = np.where(free, check_start(start, parameters.names), held)
-    _check_given(model, parameters, given, free, options["maxiter"])
+    _check_given(model, given, free, options["maxiter"])
     cautions = _check_identified(inputs, dependence, parameters, held) if options["maxiter"] else []
     first = starting_values(model, given)
     _check_index(model, first)
@@ -177,7 +177,7 @@ def fit_likelihood(
         pilot=bool(np.isnan(given[free]).all()),
         other_starts=bool(np.isnan(given[parameters.spatial])[free[parameters.spatial]].all()),
     )
-    monitor = partial(_print_iteration, parameters.names) if request.verbose else None
+    monitor = _print_iteration if request.verbose else None
     found = maximise(model, first, settings, monitor)
     used = {**options, "R": found.simulation.draws if found.simulation else options["R"]}
     spec = Specification(dependence.kind, "probit", {**used, **recorded})
@@ -198,11 +198,9 @@ def _check_method(model: LatentModel, options: Mapping[str, Any]) -> None:
         raise InputError(f'approximation and varcov="sigma" are only for {scope}. Leave them out.')
 
 
-def _check_given(
-    model: LatentModel, parameters: Parameters, given: Floats, free: Bools, maxiter: int
-) -> None:
+def _check_given(model: LatentModel, given: Floats, free: Bools, maxiter: int) -> None:
     """Refuse values in ``start`` or ``fixed`` at which the model does not exist."""
-    dependence, spatial = model.dependence, parameters.spatial
+    dependence, parameters, spatial = model.dependence, model.parameters, model.parameters.spatial
     together = len(dependence.lags) if len(dependence.lags) > 1 else 0
     for j, (name, each) in enumerate(zip(dependence.names, dependence.filters, strict=True)):
         value = np.nan if j < together else given[spatial][j]
@@ -210,15 +208,15 @@ def _check_given(
     if not dependence.admits(values := np.nan_to_num(given[spatial])):
         shown, region = dependence.describe(values, "g")
         raise InputError(f"start or fixed has {shown}, outside the admissible {region}.")
-    if rule := model.objection(given):
+    vanished = (given == 0) & free & bool(maxiter)
+    for j in np.flatnonzero(parameters.marked("may_vanish") & ((given < 0) | vanished)).tolist():
+        raise InputError(
+            f"start or fixed has {parameters.names[j]} = {given[j]:g}. Give a positive variance, "
+            f"or hold it at zero with fixed={{{parameters.names[j]!r}: 0}}."
+        )
+    if rule := parameters.objection(given):
         named = np.array(parameters.names)[~np.isnan(given)].tolist()
         raise InputError(f"start or fixed has {_named(named, given[~np.isnan(given)])}. {rule}.")
-    variance, searched = given[parameters.unit_variance], free[parameters.unit_variance]
-    if (variance < 0).any() or (maxiter and (searched & (variance == 0)).any()):
-        raise InputError(
-            f"start or fixed has {UNIT_VARIANCE} = {variance[0]:g}. Give a positive variance; "
-            "for no unit effects, pass effects=None."
-        )
 
 
 def _check_identified(
@@ -286,14 +284,12 @@ def _check_index(model: LatentModel, theta: Floats) -> None:
         )
 
 
-def _print_iteration(
-    names: Sequence[str], iteration: int, llf: float, distance: float, theta: Floats
-) -> None:
+def _print_iteration(iteration: int, llf: float, distance: float, at: Mapping[str, float]) -> None:
     print(
         f"Iteration {iteration}: log-likelihood {llf:.6f}, {distance:.2g} standard errors from "
-        f"the optimum; {_named(names, theta)}"
+        f"the optimum; {_named(list(at), list(at.values()))}"
     )
 
 
-def _named(names: Sequence[str], values: Floats) -> str:
+def _named(names: Sequence[str], values: Floats | list[float]) -> str:
     return ", ".join(map("{} = {:.6g}".format, names, values))

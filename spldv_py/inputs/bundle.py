@@ -16,11 +16,12 @@ from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.tables import find_column
 from spldv_py.model.dependence import Dependence
-from spldv_py.model.endogenous import EndogenousModel, FirstStage
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import BINARY, Outcome
-from spldv_py.model.parameters import Parameters
-from spldv_py.model.scaled import ScaledModel
+from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
+from spldv_py.model.terms.base import Part
+from spldv_py.model.terms.effects import Effects
+from spldv_py.model.terms.first_stage import Endogenous, FirstStage
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
@@ -138,17 +139,16 @@ class Inputs:
 
     def parameters(self, dependence: Dependence) -> Parameters:
         """Lay out the parameters of the model with these spatial terms."""
-        stage = self.first_stage.names if self.first_stage else ()
-        own = self.outcome.names, bool(self.effects)
-        return Parameters(self.names, dependence.names, *own, stage)
+        return self.latent_model(dependence).parameters
 
     def latent_model(self, dependence: Dependence) -> LatentModel:
-        """Return the model of these rows, for the likelihood."""
-        if self.first_stage is not None:
-            return EndogenousModel(self.y, self.Z, dependence, self.first_stage)
-        unit = self.panel.unit if self.panel and self.effects else None
-        kind = ScaledModel if self.outcome.has_scale else LatentModel
-        return kind(self.y, self.Z, dependence, self.outcome, unit)
+        """Return the model of these rows."""
+        parts: list[Part] = []
+        if self.panel and self.effects:
+            parts.append(Effects(UNIT_VARIANCE, self.panel.unit))
+        if self.first_stage:
+            parts.append(Endogenous(self.first_stage, self.Z))
+        return LatentModel(self.y, self.Z, dependence, self.outcome, parts, self.names)
 
     @cached_property
     def index(self) -> pd.Index:

@@ -15,7 +15,7 @@ from spldv_py.inputs.layout import Options
 from spldv_py.inputs.options import suggestion
 from spldv_py.inputs.prepare import bind_all, prepare
 from spldv_py.inputs.tables import take
-from spldv_py.model.endogenous import FirstStage
+from spldv_py.model.terms.first_stage import FirstStage
 
 _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[~|()\[\]]""")
 _FORM = "'y ~ regressors | regressors to lag, or 0 | excluded instruments'"

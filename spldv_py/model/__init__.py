@@ -1,6 +1,6 @@
-"""The one latent model: y* = Σ λⱼWⱼy* + Zδ + Dα + u, u = ρMu + σε, and y* is seen through bounds.
+"""The one latent model: y* = Σ λⱼWⱼy* + Zδ + Dα + u, u = ρMu + σε, and y follows from y*.
 
-`Parameters` alone knows the order of θ, `Outcome` how y follows from y*, `Dependence` a lag from an
-error, and `UnitEffects` that α exists. `LatentModel` puts them together for the likelihood;
-`ScaledModel` adds a response's own units to it, and `EndogenousModel` a first stage.
+An `Outcome` says how y follows, and its `Measurement` gives the `Sites` through which the
+likelihood sees y*. Each `Term` supplies its own part of the `Filter`, and its own `Block` of the
+`Parameters`. `LatentModel` puts them together.
 """

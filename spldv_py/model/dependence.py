@@ -5,6 +5,7 @@ Everywhere, ``values`` holds each lag's λ and then ρ, in the order of `Depende
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
@@ -13,9 +14,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.model.parameters import Block
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.cholesky.numeric import Cholesky, SelectedInverse
-from spldv_py.spatial.determinant import FilterDeterminant
 from spldv_py.spatial.filter import SpatialFilter, solve_once
 from spldv_py.spatial.gram import GramPrecision, Terms
 from spldv_py.spatial.multiplier import Multiplier
@@ -26,6 +27,8 @@ KINDS = ("SAR", "SEM", "SARAR")
 
 # Searches stop this share short of a bound, where A′A still factors accurately.
 _MARGIN = 1e-3
+# Within this share of the interval that row sums guarantee, no eigenvalue need be found.
+_SAFE = 0.9
 _ITERATION_TOLERANCE = 1e-13
 
 
@@ -37,6 +40,77 @@ def spatial_names(kind: str, other_lags: Sequence[str] = ()) -> tuple[str, ...]:
     """
     first, last = () if kind == "SEM" else ("lambda",), () if kind == "SAR" else ("rho",)
     return *first, *(f"lambda_{label}" for label in other_lags), *last
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialBlock(Block):
+    """The λⱼ of one filter, which must stay non-singular on the straight way from zero."""
+
+    filters: tuple[SpatialFilter, ...]
+    rule = "The spatial parameters must be admissible"
+
+    @cached_property
+    def scales(self) -> Floats:
+        """The size of a large value of each parameter: 1 for row-standardised weights."""
+        return np.array([_scale(each) for each in self.filters])
+
+    def admits(self, values: Floats) -> bool:
+        """Say whether the filter exists at these values."""
+        values = np.nan_to_num(values)
+        return self.filters[0].admits(values[0]) if len(values) == 1 else self._reach(values, 1) < 1
+
+    def describe(self, values: Floats, digits: str) -> tuple[str, str]:
+        """Return words for these values, and for their admissible region."""
+        pairs = zip(self.names, values, strict=True)
+        shown = ", ".join(f"{name} = {value:{digits}}" for name, value in pairs)
+        if len(values) > 1:
+            return shown, "region (the lags together must have no eigenvalue of 1 or more)"
+        return shown, "interval ({:.4g}, {:.4g})".format(*self.filters[0].bounds)
+
+    def limited(self, phi: Floats, move: Floats) -> Floats:
+        """Cut a move where it would close three quarters of the gap to the edge."""
+        longest = np.maximum(self.scales, np.abs(phi)) / 2
+        if len(phi) == 1:
+            move = move.clip(-longest, longest)
+            bound = self._nearest_bound(phi + move)
+            if math.isinf(bound) or bound * move[0] <= 0:
+                return move
+            gap = abs(bound - phi[0])
+            allowed = max(min(0.75 * gap, gap - _MARGIN * abs(bound)), 0)
+            return move.clip(-allowed, allowed)
+        move = move / max((np.abs(move) / longest).max(), 1)
+        if (ahead := self._reach(phi + move, _SAFE)) < _SAFE:
+            return move
+        ceiling = min(1 - (1 - self._reach(phi, _SAFE)) / 4, 1 - _MARGIN)
+        # The reach is proportional to the values, so scaling them slides along the edge.
+        return move if ahead <= ceiling else (phi + move) * ceiling / ahead - phi
+
+    def room(self, phi: Floats) -> Floats:
+        """Return the distance to the end of the usual range."""
+        return np.maximum(np.abs(self.scales - np.abs(phi)), self.scales / 20)
+
+    def difference_steps(self, phi: Floats, share: float) -> Floats:
+        """Return a step toward zero for each: a share of its scale, or less near a bound."""
+        sizes = np.maximum(self.scales, np.abs(phi))
+        if len(phi) == 1:
+            sizes = np.minimum(sizes, 20 * np.abs(self._nearest_bound(phi) - phi))
+        return -np.copysign(share * sizes, phi)
+
+    def _nearest_bound(self, phi: Floats) -> float:
+        """Return the bound on λ's side of zero, or infinity while λ is too small to near it."""
+        (spatial,), (lam,) = self.filters, phi
+        if abs(lam) < _SAFE * spatial.safe_bounds[1]:
+            return math.copysign(math.inf, lam)
+        return spatial.upper_bound if lam > 0 else spatial.lower_bound
+
+    def _reach(self, values: Floats, matters_from: float) -> float:
+        """Return the largest real part of an eigenvalue of Σ λⱼWⱼ, or a small enough bound."""
+        radii = [1 / each.safe_bounds[1] for each in self.filters]
+        if (bound := float(np.abs(values) @ radii)) < matters_from:
+            return bound
+        pairs = zip(values, self.filters, strict=True)
+        together = reduce(add, (lam * each.W for lam, each in pairs))
+        return extreme_real_part(sparse.csr_array(together), 1)
 
 
 class Dependence:
@@ -104,132 +178,48 @@ class Dependence:
     # Where the parameters may lie.
 
     @cached_property
+    def blocks(self) -> tuple[SpatialBlock, ...]:
+        """The lags' parameters, and the error's, where there are any."""
+        count = len(self.lags)
+        parts = (self.names[:count], self.lags), (self.names[count:], self.filters[count:])
+        return tuple(SpatialBlock("spatial", *part) for part in parts if part[0])
+
+    @cached_property
     def scales(self) -> Floats:
         """The size of a large value of each parameter: 1 for row-standardised weights."""
-        return np.array([_scale(each) for each in self.filters])
+        return np.concatenate([block.scales for block in self.blocks])
 
     def admits(self, values: Floats) -> bool:
         """Say whether A and R stay non-singular on the straight way from zero."""
         lams, rho = self.split(values)
         if self.error is not None and not self.error.admits(rho):
             return False
-        return self.lags[0].admits(lams[0]) if len(lams) == 1 else self._reach(lams, 1.0) < 1
+        return not self.lags or self.blocks[0].admits(lams)
 
     def describe(self, values: Floats, digits: str = ".4f") -> tuple[str, str]:
         """Return words for the values that are nearest to inadmissible, and for their region."""
         lams, rho = self.split(values)
-        stretched = np.append(np.zeros(len(lams)), rho / (1 - 10 * _MARGIN))
-        if self.error is not None and not (self.lags and self.admits(stretched)):
-            chosen, filters = slice(-1, None), (self.error,)
-        else:
-            chosen, filters = slice(len(lams)), self.lags  # type: ignore[assignment]
-        pairs = zip(self.names[chosen], values[chosen], strict=True)
-        shown = ", ".join(f"{name} = {value:{digits}}" for name, value in pairs)
-        if len(filters) > 1:
-            return shown, "region (the lags together must have no eigenvalue of 1 or more)"
-        return shown, "interval ({:.4g}, {:.4g})".format(*filters[0].bounds)
-
-    def limited(self, values: Floats, move: Floats) -> Floats:
-        """Shorten a move, so that it nears the edge only gradually and never reaches it."""
-        lags = len(self.lags)
-        allowed = np.array(move)
-        for j in range(0 if lags == 1 else lags, len(move)):
-            allowed[j] = _limited(self.filters[j], self.scales[j], values[j], move[j])
-        if lags > 1:
-            allowed[:lags] = self._limited_lags(values[:lags], move[:lags])
-        return allowed
-
-    def difference_steps(self, values: Floats, share: float) -> Floats:
-        """Return a step toward zero for each: a share of its scale, or less near a bound."""
-        sizes = np.maximum(self.scales, np.abs(values))
-        for j in range(0 if len(self.lags) == 1 else len(self.lags), len(values)):
-            room = abs(_nearest_bound(self.filters[j], values[j]) - values[j])
-            sizes[j] = min(sizes[j], 20 * room)
-        return -np.copysign(share * sizes, values)
-
-    def _reach(self, lams: Floats, matters_from: float) -> float:
-        """Return the largest real part of an eigenvalue of Σ λⱼWⱼ, or a small enough bound."""
-        radii = [1 / each.safe_bounds[1] for each in self.lags]
-        if (bound := float(np.abs(lams) @ radii)) < matters_from:
-            return bound
-        together = reduce(add, (lam * each.W for lam, each in zip(lams, self.lags, strict=True)))
-        return extreme_real_part(sparse.csr_array(together), 1)
-
-    def _limited_lags(self, lams: Floats, move: Floats) -> Floats:
-        """Cut the lags' joint move where it would close three quarters of the gap to the edge."""
-        room = np.maximum(self.scales[: len(lams)], np.abs(lams)) / 2
-        move = move / max((np.abs(move) / room).max(), 1)
-        if (ahead := self._reach(lams + move, 0.9)) < 0.9:
-            return move
-        ceiling = min(1 - (1 - self._reach(lams, 0.9)) / 4, 1 - _MARGIN)
-        if ahead <= ceiling:
-            return move
-        # The reach is proportional to the values, so scaling them slides along the edge.
-        return (lams + move) * ceiling / ahead - lams
+        if self.lags and (self.error is None or self.error.admits(rho / (1 - 10 * _MARGIN))):
+            return self.blocks[0].describe(lams, digits)
+        return self.blocks[-1].describe(values[-1:], digits)
 
     # The filters.
 
-    @cached_property
-    def transposes(self) -> list[sparse.csc_array | Floats]:
-        """The transpose of each parameter's weights."""
-        return [each.operator.T for each in self.filters]
-
-    @cached_property
-    def _lag_determinant(self) -> FilterDeterminant:
-        if len(self.lags) == 1:
-            return self.lags[0].determinant
-        return FilterDeterminant([each.W for each in self.lags])
-
-    def log_determinant(self, values: Floats) -> tuple[float, Floats, Floats]:
-        """Return log|A| + log|R|, with its gradient and Hessian."""
-        parts = [(slice(len(self.lags)), self._lag_determinant)] if self.lags else []
-        if self.error is not None:
-            parts.append((slice(len(self.lags), None), self.error.determinant))
-        total, gradient, hessian = 0.0, np.zeros(len(values)), np.zeros((len(values),) * 2)
-        for own, determinant in parts:
-            value, gradient[own], hessian[own, own] = determinant.expansion(values[own])
-            total += value
-        return total, gradient, hessian
-
-    def log_determinant_by_row(self, values: Floats) -> Floats:
-        """Return each row's term of that gradient, shape (n, parameters)."""
-        lagged = self.at(values)
-        columns = [lagged.diagonal_times(each.W) for each in self.lags]
-        if self.error is not None:
-            columns.append(self.error.at(values[-1]).lag_diagonal)
-        return -np.column_stack(columns)
-
     def lag_filter(self, values: Floats, x: Floats, transposed: bool = False) -> Floats:
         """Return Ax, or A′x."""
-        filtered = x
-        for j, each in enumerate(self.lags):
-            lagged = (self.transposes[j] if transposed else each.operator) @ x
-            lagged *= -values[j]
-            filtered = np.add(filtered, lagged, out=lagged)
-        return filtered
+        pairs = zip(values, (each.operator for each in self.lags), strict=False)
+        return x - sum(lam * ((W.T if transposed else W) @ x) for lam, W in pairs)
 
-    def error_filter(self, values: Floats, x: Floats, transposed: bool = False) -> Floats:
-        """Return Rx, or R′x."""
-        if self.error is None:
-            return x
-        return x - values[-1] * ((self.transposes[-1] if transposed else self.error.W) @ x)
-
-    def lag_terms(self) -> Terms:
-        """Return A as a polynomial in the parameters."""
+    @property
+    def _lag_terms(self) -> Terms:
+        """A, as a polynomial in the parameters."""
         terms: Terms = {(j,): -each.W for j, each in enumerate(self.lags)}
         return {(): sparse.eye_array(self.n, format="csr"), **terms}
-
-    def after_error_filter(self, terms: Terms) -> Terms:
-        """Return R times a polynomial."""
-        if self.error is None:
-            return terms
-        rho, M = len(self.lags), self.error.W
-        return {**terms, **{(*powers, rho): -(M @ term) for powers, term in terms.items()}}
 
     @cached_property
     def lag_precision(self) -> GramPrecision:
         """A′A, on a pattern that also holds the error's weights, which may be those behind WX."""
-        terms, also = self.lag_terms(), None
+        terms, also = self._lag_terms, None
         if self.error is not None:
             also = reduce(add, (abs(term) for term in terms.values())).T @ self.error.W
         return GramPrecision(terms, len(self.names), also)
@@ -239,7 +229,9 @@ class Dependence:
         """(RA)′RA."""
         if self.error is None:
             return self.lag_precision
-        return GramPrecision(self.after_error_filter(self.lag_terms()), len(self.names))
+        terms, rho, M = self._lag_terms, len(self.lags), self.error.W
+        filtered = {(*powers, rho): -(M @ term) for powers, term in terms.items()}
+        return GramPrecision({**terms, **filtered}, len(self.names))
 
     # The reduced form.
 
@@ -335,19 +327,3 @@ class Spillovers:
 def _scale(spatial: SpatialFilter) -> float:
     limit = spatial.safe_bounds[1]
     return limit if math.isfinite(limit) else 1 / (abs(spatial.W.data).max(initial=0) or 1.0)
-
-
-def _nearest_bound(spatial: SpatialFilter, lam: float) -> float:
-    """Return the bound on λ's side of zero, or infinity while λ is too small for it to matter."""
-    if abs(lam) < 0.9 * spatial.safe_bounds[1]:
-        return math.copysign(math.inf, lam)
-    return spatial.upper_bound if lam > 0 else spatial.lower_bound
-
-
-def _limited(spatial: SpatialFilter, scale: float, lam: float, step: float) -> float:
-    length = min(abs(step), max(scale, abs(lam)) / 2)
-    bound = _nearest_bound(spatial, lam + math.copysign(length, step))
-    if math.isfinite(bound) and bound * step > 0:
-        gap = abs(bound - lam)
-        length = max(min(length, 0.75 * gap, gap - _MARGIN * abs(bound)), 0)
-    return math.copysign(length, step)

@@ -1,31 +1,30 @@
-"""The Gaussian density of a model's unknown latent values, and how it moves with the parameters.
+"""One sample under one model: the Gaussian density of its unknown latent values, and their sites.
 
-The model is scaled by σ: e = R(Ay* − Zδ − Dα)/σ is standard normal. The unknown vector x holds y*/σ
-in the rows not seen exactly, and then any standardised unit effects. So e is linear in x, through
-a matrix F, and x has the precision P = F′F.
-
-Everything is a function of the *working* parameters φ, laid out like θ. The coefficients are those
-of orthogonal regressors, whose scales and origins then cannot matter, and the variance of the unit
-effects becomes their deviation. Here σ is 1; `ScaledModel` has it as a parameter.
+The errors e = R(Ay* − Zδ − Dα)/σ are standard normal. The unknown vector x holds y*/σ in the rows
+not seen exactly, and then any standardised effects. So e is linear in x, through the filter F, and
+x has the precision P = F′F. Everything here is a function of the working parameters φ.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Bools, Floats, Ints
-from spldv_py.errors import EstimationError
 from spldv_py.model.dependence import Dependence
-from spldv_py.model.outcomes import BINARY, Bounds, Outcome
-from spldv_py.model.parameters import Parameters
+from spldv_py.model.filter import Filter, Innovations, Varying
+from spldv_py.model.measurement import Measurement
+from spldv_py.model.outcomes import BINARY, Outcome
+from spldv_py.model.parameters import Coefficients, Parameters
 from spldv_py.model.precision import GeneralPrecision, LatentPrecision, OneFilterPrecision
-from spldv_py.model.unit_effects import UnitEffects, with_standard_normals
+from spldv_py.model.sites import Sites
+from spldv_py.model.terms.base import Expansion, Index, Part, Shocks, Term
+from spldv_py.model.terms.effects import Effects
+from spldv_py.model.terms.spatial import spatial_terms
 from spldv_py.runtime.lazy import cached_property
 
 # A move of this share of the way to the edge changes a standard error by about as much.
@@ -33,37 +32,20 @@ _SHORT_MOVE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class BoundedGaussian:
-    """The density exp(−x′Px/2 + h′x) between bounds, which may be infinite."""
+class Target:
+    """The density exp(−x′Px/2 + h′x), times the sites."""
 
     factor: Callable[[Floats], Any]
     """Factors P + diag(τ)."""
     linear: Floats
-    lower: Floats
-    upper: Floats
-
-
-class Innovations(NamedTuple):
-    """The standard normals that would produce given latent values: e, then any unit effects."""
-
-    values: Floats
-    jacobian: Floats  # (len(values), p) in φ, at fixed x
-    unfiltered: Floats  # (n, p) the Jacobian of R⁻¹e
-
-
-class Expansion(NamedTuple):
-    """A function's value, gradient and Hessian."""
-
-    value: float
-    gradient: Floats
-    hessian: Floats
+    sites: Sites
 
 
 class LatentModel:
-    """One sample under one model. ``unit`` gives each row's unit, if there are unit effects."""
+    """A response, its regressors, its dependence, and any further ``parts``, such as effects.
 
-    origin = 0.0
-    """The value of y* at which x is zero."""
+    Nothing is computed until it is needed, so a model that only lays out θ costs nothing.
+    """
 
     def __init__(
         self,
@@ -71,381 +53,299 @@ class LatentModel:
         Z: Floats,
         dependence: Dependence,
         outcome: Outcome = BINARY,
-        unit: Ints | None = None,
+        parts: Sequence[Part] = (),
+        names: Sequence[str] = (),
     ) -> None:
-        self.Z, self.dependence, self.outcome, self.n = Z, dependence, outcome, len(y)
-        self.effects = None if unit is None else UnitEffects(unit)
-        coefficients = tuple(map(str, range(Z.shape[1])))
-        self.parameters = Parameters(
-            coefficients, dependence.names, outcome.names, unit is not None
-        )
-        self.orthogonal, self._triangle = orthogonalised(Z)
-        self._observe(y)
+        self.y, self.n, self.dependence, self.outcome = y, len(y), dependence, outcome
+        self._spatial = spatial_terms(dependence)
+        self._lay_out(Z, parts, tuple(names or map(str, range(Z.shape[1]))))
+        self.free: Bools = np.ones(len(self.parameters), bool)
+
+    def _lay_out(self, Z: Floats, parts: Sequence[Part], names: tuple[str, ...]) -> None:
+        self.Z, self.parts, self.coefficients = Z, tuple(parts), Coefficients("coef", names, Z)
+        own = [block for part in (*self._spatial, *parts) for block in part.blocks]
+        self.parameters = Parameters([self.coefficients, *self.outcome.blocks, *own])
+
+    # Related models.
 
     def with_outcomes(self, y: Floats) -> Self:
-        """Return this model on other outcomes. It keeps its analysis if the same rows are exact."""
-        model = copy(self)
-        model._observe(y)
-        if not np.array_equal(model._exact, self._exact):
-            vars(model).pop("precision", None)
-        return model
+        """Return this model on other outcomes."""
+        return self._remeasured(y=y)
 
     def with_regressors(self, Z: Floats) -> Self:
         """Return this model on other values of the regressors."""
         model = copy(self)
-        model.Z, (model.orthogonal, model._triangle) = Z, orthogonalised(Z)
-        return model
+        model._lay_out(Z, [part.with_regressors(Z) for part in self.parts], self.coefficients.names)
+        return model._remeasured()
 
-    def among(self, rows: Ints) -> "LatentModel":
-        """Return this model on some of the rows, without their links to the others."""
-        unit = np.unique(self.effects.unit[rows], return_inverse=True)[1] if self.effects else None
-        dependence, outcome = self.dependence.among(rows), self.outcome.among(rows)
-        return type(self)(self.y[rows], self.Z[rows], dependence, outcome, unit)
-
-    def pooled(self) -> "LatentModel":
-        """Return this model without unit effects. Its θ lacks only their variance."""
-        return type(self)(self.y, self.Z, self.dependence, self.outcome)
+    def holding(self, free: Bools) -> Self:
+        """Return this model for a search in which only these parameters move."""
+        return self if np.array_equal(free, self.free) else self._remeasured(free=free)
 
     def with_intervals(self, width: float) -> Self:
         """Return this model with every row in x: those seen exactly get intervals this wide."""
-        if not self._exact_count:
-            return self
-        model, bounds = copy(self), self._bounds_of(self.y)
-        half, none = width / 2 * bounds.exact, np.zeros(self.n, bool)
-        widened = replace(bounds, lower=bounds.lower - half, upper=bounds.upper + half, exact=none)
-        model._observe(self.y, widened)
-        vars(model).pop("precision", None)
+        return self._remeasured(width) if self.measurement.exact.any() else self
+
+    def _remeasured(self, width: float = 0.0, **changes: Any) -> Self:
+        """Return a changed copy. It keeps the precision's analysis if the same rows are exact."""
+        model = copy(self)
+        vars(model).update(changes)
+        vars(model)["measurement"] = model.outcome.measurement(model, width)
+        for name in ("_placed", "_unknown"):
+            vars(model).pop(name, None)
+        if not np.array_equal(model.measurement.exact, self.measurement.exact):
+            vars(model).pop("precision", None)
         return model
 
-    def _bounds_of(self, y: Floats) -> Bounds:
-        return self.outcome.bounds(y)
+    def with_parts(self, parts: Sequence[Part]) -> "LatentModel":
+        """Return this model with these further parts, in place of its own."""
+        names = self.coefficients.names
+        return LatentModel(self.y, self.Z, self.dependence, self.outcome, parts, names)
 
-    def _observe(self, y: Floats, bounds: Bounds | None = None) -> None:
-        self.y = y
-        bounds = bounds or self._bounds_of(y)
-        self._exact, self._exact_count = bounds.exact, int(bounds.exact.sum())
-        self._exact_slopes = bounds.lower_slopes * bounds.exact[:, None]
-        self.rows = np.flatnonzero(~bounds.exact) if self._exact_count else slice(None)
-        self._unknown_rows = self.n - self._exact_count
-        # With every row seen exactly, one idle latent value keeps the algebra from being empty.
-        self._extra = self.effects.count if self.effects else int(self._unknown_rows == 0)
-        self.size = self._unknown_rows + self._extra
-        self.bounds = Bounds(
-            self._padded(bounds.lower[self.rows], -np.inf),
-            self._padded(bounds.upper[self.rows], np.inf),
-            self._padded(bounds.lower_slopes[self.rows]),
-            self._padded(bounds.upper_slopes[self.rows]),
-            np.zeros(self.size, bool),
-        )
+    def without(self, zero: Bools) -> tuple["LatentModel", Bools]:
+        """Drop the parts whose parameters are all zero, and mark the parameters that are left."""
+        parts = [p for p in self.parts if not zero[self.parameters.positions(p.blocks)].all()]
+        model = self if len(parts) == len(self.parts) else self.with_parts(parts)
+        return model, np.isin(self.parameters.names, model.parameters.names)
+
+    def among(self, rows: Ints) -> "LatentModel":
+        """Return this model on some of the rows, without their links to the others."""
+        dependence, outcome = self.dependence.among(rows), self.outcome.among(rows)
+        parts, names = [part.among(rows) for part in self.parts], self.coefficients.names
+        return LatentModel(self.y[rows], self.Z[rows], dependence, outcome, parts, names)
+
+    # What it is made of.
+
+    @cached_property
+    def filter(self) -> Filter:
+        """F, on all the rows and effects."""
+        terms = [part for part in self.parts if isinstance(part, Term)]
+        return Filter(self.n, [*self._spatial, *terms], self.parameters)
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        """How x stands for y*."""
+        return self.outcome.measurement(self)
+
+    @cached_property
+    def _placed(self) -> list[tuple[Part, Ints]]:
+        parts = *self._spatial, *self.parts, self.measurement
+        return [(part, self.parameters.positions(part.blocks)) for part in parts]
+
+    @property
+    def effects(self) -> tuple[Effects, ...]:
+        """The effects of each grouping, in the order of their variances."""
+        return tuple(part for part in self.parts if isinstance(part, Effects))
+
+    @property
+    def size(self) -> int:
+        """The length of x."""
+        return self.measurement.size
+
+    @property
+    def moving(self) -> Ints:
+        """The positions of the parameters that move the precision."""
+        return self.filter.moving
 
     @property
     def is_plain(self) -> bool:
         """Whether this is spldv's model: binary, all seen, one spatial parameter, and no more."""
         return len(self.parameters) == self.Z.shape[1] + 1 and not np.isnan(self.y).any()
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether no latent value is bounded, so that the likelihood has a closed form."""
-        return not (np.isfinite(self.bounds.lower) | np.isfinite(self.bounds.upper)).any()
-
     # Between θ and φ.
-
-    @cached_property
-    def moving(self) -> Ints:
-        """The positions of the parameters that move the precision."""
-        return np.r_[self.parameters.spatial, self.parameters.unit_variance]
-
-    def blank_start(self) -> Floats:
-        """Return a θ in which to fill the starting values of the outcome's equation."""
-        return np.zeros(len(self.parameters))
-
-    def objection(self, given: Floats) -> str | None:
-        """Say which rule these values break, if any; NaN stands for one not given."""
-        own = given[self.parameters.outcome]
-        rule = (
-            "sigma must be positive" if self.outcome.has_scale else "The cuts must rise from zero"
-        )
-        return None if self.outcome.admits(own[~np.isnan(own)]) else rule
-
-    def holding(self, free: Bools) -> Self:
-        """Return this model for a search in which only these parameters move."""
-        return self
 
     def working(self, theta: Floats) -> Floats:
         """Return φ."""
-        parts, phi = self.parameters, np.array(theta, dtype=float)
-        phi[parts.coef] = self._triangle @ theta[parts.coef]
-        phi[parts.unit_variance] = np.sqrt(theta[parts.unit_variance])
-        return phi
+        return self.measurement.working(self.parameters.working(theta))
 
     def reported(self, phi: Floats) -> tuple[Floats, Floats]:
         """Return θ, and its Jacobian in φ."""
-        theta, jacobian = np.array(phi), np.eye(len(phi))
-        coef, unit = self.parameters.coef, self.parameters.unit_variance
-        jacobian[coef, coef] = np.linalg.inv(self._triangle)
-        theta[coef] = jacobian[coef, coef] @ phi[coef]
-        theta[unit], jacobian[unit, unit] = phi[unit] ** 2, 2 * phi[unit]
-        return theta, jacobian
+        unscaled, inner = self.measurement.reported(phi)
+        theta, outer = self.parameters.reported(unscaled)
+        return theta, outer @ inner
 
-    def free_directions(self, phi: Floats, free: Bools) -> Floats:
+    def free_directions(self, phi: Floats) -> Floats:
         """Return orthonormal columns along which φ can move while the rest of θ stays fixed.
 
         They are the same at every φ, because fixing a part of θ is a linear restriction on φ.
         """
-        if free.all():
+        if self.free.all():
             return np.eye(len(phi))
-        directions = self._directions(phi)[:, free]
+        directions = self.measurement.directions(phi, self.parameters.directions())[:, self.free]
         return np.linalg.qr(directions / np.linalg.norm(directions, axis=0))[0]
-
-    def _directions(self, phi: Floats) -> Floats:
-        """Return a column for each part of θ: the way that φ moves when it alone changes."""
-        parts, directions = self.parameters, np.eye(len(phi))
-        directions[parts.coef, parts.coef] = self._triangle
-        return directions
-
-    def limited(self, phi: Floats, move: Floats) -> Floats:
-        """Cut the parts of a move that would go too far, or too near the edge of their range."""
-        parts, allowed = self.parameters, np.array(move)
-        allowed[parts.spatial] = self.dependence.limited(phi[parts.spatial], move[parts.spatial])
-        # The likelihood is level at a deviation of zero, so a search that landed there would stay.
-        sd = phi[unit := parts.unit_variance]
-        allowed[unit] = np.clip(move[unit], -0.75 * sd, np.maximum(sd, 0.5))
-        return allowed
 
     def is_short(self, phi: Floats, move: Floats) -> bool:
         """Say whether a move leaves the precision nearly as it was.
 
         A small share of a standard error need not: dense weights determine λ poorly at any n.
         """
-        spatial, scales = self.parameters.spatial, self.dependence.scales
-        room = np.maximum(np.abs(scales - np.abs(phi[spatial])), scales / 20)
-        sizes = np.append(room, np.maximum(np.abs(phi[self.parameters.unit_variance]), 0.1))
-        return bool((np.abs(move[self.moving]) <= _SHORT_MOVE * sizes).all())
+        return bool((np.abs(move) <= _SHORT_MOVE * self.parameters.room(phi))[self.moving].all())
 
     def difference_steps(self, phi: Floats, share: float) -> Floats:
         """Return a step for a finite difference in each of the `moving` parameters."""
-        spatial = self.dependence.difference_steps(phi[self.parameters.spatial], share)
-        return np.append(spatial, share * np.maximum(np.abs(phi[self.parameters.unit_variance]), 1))
+        return self.parameters.difference_steps(phi, share)[self.moving]
 
     # The density.
 
     @cached_property
     def precision(self) -> LatentPrecision:
         """P, analysed once."""
-        dependence, effects = self.dependence, self.effects
-        if dependence.only is not None and self.size == self._unknown_rows == self.n:
-            return OneFilterPrecision(dependence.only.precision)
-        terms, groups, pairs = dependence.lag_terms(), None, None
-        if self._exact_count:
-            terms = {key: term[:, np.flatnonzero(~self._exact)] for key, term in terms.items()}
-        if effects is not None:
-            terms = effects.in_equation(terms, len(dependence.names))
-            groups, pairs = effects.same_unit(np.flatnonzero(~self._exact))
-        elif self._extra:
-            terms = {key: sparse.csr_array((self.n, 1)) for key in terms}
-        terms = dependence.after_error_filter(terms)
-        if self._extra:
-            terms = with_standard_normals(terms, self._extra)
+        rows = np.flatnonzero(~self.measurement.exact)
+        if self.dependence.only is not None and self.filter.width == len(rows) == self.n:
+            return OneFilterPrecision(self.dependence.only.precision)
+        # x is put among the rows and effects, and what follows its rows is standard normal.
+        at = np.arange(self.filter.width)[self._unknown]
+        shape = self.filter.width, self.size
+        placed = sparse.csr_array((np.ones(len(at)), (at, np.arange(len(at)))), shape)
+        own = sparse.eye_array(self.size - len(rows), self.size, k=len(rows), format="csr")
+        terms = {
+            powers: sparse.vstack(
+                [term @ placed, sparse.csr_array(own.shape) if powers else own], format="csr"
+            )
+            for powers, term in self.filter.polynomial().items()
+        }
+        groups, pairs = self.effects[0].same_level(rows) if self.effects else (None, None)
         return GeneralPrecision(terms, len(self.moving), pairs, groups)
 
-    def target(self, phi: Floats) -> BoundedGaussian:
-        """Return the density of x, within the bounds that the outcomes set."""
-        at_zero = self._filtered(phi, self._residual(phi, np.zeros(self.size)))
-        linear = -self.transposed_filter(phi, self._padded(at_zero))
+    def target(self, phi: Floats) -> Target:
+        """Return the density of x, with the sites that the outcomes give it."""
+        at_zero = self._latent(phi, np.zeros(self.size)).value
+        errors = self.filter.times(phi, at_zero, self.index(phi).value)
+        linear = -self._in_x(self.filter.transposed(phi, errors))
         factor = partial(self.precision.factor, phi[self.moving])
-        return BoundedGaussian(factor, linear, *self.bounds_at(phi))
+        return Target(factor, linear, self.measurement.sites(phi))
 
-    def bounds_at(self, phi: Floats) -> tuple[Floats, Floats]:
-        """Return the lower and the upper bounds on x."""
-        if not self.outcome.admits(own := phi[self.parameters.outcome]):
-            raise EstimationError("The cuts must rise from zero, and sigma must be positive.")
-        return self.bounds.at(own)
+    def index(self, phi: Floats) -> Index:
+        """Return Zδ/σ, as the parts have changed it."""
+        Q, coef = self.coefficients.basis[0], self.parameters.coef
+        jacobian = np.zeros((self.n, len(phi)))
+        jacobian[:, coef] = Q
+        index = Index(Q @ phi[coef], jacobian, lambda weights: 0.0)
+        for part, at in self._placed:
+            index = part.index(phi, at, index)
+        return index
 
     def normaliser(self, phi: Floats) -> Expansion:
-        """Return the log-likelihood's terms that x does not enter: log|RA|, and the exact rows'."""
-        spatial, own = self.parameters.spatial, self.parameters.outcome
-        gradient, hessian = np.zeros(len(phi)), np.zeros((len(phi),) * 2)
-        value, gradient[spatial], hessian[spatial, spatial] = self.dependence.log_determinant(
-            phi[spatial]
-        )
-        if count := self._exact_count:
-            value += count * math.log(phi[own][0] / math.sqrt(2 * math.pi))
-            gradient[own], hessian[own, own] = count / phi[own], -count / phi[own] ** 2
-        return Expansion(value, gradient, hessian)
-
-    def offset(self, phi: Floats) -> float:
-        """Return the part of the log-likelihood that belongs to other equations; here none."""
-        return 0.0
+        """Return the log-likelihood's terms that x does not enter, such as log|F|."""
+        total, gradient, hessian = 0.0, np.zeros(len(phi)), np.zeros((len(phi),) * 2)
+        for part, at in self._placed:
+            value, gradient[at], hessian[at[:, None], at] = part.normaliser(phi[at])
+            total += value
+        return Expansion(total, gradient, hessian)
 
     def normaliser_by_row(self, phi: Floats) -> Floats:
         """Return each row's term of that gradient, shape (n, p)."""
-        spatial, own = self.parameters.spatial, self.parameters.outcome
         terms = np.zeros((self.n, len(phi)))
-        terms[:, spatial] = self.dependence.log_determinant_by_row(phi[spatial])
-        terms[self._exact, own] = 1 / phi[own]
+        for part, at in self._placed:
+            terms[:, at] = part.normaliser_by_row(phi[at])
         return terms
 
-    def prior_mean(self, phi: Floats, pw: int | None = None) -> tuple[Floats, Floats]:
-        """Return a plain model's latent mean and its Jacobian; ``pw`` puts the series for B."""
-        index, jacobian = self.index(phi), self.index_jacobian(phi)
-        if not self.dependence.lags:
-            return index, jacobian
-        (spatial,), coef, lam = self.dependence.lags, self.parameters.coef, self.parameters.lam
-        B = spatial.at(phi[lam]) if pw is None else spatial.series(phi[lam], pw)
-        jacobian[:, coef], jacobian[:, lam] = B.times(self.orthogonal), B.slope_times(index)
-        return jacobian[:, coef] @ phi[coef], jacobian
+    def offset(self, phi: Floats) -> float:
+        """Return the part of the log-likelihood that belongs to other equations."""
+        return sum(part.offset(phi[at]) for part, at in self._placed)
 
-    def index(self, phi: Floats) -> Floats:
-        """Return Zδ/σ."""
-        return self.orthogonal @ phi[self.parameters.coef]
-
-    def index_jacobian(self, phi: Floats) -> Floats:
-        """Return the derivatives of `index` in φ, shape (n, p)."""
-        jacobian = np.zeros((self.n, len(phi)))
-        jacobian[:, self.parameters.coef] = self.orthogonal
-        return jacobian
-
-    def index_curvature(self, phi: Floats, weights: Floats) -> Floats | float:
-        """Return the second derivatives of a weighted sum of `index`, which here is linear."""
-        return 0.0
-
-    def filter(self, phi: Floats, x: Floats) -> Floats:
-        """Return Fx, for x of shape (size,) or (size, k)."""
-        e = self._filtered(phi, self._spatial_residual(phi, self._in_rows(x), x))
-        return np.concatenate([e, x[self._unknown_rows :]]) if self._extra else e
+    def filtered(self, phi: Floats, x: Floats) -> Floats:
+        """Return Fx, and then x's standardised effects, for x of shape (size,) or (size, k)."""
+        return self._with_effects(self.filter.times(phi, self._in_rows(x)), x)
 
     def transposed_filter(self, phi: Floats, errors: Floats) -> Floats:
-        """Return F′ times a vector or matrix."""
-        product = self._transposed_lags(phi, self._filtered(phi, errors[: self.n], transposed=True))
-        if self._extra:
-            product[self._unknown_rows :] += errors[self.n :]
+        """Apply the transpose of `filtered`."""
+        product = self._in_x(self.filter.transposed(phi, errors[: self.n]))
+        product[self._first_effect :] += errors[self.n :]
         return product
 
     def innovations(self, phi: Floats, x: Floats) -> Innovations:
-        """Return the standard normals behind x, with their derivatives in φ."""
-        parts, dependence = self.parameters, self.dependence
-        spatial, latent = phi[parts.spatial], self._latent(phi, x)
-        residual, slopes = self._residual(phi, x), -self.index_jacobian(phi)
-        for j, lag in enumerate(dependence.lags, start=parts.spatial.start):
-            slopes[:, j] -= lag.W @ latent
-        if self._exact_count:
-            slopes[:, parts.outcome] += dependence.lag_filter(spatial, self._exact_slopes)
-        if self.effects is not None:
-            slopes[:, parts.unit_variance.start] = -self.unit_values(x)[self.effects.unit]
-        values, jacobian = self._filtered(phi, residual), self._filtered(phi, slopes)
-        if dependence.error is not None:
-            jacobian[:, parts.spatial.stop - 1] = -(dependence.error.W @ residual)
-        if self._extra:
-            values = np.concatenate([values, self.unit_values(x)])
-        return Innovations(values, self._padded(jacobian), slopes)
+        """Return the standard normals behind x: e, with its derivatives, and then any effects."""
+        errors = self.filter.innovations(phi, self._latent(phi, x), self.index(phi))
+        return errors._replace(values=self._with_effects(errors.values, x))
 
-    def curvature(self, phi: Floats, errors: Innovations) -> Floats:
-        """Return the second derivatives of e′e/2 in φ, at fixed x."""
-        parts, dependence, e = self.parameters, self.dependence, errors.values[: self.n]
-        weights, crossed = self._filtered(phi, e, transposed=True), np.zeros((len(phi),) * 2)
-        if dependence.error is not None:
-            crossed[parts.spatial.stop - 1] = -(dependence.transposes[-1] @ e) @ errors.unfiltered
-        if self._exact_count:
-            for j, lag in enumerate(dependence.lags, start=parts.spatial.start):
-                crossed[j, parts.outcome] = -weights @ (lag.W @ self._exact_slopes)
-        curvature = errors.jacobian.T @ errors.jacobian + crossed + crossed.T
-        return curvature - self.index_curvature(phi, weights)
-
-    def mixed_derivatives(self, phi: Floats, errors: Innovations) -> Floats:
-        """Return the derivatives in φ of −F′e, the log density's slope in x; shape (size, p)."""
-        parts, dependence, e = self.parameters, self.dependence, errors.values[: self.n]
-        mixed = -self.transposed_filter(phi, errors.jacobian)
-        weights = self._filtered(phi, e, transposed=True)
-        for j, lag in enumerate(dependence.transposes[: len(dependence.lags)], parts.spatial.start):
-            mixed[: self._unknown_rows, j] += (lag @ weights)[self.rows]
-        if dependence.error is not None:
-            lagged = dependence.transposes[-1] @ e
-            mixed[:, parts.spatial.stop - 1] += self._transposed_lags(phi, lagged)
-        if self.effects is not None:
-            mixed[self._unknown_rows :, parts.unit_variance.start] += self.effects.totals(weights)
-        return mixed
+    def second_derivatives(self, phi: Floats, errors: Innovations) -> tuple[Floats, Floats]:
+        """Return the Hessian of e′e/2 in φ, and the derivatives of the log density's slope in x."""
+        curvature, mixed = self.filter.second_derivatives(phi, errors)
+        return curvature, -self._in_x(mixed)
 
     # Between x and the rows.
 
-    def unit_values(self, x: Floats) -> Floats:
-        """Return the part of x that belongs to the unit effects."""
-        return x[self._unknown_rows :]
+    @cached_property
+    def _unknown(self) -> Ints | slice:
+        """Where x lies among the rows and effects."""
+        exact = np.pad(self.measurement.exact, (0, self.filter.width - self.n))
+        return np.flatnonzero(~exact) if exact.any() else slice(None)
 
-    def from_rows(self, by_row: Floats) -> Floats:
-        """Return the x that has these values in its rows, and no unit effects."""
-        return self._padded(by_row[self.rows])
+    @property
+    def _first_effect(self) -> int:
+        return self.size - self._extra
 
-    def by_row(self, terms: Floats) -> Floats:
-        """Give the rows the (size, k) terms of x; those of a unit's effect are shared evenly."""
-        rows = self._in_rows(terms)
-        return rows + self.effects.shares(self.unit_values(terms)) if self.effects else rows
+    @property
+    def _extra(self) -> int:
+        """The number of values in x that belong to no row: the effects, or else an idle one."""
+        return self.filter.width - self.n or int(self.measurement.exact.all())
 
-    def _padded(self, values: Floats, fill: float = 0.0) -> Floats:
-        if not self._extra:
-            return values
-        return np.concatenate([values, np.full((self._extra, *values.shape[1:]), fill)])
+    def _in_x(self, v: Floats) -> Floats:
+        x = v[self._unknown]
+        return x if len(x) else np.zeros((1, *v.shape[1:]))
 
     def _in_rows(self, x: Floats) -> Floats:
-        if not self._exact_count:
-            return x[: self.n]
-        rows = np.zeros((self.n, *x.shape[1:]))
-        rows[self.rows] = x[: self._unknown_rows]
-        return rows
+        if isinstance(self._unknown, slice):
+            return x
+        v = np.zeros((self.filter.width, *x.shape[1:]))
+        v[self._unknown] = x[: len(self._unknown)]
+        return v
 
-    def _latent(self, phi: Floats, x: Floats) -> Floats:
-        rows = self._in_rows(x)
-        if self._exact_count:
-            rows += self._exact_slopes @ phi[self.parameters.outcome]
-        return rows
+    def _with_effects(self, errors: Floats, x: Floats) -> Floats:
+        return np.concatenate([errors, x[self._first_effect :]]) if self._extra else errors
 
-    def _residual(self, phi: Floats, x: Floats) -> Floats:
-        return self._spatial_residual(phi, self._latent(phi, x), x) - self.index(phi)
+    def _latent(self, phi: Floats, x: Floats) -> Varying:
+        v, known = self._in_rows(x), self.measurement.known(phi)
+        if known is None:
+            return Varying(v, np.empty((len(v), 0)), np.empty(0, int))
+        v[: self.n] += known.value
+        return Varying(v, np.pad(known.jacobian, ((0, len(v) - self.n), (0, 0))), known.at)
 
-    def _spatial_residual(self, phi: Floats, latent: Floats, x: Floats) -> Floats:
-        """Return (Ay* − Dα)/σ."""
-        residual = self.dependence.lag_filter(phi[self.parameters.spatial], latent)
-        if self.effects is None:
-            return residual
-        deviation = phi[self.parameters.unit_variance]
-        return residual - deviation * self.unit_values(x)[self.effects.unit]
+    def from_rows(self, by_row: Floats) -> Floats:
+        """Return the x that has these values in its rows, and no effects."""
+        return self._in_x(np.pad(by_row, (0, self.filter.width - self.n)))
 
-    def _transposed_lags(self, phi: Floats, weights: Floats) -> Floats:
-        """Apply the transpose of `_spatial_residual`."""
-        own = self.dependence.lag_filter(phi[self.parameters.spatial], weights, transposed=True)
-        product = self.from_rows(own)
-        if self.effects is not None:
-            deviation = phi[self.parameters.unit_variance]
-            product[self._unknown_rows :] = -deviation * self.effects.totals(weights)
-        return product
+    def by_level(self, x: Floats) -> list[Floats]:
+        """Return each grouping's part of x, or of any array with the same first axis."""
+        v = self._in_rows(x)
+        return [v[columns] for term, _, columns in self.filter.terms if term in self.effects]
 
-    def _filtered(self, phi: Floats, x: Floats, transposed: bool = False) -> Floats:
-        return self.dependence.error_filter(phi[self.parameters.spatial], x, transposed)
+    def unit_values(self, x: Floats) -> Floats:
+        """Return the first grouping's part of x."""
+        return self.by_level(x)[0]
+
+    def by_row(self, terms: Floats) -> Floats:
+        """Give the rows the (size, k) terms of x; those of an effect are shared among its rows."""
+        pairs = zip(self.effects, self.by_level(terms), strict=True)
+        return sum((effects.shares(own) for effects, own in pairs), self._in_rows(terms)[: self.n])
 
     # Simulation.
 
     def draw(self, theta: Floats, rng: np.random.Generator) -> Self:
-        """Return this model on outcomes drawn from it."""
-        return self.with_outcomes(self.outcomes(theta, self.Z, self.shocks(theta, rng)))
+        """Return this model on a sample drawn from it."""
+        shocks = self.shocks(theta, rng)
+        model = self if shocks.Z is self.Z else self.with_regressors(shocks.Z)
+        return model.with_outcomes(self.outcomes(theta, shocks.Z, shocks))
 
-    def shocks(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Draw each row's unit effect and its σε."""
-        parts, effects = self.parameters, np.zeros(self.n)
-        if self.effects is not None:
-            deviation = np.sqrt(theta[parts.unit_variance])
-            effects = (deviation * rng.standard_normal(self.effects.count))[self.effects.unit]
-        return effects, self.outcome.scale(theta[parts.outcome]) * rng.standard_normal(self.n)
+    def shocks(self, theta: Floats, rng: np.random.Generator) -> Shocks:
+        """Draw the effects, then σε, and then whatever else the parts leave to chance."""
+        shocks = self._disturbed(self.effects, theta, Shocks(self.Z, *np.zeros((2, self.n))), rng)
+        noise = self.outcome.scale(theta[self.parameters.outcome]) * rng.standard_normal(self.n)
+        others = [part for part in self.parts if part not in self.effects]
+        return self._disturbed(others, theta, shocks._replace(noise=noise), rng)
 
-    def outcomes(self, theta: Floats, Z: Floats, shocks: tuple[Floats, Floats]) -> Floats:
+    def _disturbed(
+        self, parts: Sequence[Part], theta: Floats, shocks: Shocks, rng: np.random.Generator
+    ) -> Shocks:
+        for part in parts:
+            shocks = part.disturbed(theta[self.parameters.positions(part.blocks)], shocks, rng)
+        return shocks
+
+    def outcomes(self, theta: Floats, Z: Floats, shocks: Shocks) -> Floats:
         """Return the y that follows from these regressors and shocks. Unseen rows stay unseen."""
         parts = self.parameters
-        index = Z @ theta[parts.coef] + shocks[0]
-        latent = self.dependence.spread(theta[parts.spatial], index, shocks[1])
+        index = Z @ theta[parts.coef] + shocks.effects
+        latent = self.dependence.spread(theta[parts.spatial], index, shocks.noise)
         y = self.outcome.observe(latent, theta[parts.outcome])
         return np.where(np.isnan(self.y), np.nan, y)
-
-
-def orthogonalised(Z: Floats) -> tuple[Floats, Floats]:
-    """Return Q and the upper triangular T, with Z = QT and Q′Q = nI."""
-    triangle = np.asarray(np.linalg.qr(Z, mode="r")) / math.sqrt(len(Z))
-    triangle *= np.copysign(1, np.diag(triangle))[:, None]
-    return Z @ np.linalg.inv(triangle), triangle

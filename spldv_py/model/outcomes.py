@@ -10,29 +10,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from spldv_py._kernels import normal
-from spldv_py.arrays import Bools, Floats, Ints
+from spldv_py.arrays import Floats, Ints
 from spldv_py.model.links import PROBIT, Link
-
-
-@dataclass(frozen=True, eq=False)
-class Bounds:
-    """What the outcomes say of y*/σ. It is linear in w, which holds the cuts, or else 1/σ.
-
-    A row lies between ``lower + lower_slopes @ w`` and ``upper + upper_slopes @ w``, either of
-    which may be infinite. If it is ``exact``, the two are equal.
-    """
-
-    lower: Floats  # (n,)
-    upper: Floats
-    lower_slopes: Floats  # (n, len(w))
-    upper_slopes: Floats
-    exact: Bools
-
-    def at(self, w: Floats) -> tuple[Floats, Floats]:
-        """Return the lower and the upper bounds."""
-        if not len(w):
-            return self.lower, self.upper
-        return self.lower + self.lower_slopes @ w, self.upper + self.upper_slopes @ w
+from spldv_py.model.measurement import Measurement, ScaledMeasurement
+from spldv_py.model.parameters import Block, Cuts, Deviation
+from spldv_py.model.sites import Bounds
+from spldv_py.runtime.lazy import cached_property
 
 
 class Outcome(ABC):
@@ -50,6 +33,9 @@ class Outcome(ABC):
     link: Link = PROBIT
     has_scale = False
     """Whether its parameter is σ. Otherwise σ is 1."""
+    blocks: tuple[Block, ...] = ()
+    """Its own parameters."""
+    measurement: type[Measurement] = Measurement
 
     @abstractmethod
     def bounds(self, y: Floats) -> Bounds:
@@ -162,6 +148,11 @@ class Ordered(Outcome):
         self.categories = categories
         self.names = tuple(f"cut[{low},{high}]" for low, high in pairwise(categories[1:]))
 
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:  # type: ignore[override]
+        """The cuts."""
+        return (Cuts("outcome", self.names),)
+
     def bounds(self, y: Floats) -> Bounds:
         """Return the bounds that these outcomes set."""
         category = np.arange(1, len(self.categories) - 1)  # whose upper cut is a parameter
@@ -209,6 +200,8 @@ class Censored(Outcome):
     names = ("sigma",)
     measures = ("response", "latent", "probability")
     has_scale = True
+    blocks = (Deviation("outcome", names),)
+    measurement = ScaledMeasurement
 
     def bounds(self, y: Floats) -> Bounds:
         """Return the bounds that these outcomes set."""

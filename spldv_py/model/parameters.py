@@ -1,92 +1,213 @@
-"""The order and the names of a single equation's parameters."""
+"""A model's parameters θ, as a list of named blocks.
 
+A search moves the *working* parameters φ, laid out like θ, in which the likelihood is nearer to a
+parabola. Each kind of block knows its own transform, its range, and whether zero can be tested.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, pairwise
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.runtime.lazy import cached_property
+
+ROLES = ("coef", "spatial", "outcome", "variances", "first_stage")
+"""What a block can be for, in the order of θ."""
 
 UNIT_VARIANCE = "sigma2_unit"
 
 
-@dataclass(frozen=True)
-class Parameters:
-    """Where each part of θ lies. Index the last axis with a part: ``draws[:, parameters.coef]``.
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Parameters that may take any value, and that a search moves as they are.
 
-    Attributes
-    ----------
-    coef_names : tuple of str
-        δ, one for each column of Z.
-    spatial_names : tuple of str
-        The `Dependence`'s: each lag's λ, then the error's ρ.
-    outcome_names : tuple of str
-        The `Outcome`'s: cuts, or σ.
-    unit_effects : bool
-        Whether the variance of the unit effects follows.
-    first_stage_names : tuple of str
-        Those of an endogenous regressor's own equation.
+    Methods take the block's own part of θ as ``values``, and its part of φ as ``phi``.
     """
 
-    coef_names: tuple[str, ...]
-    spatial_names: tuple[str, ...]
-    outcome_names: tuple[str, ...] = ()
-    unit_effects: bool = False
-    first_stage_names: tuple[str, ...] = ()
+    role: str
+    names: tuple[str, ...]
+
+    rule: ClassVar[str] = ""
+    """What `admits` asks, in words."""
+    is_spread: ClassVar[bool] = False
+    """Whether these are variances or deviations, for which zero has no Wald test."""
+    may_vanish: ClassVar[bool] = False
+    """Whether zero is a possible estimate. The likelihood must then be even in φ."""
+    scales_with_y: ClassVar[bool] = False
+    """Whether `working` is in the response's units, if it has any."""
+
+    def admits(self, values: Floats) -> bool:
+        """Say whether the model exists at these values; NaN stands for one not given."""
+        return True
+
+    def working(self, values: Floats) -> Floats:
+        """Return φ."""
+        return values
+
+    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Return θ, and its Jacobian in φ."""
+        return phi, np.eye(len(phi))
+
+    def directions(self) -> Floats:
+        """Return a column for each parameter: the way that φ moves when it alone changes."""
+        return np.eye(len(self.names))
+
+    def limited(self, phi: Floats, move: Floats) -> Floats:
+        """Cut the parts of a move that would go too far, or too near the edge of the range."""
+        return move
+
+    def room(self, phi: Floats) -> Floats:
+        """Return the size of a move that would change the precision out of recognition."""
+        return np.maximum(np.abs(phi), 0.1)
+
+    def difference_steps(self, phi: Floats, share: float) -> Floats:
+        """Return a step for a finite difference in each parameter."""
+        return share * np.maximum(np.abs(phi), 1)
+
+    def interval(self, values: Floats, margins: Floats) -> Floats:
+        """Return the ends of Wald intervals. ``values`` is a column, and ``margins`` has two."""
+        return values + margins
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Block):
+    """Those of ``columns``. A search moves those of orthogonal ones, free of scales and origins."""
+
+    columns: Floats
 
     @property
-    def names(self) -> tuple[str, ...]:
-        """Every name, in order."""
-        return tuple(name for part in self._parts for name in part)
+    def scales_with_y(self) -> bool:  # type: ignore[override]
+        """Whether they belong to the response's equation."""
+        return self.role != "first_stage"
 
-    def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "_slices"}
+    @cached_property
+    def basis(self) -> tuple[Floats, Floats]:
+        """Q and T, as `orthogonalised` gives them."""
+        return orthogonalised(self.columns)
+
+    def working(self, values: Floats) -> Floats:
+        """Return the coefficients of Q."""
+        return self.basis[1] @ values
+
+    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficients of the columns, and their Jacobian."""
+        jacobian = np.asarray(np.linalg.inv(self.basis[1]), float)
+        return jacobian @ phi, jacobian
+
+    def directions(self) -> Floats:
+        """Return T."""
+        return self.basis[1]
+
+
+class Cuts(Block):
+    """The cuts between ordered categories, after the first, which is zero."""
+
+    rule = "The cuts must rise from zero"
+
+    def admits(self, values: Floats) -> bool:
+        """Say whether they rise."""
+        return all(low < high for low, high in pairwise([0, *values[~np.isnan(values)].tolist()]))
+
+
+class Deviation(Block):
+    """A standard deviation that cannot be zero."""
+
+    rule = "sigma must be positive"
+    is_spread = True
+
+    def admits(self, values: Floats) -> bool:
+        """Say whether it is positive."""
+        return not (values <= 0).any()
+
+
+class Variance(Block):
+    """The variance of some effects. The likelihood is smooth in its root, even at zero."""
+
+    rule = "A variance cannot be negative"
+    is_spread = may_vanish = scales_with_y = True
+
+    def admits(self, values: Floats) -> bool:
+        """Say whether it is zero or more."""
+        return not (values < 0).any()
+
+    def working(self, values: Floats) -> Floats:
+        """Return the deviation."""
+        return np.sqrt(values)
+
+    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Return the variance, and its Jacobian."""
+        return phi**2, np.diag(2 * phi)
+
+    def limited(self, phi: Floats, move: Floats) -> Floats:
+        """Keep off zero: the likelihood is level there, so a search would never leave it."""
+        return np.clip(move, -0.75 * phi, np.maximum(phi, 0.5))
+
+    def interval(self, values: Floats, margins: Floats) -> Floats:
+        """Take the interval on the scale of the root."""
+        root = np.sqrt(values)
+        return np.maximum(root + margins / np.where(root > 0, 2 * root, np.inf), 0) ** 2
+
+
+class Correlation(Block):
+    """A correlation, which a search moves on the scale of atanh."""
+
+    rule = "corr must be between -1 and 1"
+    # tanh of this is 0.9993: a search stops there on its way to a correlation of ±1.
+    _LARGEST_ATANH = 4.0
+
+    def admits(self, values: Floats) -> bool:
+        """Say whether it lies inside (−1, 1)."""
+        return not (np.abs(values) >= 1).any()
+
+    def working(self, values: Floats) -> Floats:
+        """Return its atanh."""
+        return np.arctanh(values)
+
+    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Return the correlation, and its Jacobian."""
+        return np.tanh(phi), np.diag(np.cosh(phi) ** -2)
+
+    def limited(self, phi: Floats, move: Floats) -> Floats:
+        """Near ±1 gradually, and stop short of it."""
+        return np.clip(
+            move.clip(-0.75, 0.75), -self._LARGEST_ATANH - phi, self._LARGEST_ATANH - phi
+        )
+
+    def interval(self, values: Floats, margins: Floats) -> Floats:
+        """Take the interval on the scale of atanh."""
+        return np.tanh(np.arctanh(values) + margins / (1 - values**2))
+
+
+class Parameters:
+    """Blocks in order. Index the last axis with a role: ``draws[:, parameters.coef]``.
+
+    >>> parameters = Parameters([Deviation("outcome", ("sigma",)), Block("coef", ("a", "b"))])
+    >>> parameters.names, parameters["outcome"]
+    (('a', 'b', 'sigma'), slice(2, 3, None))
+    """
+
+    def __init__(self, blocks: Iterable[Block]) -> None:
+        ordered = sorted(blocks, key=lambda block: ROLES.index(block.role))
+        ends = pairwise(accumulate((len(block.names) for block in ordered), initial=0))
+        self.blocks = {block: slice(*pair) for block, pair in zip(ordered, ends, strict=True)}
+        self.names = tuple(name for block in ordered for name in block.names)
+        sizes = (sum(len(block.names) for block in ordered if block.role == r) for r in ROLES)
+        ends = pairwise(accumulate(sizes, initial=0))
+        self._roles = {role: slice(*pair) for role, pair in zip(ROLES, ends, strict=True)}
+        self.coef, self.spatial = self["coef"], self["spatial"]
+        self.outcome, self.variances = self["outcome"], self["variances"]
 
     def __len__(self) -> int:
-        return self.first_stage.stop
+        return len(self.names)
 
-    @property
-    def coef(self) -> slice:
-        """The coefficients."""
-        return self._slices[0]
-
-    @property
-    def spatial(self) -> slice:
-        """The spatial parameters."""
-        return self._slices[1]
-
-    @property
-    def outcome(self) -> slice:
-        """The outcome's own parameters."""
-        return self._slices[2]
-
-    @property
-    def unit_variance(self) -> slice:
-        """The variance of the unit effects; empty without them."""
-        return self._slices[3]
-
-    @property
-    def first_stage(self) -> slice:
-        """The first stage's coefficients, its σ, and the correlation of the two errors."""
-        return self._slices[4]
-
-    @property
-    def first_stage_sigma(self) -> slice:
-        """The first stage's σ; empty without one."""
-        end = self.first_stage.stop
-        return slice(end - 2, end - 1) if self.first_stage_names else slice(0)
-
-    def kept_in_range(self, theta: Floats, intervals: Floats) -> Floats:
-        """Redraw (p, 2) Wald intervals: a variance's on its root, a correlation's on atanh."""
-        ends, margins = intervals.copy(), intervals - theta[:, None]
-        for j in range(len(self))[self.unit_variance]:
-            if root := np.sqrt(theta[j]):
-                ends[j] = np.maximum(root + margins[j] / (2 * root), 0) ** 2
-        for j in range(len(self))[self.first_stage][-1:]:
-            ends[j] = np.tanh(np.arctanh(theta[j]) + margins[j] / (1 - theta[j] ** 2))
-        return np.where(margins == 0, intervals, ends)
+    def __getitem__(self, role: str) -> slice:
+        """Return where the parameters with this role lie; the slice is empty if there are none."""
+        return self._roles[role]
 
     @property
     def lam(self) -> int:
@@ -94,28 +215,89 @@ class Parameters:
         (position,) = range(self.spatial.start, self.spatial.stop)
         return position
 
-    def join(
-        self,
-        coef: ArrayLike,
-        spatial: ArrayLike,
-        outcome: ArrayLike = (),
-        unit_variance: ArrayLike = (),
-        first_stage: ArrayLike = (),
-    ) -> Floats:
-        """Put values for the parts in order.
-
-        >>> Parameters(("x",), ("lambda",), ("sigma",)).join([2.0], 0.5, outcome=3)
-        array([2. , 0.5, 3. ])
-        """
-        parts = coef, spatial, outcome, unit_variance, first_stage
-        return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in parts])
+    @property
+    def unit_variance(self) -> slice:
+        """The variances."""
+        return self.variances
 
     @property
-    def _parts(self) -> tuple[tuple[str, ...], ...]:
-        variance = (UNIT_VARIANCE,) if self.unit_effects else ()
-        own = self.coef_names, self.spatial_names, self.outcome_names
-        return *own, variance, self.first_stage_names
+    def first_stage(self) -> slice:
+        """The first stage."""
+        return self["first_stage"]
 
-    @cached_property
-    def _slices(self) -> list[slice]:
-        return list(starmap(slice, pairwise(accumulate(map(len, self._parts), initial=0))))
+    @property
+    def first_stage_names(self) -> tuple[str, ...]:
+        """Its names."""
+        return self.named("first_stage")
+
+    @property
+    def first_stage_sigma(self) -> slice:
+        """Its sigma."""
+        end = self.first_stage.stop
+        return slice(end - 2, end - 1) if self.first_stage_names else slice(0)
+
+    def named(self, role: str) -> tuple[str, ...]:
+        """Return the names of the parameters with this role."""
+        return self.names[self[role]]
+
+    def positions(self, blocks: Iterable[Block]) -> Ints:
+        """Return where these blocks' parameters lie."""
+        return np.array([j for block in blocks for j in range(len(self))[self.blocks[block]]], int)
+
+    def marked(self, quality: str) -> Bools:
+        """Mark the parameters whose block has this quality, such as ``"may_vanish"``."""
+        return np.array([getattr(block, quality) for block in self.blocks for _ in block.names])
+
+    def join(self, *parts: ArrayLike) -> Floats:
+        """Put together the values of each role that the model has, given in order."""
+        return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in parts])
+
+    def objection(self, theta: Floats) -> str | None:
+        """Say which rule these values break, if any; NaN stands for one not given."""
+        return next((block.rule for block, own in self._each(theta) if not block.admits(own)), None)
+
+    def working(self, theta: Floats) -> Floats:
+        """Apply each block's transform."""
+        return self.join(*(block.working(own) for block, own in self._each(theta)))
+
+    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Undo `working`, and return the Jacobian too."""
+        theta, jacobian = np.empty(len(self)), np.zeros((len(self),) * 2)
+        for block, at in self.blocks.items():
+            theta[at], jacobian[at, at] = block.reported(phi[at])
+        return theta, jacobian
+
+    def directions(self) -> Floats:
+        """Return a column for each parameter: the way that `working` moves when it alone does."""
+        directions = np.zeros((len(self),) * 2)
+        for block, at in self.blocks.items():
+            directions[at, at] = block.directions()
+        return directions
+
+    def limited(self, phi: Floats, move: Floats) -> Floats:
+        """Cut the parts of a move that would go too far, or too near the edge of their range."""
+        return self.join(*(block.limited(*own) for block, *own in self._each(phi, move)))
+
+    def room(self, phi: Floats) -> Floats:
+        """Return the size of a move that would change the precision out of recognition."""
+        return self.join(*(block.room(own) for block, own in self._each(phi)))
+
+    def difference_steps(self, phi: Floats, share: float) -> Floats:
+        """Return a step for a finite difference in each working parameter."""
+        return self.join(*(block.difference_steps(own, share) for block, own in self._each(phi)))
+
+    def kept_in_range(self, theta: Floats, intervals: Floats) -> Floats:
+        """Redraw (p, 2) Wald intervals, each on its block's own scale."""
+        margins = intervals - theta[:, None]
+        ends = [block.interval(*own) for block, *own in self._each(theta[:, None], margins)]
+        return np.where(margins == 0, intervals, np.vstack(ends))
+
+    def _each(self, *arrays: Floats) -> Iterator[tuple]:
+        return ((block, *(x[at] for x in arrays)) for block, at in self.blocks.items())
+
+
+def orthogonalised(Z: Floats) -> tuple[Floats, Floats]:
+    """Return Q and the upper triangular T, with Z = QT and Q′Q = nI."""
+    triangle = np.asarray(np.linalg.qr(Z, mode="r")) / math.sqrt(len(Z))
+    triangle *= np.copysign(1, np.diag(triangle))[:, None]
+    return Z @ np.linalg.inv(triangle), triangle

@@ -21,7 +21,7 @@ from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.scaling import checked_weights
 from spldv_py.model.dependence import KINDS, Dependence
 from spldv_py.model.outcomes import Outcome
-from spldv_py.model.parameters import Parameters
+from spldv_py.model.parameters import UNIT_VARIANCE, Block, Parameters, Variance
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
     Sample,
@@ -88,7 +88,8 @@ class LatentProcess:
             raise InputError("dynamic needs 2 or more periods: the first only supplies the lags.")
         added = past.by_name() if past else {}
         names = ("Intercept", *self.regressors.columns, *added)
-        layout = Parameters(names, self.dependence.names, outcome.names, variance is not None)
+        own = [] if variance is None else [Variance("variances", (UNIT_VARIANCE,))]
+        layout = Parameters([Block("coef", names), *self.dependence.blocks, *outcome.blocks, *own])
         theta = layout.join(
             [*self.coef, *added.values()],
             self.spatial_values,

@@ -7,11 +7,12 @@ from oracles.likelihood import dense_ep, differences, ep_loglik, latent_moments
 from problems import knn_weights, probit_sample
 
 from spldv_py.errors import SizeError
-from spldv_py.estimators.likelihood.ep import Sites, fixed_point, outcome_bounds
+from spldv_py.estimators.likelihood.ep import fixed_point
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import require_sparse_room
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
+from spldv_py.model.sites import GaussianSites
 from spldv_py.spatial.filter import SpatialFilter
 
 both_models = pytest.mark.parametrize("kind", ["SAR", "SEM"])
@@ -68,10 +69,11 @@ def test_units_may_be_bounded_on_both_sides_or_not_at_all():
     )
     y = model.y.copy()
     y[::5] = np.nan
-    lower, upper = outcome_bounds(y)
+    sites = model.with_outcomes(y).measurement.sites(phi)
+    lower, upper = sites.lower, sites.upper
     lower[1::5], upper[1::5] = -0.5, 1.0
-    target = replace(model.target(phi), lower=lower, upper=upper)
-    state = fixed_point(target, Sites(np.zeros(40), np.zeros(40)), 1e-13)
+    target = replace(model.target(phi), sites=sites)
+    state = fixed_point(target, GaussianSites(np.zeros(40), np.zeros(40)), 1e-13)
     _, centre, variance = dense_ep(mean, precision, lower, upper)
     assert_allclose(state.cavity_mean, centre, atol=1e-5)
     assert_allclose(state.cavity_variance, variance, rtol=1e-5)

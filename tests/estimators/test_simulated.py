@@ -12,7 +12,8 @@ from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_in
 from spldv_py.estimators.likelihood.simulated import GuidedProposer, Simulator, textbook
 from spldv_py.estimators.likelihood.spldv_objective import spldv_terms
 from spldv_py.model.dependence import Dependence
-from spldv_py.model.latent import LatentModel, orthogonalised
+from spldv_py.model.latent import LatentModel
+from spldv_py.model.parameters import orthogonalised
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.hubs import HubPrecision
 

@@ -18,7 +18,6 @@ import numpy as np
 
 from spldv_py._kernels.pairs import pair_terms
 from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.ep import Tilted
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.ep_response import LinearResponse, cavity_multipliers
 from spldv_py.spatial.cholesky import numeric as cholesky
@@ -57,9 +56,9 @@ def pair_correction(point: EPPoint) -> Correction:
     if size < _NEGLIGIBLE:
         return Correction(value, np.zeros(len(point.phi)), 1.0, 1.0)
     # ``changes`` are along each parameter, and last along the way to the sites' fixed point.
-    changes, by_centre, by_precision = _through_cumulants(
-        point, by_cumulant[:, pattern.rank] * [[_THIRD], [_FOURTH]]
-    )
+    sites, changes = state.target.sites, np.zeros(len(point.phi) + 1)
+    weights = by_cumulant[:, pattern.rank] * [[_THIRD], [_FOURTH]]
+    changes[sites.moving], by_centre, by_precision = sites.shape_slopes(tilted, weights)
     by_tau = _through_covariances(point, G, changes)
     # A cavity's mean is μ + g/precision.
     by_slope = by_centre / state.cavity_precision
@@ -67,36 +66,10 @@ def pair_correction(point: EPPoint) -> Correction:
     changes += by_centre @ response.mean + by_slope @ response.slope
     changes += by_tau @ response.tau + by_precision @ response.cavity_precision
     if strength > _DISTANT_STRENGTH and size > _DISTANT_SIZE:
-        weights = LinearResponse(by_centre, by_tau, by_precision, by_slope)
-        changes += _through_distant_pairs(point, cavity_multipliers(state, weights))
+        prices = LinearResponse(by_centre, by_tau, by_precision, by_slope)
+        changes += _through_distant_pairs(point, cavity_multipliers(state, prices))
     errors = np.minimum(_LEAST_ERROR + strength * np.array(_ERRORS_PER_STRENGTH), 1)
     return Correction(value + changes[-1], changes[:-1], *errors.tolist())
-
-
-def _through_cumulants(point: EPPoint, by_cumulant: Floats) -> tuple[Floats, Floats, Floats]:
-    """Carry derivatives in each unit's γ₃ and γ₄ through its standardised bounds.
-
-    Return those in the parameters that move the bounds, and in the cavities' means and precisions.
-    """
-    state, bounds = point.state, point.model.bounds
-    centre, precision = state.cavity_mean, state.cavity_precision
-    lower, upper, step = state.target.lower, state.target.upper, _DIFFERENCE / np.sqrt(precision)
-    here = np.array([state.tilted.skewness, state.tilted.kurtosis])
-
-    def slope(lower: Floats, upper: Floats) -> Floats:
-        moved = Tilted(centre, precision, lower, upper)
-        change = np.array([moved.skewness, moved.kurtosis]) - here
-        return (change * by_cumulant).sum(axis=0) / step
-
-    by_lower, by_upper = -slope(lower - step, upper), slope(lower, upper + step)
-    changes, by_precision = np.zeros(len(point.phi) + 1), np.zeros(len(centre))
-    for by_bound, bound, slopes in (
-        (by_lower, lower, bounds.lower_slopes),
-        (by_upper, upper, bounds.upper_slopes),
-    ):
-        changes[point.model.parameters.outcome] += by_bound @ slopes
-        by_precision += by_bound * np.where(np.isfinite(bound), bound - centre, 0) / (2 * precision)
-    return changes, -by_lower - by_upper, by_precision
 
 
 def _through_covariances(point: EPPoint, G: Floats, changes: Floats) -> Floats:

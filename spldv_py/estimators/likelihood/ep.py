@@ -1,19 +1,19 @@
-"""Expectation propagation (EP) for a Gaussian vector with a sparse precision, between bounds.
+"""Expectation propagation (EP) for a Gaussian vector with a sparse precision, and a site on each.
 
-Each unit's bounds are replaced by a Gaussian site exp(−τy²/2 + νy), chosen so that the unit's mean
-and variance match those under its true bounds and all the other sites (Minka 2001; for bounds,
+Each site is replaced by a Gaussian one, exp(−τx²/2 + νx), chosen so that the value's mean and
+variance match those under its true site and all the other Gaussian ones (Minka 2001; for bounds,
 Cunningham, Hennig and Lacoste-Julien 2011).
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spldv_py._kernels import normal
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
-from spldv_py.model.latent import BoundedGaussian, LatentModel
+from spldv_py.model.latent import LatentModel, Target
+from spldv_py.model.outcomes import BINARY
+from spldv_py.model.sites import GaussianSites
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.cholesky.numeric import SelectedInverse
@@ -28,36 +28,10 @@ class NoFixedPointError(EstimationError):
     """The sites found no fixed point; a search can catch this and step back."""
 
 
-@dataclass(frozen=True, eq=False)
-class Sites:
-    """The precision τ and the linear term ν of each unit's site."""
-
-    tau: Floats
-    nu: Floats
-
-    def toward(self, other: "Sites", share: float) -> "Sites":
-        """Move part of the way to other sites."""
-        return Sites(
-            self.tau + share * (other.tau - self.tau), self.nu + share * (other.nu - self.nu)
-        )
-
-
-class Tilted:
-    """Independent normals, the cavities, each held within its unit's bounds."""
-
-    def __init__(self, center: Floats, precision: Floats, lower: Floats, upper: Floats) -> None:
-        root = np.sqrt(precision)
-        moments = normal.truncated_moments((lower - center) * root, (upper - center) * root)
-        self.log_mass, shift, shrinkage, self.skewness, self.kurtosis = moments
-        self.mean, self.variance = center + shift / root, shrinkage / precision
-        tau = precision * np.maximum(1 / shrinkage - 1, 0)
-        self.sites = Sites(tau, tau * self.mean + shift * root)
-
-
 class Approximation:
     """The Gaussian that given sites make: one sweep's factorisation, and what follows from it."""
 
-    def __init__(self, target: BoundedGaussian, sites: Sites) -> None:
+    def __init__(self, target: Target, sites: GaussianSites) -> None:
         self.target, self.sites = target, sites
         self.factor = target.factor(sites.tau)
         self.inverse = self.factor.inverse()
@@ -67,7 +41,7 @@ class Approximation:
         self.cavity_precision = np.maximum(1 / self.variance - sites.tau, 1e-15 * sites.tau)
         self.slope = sites.tau * self.mean - sites.nu
         self.cavity_mean = self.mean + self.slope / self.cavity_precision
-        self.tilted = Tilted(self.cavity_mean, self.cavity_precision, target.lower, target.upper)
+        self.tilted = target.sites.tilted(self.cavity_mean, self.cavity_precision)
 
     @property
     def selected(self) -> SelectedInverse:
@@ -76,7 +50,7 @@ class Approximation:
 
     @property
     def cavity_variance(self) -> Floats:
-        """With ``cavity_mean``, each unit's distribution given only the other units' bounds."""
+        """With ``cavity_mean``, each unit's distribution given only the other units' sites."""
         return 1 / self.cavity_precision
 
     @cached_property
@@ -88,7 +62,7 @@ class Approximation:
 
     @property
     def log_mass(self) -> float:
-        """The log probability of the bounds, less the prior's log kernel at ``mean``.
+        """The log probability of the outcomes, less the prior's log kernel at ``mean``.
 
         That kernel is ½ log|P| − ½ (μ − m)′P(μ − m), where m = P⁻¹h.
         """
@@ -97,7 +71,7 @@ class Approximation:
         return float(self.tilted.log_mass.sum() + (gaussian.sum() - self.factor.logdet) / 2)
 
 
-def fixed_point(target: BoundedGaussian, sites: Sites, tolerance: float) -> Approximation:
+def fixed_point(target: Target, sites: GaussianSites, tolerance: float) -> Approximation:
     """Update all sites at once, until the mismatch is within ``tolerance``."""
     damping, last = 1.0, np.inf
     for _ in range(_MOST_SWEEPS):
@@ -121,45 +95,45 @@ def fixed_point(target: BoundedGaussian, sites: Sites, tolerance: float) -> Appr
     )
 
 
-def outcome_bounds(y: Floats) -> tuple[Floats, Floats]:
-    """Return the bounds that binary outcomes put on latent values; NaN leaves a unit unbounded."""
-    return np.where(y == 1, 0.0, -np.inf), np.where(y == 0, 0.0, np.inf)
-
-
 class Conditional(NamedTuple):
     """Normal distributions given the outcomes, in the response's own units."""
 
     mean: Floats  # (n,) of each row's y*, given every outcome but its own
     variance: Floats
-    unit_mean: Floats  # (N,) of each unit's effect, given every outcome; empty without them
-    unit_variance: Floats
+    effects: list[tuple[Floats, Floats]]  # each grouping's means and variances, given every outcome
     model: LatentModel  # with every row in x
     state: Approximation
 
 
-def conditional(model: LatentModel, theta: Floats, sites: Sites | None = None) -> Conditional:
+def conditional(
+    model: LatentModel, theta: Floats, sites: GaussianSites | None = None
+) -> Conditional:
     """Condition the latent values on the outcomes, at the reported parameters θ."""
     phi = model.working(theta)
     model = model.with_intervals(_NARROW)
-    target, parts = model.target(phi), model.parameters
-    state = fixed_point(target, sites or first_sites(model, phi), 1e-14 * model.size)
-    sigma = model.outcome.scale(theta[parts.outcome])
-    deviation = np.sqrt(theta[parts.unit_variance])
-    effects = slice(model.n, None)
-    return Conditional(
-        model.origin + sigma * state.cavity_mean[: model.n],
-        sigma**2 * state.cavity_variance[: model.n],
-        deviation * state.mean[effects],
-        deviation**2 * state.variance[effects],
-        model,
-        state,
-    )
+    state = fixed_point(model.target(phi), sites or first_sites(model, phi), 1e-14 * model.size)
+    rows = (part[: model.n] for part in (state.cavity_mean, state.cavity_variance))
+    variances = theta[model.parameters.variances]
+    levels = zip(variances, model.by_level(state.mean), model.by_level(state.variance), strict=True)
+    effects = [(np.sqrt(scale) * mean, scale * variance) for scale, mean, variance in levels]
+    return Conditional(*model.measurement.latent(phi, *rows), effects, model, state)
 
 
-def first_sites(model: LatentModel, phi: Floats) -> Sites:
+def first_sites(model: LatentModel, phi: Floats) -> GaussianSites:
     """Return the sites that each row would have if it were independent of the others."""
-    centre = model.index(phi)
-    if model.outcome.names:
+    centre, sites = model.index(phi).value, model.measurement.sites(phi)
+    if len(sites.moving):
         # With cuts or limits far from zero, only the mean under the spatial lags is near enough.
         centre = model.dependence.spread(phi[model.parameters.spatial], centre, np.zeros(model.n))
-    return Tilted(model.from_rows(centre), np.ones(model.size), *model.bounds_at(phi)).sites
+    return sites.tilted(model.from_rows(centre), np.ones(model.size)).sites
+
+
+Sites = GaussianSites
+
+
+def outcome_bounds(y: Floats) -> tuple[Any, ...]:
+    """Return the sites of binary outcomes."""
+    return (BINARY.bounds(y).sites(),)
+
+
+BoundedGaussian = Target

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.ep import Sites, first_sites, fixed_point
+from spldv_py.estimators.likelihood.ep import first_sites, fixed_point
 from spldv_py.estimators.likelihood.ep_response import (
-    BoundEffects,
     DirectEffects,
     LinearResponse,
     linear_response,
     squared_covariances,
 )
 from spldv_py.model.latent import LatentModel
+from spldv_py.model.sites import GaussianSites
 from spldv_py.runtime.lazy import cached_property
 
 # Far from the optimum, neither the sites nor the Hessian need be accurate. "Far" is a step whose
@@ -47,7 +47,7 @@ class EPPoint:
         self,
         model: LatentModel,
         phi: Floats,
-        sites: Sites,
+        sites: GaussianSites,
         tau_slopes: Floats,
         distance: float,
         borrowed: PrecisionSlopes | None = None,
@@ -85,7 +85,7 @@ class EPPoint:
 
     def moved(self, phi: Floats, distance: float) -> "EPPoint":
         """Evaluate another φ, starting from the sites that this point predicts there."""
-        sites = self.response.sites(self.state, phi - self.phi, *self.model.bounds_at(phi))
+        sites = self.response.sites(self.state, phi - self.phi, self.model.measurement.sites(phi))
         dense = len(self.state.selected.values) > _DENSE_ROW * self.model.size
         borrowed = self._derivatives.slopes if dense and distance > _LONG_STEP else None
         return EPPoint(self.model, phi, sites, self._next_tau_slopes(), distance, borrowed)
@@ -121,38 +121,38 @@ class EPPoint:
         latent[:, model.moving] = model.precision.row_traces(
             self.phi[model.moving], self.state.inverse
         )
-        latent[:, model.parameters.outcome] = BoundEffects(self.state, model.bounds).log_mass
-        own = (errors.jacobian * errors.values[:, None])[: model.n]
+        sites = self.state.target.sites
+        latent[:, sites.moving] += sites.slopes(self.state.tilted).log_mass
+        own = errors.jacobian * errors.values[: model.n, None]
         return model.normaliser_by_row(self.phi) + model.by_row(latent) - own
 
     @cached_property
     def _derivatives(self) -> _Derivatives:
         model, phi, state, errors = self.model, self.phi, self.state, self.errors
-        moving, own = model.moving, model.parameters.outcome
-        bounds = BoundEffects(state, model.bounds)
+        moving, own = model.moving, state.target.sites.moving
+        sites = state.target.sites.slopes(state.tilted)
+        curvature, mixed = model.second_derivatives(phi, errors)
         traces = model.precision.traces(phi[moving], state.inverse)
         slopes = self._borrowed or self._precision_slopes(traces)
         trace_slopes, variance_slopes = slopes
-        direct = DirectEffects(
-            model.mixed_derivatives(phi, errors), moving, variance_slopes, own, bounds
-        )
+        direct = DirectEffects(mixed, moving, variance_slopes, sites)
         tolerance = _ROUGH_RESPONSE if self._far else _FINE_RESPONSE
         response = linear_response(state, direct, tolerance)
 
         # What reaches the gradient through the means, through τ, and through the cavities.
         induced = direct.slope.T @ response.mean
         induced[moving] -= variance_slopes.T @ response.tau / 2
-        if bounds.hessian.size:
+        if len(own):
             tilt = response.slope + state.cavity_precision[:, None] * response.mean
-            induced[own] += bounds.mean.T @ tilt - bounds.variance.T @ response.cavity_precision / 2
+            induced[own] += sites.mean.T @ tilt - sites.variance.T @ response.cavity_precision / 2
         by_parameter, by_sites = induced[:, :-1], induced[:, -1]
 
-        gradient = self.normaliser.gradient - errors.values @ errors.jacobian + by_sites
+        gradient = self.normaliser.gradient - errors.values[: model.n] @ errors.jacobian + by_sites
         gradient[moving] += traces
-        gradient[own] += bounds.log_mass.sum(axis=0)
-        information = model.curvature(phi, errors) - self.normaliser.hessian - by_parameter
+        gradient[own] += sites.log_mass.sum(axis=0)
+        information = curvature - self.normaliser.hessian - by_parameter
         information[moving[:, None], moving] -= trace_slopes
-        information[own, own] -= bounds.hessian
+        information[own[:, None], own] -= sites.hessian
         return _Derivatives(gradient, (information + information.T) / 2, response, slopes)
 
     def _precision_slopes(self, traces: Floats) -> PrecisionSlopes:

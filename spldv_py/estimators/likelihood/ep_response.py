@@ -9,21 +9,20 @@ direction at once:
     c    = (O dτ − ds₀)/s²
 
 κ₃ and κ₄ are the tilted cumulants. A parameter acts directly on the log density's slope (dg₀), on
-the variances (ds₀) and, if it moves a bound, on the tilted mean and variance (dm₀, dv₀). O holds
+the variances (ds₀) and, if it moves a site, on the tilted mean and variance (dm₀, dv₀). O holds
 the squared covariances between different units, of which we keep those on the pattern of the
 precision. The rest matter only under very strong dependence, and then along few directions, for
 which the caller folds them into ds₀.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from spldv_py._kernels.pairs import squares_times
 from spldv_py.arrays import Floats, Ints
-from spldv_py.estimators.likelihood.ep import Approximation, Sites, Tilted
-from spldv_py.model.outcomes import Bounds
+from spldv_py.estimators.likelihood.ep import Approximation
+from spldv_py.model.sites import GaussianSites, Sites, TiltedSlopes
 from spldv_py.runtime.progress import tick
 
 _MOST_ROUNDS = 40
@@ -38,43 +37,14 @@ def squared_covariances(state: Approximation, x: Floats) -> Floats:
     return product.take(pattern.rank, axis=0).reshape(x.shape)
 
 
-class BoundEffects:
-    """The derivatives of each tilted distribution in the parameters that move its bounds.
-
-    ``log_mass``, ``mean`` and ``variance`` are (size, parameters), at fixed cavities; ``hessian``
-    is that of the summed log masses.
-    """
-
-    def __init__(self, state: Approximation, bounds: Bounds) -> None:
-        count = bounds.lower_slopes.shape[1]
-        self.log_mass, self.mean, self.variance = np.zeros((3, len(state.mean), count))
-        self.hessian = np.zeros((count, count))
-        if count:
-            self._add(state, state.target.lower, bounds.lower_slopes, -1)
-            self._add(state, state.target.upper, bounds.upper_slopes, +1)
-            self.hessian -= self.log_mass.T @ self.log_mass
-
-    def _add(self, state: Approximation, bound: Floats, slopes: Floats, sign: int) -> None:
-        finite, tilted, precision = np.isfinite(bound), state.tilted, state.cavity_precision
-        bound = np.where(finite, bound, state.cavity_mean)
-        beyond = bound - state.cavity_mean
-        log_density = np.where(finite, -precision * beyond**2 / 2 - tilted.log_mass, -np.inf)
-        gained = slopes * (sign * np.sqrt(precision / (2 * math.pi)) * np.exp(log_density))[:, None]
-        self.log_mass += gained
-        self.mean += gained * (bound - tilted.mean)[:, None]
-        self.variance += gained * ((bound - tilted.mean) ** 2 - tilted.variance)[:, None]
-        self.hessian -= (gained * (precision * beyond)[:, None]).T @ slopes
-
-
 @dataclass(frozen=True, eq=False)
 class DirectEffects:
-    """dg₀ for every parameter; ds₀ for those at ``moving``; dm₀ and dv₀ for those at ``own``."""
+    """dg₀ for every parameter; ds₀ for those at ``moving``; dm₀ and dv₀ for the sites' own."""
 
     slope: Floats
     moving: Ints
     variance: Floats
-    own: slice
-    bounds: BoundEffects
+    tilted: TiltedSlopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,33 +67,33 @@ class LinearResponse:
         mean = state.mean + self.mean @ move + (state.slope + self.slope @ move) / precision
         return mean, precision
 
-    def sites(self, state: Approximation, step: Floats, lower: Floats, upper: Floats) -> Sites:
-        """Return the sites expected after that step, which leads to these bounds."""
-        return Tilted(*self.cavities(state, step), lower, upper).sites
+    def sites(self, state: Approximation, step: Floats, sites: Sites) -> GaussianSites:
+        """Return the Gaussian sites expected after that step, which leads to these true ones."""
+        return sites.tilted(*self.cavities(state, step)).sites
 
 
 def linear_response(
     state: Approximation, direct: DirectEffects, tolerance: float
 ) -> LinearResponse:
     """Solve the linearised equations by iteration, to a relative ``tolerance``."""
-    tilted, s, own = state.tilted, state.variance[:, None], direct.own
-    third, fourth = (cumulant[:, None] for cumulant in _scaled_cumulants(state))
+    tilted, s, own = state.tilted, state.variance[:, None], state.target.sites.moving
+    kappa3, kappa4 = (cumulant[:, None] for cumulant in _scaled_cumulants(state))
     mean_gap = (tilted.mean - state.mean) / state.variance
     variance_gap = (tilted.variance - state.variance) / state.variance**2
 
     slope = np.column_stack([direct.slope, np.zeros(len(s))])
-    first = np.zeros_like(slope)
-    first[:, direct.moving] = -direct.variance / s**2
-    cavity, share, last = first, 1.0, np.inf
+    at_fixed_tau = np.zeros_like(slope)
+    at_fixed_tau[:, direct.moving] = -direct.variance / s**2
+    cavity, share, last = at_fixed_tau, 1.0, np.inf
     for _ in range(_MOST_ROUNDS):
-        force = third / 2 * cavity
-        force[:, own] -= direct.bounds.mean / s
+        force = kappa3 / 2 * cavity
+        force[:, own] -= direct.tilted.mean / s
         force[:, -1] -= mean_gap
         mean = state.factor.solve(slope - force)
-        tau = fourth / 2 * cavity - third / s**2 * mean - third / s * force
-        tau[:, own] -= direct.bounds.variance / s**2
+        tau = kappa4 / 2 * cavity - kappa3 / s**2 * mean - kappa3 / s * force
+        tau[:, own] -= direct.tilted.variance / s**2
         tau[:, -1] -= variance_gap
-        change = squared_covariances(state, tau) / s**2 + first - cavity
+        change = squared_covariances(state, tau) / s**2 + at_fixed_tau - cavity
         error = _relative_size(change[:, :-1], tau[:, :-1])
         tick(0)
         if error <= tolerance:
@@ -138,14 +108,14 @@ def cavity_multipliers(state: Approximation, weights: LinearResponse) -> Floats:
 
     ``weights`` has one column. This solves the transposed equations, by the same iteration.
     """
-    s, (third, fourth) = state.variance, _scaled_cumulants(state)
+    s, (kappa3, kappa4) = state.variance, _scaled_cumulants(state)
     by_mean = weights.mean + state.sites.tau * weights.slope
     multipliers, share, last = np.zeros(len(s)), 1.0, np.inf
     for _ in range(_MOST_ROUNDS):
         by_tau = weights.tau + squared_covariances(state, multipliers / s**2)
-        by_force = weights.slope - by_tau * third / s
-        by_force -= state.factor.solve(by_mean - by_tau * third / s**2)
-        change = weights.cavity_precision + (fourth * by_tau + third * by_force) / 2 - multipliers
+        by_force = weights.slope - by_tau * kappa3 / s
+        by_force -= state.factor.solve(by_mean - by_tau * kappa3 / s**2)
+        change = weights.cavity_precision + (kappa4 * by_tau + kappa3 * by_force) / 2 - multipliers
         error = _relative_size(change[:, None], (multipliers + change)[:, None])
         share = share / 2 if error > last else share
         multipliers, last = multipliers + share * change, error

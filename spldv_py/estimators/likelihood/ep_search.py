@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spldv_py.arrays import Bools, Floats
+from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import require_sparse_room
@@ -24,14 +24,17 @@ _PILOT_INFORMATION = 4.0
 _PILOT_DISTANCE = 0.3
 # A search from another start that comes this near the first maximum would end there.
 _SAME_MAXIMUM = 1.0
-# The unit effects' deviation is looked at closely when it is near zero.
+# A deviation that may vanish is looked at closely when it is this many errors from zero.
 _NEAR_ZERO, _AT_ZERO = 2.0, 0.03
 # If zero is no maximum, the search restarts from this deviation, in units of σ.
 _RESTART = 0.3
 
 
-class VarianceAtZeroError(Exception):
-    """The unit effects vanish at the maximum, so the pooled model is the one to fit."""
+class AtZeroError(Exception):
+    """Some variances vanish at the maximum, so a smaller model is the one to fit."""
+
+    def __init__(self, positions: Ints) -> None:
+        self.positions = positions
 
 
 class LowerMaximum(NamedTuple):
@@ -47,7 +50,6 @@ class EPSearch:
 
     model: LatentModel
     start: Floats
-    free: Bools
     pilot: bool
     other_starts: bool
     runner_up: LowerMaximum | None = None
@@ -63,41 +65,37 @@ class EPSearch:
             start, distance = found[0], _PILOT_DISTANCE * math.sqrt(model.n)
             rivals = rivals and found[1] is not None
         result = newton_search(EPPoint.at(model, model.working(start), distance), search)
-        refuse_separation(model, self.free, result)
+        refuse_separation(model, result)
         if rivals and result.converged:
             result = self._best_of_rivals(result, search)
-        if self.free[model.parameters.unit_variance].any():
-            result = self._away_from_zero(result, search)
-        return result
+        return self._away_from_zero(result, search)
 
     def _away_from_zero(
         self, result: SearchResult[EPPoint], search: Search
     ) -> SearchResult[EPPoint]:
-        """Decide whether unit effects near zero vanish, or the likelihood rises again."""
-        model, unit = self.model, self.model.parameters.unit_variance
-        if not result.converged or _errors_from_zero(result.point) > _NEAR_ZERO:
+        """Decide whether variances near zero vanish, or the likelihood rises again."""
+        if not _near_zero(result, _NEAR_ZERO).size:
             return result
         close = replace(search, tol=min(search.tol, _AT_ZERO / 10))
         result = newton_search(result.point, close, result.iterations)
-        if not result.converged or _errors_from_zero(result.point) > _AT_ZERO:
-            return result
         curvature = search.directions.T @ result.point.information @ search.directions
-        if np.linalg.eigvalsh(curvature)[0] < 0:
-            theta = model.reported(result.point.phi)[0]
-            theta[unit] = (_RESTART * model.outcome.scale(theta[model.parameters.outcome])) ** 2
-            again = newton_search(EPPoint.at(model, model.working(theta)), close, result.iterations)
-            if not again.converged or _errors_from_zero(again.point) > _AT_ZERO:
-                return again
-        raise VarianceAtZeroError
+        if (vanished := _near_zero(result, _AT_ZERO)).size and np.linalg.eigvalsh(curvature)[0] < 0:
+            phi = result.point.phi.copy()
+            phi[vanished] = _RESTART
+            result = newton_search(EPPoint.at(self.model, phi), close, result.iterations)
+            vanished = _near_zero(result, _AT_ZERO)
+        if vanished.size:
+            raise AtZeroError(vanished)
+        return result
 
     def _pilot(self) -> tuple[Floats, LowerMaximum | None] | None:
         """Fit a part of the map; return its θ and any second maximum, if they can be trusted."""
         if (rows := pilot_rows(self.model)) is None:
             return None
-        with suppress(EstimationError, VarianceAtZeroError):
-            part = replace(self, model=(model := self.model.among(rows).holding(self.free)))
-            directions = model.free_directions(model.working(self.start), self.free)
-            found = part.run(Search(directions, model.limited, _PILOT_STEPS, _PILOT_TOL))
+        with suppress(EstimationError, AtZeroError):
+            part = replace(self, model=(model := self.model.among(rows).holding(self.model.free)))
+            directions = model.free_directions(model.working(self.start))
+            found = part.run(Search(directions, model.parameters.limited, _PILOT_STEPS, _PILOT_TOL))
             theta = model.reported(found.point.phi)[0]
             curvatures = np.linalg.eigvalsh(directions.T @ found.point.information @ directions)
             inside = self.model.dependence.admits(1.02 * theta[model.parameters.spatial])
@@ -107,7 +105,7 @@ class EPSearch:
 
     def _best_of_rivals(self, best: SearchResult[EPPoint], search: Search) -> SearchResult[EPPoint]:
         """Search again from wherever another maximum is plausible, and keep the highest."""
-        model, free = self.model, self.free
+        model, free = self.model, self.model.free
         theta = model.reported(best.point.phi)[0]
         errors = np.sqrt(np.abs(np.diag(search.covariance(best.point.information))))
         for spatial in rival_starts(model, theta, errors, free):
@@ -120,7 +118,7 @@ class EPSearch:
                     continue
                 if rival.point.value > best.point.value:
                     refined = newton_search(rival.point, search, best.iterations)
-                    refuse_separation(model, free, refined)
+                    refuse_separation(model, refined)
                     best, rival = refined, best
             except EstimationError:
                 continue
@@ -130,10 +128,13 @@ class EPSearch:
         return best
 
 
-def _errors_from_zero(point: EPPoint) -> float:
-    """Return the deviation of the unit effects, over its standard error with all else held."""
-    at = point.model.parameters.unit_variance.start
-    return float(point.phi[at] * math.sqrt(abs(point.information[at, at])))
+def _near_zero(result: SearchResult[EPPoint], errors: float) -> Ints:
+    """Find the deviations that may vanish and lie this near zero, in errors with all else held."""
+    point, model = result.point, result.point.model
+    near = point.phi * np.sqrt(np.abs(point.information.diagonal())) <= errors
+    return np.flatnonzero(
+        near & model.parameters.marked("may_vanish") & model.free & result.converged
+    )
 
 
 def _other_maximum(point: EPPoint, known: EPPoint, search: Search) -> SearchResult[EPPoint] | None:
@@ -157,13 +158,13 @@ def _other_maximum(point: EPPoint, known: EPPoint, search: Search) -> SearchResu
     return None
 
 
-def refuse_separation(model: LatentModel, free: Bools, result: SearchResult) -> None:
+def refuse_separation(model: LatentModel, result: SearchResult) -> None:
     """Refuse an estimate on its way to infinity.
 
     A probability over a half puts every latent mean within its bounds, and then larger
     coefficients are always better.
     """
-    unbounded = free[model.parameters.coef].all() and not model.outcome.has_scale
+    unbounded = model.free[model.parameters.coef].all() and not model.outcome.has_scale
     if unbounded and result.point.value - model.offset(result.point.phi) > math.log(0.5):
         raise EstimationError(
             "There is separation: with their spatial spillovers, the regressors predict every "

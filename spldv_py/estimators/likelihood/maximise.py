@@ -1,9 +1,10 @@
 """Maximum likelihood for the latent model, under each way of computing the likelihood."""
 
 import math
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +12,13 @@ from spldv_py.arrays import Bools, Floats
 from spldv_py.estimators.likelihood.correction import Correction, pair_correction
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.ep_search import (
+    AtZeroError,
     EPSearch,
     LowerMaximum,
-    VarianceAtZeroError,
     refuse_separation,
 )
-from spldv_py.estimators.likelihood.factors import (
-    dense_factors,
-    sparse_factors,
-)
+from spldv_py.estimators.likelihood.factors import dense_factors, sparse_factors
 from spldv_py.estimators.likelihood.newton import (
-    Monitor,
     Search,
     SearchResult,
     newton_search,
@@ -37,11 +34,15 @@ from spldv_py.estimators.likelihood.simulated import (
     textbook,
 )
 from spldv_py.estimators.likelihood.spldv_objective import sequential_terms, spldv_terms
+from spldv_py.estimators.likelihood.start import starting_values
 from spldv_py.model.latent import LatentModel
 
 LIKELIHOODS = ("guided", "ghk", "ep", "spldv", "corrected")
 MAXITER = 100
 SPLDV_DRAWS = 20
+
+Monitor = Callable[[int, float, float, Mapping[str, float]], None]
+"""Is told the iteration, the log-likelihood, the distance to the optimum and θ, by name."""
 
 # Tolerances are distances to the optimum, in standard errors.
 _EXACT_TOL = 1e-5
@@ -117,19 +118,105 @@ class LikelihoodEstimate:
 def maximise(
     model: LatentModel, start: Floats, settings: LikelihoodSettings, monitor: Monitor | None = None
 ) -> LikelihoodEstimate:
-    """Find the estimate, or evaluate ``start`` if no iterations are allowed."""
-    variance = model.parameters.unit_variance
-    if not (start[variance] == 0).any():
-        with suppress(VarianceAtZeroError):
-            return _Maximisation(model.holding(settings.free), start, settings, monitor).run()
-    free = np.delete(settings.free, variance)
-    found = maximise(
-        model.pooled(), np.delete(start, variance), replace(settings, free=free), monitor
-    )
-    basis = found.basis
-    if settings.free[variance].any():
-        basis = np.insert(basis, free[: variance.start].sum(), 0, axis=0)
-    return replace(found, theta=np.insert(found.theta, variance.start, 0), basis=basis)
+    """Find the estimate, or evaluate ``start`` if no iterations are allowed.
+
+    A variance that starts at zero, or vanishes in the search, leaves the model with its term.
+    """
+    smaller, kept = _without_vanished(model, start, settings.free)
+    try:
+        found = _Maximisation(smaller, start[kept], settings, monitor).run()
+    except AtZeroError as vanished:
+        start = start.copy()
+        start[np.flatnonzero(kept)[vanished.positions]] = 0
+        return maximise(model, start, settings, monitor)
+    theta, basis = start.copy(), np.zeros((len(start), found.basis.shape[1]))
+    theta[kept], basis[np.flatnonzero(kept)[smaller.free]] = found.theta, found.basis
+    return replace(found, theta=theta, basis=basis[settings.free])
+
+
+def _without_vanished(model: LatentModel, theta: Floats, free: Bools) -> tuple[LatentModel, Bools]:
+    """Drop or hold the variances that are zero, and mark the parameters that the model keeps."""
+    zero = model.parameters.marked("may_vanish") & (theta == 0)
+    smaller, kept = model.without(zero)
+    return smaller.holding((free & ~zero)[kept]), kept
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """A model at its estimate: what profiles, folds, score tests and the bootstrap start from."""
+
+    model: LatentModel
+    settings: LikelihoodSettings
+    found: LikelihoodEstimate
+
+    @property
+    def at_zero(self) -> Bools:
+        """Mark the variances that were estimated at zero, and so had no part in the last search."""
+        may_vanish = self.model.parameters.marked("may_vanish")
+        return may_vanish & self.settings.free & (self.found.theta == 0)
+
+    def scores(self) -> Floats:
+        """Return each row's gradient in the free parameters."""
+        if self.found.scores is not None:
+            return self.found.scores
+        model, kept = _without_vanished(self.model, self.found.theta, np.ones_like(self.at_zero))
+        scores, phi = np.zeros((model.n, len(kept))), model.working(self.found.theta[kept])
+        scores[:, kept] = reported_scores(model, phi, EPPoint.at(model, phi).scores())
+        return scores[:, self.settings.free]
+
+    def refit(
+        self,
+        model: LatentModel | None = None,
+        fixed: Mapping[str, float] | None = None,
+        afresh: bool = False,
+        **changes: Any,
+    ) -> "Maximum":
+        """Fit again: a ``model`` with other outcomes or terms, or with more parameters ``fixed``.
+
+        Parameters are known by name. What was fixed stays so, and the rest start from the estimate,
+        unless ``afresh``. ``changes`` are to the settings.
+        """
+        model, names, free = model or self.model, self.model.parameters.names, self.settings.free
+        # A variance that starts at zero stays there, so it always starts afresh.
+        values = np.where(self.at_zero | (free & afresh), np.nan, self.found.theta)
+        given = dict(zip(names, values, strict=True)) | dict(fixed or {})
+        held = {*np.array(names)[~free], *(fixed or {})}
+        free = np.array([name not in held for name in model.parameters.names])
+        maxiter = max(self.settings.maxiter, MAXITER)
+        settings = replace(
+            replace(self.settings, free=free, maxiter=maxiter, pilot=afresh), **changes
+        )
+        start = np.array([given.get(name, np.nan) for name in model.parameters.names])
+        return Maximum(model, settings, maximise(model, starting_values(model, start), settings))
+
+
+class Method(Enum):
+    """How a maximum is found. All but R's objective start with a search on the EP likelihood."""
+
+    SPLDV = auto()
+    EP = auto()
+    CORRECTION = auto()
+    DRAWS = auto()
+    CORRECTION_THEN_DRAWS = auto()  # the draws only if they may improve on the correction
+
+
+def choose_method(model: LatentModel, settings: LikelihoodSettings) -> Method:
+    """Take the method asked for. The default draws where that is cheap, and else corrects first.
+
+    spldv's own model draws until it is large, so that published seeds keep giving their numbers.
+    Effects give the weights a heavy tail, so draws are never cheap with them.
+    """
+    asked = {"spldv": Method.SPLDV, "ep": Method.EP, "corrected": Method.CORRECTION}
+    if settings.likelihood != "guided" or settings.draws is not None:
+        return asked.get(settings.likelihood, Method.DRAWS)
+    small = (model.n < _SMALL_SAMPLE or model.is_plain) and not _is_large(model)
+    if small and not model.effects and not model.measurement.is_linear:
+        return Method.DRAWS
+    return Method.CORRECTION_THEN_DRAWS
+
+
+def _is_large(model: LatentModel) -> bool:
+    return model.n >= _LARGE_SAMPLE or model.precision.pattern.value_start[-1] >= _LARGE_FACTOR
 
 
 class _Maximisation:
@@ -147,54 +234,46 @@ class _Maximisation:
 
         def report(iteration: int, llf: float, distance: float, phi: Floats) -> None:
             assert monitor is not None
-            monitor(iteration, llf, distance, model.reported(phi)[0])
+            theta = zip(model.parameters.names, model.reported(phi)[0], strict=True)
+            monitor(iteration, llf, distance, dict(theta))
 
         tol = max(settings.tol or _EXACT_TOL, _FINEST_TOL)
-        directions = model.free_directions(self.first, settings.free)
-        self.search = Search(directions, model.limited, settings.maxiter, tol, monitor and report)
-        self.ep = EPSearch(model, start, settings.free, settings.pilot, settings.other_starts)
+        directions, limited = model.free_directions(self.first), model.parameters.limited
+        self.search = Search(directions, limited, settings.maxiter, tol, monitor and report)
+        self.ep = EPSearch(model, start, settings.pilot, settings.other_starts)
+        self._draws_tol = tol if settings.tol else _trusted_step(model.n)
 
     def run(self) -> LikelihoodEstimate:
-        if self.settings.likelihood == "spldv":
+        method = choose_method(self.model, self.settings)
+        if method is Method.SPLDV:
             return self._by_spldv()
-        if self.settings.likelihood == "ep":
+        if method is Method.EP:
             return self._estimate(self.ep.run(self.search))
-        if self.settings.likelihood == "corrected":
-            near = self._nearly()
-            return self._corrected(near, pair_correction(near.point))
-        return self._by_simulation()
+        if method is Method.DRAWS:
+            # EP's last step is not evaluated: the simulation starts at its end, and mends it.
+            tol = max(min(2 * self._draws_tol, _LAST_EP_STEP), _HANDOVER_TOL)
+            return self._drawn(self.ep.run(replace(self.search, tol=tol)))
+        near = self._nearly()
+        correction = pair_correction(near.point)
+        if method is Method.CORRECTION_THEN_DRAWS and self._draws_may_help(near.point, correction):
+            return self._drawn(near, correction)
+        return self._corrected(near, correction)
 
     def _by_spldv(self) -> LikelihoodEstimate:
         settings = self.settings
         terms = spldv_terms(self.model, settings.draws or SPLDV_DRAWS, settings.varcov, settings.pw)
         result = newton_search(terms.at(self.first), self.search, bfgs=True)
         if settings.maxiter:
-            refuse_separation(self.model, settings.free, result)
+            refuse_separation(self.model, result)
         if result.point.floored > 0.01:
             message = "Some outcomes have probability zero here, which makes R's objective flat"
             result = replace(result, converged=False, message=message)
         scores = reported_scores(self.model, result.point.phi, result.point.scores)
-        return replace(self._estimate(result), scores=scores[:, settings.free])
-
-    @property
-    def _is_large(self) -> bool:
-        model = self.model
-        return model.n >= _LARGE_SAMPLE or model.precision.pattern.value_start[-1] >= _LARGE_FACTOR
-
-    @property
-    def _corrects_first(self) -> bool:
-        """Whether draws are dear enough to be skipped if they cannot improve on the correction.
-
-        Unit effects make them so: their weights have a heavy tail. spldv's own model draws until
-        it is large, so that published seeds keep giving their numbers.
-        """
-        model = self.model
-        dear = model.effects is not None or (model.n >= _SMALL_SAMPLE and not model.is_plain)
-        return dear or self._is_large or model.is_linear
+        return replace(self._estimate(result), scores=scores[:, self.model.free])
 
     def _nearly(self, earlier: SearchResult[EPPoint] | None = None) -> SearchResult[EPPoint]:
         """Search until one more Newton step, not evaluated, will finish the job."""
-        usual = min(0.04 * self.model.n**0.25, 1.0) if self._is_large else _HANDOVER_TOL
+        usual = min(0.04 * self.model.n**0.25, 1.0) if _is_large(self.model) else _HANDOVER_TOL
         tol = self.search.tol if self.settings.tol else usual
         search = replace(self.search, tol=tol, value_tol=_CORRECTED_MISMATCH)
         near = (
@@ -223,24 +302,16 @@ class _Maximisation:
                 phi, point.gradient + correction.gradient, point.information, self.search
             )
             phi, llf = phi + step.move, llf + step.gain
-        tolerance = _SAME_LARGE_HESSIAN if self._is_large else _SAME_HESSIAN
+        tolerance = _SAME_LARGE_HESSIAN if _is_large(self.model) else _SAME_HESSIAN
         found = self._record(near, phi, llf, point.information_at(phi, tolerance))
         return replace(found, corrected=self._correction_size(point, correction))
 
-    def _by_simulation(self) -> LikelihoodEstimate:
-        """Maximise the EP likelihood, which is cheap and very close; then simulate from there."""
-        search, settings, model = self.search, self.settings, self.model
-        guided, correction = settings.likelihood == "guided", None
-        tol = search.tol if settings.tol else _trusted_step(model.n)
-        if guided and settings.draws is None and self._corrects_first:
-            near = self._nearly()
-            correction = pair_correction(near.point)
-            if not self._draws_may_help(near.point, correction):
-                return self._corrected(near, correction)
-        else:
-            # EP's last step is not evaluated: the simulation starts at its end, and mends it.
-            near = self.ep.run(replace(search, tol=max(min(2 * tol, _LAST_EP_STEP), _HANDOVER_TOL)))
-        result, simulation = self._simulate(near, tol)
+    def _drawn(
+        self, near: SearchResult[EPPoint], correction: Correction | None = None
+    ) -> LikelihoodEstimate:
+        """Simulate from EP's maximum. Draws that fail give way to the correction, or to EP."""
+        search, settings, guided = self.search, self.settings, self.settings.likelihood == "guided"
+        result, simulation = self._simulate(near)
         too_noisy = guided and settings.draws is None and simulation.noise > _NOISE_PROMISED
         if result is not None and too_noisy and search.maxiter:
             rival = self._correction_size(near.point, correction or pair_correction(near.point))
@@ -262,7 +333,7 @@ class _Maximisation:
         return abs(correction.value) * largest_block / self.model.size < _HOPELESS_CORRECTION
 
     def _simulate(
-        self, near: SearchResult[EPPoint], tol: float
+        self, near: SearchResult[EPPoint]
     ) -> tuple[SearchResult[SimulatedPoint] | None, Simulation]:
         """Search on from the EP optimum by simulation; the result is None if the draws fail."""
         search, settings, guide = self.search, self.settings, near.point
@@ -276,14 +347,14 @@ class _Maximisation:
         if point.simulation.degenerate and not insisted:
             return None, point.simulation
         limit = near.iterations + _MOST_SIMULATED_STEPS[settings.likelihood]
-        brief = replace(search, tol=tol, maxiter=min(search.maxiter, limit))
+        brief = replace(search, tol=self._draws_tol, maxiter=min(search.maxiter, limit))
         result = newton_search(point, brief, near.iterations, bfgs=True)
         strayed = not result.converged and result.iterations < search.maxiter
         failed = (strayed or result.point.simulation.degenerate) and not insisted
         return None if failed else result, result.point.simulation
 
     def _noise_map(self, point: EPPoint) -> Floats:
-        jacobian = self.model.reported(point.phi)[1][self.settings.free]
+        jacobian = self.model.reported(point.phi)[1][self.model.free]
         moves = self.search.covariance(point.information) @ jacobian.T
         return moves / np.sqrt(np.maximum(np.einsum("ij,ji->i", jacobian, moves), 1e-300))
 
@@ -312,12 +383,12 @@ class _Maximisation:
     ) -> LikelihoodEstimate:
         (theta, jacobian), directions = self.model.reported(phi), self.search.directions
         # What did not move is reported as it was given, free of rounding.
-        moved = self.settings.free & (phi != self.first).any()
+        moved = self.model.free & (phi != self.first).any()
         return LikelihoodEstimate(
             np.where(moved, theta, self.start),
             llf,
             directions.T @ information @ directions,
-            jacobian[self.settings.free] @ directions,
+            jacobian[self.model.free] @ directions,
             result.converged,
             result.iterations,
             result.step.length,

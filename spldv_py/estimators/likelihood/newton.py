@@ -15,9 +15,6 @@ from spldv_py.errors import EstimationError
 
 _MOST_HALVINGS = 16
 
-Monitor = Callable[[int, float, float, Floats], None]
-"""Is told the iteration, the log-likelihood, the distance to the optimum and the parameters."""
-
 
 class Point(Protocol):
     """A log-likelihood at the working parameters φ. Its value may be off by ``value_error``."""
@@ -49,7 +46,8 @@ class Search:
     limited: Callable[[Floats, Floats], Floats]
     maxiter: int
     tol: float
-    monitor: Monitor | None = None
+    monitor: Callable[[int, float, float, Floats], None] | None = None
+    """Is told the iteration, the log-likelihood, the distance to the optimum and φ."""
     value_tol: float = np.inf
 
     def covariance(self, information: Floats) -> Floats:

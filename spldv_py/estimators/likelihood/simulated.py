@@ -17,6 +17,7 @@ from spldv_py.estimators.likelihood.draws import BLOCK, WeightSums, weigh
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import Factors, sparse_factors
 from spldv_py.model.latent import LatentModel
+from spldv_py.model.sites import Intervals
 
 # A unit without bounds is given one this many deviations away.
 _OUT_OF_REACH = 1e3
@@ -60,12 +61,23 @@ def _textbook(model: LatentModel, factors: Factors, pw: int | None, phi: Floats)
     if not model.is_plain:
         factor = model.precision.factor(phi[model.moving])
         mean = factor.solve(model.target(phi).linear)
-        slopes = factor.solve(model.mixed_derivatives(phi, model.innovations(phi, mean)))
+        slopes = factor.solve(model.second_derivatives(phi, model.innovations(phi, mean))[1])
         return _centred(model, factors, phi, none, mean, slopes)
     # spldv's dense factors are not those of the precision, so nothing may rest on that identity.
-    centre = model.prior_mean(phi, pw)
+    centre = _prior_mean(model, phi, pw)
     recursion = _recursion(model, factors, phi, none, centre, (none, np.zeros_like(centre[1])))[0]
     return Proposal(recursion, 0.0, np.zeros(len(phi)))
+
+
+def _prior_mean(model: LatentModel, phi: Floats, pw: int | None) -> tuple[Floats, Floats]:
+    """Return a plain model's latent mean and its Jacobian; ``pw`` puts the series for B."""
+    index, jacobian, _ = model.index(phi)
+    if not model.dependence.lags:
+        return index, jacobian
+    (spatial,), coef, lam = model.dependence.lags, model.parameters.coef, model.parameters.lam
+    B = spatial.at(phi[lam]) if pw is None else spatial.series(phi[lam], pw)
+    jacobian[:, coef], jacobian[:, lam] = B.times(model.coefficients.basis[0]), B.slope_times(index)
+    return jacobian[:, coef] @ phi[coef], jacobian
 
 
 class GuidedProposer:
@@ -79,7 +91,8 @@ class GuidedProposer:
     def __init__(self, point: EPPoint, move: Floats | None = None) -> None:
         self._model, self._origin, state = point.model, point.phi, point.state
         move = np.zeros(len(point.phi)) if move is None else move
-        self._tau = point.response.sites(state, move, *point.model.bounds_at(point.phi + move)).tau
+        ahead = point.model.measurement.sites(point.phi + move)
+        self._tau = point.response.sites(state, move, ahead).tau
         self._centre = state.mean + point.response.mean[:, -1]
         self._centre_slopes = point.response.mean[:, :-1]
         self._factors = sparse_factors(point.model, self._tau)
@@ -94,15 +107,16 @@ def _centred(
     model: LatentModel, factors: Factors, phi: Floats, tau: Floats, mean: Floats, J: Floats
 ) -> Proposal:
     """Return the proposal with the precision P + diag(τ) and this mean, whose Jacobian is J."""
-    errors, filtered = model.innovations(phi, mean), model.filter(phi, J)
+    errors, filtered = model.innovations(phi, mean), model.filtered(phi, J)
     # At its centre the proposal is flat, so the sites' slopes cancel the prior's.
     slopes = -model.transposed_filter(phi, errors.values)
-    slope_slopes = model.mixed_derivatives(phi, errors) - model.transposed_filter(phi, filtered)
+    slope_slopes = model.second_derivatives(phi, errors)[1] - model.transposed_filter(phi, filtered)
     recursion, log_scale, log_scale_slopes = _recursion(
         model, factors, phi, tau, (mean, J), (slopes, slope_slopes)
     )
     normaliser = model.normaliser(phi)
-    gradient = normaliser.gradient - errors.values @ (errors.jacobian + filtered)
+    filtered[: model.n] += errors.jacobian
+    gradient = normaliser.gradient - errors.values @ filtered
     gradient[model.moving] += log_scale_slopes
     constant = normaliser.value + log_scale - errors.values @ errors.values / 2
     return Proposal(recursion, float(constant), gradient)
@@ -120,15 +134,11 @@ def _recursion(
 
     Also return the summed log standard deviations of those conditionals, and its derivatives.
     """
-    bounds, moving, own = model.bounds, model.moving, model.parameters.outcome
-    arrays = (
-        tau,
-        *centre,
-        *site_slopes,
-        *model.bounds_at(phi),
-        bounds.lower_slopes,
-        bounds.upper_slopes,
-    )
+    sites = model.measurement.sites(phi)
+    assert isinstance(sites, Intervals), "only bounds can be simulated"
+    moving, own = model.moving, sites.moving
+    bounds = sites.lower, sites.upper, sites.lower_slopes, sites.upper_slopes
+    arrays = tau, *centre, *site_slopes, *bounds
     tau, mean, mean_slopes, g, g_slopes, lower, upper, lower_slopes, upper_slopes = (
         x.take(factors.order, axis=0) for x in arrays
     )

@@ -6,10 +6,10 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.estimators.plain import fit_plain, lag_correlation
-from spldv_py.model.latent import LatentModel, orthogonalised
+from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import Ordered
+from spldv_py.model.parameters import orthogonalised
 
-_FIRST_UNIT_VARIANCE = 0.5
 # Weights are concentrated if a few units receive most of them. This is the mean squared column sum
 # over the mean squared row sum, which is about 1.1 for nearest neighbours.
 _CONCENTRATED = 2.5
@@ -28,20 +28,23 @@ def starting_values(model: LatentModel, given: Floats) -> Floats:
     parts, seen = model.parameters, ~np.isnan(model.y)
     scores = np.where(seen, model.y, np.mean(model.y[seen]))
     spatial = _spatial_start(model, scores, given[parts.spatial])
-    Q, triangle = orthogonalised(model.Z if seen.all() else model.Z[seen])
+    Q, triangle = model.coefficients.basis if seen.all() else orthogonalised(model.Z[seen])
     if model.outcome.names:
         coef, own = _by_least_squares(model, Q, seen, spatial)
     else:
         coef, own = fit_plain(model.y[seen], Q).coef, np.empty(0)
-    usual = model.blank_start()
+    usual = np.zeros(len(parts))
     usual[parts.coef], usual[parts.outcome] = np.linalg.solve(triangle, coef), own
-    if parts.unit_effects:
-        usual[parts.unit_variance] = _FIRST_UNIT_VARIANCE * model.outcome.scale(own) ** 2
-        if not model.outcome.has_scale:
-            usual[np.r_[parts.coef, parts.outcome]] *= np.sqrt(1 + _FIRST_UNIT_VARIANCE)
+    for part in model.parts:
+        usual[parts.positions(part.blocks)] = part.start()
+    if model.outcome.has_scale:
+        usual[parts.variances] *= model.outcome.scale(own) ** 2
+    else:
+        # A fit without effects takes their variance for part of the error's, which is 1.
+        usual[np.r_[parts.coef, parts.outcome]] *= np.sqrt(1 + usual[parts.variances].sum())
     usual[parts.spatial] = spatial
     theta = np.where(np.isnan(given), usual, given)
-    if not model.outcome.admits(theta[parts.outcome]):
+    if not all(block.admits(theta[parts.blocks[block]]) for block in model.outcome.blocks):
         theta[parts.outcome] = _rising(given[parts.outcome], usual[parts.outcome])
     return theta
 
@@ -85,20 +88,21 @@ def pilot_rows(model: LatentModel) -> Ints | None:
     W = model.dependence.filters[0].W
     if model.n < _PILOT_FROM or _concentration(W) > _CONCENTRATED:
         return None
-    if (effects := model.effects) is not None:
-        W = sparse.csr_array(effects.totals(abs(W) @ effects.incidence))
+    if effects := model.effects:
+        (D,) = effects[0].matrices
+        W = sparse.csr_array(D.T @ abs(W) @ D)
     wanted = W.shape[0] // _PILOT_SHARE
     reached: Ints = breadth_first_order(W, 0, directed=False, return_predecessors=False)
     if len(reached) < wanted:
         reached = np.argsort(connected_components(W, connection="weak")[1], kind="stable")
     chosen = np.zeros(W.shape[0], bool)
     chosen[reached[:wanted]] = True
-    rows = np.flatnonzero(chosen if effects is None else chosen[effects.unit])
+    rows = np.flatnonzero(chosen[effects[0].level] if effects else chosen)
     # A region that lacks a category or a dummy's ones says nothing of their parameters.
     seen, own = rows[~np.isnan(model.y[rows])], model.outcome.categories or range(2)
     if len(np.unique(model.y[seen])) < len(own) or len(seen) < 20 * len(model.parameters):
         return None
-    Q = model.orthogonal[seen]
+    Q = model.coefficients.basis[0][seen]
     return rows if np.linalg.eigvalsh(Q.T @ Q / len(Q))[0] > _LEAST_SPREAD else None
 
 

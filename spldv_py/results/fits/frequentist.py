@@ -158,7 +158,7 @@ class FrequentistFit(SingleEquationFit):
         on_boundary = self._free & (table["std_error"] == 0)
         table.loc[on_boundary, ["std_error", "conf_low", "conf_high"]] = np.nan
         # A cut lies above the first, which is zero, by construction.
-        table.loc[list(self._parameters.outcome_names), "p_value"] = np.nan
+        table.loc[list(self._parameters.named("outcome")), "p_value"] = np.nan
         return table
 
     @property

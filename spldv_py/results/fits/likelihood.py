@@ -2,32 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Bools, Floats
+from spldv_py.arrays import Floats
 from spldv_py.errors import EstimateWarning, EstimationError
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.likelihood.ep import conditional
-from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
-from spldv_py.estimators.likelihood.maximise import (
-    MAXITER,
-    LikelihoodEstimate,
-    LikelihoodSettings,
-    maximise,
-    reported_scores,
-)
-from spldv_py.estimators.likelihood.start import starting_values
+from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings, Maximum
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.panel.exposure import Exposure, exposure_of
 from spldv_py.inputs.resampling import check_simulated_model, simulated_history
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
-from spldv_py.model.parameters import UNIT_VARIANCE
 from spldv_py.results.fits.base import Specification, UnitEffectsFit
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
 from spldv_py.results.fits.likelihood_accuracy import (
@@ -84,14 +74,14 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         if caution := integration_caution(found, settings):
             self._warn(caution, EstimateWarning)
         self._check_other_maximum()
-        self._check_unit_variance()
+        self._check_variances()
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
         self._check_flat_tail()
         for caution in self._first_stage.cautions() if self._first_stage else ():
             self._warn(caution, EstimateWarning)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_model"}
+        return {key: value for key, value in super().__getstate__().items() if key != "_maximum"}
 
     @property
     def llf(self) -> float:
@@ -138,45 +128,36 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         the spread of the effect's conditional distribution, with the parameters at their estimates.
         """
         panel = self._inputs.panel
-        if panel is None or not self._parameters.unit_effects:
+        if panel is None or not self._inputs.effects:
             return None
-        table = normal_table(*self._unit_moments, 0.05)[:, [0, 1, 4, 5]]
+        table = normal_table(*self._effects[0], 0.05)[:, [0, 1, 4, 5]]
         columns = ["estimate", "std_error", "conf_low", "conf_high"]
         return pd.DataFrame(table, panel.units.copy(deep=True), columns)
 
     @cached_property
-    def _unit_moments(self) -> tuple[Floats, Floats]:
+    def _effects(self) -> list[tuple[Floats, Floats]]:
+        """The mean and the deviation of each grouping's effects."""
         with using_threads():
             found = conditional(self._model, self._estimate)
-        return found.unit_mean, np.sqrt(found.unit_variance)
+        return [(mean, np.sqrt(variance)) for mean, variance in found.effects]
 
     @property
     def _free_names(self) -> list[str]:
         return [name for name, free in zip(self._names, self._free, strict=True) if free]
 
-    @property
-    def _on_boundary(self) -> Bools:
-        """Mark a variance that was estimated at zero. The search then had no such parameter."""
-        marks, variance = np.zeros(len(self._names), bool), self._parameters.unit_variance
-        marks[variance] = self._estimate[variance] == 0
-        return marks & self._free
-
     @cached_property
+    def _maximum(self) -> Maximum:
+        return Maximum(self._inputs.latent_model(self._dependence), self._settings, self._found)
+
+    @property
     def _model(self) -> LatentModel:
-        return self._inputs.latent_model(self._dependence)
+        return self._maximum.model
 
     @cached_property
     def _scores(self) -> Floats:
         """Each row's gradient in the free parameters."""
-        if self._found.scores is not None:
-            return self._found.scores
-        model, used = self._model, np.ones(len(self._names), bool)
-        if (self._estimate[self._parameters.unit_variance] == 0).any():
-            model, used[self._parameters.unit_variance] = model.pooled(), False
-        scores, phi = np.zeros((model.n, len(used))), model.working(self._estimate[used])
         with using_threads():
-            scores[:, used] = reported_scores(model, phi, EPPoint.at(model, phi).scores())
-        return scores[:, self._free]
+            return self._maximum.scores()
 
     def _covariances(self) -> dict[str, Callable[..., Floats | CovarianceRoot]]:
         usual = {"opg": self._from_scores} if self._outer_product else {"hessian": self._hessian}
@@ -195,19 +176,14 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         return self._inverted(scores.T @ scores)
 
     def _inverted(self, information: Floats) -> CovarianceRoot:
-        searched = np.array(self._names)[self._free & ~self._on_boundary].tolist()
+        searched = np.array(self._names)[self._free & ~self._maximum.at_zero].tolist()
         root = self._found.basis @ CovarianceRoot.of(invert_information(information, searched)).L
         return CovarianceRoot(np.hstack([root, np.zeros((len(root), len(root) - len(searched)))]))
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         model = self._simulated_model(rng)
         check_simulated_model(model, self._inputs)
-        settings = replace(
-            self._settings, maxiter=max(self._settings.maxiter, MAXITER), pilot=False
-        )
-        # A variance that starts at zero stays there, so let it start afresh.
-        start = starting_values(model, np.where(self._on_boundary, np.nan, self._estimate))
-        refit = maximise(model, start, settings)
+        refit = self._maximum.refit(model).found
         if not refit.converged:
             raise EstimationError(f"The search did not converge: {refit.message}.")
         return refit.theta
@@ -216,7 +192,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         theta, parts = self._estimate, self._parameters
         if self._exposure is not None:
             y, Z, W = self._exposure.draw(theta[parts.coef], theta[parts.lam], rng)
-            return LatentModel(y, Z, Dependence.of(self._spec.kind, SpatialFilter(W)))
+            dependence = Dependence.of(self._spec.kind, SpatialFilter(W))
+            return LatentModel(y, Z, dependence, names=self._inputs.names)
         if self._inputs.past is not None:
             return simulated_history(self._model, self._inputs, theta, rng)
         return self._model.draw(theta, rng)
@@ -241,13 +218,13 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
             # Only groups admit values this far out: contiguity and neighbours end near −2.
             if self._free[at] and self._estimate[at] < 2 * each.safe_bounds[0]:
                 z = self._estimate[at] / math.sqrt(self._vcov()[at, at])
-                if caution := flat_tail_caution(self._model, self._found, self._settings, z, at):
+                if caution := flat_tail_caution(self._maximum, z, at):
                     self._warn(caution, EstimateWarning)
 
-    def _check_unit_variance(self) -> None:
-        if self._on_boundary.any():
+    def _check_variances(self) -> None:
+        for j in np.flatnonzero(self._maximum.at_zero):
             self._warn(
-                f"{UNIT_VARIANCE} is estimated at zero: a unit's outcomes are no more alike than "
+                f"{self._names[j]} is estimated at zero: a unit's outcomes are no more alike than "
                 "the regressors explain. It has no standard error, and the other estimates are "
                 "those of the pooled model. Use effects=None.",
                 EstimateWarning,
@@ -271,13 +248,13 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
     def _first_stage(self) -> FirstStageReport | None:
         if (stage := self._inputs.first_stage) is None:
             return None
-        correlation = self._parameters.first_stage.stop - 1
+        correlation = self._parameters["first_stage"].stop - 1
         error = math.sqrt(self._vcov()[correlation, correlation])
         return FirstStageReport.of(stage, self._inputs.Z, self._estimate[correlation], error)
 
     @property
     def _is_linear(self) -> bool:
-        return self._inputs.outcome.has_scale and self._model.is_linear
+        return self._model.measurement.is_linear
 
     def _title(self) -> str:
         dependence = (
@@ -319,5 +296,4 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
 
     def _is_in_spldv(self) -> bool:
         inputs = self._inputs
-        plain = len(self._names) == len(inputs.names) + 1 and bool(inputs.seen.all())
-        return plain and not inputs.origin.adoption and inputs.outcome.categories is None
+        return self._model.is_plain and not inputs.origin.adoption and not inputs.outcome.categories

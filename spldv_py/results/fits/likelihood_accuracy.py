@@ -1,21 +1,11 @@
 """What a likelihood fit says about its own accuracy: the summary's rows, and any warnings."""
 
 import math
-from dataclasses import replace
-
-import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
-from spldv_py.estimators.likelihood.maximise import (
-    MAXITER,
-    LikelihoodEstimate,
-    LikelihoodSettings,
-    maximise,
-)
-from spldv_py.estimators.likelihood.start import starting_values
+from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings, Maximum
 from spldv_py.model.dependence import Dependence
-from spldv_py.model.latent import LatentModel
 
 # A second maximum that is less than this much lower lies inside the 95% likelihood interval.
 _CLOSE_RUNNER_UP = 1.92
@@ -101,20 +91,15 @@ def second_maximum(dependence: Dependence, values: Floats, gap: float) -> tuple[
     ), True
 
 
-def flat_tail_caution(
-    model: LatentModel, found: LikelihoodEstimate, settings: LikelihoodSettings, z: float, at: int
-) -> str | None:
+def flat_tail_caution(maximum: Maximum, z: float, at: int) -> str | None:
     """Compare a spatial parameter's z with its likelihood ratio, and say so if z overstates it.
 
     Group weights admit values far below −1. There the likelihood flattens, yet the Hessian gives
     a small standard error.
     """
-    free, name = settings.free.copy(), model.parameters.names[at]
-    given, free[at] = np.where(settings.free, np.nan, found.theta), False
-    given[at] = 0
-    held = replace(settings, likelihood="corrected", free=free, maxiter=MAXITER, tol=0.01)
+    found, name = maximum.found, maximum.model.parameters.names[at]
     try:
-        null = maximise(model, starting_values(model, given), held)
+        null = maximum.refit(fixed={name: 0}, afresh=True, likelihood="corrected", tol=0.01).found
     except EstimationError:
         return None
     root = math.sqrt(max(2 * (found.llf - null.llf), 0))

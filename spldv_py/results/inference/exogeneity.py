@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy.special import chdtrc
 
 from spldv_py.arrays import Floats
-from spldv_py.model.endogenous import FirstStage
+from spldv_py.model.terms.first_stage import FirstStage
 from spldv_py.results.report.tables import format_p_value
 
 # Staiger and Stock's (1997) rule of thumb.

@@ -82,7 +82,7 @@ def lr_test(restricted: Any, full: Any) -> TestResult:
 
 
 def _frees_variance(fit: LikelihoodFit) -> bool:
-    return bool(fit._free[fit._parameters.unit_variance].any())
+    return bool(fit._free[fit._parameters.variances].any())
 
 
 def _result(statistic: float, df: int, on_boundary: bool) -> TestResult:
@@ -271,7 +271,7 @@ def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
     terms, offered = _spatial_terms(small), _spatial_terms(large)
     if small._dependence.kind == "SEM" and large._dependence.kind == "SAR" and terms:
         # Filtering an error model by I − ρW gives a lag model in Z and WZ.
-        if small._parameters.unit_effects:
+        if small._inputs.effects:
             raise _not_nested("unit effects pass through a spatial lag, and not through an error")
         (W,) = terms.values()
         needed = np.hstack([needed, W @ np.column_stack(inner[1:])])

@@ -206,8 +206,8 @@ def _places(fit: Fit) -> dict[str, _Place]:
     places |= {name: ("", rank) for name, rank in _ranks(fit._inputs).items() if name in places}
     if isinstance(fit, SingleEquationFit):
         parameters = fit._parameters
-        places |= dict.fromkeys(parameters.spatial_names, ("", _DEPENDENCE))
-        places |= dict.fromkeys(parameters.outcome_names, ("", _OUTCOME))
+        places |= dict.fromkeys(parameters.named("spatial"), ("", _DEPENDENCE))
+        places |= dict.fromkeys(parameters.named("outcome"), ("", _OUTCOME))
         if (stage := fit._inputs.first_stage) is not None:
             places |= dict.fromkeys(stage.names, (fit._inputs.names[stage.column], _OWN))
     return places

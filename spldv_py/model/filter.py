@@ -1,0 +1,142 @@
+"""The filter F, which takes the latent values to standard normal errors, and its derivatives.
+
+F is a product of stages, each of which is I − Σ N with one N from each of its terms. So the chain
+rule gives every derivative that the likelihood needs from each term's own slopes.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.model.parameters import Parameters
+from spldv_py.model.terms.base import Index, Stage, Term
+from spldv_py.spatial.gram import Terms
+
+
+class Placed(NamedTuple):
+    """A term, the positions of its parameters in φ, and the latent values that it acts on."""
+
+    term: Term
+    at: Ints
+    columns: slice
+
+
+class Varying(NamedTuple):
+    """A vector, and its derivatives in the parameters at ``at``."""
+
+    value: Floats
+    jacobian: Floats
+    at: Ints
+
+
+class Innovations(NamedTuple):
+    """The errors e that given latent values imply, and the way that they were reached."""
+
+    values: Floats
+    jacobian: Floats  # (n, p) in φ
+    entering: list[Varying]  # what each stage was given
+    regression: Index
+
+
+class Filter:
+    """F, which acts on v: y*/σ in each of n rows, and then the values that the terms bring."""
+
+    def __init__(self, n: int, terms: Sequence[Term], parameters: Parameters) -> None:
+        ends = list(accumulate((term.count for term in terms), initial=n))
+        self.n, self.width = n, ends[-1]
+        self.terms = [
+            Placed(term, parameters.positions(term.blocks), slice(a, b) if b > a else slice(n))
+            for term, a, b in zip(terms, ends, ends[1:], strict=False)
+        ]
+        self.moving = np.sort(np.concatenate([each.at for each in self.terms]))
+        """The positions of the parameters that move F."""
+        stages = sorted({Stage.EQUATION, *(term.stage for term in terms)})
+        self._stages = {s: [each for each in self.terms if each.term.stage == s] for s in stages}
+
+    def times(self, phi: Floats, v: Floats, index: Floats | None = None) -> Floats:
+        """Return Fv, for a vector or a matrix; with an index, the errors e."""
+        for stage in self._stages:
+            v = self._forward(stage, phi, v)
+            if index is not None and stage == Stage.EQUATION:
+                v = v - index
+        return v
+
+    def transposed(self, phi: Floats, e: Floats) -> Floats:
+        """Return F′e, for a vector or a matrix."""
+        for stage in reversed(self._stages):
+            e = self._backward(stage, phi, e)
+        return e
+
+    def equation_slopes(self, phi: Floats, v: Floats) -> tuple[Floats, Ints]:
+        """Return the derivatives of the equation's terms at v, and the parameters they are in."""
+        terms = self._stages[Stage.EQUATION]
+        slopes = [term.slopes(phi[at], v[columns]) for term, at, columns in terms]
+        at = np.array([j for each in terms for j in each.at], int)
+        return np.column_stack([np.empty((self.n, 0)), *slopes]), at
+
+    def innovations(self, phi: Floats, v: Varying, index: Index) -> Innovations:
+        """Carry v and its derivatives through the stages."""
+        entering, every = [], np.arange(len(phi))
+        for stage, terms in self._stages.items():
+            entering.append(v)
+            value, carried = (self._forward(stage, phi, part) for part in v[:2])
+            if stage == Stage.EQUATION:
+                value, jacobian = value - index.value, -index.jacobian
+                jacobian[:, v.at] += carried
+            else:
+                jacobian = carried
+            for term, at, columns in terms:
+                jacobian[:, at] -= term.slopes(phi[at], v.value[columns])
+            v = Varying(value, jacobian, every)
+        return Innovations(v.value, v.jacobian, entering, index)
+
+    def second_derivatives(self, phi: Floats, errors: Innovations) -> tuple[Floats, Floats]:
+        """Differentiate e′e/2 twice in φ, (p, p), and once each in v and φ, (width, p)."""
+        weights, mixed = errors.values[: self.n], errors.jacobian[: self.n]
+        curvature, crossed = mixed.T @ mixed, np.zeros((len(phi),) * 2)
+        for stage, v in zip(reversed(self._stages), reversed(errors.entering), strict=True):
+            mixed = self._backward(stage, phi, mixed)
+            for term, at, columns in self._stages[stage]:
+                slopes = term.slopes(phi[at], weights, transposed=True)
+                mixed[columns, at] -= slopes
+                crossed[at[:, None], v.at] -= slopes.T @ v.jacobian[columns]
+                curvature[at[:, None], at] -= term.bend(phi[at], weights, v.value[columns])
+            if stage == Stage.EQUATION:
+                curvature -= errors.regression.curvature(weights)
+            else:
+                weights = self._backward(stage, phi, weights)
+        return curvature + crossed + crossed.T, mixed
+
+    def polynomial(self) -> Terms:
+        """Return F as a polynomial in the `moving` parameters."""
+        product: dict[tuple[int, ...], Sparse] = {
+            (): sparse.eye_array(self.n, self.width, format="csr")
+        }
+        for stage, terms in self._stages.items():
+            before = dict(product)
+            for term, at, columns in terms:
+                for j, N in zip(self.moving.searchsorted(at).tolist(), term.matrices, strict=True):
+                    if stage == Stage.EQUATION:
+                        parts = -N.data, N.indices + (columns.start or 0), N.indptr
+                        product[j,] = sparse.csr_array(parts, (self.n, self.width))
+                    else:
+                        product |= {(*powers, j): -(N @ each) for powers, each in before.items()}
+        return product
+
+    def _forward(self, stage: Stage, phi: Floats, v: Floats) -> Floats:
+        rest = v[: self.n]
+        for term, at, columns in self._stages[stage] if v.size else ():
+            taken = term.times(phi[at], v[columns])
+            rest = np.subtract(rest, taken, out=taken)
+        return rest
+
+    def _backward(self, stage: Stage, phi: Floats, e: Floats) -> Floats:
+        product = np.zeros((self.width if stage == Stage.EQUATION else self.n, *e.shape[1:]))
+        product[: self.n] = e
+        for term, at, columns in self._stages[stage]:
+            product[columns] -= term.times(phi[at], e, transposed=True)
+        return product

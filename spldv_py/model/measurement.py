@@ -1,0 +1,193 @@
+"""How the unknown vector x stands for y*, and so what sites the outcomes give it.
+
+An `Outcome` names its kind of `Measurement`. That alone knows the response's units: it may rescale
+the working parameters, move the index, and take rows that are seen exactly out of x.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spldv_py.arrays import Floats, Ints
+from spldv_py.errors import EstimationError
+from spldv_py.model.filter import Varying
+from spldv_py.model.sites import Bounds, Sites
+from spldv_py.model.terms.base import Expansion, Index, Part
+from spldv_py.runtime.lazy import cached_property
+
+if TYPE_CHECKING:
+    from spldv_py.model.latent import LatentModel
+
+
+class Measurement(Part):
+    """x is y* itself, whose σ is 1, and the outcomes hold it between bounds.
+
+    With a ``width``, values seen exactly stay in x, in intervals that wide.
+    """
+
+    def __init__(self, model: LatentModel, width: float = 0.0) -> None:
+        self.blocks, self._parameters = model.outcome.blocks, model.parameters
+        self._own = model.parameters.positions(self.blocks)
+        bounds = self._bounds_of(model)
+        if width:
+            half, none = width / 2 * bounds.exact, np.zeros(model.n, bool)
+            bounds = replace(
+                bounds, lower=bounds.lower - half, upper=bounds.upper + half, exact=none
+            )
+        self.exact = bounds.exact
+        """The rows whose y* is known, and so is not in x."""
+        self._bounds, self._effects = bounds, model.filter.width - model.n
+
+    def _bounds_of(self, model: LatentModel) -> Bounds:
+        return model.outcome.bounds(model.y)
+
+    @cached_property
+    def size(self) -> int:
+        """The length of x. If nothing is unknown, it has one idle value, so as not to be empty."""
+        return max(int(np.count_nonzero(~self.exact)) + self._effects, 1)
+
+    @cached_property
+    def _in_x(self) -> Bounds:
+        """The bounds of the unknown rows, and then none for the rest of x."""
+        bounds = self._bounds
+        if self.size == len(self.exact) and not self.exact.any():
+            return bounds
+
+        def padded(by_row: Floats, fill: float) -> Floats:
+            whole, unknown = np.full((self.size, *by_row.shape[1:]), fill), by_row[~self.exact]
+            whole[: len(unknown)] = unknown
+            return whole
+
+        ends = padded(bounds.lower, -np.inf), padded(bounds.upper, np.inf)
+        slopes = padded(bounds.lower_slopes, 0.0), padded(bounds.upper_slopes, 0.0)
+        return Bounds(*ends, *slopes, np.zeros(self.size, bool))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether no site bears on x, so that the likelihood has a closed form."""
+        return not (np.isfinite(self._in_x.lower) | np.isfinite(self._in_x.upper)).any()
+
+    def sites(self, phi: Floats) -> Sites:
+        """Return the sites of x, given all of φ."""
+        own = phi[self._own]
+        for block in self.blocks:
+            if not block.admits(own):
+                raise EstimationError(f"{block.rule}.")
+        return self._in_x.sites(own, self._own)
+
+    def known(self, phi: Floats) -> Varying | None:
+        """Return y*/σ in the rows seen exactly, and zero in the others; None if there are none."""
+        return None
+
+    def working(self, phi: Floats) -> Floats:
+        """Finish the way from θ to φ, after the blocks' own transforms."""
+        return phi
+
+    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Undo `working`, and return the Jacobian too."""
+        return phi, np.eye(len(phi))
+
+    def directions(self, phi: Floats, directions: Floats) -> Floats:
+        """Carry the blocks' own directions through `working`."""
+        return directions
+
+    def latent(self, phi: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Turn the mean and variance of x in each row into those of y*."""
+        return mean, variance
+
+
+class ScaledMeasurement(Measurement):
+    """x is (y* − c)/σ, for a response with units of its own, whose mean is c.
+
+    The working parameters are over σ, and σ itself becomes 1/σ (Olsen 1978). The origin takes cA1/σ
+    from the index. As much of that as the free regressors can reproduce goes into their
+    coefficients: with an intercept and row-standardised weights, all of it. A response far from
+    zero is then as easy to fit as its centred twin.
+    """
+
+    def __init__(self, model: LatentModel, width: float = 0.0) -> None:
+        self._origin = float(np.nanmean(model.y))
+        super().__init__(model, width)
+        parts, (Q, triangle) = model.parameters, model.coefficients.basis
+        self._count, self._sigma = int(self.exact.sum()), parts.outcome.start
+        self._scaled = np.flatnonzero(parts.marked("scales_with_y"))
+        # cA1 is linear in the lags' parameters. It has a column for its value at zero, and one for
+        # its slope in each; so do the coefficients that absorb it, and what they leave.
+        origin = np.pad(np.full(model.n, self._origin), (0, self._effects))
+        slopes, at = model.filter.equation_slopes(np.zeros(len(parts)), origin)
+        lags = slopes.any(axis=0)
+        columns, self._lags = np.column_stack([origin[: model.n], -slopes[:, lags]]), at[lags]
+        free = np.linalg.qr(triangle[:, model.free[parts.coef]])[0]
+        self._absorbed = free @ (free.T @ (Q.T @ columns)) / model.n
+        self._left = columns - Q @ self._absorbed
+
+    def _bounds_of(self, model: LatentModel) -> Bounds:
+        bounds = super()._bounds_of(model)
+        lower = bounds.lower_slopes - self._origin * np.isfinite(bounds.lower)[:, None]
+        upper = bounds.upper_slopes - self._origin * np.isfinite(bounds.upper)[:, None]
+        return replace(bounds, lower_slopes=lower, upper_slopes=upper)
+
+    @cached_property
+    def _known_slopes(self) -> Floats:
+        return self._bounds.lower_slopes * self.exact[:, None]
+
+    def known(self, phi: Floats) -> Varying | None:
+        """Return (y − c)/σ in the rows seen exactly, and zero in the others."""
+        slopes = self._known_slopes
+        return Varying(slopes @ phi[self._own], slopes, self._own) if self._count else None
+
+    def working(self, phi: Floats) -> Floats:
+        """Centre the coefficients, and divide by σ."""
+        phi, sigma = phi.copy(), phi[self._sigma]
+        phi[self._parameters.coef] -= self._absorbed @ np.append(1, phi[self._lags])
+        phi[self._scaled] /= sigma
+        phi[self._sigma] = 1 / sigma
+        return phi
+
+    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Undo `working`, and return the Jacobian too."""
+        coef, own, scaled = self._parameters.coef, self._sigma, self._scaled
+        sigma, values, jacobian = 1 / phi[own], phi.copy(), np.eye(len(phi))
+        values[scaled], values[own] = sigma * phi[scaled], sigma
+        jacobian[scaled, scaled] = sigma
+        jacobian[scaled, own], jacobian[own, own] = -sigma * values[scaled], -(sigma**2)
+        values[coef] += self._absorbed @ np.append(1, phi[self._lags])
+        jacobian[coef, self._lags] = self._absorbed[:, 1:]
+        return values, jacobian
+
+    def directions(self, phi: Floats, directions: Floats) -> Floats:
+        """Let a change in σ alone move everything that is over σ."""
+        over_sigma = np.append(self._scaled, self._sigma)
+        directions[over_sigma, self._sigma] = phi[over_sigma]
+        return directions
+
+    def latent(self, phi: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Turn the mean and variance of x in each row into those of y*."""
+        return self._origin + mean / phi[self._sigma], variance / phi[self._sigma] ** 2
+
+    def index(self, phi: Floats, at: Ints, inner: Index) -> Index:
+        """Take from the index what the coefficients could not absorb of cA1/σ."""
+        left, lags, sigma = self._left, self._lags, self._sigma
+        remainder, jacobian = left @ np.append(1, phi[lags]), inner.jacobian
+        jacobian[:, lags] -= phi[sigma] * left[:, 1:]
+        jacobian[:, sigma] -= remainder
+
+        def curvature(weights: Floats) -> Floats:
+            crossed = np.zeros((len(phi),) * 2)
+            crossed[sigma, lags] = -weights @ left[:, 1:]
+            return crossed + crossed.T + inner.curvature(weights)
+
+        return Index(inner.value - phi[sigma] * remainder, jacobian, curvature)
+
+    def normaliser(self, phi: Floats) -> Expansion:
+        """Return the constants of the densities of the rows seen exactly."""
+        value = self._count * math.log(phi[0] / math.sqrt(math.tau)) if self._count else 0.0
+        return Expansion(value, self._count / phi, np.diag(-self._count / phi**2))
+
+    def normaliser_by_row(self, phi: Floats) -> Floats:
+        """Return σ in each row seen exactly."""
+        return self.exact[:, None] / phi
