@@ -59,6 +59,7 @@ _MOVED = {
     "results.tables": "results.report.tables",
     "samplers.system_parameters": "samplers.system.parameters",
     "simulate.study_result": "simulate.study",
+    "model.endogenous": "model.terms.first_stage",
 }
 # Classes and functions with a new name, or that parted from the rest of their module.
 _RENAMED = {
@@ -99,6 +100,8 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         )
     if written == 1 and "_filter" in state:
         _upgrade_single_equation(state)
+    if "_dependence" in state:
+        state["_parameters"] = state["_inputs"].parameters(state["_dependence"])
     return state
 
 
