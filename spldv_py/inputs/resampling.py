@@ -26,13 +26,15 @@ def simulated_history(
     y[given] = response.read(take(inputs.data, response.expression.columns, given))
     if isinstance(limits := outcome_of(response, inputs.data, given), Censored):
         y[given] = limits.observe(y[given], np.empty(0))
-    y[inputs.rows], Z, shocks = inputs.y, inputs.Z.copy(), model.shocks(theta, rng)
-    for period in range(len(inputs.panel.periods)):
+
+    def regressors(drawn: Floats) -> Floats:
+        y[inputs.rows], Z = drawn, inputs.Z.copy()
         columns = past.columns(inputs.rows, y, inputs.outcome, initial=False)[0]
         Z[:, [inputs.names.index(name) for name in columns]] = np.transpose(list(columns.values()))
-        now = inputs.panel.period == period
-        y[inputs.rows[now]] = model.outcomes(theta, Z, shocks)[now]
-    return model.with_regressors(Z).with_outcomes(y[inputs.rows])
+        return Z
+
+    drawn = model.history(theta, model.shocks(theta, rng), inputs.panel.period, regressors)[1]
+    return model.with_regressors(regressors(drawn)).with_outcomes(drawn)
 
 
 def check_simulated_model(model: LatentModel, inputs: Inputs) -> None:

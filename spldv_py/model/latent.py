@@ -311,10 +311,6 @@ class LatentModel:
         v = self._in_rows(x)
         return [v[columns] for term, _, columns in self.filter.terms if term in self.effects]
 
-    def unit_values(self, x: Floats) -> Floats:
-        """Return the first grouping's part of x."""
-        return self.by_level(x)[0]
-
     def by_row(self, terms: Floats) -> Floats:
         """Give the rows the (size, k) terms of x; those of an effect are shared among its rows."""
         pairs = zip(self.effects, self.by_level(terms), strict=True)
@@ -326,12 +322,14 @@ class LatentModel:
         """Return this model on a sample drawn from it."""
         shocks = self.shocks(theta, rng)
         model = self if shocks.Z is self.Z else self.with_regressors(shocks.Z)
-        return model.with_outcomes(self.outcomes(theta, shocks.Z, shocks))
+        return model.with_outcomes(self.realised(theta, shocks)[1])
 
     def shocks(self, theta: Floats, rng: np.random.Generator) -> Shocks:
         """Draw the effects, then σε, and then whatever else the parts leave to chance."""
         shocks = self._disturbed(self.effects, theta, Shocks(self.Z, *np.zeros((2, self.n))), rng)
-        noise = self.outcome.scale(theta[self.parameters.outcome]) * rng.standard_normal(self.n)
+        noise = self.outcome.scale(theta[self.parameters.outcome]) * self.outcome.link.noise(
+            rng, self.n
+        )
         others = [part for part in self.parts if part not in self.effects]
         return self._disturbed(others, theta, shocks._replace(noise=noise), rng)
 
@@ -342,10 +340,20 @@ class LatentModel:
             shocks = part.disturbed(theta[self.parameters.positions(part.blocks)], shocks, rng)
         return shocks
 
-    def outcomes(self, theta: Floats, Z: Floats, shocks: Shocks) -> Floats:
-        """Return the y that follows from these regressors and shocks. Unseen rows stay unseen."""
+    def realised(self, theta: Floats, shocks: Shocks) -> tuple[Floats, Floats]:
+        """Return the y* and the y that follow from these shocks. Unseen rows stay unseen."""
         parts = self.parameters
-        index = Z @ theta[parts.coef] + shocks.effects
+        index = shocks.Z @ theta[parts.coef] + shocks.effects
         latent = self.dependence.spread(theta[parts.spatial], index, shocks.noise)
         y = self.outcome.observe(latent, theta[parts.outcome])
-        return np.where(np.isnan(self.y), np.nan, y)
+        return latent, np.where(np.isnan(self.y), np.nan, y)
+
+    def history(
+        self, theta: Floats, shocks: Shocks, period: Ints, Z: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats]:
+        """Do the same period by period, where ``Z`` makes the regressors from the y's so far."""
+        latent, y = np.empty(self.n), self.y.copy()
+        for rows in (np.flatnonzero(period == each) for each in np.unique(period)):
+            own = Shocks(*(part[rows] for part in shocks._replace(Z=Z(y))))
+            latent[rows], y[rows] = self.among(rows).realised(theta, own)
+        return latent, y

@@ -92,10 +92,6 @@ class Outcome(ABC):
         """Return the bounds on y*/σ at given parameters."""
         return self.bounds(y).at(1 / values if self.has_scale else values)
 
-    def admits(self, values: Floats) -> bool:
-        """Say whether σ is positive, or the cuts rise from zero."""
-        return all(low < high for low, high in pairwise([0, *values.tolist()]))
-
     def among(self, rows: Ints) -> "Outcome":
         """Return the outcome of some of the rows."""
         return self

@@ -221,27 +221,6 @@ class Parameters:
         (position,) = range(self.spatial.start, self.spatial.stop)
         return position
 
-    @property
-    def unit_variance(self) -> slice:
-        """The variances."""
-        return self.variances
-
-    @property
-    def first_stage(self) -> slice:
-        """The first stage."""
-        return self["first_stage"]
-
-    @property
-    def first_stage_names(self) -> tuple[str, ...]:
-        """Its names."""
-        return self.named("first_stage")
-
-    @property
-    def first_stage_sigma(self) -> slice:
-        """Its sigma."""
-        end = self.first_stage.stop
-        return slice(end - 2, end - 1) if self.first_stage_names else slice(0)
-
     def named(self, role: str) -> tuple[str, ...]:
         """Return the names of the parameters with this role."""
         return self.names[self[role]]

@@ -1,7 +1,8 @@
 """The rows of an impacts table: the change in each variable, and what it does to Z."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs, Regressors
 from spldv_py.inputs.options import check_number, suggestion
 from spldv_py.inputs.panel.terms import Past
+from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.postestimation.variables import Variable
 from spldv_py.runtime.progress import tick
 
@@ -62,7 +64,7 @@ def is_finite(shift: Shift) -> bool:
     return all(np.abs(part).max() < 1e150 for term in shift for part in (term.own, term.spread))
 
 
-def at_means(shift: Shift) -> Shift:
+def _at_means(shift: Shift) -> Shift:
     """Return the change in the column means of Z, given to every unit alike."""
     return tuple(
         replace(term, own=_flattened(term.own), spread=_flattened(term.spread)) for term in shift
@@ -108,15 +110,18 @@ class Change:
     note: str = ""
     one_by_one: bool = False
 
+    def reshaped(self, reshape: Callable[[Shift], Shift]) -> "Change":
+        """Return the change with both of its shifts reshaped."""
+        to_base = None if self.to_base is None else reshape(self.to_base)
+        return replace(self, step=reshape(self.step), to_base=to_base)
 
-def changes(
-    inputs: Inputs, variables: object = None, change: object = None, contrast: str | None = None
-) -> list[Change]:
-    """Return the changes that the options of the same names in `impacts` ask for."""
+
+def changes(inputs: Inputs, options: ImpactOptions) -> list[Change]:
+    """Return the changes that the options of `impacts` ask for."""
     known = variable_names(inputs)
-    pairs = _check_pairs(change, known)
+    pairs = _check_pairs(options.change, known)
     found = []
-    for name in _chosen(variables, known, pairs):
+    for name in _chosen(options.variables, known, pairs):
         if inputs.past and name == _past_name(inputs):
             found += _past_changes(inputs, name, pairs.get(name))
         elif name not in inputs.regressors.variables:
@@ -138,7 +143,13 @@ def changes(
         )
     if inputs.outcome.has_scale:
         found = [replace(row, note=row.note.replace(" in probability", "")) for row in found]
-    return [_one_by_one(inputs, row) for row in found] if contrast == "spldv" else found
+    if options.contrast == "spldv":
+        found = [_one_by_one(inputs, row) for row in found]
+    if options.atmeans:
+        # A slope only needs the density at the means. A factor's levels go on sharing one base.
+        flatten = cache(_at_means)
+        found = [row if row.to_base is None else row.reshaped(flatten) for row in found]
+    return found
 
 
 def _one_by_one(inputs: Inputs, change: Change) -> Change:

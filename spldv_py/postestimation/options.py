@@ -24,8 +24,10 @@ from spldv_py.postestimation.uncertainty import correlation_spectrum
 
 @dataclass(frozen=True)
 class ImpactOptions:
-    """The checked options of `impacts` that need no knowledge of the model."""
+    """The options of `impacts`. Those of the type Any are checked later, against the model."""
 
+    vcov: Any
+    vce: Any
     het: bool
     atmeans: bool
     type: str
@@ -35,16 +37,21 @@ class ImpactOptions:
     tol: float
     empirical: bool
     seed: np.random.SeedSequence
+    variables: Any
+    change: Any
+    by: Any
     on: str
     contrast: str | None
     draws: Floats | None = None  # given values of θ, to use in place of simulated ones
 
     @classmethod
     def check(
-        cls, measures: Sequence[str], contrasts: Sequence[str | None], **given: object
+        cls, measures: Sequence[str], contrasts: Sequence[str | None], **given: Any
     ) -> "ImpactOptions":
         """Check one value for each field, given the fit's choices for ``on`` and ``contrast``."""
-        return cls(
+        flags = "het", "atmeans", "approximation", "empirical"
+        given.update(
+            {name: check_flag(name, given[name]) for name in flags},
             type=check_choice("type", given["type"], ("mc", "delta")),
             R=check_count("R", given["R"], least=2),
             pw=check_count("pw", given["pw"], least=0),
@@ -52,26 +59,32 @@ class ImpactOptions:
             contrast=check_choice("contrast", given["contrast"], contrasts),
             tol=0.0 if given["tol"] == 0 else check_number("tol", given["tol"], above=0),
             seed=check_seed(given["seed"]),
-            het=check_flag("het", given["het"]),
-            atmeans=check_flag("atmeans", given["atmeans"]),
-            approximation=check_flag("approximation", given["approximation"]),
-            empirical=check_flag("empirical", given["empirical"]),
         )
+        return cls(**given)
+
+    def refuse_covariances(self) -> None:
+        """Refuse what only a point estimate can honour: a Bayesian fit has its own draws."""
+        given = {
+            "vcov": self.vcov is not None,
+            "vce": self.vce is not None,
+            'type="delta"': self.type == "delta",
+            "empirical": self.empirical,
+        }
+        if refused := [name for name, used in given.items() if used]:
+            raise InputError(
+                "The impacts of a Bayesian fit are evaluated at its posterior draws, so "
+                f"{listing(refused)} cannot apply. Leave it out."
+            )
 
 
-def refuse_covariance_options(options: ImpactOptions, vcov: object, vce: object) -> None:
-    """Refuse what only a point estimate can honour: a Bayesian fit has its own draws."""
-    given = {
-        "vcov": vcov is not None,
-        "vce": vce is not None,
-        'type="delta"': options.type == "delta",
-        "empirical": options.empirical,
-    }
-    if refused := [name for name, used in given.items() if used]:
-        raise InputError(
-            "The impacts of a Bayesian fit are evaluated at its posterior draws, so "
-            f"{listing(refused)} cannot apply. Leave it out."
-        )
+def check_prediction(type: object, types: Sequence[str], **flags: object) -> str:
+    """Check the ``type`` and the flags of any fit's ``predict``."""
+    type = check_choice("type", type, types)
+    for name, value in flags.items():
+        check_flag(name, value)
+    if flags["se"] and type == "class":
+        raise InputError('A class has no standard error. Use type="response" with se=True.')
+    return type
 
 
 def check_vcov(vcov: object, names: Sequence[str], tol: float) -> Floats:
@@ -153,7 +166,7 @@ class Groups:
         if self.shares is None:
             return values.mean(axis=-1, keepdims=True)
         means = self.shares @ values.reshape(-1, values.shape[-1]).T
-        return means.T.reshape(*values.shape[:-1], -1)
+        return means.T.reshape(*values.shape[:-1], len(means))
 
     def index(self, rows: pd.Index) -> pd.Index:
         """Label a table that has, for each of ``rows``, one row per group."""

@@ -37,15 +37,15 @@ class ParameterDraws:
     ----------
     draws : (D, p)
         θ.
-    unit_effects : (D, N), optional
-        Deviations from the intercept, in the order of the panel's units.
-    unit_variance : (D,), optional
-        The variance of the unit effects.
+    effects : (D, levels), optional
+        The random effects α, if they are drawn too.
     """
 
     draws: Floats
-    unit_effects: Floats | None = None
-    unit_variance: Floats | None = None
+    effects: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.draws)
 
     def mean(self) -> "ParameterDraws":
         """Return the mean as a single draw."""
@@ -56,10 +56,8 @@ class ParameterDraws:
         return self._map(lambda values: values[rows])
 
     def _map(self, change: Callable[[Floats], Floats]) -> "ParameterDraws":
-        optional = (self.unit_effects, self.unit_variance)
-        return ParameterDraws(
-            change(self.draws), *(None if part is None else change(part) for part in optional)
-        )
+        effects = None if self.effects is None else change(self.effects)
+        return ParameterDraws(change(self.draws), effects)
 
 
 @dataclass(frozen=True)
@@ -89,15 +87,17 @@ class Stencil:
         A first stage is held still unless ``first_stage`` says that the function depends on it.
         """
         theta, root = estimate.theta, _triangular_root(estimate, parameters, first_stage)
-        errors = np.linalg.norm(root, axis=1)[parameters.first_stage]
-        own, variance = theta[parameters.outcome], theta[parameters.unit_variance]
-        room = np.full(len(theta), np.inf)
+        # A parameter's room is the move that changes the function out of recognition. Where no
+        # more is known, that is its standard error.
+        errors, own = np.linalg.norm(root, axis=1), theta[parameters.outcome]
+        room, spread = np.where(errors > 0, errors, np.inf), parameters.marked("is_spread")
+        room[parameters.coef] = np.inf
         room[parameters.spatial] = _spatial_room(dependence, theta[parameters.spatial])
         # The gaps between the cuts, or σ: either sets the scale on which the outcome bends.
-        gaps = np.diff(own, prepend=0)
-        room[parameters.outcome], scale = gaps.min(initial=np.inf), gaps.max() if len(own) else 1.0
-        room[parameters.unit_variance] = np.where(variance > 0, variance, np.inf)
-        room[parameters.first_stage] = np.where(errors > 0, errors, np.inf)
+        gaps = np.abs(np.diff(own, prepend=0))
+        gaps = gaps[gaps > 0]
+        room[parameters.outcome], scale = gaps.min(initial=np.inf), gaps.max() if len(gaps) else 1.0
+        room[spread] = np.where(theta > 0, theta, np.inf)[spread]
         in_index = column_sizes(Z @ root[parameters.coef], fill=0) / scale
         reach = np.maximum(in_index, (np.abs(root) / room[:, None]).max(axis=0))
         # Large terms that cancel leave rounding error in the index, which a step must exceed.
@@ -117,11 +117,10 @@ def _triangular_root(estimate: Estimate, parameters: Parameters, first_stage: bo
 
     Few columns move the spatial parameters, since each new value of them costs a factorisation.
     """
-    root, stage = _root(estimate), parameters.first_stage if first_stage else slice(0)
-    order = np.r_[
-        stage, parameters.coef, parameters.outcome, parameters.unit_variance, parameters.spatial
-    ]
-    order = order[root[order].any(axis=1)][::-1]
+    root, moves = _root(estimate), np.ones(len(parameters), bool)
+    moves[parameters["first_stage"]] = first_stage
+    order = np.flatnonzero(moves & root.any(axis=1))[::-1]
+    order = order[np.argsort(~np.isin(order, np.r_[parameters.spatial]), kind="stable")]
     triangle = np.linalg.qr(root[order].T).R.T if len(order) else np.empty((0, 0))
     root = np.zeros((len(root), triangle.shape[1]))
     root[order] = triangle

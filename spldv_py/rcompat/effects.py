@@ -279,9 +279,8 @@ def _averages(fit: Fit, draws: Floats | None, options: dict[str, Any]) -> Impact
     call = inspect.signature(spldv_py.impacts).bind(fit, **options)
     call.apply_defaults()
     checked = replace(ImpactOptions.check(*fit._impact_choices(), **call.kwargs), draws=draws)
-    chosen = (call.kwargs[name] for name in ("variables", "change", "by"))
     with computing("Impacts"):
-        return fit._impacts(checked, None, None, *chosen)
+        return fit._impacts(checked)
 
 
 def _from_region(

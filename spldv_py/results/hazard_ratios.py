@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimateWarning, import_extra, listing, warn
-from spldv_py.inputs.options import check_choice, checked_keywords
-from spldv_py.postestimation.duration.hazards import RatioEffects, ratio_of
-from spldv_py.results.impacts import KINDS, Impacts
+from spldv_py.inputs.options import checked_keywords
+from spldv_py.postestimation.duration.hazards import RatioEffects
+from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.results.impacts import Impacts
+from spldv_py.results.inference.propagation import Inference, OverPosterior, draws_behind
 from spldv_py.results.plots.estimates import plot_intervals
-from spldv_py.results.plots.maps import plot_map
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table, posterior_table
 
@@ -29,6 +30,8 @@ _READING = (
 )
 # Beyond this a ratio's square, and so its standard deviation, overflows.
 _LARGEST_LOG = 350
+# Pickles of formats 1 and 2 name it.
+_ratio_table = posterior_table
 
 
 class HazardRatios(Impacts):
@@ -68,20 +71,21 @@ class HazardRatios(Impacts):
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
         return ax
 
-    @checked_keywords
-    def plot_map(
-        self,
-        variable: Hashable = None,
-        *,
-        ax: Axes | None = None,
-        effect: str = "total",
-        period: Hashable = None,
-    ) -> Axes:
-        """Map the logarithm of each unit's ratio, in one ``period`` or on average."""
-        row, kind = self._row(variable), KINDS.index(check_choice("effect", effect, KINDS))
-        logs = np.log(self._breakdown.by_unit([row])[kind, 0])
-        label = f"Log of the {effect} hazard ratio of {self._labels()[row]}"
-        return plot_map(self._inputs, logs, ax, label, period)
+    def _map_label(self, effect: str, variable: str) -> str:
+        return f"Log of the {effect} hazard ratio of {variable}"
+
+    def _reported(self, effects: Floats) -> Floats:
+        with np.errstate(over="ignore"):  # the caller was told of it when the ratios were made
+            return np.exp(effects)
+
+    def _tabulated(self, inference: Inference, alpha: float) -> Floats:
+        table, logs = inference(alpha), draws_behind(inference)
+        assert logs is not None
+        table[:, [0, 4, 5]] = self._reported(table[:, [0, 4, 5]])
+        finite = logs.max(axis=0) <= _LARGEST_LOG
+        table[:, 1] = np.inf
+        table[finite, 1] = np.exp(logs[:, finite]).std(axis=0, ddof=1)
+        return table
 
     def _informative(self, alpha: float) -> dict[str, pd.DataFrame]:
         """Without lagged regressors the direct ratios are the total ones."""
@@ -90,11 +94,12 @@ class HazardRatios(Impacts):
 
 
 def hazard_ratios(
-    effects: RatioEffects, draws: Floats, facts: Sequence[tuple[str, str]], notes: Sequence[str]
+    effects: RatioEffects, draws: Floats, facts: Sequence[tuple[str, str]], warnings: Sequence[str]
 ) -> HazardRatios:
     """Evaluate the ratios at the (D, k) draws of the coefficients."""
-    logs = effects.log_ratios(draws)
-    rows = pd.Index([change.label for change in effects.changes], name="variable")
+    posterior = OverPosterior(ParameterDraws(draws))
+    ratios = HazardRatios._of(effects, posterior, effects.inputs, facts, warnings, [_READING])
+    rows, logs = ratios._rows, ratios._inference.args[-1]
     extremes = np.abs(logs).max(axis=0).reshape(3, len(rows), -1).max(axis=(0, 2))
     if len(wild := rows[extremes > _LARGEST_LOG]):
         warn(
@@ -102,16 +107,6 @@ def hazard_ratios(
             "If a step of 1 is large for that variable, give a realistic one with change=.",
             EstimateWarning,
         )
-    own = [x.note.replace("change in probability", "ratio") for x in effects.changes if x.note]
-    remarks = [*notes, *dict.fromkeys(own), _READING]
-    inference = partial(_ratio_table, logs)
-    return HazardRatios(inference, rows, effects, effects.inputs, facts, remarks, effects.groups)
-
-
-def _ratio_table(logs: Floats, alpha: float) -> Floats:
-    table = posterior_table(logs, alpha)
-    table[:, [0, 4, 5]] = ratio_of(table[:, [0, 4, 5]])
-    finite = logs.max(axis=0) <= _LARGEST_LOG
-    table[:, 1] = np.inf
-    table[finite, 1] = np.exp(logs[:, finite]).std(axis=0, ddof=1)
-    return table
+    return replace(
+        ratios, _notes=[x.replace("change in probability", "ratio") for x in ratios._notes]
+    )

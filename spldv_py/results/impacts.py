@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,9 @@ from spldv_py.inputs.options import (
 )
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import check_variable
+from spldv_py.postestimation.impacts import Breakdown
 from spldv_py.postestimation.options import Groups, crossed
+from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.inference.propagation import Inference, Propagation, draws_behind
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
@@ -31,7 +33,6 @@ from spldv_py.results.report.tables import (
     TIDY_COLUMNS,
     estimates_table,
     format_p_value,
-    posterior_table,
 )
 from spldv_py.runtime.threads import computing
 
@@ -40,23 +41,6 @@ if TYPE_CHECKING:
 
 KINDS = ("total", "direct", "indirect")
 INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
-
-
-class Breakdown(Protocol):
-    """Point estimates in more detail. A row is a position in the table, before any grouping.
-
-    For errors in `Impacts.from_unit` it may also have ``from_unit_draws(chosen, row)``, which
-    returns the (D, n) effects at posterior draws.
-    """
-
-    def by_unit(self, rows: Sequence[int]) -> Floats:
-        """Return the (3, rows, n) total, direct and indirect effects on each observation."""
-
-    def from_unit(self, chosen: Bools, row: int) -> Floats:
-        """Return the (n,) effect on each observation when only the chosen ones change."""
-
-    def by_order(self, last: int) -> Floats:
-        """Return the (3, rows, last + 1, groups) parts of the average effects."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,6 +62,33 @@ class Impacts:
     _groups: Groups = field(default_factory=Groups)
     _quantity: str = "probability"
     _propagation: Propagation | None = None
+
+    @classmethod
+    def _of(
+        cls,
+        effects: Breakdown,
+        propagation: Propagation,
+        inputs: Inputs,
+        facts: Sequence[tuple[str, str]],
+        warnings: Sequence[str],
+        notes: Sequence[str] = (),
+        quantity: str = "probability",
+        outcomes: pd.Index | None = None,
+    ) -> Self:
+        """Evaluate and label the effects. ``outcomes`` names them, if a row has several."""
+        rows = pd.Index([change.label for change in effects.changes], name="variable")
+        own = dict.fromkeys(change.note for change in effects.changes if change.note)
+        return cls(
+            propagation.inference(effects.averages),
+            rows if outcomes is None else crossed(outcomes, rows),
+            effects,
+            inputs,
+            facts,
+            [*(f"Warning: {message}" for message in warnings), *own, *notes],
+            effects.groups,
+            quantity,
+            propagation,
+        )
 
     @property
     def total(self) -> pd.DataFrame:
@@ -147,7 +158,8 @@ class Impacts:
         """
         row, chosen = self._row(variable), self._observations_of(id)
         if check_flag("se", se):
-            table = self._compute(self._from_rows, chosen, row, 0.05)
+            with computing("Impacts"):
+                table = self._from_rows(chosen, row, 0.05)
             return self._inputs.labelled(table[:, [0, 1, 4, 5]], INTERVAL_COLUMNS)
         values = self._compute(self._breakdown.from_unit, chosen, row)
         return self._inputs.labelled(values, self._labels()[row])
@@ -183,15 +195,34 @@ class Impacts:
     ) -> Axes:
         """Map the total, direct or indirect ``effect`` on each unit, and return the axes.
 
-        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean.
+        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean. Ratios
+        are shown as their logarithms.
         """
         require_geometry(self._inputs)
         row, kind = self._row(variable), KINDS.index(check_choice("effect", effect, KINDS))
-        values = self._compute(self._breakdown.by_unit, [row])[kind, 0]
-        label = f"{effect.capitalize()} effect of {self._labels()[row]}"
-        if self._quantity != "probability":
-            label += f" on the {self._quantity}"
+        with computing("Impacts"):
+            values = self._breakdown.by_unit([row])[kind, 0]
+        label = self._map_label(effect, self._labels()[row])
         return plot_map(self._inputs, values, ax, label, period)
+
+    def _map_label(self, effect: str, variable: str) -> str:
+        on = "" if self._quantity == "probability" else f" on the {self._quantity}"
+        return f"{effect.capitalize()} effect of {variable}{on}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take the parts of formats 1 and 2 under their present names."""
+        vars(self).update(state)
+        effects = vars(self._breakdown)
+        if "draws" in effects:
+            effects["centre"] = effects.pop("draws")
+        if isinstance(effects["centre"], np.ndarray):
+            effects["centre"] = ParameterDraws(effects["centre"][None])
+        posterior = getattr(self._propagation, "posterior", None)
+        for part in (effects.get("model"), effects["centre"], self._propagation, posterior):
+            if hasattr(part, "unit_effects"):
+                vars(part)["effects"] = vars(part).pop("unit_effects")
+        if getattr(effects["centre"], "effects", None) is not None:
+            vars(effects["model"].inputs)["effects"] = self._inputs.effects or "random"
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -220,22 +251,27 @@ class Impacts:
         ]
         return frame.assign(p_value=texts)
 
-    def _reported(self, draws: Floats) -> Floats:
-        """Put the draws behind the table on the scale that it reports."""
-        return draws
+    def _reported(self, effects: Floats) -> Floats:
+        """Put effects on the scale that the table reports."""
+        return effects
 
     def _from_rows(self, chosen: Bools, row: int, alpha: float) -> Floats:
         """Return the (n, 6) columns of `tidy` for the effects of a change in the chosen rows."""
-        evaluate = getattr(self._breakdown, "from_unit_draws", None)
-        if evaluate is not None and self._propagation is not None:
-            return self._propagation.inference(partial(evaluate, chosen, row))(alpha)
-        if evaluate is not None and len(draws := evaluate(chosen, row)) > 1:
-            return posterior_table(draws, alpha)
-        remedy = "Leave se out." if evaluate is None else "Call the fit's impacts() again."
-        raise InputError(f"These impacts hold no errors for a change in one unit. {remedy}")
+        if self._propagation is None:
+            raise InputError(
+                "These impacts hold no errors for a change in one unit. Call the fit's impacts() "
+                "again."
+            )
+        evaluate = partial(self._breakdown.from_unit_draws, chosen, row)
+        return self._tabulated(self._propagation.inference(evaluate), alpha)
+
+    def _tabulated(self, inference: Inference, alpha: float) -> Floats:
+        return inference(alpha)
 
     def _table(self, kind: str, alpha: float = 0.05) -> pd.DataFrame:
-        parts = np.split(self._inference(check_number("alpha", alpha, 0, 1)), len(KINDS))
+        parts = np.split(
+            self._tabulated(self._inference, check_number("alpha", alpha, 0, 1)), len(KINDS)
+        )
         index = self._groups.index(self._rows).copy()
         return pd.DataFrame(parts[KINDS.index(kind)], index, list(TIDY_COLUMNS), copy=True)
 
@@ -271,7 +307,7 @@ class Impacts:
 
     def _compute(self, breakdown: Callable[..., Floats], *arguments: Any) -> Floats:
         with computing("Impacts"):
-            return breakdown(*arguments)
+            return self._reported(breakdown(*arguments))
 
 
 def _label(row: Hashable) -> str:

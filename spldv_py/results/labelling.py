@@ -1,6 +1,5 @@
 """The labels and words that go with a single equation's predictions, residuals and impacts."""
 
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +7,17 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.postestimation.options import crossed
+from spldv_py.model.outcomes import Outcome
+from spldv_py.postestimation.options import ImpactOptions, crossed
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.results.impacts import INTERVAL_COLUMNS
 
 
-def by_category(categories: Sequence[Hashable], labels: pd.Index) -> pd.MultiIndex:
-    """Repeat the labels under each category."""
-    return crossed(pd.Index(list(categories), name="category", tupleize_cols=False), labels)
+def categories_of(outcome: Outcome) -> pd.Index | None:
+    """Return the labels of an outcome that has a prediction for each category."""
+    if outcome.categories is None:
+        return None
+    return pd.Index(list(outcome.categories), name="category", tupleize_cols=False)
 
 
 def labelled_values(inputs: Inputs, values: Floats, name: str) -> Any:
@@ -28,9 +30,9 @@ def labelled_values(inputs: Inputs, values: Floats, name: str) -> Any:
 
 def labelled_intervals(inputs: Inputs, table: Floats) -> pd.DataFrame:
     """Label (categories, 4, n) estimates, standard errors and the two ends of their intervals."""
-    if len(table) == 1:
+    if (categories := categories_of(inputs.outcome)) is None:
         return inputs.labelled(table[0].T, INTERVAL_COLUMNS)
-    columns = by_category(inputs.outcome.categories or (), pd.Index(INTERVAL_COLUMNS))
+    columns = crossed(categories, pd.Index(INTERVAL_COLUMNS))
     return inputs.labelled(table.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
 
 
@@ -43,20 +45,15 @@ def likeliest(inputs: Inputs, probabilities: Floats) -> pd.Series:
     return pd.Series(classes, codes.index, name="class")
 
 
-def impact_facts(model: IndexModel, kind: str) -> list[tuple[str, str]]:
-    """Return the rows that head a summary of impacts."""
-    where = "the means of the regressors" if model.atmeans else "each observation"
-    outcome = model.outcome.title if model.outcome.names else f"{model.outcome.link.name} link"
-    facts = [
-        ("Formula", model.inputs.formula),
-        ("Model", f"{kind}, {outcome}"),
-        ("Observations", f"{len(model.inputs.y):,}"),
-        ("Evaluated at", where),
-        ("Heteroskedasticity", "included" if model.het else "ignored"),
+def setting_facts(rows: int, options: ImpactOptions) -> list[tuple[str, str]]:
+    """Return the rows of a summary that say where the impacts were evaluated."""
+    series = [("Multiplier", f"series to the power {options.pw}")] if options.approximation else []
+    return [
+        ("Observations", f"{rows:,}"),
+        ("Evaluated at", "the means of the regressors" if options.atmeans else "each observation"),
+        ("Heteroskedasticity", "included" if options.het else "ignored"),
+        *series,
     ]
-    if model.pw is not None:
-        facts.append(("Multiplier", f"series to the power {model.pw}"))
-    return facts
 
 
 def impact_notes(model: IndexModel) -> list[str]:
@@ -73,7 +70,7 @@ def impact_notes(model: IndexModel) -> list[str]:
         )
     if inputs.past:
         notes.append("The effects are those within a period, given the last one's outcomes.")
-    if model.unit_effects is not None:
+    if model.effects is not None:
         notes.append(
             "The effects are conditional on the unit effects, which are averaged over their "
             "distribution given the sample."

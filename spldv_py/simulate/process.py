@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import InputError, listing
+from spldv_py.inputs.layout import block_diagonal
 from spldv_py.inputs.options import (
     check_choice,
     check_count,
@@ -20,8 +21,10 @@ from spldv_py.inputs.weights.matching import match_rows, match_units
 from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.scaling import checked_weights
 from spldv_py.model.dependence import KINDS, Dependence
+from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import Outcome
-from spldv_py.model.parameters import UNIT_VARIANCE, Block, Parameters, Variance
+from spldv_py.model.parameters import UNIT_VARIANCE
+from spldv_py.model.terms.effects import Effects
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
     Sample,
@@ -67,9 +70,11 @@ class LatentProcess:
                 frame = frame.iloc[np.argsort(positions)]
             frame = frame.set_axis(self.units)
         self.regressors = frame
-        self.dependence = self._dependence(kind, listw2, other_lags)
+        self._kind, lags = kind, check_further_weights(kind, listw2, other_lags)
+        self._error = None if listw2 is None else self._aligned("listw2", listw2)
+        self._lags = {name: self._aligned(f"other_lags[{name!r}]", W) for name, W in lags.items()}
         with using_threads():
-            self.spatial_values = _check_spatial_values(lam, self.dependence)
+            self.spatial_values = _check_spatial_values(lam, self._dependence(1))
 
     def sample(
         self,
@@ -82,60 +87,53 @@ class LatentProcess:
         """Draw once. ``values`` are the outcome's own parameters; ``columns`` join the data."""
         if self.periods is None and (sigma2_unit is not None or dynamic is not None):
             raise InputError("sigma2_unit and dynamic are for a panel. Give periods= too.")
-        variance = None if sigma2_unit is None else _check_variance(sigma2_unit)
-        past = None if dynamic is None else _PastEffects(dynamic, outcome, variance is not None)
+        variances = [] if sigma2_unit is None else [_check_variance(sigma2_unit)]
+        past = None if dynamic is None else _PastEffects(dynamic, outcome, bool(variances))
         if past and self.periods == 1:
             raise InputError("dynamic needs 2 or more periods: the first only supplies the lags.")
         added = past.by_name() if past else {}
-        names = ("Intercept", *self.regressors.columns, *added)
-        own = [] if variance is None else [Variance("variances", (UNIT_VARIANCE,))]
-        layout = Parameters([Block("coef", names), *self.dependence.blocks, *outcome.blocks, *own])
-        theta = layout.join(
-            [*self.coef, *added.values()],
-            self.spatial_values,
-            values,
-            () if variance is None else variance,
+        period, unit = np.divmod(np.arange(len(self.regressors)), self.n)
+        X = np.column_stack([np.ones(len(unit)), self.regressors])
+        model = LatentModel(
+            np.zeros(len(X)),
+            np.pad(X, [(0, 0), (0, len(added))]),
+            self._dependence(self.periods or 1),
+            outcome,
+            [Effects(UNIT_VARIANCE, unit)] if variances else [],
+            ("Intercept", *self.regressors.columns, *added),
         )
-        effects = None if variance is None else np.sqrt(variance) * self.rng.standard_normal(self.n)
+        theta = model.parameters.join(
+            self.coef, [*added.values()], self.spatial_values, values, variances
+        )
+        shocks = model.shocks(theta, self.rng)
+        effects = shocks.effects[: self.n].copy() if variances else None
         with using_threads():
-            latent, y = self._draw(outcome, theta[layout.outcome], effects, past)
+            if past is None:
+                latent, y = model.realised(theta, shocks)
+            else:
+                # Wooldridge's effects are independent of the first outcomes, so they start later.
+                shocks.effects[period == 0] = 0
+                latent, y = model.history(
+                    theta, shocks, period, lambda y: np.hstack([X, past.columns(y, self.W)])
+                )
 
-        columns = dict(columns or {})
-        if effects is not None:
-            columns["unit_effect"] = np.tile(effects, len(y))
-        check_names(["y", *layout.names, *columns])
+        columns = dict(columns or {}) | ({} if effects is None else {"unit_effect": effects[unit]})
+        check_names(["y", *model.parameters.names, *columns])
         data = self._frame(y, float if outcome.has_scale else int).assign(**columns)
         return Sample(
             linear_formula("y", list(self.regressors.columns)),
             data,
             self.listw,
-            true_values(dict(zip(layout.names, theta, strict=True))),
-            pd.Series(latent.ravel(), data.index, name="latent"),
+            true_values(dict(zip(model.parameters.names, theta, strict=True))),
+            pd.Series(latent, data.index, name="latent"),
             None if effects is None else pd.Series(effects, self._labels, name="unit_effect"),
         )
 
-    def _draw(
-        self, outcome: Outcome, values: Floats, effects: Floats | None, past: "_PastEffects | None"
-    ) -> tuple[Floats, Floats]:
-        """Return y* and y, each of shape (periods, n)."""
-        index = (self.coef[0] + self.regressors.to_numpy() @ self.coef[1:]).reshape(-1, self.n)
-        if effects is not None:
-            # Wooldridge's effects are independent of the first outcomes, so they start later.
-            index[1 if past else 0 :] += effects
-        latent, y = np.empty_like(index), np.empty_like(index)
-        for t, rows in enumerate(np.arange(index.size).reshape(index.shape)):
-            if past and t:
-                index[t] += past.index(y[t - 1], y[0], self.W)
-            noise = outcome.scale(values) * outcome.link.noise(self.rng, self.n)
-            latent[t] = self.dependence.spread(self.spatial_values, index[t], noise)
-            y[t] = outcome.among(rows).observe(latent[t], values)
-        return latent, y
-
     def _frame(self, y: Floats, kind: type) -> pd.DataFrame:
         if self.periods is not None:
-            return long_panel(self.units, y, self.regressors, (), kind)
+            return long_panel(self.units, y.reshape(-1, self.n), self.regressors, (), kind)
         data = self.regressors.copy()
-        data.insert(0, "y", y[0].astype(kind))
+        data.insert(0, "y", y.astype(kind))
         return data
 
     @property
@@ -143,11 +141,13 @@ class LatentProcess:
         """The units, named as a panel's column of them is."""
         return self.units.to_flat_index().rename("unit")
 
-    def _dependence(self, kind: str, listw2: Any, other_lags: object) -> Dependence:
-        lags = check_further_weights(kind, listw2, other_lags)
-        error = None if listw2 is None else self._aligned("listw2", listw2)
-        others = {name: self._aligned(f"other_lags[{name!r}]", W) for name, W in lags.items()}
-        return Dependence.of(kind, SpatialFilter(self.W), error, others)
+    def _dependence(self, periods: int) -> Dependence:
+        def repeated(W: Sparse) -> Sparse:
+            return block_diagonal([W] * periods)
+
+        error = None if self._error is None else repeated(self._error)
+        others = {name: repeated(W) for name, W in self._lags.items()}
+        return Dependence.of(self._kind, SpatialFilter(repeated(self.W)), error, others)
 
     def _aligned(self, option: str, listw: Any) -> Sparse:
         """Order further weights as an estimator will, when it matches them to the sample."""
@@ -194,14 +194,13 @@ class _PastEffects:
             for suffix, value in zip(suffixes, values, strict=True)
         }
 
-    def index(self, previous: Floats, first: Floats, W: Sparse) -> Floats:
-        """Return what the last and the first period's outcomes add to the index."""
-        own = self._columns(previous)
-        columns = {"previous": own, "lag_previous": W @ own, "initial": self._columns(first)}
-        return np.sum([columns[term] @ values for term, values in self.coef.items()], axis=0)
-
-    def _columns(self, y: Floats) -> Floats:
-        return y[:, None] if self.later is None else 1.0 * (y[:, None] == self.later)
+    def columns(self, y: Floats, W: Sparse) -> Floats:
+        """Return the regressors that the outcomes make, which are zero in the first period."""
+        own = y[:, None] if self.later is None else 1.0 * (y[:, None] == self.later)
+        past = own.reshape(-1, W.shape[0], own.shape[1])[:-1]
+        parts = past, np.array([W @ each for each in past]), np.broadcast_to(past[0], past.shape)
+        later = np.concatenate(parts[: len(self.coef)], axis=2)
+        return np.pad(np.concatenate(later), [(W.shape[0], 0), (0, 0)])
 
 
 def _check_variance(sigma2_unit: object) -> float:

@@ -207,7 +207,7 @@ def ordered(
     """
     every_cut = check_coefficients("cuts", cuts)
     outcome = Ordered(tuple(range(len(every_cut) + 1)))
-    if every_cut[0] != 0 or not outcome.admits(every_cut[1:]):
+    if every_cut[0] != 0 or not (np.diff(every_cut) > 0).all():
         raise InputError(
             f"cuts is {cuts!r}. They must rise from a first cut of 0, as in [0, 1, 2.5]. To move "
             "them all, change the intercept."

@@ -114,7 +114,7 @@ def test_unit_effects_are_part_of_the_index_and_unit_means_stay_fixed(correlated
     means, posterior = panel.groupby("id").x1.transform("mean"), correlated._parameter_draws()
     models = [
         Dense(stacked(W), lambda d, W: [1, d.x1, means], theta, offset=alpha[panel.id])
-        for theta, alpha in zip(posterior.draws, posterior.unit_effects, strict=True)
+        for theta, alpha in zip(posterior.draws[:, :-1], posterior.effects, strict=True)
     ]
     moved = panel.assign(x1=panel.x1 + 1)
     wanted = np.mean([dense.probability(moved) for dense in models], axis=0)

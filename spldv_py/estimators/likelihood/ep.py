@@ -5,14 +5,13 @@ variance match those under its true site and all the other Gaussian ones (Minka 
 Cunningham, Hennig and Lacoste-Julien 2011).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.model.latent import LatentModel, Target
-from spldv_py.model.outcomes import BINARY
 from spldv_py.model.sites import GaussianSites
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
@@ -126,14 +125,3 @@ def first_sites(model: LatentModel, phi: Floats) -> GaussianSites:
         # With cuts or limits far from zero, only the mean under the spatial lags is near enough.
         centre = model.dependence.spread(phi[model.parameters.spatial], centre, np.zeros(model.n))
     return sites.tilted(model.from_rows(centre), np.ones(model.size)).sites
-
-
-Sites = GaussianSites
-
-
-def outcome_bounds(y: Floats) -> tuple[Any, ...]:
-    """Return the sites of binary outcomes."""
-    return (BINARY.bounds(y).sites(),)
-
-
-BoundedGaussian = Target

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.panel.terms import unit_means
@@ -14,7 +14,7 @@ from spldv_py.model.dependence import Dependence, Spillovers
 from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.changes import ColumnChange
-from spldv_py.postestimation.single.unit_effects import DRAWS_AT_ONCE, ConditionalEffects
+from spldv_py.postestimation.single.effects import DRAWS_AT_ONCE, ConditionalEffects, incidence
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.runtime.lazy import cached_property
 
@@ -23,26 +23,29 @@ class LatentMoments(NamedTuple):
     """The normal or logistic distribution of each y*, at some draws. Arrays are (draws, n)."""
 
     mean: Floats
-    sd: Floats  # given the unit effects
-    total_sd: Floats  # with the spread of unit effects that are integrated out
+    sd: Floats  # given the random effects
+    total_sd: Floats  # with the spread of effects that are integrated out
     values: Floats  # (draws, m) the outcome's own parameters
 
 
 @dataclass(frozen=True, eq=False)
 class IndexModel:
-    """Each y* has the mean B(Zδ + α) and the deviation σs, where s follows from the dependence.
+    """Each y* has the mean B(Zδ + Dα) and the deviation σs, where s follows from the dependence.
+
+    It alone knows how the random effects α enter. Draws may bring their own; if not, α's mean is
+    among the `columns`, and its spread widens the deviation.
 
     Attributes
     ----------
     het : bool
         If False, s is 1.
     atmeans : bool
-        If True, every row of Z, and every unit effect α, is at its mean.
+        If True, every row of Z and of Dα, is at its mean.
     pw : int or None
         The last power of the series that stands for B; None for B itself.
     on : str
         Which of the outcome's measures is wanted.
-    unit_effects : ConditionalEffects, optional
+    effects : ConditionalEffects, optional
         What α is integrated over, at draws that do not bring their own.
     """
 
@@ -54,7 +57,7 @@ class IndexModel:
     atmeans: bool = False
     pw: int | None = None
     on: str = "response"
-    unit_effects: ConditionalEffects | None = None
+    effects: ConditionalEffects | None = None
 
     @property
     def Z(self) -> Floats:
@@ -65,16 +68,16 @@ class IndexModel:
     @property
     def columns(self) -> Floats:
         """The columns that `coefficients` combines into Zδ, plus the mean of α if it has one."""
-        if self.unit_effects is None:
+        if self.effects is None:
             return self.Z
-        return np.column_stack([self.Z, self.offsets(self.unit_effects.mean_terms).T])
+        return np.column_stack([self.Z, self._by_row(self.effects.mean_terms).T])
 
     def coefficients(self, draws: ParameterDraws) -> Floats:
         """Return the coefficients of `columns` in each draw."""
         delta = draws.draws[:, self.parameters.coef]
-        if self.unit_effects is None or draws.unit_effects is not None:
+        if self.effects is None or draws.effects is not None:
             return delta
-        return np.hstack([delta, self.unit_effects.term_weights(draws.draws)])
+        return np.hstack([delta, self.effects.term_weights(draws.draws)])
 
     @cached_property
     def lag_weights(self) -> Sparse:
@@ -92,20 +95,21 @@ class IndexModel:
         """Return B, or its series, at these spatial parameters."""
         return self.dependence.at(spatial, self.pw)
 
-    def offsets(self, unit_effects: Floats) -> Floats:
-        """Give each row its unit's effect: (D, units) to (D, n)."""
-        assert self.inputs.panel is not None
-        rows = unit_effects[:, self.inputs.panel.unit]
-        return np.broadcast_to(rows.mean(axis=1)[:, None], rows.shape) if self.atmeans else rows
+    def drawn_effects(self, draws: ParameterDraws) -> Floats | None:
+        """Return the (draws, n) values of Dα, if the draws bring their own α."""
+        return None if draws.effects is None else self._by_row(draws.effects)
 
     def moments(self, index: Floats, deviation: Floats, draws: ParameterDraws) -> LatentMoments:
         """Return the distribution of y*, given its mean over s, and s."""
         values = draws.draws[:, self.parameters.outcome]
-        sd = total_sd = deviation * values if self.outcome.has_scale else deviation
-        if self.unit_effects is not None and draws.unit_effects is None:
-            spread = self._effects_variance * self.offsets(self.unit_effects.growth(draws.draws))
-            total_sd = deviation * np.sqrt(self.outcome.scale(values) ** 2 + spread)
-        return LatentMoments(index * deviation, sd, total_sd, values)
+        sigma = total = self.outcome.scale(values)
+        if self.effects is not None and draws.effects is None:
+            spread = self._spread_of_effects * self._by_row(self.effects.variances(draws.draws))
+            total = np.sqrt(sigma**2 + spread)
+        sd = deviation * sigma
+        return LatentMoments(
+            index * deviation, sd, sd if total is sigma else deviation * total, values
+        )
 
     def expected(self, latent: LatentMoments) -> Floats:
         """Return the (categories, draws, n) probabilities or expected values."""
@@ -117,9 +121,10 @@ class IndexModel:
 
     def admits(self, theta: Floats) -> bool:
         """Say whether the model exists at these parameters."""
-        if self.outcome.names and not self.outcome.admits(theta[self.parameters.outcome]):
-            return False
-        return self.dependence.admits(theta[self.parameters.spatial])
+        # The effects are linear in their variances and no first stage enters, so any will do.
+        values = theta.copy()
+        values[self.parameters.variances] = values[self.parameters["first_stage"]] = np.nan
+        return self.parameters.objection(values) is None
 
     def require_admissible(self, draws: ParameterDraws, remedy: str) -> None:
         """Refuse spatial parameters at which the model does not exist."""
@@ -132,17 +137,27 @@ class IndexModel:
                     f"impacts or predictions. {remedy}"
                 )
 
+    def _by_row(self, by_level: Floats) -> Floats:
+        """Add up each row's levels: (draws, levels) to (draws, n)."""
+        rows = (self._incidence @ by_level.T).T
+        return np.broadcast_to(rows.mean(axis=1)[:, None], rows.shape) if self.atmeans else rows
+
     @cached_property
-    def _effects_variance(self) -> Floats:
-        """The variance of Bα in each row, over s², at the estimate."""
-        effects = self.unit_effects
+    def _incidence(self) -> Sparse:
+        return incidence(self.inputs)
+
+    @cached_property
+    def _spread_of_effects(self) -> Floats:
+        """Each row's variance of BDα at the estimate, over s² and its own levels' variances."""
+        effects = self.effects
         assert effects is not None
         B, squares = self.spillovers(effects.theta[self.parameters.spatial]), 0.0
         for deviations in np.array_split(
             effects.deviations, len(effects.deviations) // DRAWS_AT_ONCE
         ):
-            squares += np.square(B.times(self.offsets(deviations).T)).sum(axis=1)
-        return np.asarray(squares / len(effects.deviations) / (B.variance if self.het else 1))
+            squares += np.square(B.times(self._by_row(deviations).T)).sum(axis=1)
+        own = self._by_row(effects.variance_terms[:1])[0] * (B.variance if self.het else 1)
+        return np.asarray(squares / len(effects.deviations) / own)
 
 
 def same_weights(new: Inputs, fitted: Inputs) -> bool:
@@ -161,6 +176,7 @@ def with_fitted_means(new: Inputs, fitted: Inputs) -> Inputs:
 
     Only a unit that the fit never saw takes them from the new rows.
     """
+    new = replace(new, effects=fitted.effects)
     names = [name for name in fitted.names if name not in new.names]
     fixed = [*names, *(fitted.past.initial if fitted.past else ())]
     if not fixed:
@@ -170,28 +186,9 @@ def with_fitted_means(new: Inputs, fitted: Inputs) -> Inputs:
         sources = [new.names.index(name.removeprefix("mean_")) for name in names]
         new = new.with_columns(names, unit_means(new.Z[:, sources], new.panel.unit)[new.panel.unit])
     columns, Z = [fitted.names.index(name) for name in fixed], new.Z.copy()
-    places = fitted_units(new, fitted)[new.panel.unit]  # type: ignore[union-attr]
+    places = locate(new.panel.units, fitted.panel.units)[new.panel.unit]  # type: ignore[union-attr]
     known = places >= 0
     Z[np.ix_(np.flatnonzero(known), np.array(columns))] = unit_means(
         fitted.Z[:, columns], fitted.panel.unit
     )[places[known]]
     return replace(new, Z=Z)
-
-
-def with_unit_effects(posterior: ParameterDraws, new: Inputs, fitted: Inputs) -> ParameterDraws:
-    """Keep the drawn effects of known units, and draw the others' from their distribution."""
-    if posterior.unit_effects is None or posterior.unit_variance is None:
-        return posterior
-    places = fitted_units(new, fitted)
-    effects, unseen = posterior.unit_effects[:, places], places < 0
-    # A fixed seed, so that the same call gives the same prediction.
-    noise = np.random.default_rng(0).standard_normal((len(effects), unseen.sum()))
-    spread = np.sqrt(posterior.unit_variance).reshape(-1, 1)
-    effects[:, unseen] = spread * (noise - noise.mean(axis=0))
-    return replace(posterior, unit_effects=effects)
-
-
-def fitted_units(new: Inputs, fitted: Inputs) -> Ints:
-    """Return the position of each of the new panel's units among the fit's, or −1."""
-    assert new.panel is not None and fitted.panel is not None
-    return locate(new.panel.units, fitted.panel.units)

@@ -51,7 +51,7 @@ class MultiplierColumns:
 
     def summed_effects(self, batch: DrawBatch, step: Shift, base: LatentMoments) -> Floats:
         """Return the (categories, draws, n) sums over j of the effect when only j moves."""
-        model, rows, deviation = batch.model, self._rows, 1 / batch.scale()
+        model, rows, deviation = batch.model, self._rows, batch.deviation
         outcome, before = model.outcome.among(rows), model.expected(base)
         small = sum(batch.coefficient(term) * (batch.weights @ self._small[term]) for term in step)
         effects = model.slope(base) * deviation * small

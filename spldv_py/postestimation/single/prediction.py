@@ -63,8 +63,8 @@ class Predictor:
         scores = np.concatenate([self._score(first), *map(self._score, latents)], axis=1)
         score, score_error = scores[:, 0], stencil.std_error(scores.swapaxes(0, 1))
         error = self._from_score(score)[1] * score_error
-        if model.unit_effects is not None:
-            spread = self._moments(self._latents(model.unit_effects.sampled()))
+        if model.effects is not None:
+            spread = self._moments(self._latents(model.effects.sampled()))
             error, score_error = np.hypot(error, spread[1]), np.hypot(score_error, spread[3])
         return Prediction(value, error, score, score_error)
 
@@ -117,7 +117,7 @@ class Predictor:
             return
         for table in tabulate(self.model, draws):
             for batch in table.batches():
-                yield batch.moments()
+                yield batch.latent
                 tick()
 
     def _moments(self, latents: Iterable[LatentMoments]) -> tuple[Floats, Floats, Floats, Floats]:
@@ -142,7 +142,7 @@ def obstacle_to_conditioning(model: IndexModel) -> str:
     """Say why the model cannot condition on outcomes, or nothing if it can."""
     if model.outcome.link.name != "probit":
         return 'conditional=True needs jointly normal errors. Fit the model with link="probit".'
-    if model.parameters.first_stage_names and model.inputs.first_stage is None:
+    if model.parameters.named("first_stage") and model.inputs.first_stage is None:
         return (
             "With an endogenous regressor, conditional=True uses the sample's first stage, so it "
             "takes no new data or weights. Leave those out; to predict rows without an outcome, "
@@ -165,17 +165,16 @@ def given_other_outcomes(model: IndexModel, draws: ParameterDraws) -> Iterator[L
     """Yield the distribution of each y* given every outcome but its own, draw by draw."""
     inputs, parts, found = model.inputs, model.parameters, None
     for d, theta in enumerate(draws.draws):
-        coef, variance = theta[parts.coef], theta[parts.unit_variance]
-        if draws.unit_effects is not None:
+        coef, others = theta[parts.coef], theta[parts.coef.stop :]
+        if (effects := model.drawn_effects(draws.take(slice(d, d + 1)))) is not None:
             # Drawn effects are known, so they join the regressors with a coefficient of one.
-            offsets = model.offsets(draws.unit_effects[d : d + 1])[0]
-            inputs = replace(model.inputs, Z=np.column_stack([model.Z, offsets]), effects=None)
-            coef, variance = np.append(coef, 1), np.empty(0)
-        if found is None or draws.unit_effects is not None:
+            inputs = replace(model.inputs, Z=np.column_stack([model.Z, effects.T]), effects=None)
+            coef, others = np.append(coef, 1), np.delete(theta, np.r_[parts.coef, parts.variances])
+        if found is None or effects is not None:
             latent, triangle = _full_rank_model(inputs, model)
-        others = theta[parts.spatial], theta[parts.outcome], variance, theta[parts.first_stage]
-        point = parts.join(triangle @ coef, *others)
-        found = conditional(latent, point, found.state.sites if found else None)
+        found = conditional(
+            latent, np.append(triangle @ coef, others), found.state.sites if found else None
+        )
         latent, sd = found.model, np.sqrt(found.variance)[None]
         yield LatentMoments(found.mean[None], sd, sd, theta[None, parts.outcome])
 
@@ -189,4 +188,4 @@ def _full_rank_model(inputs: Inputs, model: IndexModel) -> tuple[LatentModel, Fl
     if inputs.first_stage is not None:
         return inputs.latent_model(model.dependence), np.eye(inputs.Z.shape[1])
     Q, triangle = np.linalg.qr(inputs.Z)
-    return replace(inputs, Z=Q).latent_model(model.dependence), triangle
+    return replace(inputs, Z=Q, names=()).latent_model(model.dependence), triangle

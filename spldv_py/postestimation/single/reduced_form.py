@@ -106,13 +106,13 @@ class TabulatedIndex:
     values: Floats
     weights: Floats
 
-    def batches(self) -> list["DrawBatch"]:
+    def batches(self) -> Iterator["DrawBatch"]:
         """Split the draws so that memory does not grow with their number."""
         count, n = len(self.weights), self.values.shape[2]
         # A few draws at once even when n is large: one alone is held up by reading the nodes.
         size = max(_BATCH_VALUES // n, min(8, 32 * _BATCH_VALUES // n), 1)
         parts = (slice(start, start + size) for start in range(0, count, size))
-        return [DrawBatch(self, self.draws.take(part), self.weights[part]) for part in parts]
+        return (DrawBatch(self, self.draws.take(part), self.weights[part]) for part in parts)
 
     @cached_property
     def spillovers(self) -> list[Spillovers]:
@@ -127,7 +127,10 @@ class TabulatedIndex:
 
 @dataclass(frozen=True, eq=False)
 class DrawBatch:
-    """Some of the draws. Every array returned is (draws, n), on the scale of the index."""
+    """The distribution of y* at some of the draws, and how changes move it.
+
+    Every array is (draws, n). A move is in the index, which is y*'s mean over s.
+    """
 
     table: TabulatedIndex
     draws: ParameterDraws
@@ -142,8 +145,14 @@ class DrawBatch:
         """Return the coefficient of the changed column in each draw, as a column."""
         return self.draws.draws[:, self.model.parameters.coef][:, term.column, None]
 
-    def index(self) -> Floats:
-        """Return y*'s mean over s."""
+    @cached_property
+    def deviation(self) -> Floats:
+        """S."""
+        return 1 / self._vector(0)
+
+    @cached_property
+    def latent(self) -> LatentMoments:
+        """The distribution of y*, in its own units."""
         vectors, values = self.table.vectors, self.table.values
         coefficients = self.model.coefficients(self.draws)
         count, width = coefficients.shape
@@ -151,17 +160,13 @@ class DrawBatch:
         mix[:, vectors.first_column : vectors.first_column + width] = coefficients
         mix = self.weights[:, :, None] * (mix * vectors.sizes)[:, None, :]
         index = mix.reshape(count, -1) @ values.reshape(-1, values.shape[2])
-        if self.draws.unit_effects is not None:
-            index += self._spread_offsets(self.model.offsets(self.draws.unit_effects))
-        return index
+        if (effects := self.model.drawn_effects(self.draws)) is not None:
+            index += self._spread_by_draw(effects)
+        return self.model.moments(index, self.deviation, self.draws)
 
-    def scale(self) -> Floats:
-        """Return 1/s."""
-        return self._vector(0)
-
-    def moments(self) -> LatentMoments:
-        """Return the distribution of y*, in its own units."""
-        return self.model.moments(self.index(), 1 / self.scale(), self.draws)
+    def moved(self, latent: LatentMoments, move: Floats) -> LatentMoments:
+        """Return a distribution of y* after a move."""
+        return latent._replace(mean=latent.mean + self.deviation * move)
 
     def spread(self, term: ColumnChange, factor: Floats | float = 1.0) -> Floats:
         """Return B times the column's change, times a factor for each draw."""
@@ -190,9 +195,10 @@ class DrawBatch:
             total += part
         return total
 
-    def _spread_offsets(self, offsets: Floats) -> Floats:
+    def _spread_by_draw(self, offsets: Floats) -> Floats:
+        """Return B/s times a column that differs from draw to draw."""
         if not self.model.dependence.lags:
-            return offsets * self.scale()
+            return offsets / self.deviation
         columns = np.ascontiguousarray(offsets.T)
         nodes = zip(self.table.spillovers, self.table.scales, self.weights.T, strict=True)
         return self._sum(

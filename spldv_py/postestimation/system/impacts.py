@@ -1,122 +1,87 @@
-"""The effects of the variables on every outcome of a system, through all of its equations."""
+"""How every outcome of a system responds to changes in the regressors of all its equations."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Bools, Floats
-from spldv_py.postestimation.changes import Change, Shift, only_at
-from spldv_py.postestimation.options import Groups
-from spldv_py.postestimation.single.impacts import power_diagonals, with_indirect
+from spldv_py.arrays import Floats
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.postestimation.changes import Change, Shift
+from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.single.impacts import power_diagonals
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel
-from spldv_py.postestimation.system.probabilities import PROBABILITIES, Probabilities
-from spldv_py.runtime.memory import require_memory
+from spldv_py.postestimation.system.probabilities import PROBABILITIES
 from spldv_py.spatial.system_filter import SystemFilter
 
 
 @dataclass(frozen=True, eq=False)
-class SystemEffects:
-    """A result's first axis is total, direct, indirect. A row is a probability, then a change."""
+class SystemEffects(Breakdown):
+    """The effects on each of the probabilities that ``on`` chooses among `PROBABILITIES`."""
 
     model: SystemModel
-    changes: Sequence[Change]
-    groups: Groups
-    draws: Sequence[SystemDraw]
-    on: str = "response"  # which of `PROBABILITIES`
+    on: str = "response"
 
-    def averages(self) -> Floats:
-        """Return the average effects at each draw, flattened to (draws, 3 x rows x groups)."""
-        effects = self.model.each(
-            self.draws, partial(self._effects, self.changes, self._group_means)
-        )
-        return with_indirect(effects.swapaxes(0, 1)).swapaxes(0, 1).reshape(len(effects), -1)
+    @property
+    def _sample(self) -> tuple[Inputs, int]:
+        labels = PROBABILITIES[self.on].labels([""] * self.model.spatial.M)
+        return self.model.design.inputs, len(labels)
 
-    def by_unit(self, rows: Sequence[int]) -> Floats:
-        """Return the (3, rows, n) effects on each observation."""
-        outcomes, numbers = np.divmod(list(rows), len(self.changes))
-        wanted, places = np.unique(numbers, return_inverse=True)
-        return self._per_unit([self.changes[number] for number in wanted])[:, outcomes, places]
-
-    def from_unit(self, chosen: Bools, row: int) -> Floats:
-        """Return the (n,) effect on each observation when only the chosen ones change."""
-        return self.model.mean(self.draws, self._from_unit(chosen, row))
-
-    def from_unit_draws(self, chosen: Bools, row: int) -> Floats:
-        """Return the same at each draw, as (draws, n)."""
-        return self.model.each(self.draws, self._from_unit(chosen, row))
-
-    def by_order(self, last: int) -> Floats:
-        """Return the (3, rows, orders, groups) parts of the average effects."""
-        diagonals = _order_diagonals(self.model.spatial, last)
-
-        def evaluate(solved: SystemAtDraw) -> Floats:
-            powers = diagonals(solved.draw.parameters.lam)
-            parts = [self._split(solved, change, powers) for change in self.changes]
-            return np.stack(parts, axis=2)
-
-        effects = with_indirect(self.model.mean(self.draws, evaluate))
-        return effects.reshape(3, -1, *effects.shape[3:])
-
-    def _from_unit(self, chosen: Bools, row: int) -> Callable[[SystemAtDraw], Floats]:
-        outcome, number = divmod(row, len(self.changes))
-        change = self.changes[number]
-        restrict = partial(only_at, chosen=chosen, regressors=self.model.design.inputs.regressors)
-        to_base = None if change.to_base is None else restrict(change.to_base)
-        restricted = replace(change, step=restrict(change.step), to_base=to_base)
-        return lambda solved: self._effects([restricted], np.asarray, solved)[0, outcome, 0].copy()
-
-    def _split(self, solved: SystemAtDraw, change: Change, powers: Floats) -> Floats:
-        """Give an order what it adds to the orders before it, since a contrast is not linear."""
-        index, to_base = solved.total_changes([change.to_base or ()])
-        starts = index + np.stack([to_base, solved.direct_change(change.to_base or ())])
-        reached = np.cumsum(list(_moves_by_order(solved, change, powers)), axis=0)
-        probabilities = PROBABILITIES[self.on](solved, index)
-        so_far = self._group_means(_response(probabilities, change, starts, reached))
-        return np.moveaxis(np.diff(so_far, axis=0, prepend=0), 0, 2)
-
-    def _per_unit(self, changes: Sequence[Change]) -> Floats:
-        count = len(PROBABILITIES[self.on].labels([""] * self.model.spatial.M))
-        require_memory(
-            8.0 * 60 * len(changes) * count * self.model.spatial.n,
-            f"A table of {len(changes):,} effects for every unit and outcome",
-            "Ask for one variable at a time.",
-        )
-        return with_indirect(
-            self.model.mean(self.draws, partial(self._effects, changes, np.asarray))
+    def _over(
+        self,
+        draws: Sequence[SystemDraw],
+        changes: Sequence[Change],
+        average: Average,
+        work: Evaluate,
+        tol: float,
+    ) -> Iterator[Floats]:
+        return self.model.each(
+            draws, lambda solved: work(SystemResponses(solved, changes, average, self.on))
         )
 
-    def _group_means(self, values: Floats) -> Floats:
-        means = self.groups.mean(values.reshape(-1, values.shape[-1]))
-        return means.reshape(*values.shape[:-1], -1)
+    def _moves_by_order(self, last: int) -> Callable[["SystemResponses", Change], Iterator[Floats]]:
+        return partial(_moves_by_order, _order_diagonals(self.model.spatial, last))
 
-    def _effects(
-        self, changes: Sequence[Change], reduce: Callable[[Floats], Floats], solved: SystemAtDraw
-    ) -> Floats:
-        """Return the (2, probabilities, changes, ...) total and direct effects at one draw."""
+
+class SystemResponses:
+    """The total and direct effects at one draw, for which all the changes share one solve."""
+
+    def __init__(
+        self, solved: SystemAtDraw, changes: Sequence[Change], average: Average, on: str
+    ) -> None:
         shifts = [shift for change in changes for shift in (change.step, change.to_base) if shift]
         shifts = list(dict.fromkeys(shifts))
         index, *totals = solved.total_changes(shifts)
-        moves: dict[Shift, Floats] = {(): np.zeros((2, *index.shape))}
+        self._moves: dict[Shift, Floats] = {(): np.zeros((2, *index.shape))}
         for shift, total in zip(shifts, totals, strict=True):
-            moves[shift] = np.stack([total, solved.direct_change(shift)])
-        probabilities, effects = PROBABILITIES[self.on](solved, index), []
-        for change in changes:
-            start = index + moves[change.to_base] if change.to_base else index
-            effects.append(reduce(_response(probabilities, change, start, moves[change.step])))
-        return np.stack(effects, axis=2)
+            self._moves[shift] = np.stack([total, solved.direct_change(shift)])
+        self.solved, self._index, self._average = solved, index, average
+        self._probabilities = PROBABILITIES[on](solved, index)
+        self.powers: Floats | None = None  # `_moves_by_order` keeps them here for the next change
+
+    def to(self, change: Change) -> Floats:
+        """Return the effects of the change."""
+        return self.to_moves(change, self._moves[change.step])
+
+    def to_moves(self, change: Change, moves: Floats) -> Floats:
+        """Return its effects, given the total and the direct move of each row's indices."""
+        if change.to_base is None:
+            effects = self._probabilities.slope(moves)
+        else:
+            start = self._index + self._moves[change.to_base]
+            effects = self._probabilities.at(start + moves) - self._probabilities.at(start)
+        return self._average(effects[:, :, None])
 
 
-def _response(probabilities: Probabilities, change: Change, start: Floats, move: Floats) -> Floats:
-    if change.to_base is None:
-        return probabilities.slope(move)
-    return probabilities.at(start + move) - probabilities.at(start)
-
-
-def _moves_by_order(solved: SystemAtDraw, change: Change, powers: Floats) -> Iterator[Floats]:
+def _moves_by_order(
+    diagonals: Callable[[Floats], Floats], responses: SystemResponses, change: Change
+) -> Iterator[Floats]:
     """Order r holds the r-th power of Λ∘W for a plain column, and the one before for a lagged."""
+    solved = responses.solved
+    lam = solved.draw.parameters.lam
+    powers = responses.powers = diagonals(lam) if responses.powers is None else responses.powers
     plain, lagged = (tuple(t for t in change.step if t.lagged == kind) for kind in (False, True))
     moved, joining = solved.predictor_change(plain), solved.predictor_change(lagged)
     for order, (own, _) in enumerate(powers):
@@ -124,9 +89,7 @@ def _moves_by_order(solved: SystemAtDraw, change: Change, powers: Floats) -> Ite
         yield np.stack(
             [moved * solved.scale, solved.direct_change(change.step, blocks.__getitem__)]
         )
-        moved = solved.model.spatial.lagged(solved.draw.parameters.lam, moved) + joining * (
-            order == 0
-        )
+        moved = solved.model.spatial.lagged(lam, moved) + joining * (order == 0)
 
 
 def _order_diagonals(spatial: SystemFilter, last: int) -> Callable[[Floats], Floats]:

@@ -1,6 +1,6 @@
 """A fitted system, on the sample or on new data, and its reduced form at one draw."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -18,7 +18,7 @@ from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import Shift
 from spldv_py.postestimation.single.model import with_fitted_means
 from spldv_py.runtime.lazy import cached_property
-from spldv_py.runtime.threads import thread_map
+from spldv_py.runtime.threads import thread_map, worker_count
 from spldv_py.samplers.system.parameters import SystemParameters
 from spldv_py.spatial.system_filter import SystemFilter, SystemMultiplier
 
@@ -125,36 +125,17 @@ class SystemModel:
 
     def each(
         self, draws: Sequence[SystemDraw], evaluate: Callable[["SystemAtDraw"], Floats]
-    ) -> Floats:
-        """Return a row of values for each draw."""
-        return np.concatenate(self._in_tasks(draws, evaluate, np.stack))
+    ) -> Iterator[Floats]:
+        """Yield the values at each draw in turn, holding only a few tasks' worth at once."""
+        size = max(_ROWS_PER_TASK // (self.spatial.M * self.spatial.n), 1)
+        starts, at_once = range(0, len(draws), size), 4 * worker_count()
 
-    def mean(
-        self, draws: Sequence[SystemDraw], evaluate: Callable[["SystemAtDraw"], Floats]
-    ) -> Floats:
-        """Return the mean of those rows, without holding them all."""
-        size = 16 * self._task_size
-        parts = (draws[start : start + size] for start in range(0, len(draws), size))
-        total = sum(sum(self._in_tasks(part, evaluate, sum)) for part in parts)
-        return np.asarray(total) / len(draws)
+        def task(start: int) -> list[Floats]:
+            return [evaluate(SystemAtDraw(self, draw)) for draw in draws[start : start + size]]
 
-    @property
-    def _task_size(self) -> int:
-        return max(_ROWS_PER_TASK // (self.spatial.M * self.spatial.n), 1)
-
-    def _in_tasks(
-        self,
-        draws: Sequence[SystemDraw],
-        evaluate: Callable[["SystemAtDraw"], Floats],
-        join: Callable,
-    ) -> list[Floats]:
-        size = self._task_size
-        return thread_map(
-            lambda start: join(
-                [evaluate(SystemAtDraw(self, draw)) for draw in draws[start : start + size]]
-            ),
-            range(0, len(draws), size),
-        )
+        for first in range(0, len(starts), at_once):
+            for values in thread_map(task, starts[first : first + at_once]):
+                yield from values
 
 
 @dataclass(frozen=True, eq=False)

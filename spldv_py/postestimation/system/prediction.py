@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.ep import BoundedGaussian, Sites, fixed_point, outcome_bounds
+from spldv_py.estimators.likelihood.ep import fixed_point
+from spldv_py.model.latent import Target
 from spldv_py.model.links import PROBIT
+from spldv_py.model.outcomes import BINARY
+from spldv_py.model.sites import GaussianSites
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel, evenly
 from spldv_py.postestimation.system.probabilities import FEWEST_DRAWS, JointProbabilities
 from spldv_py.runtime.memory import require_memory
@@ -25,7 +28,8 @@ class SystemPrediction:
 
     def mean(self, draws: Sequence[SystemDraw]) -> Floats:
         """Return the posterior means, with a row for each outcome or pattern of outcomes."""
-        return self.model.mean(self._affordable(draws), self._evaluate)
+        draws = self._affordable(draws)
+        return np.divide(sum(self.model.each(draws, self._evaluate)), len(draws))
 
     def table(self, draws: Sequence[SystemDraw]) -> Floats:
         """Return the means, deviations and ends of 95% intervals, as (rows, 4, n)."""
@@ -35,7 +39,7 @@ class SystemPrediction:
             f"Keeping {len(draws):,} draws of every prediction",
             "Use se=False, or predict for fewer periods at a time.",
         )
-        values = self.model.each(draws, self._evaluate)
+        values = np.stack(list(self.model.each(draws, self._evaluate)))
         ends = np.quantile(values, [0.025, 0.975], axis=0)
         return np.stack([values.mean(axis=0), values.std(axis=0, ddof=1), *ends], axis=1)
 
@@ -59,6 +63,6 @@ def _leave_one_out(solved: SystemAtDraw, observed: Floats) -> Floats:
     factor, linear = solved.model.spatial.gaussian(
         parameters.lam, parameters.correlation, solved.own_index
     )
-    target = BoundedGaussian(factor, linear, *outcome_bounds(observed.ravel()))
-    state = fixed_point(target, Sites(*np.zeros((2, observed.size))), _SITE_TOLERANCE)
+    target = Target(factor, linear, BINARY.bounds(observed.ravel()).sites())
+    state = fixed_point(target, GaussianSites(*np.zeros((2, observed.size))), _SITE_TOLERANCE)
     return (state.cavity_mean / np.sqrt(state.cavity_variance)).reshape(observed.shape)

@@ -119,16 +119,8 @@ class Fit(ABC):
         """Return the (p, 6) columns of `tidy`."""
 
     @abstractmethod
-    def _impacts(
-        self,
-        options: ImpactOptions,
-        vcov: Any,
-        vce: str | None,
-        variables: Any,
-        change: Any,
-        by: Any,
-    ) -> Impacts:
-        """Compute the impacts. The arguments after ``options`` are as the caller gave them."""
+    def _impacts(self, options: ImpactOptions) -> Impacts:
+        """Compute the impacts."""
 
     def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
         """Return what the options ``on`` and ``contrast`` of `impacts` may be."""
@@ -300,13 +292,10 @@ class Fit(ABC):
         contrast: str | None = None,
     ) -> Impacts:
         """Return total, direct and indirect effects. `spldv_py.impacts` explains the options."""
-        options = ImpactOptions.check(
-            *self._impact_choices(), on=on, contrast=contrast,
-            het=het, atmeans=atmeans, type=type, R=R, approximation=approximation, pw=pw,
-            tol=tol, empirical=empirical, seed=seed,
-        )  # fmt: skip
+        given = {name: value for name, value in locals().items() if name != "self"}
+        options = ImpactOptions.check(*self._impact_choices(), **given)
         with computing("Impacts"):
-            return self._impacts(options, vcov, vce, variables, change, by)
+            return self._impacts(options)
 
     @checked_keywords
     def plot(

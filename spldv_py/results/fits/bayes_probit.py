@@ -98,11 +98,9 @@ class BayesProbitFit(SingleEquationFit, BayesianFit):
         return Prediction(*(np.where(seen, *pair) for pair in pairs if pair[0] is not None))
 
     def _parameter_draws(self) -> ParameterDraws:
-        chains, variance = self._chains, self._parameters.variances
+        chains = self._chains
         subset = chains.flat[chains.subset]
         if self._inputs.effects:
-            # The effects are drawn, so their variance matters only for units never seen.
-            others = np.delete(subset, variance, axis=1)
-            return ParameterDraws(others, chains.unit_draws, subset[:, variance].ravel())
+            return ParameterDraws(subset, chains.unit_draws)
         affordable = len(chains.flat) * len(self._inputs.y) <= _MOST_EVALUATIONS
         return ParameterDraws(chains.flat if affordable else subset)

@@ -14,7 +14,7 @@ from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs, Panel
 from spldv_py.inputs.new_data import prepare_new
-from spldv_py.inputs.options import check_choice, check_flag, check_number, checked_keywords
+from spldv_py.inputs.options import check_flag, check_number, checked_keywords
 from spldv_py.inputs.panel.baseline import Baseline
 from spldv_py.inputs.panel.locations import Locations, frailty_groups, unit_points
 from spldv_py.inputs.panel.risk_set import admit_units
@@ -28,7 +28,8 @@ from spldv_py.postestimation.duration.hazards import (
     unit_log_likelihoods,
     waic_terms,
 )
-from spldv_py.postestimation.options import Groups, ImpactOptions, refuse_covariance_options
+from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
+from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.hazard_ratios import HazardRatios, hazard_ratios
@@ -110,8 +111,15 @@ class DurationFit(BayesianFit):
             Posterior means for the rows at risk, with the data's index. With ``se=True`` the
             columns are estimate, std_error, conf_low and conf_high.
         """
-        type = check_choice("type", type, ("response", "link", "class"))
-        _check_prediction(type, conditional, se, het)
+        type = check_prediction(
+            type, ("response", "link", "class"), conditional=conditional, se=se, het=het
+        )
+        if conditional:
+            raise InputError(
+                "conditional=True does not apply to a duration model, whose predictions already "
+                "use the neighbours' earlier adoptions. Leave it out; waic() judges the fit out of "
+                "sample."
+            )
         inputs = self._inputs
         with computing("Prediction"):
             if newdata is not None or listw is not None:
@@ -182,22 +190,17 @@ class DurationFit(BayesianFit):
         }
         return pd.Series(totals, name="waic")
 
-    def _impacts(
-        self,
-        options: ImpactOptions,
-        vcov: Any,
-        vce: str | None,
-        variables: Any,
-        change: Any,
-        by: Any,
-    ) -> HazardRatios:
-        refuse_covariance_options(options, vcov, vce)
-        inputs, coef = self._inputs, self._order.coef
-        rows, draws = changes(inputs, variables, change), self._chains.flat[:, coef]
-        effects = RatioEffects(inputs, rows, Groups.of(inputs, by), self._estimate[coef])
+    def _impacts(self, options: ImpactOptions) -> HazardRatios:
+        options.refuse_covariances()
+        inputs, draws = self._inputs, self._chains.flat[:, self._order.coef]
+        centre, rows = (
+            ParameterDraws(draws).mean(),
+            changes(inputs, replace(options, atmeans=False)),
+        )
+        effects = RatioEffects(rows, Groups.of(inputs, options.by), centre, inputs)
         facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
         facts.append(("Intervals", f"{len(draws):,} posterior draws"))
-        return hazard_ratios(effects, draws, facts, [f"Warning: {x}" for x in self._warnings])
+        return hazard_ratios(effects, draws, facts, self._warnings)
 
     def _title(self) -> str:
         frailty = {None: "no", "iid": "independent", "spatial": "spatial"}[self._spec.frailty]
@@ -297,14 +300,3 @@ class DurationFit(BayesianFit):
 def _panel(inputs: Inputs) -> Panel:
     assert inputs.panel is not None
     return inputs.panel
-
-
-def _check_prediction(type: str, conditional: object, se: object, het: object) -> None:
-    check_flag("het", het)
-    if check_flag("se", se) and type == "class":
-        raise InputError('A class has no standard error. Use type="response" with se=True.')
-    if check_flag("conditional", conditional):
-        raise InputError(
-            "conditional=True does not apply to a duration model, whose predictions already use "
-            "the neighbours' earlier adoptions. Leave it out; waic() judges the fit out of sample."
-        )

@@ -13,34 +13,27 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.new_data import prepare_new
-from spldv_py.inputs.options import check_choice, check_flag, checked_keywords
+from spldv_py.inputs.options import check_choice, checked_keywords
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS
 from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.changes import changes
-from spldv_py.postestimation.options import (
-    Groups,
-    ImpactOptions,
-    check_vcov,
-    refuse_covariance_options,
-)
+from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction, check_vcov
 from spldv_py.postestimation.single import goodness
-from spldv_py.postestimation.single.impacts import MarginalEffects, contrasts_at_means
+from spldv_py.postestimation.single.effects import ConditionalEffects, drawn_for
+from spldv_py.postestimation.single.impacts import MarginalEffects
 from spldv_py.postestimation.single.model import (
     IndexModel,
     LatentMoments,
-    fitted_units,
     same_weights,
     with_fitted_means,
-    with_unit_effects,
 )
 from spldv_py.postestimation.single.prediction import (
     Prediction,
     Predictor,
     obstacle_to_conditioning,
 )
-from spldv_py.postestimation.single.unit_effects import ConditionalEffects
 from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws
 from spldv_py.results.fits.base import Fit
 from spldv_py.results.impacts import Impacts
@@ -51,12 +44,12 @@ from spldv_py.results.inference.propagation import (
     Propagation,
 )
 from spldv_py.results.labelling import (
-    by_category,
-    impact_facts,
+    categories_of,
     impact_notes,
     labelled_intervals,
     labelled_values,
     likeliest,
+    setting_facts,
 )
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.runtime.lazy import cached_property
@@ -259,9 +252,7 @@ class SingleEquationFit(Fit):
         return self._inputs.outcome.linked(LINKS[self._spec.link])
 
     def _variances(self) -> Sequence[int]:
-        parts, positions = self._parameters, range(len(self._names))
-        sigma = positions[parts.outcome] if self._outcome.has_scale else ()
-        return [*sigma, *positions[parts.unit_variance], *positions[parts.first_stage_sigma]]
+        return np.flatnonzero(self._parameters.marked("is_spread")).tolist()
 
     def _centre(self) -> ParameterDraws:
         return self._parameter_draws() or ParameterDraws(self._estimate[None])
@@ -269,7 +260,7 @@ class SingleEquationFit(Fit):
     @cached_property
     def _conditional_effects(self) -> ConditionalEffects | None:
         """The unit effects, unless they were drawn or have no variance."""
-        if self._parameter_draws() or not self._estimate[self._parameters.unit_variance].any():
+        if self._parameter_draws() or not self._estimate[self._parameters.variances].any():
             return None
         return ConditionalEffects.of(self._inputs.latent_model(self._dependence), self._estimate)
 
@@ -287,8 +278,8 @@ class SingleEquationFit(Fit):
         if conditional or (effects := self._conditional_effects) is None:
             return model
         if new is not None:
-            effects = effects.of_units(fitted_units(new, self._inputs), parameters.unit_variance)
-        return replace(model, unit_effects=effects)
+            effects = effects.carried(new, self._inputs, parameters.variances)
+        return replace(model, effects=effects)
 
     def _with_covariance(self, vce: str | None, tol: float = 1e-6) -> Estimate:
         vcov = check_vcov(self._vcov(vce), self._names, tol)
@@ -299,38 +290,26 @@ class SingleEquationFit(Fit):
     def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
         return self._outcome.measures, (None, "spldv")
 
-    def _impacts(
-        self,
-        options: ImpactOptions,
-        vcov: Any,
-        vce: str | None,
-        variables: Any,
-        change: Any,
-        by: Any,
-    ) -> Impacts:
+    def _impacts(self, options: ImpactOptions) -> Impacts:
         inputs, outcome = self._inputs, self._outcome
         pw = self._series_power(options.pw if options.approximation else None)
-        found = changes(inputs, variables, change, options.contrast)
-        found = contrasts_at_means(found) if options.atmeans else found
-        groups = Groups.of(inputs, by)
+        found, groups = changes(inputs, options), Groups.of(inputs, options.by)
         model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw, on=options.on)
-        effects = MarginalEffects(model, found, groups, self._centre())
-        rows = pd.Index([each.label for each in found], name="variable")
-        if outcome.categories is not None:
-            rows = by_category(outcome.categories, rows)
-        results = 3 * len(groups.index(rows))
-        propagation = self._propagation(model, options, vcov, vce, results)
-        source = ", given vcov" if vcov is not None else f", vce={vce!r}" if vce else ""
-        facts = [
-            *impact_facts(model, self._spec.kind),
-            ("Standard errors", f"{propagation}{source}"),
-        ]
-        notes = [f"Warning: {message}" for message in self._warnings]
-        notes += dict.fromkeys(each.note for each in found if each.note)
-        notes += impact_notes(model)
-        inference, quantity = propagation.inference(effects.averages), outcome.quantity(options.on)
-        return Impacts(
-            inference, rows, effects, inputs, facts, notes, groups, quantity, propagation
+        effects = MarginalEffects(found, groups, self._centre(), model)
+        propagation = self._propagation(effects, options)
+        source = f", vce={options.vce!r}" if options.vce else ""
+        errors = f"{propagation}{source if options.vcov is None else ', given vcov'}"
+        kind = outcome.title if outcome.names else f"{outcome.link.name} link"
+        facts = [("Formula", inputs.formula), ("Model", f"{self._spec.kind}, {kind}")]
+        return Impacts._of(
+            effects,
+            propagation,
+            inputs,
+            [*facts, *setting_facts(len(inputs.y), options), ("Standard errors", errors)],
+            self._warnings,
+            impact_notes(model),
+            outcome.quantity(options.on),
+            categories_of(outcome),
         )
 
     def _series_power(self, pw: int | None) -> int | None:
@@ -341,12 +320,11 @@ class SingleEquationFit(Fit):
             )
         return pw
 
-    def _propagation(
-        self, model: IndexModel, options: ImpactOptions, vcov: Any, vce: str | None, results: int
-    ) -> Propagation:
+    def _propagation(self, effects: MarginalEffects, options: ImpactOptions) -> Propagation:
         if (posterior := self._parameter_draws()) is not None:
-            refuse_covariance_options(options, vcov, vce)
+            options.refuse_covariances()
             return OverPosterior(posterior)
+        vcov, vce = options.vcov, options.vce
         if vcov is None:
             estimate = self._with_covariance(vce, options.tol)
         elif vce is None:
@@ -354,8 +332,8 @@ class SingleEquationFit(Fit):
         else:
             raise InputError("vcov and vce both set the covariance. Give only one of them.")
         if options.type == "delta":
-            return DeltaMethod.of(model, estimate)
-        return MonteCarlo.of(model, estimate, options, results)
+            return DeltaMethod.of(effects.model, estimate)
+        return MonteCarlo.of(effects.model, estimate, options, effects.size)
 
     # Predictions.
 
@@ -373,9 +351,9 @@ class SingleEquationFit(Fit):
     ) -> Any:
         """Return what `predict` does, optionally with B's series or at other parameters."""
         last = "probability" if "probability" in self._outcome.measures else "class"
-        type = check_choice("type", type, ("response", "link", last))
-        if check_flag("se", se) and type == "class":
-            raise InputError('A class has no standard error. Use type="response" with se=True.')
+        type = check_prediction(
+            type, ("response", "link", last), conditional=conditional, se=se, het=het
+        )
         if vce is not None and self._parameter_draws() is not None:
             raise InputError("A Bayesian fit predicts at its posterior draws. Leave vce out.")
         if vce is not None and not se:
@@ -387,8 +365,8 @@ class SingleEquationFit(Fit):
                 new = with_fitted_means(prepare_new(self._inputs, newdata, **given), self._inputs)
             model = self._index_model(
                 new,
-                check_flag("conditional", conditional),
-                het=check_flag("het", het),
+                conditional,
+                het=het,
                 pw=self._series_power(pw),
                 on=type if type == "probability" else "response",
             )
@@ -408,8 +386,9 @@ class SingleEquationFit(Fit):
         if theta is not None:
             predictor.model.require_admissible(ParameterDraws(theta[None]), "Give another theta.")
         elif (posterior := self._parameter_draws()) is not None:
-            if predictor.model.inputs is not self._inputs:
-                posterior = with_unit_effects(posterior, predictor.model.inputs, self._inputs)
+            posterior = drawn_for(
+                posterior, predictor.model.inputs, self._inputs, self._parameters.variances
+            )
             return predictor.over_draws(posterior, se)
         theta = self._estimate if theta is None else theta
         if se:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,10 @@ import pandas as pd
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, SizeError
 from spldv_py.inputs.bundle import System
-from spldv_py.inputs.options import check_choice, check_flag, checked_keywords
+from spldv_py.inputs.options import checked_keywords
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import changes
-from spldv_py.postestimation.options import Groups, ImpactOptions, refuse_covariance_options
-from spldv_py.postestimation.single.impacts import contrasts_at_means
+from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.system.impacts import SystemEffects
 from spldv_py.postestimation.system.model import (
     JointDesign,
@@ -34,7 +32,8 @@ from spldv_py.postestimation.system.probabilities import (
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.impacts import Impacts
-from spldv_py.results.report.tables import posterior_table
+from spldv_py.results.inference.propagation import OverPosterior
+from spldv_py.results.labelling import setting_facts
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.system.parameters import SystemParameters
@@ -91,32 +90,28 @@ class SystemFit(BayesianFit):
     def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
         return tuple(PROBABILITIES), (None,)
 
-    def _impacts(
-        self, options: ImpactOptions, vcov: Any, vce: Any, variables: Any, change: Any, by: Any
-    ) -> Impacts:
-        refuse_covariance_options(options, vcov, vce)
+    def _impacts(self, options: ImpactOptions) -> Impacts:
+        options.refuse_covariances()
         if options.approximation:
             raise InputError(
                 "A system's impacts use the exact multiplier. Leave approximation out."
             )
         model = _model(self._system, het=options.het, atmeans=options.atmeans)
-        rows = changes(model.design.inputs, variables, change)
-        rows = contrasts_at_means(rows) if options.atmeans else rows
+        rows, groups = changes(model.design.inputs, options), Groups.of(self._inputs, options.by)
         kind, outcomes = PROBABILITIES[options.on], self._system.outcomes
         if options.on == "joint":
             _check_pattern_count(len(outcomes), "on")
         draws = kind.affordable(self._draws(), len(outcomes), self.nobs)
-        effects = SystemEffects(model, rows, Groups.of(self._inputs, by), draws, options.on)
-        inference = partial(posterior_table, effects.averages())
-        labels = [row.label for row in rows]
-        index = pd.MultiIndex.from_product(
-            [kind.labels(outcomes), labels], names=["outcome", "variable"]
-        )
-        notes = [f"Warning: {message}" for message in self._warnings]
-        notes += dict.fromkeys(row.note for row in rows if row.note)
-        facts = self._effects_facts(effects)
-        return Impacts(
-            inference, index, effects, self._inputs, facts, notes, effects.groups, kind.quantity
+        effects = SystemEffects(rows, groups, draws, model, options.on)
+        errors = "Standard errors", f"{len(draws):,} posterior draws"
+        return Impacts._of(
+            effects,
+            OverPosterior(draws),
+            self._inputs,
+            [("Formula", "; ".join(self.formula)), *setting_facts(self.nobs, options), errors],
+            self._warnings,
+            quantity=kind.quantity,
+            outcomes=pd.Index(kind.labels(outcomes), name="outcome"),
         )
 
     @checked_keywords
@@ -149,12 +144,11 @@ class SystemFit(BayesianFit):
         het : bool
             If False, give the latent variables the variances and correlations of the errors.
         """
-        type = check_choice("type", type, ("response", "link", "class", "joint"))
-        flags = {"conditional": conditional, "se": se, "het": het}
-        conditional, se, het = (check_flag(name, value) for name, value in flags.items())
+        types = "response", "link", "class", "joint"
+        type = check_prediction(type, types, conditional=conditional, se=se, het=het)
         with computing("Prediction"):
             system = new_system(self._system, newdata, listw, pair_weights)
-            _check_prediction(system, type, conditional, se, het)
+            _check_prediction(system, type, conditional, het)
             kind, observed = type.replace("class", "response"), system.y if conditional else None
             prediction = SystemPrediction(_model(system, het=het), kind, observed)
             draws = self._draws_for(system)
@@ -196,27 +190,12 @@ class SystemFit(BayesianFit):
             return draws
         return with_new_units(draws, locate(new.units, fitted.units))
 
-    def _effects_facts(self, effects: SystemEffects) -> list[tuple[str, str]]:
-        model = effects.model
-        return [
-            ("Formula", "; ".join(self.formula)),
-            ("Observations", f"{self.nobs:,}"),
-            (
-                "Evaluated at",
-                "the means of the regressors" if model.atmeans else "each observation",
-            ),
-            ("Heteroskedasticity", "included" if model.het else "ignored"),
-            ("Standard errors", f"{len(effects.draws):,} posterior draws"),
-        ]
-
 
 def _model(system: System, **options: bool) -> SystemModel:
     return SystemModel(JointDesign.of(system.equations), system.spatial, **options)
 
 
-def _check_prediction(system: System, type: str, conditional: bool, se: bool, het: bool) -> None:
-    if se and type == "class":
-        raise InputError('A class has no standard error. Use type="response" with se=True.')
+def _check_prediction(system: System, type: str, conditional: bool, het: bool) -> None:
     if type == "joint":
         _check_pattern_count(len(system.equations), "type")
     if conditional and (type == "joint" or not het):

@@ -1,17 +1,18 @@
 """Three ways from the uncertainty of the parameters to a table of results that depend on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.model.outcomes import BINARY
+from spldv_py.postestimation.impacts import TOLERANCE
 from spldv_py.postestimation.options import ImpactOptions
+from spldv_py.postestimation.single.effects import ConditionalEffects
 from spldv_py.postestimation.single.model import IndexModel
-from spldv_py.postestimation.single.unit_effects import ConditionalEffects
 from spldv_py.postestimation.uncertainty import (
     Estimate,
     ParameterDraws,
@@ -25,9 +26,8 @@ from spldv_py.runtime.memory import require_memory
 # Simulated effects give only the spread, which a hundred draws know to within several percent.
 # The tolerance holds for the worst unit, and an average is far more accurate.
 _SPREAD_TOLERANCE = 1e-3
-_TOLERANCE = 1e-6
 
-Evaluate: TypeAlias = Callable[[ParameterDraws, float], Floats]
+Evaluate: TypeAlias = Callable[[Any, float], Floats]
 """From draws, and the error allowed in interpolating between them, to (draws, m) results."""
 
 Inference: TypeAlias = "partial[Floats]"
@@ -45,35 +45,35 @@ class Propagation(Protocol):
 class OverPosterior:
     """Means, deviations and quantiles over posterior draws."""
 
-    posterior: ParameterDraws
+    posterior: Sized
 
     def inference(self, evaluate: Evaluate) -> Inference:
         """Evaluate the results, and return what makes their table."""
-        return partial(posterior_table, evaluate(self.posterior, _TOLERANCE))
+        return partial(posterior_table, evaluate(self.posterior, TOLERANCE))
 
     def __str__(self) -> str:
-        return f"{len(self.posterior.draws):,} posterior draws"
+        return f"{len(self.posterior):,} posterior draws"
 
 
 @dataclass(frozen=True)
 class DeltaMethod:
-    """Central differences around the estimate, and the variance that unit effects add."""
+    """Central differences around the estimate, and the variance that random effects add."""
 
     stencil: Stencil
-    unit_effects: ConditionalEffects | None
+    effects: ConditionalEffects | None
 
     @classmethod
     def of(cls, model: IndexModel, estimate: Estimate) -> "DeltaMethod":
         """Choose the differences."""
         stencil = Stencil.around(estimate, model.inputs.Z, model.dependence, model.parameters)
-        return cls(stencil, model.unit_effects)
+        return cls(stencil, model.effects)
 
     def inference(self, evaluate: Evaluate) -> Inference:
         """Evaluate the results, and return what makes their table."""
-        values = evaluate(ParameterDraws(self.stencil.points), _TOLERANCE)
+        values = evaluate(ParameterDraws(self.stencil.points), TOLERANCE)
         error = self.stencil.std_error(values)
-        if self.unit_effects is not None:
-            error = np.hypot(error, _effect_deviations(self.unit_effects, evaluate).std(axis=0))
+        if self.effects is not None:
+            error = np.hypot(error, _effect_deviations(self.effects, evaluate).std(axis=0))
         return partial(normal_table, values[0], error)
 
     def __str__(self) -> str:
@@ -86,7 +86,7 @@ class MonteCarlo:
 
     points: Floats
     discarded: int
-    unit_effects: ConditionalEffects | None
+    effects: ConditionalEffects | None
 
     @classmethod
     def of(
@@ -102,14 +102,14 @@ class MonteCarlo:
         if _is_sampled_by_bayes(model):
             advice = "sbinary_bayes gives intervals that respect the boundary."
         kept = admissible_draws(draws, model.admits, advice)
-        return cls(np.vstack([estimate.theta, kept]), len(draws) - len(kept), model.unit_effects)
+        return cls(np.vstack([estimate.theta, kept]), len(draws) - len(kept), model.effects)
 
     def inference(self, evaluate: Evaluate) -> Inference:
         """Evaluate the results, and return what makes their table."""
         values = evaluate(ParameterDraws(self.points), _SPREAD_TOLERANCE)
         point, draws = values[0], values[1:]
-        if self.unit_effects is not None:
-            draws = draws + np.resize(_effect_deviations(self.unit_effects, evaluate), draws.shape)
+        if self.effects is not None:
+            draws = draws + np.resize(_effect_deviations(self.effects, evaluate), draws.shape)
         return partial(simulated_table, point, draws)
 
     def __str__(self) -> str:
@@ -137,7 +137,7 @@ def draws_behind(inference: Inference) -> Floats | None:
 
 
 def _effect_deviations(effects: ConditionalEffects, evaluate: Evaluate) -> Floats:
-    """Return how the results vary with the unit effects, at the estimate of the parameters."""
-    values = evaluate(effects.sampled(), _TOLERANCE)
+    """Return how the results vary with the random effects, at the estimate of the parameters."""
+    values = evaluate(effects.sampled(), TOLERANCE)
     values = values - values[0]
     return values - values.mean(axis=0)
