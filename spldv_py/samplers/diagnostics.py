@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ LEAST_ESS = 100
 # probability 0.95, after a burn-in that comes within 0.001 of equilibrium.
 _QUANTILE, _ACCURACY, _CONFIDENCE, _EQUILIBRIUM = 0.025, 0.005, 0.95, 0.001
 _SHORTEST_SERIES = 20
+# arviz-stats silences warnings while it works. Two threads doing so can leave them off for good.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def r_hat(draws: Floats) -> Floats:
@@ -85,7 +88,7 @@ def _arviz_stats() -> Any:
 
 def _from_arviz(statistic: str, draws: Floats, **options: Any) -> Floats:
     function = getattr(_arviz_stats(), statistic)
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with _ONE_AT_A_TIME, np.errstate(invalid="ignore", divide="ignore"):
         return np.asarray(function(draws, chain_axis=0, draw_axis=1, **options), dtype=float)
 
 

@@ -1,3 +1,6 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -80,3 +83,10 @@ def test_units_do_not_matter(statistic):
 @pytest.mark.parametrize("draws", [np.ones((2, 50, 1)), autoregressions(0, 1, 4)])
 def test_stuck_or_tiny_chains_raise_nothing(statistic, draws):
     assert statistic(draws).shape == (1,)
+
+
+def test_chains_that_tune_on_threads_leave_the_users_warnings_on():
+    before, draws = list(warnings.filters), np.random.default_rng(0).normal(size=(1, 20_000, 2))
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(diagnostics.ess_bulk, [draws] * 16))
+    assert warnings.filters == before
