@@ -14,7 +14,7 @@ from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
 from spldv_py.inputs.identification import check_bounded, check_finite, check_rank, check_separation
-from spldv_py.inputs.layout import Layout, Options, Source, place
+from spldv_py.inputs.layout import GivenWeights, Layout, Options, place
 from spldv_py.inputs.panel.periods import for_periods
 from spldv_py.inputs.panel.terms import Past, check_changes
 from spldv_py.inputs.responses import check_censoring, outcome_notes, outcome_of
@@ -33,7 +33,7 @@ class Origin:
 
     equation: Equation
     options: Options
-    source: Source
+    source: GivenWeights
     layout: Layout
     keep: Bools  # the data's rows that `subset` and `na_action` left
     reserved: Collection[str] = ()
@@ -49,7 +49,7 @@ class FurtherWeights:
     """``listw2``, which has no label, or one of ``other_lags``: weights with their own order."""
 
     label: str | None
-    source: Source
+    source: GivenWeights
     layout: Layout
     positions: Ints  # for each unit of ``listw``, its position in these weights
 

@@ -21,11 +21,11 @@ from spldv_py.inputs.panel.periods import (
 )
 from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing
 from spldv_py.inputs.weights.ids import is_default, locate
-from spldv_py.inputs.weights.matching import Match, match_rows, match_units
+from spldv_py.inputs.weights.matching import ALIGNMENTS, Match, MatchedBy, match_rows, match_units
 from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.scaling import STYLES, Weights, as_weights
 
-Source = Weights | dict[Any, Weights]
+GivenWeights = Weights | dict[Any, Weights]  # one set, or one for each period
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Options:
     na_action: str = "raise"
 
     def __post_init__(self) -> None:
-        check_choice("align", self.align, ("auto", "index", "position"))
+        check_choice("align", self.align, ALIGNMENTS)
         check_choice("style", self.style, STYLES)
         check_choice("na_action", self.na_action, ("raise", "omit", "latent"))
         for option, name in (("unit", self.unit), ("time", self.time)):
@@ -55,7 +55,7 @@ class Options:
         """The columns that identify a row."""
         return [name for name in (self.unit, self.time) if name is not None]
 
-    def read(self, listw: Any) -> Source:
+    def read(self, listw: Any) -> GivenWeights:
         """Check and scale the weights, with one warning if they may not be what was meant."""
         source = (as_weights if self.time is None else read_by_period)(listw, self.style)
         every = [source] if isinstance(source, Weights) else source.values()
@@ -95,13 +95,13 @@ class Layout:
     units: pd.Index  # the data's label for each unit of the weights
     periods: pd.Index | None
     weights: list[Weights]  # one per period, all on the same units
-    how: str
+    matched_by: MatchedBy
     id_column: Hashable = None  # the column that holds the ids, if one was named or found
 
     @property
     def by_id(self) -> bool:
         """Whether ids, and not position alone, paired the rows with the weights."""
-        return "by id, on " in self.how
+        return self.matched_by in (MatchedBy.INDEX, MatchedBy.COLUMN, MatchedBy.POSITION_AND_COLUMN)
 
     def sort(self, keep: Bools) -> Ints:
         """Return the kept rows in computing order."""
@@ -156,14 +156,15 @@ class Layout:
         distinct = dict.fromkeys(self.weights)
         scaling = " or ".join(dict.fromkeys(weights.scaling for weights in distinct))
         by_period = ", changing by period" if len(distinct) > 1 else ""
-        blanks = sum(weights.hints.blank_cells for weights in distinct)
+        blanks = sum(weights.metadata.blank_cells for weights in distinct)
         zeros = f"; {blanks:,} blank cells read as zeros" if blanks else ""
-        return [("Weights", scaling + by_period + zeros), ("Rows matched", self.how)]
+        matched = self.matched_by.value.format(self.id_column)
+        return [("Weights", scaling + by_period + zeros), ("Rows matched", matched)]
 
 
 def place(
     data: pd.DataFrame,
-    source: Source,
+    source: GivenWeights,
     options: Options,
     keep: Bools,
     rowless: pd.Index | None = None,
@@ -189,11 +190,11 @@ def place(
         weights = [weights[0].for_units(len(labels))] * len(weights)
     evidence = Evidence(data, columns, unit)
     match = match_units(labels, weights[0], options.align, options.time is not None, evidence)
-    if (extra := labels[unit.max() + 1 :]).size and "first appearance" in match.how:
+    if (extra := labels[unit.max() + 1 :]).size and match.by is MatchedBy.APPEARANCE:
         raise _unknown_adopters(extra)
     unit = np.where((unit < 0) | (period < 0), -1, match.positions[unit])
     units = _in_weights_order(labels, match)
-    layout = Layout(unit, period, units, periods, weights, match.how, match.column)
+    layout = Layout(unit, period, units, periods, weights, match.by, match.column)
     check_cells(layout, members)
     return layout
 
@@ -229,12 +230,11 @@ def _place_rows(
     match = match_rows(part, weights, options.align, columns)
     unit = np.full(len(data), -1)
     unit[keep if only_kept else slice(None)] = match.positions
-    has_better = weights.ids is not None and match.how != "by id, on the index"
+    has_better = weights.ids is not None and match.by is not MatchedBy.INDEX
     own_labels = part.index.is_unique and not (has_better and is_default(part.index))
-    numbering = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
-    units = _in_weights_order(part.index, match) if own_labels else numbering
+    units = _in_weights_order(part.index, match) if own_labels else weights.labels
     period = np.zeros(len(data), dtype=np.intp)
-    return Layout(unit, period, units, None, [weights], match.how, match.column)
+    return Layout(unit, period, units, None, [weights], match.by, match.column)
 
 
 def _number_units(
@@ -258,8 +258,9 @@ def _number_units(
 
 
 def _with_rowless(labels: pd.Index, extra: pd.Index, weights: Weights) -> pd.Index:
-    known = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
-    if (unknown := extra[locate(extra, known) < 0]).size and not weights.hints.open_ended:
+    if (
+        unknown := extra[locate(extra, weights.labels) < 0]
+    ).size and not weights.metadata.open_ended:
         raise _unknown_adopters(unknown)
     return labels.append(extra)
 

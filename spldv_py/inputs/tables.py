@@ -22,7 +22,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         frame = _from_columns(data, name)
     elif hasattr(type(data), "column_names"):
         frame = data.to_pandas(types_mapper=pd.ArrowDtype)
-    elif is_table(data):
+    elif is_polars_or_arrow(data):
         frame = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     else:
         raise InputError(
@@ -36,7 +36,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     return frame
 
 
-def is_table(data: Any) -> bool:
+def is_polars_or_arrow(data: Any) -> bool:
     """Say whether this is a table of polars or Arrow."""
     return hasattr(type(data), "get_columns") or hasattr(type(data), "column_names")
 

@@ -22,7 +22,7 @@ from spldv_py.inputs.options import (
 from spldv_py.inputs.weights import neighbours as links
 from spldv_py.inputs.weights.forms import name_units
 from spldv_py.inputs.weights.ids import is_default
-from spldv_py.inputs.weights.matching import match_rows
+from spldv_py.inputs.weights.matching import ALIGNMENTS, match_rows
 from spldv_py.inputs.weights.neighbours import Neighbours
 from spldv_py.inputs.weights.points import Points
 from spldv_py.inputs.weights.scaling import Weights, as_libpysal, as_weights
@@ -285,7 +285,7 @@ def lag_listw(
     positions = _positions(var, len(values), weights, align)
     lags = weights.matrix @ values[np.argsort(positions)]
     zero_allowed = zero_policy is not None and check_flag("zero_policy", zero_policy)
-    if not zero_allowed and (islands := _islands(weights)).size:
+    if not zero_allowed and (islands := weights.islands).size:
         lags[islands] = np.nan
         warn(
             f"The lag is NaN for {name_units(islands, weights.ids)}, without neighbours. Pass "
@@ -301,9 +301,8 @@ def lag_listw(
 
 def _index_of(table: Any) -> pd.Index | None:
     """Return a pandas object's index, if it can serve as ids and is more than row numbers."""
-    if not isinstance(table, pd.Series | pd.DataFrame):
-        return None
-    return table.index if table.index.is_unique and not is_default(table.index) else None
+    index = table.index if isinstance(table, pd.Series | pd.DataFrame) else pd.RangeIndex(0)
+    return index if index.is_unique and not is_default(index) else None
 
 
 def _ids(row_names: Any, default: pd.Index | None, size: int) -> pd.Index | None:
@@ -325,7 +324,7 @@ def _ids(row_names: Any, default: pd.Index | None, size: int) -> pd.Index | None
 
 def _positions(table: Any, rows: int, units: Weights | Neighbours, align: str) -> Ints:
     """Return the position in the weights of each row of an array or a pandas object."""
-    check_choice("align", align, ("auto", "index", "position"))
+    check_choice("align", align, ALIGNMENTS)
     if rows != (size := units.size if isinstance(units, Weights) else units.n):
         raise InputError(f"There are {rows:,} rows for {size:,} units. Give one row for each.")
     if not isinstance(table, pd.Series | pd.DataFrame):
@@ -347,13 +346,9 @@ def _weights(neighbours: Any, glist: Any, style: str, zero_policy: bool | None) 
     return weights
 
 
-def _islands(weights: Weights) -> Ints:
-    return np.flatnonzero(np.diff(weights.matrix.indptr) == 0)
-
-
 def _check_islands(weights: Weights, zero_policy: bool | None) -> None:
     allowed = zero_policy is None or check_flag("zero_policy", zero_policy)
-    if not allowed and (islands := _islands(weights)).size:
+    if not allowed and (islands := weights.islands).size:
         raise InputError(
             f"There are no neighbours for {name_units(islands, weights.ids)}. Pass "
             "zero_policy=True to give them a row of zeros."

@@ -2,10 +2,8 @@
 
 import os
 import re
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spldv_py.errors import InputError, MissingExtraError, SpldvError, import_extra, listing
-from spldv_py.inputs.weights.frames import check_shape, from_dense, from_frame
+from spldv_py.errors import InputError, import_extra, listing
+from spldv_py.inputs.weights.decoding import FileError, decode, reading
+from spldv_py.inputs.weights.frames import from_frame
 from spldv_py.inputs.weights.links import RawWeights, from_edge_list, from_links
-from spldv_py.inputs.weights.neighbour_lists import decode, read_gal, read_gwt, read_stata_list
+from spldv_py.inputs.weights.matrices import from_matrix
+from spldv_py.inputs.weights.neighbour_lists import read_gal, read_gwt, read_stata_list
 from spldv_py.inputs.weights.rds import read_rds
 from spldv_py.inputs.weights.sheets import Sheet, cells_of
 
@@ -39,39 +39,21 @@ def read_file(path: str | os.PathLike[str]) -> RawWeights:
     try:
         return reader(file)
     except InputError as error:
-        joint = ":" if str(error)[0].isupper() else ","
+        joint = "," if isinstance(error, FileError) else ":"
         raise InputError(f"{file.name}{joint} {error}") from None
-
-
-@contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    """Turn whatever another package's reader raises into our own error."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # libpysal's, of islands
-            yield
-    except SpldvError:
-        raise
-    except ImportError as error:
-        raise MissingExtraError(f"Reading {kind} needs another package. {error}") from error
-    except Exception as error:  # they have no error type in common
-        raise InputError(
-            f"which cannot be read as {kind} ({type(error).__name__}: {error}). Check that the "
-            "name's ending fits the format, or save it again."
-        ) from error
 
 
 def _read_text(file: Path) -> RawWeights:
     """Read a matrix or an edge list, or else the format that the first line announces."""
-    text = decode(file.read_bytes(), fallback="cp1252")
+    text = decode(file)
     first, _, rest = text.lstrip().partition("\n")
     if first.startswith("list("):
         return _read_with_libpysal(file, "geobugs_text")
     if header := _COUNT_HEADER.fullmatch(first.strip()):
         return _read_counted(text, rest, int(header[1] or header[2]))
     raw = Sheet(cells_of(text)).read()
-    if raw.hints.open_ended and first.strip().isidentifier():  # ArcGIS names the column of ids
-        return _with_id_column(raw, first.strip())
+    if raw.metadata.open_ended and first.strip().isidentifier():  # ArcGIS names the column of ids
+        return raw.noting(id_column=first.strip())
     return raw
 
 
@@ -79,7 +61,7 @@ def _read_counted(text: str, body: str, size: int) -> RawWeights:
     widths = [len(line.split()) for line in body.split("\n") if line.strip()]
     if len(widths) != size:
         if len(set(widths)) == 1 and widths[0] > 3:
-            raise InputError(
+            raise FileError(
                 f"whose first line counts {size:,} units, has {len(widths):,} more lines. Give "
                 "each unit one."
             )
@@ -92,7 +74,7 @@ def _read_counted(text: str, body: str, size: int) -> RawWeights:
 def _read_excel(file: Path) -> RawWeights:
     if file.suffix.lower() in (".xlsx", ".xlsm"):
         import_extra("openpyxl", "excel", "Reading an Excel file")
-    with _reading("a spreadsheet"):
+    with reading("a spreadsheet"):
         sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
     found, faults = {}, []
     for name, cells in sheets.items():
@@ -107,7 +89,7 @@ def _read_excel(file: Path) -> RawWeights:
 
 def _the_only(found: dict[str, Any], places: str, call: str) -> Any:
     if len(found) > 1:
-        raise InputError(
+        raise FileError(
             f"which has weights in several {places}: {listing(map(repr, found))}. Read the one "
             f"that you mean with {call}, and pass that."
         )
@@ -117,43 +99,30 @@ def _the_only(found: dict[str, Any], places: str, call: str) -> Any:
 def _read_matlab(file: Path) -> RawWeights:
     from scipy.io import loadmat
 
-    with _reading("a MATLAB file"):
+    with reading("a MATLAB file"):
         variables = loadmat(os.fspath(file))
     shapes = {name: getattr(value, "shape", ()) for name, value in variables.items()}
     found = {x: variables[x] for x, shape in shapes.items() if shape[1:] == shape[:1] > (1,)}
     if not found:
-        raise InputError("which holds no square matrix. Save the weights as one.")
-    return _from_matrix(_the_only(found, "variables", "scipy.io.loadmat(path)[name]"))
+        raise FileError("which holds no square matrix. Save the weights as one.")
+    return RawWeights(from_matrix(_the_only(found, "variables", "scipy.io.loadmat(path)[name]")))
 
 
 def _read_matrix_market(file: Path) -> RawWeights:
     from scipy.io import mmread
 
-    with _reading("a Matrix Market file"):
-        return _from_matrix(mmread(os.fspath(file)))
+    with reading("a Matrix Market file"):
+        return RawWeights(from_matrix(mmread(os.fspath(file))))
 
 
 def _read_numpy(file: Path) -> RawWeights:
-    with _reading("a file from numpy.save or scipy.sparse.save_npz"):
-        return _from_matrix(
-            np.load(file) if file.suffix.lower() == ".npy" else sparse.load_npz(file)
-        )
-
-
-def _from_matrix(matrix: Any) -> RawWeights:
-    if not hasattr(matrix, "tocsr"):
-        return RawWeights(from_dense(matrix), None)
-    check_shape(matrix.shape)
-    if matrix.dtype.kind not in "biuf":
-        raise InputError(f"whose weights are of type {matrix.dtype}. Give real numbers.")
-    with _reading("a sparse matrix"):
-        if hasattr(matrix, "check_format"):
-            matrix.check_format()
-        return RawWeights(sparse.csr_array(matrix, dtype=float), None)
+    load = np.load if file.suffix.lower() == ".npy" else sparse.load_npz
+    with reading("a file from numpy.save or scipy.sparse.save_npz"):
+        return RawWeights(from_matrix(load(file)))
 
 
 def _read_frame(file: Path) -> RawWeights:
-    with _reading(f"a {file.suffix} table"):
+    with reading(f"a {file.suffix} table"):
         frame = pd.read_stata(file) if file.suffix.lower() == ".dta" else pd.read_parquet(file)
     return from_frame(frame)
 
@@ -162,18 +131,18 @@ def _read_dbf(file: Path) -> RawWeights:
     """Read ArcGIS's table of links, whose last columns are the ids, NID and WEIGHT."""
     from libpysal import io  # it takes seconds to import
 
-    with _reading("a DBF table"), closing(io.open(os.fspath(file), "r", "dbf")) as table:
+    with reading("a DBF table"), closing(io.open(os.fspath(file), "r", "dbf")) as table:
         frame = pd.DataFrame(table.read(), columns=table.header)
     if [name.upper() for name in frame.columns[1:][-2:]] != ["NID", "WEIGHT"]:
         return from_frame(frame)
     links = frame.iloc[:, -3:].set_axis(["from", "to", "weight"], axis=1)
-    return _with_id_column(from_edge_list(links), frame.columns[-3])
+    return from_edge_list(links).noting(id_column=frame.columns[-3])
 
 
 def _read_with_libpysal(file: Path, kind: str) -> RawWeights:
     from libpysal import io
 
-    with _reading(f"a {kind} file"), closing(io.open(os.fspath(file), "r", kind)) as source:
+    with reading(f"a {kind} file"), closing(io.open(os.fspath(file), "r", kind)) as source:
         listw = source.read()
         links = [
             (unit, neighbour, weight)
@@ -187,18 +156,15 @@ def _read_with_libpysal(file: Path, kind: str) -> RawWeights:
         return raw
     # ArcGIS writes the units in an order of its own.
     unordered = not isinstance(raw.ids, pd.RangeIndex)
-    hints = replace(raw.hints, listed_order=None, unordered=unordered, open_ended=False)
-    return _with_id_column(raw._replace(hints=hints), source.varName)
-
-
-def _with_id_column(raw: RawWeights, name: str) -> RawWeights:
-    return raw._replace(hints=replace(raw.hints, id_column=name))
+    return raw.noting(
+        id_column=source.varName, listed_order=None, unordered=unordered, open_ended=False
+    )
 
 
 _READERS: dict[str, Callable[[Path], RawWeights]] = {
-    ".gal": lambda file: read_gal(decode(file.read_bytes())),
-    **dict.fromkeys((".gwt", ".kwt"), lambda file: read_gwt(decode(file.read_bytes()))),
-    ".rds": lambda file: read_rds(file.read_bytes()),
+    ".gal": lambda file: read_gal(decode(file)),
+    **dict.fromkeys((".gwt", ".kwt"), lambda file: read_gwt(decode(file))),
+    ".rds": read_rds,
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), _read_text),
     **dict.fromkeys((".xlsx", ".xlsm", ".xls", ".ods"), _read_excel),
     **dict.fromkeys((".dta", ".parquet"), _read_frame),

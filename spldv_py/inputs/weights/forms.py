@@ -10,13 +10,14 @@ from scipy import sparse
 
 from spldv_py.arrays import Sparse
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.tables import as_frame, is_table
+from spldv_py.inputs.tables import as_frame, is_polars_or_arrow
 from spldv_py.inputs.weights.files import read_file
-from spldv_py.inputs.weights.frames import FORMS, check_shape, check_unique, from_dense, from_frame
-from spldv_py.inputs.weights.links import Content, Hints, RawWeights, from_networkx
+from spldv_py.inputs.weights.frames import check_unique, from_frame
+from spldv_py.inputs.weights.links import Content, Metadata, RawWeights, from_networkx
+from spldv_py.inputs.weights.matrices import FORMS, from_matrix
 
 # The attribute in which the W from `read_weights` keeps what its file said about the ids.
-HINTS_ATTRIBUTE = "_spldv_hints"
+METADATA_ATTRIBUTE = "_spldv_hints"
 
 
 def convert(listw: Any, *, links_only: bool = False) -> RawWeights:
@@ -24,10 +25,11 @@ def convert(listw: Any, *, links_only: bool = False) -> RawWeights:
 
     With ``links_only`` the values will not be used, so a distance of zero is a link too.
     """
-    matrix, ids, content, hints = _unpack(listw)
+    matrix, ids, content, metadata = _unpack(listw)
     matrix.sum_duplicates()
-    if content == "distances" and (zero := _zero_distances(matrix)).any():
-        if not links_only:
+    if content == "distances" and not matrix.data.all():
+        zero = (matrix.data == 0) & (entry_rows(matrix) != matrix.indices)
+        if zero.any() and not links_only:
             units = name_units(np.unique(entry_rows(matrix)[zero]), ids)
             raise InputError(
                 f"The weights give a value of 0 to a neighbour of {units}, which would drop the "
@@ -38,7 +40,7 @@ def convert(listw: Any, *, links_only: bool = False) -> RawWeights:
     if not matrix.data.all():
         matrix.eliminate_zeros()
     _check(matrix, ids)
-    return RawWeights(matrix, ids, content, hints)
+    return RawWeights(matrix, ids, content, metadata)
 
 
 def name_units(positions: np.ndarray, ids: pd.Index | None) -> str:
@@ -58,7 +60,7 @@ def _unpack(listw: Any) -> RawWeights:
     if isinstance(listw, str | os.PathLike):
         return read_file(listw)
     if sparse.issparse(listw):
-        return RawWeights(_from_sparse(listw), None)
+        return RawWeights(from_matrix(listw))
     if (frame := _as_pandas(listw)) is not None:
         return from_frame(frame)
     if hasattr(type(listw), "is_multigraph"):
@@ -69,17 +71,17 @@ def _unpack(listw: Any) -> RawWeights:
     if hasattr(listw, "id_order") and hasattr(listw, "sparse"):
         order = listw.id_order
         ids = None if order is None else pd.Index(list(order), tupleize_cols=False)
-        hints = Hints(**getattr(listw, HINTS_ATTRIBUTE, {}))
+        metadata = Metadata(**getattr(listw, METADATA_ATTRIBUTE, {}))
         is_list = getattr(listw, "is_neighbour_list", False) is True  # R's nb
         content: Content = "neighbours" if is_list else "weights"
-        return RawWeights(_from_sparse(listw.sparse), ids, content, hints)
+        return RawWeights(from_matrix(listw.sparse), ids, content, metadata)
     if isinstance(listw, Mapping):
         raise InputError(
             "listw is a mapping, which gives weights by period and needs unit= and time=. For a "
             "dictionary of neighbours, pass libpysal.weights.W(neighbours)."
         )
     if isinstance(listw, list | tuple) or hasattr(listw, "__array__"):
-        return RawWeights(from_dense(listw), None)
+        return RawWeights(from_matrix(listw))
     raise InputError(f"listw is of type {type(listw).__name__}. {FORMS}")
 
 
@@ -92,21 +94,7 @@ def _as_pandas(listw: Any) -> pd.DataFrame | None:
     if hasattr(type(listw), "coords") and getattr(listw, "ndim", None) == 2:  # xarray
         names = [dim if dim in listw.coords else None for dim in listw.dims]
         return listw.to_pandas().rename_axis(index=names[0], columns=names[1])
-    return as_frame(listw, "listw") if is_table(listw) else None
-
-
-def _from_sparse(matrix: Any) -> Sparse:
-    check_shape(matrix.shape)
-    if matrix.dtype.kind not in "biuf":
-        raise InputError(f"The weights are of type {matrix.dtype}. Give real numbers.")
-    rows = matrix.tocsr()
-    parts = (rows.data.astype(float), rows.indices.copy(), rows.indptr.copy())
-    copy = sparse.csr_array(parts, shape=rows.shape)
-    try:
-        copy.check_format()
-    except ValueError as error:
-        raise InputError(f"The sparse weights are malformed ({error}). Rebuild them.") from None
-    return copy
+    return as_frame(listw, "listw") if is_polars_or_arrow(listw) else None
 
 
 def _from_graph(graph: Any) -> RawWeights:
@@ -115,10 +103,6 @@ def _from_graph(graph: Any) -> RawWeights:
     ends = tuple(ids.get_indexer(pairs.levels[end])[pairs.codes[end]] for end in (0, 1))
     matrix = sparse.csr_array((adjacency.to_numpy(float, copy=True), ends), shape=(len(ids),) * 2)
     return RawWeights(matrix, ids.rename(None))
-
-
-def _zero_distances(matrix: Sparse) -> np.ndarray:
-    return (matrix.data == 0) & (entry_rows(matrix) != matrix.indices)
 
 
 def _check(matrix: Sparse, ids: pd.Index | None) -> None:

@@ -1,12 +1,9 @@
 """Weights in an array or a frame: which labels are ids, and which column is which row's."""
 
 import re
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from spldv_py.arrays import Ints, Sparse
 from spldv_py.errors import InputError, listing
@@ -19,34 +16,19 @@ from spldv_py.inputs.weights.ids import (
     is_name,
 )
 from spldv_py.inputs.weights.links import (
-    Hints,
+    Metadata,
     RawWeights,
     from_edge_list,
     link_columns,
     reciprocated,
 )
-from spldv_py.runtime.memory import require_memory
-
-FORMS = (
-    "Give a libpysal W or Graph, a SciPy sparse matrix, a square array or DataFrame, an edge list, "
-    "a networkx graph, or the path to a file."
-)
+from spldv_py.inputs.weights.matrices import FORMS, check_shape, from_matrix
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
 # How R, readr, polars and pandas begin the names of columns that have none.
 _MADE_UP = ("V", "X", "...", "column_", "Unnamed: ")
 _NO_NAME = ("Unnamed: ", "...")
 _MOST_EDGE_COLUMNS = 12
-
-
-def check_shape(shape: tuple[int, ...]) -> None:
-    """Refuse weights that are not a square table."""
-    if len(shape) != 2 or shape[0] != shape[1]:
-        raise InputError(
-            f"The weights have shape {shape}, and must be square, with a row and a column for "
-            "each unit. In a DataFrame, ids belong in the index or the first column; an edge list "
-            "is a DataFrame with columns 'from', 'to' and, optionally, 'weight'."
-        )
 
 
 def check_unique(ids: pd.Index) -> None:
@@ -56,25 +38,6 @@ def check_unique(ids: pd.Index) -> None:
             f"The weights have repeated ids: {listing(ids[ids.duplicated()].unique())}. Give each "
             "unit an id of its own."
         )
-
-
-def from_dense(values: Any) -> Sparse:
-    """Return a sparse copy of a square array of numbers."""
-    try:
-        dense = np.asarray(values)
-        if dense.dtype.kind not in "biuf" or dense.dtype == np.float16:
-            dense = dense.astype(float, casting="unsafe" if dense.dtype == object else "safe")
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"The weights are not a square table of real numbers. {FORMS}") from None
-    check_shape(dense.shape)
-    if np.ma.is_masked(values):
-        raise InputError("The weights have masked entries. Fill them, with 0 for no link.")
-    require_memory(
-        44.0 * np.count_nonzero(dense),
-        f"Converting dense weights for {len(dense):,} units",
-        "Keep only each unit's nearest neighbours, in a sparse matrix.",
-    )
-    return sparse.csr_array(dense).astype(float, copy=False)
 
 
 def from_frame(frame: pd.DataFrame) -> RawWeights:
@@ -91,10 +54,11 @@ def from_frame(frame: pd.DataFrame) -> RawWeights:
     check_shape(frame.shape)
     blank = frame.isna().to_numpy()
     # Missing values beside zeros are more likely a fault, such as an island's 0 / 0.
-    blank_cells = 0 if not blank.any() or _has_zero_off_diagonal(frame) else int(blank.sum())
+    zero = frame.eq(0).to_numpy(bool, na_value=False) if blank.any() else blank
+    blank_cells = 0 if zero.sum() > zero.trace() else int(blank.sum())
     values = np.where(blank, 0.0, frame.to_numpy()) if blank_cells else frame
-    raw = labelled(from_dense(values), frame.index, frame.columns)
-    return raw._replace(hints=replace(raw.hints, blank_cells=blank_cells))
+    raw = labelled(from_matrix(values), frame.index, frame.columns)
+    return raw.noting(blank_cells=blank_cells)
 
 
 def _is_edge_list(frame: pd.DataFrame) -> bool:
@@ -104,11 +68,6 @@ def _is_edge_list(frame: pd.DataFrame) -> bool:
     if width == height + 1 and _heads_the_others(frame, 0):
         return False
     return link_columns(list(frame.columns)) is not None or (width in (2, 3) and height > width)
-
-
-def _has_zero_off_diagonal(frame: pd.DataFrame) -> bool:
-    zero = frame.eq(0).to_numpy(bool, na_value=False)
-    return bool(zero.sum() > zero.trace())
 
 
 def _with_ids_as_index(frame: pd.DataFrame) -> pd.DataFrame:
@@ -156,7 +115,7 @@ def labelled(matrix: Sparse, rows: pd.Index, columns: pd.Index) -> RawWeights:
     named = isinstance(rows.name, str) and not rows.name.startswith(_NO_NAME)
     unlabelled = is_default(rows) and not named
     if unlabelled and (is_default(columns) or _counter_prefix(columns) in _MADE_UP):
-        return RawWeights(matrix, None, hints=Hints(numbered=is_default(columns)))
+        return RawWeights(matrix, None, metadata=Metadata(numbered=is_default(columns)))
     check_unique(rows)
     check_unique(columns)
     order = _columns_of(rows, columns)
@@ -177,7 +136,7 @@ def labelled(matrix: Sparse, rows: pd.Index, columns: pd.Index) -> RawWeights:
             "if they are in the order of the rows."
         )
     name = ids.name if isinstance(ids.name, str) else None
-    return RawWeights(matrix, ids, hints=Hints(id_column=name))
+    return RawWeights(matrix, ids, metadata=Metadata(id_column=name))
 
 
 def _columns_of(rows: pd.Index, columns: pd.Index) -> Ints:

@@ -29,7 +29,7 @@ class IdLookup:
     @cached_property
     def keys(self) -> pd.Index:
         """The ids in their standard spelling."""
-        return _keys(self.ids)
+        return standard_spelling(self.ids)
 
     @cached_property
     def start(self) -> int | None:
@@ -49,7 +49,7 @@ class IdLookup:
                 return np.arange(len(ids))
             if (exact := _as_spelled(ids, labels)).min(initial=0) >= 0:
                 return exact
-        label_keys, id_keys = _keys(labels), self.keys
+        label_keys, id_keys = standard_spelling(labels), self.keys
         merged = not label_keys.is_unique and label_keys.nunique() < labels.nunique()
         if merged or not id_keys.is_unique:
             # "01" and "1" are different units here, so only the spelling can tell them apart.
@@ -96,7 +96,7 @@ def counts_from(ids: pd.Index) -> int | None:
         return None
     if isinstance(ids, pd.RangeIndex) and ids.step == 1:
         return int(ids.start)
-    keys = _keys(ids.to_flat_index())
+    keys = standard_spelling(ids)
     if keys.dtype.kind not in "iu" or int(keys.max()) - int(keys.min()) != len(keys) - 1:
         return None
     return int(keys.min()) if keys.is_unique else None
@@ -114,12 +114,12 @@ def is_default(index: pd.Index) -> bool:
 
 def in_sorted_order(ids: pd.Index) -> bool:
     """Say whether the ids ascend, as they are or as the numbers they spell."""
-    return ids.is_monotonic_increasing or _keys(ids).is_monotonic_increasing
+    return ids.is_monotonic_increasing or standard_spelling(ids).is_monotonic_increasing
 
 
 def ranks(ids: pd.Index) -> Ints:
     """Return each id's place in sorted order, with numbers sorted as numbers."""
-    keys = _keys(ids.to_flat_index())
+    keys = standard_spelling(ids)
     order = (keys if keys.dtype.kind in "iu" else keys.map(str)).argsort()
     places = np.empty(len(ids), dtype=np.intp)
     places[order] = np.arange(len(ids))
@@ -128,7 +128,7 @@ def ranks(ids: pd.Index) -> Ints:
 
 def ascend(numbers: pd.Index) -> bool:
     """Say whether whole numbers, however they are spelled, are in ascending order."""
-    return bool(_keys(numbers.to_flat_index()).is_monotonic_increasing)
+    return bool(standard_spelling(numbers).is_monotonic_increasing)
 
 
 def from_text(ids: list[str]) -> pd.Index:
@@ -138,11 +138,6 @@ def from_text(ids: list[str]) -> pd.Index:
     except ValueError:
         return pd.Index(ids)
     return pd.Index(numbers if list(map(str, numbers)) == ids else ids)
-
-
-def standard_spelling(labels: pd.Index) -> pd.Index:
-    """Return whole numbers as integers, however they are spelled, and the rest as trimmed text."""
-    return _keys(labels.to_flat_index())
 
 
 def unnamed_islands(ids: pd.Index) -> int:
@@ -174,7 +169,8 @@ def _as_spelled(ids: pd.Index, labels: pd.Index) -> Ints:
     return np.where(codes < len(ids), codes, -1)
 
 
-def _keys(ids: pd.Index) -> pd.Index:
+def standard_spelling(ids: pd.Index) -> pd.Index:
+    """Return whole numbers as integers, however they are spelled, and the rest as trimmed text."""
     if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":
         return ids
     if _in_arrow(ids) and not ids.hasnans and ids.str.fullmatch("[0-9]{1,18}").all():

@@ -31,7 +31,7 @@ _ONE_WAY = (
 
 
 @dataclass(frozen=True, eq=False)
-class Hints:
+class Metadata:
     """What a source of weights says, or leaves open, beyond its matrix and its ids."""
 
     id_column: str | None = None  # the data's column of ids, as a file's header names it
@@ -48,9 +48,13 @@ class RawWeights(NamedTuple):
     """Weights as they came, and what their values stand for."""
 
     matrix: Sparse
-    ids: pd.Index | None
+    ids: pd.Index | None = None
     content: Content = "weights"
-    hints: Hints = Hints()
+    metadata: Metadata = Metadata()
+
+    def noting(self, **facts: Any) -> "RawWeights":
+        """Return these weights with more of their metadata filled in."""
+        return self._replace(metadata=replace(self.metadata, **facts))
 
 
 def from_links(
@@ -69,8 +73,8 @@ def from_links(
         )
     matrix = csr_array((values, (rows, columns)), shape=(len(named),) * 2)
     # Origins take the first codes, so these never fall if the links come unit by unit.
-    hints = Hints(unordered=bool((np.diff(rows) < 0).any()), open_ended=not size)
-    raw = RawWeights(matrix, named.rename(None), content, hints)
+    metadata = Metadata(unordered=bool((np.diff(rows) < 0).any()), open_ended=not size)
+    raw = RawWeights(matrix, named.rename(None), content, metadata)
     return with_islands(raw, max(size, len(named)), origins=int(rows.max()) + 1)
 
 
@@ -80,7 +84,7 @@ def with_islands(raw: RawWeights, size: int, origins: int = 0) -> RawWeights:
     The first ``origins`` units begin a link, and were listed in their present order.
     """
     assert raw.ids is not None
-    named, hints = raw.ids, raw.hints
+    named, metadata = raw.ids, raw.metadata
     counters = (pd.RangeIndex(start, start + size) for start in (1, 0))
     fitting = (ids for ids in counters if named.dtype.kind in "iu" and named.isin(ids).all())
     ids: pd.Index | None = next(fitting, None)
@@ -88,12 +92,12 @@ def with_islands(raw: RawWeights, size: int, origins: int = 0) -> RawWeights:
         islands = [f"{UNNAMED_ISLAND}{i + 1}" for i in range(size - len(named))]
         ids = pd.Index([*named, *islands], tupleize_cols=False) if islands else named
         return raw._replace(matrix=_moved(raw.matrix, np.arange(len(named)), size), ids=ids)
-    places, listed = locate(named, ids), hints.listed_order
-    if not hints.unordered and not named[:origins].is_monotonic_increasing:
+    places, listed = locate(named, ids), metadata.listed_order
+    if not metadata.unordered and not named[:origins].is_monotonic_increasing:
         listed = named[:origins]
     guessed = tuple(np.delete(ids.to_numpy(), places).tolist())
-    hints = replace(hints, guessed=guessed, listed_order=listed, unordered=False)
-    return RawWeights(_moved(raw.matrix, places, size), ids, raw.content, hints)
+    raw = raw._replace(matrix=_moved(raw.matrix, places, size), ids=ids)
+    return raw.noting(guessed=guessed, listed_order=listed, unordered=False)
 
 
 def _moved(matrix: Sparse, places: Ints, size: int) -> Sparse:
@@ -140,7 +144,7 @@ def from_edge_list(frame: pd.DataFrame) -> RawWeights:
             values[:] = 1.0
     raw = from_links(origins, destinations, values, content)
     if raw.matrix.count_nonzero() > 1 and not reciprocated(raw.matrix):
-        return raw._replace(hints=replace(raw.hints, caution=_ONE_WAY))
+        return raw.noting(caution=_ONE_WAY)
     return raw
 
 
@@ -203,4 +207,6 @@ def from_networkx(graph: Any) -> RawWeights:
     if matrix.nnz < len(edges):
         raise InputError("The graph has parallel edges. Merge them, and pass a Graph or DiGraph.")
     ids = pd.Index(list(position), tupleize_cols=False)
-    return RawWeights(matrix, ids, "weights" if weighted else "neighbours", Hints(unordered=True))
+    return RawWeights(
+        matrix, ids, "weights" if weighted else "neighbours", Metadata(unordered=True)
+    )

@@ -8,6 +8,7 @@ a warning with Moran's I under each.
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -42,16 +43,29 @@ from spldv_py.inputs.weights.pairings import (
 )
 from spldv_py.inputs.weights.scaling import Weights
 
+ALIGNMENTS = ("auto", "index", "position")
+
 # Significance levels of Moran's I: to recommend a pairing, and to raise one that nothing suggests.
 _TO_RECOMMEND, _TO_SUSPECT = 0.01, 0.001
 _BY_POSITION = 'pass align="position"'
+
+
+class MatchedBy(Enum):
+    """How rows were paired with the weights, in the summary's words; {} is the column of ids."""
+
+    POSITION = "by position"
+    INDEX = "by id, on the index"
+    COLUMN = "by id, on {}"
+    POSITION_AND_COLUMN = "by position and by id, on {}"
+    ROW_NUMBER = "by position, {} being the row number"
+    APPEARANCE = "by position, in order of first appearance in {}"
 
 
 class Match(NamedTuple):
     """The position in the weights of each unit, how it was found, and on which column."""
 
     positions: Ints
-    how: str
+    by: MatchedBy
     column: Hashable = None
 
 
@@ -65,10 +79,10 @@ def match_rows(
 ) -> Match:
     """Match a cross-section that names no unit column. ``columns`` are the model's."""
     if align == "position":
-        return Match(_by_position(data, weights).positions, "by position")
+        return Match(_by_position(data, weights).positions, MatchedBy.POSITION)
     if align == "index":
         finder = Finder(weights)
-        return Match(finder.require(finder.look_up(data.index, True)), "by id, on the index")
+        return Match(finder.require(finder.look_up(data.index, True)), MatchedBy.INDEX)
     return _RowMatcher(data, weights, Evidence(data, columns), takes_unit).match()
 
 
@@ -80,15 +94,16 @@ def match_units(
     in_order = Pairing(np.arange(size), "in order of first appearance", _BY_POSITION)
     finder = Finder(weights)
     if align != "position":
-        has_ids = ids is not None and not (panel and _are_placeholders(ids, labels))
+        # libpysal's own numbering is no set of ids, if the units have nothing in common with it.
+        numbered = panel and is_default(finder.ids) and locate(labels, finder.ids).max() < 0
+        has_ids = ids is not None and not numbered
         if has_ids or (len(labels) == size and counts_from(labels) == 0):
             found = finder.require(finder.look_up(labels))
             if finder.lookup.are_row_numbers:
                 kept = Pairing(found, f"on the column {name}", f"pass unit={name!r}")
                 rival = replace(in_order, doubt=Doubt.IF_SUPPORTED)
                 weigh(kept, [rival], weights.matrix, evidence, [name])
-            how = f"by id, on {name}" if has_ids else f"by position, {name} being the row number"
-            return Match(found, how, name)
+            return Match(found, MatchedBy.COLUMN if has_ids else MatchedBy.ROW_NUMBER, name)
     if len(labels) != size:
         raise InputError(
             f"The data has {len(labels):,} units in the column {name}, and the weights have "
@@ -97,12 +112,7 @@ def match_units(
     if align != "position":
         rivals = _orders_without_ids(labels, evidence.data.index, panel)
         weigh(in_order, rivals, weights.matrix, evidence, [name])
-    return Match(in_order.positions, f"by position, in order of first appearance in {name}", name)
-
-
-def _are_placeholders(ids: pd.Index, labels: pd.Index) -> bool:
-    """Say whether the ids are just libpysal's numbering, with nothing in common with the units."""
-    return is_default(ids) and bool((locate(labels, ids) < 0).all())
+    return Match(in_order.positions, MatchedBy.APPEARANCE, name)
 
 
 def _orders_without_ids(labels: pd.Index, index: pd.Index, panel: bool) -> list[Pairing]:
@@ -188,6 +198,7 @@ class _RowMatcher:
     ) -> None:
         self.data, self.weights, self.evidence = data, weights, evidence
         self.takes_unit, self.finder = takes_unit, Finder(weights)
+        self.in_order = Pairing(np.arange(weights.size), "by position", _BY_POSITION)
         self.columns, self.found = column_labels(data), []
         if weights.ids is not None:
             # A default index names no units, unless the weights count from 0 as well.
@@ -198,7 +209,7 @@ class _RowMatcher:
         self.complete = [labels for labels in self.found if labels.are_all(weights.size)]
 
     def match(self) -> Match:
-        header = self.weights.hints.id_column
+        header = self.weights.metadata.id_column
         named = [x for x in self.complete if is_named_by(header, x.values.name)]
         if named:
             return self._on_named(min(named, key=lambda x: x.values.name != header))
@@ -211,11 +222,13 @@ class _RowMatcher:
         if not self.finder.lookup.are_row_numbers:
             return self._result(labels)
         named, index = self._pairing(labels), next((x for x in self.complete if x.in_index), None)
-        unnamed = self._in_order() if index is None else self._pairing(index)
-        rivals = [self._in_order(), *map(self._pairing, self.complete)]
+        unnamed = self.in_order if index is None else self._pairing(index)
+        rivals = [self.in_order, *map(self._pairing, self.complete)]
         if self._weigh(named, rivals, Doubt.IF_SUPPORTED, fallback=unnamed) is named:
             return self._result(labels)
-        return Match(unnamed.positions, "by position") if index is None else self._result(index)
+        return (
+            Match(unnamed.positions, MatchedBy.POSITION) if index is None else self._result(index)
+        )
 
     def _on_real_labels(self) -> Match:
         """Two sets of real labels that disagree are rivals; the index, then position, decides."""
@@ -225,7 +238,7 @@ class _RowMatcher:
             self._pairing(kept), list(map(self._pairing, self.complete)), refuse=not decided
         )
         if not decided:
-            self._weigh(self._pairing(kept), [self._in_order()], at_most=Doubt.IF_SUPPORTED)
+            self._weigh(self._pairing(kept), [self.in_order], at_most=Doubt.IF_SUPPORTED)
         return self._result(kept)
 
     def _without_labels(self) -> Match:
@@ -253,14 +266,14 @@ class _RowMatcher:
                 f"{_BY_POSITION} if both are in the same order.",
                 InputWarning,
             )
-        return Match(kept.positions, "by position")
+        return Match(kept.positions, MatchedBy.POSITION)
 
     def _why_ids_matter(self) -> str | None:
         """Give a reason not to trust position, where the weights' ids are nowhere in the data."""
-        hints, index = self.weights.hints, self.data.index
-        if hints.unordered or hints.open_ended:
+        metadata, index = self.weights.metadata, self.data.index
+        if metadata.unordered or metadata.open_ended:
             return "A list of links has no order of its own."
-        if named := [name for name in self.data.columns if is_named_by(hints.id_column, name)]:
+        if named := [name for name in self.data.columns if is_named_by(metadata.id_column, name)]:
             return f"The weights name the column {named[0]}, which has other values."
         if all(isinstance(x[0], str) and is_name(x[0]) for x in (index, self.finder.ids)):
             return f"The data's index has other names ({listing(index, 4)})."
@@ -286,7 +299,9 @@ class _RowMatcher:
         self._weigh(kept, rivals, at_most)
         if index is not None:
             return self._result(index)
-        return Match(kept.positions, "by position", witnesses[0].values.name if witnesses else None)
+        return Match(
+            kept.positions, MatchedBy.POSITION, witnesses[0].values.name if witnesses else None
+        )
 
     def _numbered_rivals(self, index: Labels | None) -> list[Pairing]:
         rivals = [self._pairing(x) for x in self.complete if x is not index]
@@ -300,11 +315,13 @@ class _RowMatcher:
             rivals += other_orders(self.weights, self.finder.lookup)
         if index is not None:
             ascending = ascend(self.finder.lookup.keys) or ascend(index.values)
-            rivals.append(self._in_order(Doubt.ALWAYS if ascending else Doubt.IF_SUPPORTED))
+            rivals.append(
+                replace(self.in_order, doubt=Doubt.ALWAYS if ascending else Doubt.IF_SUPPORTED)
+            )
         elif restored := restored_order(self.data.index):
             rivals.append(restored)
         if ascend(self.finder.lookup.keys):
-            has_ids, numbered = self.weights.ids is not None, self.weights.hints.numbered
+            has_ids, numbered = self.weights.ids is not None, self.weights.metadata.numbered
             for values in self.columns:
                 if (start := counts_from(values)) in (0, 1):
                     likely = has_ids or (numbered and start == 0)
@@ -324,11 +341,8 @@ class _RowMatcher:
             f"The data's index and the weights' ids both run from 0 to {self.weights.size - 1}, in "
             "different orders."
         )
-        rivals = [self._in_order(), *map(self._pairing, self.complete)]
+        rivals = [self.in_order, *map(self._pairing, self.complete)]
         self._weigh(replace(on_index, reason=reason), rivals, refuse=True)
-
-    def _in_order(self, doubt: Doubt = Doubt.ALWAYS) -> Pairing:
-        return Pairing(np.arange(self.weights.size), "by position", _BY_POSITION, doubt=doubt)
 
     def _pairing(self, labels: Labels) -> Pairing:
         name = labels.values.name
@@ -362,7 +376,6 @@ class _RowMatcher:
 
     def _result(self, labels: Labels) -> Match:
         if labels.in_index:
-            return Match(labels.positions, "by id, on the index")
-        name = labels.values.name
-        how = f"by position and by id, on {name}" if labels.in_order else f"by id, on {name}"
-        return Match(labels.positions, how, name)
+            return Match(labels.positions, MatchedBy.INDEX)
+        by = MatchedBy.POSITION_AND_COLUMN if labels.in_order else MatchedBy.COLUMN
+        return Match(labels.positions, by, labels.values.name)

@@ -1,57 +1,28 @@
 """Strict readers for lists of neighbours in text: GAL, GWT and Stata's export."""
 
-import codecs
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csr_array
 
-from spldv_py.errors import InputError
+from spldv_py.inputs.weights.decoding import FileError
 from spldv_py.inputs.weights.ids import from_text
-from spldv_py.inputs.weights.links import Hints, RawWeights, from_links
+from spldv_py.inputs.weights.links import Metadata, RawWeights, from_links
 from spldv_py.runtime.memory import require_memory
 
 Line = tuple[int, list[str]]
+Record = tuple[int, str, Line]  # a unit's line, its id, and the line of its neighbours
 
 
-def _fault(line: int, message: str) -> InputError:
-    return InputError(f"line {line}: {message}")
-
-
-def decode(content: bytes, fallback: str | None = None) -> str:
-    """Return the text, with one kind of line ending. ``fallback`` is tried if it is not Unicode."""
-    text = _characters(content, fallback)
-    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _characters(content: bytes, fallback: str | None) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if fallback:
-            return content.decode(fallback, errors="replace")
-        header, _, body = content.partition(b"\n")
-        if body and body.isascii():  # only the names in the header are affected
-            return f"{header.decode(errors='replace')}\n{body.decode()}"
-        line = content[: error.start].count(b"\n") + 1
-        raise _fault(line, "this is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
+def _fault(line: int, message: str) -> FileError:
+    return FileError(f"line {line}: {message}")
 
 
 def _lines(text: str) -> Iterator[Line]:
-    split = enumerate(map(str.split, text.split("\n")), start=1)
-    return (line for line in split if line[1])
+    return (line for line in enumerate(map(str.split, text.split("\n")), start=1) if line[1])
 
 
 def _is_count(text: str) -> bool:
@@ -83,16 +54,21 @@ def read_stata_list(text: str) -> RawWeights:
     """Read one line for each unit: its id, then those of its neighbours."""
     lines = _lines(text)
     id_column = _header(lines)[1]
-    records: dict[str, Line] = {}
-    for number, (unit, *neighbours) in lines:
-        if unit in records:
-            raise _fault(number, f"unit {unit} has a second line. Keep one.")
-        records[unit] = number, neighbours
-        _check_neighbours(unit, len(neighbours), number, records[unit])
+    records = ((number, unit, (number, others)) for number, (unit, *others) in lines)
     return _from_records(records, id_column)
 
 
-def _from_records(records: dict[str, Line], id_column: str | None) -> RawWeights:
+def _from_records(found: Iterator[Record], id_column: str | None) -> RawWeights:
+    records: dict[str, Line] = {}
+    for start, unit, (number, neighbours) in found:
+        if unit in records:
+            raise _fault(start, f"unit {unit} has a second record. Keep one.")
+        if unit in neighbours:
+            raise _fault(number, f"unit {unit} is its own neighbour. Remove it from its list.")
+        if len(set(neighbours)) < len(neighbours):
+            twice = Counter(neighbours).most_common(1)[0][0]
+            raise _fault(number, f"the neighbour {twice} of unit {unit} is repeated. List it once.")
+        records[unit] = number, neighbours
     position = {unit: i for i, unit in enumerate(records)}
     columns: list[int] = []
     starts = [0]
@@ -105,14 +81,13 @@ def _from_records(records: dict[str, Line], id_column: str | None) -> RawWeights
             ) from None
         starts.append(len(columns))
     matrix = csr_array((np.ones(len(columns)), columns, starts), shape=(len(records),) * 2)
-    return RawWeights(matrix, from_text(list(records)), "neighbours", Hints(id_column))
+    return RawWeights(matrix, from_text(list(records)), "neighbours", Metadata(id_column))
 
 
-def _gal_records(lines: Iterator[Line], size: int) -> dict[str, Line]:
-    records: dict[str, Line] = {}
-    number = 1
-    for number, fields in lines:
-        if len(records) == size:
+def _gal_records(lines: Iterator[Line], size: int) -> Iterator[Record]:
+    number = read = 0
+    for read, (number, fields) in enumerate(lines, start=1):
+        if read > size:
             raise _fault(number, f"there are more records than the {size:,} in the header.")
         if len(fields) != 2 or not _is_count(fields[1]):
             raise _fault(
@@ -121,30 +96,18 @@ def _gal_records(lines: Iterator[Line], size: int) -> dict[str, Line]:
                 "Check the count in the record before it.",
             )
         unit, count = fields[0], int(fields[1])
-        if unit in records:
-            raise _fault(number, f"unit {unit} has a second record. Keep one.")
-        records[unit] = next(lines, (number, [])) if count else (number, [])
-        _check_neighbours(unit, count, number, records[unit])
-    if len(records) < size:
+        last, neighbours = next(lines, (number, [])) if count else (number, [])
+        if len(neighbours) != count:
+            raise _fault(
+                last,
+                f"unit {unit} lists {len(neighbours)} neighbours, and its count on line {number} "
+                f"says {count}. Correct one of the two.",
+            )
+        yield number, unit, (last, neighbours)
+    if read < size:
         raise _fault(
-            number, f"the file ends after {len(records):,} records, and its header says {size:,}."
+            number or 1, f"the file ends after {read:,} records, and its header says {size:,}."
         )
-    return records
-
-
-def _check_neighbours(unit: str, count: int, declared: int, line: Line) -> None:
-    number, neighbours = line
-    if len(neighbours) != count:
-        raise _fault(
-            number,
-            f"unit {unit} lists {len(neighbours)} neighbours, and its count on line {declared} "
-            f"says {count}. Correct one of the two.",
-        )
-    if unit in neighbours:
-        raise _fault(number, f"unit {unit} is its own neighbour. Remove it from its list.")
-    if len(set(neighbours)) < count:
-        twice = pd.Index(neighbours)[pd.Index(neighbours).duplicated()][0]
-        raise _fault(number, f"the neighbour {twice} of unit {unit} is repeated. List it once.")
 
 
 def read_gwt(text: str) -> RawWeights:
@@ -156,7 +119,7 @@ def read_gwt(text: str) -> RawWeights:
     ends = from_text([pair[end] for end in (0, 1) for pair in links])
     values = np.array(list(links.values()), dtype=float)
     raw = from_links(ends[: len(links)], ends[len(links) :], values, "distances", size)
-    return raw._replace(hints=replace(raw.hints, id_column=id_column))
+    return raw.noting(id_column=id_column)
 
 
 def _gwt_links(lines: Iterator[Line], size: int) -> dict[tuple[str, str], float]:

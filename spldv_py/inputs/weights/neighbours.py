@@ -6,7 +6,7 @@ they do not find the neighbours that an R script found.
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,12 +31,6 @@ class Neighbours:
     _ids: pd.Index | None
 
     is_neighbour_list = True
-
-    @classmethod
-    def _of_pairs(cls, units: Ints, others: Ints, size: int, ids: pd.Index | None) -> Self:
-        links = csr_array((np.ones(len(units)), (units, others)), shape=(size, size))
-        links.sum_duplicates()
-        return cls(links.indptr, links.indices, ids)
 
     @property
     def n(self) -> int:
@@ -85,10 +79,7 @@ def as_neighbours(listw: Any) -> Neighbours:
 def from_nearest(nearest: Ints, symmetric: bool, ids: pd.Index | None) -> Neighbours:
     """Link each unit to the units in its row of ``nearest``, and perhaps those back to it."""
     size, k = nearest.shape
-    units, others = np.repeat(np.arange(size), k), nearest.ravel()
-    if symmetric:
-        return _mutual(units, others, size, ids)
-    return Neighbours._of_pairs(units, others, size, ids)
+    return _of_pairs(np.repeat(np.arange(size), k), nearest.ravel(), size, ids, symmetric)
 
 
 def within_band(
@@ -99,7 +90,7 @@ def within_band(
     inside = distances >= limits[0] if closed[0] else distances > limits[0]
     if not closed[1]:
         inside &= distances < limits[1]
-    return _mutual(first[inside], second[inside], len(points), ids)
+    return _of_pairs(first[inside], second[inside], len(points), ids)
 
 
 def contiguous(polygons: Any, snap: float, queen: bool, ids: pd.Index | None) -> Neighbours:
@@ -114,7 +105,7 @@ def contiguous(polygons: Any, snap: float, queen: bool, ids: pd.Index | None) ->
     ends = ends[ends[:, 0] != ends[:, 1]]
     size = len(polygons)
     pairs, shared = np.unique(ends[:, 0] * size + ends[:, 1], return_counts=True)
-    return _mutual(*np.divmod(pairs[shared >= (1 if queen else 2)], size), size, ids)
+    return _of_pairs(*np.divmod(pairs[shared >= (1 if queen else 2)], size), size, ids)
 
 
 def check_polygons(name: str, value: Any) -> np.ndarray:
@@ -173,5 +164,9 @@ def link_matrix(neighbours: Neighbours, values: Floats) -> Sparse:
     return csr_array(parts, shape=(neighbours.n,) * 2).sorted_indices()
 
 
-def _mutual(first: Ints, second: Ints, size: int, ids: pd.Index | None) -> Neighbours:
-    return Neighbours._of_pairs(np.r_[first, second], np.r_[second, first], size, ids)
+def _of_pairs(
+    units: Ints, others: Ints, size: int, ids: pd.Index | None, mutual: bool = True
+) -> Neighbours:
+    ends = (np.r_[units, others], np.r_[others, units]) if mutual else (units, others)
+    links = csr_array((np.ones(len(ends[0])), ends), shape=(size, size))
+    return Neighbours(links.indptr, links.indices, ids)

@@ -84,7 +84,7 @@ class Finder:
 
     def __init__(self, weights: Weights) -> None:
         self.weights = weights
-        self.ids = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
+        self.ids = weights.labels
         self.lookup = IdLookup(self.ids)
 
     def look_up(self, values: pd.Index, in_index: bool = False) -> Labels:
@@ -97,7 +97,7 @@ class Finder:
         return Labels(values, positions, in_index)
 
     def _unnamed(self) -> Ints:
-        size, guessed = len(self.ids), self.weights.hints.guessed
+        size, guessed = len(self.ids), self.weights.metadata.guessed
         if not guessed:
             return np.arange(size - unnamed_islands(self.ids), size)
         found = self.lookup.find(pd.Index(guessed))
@@ -199,7 +199,8 @@ def column_labels(data: pd.DataFrame) -> list[pd.Index]:
             found.append(pd.Index(column.array).rename(name))
             continue
         values = pd.Index(np.asarray(column), tupleize_cols=False).rename(name)
-        if values.dtype.kind != "O" or _is_hashable(values):
+        plain = values.dtype.kind != "O" or values.inferred_type == "string"
+        if plain or all(isinstance(x, str | Number | None) for x in values):
             found.append(values)
     return found
 
@@ -214,12 +215,6 @@ def _could_be_ids(column: pd.Series) -> bool:
     if head.dtype.kind == "O":
         cells = [cell for cell in cells if isinstance(cell, str | Number)]
     return len(set(cells)) >= max(2, 0.9 * len(head) - 2)
-
-
-def _is_hashable(values: pd.Index) -> bool:
-    return values.inferred_type == "string" or all(
-        isinstance(x, str | Number | None) for x in values
-    )
 
 
 def is_named_by(header: str | None, column: Hashable) -> bool:
@@ -247,18 +242,18 @@ def by_row_numbers(values: pd.Index, doubt: Doubt) -> Pairing:
 
 def other_orders(weights: Weights, lookup: IdLookup) -> Iterator[Pairing]:
     """Yield the other orders in which numbered units may be meant to meet the rows."""
-    ids, hints, size = lookup.keys, weights.hints, weights.size
-    name = hints.id_column or "id"
+    ids, metadata, size = lookup.keys, weights.metadata, weights.size
+    name = metadata.id_column or "id"
     remedy = f"add each row's id as a column, and pass unit={name!r}"
     if weights.may_count_from_zero:
         reason = f"No link names unit 0 or unit {size}, so either may be an island."
         yield Pairing(np.roll(np.arange(size), 1), "with units counted from 0", remedy, reason)
-    if hints.listed_order is not None:
-        positions, listed = np.arange(size), lookup.find(hints.listed_order)
+    if metadata.listed_order is not None:
+        positions, listed = np.arange(size), lookup.find(metadata.listed_order)
         positions[np.sort(listed[listed >= 0])] = listed[listed >= 0]
-        reason = f"The links list the units in another order ({listing(hints.listed_order, 4)})."
+        reason = f"The links list the units in another order ({listing(metadata.listed_order, 4)})."
         yield Pairing(positions, "in the order of the links", remedy, reason)
     if not ascend(ids):
         reason = f"The weights' ids ({listing(ids, 4)}) may be the numbers of the data's rows."
-        doubt = Doubt.ALWAYS if hints.unordered else Doubt.IF_SUPPORTED
+        doubt = Doubt.ALWAYS if metadata.unordered else Doubt.IF_SUPPORTED
         yield Pairing(np.argsort(ranks(ids)), "with the ids as row numbers", remedy, reason, doubt)

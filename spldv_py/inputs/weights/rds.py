@@ -1,7 +1,7 @@
 """Weights that R saved with saveRDS: spdep's listw and nb, a matrix, or a data frame."""
 
 import re
-import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,20 @@ import pandas as pd
 from scipy import sparse
 
 from spldv_py.arrays import Sparse
-from spldv_py.errors import InputError, import_extra
-from spldv_py.inputs.weights.frames import check_shape, from_dense, from_frame, labelled
+from spldv_py.errors import import_extra
+from spldv_py.inputs.weights.decoding import FileError, reading
+from spldv_py.inputs.weights.frames import from_frame, labelled
 from spldv_py.inputs.weights.ids import from_text
 from spldv_py.inputs.weights.links import RawWeights
+from spldv_py.inputs.weights.matrices import from_matrix
 
 # The Matrix package names a class by its values, its structure and its storage: dgCMatrix.
 _MATRIX_CLASS = re.compile(r"[dlni](?P<structure>[gst])(?P<storage>[CRT]|(?<=g)e|(?<=s)y)Matrix")
+_STORAGE: dict[str, Any] = {"C": sparse.csc_array, "R": sparse.csr_array, "T": sparse.coo_array}
 
 
-def read_rds(content: bytes) -> RawWeights:
-    """Return the weights in the bytes of an .rds file."""
+def read_rds(file: Path) -> RawWeights:
+    """Return the weights in an .rds file."""
     rdata = import_extra("rdata", "r", "Reading an .rds file")
     usual = rdata.conversion.DEFAULT_CLASS_MAP
 
@@ -28,18 +31,9 @@ def read_rds(content: bytes) -> RawWeights:
         return (_from_sn if is_sn else usual["data.frame"])(table, attributes)
 
     constructors = {**usual, "listw": _from_listw, "nb": _from_nb, "data.frame": from_table}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            parsed = rdata.parser.parse_data(content, extension=".rds")
-            return _weights_in(rdata.conversion.convert(parsed, constructors))
-    except InputError:
-        raise
-    except Exception as error:  # rdata has no error type of its own
-        raise InputError(
-            f"which cannot be read as a listw, an nb or a matrix ({type(error).__name__}). Write "
-            "it again in R with saveRDS()."
-        ) from error
+    with reading("a listw, an nb or a matrix from R's saveRDS()"):
+        parsed = rdata.parser.parse_data(file.read_bytes(), extension=".rds")
+        return _weights_in(rdata.conversion.convert(parsed, constructors))
 
 
 def _weights_in(found: Any) -> RawWeights:
@@ -52,8 +46,8 @@ def _weights_in(found: Any) -> RawWeights:
     if getattr(found, "ndim", None) == 2 and found.shape[0] == found.shape[1]:
         coords = getattr(found, "coords", {})
         names = [coords.get(dim) if dim in coords else None for dim in getattr(found, "dims", "rc")]
-        return _with_dimnames(from_dense(found), names)
-    raise InputError(
+        return _with_dimnames(from_matrix(found), names)
+    raise FileError(
         "which holds no listw or nb object and no square matrix. Save one in R with saveRDS()."
     )
 
@@ -66,18 +60,13 @@ def _with_dimnames(matrix: Sparse, names: list[Any]) -> RawWeights:
 
 def _from_s4(slots: Any, structure: str, storage: str) -> Sparse:
     shape = tuple(slots.Dim.tolist())
-    check_shape(shape)
     if storage in "ey":
-        matrix = from_dense(np.reshape(slots.x, shape, order="F"))
+        matrix = from_matrix(np.reshape(slots.x, shape, order="F"))
     else:
         entries = slots.j if storage == "R" else slots.i
         values = np.ma.filled(getattr(slots, "x", np.ones(len(entries))).astype(float), np.nan)
-        if storage == "T":
-            matrix = sparse.csr_array((values, (slots.i, slots.j)), shape=shape)
-        else:
-            matrix = sparse.csr_array((values, entries, slots.p), shape=shape)
-            matrix.check_format()
-            matrix = matrix.T.tocsr() if storage == "C" else matrix
+        parts = (values, (slots.i, slots.j)) if storage == "T" else (values, entries, slots.p)
+        matrix = from_matrix(_STORAGE[storage](parts, shape=shape))
     if structure == "s":  # only one triangle counts
         half = (sparse.triu if slots.uplo[0] == "U" else sparse.tril)(matrix)
         return sparse.csr_array(half + half.T)
@@ -93,7 +82,7 @@ def _from_nb(neighbours: Any, attributes: Any) -> RawWeights:
     lists = [row[row != 0] - 1 for row in map(np.asarray, neighbours)]  # R gives an island 0
     columns = np.concatenate(lists).astype(np.int64)
     if columns.size and not 0 <= columns.min() <= columns.max() < size:
-        raise InputError(f"which has neighbours outside 1 to {size}. Rebuild the list in R.")
+        raise FileError(f"which has neighbours outside 1 to {size}. Rebuild the list in R.")
     starts = np.cumsum([0, *map(len, lists)])
     matrix = sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(size, size))
     return RawWeights(matrix, _region_ids(attributes), "neighbours")
@@ -104,7 +93,7 @@ def _from_listw(parts: Any, attributes: Any) -> RawWeights:
     lists = parts["weights"].values() if isinstance(parts["weights"], dict) else parts["weights"]
     rows = [np.ravel([] if row is None else row) for row in lists]
     if list(map(len, rows)) != np.diff(pattern.indptr).tolist():
-        raise InputError("whose weights do not fit its neighbours. Rebuild it with nb2listw().")
+        raise FileError("whose weights do not fit its neighbours. Rebuild it with nb2listw().")
     pattern.data = np.concatenate(rows).astype(float)
     return RawWeights(pattern, _region_ids(attributes) if ids is None else ids)
 

@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, warn
 from spldv_py.inputs.options import check_choice, checked_keywords
-from spldv_py.inputs.weights.forms import HINTS_ATTRIBUTE, convert, name_units
-from spldv_py.inputs.weights.links import Hints, RawWeights, with_islands
+from spldv_py.inputs.weights.forms import METADATA_ATTRIBUTE, convert, name_units
+from spldv_py.inputs.weights.links import Metadata, RawWeights, with_islands
 
 # spdep's styles that scale the whole matrix, in the summary's words.
 _GLOBAL_STYLES = {
@@ -26,7 +26,6 @@ STYLES = (None, "W", "B", "raw", "equal", *_GLOBAL_STYLES)
 # Wide enough for weights that were stored in single precision.
 _ROW_SUM_TOLERANCE = 1e-5
 
-_NO_HINTS = Hints()
 _DISTANCES = (
     "The third column of the links is used as the weight, but it is often a distance, which gives "
     'far neighbours most weight. Pass style="equal" to give each neighbour an equal share, "B" to '
@@ -48,12 +47,22 @@ class Weights:
     standardised: bool
     caution: str | None = None
     global_style: str | None = None
-    hints: Hints = _NO_HINTS
+    metadata: Metadata = Metadata()  # noqa: RUF009
 
     @property
     def size(self) -> int:
         """The number of units."""
         return int(self.matrix.shape[0])
+
+    @property
+    def islands(self) -> Ints:
+        """The positions of the units without neighbours."""
+        return np.flatnonzero(np.diff(self.matrix.indptr) == 0)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The ids, or else the row numbers."""
+        return pd.RangeIndex(self.size) if self.ids is None else self.ids
 
     @property
     def scaling(self) -> str:
@@ -67,11 +76,11 @@ class Weights:
     @property
     def may_count_from_zero(self) -> bool:
         """Whether the units were numbered from 1 although no link names unit 0 or unit n."""
-        return self.size in self.hints.guessed
+        return self.size in self.metadata.guessed
 
     def check_numbering(self) -> None:
         """Refuse to guess the numbering of a file from libpysal, which often counts from 0."""
-        if self.may_count_from_zero and self.hints.id_column == "Unknown":
+        if self.may_count_from_zero and self.metadata.id_column == "Unknown":
             raise InputError(
                 f"No link of the file names unit 0 or unit {self.size}, so it does not show "
                 "whether units count from 0 or from 1. Add a line such as '0 0 0' for the island, "
@@ -80,10 +89,10 @@ class Weights:
 
     def for_units(self, count: int) -> Self:
         """Give an edge list the islands that the data's count of units shows it to have."""
-        if not (self.hints.open_ended and self.size < count < 2 * self.size):
+        if not (self.metadata.open_ended and self.size < count < 2 * self.size):
             return self
-        raw = with_islands(RawWeights(self.matrix, self.ids, hints=self.hints), count)
-        return replace(self, matrix=raw.matrix, ids=raw.ids, hints=raw.hints)
+        raw = with_islands(RawWeights(self.matrix, self.ids, metadata=self.metadata), count)
+        return replace(self, matrix=raw.matrix, ids=raw.ids, metadata=raw.metadata)
 
     def among(self, units: Ints) -> Self:
         """Keep these units, in this order; standardised weights are standardised again."""
@@ -101,22 +110,25 @@ class Weights:
 def as_weights(listw: Any, style: str | None = None) -> Weights:
     """Check and scale any form of weights, leaving the warning about them to the caller."""
     check_choice("style", style, STYLES)
-    matrix, ids, content, hints = convert(listw, links_only=style in ("B", "equal"))
+    matrix, ids, content, metadata = convert(listw, links_only=style in ("B", "equal"))
+    weights = Weights(matrix, ids, False, metadata.caution, metadata=metadata)
     if style in ("B", "equal"):
         matrix.data[:] = 1.0
     if style in _GLOBAL_STYLES:
-        return Weights(scale_globally(matrix, style), ids, False, hints.caution, style, hints)
+        return replace(weights, matrix=scale_globally(matrix, style), global_style=style)
     if style in ("W", "equal") or (style is None and content == "neighbours"):
-        return Weights(row_standardise(matrix, ids), ids, True, hints.caution, hints=hints)
+        return replace(weights, matrix=row_standardise(matrix, ids), standardised=True)
     sums = _row_sums(matrix)[np.diff(matrix.indptr) > 0]
-    standardised = style != "B" and bool(abs(sums - 1).max() < _ROW_SUM_TOLERANCE)
+    if style != "B" and abs(sums - 1).max() < _ROW_SUM_TOLERANCE:
+        return replace(weights, standardised=True)
     chosen = style or getattr(listw, "spdep_style", None)  # rcompat's nb2listw marks its result
-    if standardised or isinstance(chosen, str):
-        named = chosen if chosen in _GLOBAL_STYLES and not standardised else None
-        return Weights(matrix, ids, standardised, hints.caution, named, hints)
-    caution = _DISTANCES if content == "distances" else _UNSCALED.format(sums.min(), sums.max())
-    caution = f"{hints.caution} {caution}" if hints.caution else caution
-    return Weights(matrix, ids, standardised, caution, hints=hints)
+    if isinstance(chosen, str):
+        return replace(weights, global_style=chosen if chosen in _GLOBAL_STYLES else None)
+    if content == "distances":
+        caution = " ".join(filter(None, [metadata.caution, _DISTANCES]))
+        return replace(weights, caution=caution, metadata=replace(metadata, caution=caution))
+    unscaled = _UNSCALED.format(sums.min(), sums.max())
+    return replace(weights, caution=" ".join(filter(None, [metadata.caution, unscaled])))
 
 
 def checked_weights(listw: Any, style: str | None = None) -> Weights:
@@ -222,7 +234,7 @@ def read_weights(path: str | os.PathLike[str], *, style: str | None = None) -> A
         raise InputError(f"path is of type {type(path).__name__}. Give the name of a file.")
     weights = as_weights(path, style)
     weights.check_numbering()
-    if weights.caution and (weights.caution == _DISTANCES or weights.hints.caution):
+    if weights.caution and weights.metadata.caution:  # of the scaling alone, the fit will warn
         warn(weights.caution, InputWarning)
     return as_libpysal(weights)
 
@@ -231,8 +243,7 @@ def as_libpysal(weights: Weights) -> Any:
     """Return the weights as a libpysal ``W``."""
     from libpysal.weights import W  # it takes seconds to import
 
-    matrix = weights.matrix
-    ids = pd.RangeIndex(weights.size) if weights.ids is None else weights.ids
+    matrix, ids = weights.matrix, weights.labels
     labels, others, values = ids.tolist(), ids[matrix.indices].tolist(), matrix.data.tolist()
     spans = dict(zip(labels, map(slice, matrix.indptr[:-1], matrix.indptr[1:]), strict=True))
     listw = W(
@@ -241,5 +252,5 @@ def as_libpysal(weights: Weights) -> Any:
         id_order=labels,
         silence_warnings=True,
     )
-    setattr(listw, HINTS_ATTRIBUTE, vars(replace(weights.hints, caution=None)))
+    setattr(listw, METADATA_ATTRIBUTE, vars(replace(weights.metadata, caution=None)))
     return listw

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -14,9 +13,11 @@ import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.weights.frames import from_dense, is_counter, labelled
+from spldv_py.inputs.weights.decoding import FileError
+from spldv_py.inputs.weights.frames import is_counter, labelled
 from spldv_py.inputs.weights.ids import from_text, is_name, standard_spelling
 from spldv_py.inputs.weights.links import RawWeights, from_edge_list, link_columns
+from spldv_py.inputs.weights.matrices import from_matrix
 from spldv_py.runtime.memory import require_memory
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -33,7 +34,7 @@ def cells_of(text: str) -> pd.DataFrame:
         if line.strip() and not line.startswith("# ")
     }
     if not lines:
-        raise InputError("which is empty.")
+        raise FileError("which is empty.")
     separator = _separator(list(lines.values())[-40:])
     if separator == " ":
         lines = {number: line.strip().replace("\t", " ") for number, line in lines.items()}
@@ -53,7 +54,7 @@ def cells_of(text: str) -> pd.DataFrame:
     except InputError:
         raise
     except (csv.Error, ValueError) as error:
-        raise InputError(
+        raise FileError(
             f"which cannot be split into cells at {separator!r}. Check that its quotation marks "
             "come in pairs, and that no cell has a line break."
         ) from error
@@ -75,7 +76,7 @@ def _table_lines(lines: dict[int, str], separator: str) -> dict[int, int]:
             continue
         is_outside = not regular[0] < number < regular[-1]
         if not (is_outside and _is_prose(lines[number], separator, widths[number], usual)):
-            raise InputError(
+            raise FileError(
                 f"where line {number} has {widths[number]:,} cells, and most have {usual:,}. Give "
                 "every line the same number of cells."
             )
@@ -120,11 +121,11 @@ class Sheet:
         for codes in self._parts():
             try:
                 return self._table(codes)
-            except _TwoReadingsError as error:
-                raise InputError(str(error)) from None
+            except _TwoReadingsError:
+                raise
             except InputError as error:
                 faults.append(error)
-        raise faults[-1] if faults else InputError("which is empty.")
+        raise faults[-1] if faults else FileError("which is empty.")
 
     def _parts(self) -> Iterator[Ints]:
         """Yield the grid, then what is left without empty lines, titles and footnotes.
@@ -234,9 +235,9 @@ class Sheet:
         body = codes[int(header) :, ids:]
         if not body.size:
             raise self._not_square(codes)
-        matrix = from_dense(self._numbers(body))
+        matrix = from_matrix(self._numbers(body))
         if header and ids and self.blank[np.r_[self._header(codes, ids), codes[1:, ids - 1]]].any():
-            raise InputError("in whose header or column of ids an id is missing. Fill it in.")
+            raise FileError("in whose header or column of ids an id is missing. Fill it in.")
         rows: pd.Index = pd.RangeIndex(len(body))
         columns = self._labels(self._header(codes, ids)) if header else rows
         if ids:
@@ -247,8 +248,11 @@ class Sheet:
         elif header and not ids and not is_name(columns[0]):
             rows = columns
         raw = labelled(matrix, rows, columns)
-        numbered, blanks = raw.hints.numbered and bool(header or ids), int(self.blank[body].sum())
-        return raw._replace(hints=replace(raw.hints, numbered=numbered, blank_cells=blanks))
+        numbered, blanks = (
+            raw.metadata.numbered and bool(header or ids),
+            int(self.blank[body].sum()),
+        )
+        return raw.noting(numbered=numbered, blank_cells=blanks)
 
     def _edge_list(self, codes: Ints, header: bool = False) -> RawWeights:
         names = self.text[codes[0]].tolist()
@@ -261,7 +265,7 @@ class Sheet:
             names = list(range(1, codes.shape[1] + 1))
         ends = ends or (0, 1)
         if self.blank[codes[:, ends]].any():
-            raise InputError("in whose list of links an id is missing. Fill it in.")
+            raise FileError("in whose list of links an id is missing. Fill it in.")
         both = self._labels(codes[:, ends].T.ravel())
         ids = dict(zip(ends, (both[: len(codes)], both[len(codes) :]), strict=True))
         columns = [
@@ -286,7 +290,7 @@ class Sheet:
         used = np.zeros(len(self.text), dtype=bool)
         used[codes] = True
         if (words := self.text[used & np.isnan(self.number)]).size:
-            raise InputError(
+            raise FileError(
                 f"which has weights that are not numbers: {listing(map(repr, words), 4)}. Write "
                 "plain numbers, with 0 or an empty cell for no link."
             )
@@ -323,14 +327,14 @@ class Sheet:
         return is_counter(self._labels(codes))
 
     def _not_square(self, codes: Ints) -> InputError:
-        return InputError(
+        return FileError(
             f"whose {len(codes):,} rows of {codes.shape[1]:,} cells are neither a square matrix, "
             "with or without a header and a first column of distinct ids, nor an edge list with "
             "columns 'from', 'to' and, optionally, 'weight'. Remove any totals and other columns."
         )
 
 
-class _TwoReadingsError(InputError):
+class _TwoReadingsError(FileError):
     """The table is ambiguous, so that no other part of the grid should be tried."""
 
 

@@ -101,7 +101,7 @@ def test_gal_can_stay_binary(write, style):
         (GAL.removesuffix("01001\n"), "line 8: unit 01007 lists 0"),
         ("", "line 1: the header"),
         ("\nfour\n", "line 2: the header is 'four'"),
-        (GAL.replace("01005", "Évry").encode("cp1252"), "line 4: this is not UTF-8"),
+        (GAL.encode() + b"\x81\xd8" * 3 + b"\x81", "which is not text.*Save it as UTF-8"),
     ],
 )
 def test_a_faulty_gal_names_its_line(write, content, message):

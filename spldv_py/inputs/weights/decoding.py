@@ -1,0 +1,43 @@
+"""What every reader of a file needs: its text, and errors that name it."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from spldv_py.errors import InputError, MissingExtraError, SpldvError
+
+# A table of numbers has too few words to tell one legacy code page from another.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+
+
+class FileError(InputError):
+    """A fault whose message goes on from the file's name: "w.csv, which is empty"."""
+
+
+def decode(file: Path) -> str:
+    """Return a file's text, with one kind of line ending."""
+    from charset_normalizer import from_bytes
+
+    # The default threshold takes a table's many marks and digits for a wrong decoding.
+    if (text := from_bytes(file.read_bytes(), cp_isolation=_ENCODINGS, threshold=1).best()) is None:
+        raise FileError("which is not text in Unicode or Windows-1252. Save it as UTF-8.")
+    return str(text).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Turn whatever another package's reader raises into our own error."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # libpysal's, of islands
+            yield
+    except SpldvError:
+        raise
+    except ImportError as error:
+        raise MissingExtraError(f"Reading {kind} needs another package. {error}") from error
+    except Exception as error:  # they have no error type in common
+        raise FileError(
+            f"which cannot be read as {kind} ({type(error).__name__}: {error}). Check that the "
+            "name's ending fits the format, or save it again."
+        ) from error
