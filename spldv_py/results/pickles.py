@@ -67,6 +67,7 @@ _RENAMED = {
     "results.index_effects._simulated_table": "results.inference.propagation.simulated_table",
     "estimators.likelihood.Settings": "estimators.likelihood.maximise.LikelihoodSettings",
     "effects.impacts.Effects": "postestimation.single.impacts.MarginalEffects",
+    "inputs.weights.links.Hints": "inputs.weights.links.Metadata",
     "effects.shifts.Term": "postestimation.changes.ColumnChange",
     "effects.system_model.Draw": "postestimation.system.model.SystemDraw",
     "samplers.system_parameters.Parameters": "samplers.system.parameters.SystemParameters",
