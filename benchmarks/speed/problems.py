@@ -85,7 +85,7 @@ def floor_steps(W: Sparse, kind: str = "SAR", periods: int = 1) -> pd.Series:
             factor = None
             factor = precision.factor(values, 0.5)
             clock.append(time.perf_counter())
-            factor.inverse()
+            _ = factor.inverse().diagonal
             clock.append(time.perf_counter())
     steps = np.diff(clock)[[0, -2, -1]]
     return pd.Series(steps, ["analysis", "factorisation", "selected inverse"])

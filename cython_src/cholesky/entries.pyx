@@ -84,19 +84,38 @@ def gather_product(
     return gathered
 
 
-def combine(
-    double a, const double[::1] x, const double[::1] y, double b, const double[::1] z
+def row_squares(
+    const int64_t[::1] row_start,
+    const int[::1] in_row,
+    const double[::1] row_data,
+    const int64_t[::1] column_start,
+    const int[::1] in_column,
+    const double[::1] column_data,
+    const int[::1] order,
+    const int[::1] rank,
+    const int64_t[::1] start,
+    const int[::1] row,
+    const double[::1] symmetric,
+    Py_ssize_t rows,
 ):
-    """Return a (x + y) + b z, in one pass over memory."""
-    cdef Py_ssize_t p
-    if not x.shape[0] == y.shape[0] == z.shape[0]:
-        raise ValueError("each matrix needs one value per entry of the pattern")
-    combined = np.empty(x.shape[0])
-    cdef double[::1] out = combined
+    """Return diag(F S F') from F, by rows and by columns, and the lower entries of S."""
+    cdef Py_ssize_t n = order.shape[0], j, p, q
+    cdef double total
+    squares = np.zeros(rows)
+    cdef double[::1] out = squares, column = np.zeros(n)
     with nogil:
-        for p in range(x.shape[0]):
-            out[p] = a * (x[p] + y[p]) + b * z[p]
-    return combined
+        for j in range(n):
+            for p in range(start[j], start[j + 1]):
+                column[row[p]] = 2 * symmetric[p]
+            column[j] /= 2
+            for p in range(column_start[order[j]], column_start[order[j] + 1]):
+                total = 0
+                for q in range(row_start[in_column[p]], row_start[in_column[p] + 1]):
+                    total += row_data[q] * column[rank[in_row[q]]]
+                out[in_column[p]] += column_data[p] * total
+            for p in range(start[j], start[j + 1]):
+                column[row[p]] = 0
+    return squares
 
 
 def product_diagonal(

@@ -16,7 +16,20 @@ def gather_product(
     start: Ints,
     row: Ints,
 ) -> Floats: ...
-def combine(a: float, x: Floats, y: Floats, b: float, z: Floats) -> Floats: ...
+def row_squares(
+    row_start: Ints,
+    in_row: Ints,
+    row_data: Floats,
+    column_start: Ints,
+    in_column: Ints,
+    column_data: Floats,
+    order: Ints,
+    rank: Ints,
+    start: Ints,
+    row: Ints,
+    symmetric: Floats,
+    rows: int,
+) -> Floats: ...
 def product_diagonal(
     start: Ints, row: Ints, symmetric: Floats, lower: Floats, upper: Floats
 ) -> Floats: ...

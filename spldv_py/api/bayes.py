@@ -191,7 +191,6 @@ def _target(
         coefficients = _untied(coefficients, tie * free)
         effects = _effects(inputs, beliefs, held[parameters.variances].item(), tie[free])
     (spatial,), lam = dependence.filters, float(held[parameters.lam])
-    periods = len(inputs.panel.periods) if inputs.panel else 1
     return ProbitModel(
         y=inputs.y,
         Z=inputs.Z[:, free],
@@ -199,7 +198,7 @@ def _target(
         W=inputs.W,
         kind=dependence.kind,
         prior=replace(coefficients, mean=coefficients.mean[free], root=coefficients.root[:, free]),
-        lam=tabulate(spatial, beliefs.spatial_bounds, periods) if math.isnan(lam) else lam,
+        lam=tabulate(spatial, beliefs.spatial_bounds) if math.isnan(lam) else lam,
         effects=effects,
     )
 

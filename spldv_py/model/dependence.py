@@ -16,11 +16,10 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.model.parameters import Block
 from spldv_py.runtime.lazy import cached_property
-from spldv_py.spatial.cholesky.numeric import Cholesky, SelectedInverse
 from spldv_py.spatial.filter import SpatialFilter, solve_once
-from spldv_py.spatial.gram import GramPrecision, Terms
 from spldv_py.spatial.multiplier import Multiplier
-from spldv_py.spatial.precision import cross_product
+from spldv_py.spatial.polynomial import Terms
+from spldv_py.spatial.precision import Inverse, Precision
 from spldv_py.spatial.spectrum import extreme_real_part
 
 KINDS = ("SAR", "SEM", "SARAR")
@@ -217,21 +216,20 @@ class Dependence:
         return {(): sparse.eye_array(self.n, format="csr"), **terms}
 
     @cached_property
-    def lag_precision(self) -> GramPrecision:
+    def lag_precision(self) -> Precision:
         """A′A, on a pattern that also holds the error's weights, which may be those behind WX."""
         terms, also = self._lag_terms, None
         if self.error is not None:
             also = reduce(add, (abs(term) for term in terms.values())).T @ self.error.W
-        return GramPrecision(terms, len(self.names), also)
+        return Precision(terms, len(self.names), also)
 
     @cached_property
-    def precision(self) -> GramPrecision:
+    def precision(self) -> Precision:
         """(RA)′RA."""
         if self.error is None:
             return self.lag_precision
-        terms, rho, M = self._lag_terms, len(self.lags), self.error.W
-        filtered = {(*powers, rho): -(M @ term) for powers, term in terms.items()}
-        return GramPrecision({**terms, **filtered}, len(self.names))
+        error: Terms = {(len(self.lags),): -self.error.W}
+        return Precision(self._lag_terms, len(self.names), outer=error)
 
     # The reduced form.
 
@@ -283,7 +281,8 @@ class Spillovers:
             return x
         if self._single is not None:
             return self._single.times(x)
-        return self._factor.solve(self._dependence.lag_filter(self._values, x, transposed=True))
+        right = self._dependence.lag_filter(self._values, x, transposed=True)
+        return self._inverse.factor.solve(right)
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -299,11 +298,7 @@ class Spillovers:
             return other.diagonal()
         if self._single is not None:
             return self._single.diagonal_times(other)
-        product = other
-        for lam, each in zip(self._values, dependence.lags, strict=False):
-            product = product - lam * cross_product(each.W, other)
-        entries_of = dependence.lag_precision.pattern.entries_of
-        return self._inverse.diagonal_times(entries_of(product), entries_of(product.T))
+        return self._inverse.filtered_diagonal(other)
 
     @cached_property
     def variance(self) -> Floats:
@@ -316,12 +311,8 @@ class Spillovers:
         return dependence.precision.factor(self._values).inverse().diagonal
 
     @cached_property
-    def _factor(self) -> Cholesky:
-        return self._dependence.lag_precision.factor(self._values)
-
-    @cached_property
-    def _inverse(self) -> SelectedInverse:
-        return self._factor.inverse()
+    def _inverse(self) -> Inverse:
+        return self._dependence.lag_precision.factor(self._values).inverse()
 
 
 def _scale(spatial: SpatialFilter) -> float:

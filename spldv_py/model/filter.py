@@ -14,7 +14,7 @@ from scipy import sparse
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.model.parameters import Parameters
 from spldv_py.model.terms.base import Index, Stage, Term
-from spldv_py.spatial.gram import Terms
+from spldv_py.spatial.polynomial import Monomial, Terms, filtered
 
 
 class Placed(NamedTuple):
@@ -111,21 +111,29 @@ class Filter:
                 weights = self._backward(stage, phi, weights)
         return curvature + crossed + crossed.T, mixed
 
-    def polynomial(self) -> Terms:
-        """Return F as a polynomial in the `moving` parameters."""
-        product: dict[tuple[int, ...], Sparse] = {
-            (): sparse.eye_array(self.n, self.width, format="csr")
+    def polynomials(self) -> tuple[Terms, Terms]:
+        """Return the equation's stage, and the product of the later ones less I.
+
+        They are polynomials in the `moving` parameters.
+        """
+        equation: dict[Monomial, Sparse] = {(): sparse.eye_array(self.n, self.width, format="csr")}
+        later: Terms = {}
+        for stage in self._stages:
+            own = self._polynomial(stage)
+            if stage == Stage.EQUATION:
+                equation |= own
+            else:
+                later = {**filtered(own, later), **own}
+        return equation, later
+
+    def _polynomial(self, stage: Stage) -> dict[Monomial, Sparse]:
+        """Return −Σ N."""
+        shape = self.n, self.width if stage == Stage.EQUATION else self.n
+        return {
+            (j,): sparse.csr_array((-N.data, N.indices + (columns.start or 0), N.indptr), shape)
+            for term, at, columns in self._stages[stage]
+            for j, N in zip(self.moving.searchsorted(at).tolist(), term.matrices, strict=True)
         }
-        for stage, terms in self._stages.items():
-            before = dict(product)
-            for term, at, columns in terms:
-                for j, N in zip(self.moving.searchsorted(at).tolist(), term.matrices, strict=True):
-                    if stage == Stage.EQUATION:
-                        parts = -N.data, N.indices + (columns.start or 0), N.indptr
-                        product[j,] = sparse.csr_array(parts, (self.n, self.width))
-                    else:
-                        product |= {(*powers, j): -(N @ each) for powers, each in before.items()}
-        return product
 
     def _forward(self, stage: Stage, phi: Floats, v: Floats) -> Floats:
         rest = v[: self.n]

@@ -20,12 +20,13 @@ from spldv_py.model.filter import Filter, Innovations, Varying
 from spldv_py.model.measurement import Measurement
 from spldv_py.model.outcomes import BINARY, Outcome
 from spldv_py.model.parameters import Coefficients, Parameters
-from spldv_py.model.precision import GeneralPrecision, LatentPrecision, OneFilterPrecision
 from spldv_py.model.sites import Sites
 from spldv_py.model.terms.base import Expansion, Index, Part, Shocks, Term
 from spldv_py.model.terms.effects import Effects
 from spldv_py.model.terms.spatial import spatial_terms
 from spldv_py.runtime.lazy import cached_property
+from spldv_py.spatial.polynomial import enlarged
+from spldv_py.spatial.precision import Factor, Precision
 
 # A move of this share of the way to the edge changes a standard error by about as much.
 _SHORT_MOVE = 0.02
@@ -35,7 +36,7 @@ _SHORT_MOVE = 0.02
 class Target:
     """The density exp(−x′Px/2 + h′x), times the sites."""
 
-    factor: Callable[[Floats], Any]
+    factor: Callable[[Floats], Factor]
     """Factors P + diag(τ)."""
     linear: Floats
     sites: Sites
@@ -188,24 +189,23 @@ class LatentModel:
     # The density.
 
     @cached_property
-    def precision(self) -> LatentPrecision:
+    def precision(self) -> Precision:
         """P, analysed once."""
         rows = np.flatnonzero(~self.measurement.exact)
         if self.dependence.only is not None and self.filter.width == len(rows) == self.n:
-            return OneFilterPrecision(self.dependence.only.precision)
-        # x is put among the rows and effects, and what follows its rows is standard normal.
-        at = np.arange(self.filter.width)[self._unknown]
-        shape = self.filter.width, self.size
-        placed = sparse.csr_array((np.ones(len(at)), (at, np.arange(len(at)))), shape)
-        own = sparse.eye_array(self.size - len(rows), self.size, k=len(rows), format="csr")
-        terms = {
-            powers: sparse.vstack(
-                [term @ placed, sparse.csr_array(own.shape) if powers else own], format="csr"
-            )
-            for powers, term in self.filter.polynomial().items()
-        }
+            return self.dependence.only.precision
+        terms, outer = self.filter.polynomials()
+        if len(rows) < self.n:
+            columns = np.arange(self.filter.width)[self._unknown]
+            terms = {key: term[:, columns] for key, term in terms.items()}
+        # What follows the rows in x is standard normal, which takes a further row of F for each.
+        height = self.n + self._extra
+        own = sparse.eye_array(self._extra, self.size, k=len(rows), format="csr")
+        terms = {key: enlarged(term, height, self.size) for key, term in terms.items()}
+        terms[()] = sparse.vstack([terms[()][: self.n], own], format="csr")
+        outer = {key: enlarged(term, height, height) for key, term in outer.items()}
         groups, pairs = self.effects[0].same_level(rows) if self.effects else (None, None)
-        return GeneralPrecision(terms, len(self.moving), pairs, groups)
+        return Precision(terms, len(self.moving), pairs, groups, outer)
 
     def target(self, phi: Floats) -> Target:
         """Return the density of x, with the sites that the outcomes give it."""

@@ -1,15 +1,17 @@
 """The uniform prior on a spatial parameter, with the log-determinant tabulated over it."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import sparse
+from numpy.polynomial import Chebyshev
 
-from spldv_py.arrays import Floats, Sparse
-from spldv_py.errors import InputError
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError, InputError
 from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.interpolation import LogOdds, log_determinant
+from spldv_py.spatial.interpolation import LogOdds, at_each, chebyshev_coefficients, chebyshev_nodes
 
 EVERYWHERE = (-math.inf, math.inf)
 
@@ -18,6 +20,9 @@ _REACH = 12.0
 # The log-determinant grows like n, and the posterior narrows like 1/√n. So this relative error,
 # over √n, shifts the posterior by the same tiny share of its deviation at any size.
 _TOLERANCE = 1e-3
+# log|A| is fitted to within e^-11 of the admissible ends, and is linear in log-odds past that. A
+# repeated eigenvalue at an end can make A′A singular sooner; then the fit stops further away.
+_FITTED_REACHES = (11.0, 7.0, 4.0)
 
 # A posterior piles up against a bound if its mean is within so many of its deviations. A normal cut
 # at its mode has 1.3, and one cut where its density is half the peak has 1.7.
@@ -84,17 +89,11 @@ def _outward(bound: float, direction: int = -1) -> str:
     return f"{direction * math.ceil(direction * bound / step - 1e-6) * step + 0.0:.3g}"
 
 
-def tabulate(
-    spatial: SpatialFilter, bounds: tuple[float, float] | None = None, periods: int = 1
-) -> Support:
+def tabulate(spatial: SpatialFilter, bounds: tuple[float, float] | None = None) -> Support:
     """Tabulate over the admissible values within ``bounds``.
 
     The default is symmetric about zero where it can be: (−1, 1) for row-standardised weights.
-    If the weights repeat in each of a panel's ``periods``, one period's work serves for all.
     """
-    repeats = periods if _repeats(spatial.W, periods) else 1
-    if repeats > 1:
-        spatial = SpatialFilter(spatial.W[: spatial.n // periods, : spatial.n // periods])
     if math.isinf(spatial.upper_bound):
         # Where no chain of links returns to its start, the determinant is one for every λ.
         given = np.array(bounds or EVERYWHERE)
@@ -105,8 +104,30 @@ def tabulate(
     low, high = np.clip(bounds or (-admissible[1], admissible[1]), *admissible).tolist()
     _check_overlap(low, high, admissible)
     nodes = LogOdds(low, high).inverse(np.linspace(-_REACH, _REACH, _NODES))
-    logdet = log_determinant(spatial, _TOLERANCE / math.sqrt(repeats * spatial.n))
-    return Support(low, high, repeats * logdet(nodes), admissible)
+    values = log_determinants(spatial, nodes, _TOLERANCE / math.sqrt(spatial.n))
+    return Support(low, high, values, admissible)
+
+
+def log_determinants(spatial: SpatialFilter, lams: Floats, tol: float) -> Floats:
+    """Return log|I − λW| at any number of admissible λ, from a few exact values."""
+    scale = LogOdds(*spatial.bounds)
+    if math.isinf(scale.high - scale.low):
+        raise EstimationError(
+            "These weights put no bound on the spatial parameter, since no chain of links returns "
+            "to its start. Use weights with links in both directions, or fix the parameter."
+        )
+    exact = partial(at_each, spatial.n, lambda lam: np.array([spatial.determinant.value(lam)]))
+
+    def within(reach: float) -> Floats:
+        values = chebyshev_nodes(exact, scale, (-reach, reach), tol, floor=1.0)[1]
+        series = Chebyshev(chebyshev_coefficients(values)[:, 0], (-reach, reach))
+        near = np.clip(log_odds := scale(lams), -reach, reach)
+        return series(near) + series.deriv()(near) * (log_odds - near)
+
+    for reach in _FITTED_REACHES[:-1]:
+        with suppress(EstimationError):
+            return within(reach)
+    return within(_FITTED_REACHES[-1])
 
 
 def _check_overlap(low: float, high: float, interval: tuple[float, float]) -> None:
@@ -115,10 +136,3 @@ def _check_overlap(low: float, high: float, interval: tuple[float, float]) -> No
             "The prior's spatial_bounds leave nothing of the interval ({:.4g}, {:.4g}) that these "
             "weights admit. Give bounds that overlap it.".format(*interval)
         )
-
-
-def _repeats(W: Sparse, periods: int) -> bool:
-    if periods == 1 or W.shape[0] % periods:
-        return False
-    first = W[: W.shape[0] // periods, : W.shape[0] // periods]
-    return not (W - sparse.csr_array(sparse.block_diag([first] * periods))).count_nonzero()

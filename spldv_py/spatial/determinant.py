@@ -12,7 +12,6 @@ from itertools import combinations
 from operator import add
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -21,6 +20,7 @@ from spldv_py.arrays import Floats, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.cholesky.analysis import Pattern, analyse
 from spldv_py.spatial.cholesky.numeric import NotPositiveDefiniteError, lu_pivots
+from spldv_py.spatial.interpolation import newton_terms
 from spldv_py.spatial.spectrum import extreme_real_part, radius_bound
 
 # The step of the central differences, as a share of the distance to a singular filter.
@@ -29,20 +29,15 @@ _RELATIVE_STEP = 1e-4
 _KNOWN_DISTANCE = 0.05
 _MOST_TRIALS = 4
 
-# A search asks for many nearby λ. On large samples they share exact values on a fixed lattice in
-# artanh λ, on which scale the singularities are far away. The eight nodes around λ then give the
-# value to 1e-11 a unit and the slope to 1e-8, which their seventh difference confirms.
-_LATTICE_UNITS = 2000
-_LATTICE_REACH = 0.99
-_SPACING = 0.05
-_STENCIL = np.arange(-3, 5)
-_LARGEST_SEVENTH_DIFFERENCE = 2e-7
-
 # Dense weights mostly have one large eigenvalue. Without its factor, and without the first two
 # terms of the power series, the log-determinant over λ³ is nearly a low polynomial. These are its
 # nodes, as shares of the largest safe λ, in the order of their use.
 _DENSE_NODES = (0.6, 0.95, 0.25, 0.8, 0.42, 0.99, 0.12, 0.7, 0.88, 0.33)
 _DENSE_TOLERANCE = 3e-7
+# Under this size a factorisation costs too little to be worth sharing between values of λ.
+_DEFLATED_UNITS = 2000
+# Nearer a bound than this share, A′A loses too many digits to be differenced or interpolated.
+_DENSE_REACH = 0.99
 
 Expansion = tuple[float, Floats, Floats]
 
@@ -50,35 +45,39 @@ Expansion = tuple[float, Floats, Floats]
 class FilterDeterminant:
     """log|I − Σ λⱼWⱼ| for admissible λ; where it is singular, `NotPositiveDefiniteError`.
 
-    For one matrix, ``log_pivots`` may give terms that sum to log|A′A| at a λ. It is used where
-    LU would be unstable or, for dense weights, slower. No result depends on earlier calls.
+    The matrices stand for so many ``copies`` of themselves. For one matrix, ``log_pivots`` may give
+    terms that sum to log|A′A| at a λ. It is used where LU would be unstable or, for dense weights,
+    slower. No result depends on earlier calls.
     """
 
     def __init__(
-        self, matrices: Sequence[Sparse], log_pivots: Callable[[float], Floats] | None = None
+        self,
+        matrices: Sequence[Sparse],
+        copies: int = 1,
+        log_pivots: Callable[[float], Floats] | None = None,
     ) -> None:
-        self._repeats, n = _repeats(matrices), matrices[0].shape[0]
-        size = n // self._repeats
-        self._matrices = [W[:size, :size] if size < n else W for W in matrices]
-        self._gram_pivots = log_pivots
-        self._dense = log_pivots is not None and matrices[0].nnz > n * n / 2
-        self._interpolates = len(matrices) == 1 and n >= _LATTICE_UNITS
+        self._matrices, self._copies, self._gram_pivots = matrices, copies, log_pivots
+        n = matrices[0].shape[0]
+        self._dense = log_pivots is not None and copies == 1 and matrices[0].nnz > n * n / 2
+        self._deflates = self._dense and n >= _DEFLATED_UNITS
         self._known: dict[float, float] = {}
 
     def value(self, lams: ArrayLike) -> float:
         """Return the log-determinant."""
         lams = self._vector(lams)
-        return float(self._method(lams[None])(lams).sum()) if lams.any() else 0.0
+        return self._copies * float(self._method(lams[None])(lams).sum()) if lams.any() else 0.0
 
     def expansion(self, lams: ArrayLike) -> Expansion:
         """Return the value, the gradient, shape (m,), and the Hessian, shape (m, m)."""
-        lams = self._vector(lams)
+        value, gradient, hessian = self._of_one_copy(self._vector(lams))
+        return self._copies * value, self._copies * gradient, self._copies * hessian
+
+    def _of_one_copy(self, lams: Floats) -> Expansion:
         if not lams.any():
-            gradient, hessian = self._at_zero
-            return 0.0, gradient.copy(), hessian.copy()
-        if self._interpolates and (interpolated := self._interpolated(float(lams[0]))):
-            return interpolated
+            return 0.0, *self._at_zero
         reach = float(np.abs(lams) @ self._radii)
+        if self._deflates and reach < _DENSE_REACH and (found := self._deflated(float(lams[0]))):
+            return found
         distance = max(1 - reach, _KNOWN_DISTANCE * reach)
         for _ in range(_MOST_TRIALS):
             try:
@@ -99,34 +98,31 @@ class FilterDeterminant:
         matrices = [W.toarray() if self._dense else W for W in self._matrices]
         gradient = np.array([W.trace() for W in matrices])
         hessian = np.array([[(V * W.T).sum() for V in matrices] for W in matrices])
-        return -self._repeats * gradient, -self._repeats * hessian
-
-    def _interpolated(self, lam: float) -> Expansion | None:
-        """Return the expansion from values at fixed nodes, unless it would be too inexact."""
-        if not abs(lam * self._radii[0]) < _LATTICE_REACH:
-            return None
-        return (self._deflated(lam) if self._dense else None) or self._from_lattice(lam)
-
-    def _at_node(self, lam: float) -> float:
-        if lam not in self._known:
-            self._known[lam] = self.value(lam)
-        return self._known[lam]
+        return -gradient, -hessian
 
     def _deflated(self, lam: float) -> Expansion | None:
         """Interpolate what the largest eigenvalue leaves, until a node changes nothing."""
         root, (slope, bend) = self._largest_eigenvalue, (part.item() for part in self._at_zero)
-        series = Polynomial([0, slope + root, (bend + root**2) / 2])
-        pole = np.array([math.log1p(-lam * root), -root, -(root**2)])
-        pole[1:] /= (1 - lam * root) ** np.array([1, 2])
-        # Newton's form: each term vanishes at the earlier nodes.
-        vanishing, changes = Polynomial([0, 0, 0, 1]), []
-        for node in np.copysign(_DENSE_NODES, lam) / self._radii[0]:
-            rest = self._at_node(node) - math.log1p(-node * root) - series(node)
-            term = vanishing * (rest / vanishing(node))
-            series, vanishing = series + term, vanishing * Polynomial([-node, 1])
-            value, slope, bend = pole + [series.deriv(order)(lam) for order in range(3)]
+        linear, square = slope + root, (bend + root**2) / 2
+
+        def known(x: float) -> Floats:
+            """Return the value, slope and bend of the pole's term and the power series' two."""
+            near = root / (1 - x * root)
+            pole = [math.log1p(-x * root), -near, -(near**2)]
+            return np.add(pole, [x * (linear + x * square), linear + 2 * x * square, 2 * square])
+
+        def rest(node: float) -> tuple[float, float]:
+            if node not in self._known:
+                self._known[node] = (self.value(node) - known(node)[0]) / node**3
+            return node, self._known[node]
+
+        total, changes = known(lam), []
+        nodes = np.copysign(_DENSE_NODES, lam) / self._radii[0]
+        for basis, difference in newton_terms(map(rest, nodes), lam, power=3):
+            term = basis * difference
+            value, slope, bend = total = total + term
             # With its bend, since the term's slope can pass through zero by chance.
-            change = abs(term.deriv()(lam)) + abs(term.deriv(2)(lam)) / self._radii[0] / 20
+            change = abs(term[1]) + abs(term[2]) / self._radii[0] / 20
             changes.append(change / (abs(slope) + abs(bend) / self._radii[0]))
             if len(changes) < 4:
                 continue
@@ -136,21 +132,6 @@ class FilterDeterminant:
             if changes[-1] * 0.1 ** (len(_DENSE_NODES) - len(changes) + 1) > _DENSE_TOLERANCE:
                 break
         return None
-
-    def _from_lattice(self, lam: float) -> Expansion | None:
-        radius = float(self._radii[0])
-        share = lam * radius
-        place = math.atanh(share) / _SPACING
-        nodes = (math.floor(place) + _STENCIL).tolist()
-        values = np.array([self._at_node(math.tanh(node * _SPACING) / radius) for node in nodes])
-        powers = np.vander(np.subtract(nodes, place), increasing=True)
-        value, slope, half_bend = np.linalg.solve(powers, values - values[3])[:3]
-        slope, bend = slope / _SPACING, 2 * half_bend / _SPACING**2
-        if abs(np.diff(values, 7)[0]) > _LARGEST_SEVENTH_DIFFERENCE * (abs(slope) + abs(bend)):
-            return None
-        rate = radius / (1 - share**2)
-        hessian = (bend + 2 * share * slope) * rate**2
-        return float(value + values[3]), np.array([slope * rate]), np.array([[hessian]])
 
     def _differences(self, lams: Floats, steps: Floats) -> tuple[Expansion, float]:
         """Return the expansion, and the distance to a singularity as a share of that assumed."""
@@ -166,7 +147,7 @@ class FilterDeterminant:
             rises.append(ahead.sum() - behind.sum())
             ahead += behind
             bends.append(ahead.sum())
-            sharpest = max(sharpest, np.abs(ahead).max() / self._repeats)
+            sharpest = max(sharpest, np.abs(ahead).max())
         hessian = np.diag(bends[:m])
         for bend, (i, j) in zip(bends[m:], pairs, strict=True):
             hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
@@ -179,8 +160,7 @@ class FilterDeterminant:
     def _method(self, points: Floats) -> Callable[[Floats], Floats]:
         """Choose one way to find terms that sum to the log-determinant, at all these points."""
         reach = (np.abs(points) @ self._radii).max()
-        # Near a bound, A′A loses too many digits to be differenced.
-        if self._dense and len(points) > 1 and reach > _LATTICE_REACH:
+        if self._dense and len(points) > 1 and reach > _DENSE_REACH:
             return self._with_exchanges
         if not self._dense and (
             reach <= 1
@@ -198,7 +178,7 @@ class FilterDeterminant:
         for lam, part in zip(lams[1:], parts[1:], strict=True):
             lower, upper = lower - lam * part[0], upper - lam * part[1]
         upper[pattern.entry_start[:-1]] += 1
-        return self._repeats * np.log(lu_pivots(pattern, lower, upper))
+        return np.log(lu_pivots(pattern, lower, upper))
 
     def _with_exchanges(self, lams: Floats) -> Floats:
         A = sparse.eye_array(self._matrices[0].shape[0], format="csr")
@@ -214,7 +194,7 @@ class FilterDeterminant:
         if sign <= 0:
             raise NotPositiveDefiniteError
         # The rows exchanged can differ from one λ to the next, so only the sum is smooth.
-        return np.array([self._repeats * value])
+        return np.array([value])
 
     @cached_property
     def _radii(self) -> Floats:
@@ -238,20 +218,3 @@ class FilterDeterminant:
         return pattern, [
             np.array([pattern.entries_of(V), pattern.entries_of(W.T)]) for V, W in pairs
         ]
-
-
-def _repeats(matrices: Sequence[Sparse]) -> int:
-    """Count the identical diagonal blocks that make up every matrix, such as a panel's periods."""
-    common = math.gcd(matrices[0].shape[0], *(W.nnz for W in matrices))
-    small = [count for count in range(1, math.isqrt(common) + 1) if common % count == 0]
-    counts = sorted({*small, *(common // count for count in small)} - {1}, reverse=True)
-    return next((count for count in counts if all(_repeated(W, count) for W in matrices)), 1)
-
-
-def _repeated(W: Sparse, count: int) -> bool:
-    size, links = W.shape[0] // count, W.nnz // count
-    if W.indptr[size] != links or W.indices[: min(links, 1000)].max(initial=0) >= size:
-        return False
-    indices = W.indices.reshape(count, links) - size * np.arange(count)[:, None]
-    blocks = np.diff(W.indptr).reshape(count, size), indices, W.data.reshape(count, links)
-    return indices.max(initial=0) < size and all((part == part[0]).all() for part in blocks)

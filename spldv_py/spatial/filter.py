@@ -1,6 +1,7 @@
 """The spatial filter A = I − λW: the one way from a weights matrix to the sparse core."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -10,9 +11,10 @@ from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import interruptibly
 from spldv_py.spatial.determinant import FilterDeterminant
-from spldv_py.spatial.hubs import HubFactor, HubPrecision, find_hubs
+from spldv_py.spatial.filter_precision import FilterPrecision
 from spldv_py.spatial.multiplier import ExactMultiplier
-from spldv_py.spatial.precision import Precision, PrecisionFactor
+from spldv_py.spatial.periods import repeated_part
+from spldv_py.spatial.precision import Factor
 from spldv_py.spatial.series import PowerSeries, SeriesMultiplier
 from spldv_py.spatial.spectrum import extreme_real_part, fastest_form, radius_bound
 
@@ -50,12 +52,12 @@ class SpatialFilter:
     @cached_property
     def lower_bound(self) -> float:
         """The lower end of the admissible interval."""
-        return -_reciprocal(-extreme_real_part(self.W, -1))
+        return -_reciprocal(-extreme_real_part(self._period[0].W, -1))
 
     @cached_property
     def upper_bound(self) -> float:
         """The upper end of the admissible interval."""
-        return _reciprocal(extreme_real_part(self.W, 1))
+        return _reciprocal(extreme_real_part(self._period[0].W, 1))
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -74,26 +76,34 @@ class SpatialFilter:
         return connected_components(self.W, connection="weak")[1]
 
     @cached_property
-    def precision(self) -> Precision | HubPrecision:
+    def precision(self) -> FilterPrecision:
         """The analysis that every factorisation reuses."""
-        return interruptibly(self._analyse) if self.W.nnz > _MANY_LINKS else self._analyse()
-
-    def _analyse(self) -> Precision | HubPrecision:
-        hubs = find_hubs(self.W)
-        return HubPrecision(self.W, hubs) if hubs.size else Precision(self.W, self._simulated)
+        analyse = partial(FilterPrecision, self.W, self._simulated)
+        return interruptibly(analyse) if self.W.nnz > _MANY_LINKS else analyse()
 
     @cached_property
     def determinant(self) -> FilterDeterminant:
         """log|I − λW|, with its derivatives in λ."""
-        return FilterDeterminant([self.W], lambda lam: self.factor(lam).log_pivots)
+        part, copies = self._period
+        return FilterDeterminant([part.W], copies, lambda lam: part.factor(lam).log_pivots)
 
-    def factor(self, lam: float, tau: Floats | float = 0.0) -> PrecisionFactor | HubFactor:
+    @property
+    def _period(self) -> tuple["SpatialFilter", int]:
+        """The part of the weights that repeats, such as one period's, and how often."""
+        return self._repeated or (self, 1)
+
+    @cached_property
+    def _repeated(self) -> tuple["SpatialFilter", int] | None:
+        (W,), copies = repeated_part([self.W])
+        return (SpatialFilter(W, simulated=False), copies) if copies > 1 else None
+
+    def factor(self, lam: float, tau: Floats | float = 0.0) -> Factor:
         """Factor A′A + diag(τ)."""
-        return self.precision.factor(lam, tau)
+        return self.precision.factor(np.array([lam], float), tau)
 
     def at(self, lam: float) -> ExactMultiplier:
         """Return the multiplier (I − λW)⁻¹."""
-        return ExactMultiplier(self.operator, float(lam), self.factor)
+        return ExactMultiplier(self, float(lam))
 
     def series(self, lam: float, pw: int) -> SeriesMultiplier:
         """Return the multiplier's power series, up to λ^pw W^pw."""

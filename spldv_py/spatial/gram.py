@@ -1,107 +1,82 @@
-"""The precision F′F + diag(τ), where the matrix F is a polynomial in a few parameters.
-
-F's terms map the parameters that multiply a matrix to that matrix: I − λW is ``{(): I, (0,): -W}``.
-Then F′F is a polynomial too, and each of its terms is laid out once on the factor's pattern.
-"""
+"""F′F for a polynomial F. It is a polynomial too, whose terms are laid out once on a pattern."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from functools import reduce
 from itertools import combinations_with_replacement
-from operator import add
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
-from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import thread_map
-from spldv_py.spatial.cholesky import numeric as cholesky
-from spldv_py.spatial.cholesky.analysis import analyse
-from spldv_py.spatial.precision import cross_product, is_dense
+from spldv_py.spatial.cholesky.analysis import Pattern
+from spldv_py.spatial.polynomial import Monomial, Monomials, Terms, dense_cross_product, is_dense
 
-Monomial: TypeAlias = tuple[int, ...]
-Terms: TypeAlias = Mapping[Monomial, Sparse]
-
-# Peak memory of the analysis, per stored entry of F′F.
-_BYTES_PER_ENTRY = 96
+# From here on, laying out the terms takes longer than starting threads.
 _THREADED_ENTRIES = 100_000
+# A term that fills this share of the pattern is smaller without its indices.
+_FULL_SHARE = 2 / 3
 
 
-class GramPrecision:
-    """F′F for any values of ``count`` parameters.
+class Products:
+    """F's terms in the forms that multiply fastest: as arrays if dense, and else by columns.
 
-    ``also`` marks more pairs at which the inverse is wanted. ``groups`` labels the columns that
-    belong to one place on the map, which helps to order them.
+    ``squares`` holds each dense term's own square, which the analysis needs first.
     """
 
-    def __init__(
-        self, terms: Terms, count: int, also: Sparse | None = None, groups: Ints | None = None
-    ) -> None:
-        links = sparse.csr_array(reduce(add, (abs(term) for term in terms.values())))
-        _require_memory_for(links)
-        structure = cross_product(links, links)
-        if also is not None:
-            structure = structure + abs(also) + abs(also).T
-        self.pattern = analyse(sparse.csr_array(structure), groups)
-        pairs = defaultdict(list)
-        for first, second in combinations_with_replacement(terms, 2):
-            pairs[tuple(np.bincount([*first, *second], minlength=count))].append((first, second))
-        self._powers = np.array(list(pairs))
-        columns = {key: term.tocsc() for key, term in terms.items()}
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self.arrays = {key: term.toarray() for key, term in terms.items() if is_dense(term, term)}
+        self.squares = {key: dense_cross_product(x, x) for key, x in self.arrays.items()}
+        self.columns = {key: term.tocsc() for key, term in terms.items() if key not in self.arrays}
 
-        def coefficient(keys: list[tuple[Monomial, Monomial]]) -> Sparse:
-            entries = np.zeros(len(self.pattern.entry_row))
-            for first, second in keys:
-                if is_dense(terms[first], terms[second]):
-                    product = cross_product(terms[first], terms[second])
-                    both = product if first == second else product + product.T
-                    entries += self.pattern.entries_of(both)
-                    continue
-                for left, right in dict.fromkeys([(first, second), (second, first)]):
-                    entries += self.pattern.entries_of_product(terms[left].T, columns[right])
-            # Most coefficients fill only part of the pattern.
-            places: Ints = np.flatnonzero(entries)
-            places = places.astype(np.intc) if len(entries) < 2**31 else places
+    def entries(self, pattern: Pattern, a: Monomial, b: Monomial) -> Floats:
+        """Return the entries of a′b, plus those of b′a if the two terms differ."""
+        if a in self.columns and b in self.columns:
+            pairs = dict.fromkeys([(a, b), (b, a)])
+            parts = (pattern.entries_of_product(self.terms[i].T, self.columns[j]) for i, j in pairs)
+            return reduce(np.add, parts)
+        if a == b:
+            return pattern.entries_of(self.squares.pop(a).T)
+        a, b = (a, b) if b in self.arrays else (b, a)
+        left, right = self.arrays.get(a), self.arrays[b]
+        product = self.terms[a].T @ right if left is None else dense_cross_product(left, right)
+        return pattern.entries_of(product) + pattern.entries_of(product.T)
+
+
+class Gram:
+    """The entries of each term of F′F. Most terms fill only part of the pattern."""
+
+    def __init__(self, products: Products, pattern: Pattern, count: int) -> None:
+        pairs, size = defaultdict(list), len(pattern.entry_row)
+        for a, b in combinations_with_replacement(products.terms, 2):
+            pairs[tuple(sorted(a + b))].append((a, b))
+
+        def term(factors: list[tuple[Monomial, Monomial]]) -> Floats | Sparse:
+            entries = reduce(np.add, (products.entries(pattern, a, b) for a, b in factors))
+            if np.count_nonzero(present := entries != 0) > _FULL_SHARE * size:
+                return entries
+            places: Ints = np.flatnonzero(present).astype(np.intc if size < 2**31 else np.intp)
             ends = np.array([0, len(places)], places.dtype)
-            return sparse.csr_array((entries[places], places, ends), (1, len(entries)))
+            return sparse.csr_array((entries[places], places, ends), (1, size))
 
-        threaded = len(self.pattern.entry_row) > _THREADED_ENTRIES
-        rows = (thread_map if threaded else map)(coefficient, pairs.values())
-        self._entries = sparse.csr_array(sparse.vstack(list(rows)))
+        rows = list((thread_map if size > _THREADED_ENTRIES else map)(term, pairs.values()))
+        self.monomials = Monomials(pairs, count)
+        self._is_full = np.array([isinstance(row, np.ndarray) for row in rows])
+        self._full = np.reshape([row for row in rows if isinstance(row, np.ndarray)], (-1, size))
+        rest = [row for row in rows if not isinstance(row, np.ndarray)]
+        self._rest = sparse.csr_array(sparse.vstack(rest, format="csr") if rest else (0, size))
+        self._rest_by_entry = self._rest.T
 
-    def entries(self, values: Floats, tau: Floats | float = 0.0) -> Floats:
-        """Return F′F + diag(τ) at the pattern's entries."""
-        entries = self._entries.T @ np.prod(values**self._powers, axis=1)
-        entries[self.pattern.diagonal_entries] += tau
+    def combined(self, coefficients: Floats) -> Floats:
+        """Return the entries of the sum of the terms, each times its coefficient."""
+        entries = self._rest_by_entry @ coefficients[~self._is_full]
+        if len(self._full):
+            entries += np.dot(coefficients[self._is_full], self._full)
         return entries
 
-    def entry_slopes(self, values: Floats) -> Floats:
-        """Return the derivatives of the entries, one row for each parameter."""
-        return (self._entries.T @ self._monomial_slopes(values).T).T
-
-    def factor(self, values: Floats, tau: Floats | float = 0.0) -> cholesky.Cholesky:
-        """Factor F′F + diag(τ)."""
-        return cholesky.factor(self.pattern, self.entries(values, tau))
-
-    def slope_traces(self, values: Floats, symmetric: Floats) -> Floats:
-        """Return tr(S ∂F′F) for each parameter, given the entries of a symmetric S."""
-        doubled = 2 * symmetric
-        doubled[self.pattern.diagonal_entries] /= 2
-        return self._monomial_slopes(values) @ (self._entries @ doubled)
-
-    def _monomial_slopes(self, values: Floats) -> Floats:
-        lowered = np.maximum(self._powers - np.eye(len(values), dtype=int)[:, None], 0)
-        return self._powers.T * np.prod(values**lowered, axis=2)
-
-
-def _require_memory_for(links: Sparse) -> None:
-    n, reached = links.shape[1], np.diff(links.indptr).astype(float)
-    # Neighbourhoods overlap, so this is nearer the least that F′F can hold than the most.
-    entries = min(max(2 * reached.sum(), reached.max(initial=0) ** 2), float(n) ** 2)
-    require_memory(
-        _BYTES_PER_ENTRY * entries,
-        f"Analysing a precision of {n:,} latent values and about {entries:,.0f} entries",
-        "Use weights with fewer links, or a model with fewer spatial terms.",
-    )
+    def dots(self, entries: Floats) -> Floats:
+        """Return the inner product of each term's entries with these."""
+        dots = np.empty(len(self._is_full))
+        dots[self._is_full], dots[~self._is_full] = self._full @ entries, self._rest @ entries
+        return dots

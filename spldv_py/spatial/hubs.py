@@ -1,144 +1,155 @@
 """Units with very many neighbours, kept out of the sparse factor.
 
-A row of W with d links puts a dense d × d block into A′A. So a few such rows are left out of the
-factor, and come back through Woodbury's identity. With W̃ for W less those rows, H for the same
-rows of A, and E for those of I:
+A row of F with d entries puts a dense d × d block into F′DF. So a few such rows lose their links,
+which leaves F̃ = F − UV, and the links come back through Woodbury's identity. If the columns of Q
+span those of U, and Q′DQ = I, then
 
-    A′A = Ã′Ã + H′H − E′E
+    F′DF = F̃′DF̃ + HH′ − EE′,   with H = F′DQ and E = F̃′DQ.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.lazy import cached_property
-from spldv_py.spatial.cholesky import numeric as cholesky
-from spldv_py.spatial.precision import Precision, PrecisionFactor, PrecisionInverse
+from spldv_py.spatial.cholesky.numeric import Cholesky, NotPositiveDefiniteError
+from spldv_py.spatial.polynomial import Terms, combined, filtered
 
 # Each hub costs two right-hand sides a factorisation.
 _MOST_HUBS = 64
-
-
-def find_hubs(W: Sparse) -> Ints:
-    """Return the units whose block of A′A would cost more than their two solves."""
-    links = np.diff(W.indptr)
-    hubs = np.flatnonzero(links > max(2 * np.sqrt(W.shape[0]), 10 * np.median(links), 100))
-    return np.sort(hubs[np.argsort(-links[hubs], kind="stable")[:_MOST_HUBS]])
-
-
-class HubPrecision:
-    """Does what `Precision` does, for weights with hubs."""
-
-    def __init__(self, W: Sparse, hubs: Ints) -> None:
-        self.W, self.hubs = W, hubs
-        self.ordinary = Precision(self.without_hubs(W))
-        self.own = sparse.eye_array(W.shape[0], format="csr")[hubs].T.toarray()
-        self.links = W[hubs].T.toarray()
-
-    @cached_property
-    def whole(self) -> Precision:
-        """The precision with its dense blocks."""
-        return Precision(self.W)
-
-    def without_hubs(self, matrix: Sparse) -> Sparse:
-        """Empty the hubs' rows of a matrix."""
-        kept = np.ones(matrix.shape[0])
-        kept[self.hubs] = 0
-        return sparse.diags_array(kept, format="csr") @ matrix
-
-    def factor(self, lam: float, tau: Floats | float = 0.0) -> "HubFactor":
-        """Factor A′A + diag(τ)."""
-        ordinary = self.ordinary.factor(lam, tau)
-        rows = self.own - lam * self.links
-        solved_rows, solved_own = np.hsplit(ordinary.solve(np.hstack([rows, self.own])), 2)
-        added, added_pivots = _rank_update(rows, solved_rows, +1)
-        solved_own = solved_own - added @ added[self.hubs].T
-        removed, removed_pivots = _rank_update(self.own, solved_own, -1)
-        log_pivots = ordinary.log_pivots.copy()
-        log_pivots[self.hubs] += added_pivots + removed_pivots
-        return HubFactor(self, lam, ordinary, rows, added, removed, log_pivots)
+# A direction of U this much shorter than the longest, when squared, is the rounding error of none.
+_NO_DIRECTION = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class HubFactor:
-    """M⁻¹ = M̃⁻¹ − added added′ + removed removed′; ``rows`` is H′."""
+class Hubs:
+    """The links left out of F: U is ``spread``, and V the polynomial ``links``."""
 
-    precision: HubPrecision
-    lam: float
-    ordinary: PrecisionFactor
-    rows: Floats
-    added: Floats
-    removed: Floats
-    log_pivots: Floats
+    rows: Ints
+    spread: Sparse
+    links: Terms
 
-    @property
-    def logdet(self) -> float:
-        """The logarithm of M's determinant."""
-        return float(self.log_pivots.sum())
+
+def without_hubs(terms: Terms, outer: Terms) -> tuple[Terms, Hubs | None]:
+    """Split F = (I + outer) × terms into F̃ and the rest.
+
+    The two are split before they are multiplied. Otherwise ``outer`` would copy a hub's links to
+    the row of every unit that has it for a neighbour.
+    """
+    inner, rows, links = _split(terms)
+    kept, more_rows, more_links = _split(filtered(outer, inner)) if outer else (inner, rows[:0], {})
+    if not rows.size and not more_rows.size:
+        return kept, None
+    height, size = next(iter(terms.values())).shape
+    identity = sparse.eye_array(height, format="csr")
+    parts = [(identity[:, more_rows], more_links)] + [
+        (left[:, rows], {(*key, *power): part for key, part in links.items()})
+        for power, left in {(): identity, **outer}.items()
+    ]
+    stacked = {
+        key: sparse.vstack(
+            [V.get(key, sparse.csr_array((U.shape[1], size))) for U, V in parts], format="csr"
+        )
+        for key in kept
+    }
+    spread = sparse.hstack([U for U, _ in parts], format="csr")
+    return kept, Hubs(np.union1d(rows, more_rows), spread, stacked)
+
+
+def _split(terms: Terms) -> tuple[Terms, Ints, Terms]:
+    """Return the terms without the hubs' links, the hubs' rows, and the links in those rows."""
+    lengths = {key: np.diff(term.indptr) for key, term in terms.items()}
+    rows, limit = _longest_rows(np.max(list(lengths.values()), axis=0))
+    if not rows.size:
+        return terms, rows, {}
+    kept = {key: emptied(term, rows[lengths[key][rows] > limit]) for key, term in terms.items()}
+    return kept, rows, {key: term[rows] - kept[key][rows] for key, term in terms.items()}
+
+
+def _longest_rows(lengths: Ints) -> tuple[Ints, float]:
+    """Return the rows whose block would cost more than their solves, and the length they exceed."""
+    limit = max(2 * np.sqrt(len(lengths)), 10 * np.median(lengths), 100)
+    rows = np.flatnonzero(lengths > limit)
+    return np.sort(rows[np.argsort(-lengths[rows], kind="stable")[:_MOST_HUBS]]), limit
+
+
+def emptied(matrix: Sparse, rows: Ints) -> Sparse:
+    """Return a matrix without the entries in these rows."""
+    kept = np.ones(matrix.shape[0])
+    kept[rows] = 0
+    return sparse.diags_array(kept, format="csr") @ matrix
+
+
+class HubUpdate:
+    """What the hubs' links change in M = F′DF + diag(τ): M⁻¹ = M̃⁻¹ − ZY′.
+
+    With K = [H, E] and J = diag(I, −I), M = M̃ + KJK′. Then Y = M̃⁻¹K, and Z = M⁻¹KJ.
+    ``coefficients`` are those of F's terms, and ``factor`` is that of M̃.
+    """
+
+    def __init__(
+        self, hubs: Hubs, kept: Terms, coefficients: Floats, D: Floats | None, factor: Cholesky
+    ) -> None:
+        self._hubs, self._kept, self._factor = hubs, kept, factor
+        self._D = np.ones((hubs.spread.shape[0], 1)) if D is None else D[:, None]
+        self._F, self._V = self._parts(coefficients)
+        weighted = self._D * hubs.spread.toarray()
+        squares, axes = np.linalg.eigh(hubs.spread.T @ weighted)
+        real = squares > _NO_DIRECTION * squares[-1]
+        self._DQ = weighted @ (axes[:, real] / np.sqrt(squares[real]))
+        self._K, self._J = self._projected(self._F, self._V), np.repeat([1.0, -1.0], real.sum())
+        self._Y = factor.solve(self._K)
+        core = np.diag(self._J) + self._K.T @ self._Y
+        sign, self.logdet = np.linalg.slogdet(core)
+        if sign != self._J.prod():
+            raise NotPositiveDefiniteError
+        self._Z = self._Y @ np.linalg.inv(core)
 
     def solve(self, b: Floats) -> Floats:
-        """Return M⁻¹b, for b of shape (n,) or (n, k)."""
-        correction = self.removed @ (self.removed.T @ b) - self.added @ (self.added.T @ b)
-        return self.ordinary.solve(b) + correction
-
-    def inverse(self) -> "HubInverse":
-        """Find the entries of M⁻¹ that variances and traces need."""
-        return HubInverse(self, self.ordinary.inverse())
-
-
-@dataclass(frozen=True, eq=False)
-class HubInverse:
-    """Diagonals of products with M⁻¹."""
-
-    factor: HubFactor
-    ordinary: PrecisionInverse
-
-    @property
-    def selected(self) -> cholesky.SelectedInverse:
-        """The entries of M̃⁻¹, which differ little from those of M⁻¹."""
-        return self.ordinary.selected
+        """Return M⁻¹b."""
+        return self._factor.solve(b) - self._Z @ (self._Y.T @ b)
 
     @cached_property
     def diagonal(self) -> Floats:
-        """diag(M⁻¹)."""
-        added, removed = self.factor.added, self.factor.removed
-        return self.ordinary.diagonal + _row_dots(removed, removed) - _row_dots(added, added)
+        """What diag(M⁻¹) has beyond diag(M̃⁻¹)."""
+        return -_row_dots(self._Z, self._Y)
 
-    @cached_property
-    def lag_diagonal(self) -> Floats:
-        """diag(M⁻¹A′W)."""
-        precision = self.factor.precision
-        return self.ordinary.lag_diagonal + self._correction(precision.ordinary.W, precision.links)
+    def filtered_diagonal(self, other: Sparse, kept: Sparse) -> Floats:
+        """Return diag(M⁻¹F′DN − M̃⁻¹F̃′DÑ), for an N that is ``kept`` outside the hubs' rows."""
+        return self._forward(kept, np.hstack([other.T @ self._DQ, kept.T @ self._DQ]))
 
-    @property
-    def lag_trace(self) -> float:
-        """tr(M⁻¹A′W)."""
-        return float(self.lag_diagonal.sum())
+    def slope_diagonal(self, coefficients: Floats, symmetric: bool) -> Floats:
+        """Do the same for a sum of F's terms; if ``symmetric``, with (F′DN + N′DF)/2 for F′DN."""
+        kept, links = self._parts(coefficients)
+        projected = self._projected(kept, links)
+        forward = self._forward(kept, projected)
+        if not symmetric:
+            return forward
+        backward = _row_dots(self.solve(projected), self._K * self._J)
+        backward -= _row_dots(self._Z, self._F.T @ (self._D * (kept @ self._Y)))
+        return (forward + backward) / 2
 
-    def filtered_diagonal(self, other: Sparse) -> Floats:
-        """Return diag(M⁻¹A′N), for a matrix N whose entries lie on the diagonal or among W's."""
-        precision = self.factor.precision
-        rest, hub_rows = precision.without_hubs(other), other[precision.hubs].T.toarray()
-        return self.ordinary.filtered_diagonal(rest) + self._correction(rest, hub_rows)
+    def row_variances(self) -> Floats:
+        """Return diag(FM⁻¹F′ − F̃M̃⁻¹F̃′)."""
+        U, solved = self._hubs.spread, self._factor.solve(self._V.T.toarray())
+        gained = _row_dots(U.toarray(), self._times(solved) + self._F @ solved)
+        return gained - _row_dots(self._times(self._Z), self._times(self._Y))
 
-    def _correction(self, rest: Sparse, hub_rows: Floats) -> Floats:
-        factor, W = self.factor, self.factor.precision.ordinary.W
-        added, removed = (
-            _row_dots(V, rest.T @ (V - factor.lam * (W @ V)))
-            for V in (factor.added, factor.removed)
-        )
-        return removed - added + _row_dots(factor.solve(factor.rows), hub_rows)
+    def _parts(self, coefficients: Floats) -> tuple[Sparse, Sparse]:
+        return combined(self._kept, coefficients), combined(self._hubs.links, coefficients)
 
+    def _times(self, x: Floats) -> Floats:
+        return self._F @ x + self._hubs.spread @ (self._V @ x)
 
-def _rank_update(columns: Floats, solved: Floats, sign: int) -> tuple[Floats, Floats]:
-    """For M ± UU′, given U and M⁻¹U: return V in M⁻¹ ∓ VV′, and the terms that log|M| gains."""
-    try:
-        root = np.linalg.cholesky(np.eye(columns.shape[1]) + sign * columns.T @ solved)
-    except np.linalg.LinAlgError:
-        raise cholesky.NotPositiveDefiniteError from None
-    return solved @ linalg.inv(root, check_finite=False).T, 2 * np.log(root.diagonal())
+    def _projected(self, kept: Sparse, links: Sparse) -> Floats:
+        """Return [N′DQ, Ñ′DQ], for N = Ñ + U × links."""
+        short = kept.T @ self._DQ
+        return np.hstack([short + links.T @ (self._hubs.spread.T @ self._DQ), short])
+
+    def _forward(self, kept: Sparse, projected: Floats) -> Floats:
+        return _row_dots(self._Z, projected - kept.T @ (self._D * (self._F @ self._Y)))
 
 
 def _row_dots(a: Floats, b: Floats) -> Floats:

@@ -1,14 +1,15 @@
 """The spatial multiplier B = (I − λW)⁻¹ at one λ, through a sparse factor of A′A."""
 
-from collections.abc import Callable
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.runtime.lazy import cached_property
-from spldv_py.spatial.hubs import HubFactor, HubInverse
-from spldv_py.spatial.precision import PrecisionFactor, PrecisionInverse
+from spldv_py.spatial.precision import Factor, Inverse
+
+if TYPE_CHECKING:
+    from spldv_py.spatial.filter import SpatialFilter
 
 # The step of the central difference, as a share of the distance to a singular A. It balances
 # truncation against rounding, and leaves a relative error near 1e-9.
@@ -49,26 +50,16 @@ class Multiplier(Protocol):
 class ExactMultiplier:
     """A `Multiplier` that factors on first use, and inverts only if a diagonal is asked for."""
 
-    def __init__(
-        self,
-        W: Sparse | Floats,
-        lam: float,
-        factor_at: Callable[[float], PrecisionFactor | HubFactor],
-    ) -> None:
-        self.W, self.lam, self._factor_at = W, lam, factor_at
+    def __init__(self, spatial: "SpatialFilter", lam: float) -> None:
+        self._spatial, self.W, self.lam = spatial, spatial.operator, lam
 
     @cached_property
-    def _factor(self) -> PrecisionFactor | HubFactor:
-        return self._factor_at(self.lam)
+    def _factor(self) -> Factor:
+        return self._spatial.factor(self.lam)
 
     @cached_property
-    def _inverse(self) -> PrecisionInverse | HubInverse:
+    def _inverse(self) -> Inverse:
         return self._factor.inverse()
-
-    @property
-    def logdet(self) -> float:
-        """The logarithm of |A|."""
-        return self._factor.logdet / 2
 
     def times(self, x: Floats) -> Floats:
         """Return Bx = (A′A)⁻¹A′x."""
@@ -80,25 +71,18 @@ class ExactMultiplier:
 
     def diagonal_times(self, other: Sparse) -> Floats:
         """Return diag(BN)."""
-        return self._inverse.filtered_diagonal(other)
+        return self.lag_diagonal if self._is_W(other) else self._inverse.filtered_diagonal(other)
 
     @cached_property
     def variance(self) -> Floats:
         """σ² = diag(BB′)."""
-        factor, inverted = self._factor, "_inverse" in vars(self)
-        if (
-            not inverted
-            and isinstance(factor, PrecisionFactor)
-            and factor.precision.pattern.is_dense
-        ):
-            return factor.supernodal.dense_inverse_diagonal()
-        return self._inverse.diagonal
+        return self._inverse.diagonal_alone()
 
     @cached_property
     def variance_slope(self) -> Floats:
         """The derivative of σ² in λ, at the cost of two more factorisations and inverses."""
         step = _RELATIVE_STEP / self._sensitivity()
-        above, below = (self._factor_at(self.lam + h).inverse().diagonal for h in (step, -step))
+        above, below = (self._spatial.at(self.lam + h).variance for h in (step, -step))
         return (above - below) / (2 * step)
 
     @property
@@ -106,10 +90,15 @@ class ExactMultiplier:
         """diag(B), from B = I + λBW."""
         return 1 + self.lam * self.lag_diagonal
 
-    @property
+    @cached_property
     def lag_diagonal(self) -> Floats:
         """diag(BW)."""
-        return self._inverse.lag_diagonal
+        return self._inverse.row_traces()[:, 0]
+
+    def _is_W(self, other: Sparse) -> bool:
+        W = self._spatial.W
+        pairs = (W.indptr, other.indptr), (W.indices, other.indices), (W.data, other.data)
+        return other is W or all(np.array_equal(*pair) for pair in pairs)
 
     def _sensitivity(self) -> float:
         """Estimate the norm of BW, which is one over λ's distance from a singular A."""

@@ -1,92 +1,181 @@
-"""The precision A′A + diag(τ), with A = I − λW, factored for any λ and τ on one analysis."""
+"""The precision M = F′DF + diag(τ), factored for any parameters, D and τ on one analysis.
 
-from collections.abc import Callable
+F is a polynomial in a few parameters, whose ``values`` are given. D is diagonal: it holds the
+``weights`` of F's rows, or ones. Whatever is given at the pattern's entries leaves out the links of
+any hubs; a factor and its inverse restore them.
+"""
+
 from dataclasses import dataclass
-from functools import partial
-from operator import call
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
 
-from spldv_py._kernels.entries import combine
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
-from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.cholesky import numeric as cholesky
-from spldv_py.spatial.cholesky.analysis import (
-    Pattern,
-    analyse,
-    analyse_by_superlu,
-    analyse_filter,
-    full_pattern,
+from spldv_py.spatial.cholesky.analysis import Pattern, analyse, full_pattern
+from spldv_py.spatial.gram import Gram, Products
+from spldv_py.spatial.hubs import HubUpdate, emptied, without_hubs
+from spldv_py.spatial.polynomial import (
+    Monomials,
+    Terms,
+    combined,
+    cross_product,
+    dense_cross_product,
+    filtered,
+    is_dense,
 )
-
-# Peak memory of the analysis, per stored entry of A′A.
-_BYTES_PER_ENTRY = 64
-# A seeded simulation gives its uniforms to the units in the factor's order, and its results get
-# published. So samples small enough to be simulated by default keep one order for good: SuperLU's,
-# which leaves a full matrix alone from the second of these sizes on.
-_SIMULATED_UNITS = 5000
-_REORDERED_FULL_UNITS = 100
-# A pivot is what elimination leaves of a diagonal entry of 1 or more. Below this it is the rounding
-# error of a zero, whose sign is a matter of chance.
-_LEAST_LOG_PIVOT = np.log(1e-12)
-_THREADED_LINKS = 100_000
-# The rows of a dense product that a thread takes at once.
-_STRIP = 256
-
-Readers = list[Callable[[], Floats]]
-"""Calls that read W′W, W and W′ at a pattern's entries."""
 
 
 class Precision:
-    """The parts of A′A = I − λ(W + W′) + λ²W′W, laid out for the factorisation.
+    """M for F = (I + outer) × terms, two polynomials in ``count`` parameters.
 
-    ``simulated`` says that seeded draws may be made in the order of the factor.
+    ``also`` marks more pairs at which the inverse is wanted. ``groups`` labels the columns that
+    belong to one place on the map, which helps to order them. Unless ``hubs`` is false, the
+    longest rows of F stay out of the sparse factor.
     """
 
-    def __init__(self, W: Sparse, simulated: bool = True) -> None:
-        _require_memory_for(W)
-        self.W = W
-        analysis = _analyse_dense if is_dense(W, W) else _analyse_sparse
-        self.pattern, readers = analysis(W, simulated and W.shape[0] < _SIMULATED_UNITS)
-        threaded = W.nnz > _THREADED_LINKS
-        parts = thread_map(call, readers) if threaded else map(call, readers)
-        self.gram, self.lower, self.upper = parts
+    # The analysis's peak memory for each entry of F′F, and what to do if that is too much.
+    _BYTES_PER_ENTRY = 96
+    _REMEDY = "Use weights with fewer links, or a model with fewer spatial terms."
 
-    def entries(self, lam: float, tau: Floats | float = 0.0) -> Floats:
-        """Return the entries of A′A + diag(τ)."""
-        entries = combine(-lam, self.lower, self.upper, lam * lam, self.gram)
-        entries[self.pattern.entry_start[:-1]] += 1 + (
-            tau if np.ndim(tau) == 0 else np.take(tau, self.pattern.order)
+    def __init__(
+        self,
+        terms: Terms,
+        count: int,
+        also: Sparse | None = None,
+        groups: Ints | None = None,
+        outer: Terms | None = None,
+        hubs: bool = True,
+    ) -> None:
+        outer = outer or {}
+        self._also, self._groups = also, groups
+        self.terms, self.hubs = (
+            without_hubs(terms, outer) if hubs else (filtered(outer, terms), None)
         )
+        self._given = (terms, count, also, groups, outer) if self.hubs else None
+        self.monomials = Monomials(self.terms, count)
+        self._require_memory()
+        products = Products(self.terms)
+        self.pattern = self._analyse(products)
+        self._gram = Gram(products, self.pattern, count)
+
+    def factor(
+        self, values: Floats, tau: Floats | float = 0.0, weights: Floats | None = None
+    ) -> "Factor":
+        """Factor M."""
+        kept, update = cholesky.factor(self.pattern, self.entries(values, tau, weights)), None
+        if self.hubs is not None:
+            update = HubUpdate(self.hubs, self.terms, self.monomials.at(values), weights, kept)
+        return Factor(self, values, weights, kept, update)
+
+    def entries(
+        self, values: Floats, tau: Floats | float = 0.0, weights: Floats | None = None
+    ) -> Floats:
+        """Return the entries of M."""
+        pattern = self.pattern
+        if weights is None:
+            entries = self._gram.combined(self._gram.monomials.at(values))
+        else:
+            F = self._matrix(values, np.sqrt(weights))
+            if is_dense(F, F):
+                entries = pattern.entries_of(dense_cross_product(dense := F.toarray(), dense).T)
+            else:
+                entries = pattern.entries_of_product(F.T, F)
+        entries[pattern.entry_start[:-1]] += np.take(tau, pattern.order) if np.ndim(tau) else tau
         return entries
 
-    def entry_slopes(self, lam: float) -> Floats:
-        """Return the derivatives of those entries in λ."""
-        return combine(-1, self.lower, self.upper, 2 * lam, self.gram)
+    def entry_slopes(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """Return their derivatives, with a row for each parameter."""
+        if weights is None:
+            return np.array([self._gram.combined(c) for c in self._gram.monomials.slopes(values)])
+        slopes = (combined(self.terms, c) for c in self.monomials.slopes(values))
+        return np.array([np.add(*self.filtered_entries(values, N, weights)) for N in slopes])
 
-    def factor(self, lam: float, tau: Floats | float = 0.0) -> "PrecisionFactor":
-        """Factor A′A + diag(τ)."""
-        supernodal = cholesky.factor(self.pattern, self.entries(lam, tau))
-        if supernodal.log_pivots.min() < _LEAST_LOG_PIVOT:
-            raise cholesky.NotPositiveDefiniteError
-        return PrecisionFactor(self, lam, supernodal)
+    def filtered_entries(
+        self, values: Floats, other: Sparse, weights: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Return the entries of F′DN, and those of its transpose."""
+        F, pattern = self._matrix(values, weights), self.pattern
+        if is_dense(F, other):
+            product = dense_cross_product(F.toarray(), other.toarray())
+            return pattern.entries_of(product), pattern.entries_of(product.T)
+        return pattern.entries_of_product(F.T, other), pattern.entries_of_product(other.T, F)
+
+    def slope_traces(
+        self, values: Floats, symmetric: Floats, weights: Floats | None = None
+    ) -> Floats:
+        """Return tr(S ∂M) for each parameter, given the entries of a symmetric S."""
+        doubled = 2 * symmetric
+        doubled[self.pattern.entry_start[:-1]] /= 2
+        if weights is None:
+            return self._gram.monomials.slopes(values) @ self._gram.dots(doubled)
+        return self.entry_slopes(values, weights) @ doubled
+
+    def weight_traces(self, values: Floats, symmetric: Floats) -> Floats:
+        """Do the same for the weight of each row, which gives diag(FSF′)."""
+        F = self._matrix(values)
+        return self.pattern.row_squares(F.toarray() if is_dense(F, F) else F, symmetric)
+
+    def row_traces(self, inverse: "Inverse") -> Floats:
+        """Share `Inverse.traces` among the rows of M, as −diag(M⁻¹ ∂M)/2."""
+        slopes = self.entry_slopes(inverse.factor.values, inverse.factor.weights)
+        rows = np.array([inverse.selected.diagonal_times(slope, slope) / 2 for slope in slopes])
+        return -(rows + inverse.hub_terms(symmetric=True)).T
+
+    def for_draws(self, guided: bool) -> tuple["Precision", dict[int, Sparse]]:
+        """Return a precision to draw from, and any rows of W that it leaves to their weights."""
+        return self if self.hubs is None else self._with_hubs_inside, {}
+
+    @cached_property
+    def _with_hubs_inside(self) -> "Precision":
+        assert self._given is not None
+        return Precision(*self._given, hubs=False)
+
+    def _matrix(self, values: Floats, weights: Floats | None = None) -> Sparse:
+        """Return F or DF, without the links of any hubs."""
+        F = combined(self.terms, self.monomials.at(values))
+        if weights is not None:
+            F.data *= np.repeat(weights, np.diff(F.indptr))
+        return F
+
+    def _analyse(self, products: Products) -> Pattern:
+        for square in products.squares.values():
+            if square.all():
+                return full_pattern(len(square))
+        links = sparse.csr_array(reduce(add, (abs(term) for term in self.terms.values())))
+        structure = cross_product(links, links)
+        if self._also is not None:
+            structure = structure + abs(self._also) + abs(self._also).T
+        return analyse(sparse.csr_array(structure), self._groups)
+
+    def _require_memory(self) -> None:
+        n = next(iter(self.terms.values())).shape[1]
+        reached = np.max([np.diff(term.indptr) for term in self.terms.values()], axis=0) + 1.0
+        # Neighbourhoods overlap, so this is nearer the least that F′F can hold than the most.
+        entries = min(max(2 * reached.sum(), reached.max() ** 2), float(n) ** 2)
+        job = f"Analysing a precision of {n:,} latent values and about {entries:,.0f} entries"
+        require_memory(self._BYTES_PER_ENTRY * entries, job, self._REMEDY)
 
 
 @dataclass(frozen=True, eq=False)
-class PrecisionFactor:
-    """M = A′A + diag(τ), factored."""
+class Factor:
+    """M, factored: ``kept`` is the sparse factor, and ``hubs`` what it lacks."""
 
     precision: Precision
-    lam: float
-    supernodal: cholesky.Cholesky
+    values: Floats
+    weights: Floats | None
+    kept: cholesky.Cholesky
+    hubs: HubUpdate | None
 
     @property
     def log_pivots(self) -> Floats:
-        """One term of log|M| per unit; those of an independent block sum to the block's."""
-        return self.supernodal.log_pivots
+        """Terms that sum to log|M|, each of them smooth in the parameters."""
+        pivots = self.kept.log_pivots
+        return pivots if self.hubs is None else np.append(pivots, self.hubs.logdet)
 
     @property
     def logdet(self) -> float:
@@ -95,128 +184,65 @@ class PrecisionFactor:
 
     def solve(self, b: Floats) -> Floats:
         """Return M⁻¹b, for b of shape (n,) or (n, k)."""
-        return self.supernodal.solve(b)
+        return (self.hubs or self.kept).solve(b)
 
-    def inverse(self) -> "PrecisionInverse":
-        """Find the entries of M⁻¹ that variances and traces need."""
-        return PrecisionInverse(self.precision, self.lam, self.supernodal.inverse())
+    def inverse(self) -> "Inverse":
+        """Return what gives variances and traces; it computes them on first use."""
+        return Inverse(self)
 
 
 @dataclass(frozen=True, eq=False)
-class PrecisionInverse:
-    """Diagonals of products with M⁻¹."""
+class Inverse:
+    """Diagonals and traces of products with M⁻¹, all from one selected inverse."""
 
-    precision: Precision
-    lam: float
-    selected: cholesky.SelectedInverse
+    factor: Factor
+
+    @cached_property
+    def selected(self) -> cholesky.SelectedInverse:
+        """M⁻¹ at the pattern's entries, but for the little that the links of hubs change."""
+        return self.factor.kept.inverse()
 
     @property
     def diagonal(self) -> Floats:
         """diag(M⁻¹)."""
-        return self.selected.diagonal
+        hubs = self.factor.hubs
+        return self.selected.diagonal if hubs is None else self.selected.diagonal + hubs.diagonal
 
-    @cached_property
-    def lag_diagonal(self) -> Floats:
-        """diag(M⁻¹A′W)."""
-        parts, times = self.precision, self.selected.diagonal_times
-        return times(parts.lower, parts.upper) - self.lam * times(parts.gram, parts.gram)
+    def diagonal_alone(self) -> Floats:
+        """Return diag(M⁻¹) at half the cost, if M is dense and nothing else has been asked for."""
+        factor = self.factor
+        if factor.kept.pattern.is_dense and factor.hubs is None and "selected" not in vars(self):
+            return factor.kept.dense_inverse_diagonal()
+        return self.diagonal
 
-    @property
-    def lag_trace(self) -> float:
-        """tr(M⁻¹A′W)."""
-        return -self.selected.trace_times(self.precision.entry_slopes(self.lam)) / 2
+    def traces(self) -> Floats:
+        """Return −tr(M⁻¹ ∂M)/2, the slope of −log|M|/2, for each parameter."""
+        factor = self.factor
+        traces = factor.precision.slope_traces(factor.values, self.selected.values, factor.weights)
+        return -traces / 2 - self.hub_terms(symmetric=False).sum(axis=1)
+
+    def row_traces(self) -> Floats:
+        """Return each row's term of those, shape (rows of M, parameters)."""
+        return self.factor.precision.row_traces(self)
+
+    def row_variances(self) -> Floats:
+        """Return diag(FM⁻¹F′), the slope of log|M| in each row's weight."""
+        factor = self.factor
+        kept = factor.precision.weight_traces(factor.values, self.selected.values)
+        return kept if factor.hubs is None else kept + factor.hubs.row_variances()
 
     def filtered_diagonal(self, other: Sparse) -> Floats:
-        """Return diag(M⁻¹A′N), for a matrix N whose entries lie on the diagonal or among W's."""
-        W, pattern = self.precision.W, self.precision.pattern
-        if _same(other, W):
-            return self.lag_diagonal
-        if is_dense(W, other):
-            dense = other.toarray()
-            dense -= self.lam * _dense_cross_product(W.toarray(), dense)
-            return self.selected.diagonal_times(*map(pattern.entries_of, (dense, dense.T)))
-        A = sparse.eye_array(W.shape[0], format="csr") - self.lam * W
-        return self.selected.diagonal_times(
-            pattern.entries_of_product(A.T, other), pattern.entries_of_product(other.T, A)
-        )
+        """Return diag(M⁻¹F′DN), for an N with no entries where the terms of F have none."""
+        factor, precision = self.factor, self.factor.precision
+        kept = other if precision.hubs is None else emptied(other, precision.hubs.rows)
+        entries = precision.filtered_entries(factor.values, kept, factor.weights)
+        diagonal = self.selected.diagonal_times(*entries)
+        return diagonal + (factor.hubs.filtered_diagonal(other, kept) if factor.hubs else 0)
 
-
-def is_dense(left: Sparse, right: Sparse) -> bool:
-    """Say whether left′ right is found faster by BLAS."""
-    products = float(np.diff(left.indptr).astype(float) @ np.diff(right.indptr))
-    return bool(products > left.shape[0] ** 3 / 50)
-
-
-def cross_product(left: Sparse, right: Sparse) -> Sparse:
-    """Return left′ right, by BLAS where the weights are so dense that it is faster."""
-    if not is_dense(left, right):
-        return sparse.csr_array(left.T) @ right
-    dense = left.toarray()
-    other = dense if right is left else right.toarray()
-    return sparse.csr_array(_dense_cross_product(dense, other))
-
-
-def _dense_cross_product(left: Floats, right: Floats) -> Floats:
-    product = np.empty((left.shape[1], right.shape[1]))
-
-    def fill(start: int) -> None:
-        stop = start + _STRIP
-        strip = left[:, start:stop]
-        if right is not left:
-            np.matmul(strip.T, right, out=product[start:stop])
-            return
-        product[start:stop, start:stop] = strip.T @ strip
-        np.matmul(strip.T, left[:, stop:], out=product[start:stop, stop:])
-        product[stop:, start:stop] = product[start:stop, stop:].T
-
-    thread_map(fill, range(0, len(product), _STRIP))
-    return product
-
-
-def _analyse_sparse(W: Sparse, by_superlu: bool) -> tuple[Pattern, Readers]:
-    columns = W.tocsc()
-    if by_superlu:
-        pattern = analyse_by_superlu(_structure(W, cross_product(W, W)))
-    else:
-        pattern = analyse_filter(W, columns.T)
-    return pattern, [
-        partial(pattern.entries_of_product, W.T, columns),
-        partial(pattern.entries_of, columns),
-        partial(pattern.entries_of, W.T),
-    ]
-
-
-def _analyse_dense(W: Sparse, by_superlu: bool) -> tuple[Pattern, Readers]:
-    n, dense = W.shape[0], W.toarray()
-    gram = _dense_cross_product(dense, dense)
-    if n > _REORDERED_FULL_UNITS and np.count_nonzero(gram) == n * n:
-        pattern = full_pattern(n)
-    else:
-        structure = _structure(W, sparse.csr_array(gram))
-        pattern = analyse_by_superlu(structure) if by_superlu else analyse(structure)
-    return pattern, [partial(pattern.entries_of, part) for part in (gram.T, dense, dense.T)]
-
-
-def _structure(W: Sparse, gram: Sparse) -> Sparse:
-    """Return a matrix with the entries of A′A, given W′W."""
-    links = abs(W)
-    # With weights of both signs, an entry of W′W could cancel and leave the pattern.
-    if W.data.min(initial=0) < 0:
-        gram = cross_product(links, links)
-    return gram + (links + links.T)
-
-
-def _same(a: Sparse, b: Sparse) -> bool:
-    pairs = (a.indptr, b.indptr), (a.indices, b.indices), (a.data, b.data)
-    return a is b or all(np.array_equal(*pair) for pair in pairs)
-
-
-def _require_memory_for(W: Sparse) -> None:
-    n, neighbours = W.shape[0], np.diff(W.indptr) + 1.0
-    # Neighbourhoods overlap, so this is nearer the least that A′A can hold than the most.
-    entries = min(max(2 * neighbours.sum(), neighbours.max() ** 2), float(n) ** 2)
-    require_memory(
-        _BYTES_PER_ENTRY * entries,
-        f"Analysing weights with {n:,} units and {W.nnz:,} links",
-        "Use weights with fewer links, or sbinary_lgmm, which needs no factor.",
-    )
+    def hub_terms(self, symmetric: bool) -> Floats:
+        """Return what any hubs add to diag(M⁻¹F′D ∂F), with a row for each parameter."""
+        factor = self.factor
+        if factor.hubs is None:
+            return np.zeros((len(factor.values), 1))
+        slopes = factor.precision.monomials.slopes(factor.values)
+        return np.array([factor.hubs.slope_diagonal(c, symmetric) for c in slopes])

@@ -7,7 +7,7 @@ variables. Each block of P is a combination of the products V_p′V_q of the ide
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +19,7 @@ from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.cholesky.analysis import Pattern, analyse
+from spldv_py.spatial.periods import DistinctPeriods, content
 
 Terms: TypeAlias = Mapping[tuple[int, int], Sparse]
 
@@ -46,7 +47,7 @@ class SystemFilter:
         return len(self.terms) > self.M
 
     @cached_property
-    def periods(self) -> "DistinctPeriods":
+    def periods(self) -> DistinctPeriods:
         """The periods, grouped by their weights."""
         return DistinctPeriods.of(self.weights, self.offsets)
 
@@ -100,37 +101,6 @@ class SystemFilter:
         except cholesky.NotPositiveDefiniteError:
             return -np.inf
         return float(pivots.reshape(self.M, -1).sum(axis=0) @ self.periods.repeats) / 2
-
-
-@dataclass(frozen=True, eq=False)
-class DistinctPeriods:
-    """One period of each kind, which stands for all that have the same weights."""
-
-    rows: Ints  # those of the periods that stand for the rest
-    sizes: Ints  # how many rows each of these has
-    twin: Ints  # (n,) each row's counterpart, as a position in `rows`
-    copy: Ints  # (n,) how many earlier periods are of its kind
-
-    @classmethod
-    def of(cls, weights: Sequence[Sparse], offsets: Ints) -> "DistinctPeriods":
-        """Compare the periods' blocks of every matrix."""
-        seen: dict[tuple, list[int]] = {}
-        kept: list[Ints] = []
-        twin, copy = np.empty((2, offsets[-1]), dtype=np.intp)
-        for start, stop in pairwise(offsets):
-            content = tuple(_content(W[start:stop, start:stop]) for W in weights)
-            if content not in seen:
-                seen[content] = [sum(map(len, kept)), 0]
-                kept.append(np.arange(start, stop))
-            twin[start:stop] = seen[content][0] + np.arange(stop - start)
-            copy[start:stop] = seen[content][1]
-            seen[content][1] += 1
-        return cls(np.concatenate(kept), np.array([len(rows) for rows in kept]), twin, copy)
-
-    @cached_property
-    def repeats(self) -> Ints:
-        """How many rows each of ``rows`` stands for."""
-        return np.bincount(self.twin)
 
 
 class _BlockPattern:
@@ -234,10 +204,5 @@ def _entry_numbers(pattern: Pattern, rows: Ints, columns: Ints) -> Ints:
 def _distinct(matrices: Sequence[Sparse]) -> tuple[list[Sparse], list[int]]:
     """Return the matrices that differ, and the place of each one given among them."""
     seen: dict[tuple, int] = {}
-    places = [seen.setdefault(_content(W), len(seen)) for W in matrices]
+    places = [seen.setdefault(content(W, 0, W.shape[0]), len(seen)) for W in matrices]
     return [matrices[places.index(place)] for place in range(len(seen))], places
-
-
-def _content(W: Sparse) -> tuple[bytes, ...]:
-    structure = (np.asarray(part, dtype=np.int64).tobytes() for part in (W.indptr, W.indices))
-    return (*structure, W.data.tobytes())

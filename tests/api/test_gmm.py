@@ -179,7 +179,7 @@ def test_dense_weights_take_few_factorisations_to_the_same_estimate(options, mon
 
 
 def test_lgmm_needs_no_factor_and_no_eigenvalue(monkeypatch):
-    monkeypatch.delattr(spatial_filter, "Precision")
+    monkeypatch.delattr(spatial_filter, "FilterPrecision")
     monkeypatch.delattr(spatial_filter, "extreme_real_part")
     assert "linearised GMM" in sp.sbinary_lgmm(FORMULA, DATA, W).summary()
 

@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,8 +16,8 @@ from spldv_py.estimators.likelihood.spldv_objective import spldv_terms
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import orthogonalised
+from spldv_py.spatial import hubs as spatial_hubs
 from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.hubs import HubPrecision
 
 THETA = np.array([0.2, 1.0, -0.5, 0.6])
 PROPOSERS = {
@@ -35,7 +37,8 @@ both_models = pytest.mark.parametrize("kind", ["SAR", "SEM"])
 def latent(W, kind="SAR", hubs=()):
     data, spatial = probit_sample(W, 0.6, model=kind), SpatialFilter(sparse.csr_array(W))
     if hubs:
-        spatial.precision = HubPrecision(spatial.W, np.array(hubs))
+        with patch.object(spatial_hubs, "_longest_rows", lambda lengths: (np.array(hubs), 1)):
+            assert spatial.precision.hubs.rows.tolist() == list(hubs)
     # On orthonormal regressors the working parameters are θ itself.
     Z = orthogonalised(np.c_[np.ones(len(data)), data.x1, data.x2])[0]
     return LatentModel(data.y.to_numpy(float), Z, Dependence.of(kind, spatial))

@@ -60,20 +60,20 @@ def test_units_of_one_colour_share_no_residual():
 
 
 @pytest.mark.parametrize(
-    ("W", "whole", "periods"),
+    ("W", "whole"),
     [
-        (knn_weights(80), False, 1),
-        (knn_weights(80), True, 1),
-        (knn_weights(80).sign(), False, 1),
-        (sparse.block_diag([knn_weights(30)] * 3), False, 3),
-        (sparse.block_diag([knn_weights(30, seed=seed) for seed in range(3)]), False, 3),
-        (sparse.eye_array(9, k=1), False, 1),
+        (knn_weights(80), False),
+        (knn_weights(80), True),
+        (knn_weights(80).sign(), False),
+        (sparse.block_diag([knn_weights(30)] * 3), False),
+        (sparse.block_diag([knn_weights(30, seed=seed) for seed in range(3)]), False),
+        (sparse.eye_array(9, k=1), False),
     ],
     ids=["default", "whole", "binary", "repeated", "changing", "no cycle"],
 )
-def test_the_table_holds_the_log_determinant(W, whole, periods):
+def test_the_table_holds_the_log_determinant(W, whole):
     bounds = (-np.inf, np.inf) if whole else None
-    support, dense = tabulate(SpatialFilter(sparse.csr_array(W)), bounds, periods), W.toarray()
+    support, dense = tabulate(SpatialFilter(sparse.csr_array(W)), bounds), W.toarray()
     roots = np.linalg.eigvals(dense).real
     high = 1 / (roots.max() or 1)
     assert (support.low, support.high) == pytest.approx((1 / roots.min() if whole else -high, high))

@@ -36,7 +36,7 @@ def dense_weights(kernel, n=300, seed=0):
 def factored(monkeypatch):
     """The λ of every factorisation."""
     lams, factor = [], Precision.factor
-    monkeypatch.setattr(Precision, "factor", lambda *args: lams.append(args[1]) or factor(*args))
+    monkeypatch.setattr(Precision, "factor", lambda *args: lams.append(args[1][0]) or factor(*args))
     return lams
 
 
@@ -51,7 +51,7 @@ def test_variances_alone_match_a_dense_inverse_on_any_number_of_threads():
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_determinant_matches_the_eigenvalues(kernel, factored, monkeypatch):
-    monkeypatch.setattr(determinant, "_LATTICE_UNITS", 0)
+    monkeypatch.setattr(determinant, "_DEFLATED_UNITS", 0)
     W = dense_weights(kernel)
     spatial, roots = SpatialFilter(sparse.csr_array(W)), np.linalg.eigvals(W)
     for share in (0.01, 0.2, 0.45, 0.6, 0.77, 0.9, 0.985, -0.3, -0.9):

@@ -9,6 +9,7 @@ from spldv_py.errors import EstimationError
 from spldv_py.runtime.threads import using_threads
 from spldv_py.spatial.determinant import FilterDeterminant
 from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.spatial.periods import repeated_part
 
 
 def check_expansion(determinant, matrices, lams):
@@ -76,22 +77,20 @@ def test_threads_share_a_dense_front_without_changing_it():
     assert values[0] == pytest.approx(np.linalg.slogdet(np.eye(700) - 0.8 * W)[1], abs=1e-11)
 
 
-@pytest.mark.parametrize("ring", [False, True])
-def test_a_large_sample_matches_its_eigenvalues_whatever_was_asked_before(ring):
-    # A one-way ring of four has the eigenvalues ±i, the hardest to interpolate past.
-    blocks = [knn_weights(100, seed=seed) for seed in range(21)]
-    if ring:
-        blocks = [sparse.csr_array(np.roll(np.eye(4), 1, axis=1))] * 600
-    roots = np.concatenate([np.linalg.eigvals(block.toarray()) for block in blocks])
-    W = sparse.csr_array(sparse.block_diag(blocks))
-    determinant = FilterDeterminant([W])
-    for lam in (0.0, 0.3, 0.61, 0.6, 0.985, 0.995, -0.8):
-        value, gradient, hessian = determinant.expansion([lam])
-        lagged = roots / (1 - lam * roots)
-        assert value == pytest.approx(np.log(np.abs(1 - lam * roots)).sum(), abs=1e-7)
-        assert gradient[0] == pytest.approx(-lagged.sum().real, rel=2e-8, abs=1e-5)
-        assert hessian[0, 0] == pytest.approx(-(lagged**2).sum().real, rel=1e-4, abs=1e-3)
-        assert FilterDeterminant([W]).expansion([lam])[1] == gradient
+@pytest.mark.parametrize(
+    ("seeds", "copies"), [((0, 0, 0), 3), ((0, 1, 1, 0), 2), ((0, 0, 1), 1), ((0, 1), 1)]
+)
+def test_periods_that_repeat_are_worked_on_once(seeds, copies):
+    # The last unit of each period is an island, which is a block of its own.
+    periods = [sparse.block_diag([knn_weights(120, seed=seed), [[0]]]) for seed in seeds]
+    W = sparse.csr_array(sparse.block_diag(periods))
+    W.eliminate_zeros()
+    (part,), found = repeated_part([W])
+    assert (found, copies * part.shape[0]) == (copies, W.shape[0])
+    spatial, real = SpatialFilter(W), np.linalg.eigvals(W.toarray()).real
+    assert spatial.lower_bound == pytest.approx(1 / real.min())
+    for lam in (0.7, 0.9 * spatial.lower_bound):
+        check_expansion(spatial.determinant, [W], [lam])
 
 
 @pytest.mark.parametrize("lam", [1.0, 1.2])

@@ -5,8 +5,10 @@ import pytest
 from problems import knn_weights
 from scipy import sparse
 
+from spldv_py.model.dependence import Dependence
+from spldv_py.postestimation.single.nodes import interpolated
+from spldv_py.samplers.support import log_determinants
 from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.interpolation import interpolate, log_determinant
 
 
 def standardised(links):
@@ -94,10 +96,8 @@ def test_a_factor_with_sites_matches_dense_algebra(W):
     np.testing.assert_allclose(factor.solve(tau), inverse @ tau, atol=1e-10)
     np.testing.assert_allclose(factor.inverse().diagonal, inverse.diagonal(), atol=1e-10)
     lagged = (inverse @ A.T @ W).diagonal()
-    np.testing.assert_allclose(factor.inverse().lag_diagonal, lagged, atol=1e-10)
-    block = spatial.components == spatial.components[-1]
-    expected = -np.linalg.slogdet(inverse[np.ix_(block, block)])[1]
-    assert factor.log_pivots[block].sum() == pytest.approx(expected, abs=1e-9)
+    np.testing.assert_allclose(factor.inverse().row_traces()[:, 0], lagged, atol=1e-10)
+    assert factor.logdet == pytest.approx(-np.linalg.slogdet(inverse)[1], abs=1e-9)
 
 
 def test_bounds_are_the_reciprocals_of_the_extreme_real_parts(W):
@@ -119,27 +119,27 @@ def test_the_log_determinant_holds_over_the_whole_interval(W):
     low, high = spatial.bounds
     lams = low + (high - low) * np.linspace(3e-5, 1 - 3e-5, 41)
     exact = np.log(np.abs(1 - np.outer(lams, eigenvalues))).sum(axis=1)
-    curve = log_determinant(spatial)
-    np.testing.assert_allclose(curve(lams), exact, atol=1e-6 * np.abs(exact).max())
-    assert curve([low, high + 1]).tolist() == [-np.inf, -np.inf]
+    found = log_determinants(spatial, lams, 1e-7)
+    np.testing.assert_allclose(found, exact, atol=1e-6 * np.abs(exact).max())
 
 
 def test_the_log_determinant_survives_a_repeated_eigenvalue_at_the_bound():
     # Three pairs, each leaning on the next: the eigenvalues 1 and -1 have Jordan blocks.
     W = sparse.kron(sparse.eye_array(3), [[0, 1], [1, 0]]) + sparse.eye_array(6, k=2)
     lams = np.linspace(-0.95, 0.95, 9)
-    curve = log_determinant(SpatialFilter(sparse.csr_array(W)))
-    np.testing.assert_allclose(curve(lams), 3 * np.log(1 - lams**2), atol=1e-5)
+    found = log_determinants(SpatialFilter(sparse.csr_array(W)), lams, 1e-7)
+    np.testing.assert_allclose(found, 3 * np.log(1 - lams**2), atol=1e-5)
 
 
 @pytest.mark.parametrize("ends", [(0.59, 0.61), (0.1, 0.97), (-0.9, 0.3), (0.4, 0.4)])
 def test_interpolation_keeps_its_tolerance(W, ends):
     spatial = SpatialFilter(W)
-    curve = interpolate(spatial, lambda lam: spatial.at(lam).variance, ends, tol=1e-6)
+    dependence, lams = Dependence.of("SAR", spatial), np.linspace(*ends, 6)
+    found = interpolated(dependence, lambda at: spatial.at(at[0]).variance, lams[:, None], 1e-6)
     largest = max((dense_multiplier(W, lam, None) ** 2).sum(axis=1).max() for lam in ends)
-    for lam in np.linspace(*ends, 6):
+    for lam, blend in zip(lams, found.weights @ found.values, strict=True):
         exact = (dense_multiplier(W, lam, None) ** 2).sum(axis=1)
-        np.testing.assert_allclose(curve(lam), exact, atol=1e-6 * largest, rtol=0)
+        np.testing.assert_allclose(blend, exact, atol=1e-6 * largest, rtol=0)
 
 
 def test_a_pickle_carries_the_weights_alone():

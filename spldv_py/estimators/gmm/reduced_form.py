@@ -5,6 +5,7 @@ of σ, which comes from interpolation through the values of λ that the search h
 """
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from spldv_py.arrays import Bools, Floats
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.spatial.interpolation import newton_terms
 from spldv_py.spatial.multiplier import Multiplier
 
 # Where to look when the known values do not fix the slope of σ, as a share of the distance over
@@ -129,16 +131,14 @@ class StandardisedIndex:
             return self._log_sigma[0.0], 0.0  # W has no diagonal, so σ is flat at zero
         if nodes == [lam, 0.0]:
             return 2 * self._log_sigma[lam] / lam, abs(lam / self.unit) / 3
-        differences = np.array([self._log_sigma[node] for node in nodes])
-        slope, factor, size = self._log_sigma[0.0], 1.0, np.inf
-        for order in range(1, len(nodes)):
-            gaps = np.subtract(nodes[order:], nodes[:-order])
-            differences = np.diff(differences, axis=0) / gaps[:, None]
-            term = factor * differences[0]
+        terms = newton_terms(((node, self._log_sigma[node]) for node in nodes), lam)
+        slope, size = self._log_sigma[0.0], np.inf
+        for order, (basis, difference) in enumerate(islice(terms, 1, None), start=1):
+            term = basis[1] * difference
             if (next_size := float(np.abs(term).max())) > size and order > 2:
                 size = next_size
                 break
-            slope, factor, size = slope + term, factor * (lam - nodes[order]), next_size
+            slope, size = slope + term, next_size
         length = self._length(slope)
         distances = np.minimum(np.abs(np.subtract(nodes[1:], lam)) / length, 1)
         return slope, max(size * length, float(distances.prod()) / len(nodes))

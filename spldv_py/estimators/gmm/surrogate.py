@@ -8,11 +8,11 @@ eigenvector behind it, σ² = (Bv)² + ρ, where ρ has no such pole. So only ρ
 """
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.estimators.gmm.reduced_form import IndexDesign, StandardisedIndex
 from spldv_py.runtime.progress import tick
+from spldv_py.spatial.interpolation import newton_terms
 
 _NODES = 4
 _RESIDUAL, _MOST_STEPS = 1e-8, 60
@@ -118,13 +118,11 @@ class SurrogateIndex(StandardisedIndex):
     def _fitted(self, lam: float, nodes: list[float]) -> tuple[Floats, Floats]:
         """Return log ρ and its slope. Its gap from the tangent at zero is interpolated over λ²."""
         level, slope = self._origin
-        offsets = np.subtract(nodes, lam)
-        lagrange = np.zeros((len(nodes), _NODES))
-        for j, offset in enumerate(offsets):
-            others = np.delete(offsets, j)
-            lagrange[j, : len(nodes)] = polynomial.polyfromroots(others) / (offset - others).prod()
-        ratio, ratio_slope = lagrange.T[:2] @ np.array([self._ratio(node) for node in nodes])
-        return level + lam * (slope + lam * ratio), slope + lam * (2 * ratio + lam * ratio_slope)
+        # Each node's weight is the polynomial through a one there, and zeros at the others.
+        terms = newton_terms(zip(nodes, np.eye(len(nodes)), strict=True), lam, power=2)
+        weights = sum(np.outer(basis[:2], difference) for basis, difference in terms)
+        gap, gap_slope = weights @ np.array([self._ratio(node) for node in nodes])
+        return level + lam * slope + gap, slope + gap_slope
 
     def _ratio(self, node: float) -> Floats:
         if node not in self._ratios:

@@ -45,7 +45,7 @@ class Approximation:
     @property
     def selected(self) -> SelectedInverse:
         """The covariances on the pattern of the precision."""
-        return getattr(self.inverse, "selected", self.inverse)
+        return self.inverse.selected
 
     @property
     def cavity_variance(self) -> Floats:

@@ -118,9 +118,7 @@ class EPPoint:
         """Return each row's term of the gradient."""
         model, errors = self.model, self.errors
         latent = np.zeros((model.size, len(self.phi)))
-        latent[:, model.moving] = model.precision.row_traces(
-            self.phi[model.moving], self.state.inverse
-        )
+        latent[:, model.moving] = self.state.inverse.row_traces()
         sites = self.state.target.sites
         latent[:, sites.moving] += sites.slopes(self.state.tilted).log_mass
         own = errors.jacobian * errors.values[: model.n, None]
@@ -132,7 +130,7 @@ class EPPoint:
         moving, own = model.moving, state.target.sites.moving
         sites = state.target.sites.slopes(state.tilted)
         curvature, mixed = model.second_derivatives(phi, errors)
-        traces = model.precision.traces(phi[moving], state.inverse)
+        traces = state.inverse.traces()
         slopes = self._borrowed or self._precision_slopes(traces)
         trace_slopes, variance_slopes = slopes
         direct = DirectEffects(mixed, moving, variance_slopes, sites)
@@ -172,7 +170,8 @@ class EPPoint:
                 beside, state.sites.tau + step * tau_slopes[:, j]
             ).inverse()
             variance_slopes[:, j] += (inverse.diagonal - state.variance) / step
-            trace_slopes[:, j] = (model.precision.traces(beside, inverse) - traces) / step
+            trace_slopes[:, j] = (inverse.traces() - traces) / step
+            del inverse  # Frees its factor before the next is made.
         return trace_slopes + variance_slopes.T @ tau_slopes / 2, variance_slopes
 
     def _next_tau_slopes(self) -> Floats:

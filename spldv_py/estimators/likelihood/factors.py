@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,14 +10,12 @@ from spldv_py._kernels.ghk import Layout
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimationError, SizeError
 from spldv_py.model.latent import LatentModel
-from spldv_py.model.precision import OneFilterPrecision
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import thread_map
 from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.hubs import HubPrecision
-from spldv_py.spatial.precision import cross_product
+from spldv_py.spatial.polynomial import cross_product
 
 DENSE_LIMIT = 5000
 """The most connected units that a dense factor takes: time grows as the cube of that number."""
@@ -47,18 +44,9 @@ class Factors:
 
 
 def sparse_factors(model: LatentModel, tau: Floats | None = None) -> Factors:
-    """Factor P + diag(τ) in the fill-reducing order.
-
-    With sites, the links of any hubs are left to the importance weights. A hub averages so many
-    neighbours that its links hardly move the weights, and they would make the factor dense.
-    """
-    precision: Any = model.precision
-    links, diagonal = {}, 0.0 if tau is None else tau
-    if isinstance(hubs := getattr(precision, "whole", None), HubPrecision):
-        if tau is None:
-            precision = OneFilterPrecision(hubs.whole)
-        else:
-            links = {hub: hubs.W[[hub]] for hub in hubs.hubs}
+    """Factor P + diag(τ) in the fill-reducing order."""
+    precision, links = model.precision.for_draws(guided=tau is not None)
+    diagonal = 0.0 if tau is None else tau
     pattern = precision.pattern
     members = [pattern.rank[np.append(hub, row.indices)] for hub, row in links.items()]
     layout = Layout(pattern.first, pattern.row_start, pattern.rows, pattern.value_start, members)

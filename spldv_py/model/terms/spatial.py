@@ -7,6 +7,7 @@ from spldv_py.model.dependence import Dependence, SpatialBlock
 from spldv_py.model.terms.base import Expansion, Stage, Term
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.determinant import FilterDeterminant
+from spldv_py.spatial.periods import repeated_part
 
 
 class SpatialTerm(Term):
@@ -24,7 +25,7 @@ class SpatialTerm(Term):
     @cached_property
     def _determinant(self) -> FilterDeterminant:
         first, *others = self._filters
-        return FilterDeterminant(self.matrices) if others else first.determinant
+        return FilterDeterminant(*repeated_part(self.matrices)) if others else first.determinant
 
     def normaliser(self, phi: Floats) -> Expansion:
         """Return log|I − Σ λⱼWⱼ|."""

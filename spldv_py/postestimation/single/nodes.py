@@ -1,6 +1,7 @@
 """Arrays that cost a factorisation, at many values of the spatial parameters, from a few nodes."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -10,7 +11,13 @@ from scipy.linalg import block_diag, solve_triangular
 from spldv_py.arrays import Floats
 from spldv_py.model.dependence import Dependence
 from spldv_py.spatial.filter import SpatialFilter
-from spldv_py.spatial.interpolation import at_each, interpolate
+from spldv_py.spatial.interpolation import (
+    VANISHING_SIZE,
+    LogOdds,
+    at_each,
+    chebyshev_nodes,
+    chebyshev_weights,
+)
 
 Vectors = Callable[[Floats], Floats]
 """Maps spatial parameters to (vectors, n) values. The first is 1/s, and the others are over s."""
@@ -21,8 +28,10 @@ _MOST_NODES = 60
 # is this wide, as a share of its distance from the nearest possible pole.
 _MANY_LINKS, _WIDE = 250_000, 0.5
 _MOST_RATIONAL_NODES = 25
-# A vector that is zero but for rounding is judged against this share of the largest.
-_VANISHING_SIZE = 1e-5
+# In log-odds. Mirroring a wider range could put a node where A is nearly singular.
+_NARROW = 1.0
+# A vector that passes through zero is judged against this share of its largest size.
+_SMALLEST_SIZE = 1e-3
 
 
 class Interpolant(NamedTuple):
@@ -59,17 +68,34 @@ def interpolated(
 
 
 def _at_nodes(dependence: Dependence, function: Vectors, nodes: Floats) -> Floats:
-    return np.stack(at_each(dependence.filters[0], lambda node: function(np.array(node)), nodes))
+    return np.stack(at_each(dependence.n, lambda node: function(np.array(node)), nodes))
 
 
 def _along_line(spatial: SpatialFilter, function: Vectors, lams: Floats, tol: float) -> Interpolant:
-    curve = interpolate(spatial, lambda lam: function(np.array([lam])), lams, tol, through=lams[0])
-    weights = curve.weights(lams)
+    """Interpolate at Chebyshev points. A narrow range is widened to make the first λ a node."""
+    scale = _scale_around(spatial, float(lams.min()), float(lams.max()))
+    log_odds = scale(lams)
+    start, stop, first = float(log_odds.min()), float(log_odds.max()), float(log_odds[0])
+    if stop - start < 1e-12:
+        return Interpolant(lams[:1, None], function(lams[:1])[None], np.ones((len(lams), 1)))
+    if stop - start < _NARROW:
+        start, stop = min(start, 2 * first - stop), max(stop, 2 * first - start)
+    exact = partial(at_each, spatial.n, lambda lam: function(np.array([lam])))
+    nodes, values = chebyshev_nodes(exact, scale, (start, stop), tol, _SMALLEST_SIZE)
+    weights = chebyshev_weights(log_odds, (start, stop), len(nodes))
     if np.abs(weights[0] - weights[0].round()).max() < _ON_A_NODE:
-        return Interpolant(curve.nodes[:, None], curve.values, weights)
-    values = np.concatenate([[function(lams[:1])], curve.values])
-    nodes = np.append(lams[0], curve.nodes)[:, None]
-    return Interpolant(nodes, values, block_diag([1.0], weights[1:]))
+        return Interpolant(nodes[:, None], values, weights)
+    values = np.concatenate([[function(lams[:1])], values])
+    return Interpolant(np.append(lams[0], nodes)[:, None], values, block_diag([1.0], weights[1:]))
+
+
+def _scale_around(spatial: SpatialFilter, low: float, high: float) -> LogOdds:
+    """Use the cheap bounds, unless the range comes near them."""
+    limit = spatial.safe_bounds[1]
+    below = -limit if low > -0.95 * limit else spatial.lower_bound
+    above = limit if high < 0.95 * limit else spatial.upper_bound
+    far = 10 * max(abs(low), abs(high), limit if np.isfinite(limit) else 1.0)
+    return LogOdds(max(below, -far), min(above, far))
 
 
 def _by_poles(function: Vectors, lams: Floats, tol: float) -> Interpolant | None:
@@ -137,7 +163,7 @@ def _relative_gap(values: Floats, weights: Floats, other_weights: Floats) -> flo
 
 def _sizes(vectors: Floats) -> Floats:
     sizes = np.abs(vectors).max(axis=1)
-    return np.maximum(sizes, _VANISHING_SIZE * sizes.max())
+    return np.maximum(sizes, VANISHING_SIZE * sizes.max())
 
 
 def _over_cloud(

@@ -127,8 +127,7 @@ def _independent_blocks(columns: sparse.csc_array) -> tuple[Ints, Ints]:
 
 
 def _supports(spatial: SystemFilter, bounds: tuple[float, float] | None) -> tuple[Support, ...]:
-    periods = len(spatial.offsets) - 1
-    table = cache(lambda place: tabulate(SpatialFilter(spatial.weights[place]), bounds, periods))
+    table = cache(lambda place: tabulate(SpatialFilter(spatial.weights[place]), bounds))
     return tuple(table(spatial.place[m, m]) for m in range(spatial.M))
 
 

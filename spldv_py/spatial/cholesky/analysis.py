@@ -104,6 +104,19 @@ class Pattern:
             raise ValueError("the product does not have the size of the pattern")
         return entries.gather_product(*_columns(left), *_columns(right), *self._places)
 
+    def row_squares(self, F: Sparse | Floats, symmetric: Floats) -> Floats:
+        """Return diag(FSF′), given the entries of a symmetric S. The pattern must hold F′F."""
+        if F.shape[1] != len(self.order) or symmetric.shape != self.entry_row.shape:
+            raise ValueError("the matrices do not have the size of the pattern")
+        if not isinstance(F, np.ndarray):
+            return entries.row_squares(
+                *_columns(F.T), *_columns(F), *self._places, symmetric, F.shape[0]
+            )
+        upper: Floats = sparse.csr_array((symmetric, self.entry_row, self.entry_start)).toarray()
+        upper[np.diag_indices_from(upper)] /= 2
+        F = F[:, self.order]
+        return 2 * np.einsum("ij,ij->i", F @ upper, F)
+
     @property
     def _places(self) -> tuple[Ints, Ints, Ints, Ints]:
         return self.order, self.rank, self.entry_start, self.entry_row

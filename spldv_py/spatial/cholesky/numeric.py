@@ -44,11 +44,6 @@ class SelectedInverse:
         )
         return ordered[pattern.rank]
 
-    def trace_times(self, entries: Floats) -> float:
-        """Return tr(M⁻¹N), given the entries of a symmetric N."""
-        diagonal = self.pattern.entry_start[:-1]
-        return float(2 * (self.values @ entries) - self.values[diagonal] @ entries[diagonal])
-
     def entries(self, rows: Ints, columns: Ints) -> Floats:
         """Return the inverse at pairs that were stored in the analysed matrix."""
         pattern, n = self.pattern, len(self.pattern.order)
