@@ -65,7 +65,7 @@ class Gram:
         self._is_full = np.array([isinstance(row, np.ndarray) for row in rows])
         self._full = np.reshape([row for row in rows if isinstance(row, np.ndarray)], (-1, size))
         rest = [row for row in rows if not isinstance(row, np.ndarray)]
-        self._rest = sparse.csr_array(sparse.vstack(rest, format="csr") if rest else (0, size))
+        self._rest: Sparse = sparse.vstack([sparse.csr_array((0, size)), *rest], format="csr")
         self._rest_by_entry = self._rest.T
 
     def combined(self, coefficients: Floats) -> Floats:

@@ -11,10 +11,6 @@ from spldv_py.spatial.precision import Factor, Inverse
 if TYPE_CHECKING:
     from spldv_py.spatial.filter import SpatialFilter
 
-# The step of the central difference, as a share of the distance to a singular A. It balances
-# truncation against rounding, and leaves a relative error near 1e-9.
-_RELATIVE_STEP = 3e-5
-
 
 class Multiplier(Protocol):
     """B, exact or as a power series. Each x has the shape (n,) or (n, k)."""
@@ -33,10 +29,6 @@ class Multiplier(Protocol):
     @property
     def variance(self) -> Floats:
         """σ² = diag(BB′)."""
-
-    @property
-    def variance_slope(self) -> Floats:
-        """The derivative of σ² in λ."""
 
     @property
     def diagonal(self) -> Floats:
@@ -78,13 +70,6 @@ class ExactMultiplier:
         """σ² = diag(BB′)."""
         return self._inverse.diagonal_alone()
 
-    @cached_property
-    def variance_slope(self) -> Floats:
-        """The derivative of σ² in λ, at the cost of two more factorisations and inverses."""
-        step = _RELATIVE_STEP / self._sensitivity()
-        above, below = (self._spatial.at(self.lam + h).variance for h in (step, -step))
-        return (above - below) / (2 * step)
-
     @property
     def diagonal(self) -> Floats:
         """diag(B), from B = I + λBW."""
@@ -99,13 +84,3 @@ class ExactMultiplier:
         W = self._spatial.W
         pairs = (W.indptr, other.indptr), (W.indices, other.indices), (W.data, other.data)
         return other is W or all(np.array_equal(*pair) for pair in pairs)
-
-    def _sensitivity(self) -> float:
-        """Estimate the norm of BW, which is one over λ's distance from a singular A."""
-        x, growth = np.cos(np.arange(self.W.shape[0])) + 0.5, 1.0
-        for _ in range(3):
-            x = self.times(self.W @ (x / np.linalg.norm(x)))
-            if not x.any():
-                break
-            growth = float(np.linalg.norm(x))
-        return growth

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -87,11 +87,6 @@ class SeriesMultiplier:
     def variance(self) -> Floats:
         """σ² = diag(BB′)."""
         return self._sum(self._series.variance)
-
-    @cached_property
-    def variance_slope(self) -> Floats:
-        """The derivative of σ² in λ."""
-        return self._sum(polyder(self._series.variance))
 
     @cached_property
     def diagonal(self) -> Floats:

@@ -83,8 +83,6 @@ def test_the_multiplier_matches_a_dense_one(W, lam, pw):
     ]
     for ours, dense in pairs:
         np.testing.assert_allclose(ours, dense, rtol=1e-9, atol=1e-9)
-    slope = (stepped**2).sum(axis=1).imag * 1e20
-    np.testing.assert_allclose(multiplier.variance_slope, slope, rtol=1e-7, atol=1e-7)
 
 
 def test_a_factor_with_sites_matches_dense_algebra(W):

@@ -112,8 +112,8 @@ class Pattern:
             return entries.row_squares(
                 *_columns(F.T), *_columns(F), *self._places, symmetric, F.shape[0]
             )
-        upper: Floats = sparse.csr_array((symmetric, self.entry_row, self.entry_start)).toarray()
-        upper[np.diag_indices_from(upper)] /= 2
+        upper = sparse.csr_array((symmetric, self.entry_row, self.entry_start)).toarray()
+        np.fill_diagonal(upper, upper.diagonal() / 2)
         F = F[:, self.order]
         return 2 * np.einsum("ij,ij->i", F @ upper, F)
 
