@@ -1,6 +1,6 @@
 """What the estimators by maximum likelihood share: their options, and the way to a fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -17,6 +17,7 @@ from spldv_py.estimators.likelihood.maximise import (
 )
 from spldv_py.estimators.likelihood.start import starting_values
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.formula.equation import Reader
 from spldv_py.inputs.identification import check_dependence
 from spldv_py.inputs.options import (
     check_choice,
@@ -30,6 +31,7 @@ from spldv_py.inputs.options import (
     check_start,
 )
 from spldv_py.inputs.prepare import prepare
+from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.model.dependence import KINDS, Dependence, spatial_names
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
@@ -110,7 +112,7 @@ def fit_latent_model(
     listw: Any,
     request: LikelihoodOptions,
     given: Mapping[str, Any],
-    response: Callable[..., Any] | None = None,
+    response: Reader = BinaryResponse,
     reserved: Sequence[str] = (),
     **recorded: Any,
 ) -> LikelihoodFit:

@@ -8,7 +8,7 @@ import numpy as np
 from spldv_py.api.likelihood import check_likelihood, fit_latent_model
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.options import checked_keywords
-from spldv_py.inputs.responses import OrderedResponse
+from spldv_py.inputs.responses.ordered import OrderedResponse
 from spldv_py.results.fits.likelihood import LikelihoodFit
 
 

@@ -13,13 +13,12 @@ from spldv_py.errors import InputError, InputWarning, collected_warnings, listin
 from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
-from spldv_py.inputs.identification import check_bounded, check_finite, check_rank, check_separation
+from spldv_py.inputs.identification import check_finite, check_rank, check_separation
 from spldv_py.inputs.layout import GivenWeights, Layout, Options, place
 from spldv_py.inputs.panel.periods import for_periods
 from spldv_py.inputs.panel.terms import Past, check_changes
-from spldv_py.inputs.responses import check_censoring, outcome_notes, outcome_of
+from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.tables import take
-from spldv_py.model.outcomes import BINARY, Censored, Outcome
 
 Note = tuple[str, str]
 
@@ -42,6 +41,7 @@ class Origin:
     further: tuple["FurtherWeights", ...] = ()
     effects: str | None = None
     dynamic: bool = False
+    row_variables: tuple[RowVariable, ...] = ()  # besides the response's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,15 +147,10 @@ def observations(origin: Origin, data: pd.DataFrame, y: Floats) -> Observations:
     found = Observations(rows, y[rows], W, rows, np.arange(len(rows)), W)
     if past is None:
         return found
-    outcome, held = outcome_of(origin.equation.response, data, past.rows), y.copy()
-    held[past.rows] = _within_limits(outcome, y[past.rows])
+    outcome, held = origin.equation.response.outcome(data, past.rows), y.copy()
+    held[past.rows] = outcome.recorded(y[past.rows])
     extra, terms = past.columns(rows, held, outcome, initial=bool(origin.effects))
     return replace(found, extra=extra, past=terms)
-
-
-def _within_limits(outcome: Outcome, y: Floats) -> Floats:
-    """Treat a value beyond a limit as censored there."""
-    return outcome.observe(y, np.empty(0)) if isinstance(outcome, Censored) else y
 
 
 def assemble(
@@ -179,13 +174,15 @@ def assemble(
     )
     Z = regressors.stack(X)
     names, renamed = _names(fitted, list(found.extra), origin.reserved)
-    outcome = outcome_of(equation.response, data, found.rows)
+    outcome = equation.response.outcome(data, found.rows)
     further = {each.label: each.among(layout, found.rows) for each in origin.further}
     listw2 = further.pop(None, None)
     notes = [*layout.notes(), *(note for each in origin.further for note in each.notes())]
-    notes += [*found.notes, *equation.response.notes(), *outcome_notes(outcome, found.y)]
+    notes += [*found.notes, *equation.response.notes(), *outcome.notes(found.y)]
+    if unseen := np.count_nonzero(np.isnan(found.y)):
+        notes.append(("Unseen outcomes", f"{unseen:,} more rows, kept as neighbours"))
     return Inputs(
-        y=_within_limits(outcome, found.y),
+        y=outcome.recorded(found.y),
         Z=np.column_stack([Z, *found.extra.values()]) if found.extra else Z,
         W=found.W,
         names=names,
@@ -204,6 +201,7 @@ def assemble(
         other_lags={str(label): W for label, W in further.items()} or None,
         effects=origin.effects,
         past=found.past,
+        by_row={each.option: each.read(data, found.rows) for each in origin.row_variables},
     )
 
 
@@ -246,25 +244,19 @@ def check_estimable(
     inputs: Inputs, separation: str | Callable[[], str], held: Collection[str] = ()
 ) -> None:
     """Refuse a sample from which the coefficients cannot be learnt; ``held`` ones may separate."""
-    y, Z, names, response = inputs.y, inputs.Z, inputs.names, inputs.origin.equation.response
-    if isinstance(inputs.outcome, Censored):
-        check_censoring(inputs.outcome, y, inputs.response, inputs.index)
-        response.warn_of_heaps(inputs.outcome, y)
-    if not inputs.seen.all():
-        y, Z = y[inputs.seen], Z[inputs.seen]
+    y, Z, names, outcome, labels = inputs.y, inputs.Z, inputs.names, inputs.outcome, inputs.index
+    if not (seen := inputs.seen).all():
+        y, Z, outcome, labels = y[seen], Z[seen], outcome.among(np.flatnonzero(seen)), labels[seen]
     if not inputs.origin.intercept:
         Z, names = np.column_stack([np.ones(len(Z)), Z]), ("the baseline", *names)
-    response.check_varies(y)
+    inputs.origin.equation.response.check(outcome, y, Z, labels)
     check_changes(inputs, separation)
     if inputs.origin.adoption and inputs.origin.adoption.copycat:
         _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
-    check_rank(Z, names, "" if inputs.seen.all() else " in the rows whose outcome is seen")
+    check_rank(Z, names, "" if seen.all() else " in the rows whose outcome is seen")
     if held:
         Z, names = Z[:, [x not in held for x in names]], tuple(x for x in names if x not in held)
-    if inputs.outcome is BINARY:
-        check_separation(y, Z, names, separation)
-    else:
-        check_bounded(inputs.outcome.among(np.flatnonzero(inputs.seen)), y, Z, names)
+    check_separation(y, Z, names, separation, outcome)
 
 
 def _check_copying(lag_adopted: Floats) -> None:

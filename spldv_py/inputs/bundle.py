@@ -127,6 +127,7 @@ class Inputs:
     effects: str | None = None  # "random" or "correlated"
     past: PastTerms | None = None
     first_stage: FirstStage | None = None
+    by_row: Mapping[str, Any] | None = None  # the values of the row variables, by their options
 
     @property
     def seen(self) -> Bools:

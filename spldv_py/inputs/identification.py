@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
-from spldv_py.model.outcomes import Outcome
+from spldv_py.model.outcomes import BINARY, Outcome
 
 # R's rule: a column is redundant if less than this share of its length is its own.
 _OWN_SHARE = 1e-7
@@ -170,59 +170,26 @@ def _beyond_regressors(W: Sparse, Z: Floats, column_squares: Floats) -> tuple[fl
 
 
 def check_separation(
-    y: Floats | Bools, Z: Floats, names: Sequence[str], action: str | Callable[[], str]
+    y: Floats | Bools,
+    Z: Floats,
+    names: Sequence[str],
+    action: str | Callable[[], str],
+    outcome: Outcome = BINARY,
 ) -> None:
-    """Raise or warn if some combination of columns never contradicts a binary outcome.
+    """Raise or warn if the likelihood rises for ever along some combination of columns.
 
     ``action`` is "warn", "raise", or a function that words the error's remedy.
     """
-    if (columns := separating_columns(y, Z)) is None:
+    regressors, up, down = outcome.pulls(np.asarray(y, float), Z)
+    if (columns := separating_columns(up, regressors, down)) is None:
         return
-    subject = _name_terms(columns, Z, names)
-    found = f"There is separation: {subject} predicts the outcome perfectly, in all rows or some"
+    fault, usual = outcome.separation
+    found = f"There is separation: {_name_terms(columns[columns < len(names)], Z, names)} {fault}"
     if action == "warn":
         warn(f"{found}, so only the prior keeps the coefficients finite.", EstimateWarning)
         return
-    usual = "Remove the term, merge rare levels, or use sbinary_bayes, whose prior keeps it finite."
     remedy = action() if callable(action) else usual
     raise InputError(f"{found}, so the estimate would be infinite. {remedy}")
-
-
-def check_bounded(outcome: Outcome, y: Floats, Z: Floats, names: Sequence[str]) -> None:
-    """Refuse an ordered or censored sample whose likelihood rises for ever in some direction."""
-    bounds = outcome.bounds(y)
-    below, above = np.isfinite(bounds.lower), np.isfinite(bounds.upper)
-    if outcome.has_scale:
-        if _pins_coefficients(y[bounds.exact], Z[bounds.exact]):
-            return
-        columns = separating_columns(below, Z, above)
-        fault = "sets apart rows that are all censored"
-        remedy = "Remove the term, or merge rare levels."
-    else:
-        # Each bound is a binary outcome, and its cut one more regressor: cuts can run away too.
-        sides = ((below, bounds.lower_slopes), (above, bounds.upper_slopes))
-        stacked = np.vstack([np.hstack([Z[rows], -slopes[rows]]) for rows, slopes in sides])
-        columns = separating_columns(np.arange(len(stacked)) < below.sum(), stacked)
-        fault = "tells higher categories from lower ones perfectly, in all rows or some"
-        remedy = "Remove the term, or merge rare levels of it or categories of the response."
-    if columns is not None:
-        raise InputError(
-            f"There is separation: {_name_terms(columns[columns < len(names)], Z, names)} {fault}, "
-            f"so the estimate would be infinite. {remedy}"
-        )
-
-
-def _pins_coefficients(y: Floats, Z: Floats) -> bool:
-    """Say whether the uncensored rows alone determine the coefficients; refuse a perfect fit."""
-    scaled = _standardised(Z)
-    coef, _, rank, _ = np.linalg.lstsq(scaled, y, rcond=_OWN_SHARE)
-    noise = max(1e-9 * np.ptp(y), _ROUNDING * abs(y).max())
-    if len(y) > rank + 1 and abs(y - scaled @ coef).max() <= noise:
-        raise InputError(
-            "The regressors give the response exactly wherever it is not censored, so sigma would "
-            "be zero. Remove the term that is computed from the response."
-        )
-    return bool(rank == Z.shape[1])
 
 
 def _name_terms(columns: Ints, Z: Floats, names: Sequence[str]) -> str:
@@ -233,6 +200,10 @@ def _name_terms(columns: Ints, Z: Floats, names: Sequence[str]) -> str:
 
 def separating_columns(below: Floats | Bools, Z: Floats, above: Bools | None = None) -> Ints | None:
     """Return the columns of a d with Zd ≥ 0 where ``below`` and Zd ≤ 0 where ``above``, if any."""
+    # Rows that are held from both sides settle it, if they determine every coefficient.
+    pinned = Z[:0] if above is None else Z[(below == 1) & above]
+    if len(pinned) and np.linalg.matrix_rank(_standardised(pinned), rtol=_OWN_SHARE) == Z.shape[1]:
+        return None
     sides = np.flatnonzero(below == 1), np.flatnonzero(below == 0 if above is None else above)
     rows, signs = np.concatenate(sides), np.repeat([1.0, -1.0], [len(side) for side in sides])
     # If some of the rows overlap then all do, and a few hundred nearly always show it.

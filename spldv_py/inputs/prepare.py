@@ -1,6 +1,6 @@
 """Formula, data and weights to `Inputs`, for a cross-section or a pooled panel."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,8 +22,7 @@ from spldv_py.inputs.assembly import (
 )
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.caller import caller_frame, caller_variables
-from spldv_py.inputs.formula.equation import Equation, Response, bind
-from spldv_py.inputs.formula.evaluation import Expression
+from spldv_py.inputs.formula.equation import Equation, Reader, bind
 from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
@@ -34,18 +33,21 @@ from spldv_py.inputs.panel.terms import (
     informative_initial,
     with_unit_means,
 )
+from spldv_py.inputs.responses.binary import BinaryResponse
+from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.subset import select
 from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, take
 
 
 @dataclass(frozen=True)
-class Request:
+class ModelNeeds:
     """What a model asks of the inputs, beyond one binary response on one matrix."""
 
-    reserved: Collection[str]
-    separation: str
+    reserved: Collection[str] = ()
+    separation: str = "raise"
     latent: bool = False
-    response: Callable[[str, Expression], Response] | None = None
+    response: Reader = BinaryResponse
+    row_variables: Sequence[RowVariable] = ()
     further: Mapping[str | None, Any] | None = None
     effects: object = None
     dynamic: bool = False
@@ -70,14 +72,14 @@ def prepare(
     """Check and align one equation. ``reserved`` holds the names of the model's own parameters.
 
     A model may also ask for ``latent=True`` (it can take ``na_action="latent"``), a ``response``
-    class, ``further`` weights by label (None for ``listw2``), ``effects``, ``dynamic``, and more
-    ``columns`` that must be complete.
+    class, ``row_variables``, ``further`` weights by label (None for ``listw2``), ``effects``,
+    ``dynamic``, and more ``columns`` that must be complete.
     """
-    options, request = (
+    options, needs = (
         Options(unit, time, align, style, na_action),
-        Request(reserved, separation, **asked),
+        ModelNeeds(reserved, separation, **asked),
     )
-    return _prepare([formula], data, listw, options, subset, request)[0]
+    return _prepare([formula], data, listw, options, subset, needs)[0]
 
 
 def prepare_system(
@@ -102,15 +104,20 @@ def prepare_system(
             "outcome use sbinary_bayes."
         )
     options = Options(unit, time, align, style, na_action)
-    system = _prepare(formulas, data, listw, options, subset, Request(reserved, separation))
+    system = _prepare(formulas, data, listw, options, subset, ModelNeeds(reserved, separation))
     return system, align_pair_weights(system, {} if pair_weights is None else pair_weights)
 
 
 def bind_all(
-    formulas: Sequence[str], data: Any, options: Options, subset: Any, latent: bool = False
+    formulas: Sequence[str],
+    data: Any,
+    options: Options,
+    subset: Any,
+    needs: ModelNeeds | None = None,
 ) -> tuple[list[Equation], pd.DataFrame, Bools]:
     """Return the equations, the data with the caller's vectors added, and the subset."""
-    if options.na_action == "latent" and not latent:
+    needs = needs or ModelNeeds()
+    if options.na_action == "latent" and not needs.latent:
         raise InputError(
             'na_action="latent" is for sbinary_ris, sordered, stobit, sbinary_bayes and '
             'sbinary_gmm. Use one of those, or na_action="omit" to drop the incomplete rows.'
@@ -119,14 +126,18 @@ def bind_all(
         split(formula)  # arguments in the wrong order show here first
     outside = caller_variables()
     frame = caller_frame(formulas, outside, options.keys) if data is None else as_frame(data)
-    bound = [bind(formula, frame, outside, options.keys) for formula in formulas]
+    bound = [bind(formula, frame, outside, options.keys, needs.response) for formula in formulas]
     outcomes = [name for equation, _ in bound for name in equation.response.expression.columns]
     if len(bound) > 1:  # a dot stands for none of the system's outcomes
         bound = [bind(formula, frame, outside, [*options.keys, *outcomes]) for formula in formulas]
-    for _, vectors in bound:
+    equations = []
+    for equation, vectors in bound:
+        for variable in (*equation.response.row_variables, *needs.row_variables):
+            vectors |= variable.bind(frame, outside)
         for name, vector in vectors.items():
             frame[name] = vector.array
-    return [equation for equation, _ in bound], frame, select(frame, subset, outside)
+        equations.append(replace(equation, borrowed=tuple(vectors)))
+    return equations, frame, select(frame, subset, outside)
 
 
 def _prepare(
@@ -135,29 +146,27 @@ def _prepare(
     listw: Any,
     options: Options,
     subset: Any,
-    request: Request,
+    needs: ModelNeeds,
 ) -> tuple[Inputs, ...]:
-    equations, frame, wanted = bind_all(formulas, data, options, subset, request.latent)
-    if request.response is not None:
-        own = equations[0].response
-        equations = [replace(equations[0], response=request.response(own.label, own.expression))]
+    equations, frame, wanted = bind_all(formulas, data, options, subset, needs)
     _check_outcomes(equations)
-    source, dynamic = options.read(listw), check_flag("dynamic", request.dynamic)
-    needed, optional = _needed(equations, options, request), _optional(equations[0], request)
+    source, dynamic = options.read(listw), check_flag("dynamic", needs.dynamic)
+    needed, optional = _needed(equations, options, needs), _optional(equations[0], needs)
     keep = options.complete(frame, needed, wanted, optional)
     calendar = consecutive_periods(find_column(frame, options.time), keep) if dynamic else None
     columns = [name for equation in equations for name in equation.columns]
     layout = place(frame, source, options, keep, None, calendar, columns)
-    reserved = list(request.reserved)
+    reserved = list(needs.reserved)
     if len(equations) > 1:
         reserved += [f"lambda_{equation.response.label}" for equation in equations]
     origin = Origin(equations[0], options, source, layout, keep, tuple(reserved), dynamic=dynamic)
-    further = (request.further or {}).items()
+    further = (needs.further or {}).items()
     modelled = Past.of(layout, keep).previous >= 0 if dynamic else keep
     origin = replace(
         origin,
         further=tuple(FurtherWeights.match(*each, origin, frame) for each in further),
-        effects=check_effects(request.effects, layout.unit[modelled], dynamic),
+        row_variables=tuple(needs.row_variables),
+        effects=check_effects(needs.effects, layout.unit[modelled], dynamic),
     )
     system: list[Inputs] = []
     notes: list[Note] = []
@@ -180,28 +189,29 @@ def _prepare(
             found = found.with_past(past)
         inputs = assemble(origin, frame, replace(found, notes=notes))
         system.append(with_unit_means(inputs) if origin.effects == "correlated" else inputs)
-        check_estimable(system[-1], request.separation)
+        check_estimable(system[-1], needs.separation)
     return tuple(system)
 
 
-def _needed(equations: list[Equation], options: Options, request: Request) -> list[Hashable]:
+def _needed(equations: list[Equation], options: Options, needs: ModelNeeds) -> list[Hashable]:
     """List the columns without which a row has no place. A first period needs no regressors."""
-    if request.dynamic and options.time is None:
+    if needs.dynamic and options.time is None:
         raise InputError("dynamic=True needs a panel. Give unit= and time=.")
-    needed = [*options.keys, *request.columns]
+    needed = [*options.keys, *needs.columns]
     for equation in equations:
         if options.na_action != "latent":
             needed += equation.response.expression.columns
         if options.na_action == "omit":
-            needed += equation.response.limit_columns
-        if not request.dynamic:
+            variables = *equation.response.row_variables, *needs.row_variables
+            needed += [name for variable in variables for name in variable.columns]
+        if not needs.dynamic:
             needed += equation.variables
     return list(dict.fromkeys(needed))
 
 
-def _optional(equation: Equation, request: Request) -> list[str]:
+def _optional(equation: Equation, needs: ModelNeeds) -> list[str]:
     """List the columns that ``na_action="latent"`` would allow to be missing."""
-    if not request.latent or request.dynamic:
+    if not needs.latent or needs.dynamic:
         return []
     return [x for x in equation.response.expression.columns if x not in equation.variables]
 

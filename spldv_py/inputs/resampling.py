@@ -5,12 +5,10 @@ import numpy as np
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.identification import check_bounded, check_separation
+from spldv_py.inputs.identification import check_separation
 from spldv_py.inputs.panel.terms import Past
-from spldv_py.inputs.responses import check_censoring, outcome_of
 from spldv_py.inputs.tables import take
 from spldv_py.model.latent import LatentModel
-from spldv_py.model.outcomes import Binary, Censored
 
 
 def simulated_history(
@@ -23,9 +21,8 @@ def simulated_history(
         inputs.origin.equation.response,
     )
     y, given = np.full(len(inputs.data), np.nan), np.setdiff1d(past.rows, inputs.rows)
-    y[given] = response.read(take(inputs.data, response.expression.columns, given))
-    if isinstance(limits := outcome_of(response, inputs.data, given), Censored):
-        y[given] = limits.observe(y[given], np.empty(0))
+    first = response.read(take(inputs.data, response.expression.columns, given))
+    y[given] = response.outcome(inputs.data, given).recorded(first)
 
     def regressors(drawn: Floats) -> Floats:
         y[inputs.rows], Z = drawn, inputs.Z.copy()
@@ -33,21 +30,15 @@ def simulated_history(
         Z[:, [inputs.names.index(name) for name in columns]] = np.transpose(list(columns.values()))
         return Z
 
-    drawn = model.history(theta, model.shocks(theta, rng), inputs.panel.period, regressors)[1]
+    drawn = model.history(theta, model.shocks(theta, rng), rng, inputs.panel.period, regressors)[1]
     return model.with_regressors(regressors(drawn)).with_outcomes(drawn)
 
 
 def check_simulated_model(model: LatentModel, inputs: Inputs) -> None:
     """Raise if no estimate exists for these simulated outcomes."""
     seen = np.flatnonzero(~np.isnan(model.y))
-    y = model.y[seen]
+    y, Z, outcome = model.y[seen], model.Z[seen], model.outcome.among(seen)
     if y.min() == y.max():
         raise EstimationError("The simulated outcomes were all the same.")
-    if isinstance(model.outcome, Binary):
-        check_separation(model.y, model.Z, inputs.names, "raise")
-        return
-    if isinstance(model.outcome, Censored):
-        check_censoring(model.outcome, model.y, inputs.response, inputs.index)
-    else:
-        inputs.origin.equation.response.check_varies(y)
-    check_bounded(model.outcome.among(seen), y, model.Z[seen], inputs.names)
+    outcome.check(y, Z, inputs.response, range(len(y)))
+    check_separation(y, Z, inputs.names, "raise", outcome)

@@ -322,14 +322,13 @@ class LatentModel:
         """Return this model on a sample drawn from it."""
         shocks = self.shocks(theta, rng)
         model = self if shocks.Z is self.Z else self.with_regressors(shocks.Z)
-        return model.with_outcomes(self.realised(theta, shocks)[1])
+        return model.with_outcomes(self.realised(theta, shocks, rng)[1])
 
     def shocks(self, theta: Floats, rng: np.random.Generator) -> Shocks:
         """Draw the effects, then σε, and then whatever else the parts leave to chance."""
         shocks = self._disturbed(self.effects, theta, Shocks(self.Z, *np.zeros((2, self.n))), rng)
-        noise = self.outcome.scale(theta[self.parameters.outcome]) * self.outcome.link.noise(
-            rng, self.n
-        )
+        sigma = self.outcome.scale(theta[self.parameters.outcome])
+        noise = sigma * self.outcome.link.noise(rng, self.n)
         others = [part for part in self.parts if part not in self.effects]
         return self._disturbed(others, theta, shocks._replace(noise=noise), rng)
 
@@ -340,20 +339,27 @@ class LatentModel:
             shocks = part.disturbed(theta[self.parameters.positions(part.blocks)], shocks, rng)
         return shocks
 
-    def realised(self, theta: Floats, shocks: Shocks) -> tuple[Floats, Floats]:
+    def realised(
+        self, theta: Floats, shocks: Shocks, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
         """Return the y* and the y that follow from these shocks. Unseen rows stay unseen."""
         parts = self.parameters
         index = shocks.Z @ theta[parts.coef] + shocks.effects
         latent = self.dependence.spread(theta[parts.spatial], index, shocks.noise)
-        y = self.outcome.observe(latent, theta[parts.outcome])
+        y = self.outcome.observe(latent, theta[parts.outcome], rng)
         return latent, np.where(np.isnan(self.y), np.nan, y)
 
     def history(
-        self, theta: Floats, shocks: Shocks, period: Ints, Z: Callable[[Floats], Floats]
+        self,
+        theta: Floats,
+        shocks: Shocks,
+        rng: np.random.Generator,
+        period: Ints,
+        Z: Callable[[Floats], Floats],
     ) -> tuple[Floats, Floats]:
         """Do the same period by period, where ``Z`` makes the regressors from the y's so far."""
         latent, y = np.empty(self.n), self.y.copy()
         for rows in (np.flatnonzero(period == each) for each in np.unique(period)):
             own = Shocks(*(part[rows] for part in shocks._replace(Z=Z(y))))
-            latent[rows], y[rows] = self.among(rows).realised(theta, own)
+            latent[rows], y[rows] = self.among(rows).realised(theta, own, rng)
         return latent, y

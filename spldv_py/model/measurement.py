@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from spldv_py.runtime.lazy import cached_property
 
 if TYPE_CHECKING:
     from spldv_py.model.latent import LatentModel
+    from spldv_py.model.outcomes.bounded import BoundedOutcome
 
 
 class Measurement(Part):
@@ -43,7 +44,7 @@ class Measurement(Part):
         self._bounds, self._effects = bounds, model.filter.width - model.n
 
     def _bounds_of(self, model: LatentModel) -> Bounds:
-        return model.outcome.bounds(model.y)
+        return cast("BoundedOutcome", model.outcome).bounds(model.y)
 
     @cached_property
     def size(self) -> int:

@@ -45,6 +45,10 @@ class Block:
         """Say whether the model exists at these values; NaN stands for one not given."""
         return True
 
+    def completed(self, given: Floats, usual: Floats) -> Floats:
+        """Fill in the starting values that were not given, which are NaN."""
+        return np.where(np.isnan(given), usual, given)
+
     def working(self, values: Floats) -> Floats:
         """Return φ."""
         return values
@@ -112,6 +116,14 @@ class Cuts(Block):
     def admits(self, values: Floats) -> bool:
         """Say whether they rise."""
         return all(low < high for low, high in pairwise([0, *values[~np.isnan(values)].tolist()]))
+
+    def completed(self, given: Floats, usual: Floats) -> Floats:
+        """Keep the usual cuts if they fit between those that were given, or else place them so."""
+        if self.admits(values := super().completed(given, usual)):
+            return values
+        known, places = np.append(True, ~np.isnan(given)), np.append(0, usual)
+        beyond = np.maximum(places - places[known][-1], 0)
+        return (np.interp(places, places[known], np.append(0, given)[known]) + beyond)[1:]
 
 
 class Deviation(Block):

@@ -141,7 +141,7 @@ def changes(inputs: Inputs, options: ImpactOptions) -> list[Change]:
             "There is no variable whose effect could be reported. The model needs a regressor "
             "from the data, and a variable that enters in steps needs change=."
         )
-    if inputs.outcome.has_scale:
+    if not inputs.outcome.is_probability:
         found = [replace(row, note=row.note.replace(" in probability", "")) for row in found]
     if options.contrast == "spldv":
         found = [_one_by_one(inputs, row) for row in found]

@@ -109,17 +109,21 @@ class LatentProcess:
         effects = shocks.effects[: self.n].copy() if variances else None
         with using_threads():
             if past is None:
-                latent, y = model.realised(theta, shocks)
+                latent, y = model.realised(theta, shocks, self.rng)
             else:
                 # Wooldridge's effects are independent of the first outcomes, so they start later.
                 shocks.effects[period == 0] = 0
                 latent, y = model.history(
-                    theta, shocks, period, lambda y: np.hstack([X, past.columns(y, self.W)])
+                    theta,
+                    shocks,
+                    self.rng,
+                    period,
+                    lambda y: np.hstack([X, past.columns(y, self.W)]),
                 )
 
         columns = dict(columns or {}) | ({} if effects is None else {"unit_effect": effects[unit]})
         check_names(["y", *model.parameters.names, *columns])
-        data = self._frame(y, float if outcome.has_scale else int).assign(**columns)
+        data = self._frame(y, outcome.dtype).assign(**columns)
         return Sample(
             linear_formula("y", list(self.regressors.columns)),
             data,
@@ -175,28 +179,27 @@ class _PastEffects:
                 f"dynamic is {given!r}. Give the coefficients of {listing(terms)} by name, as in "
                 f'{{"previous": 0.5}}{needs}.'
             )
-        self.later = None if outcome.categories is None else outcome.categories[1:]
-        count = 1 if self.later is None else len(self.later)
+        self.outcome, self.suffixes = outcome, list(outcome.as_regressors(np.zeros(1)))
+        count = len(self.suffixes)
         self.coef = {term: np.zeros(count) for term in terms}
         for term, value in given.items():
             option = f"dynamic[{term!r}]"
             self.coef[term] = check_coefficients(option, value if np.ndim(value) else [value])
             if len(self.coef[term]) != count:
-                each = "" if self.later is None else ": one for each category but the first"
+                each = "" if self.suffixes == [""] else ": one for each category but the first"
                 raise InputError(f"{option} is {value!r}. Give {count} number(s){each}.")
 
     def by_name(self) -> dict[str, float]:
         """Label the coefficients as a fit does."""
-        suffixes = [""] if self.later is None else [f"[T.{name}]" for name in self.later]
         return {
             term + suffix: value
             for term, values in self.coef.items()
-            for suffix, value in zip(suffixes, values, strict=True)
+            for suffix, value in zip(self.suffixes, values, strict=True)
         }
 
     def columns(self, y: Floats, W: Sparse) -> Floats:
         """Return the regressors that the outcomes make, which are zero in the first period."""
-        own = y[:, None] if self.later is None else 1.0 * (y[:, None] == self.later)
+        own = np.column_stack(list(self.outcome.as_regressors(y).values()))
         past = own.reshape(-1, W.shape[0], own.shape[1])[:-1]
         parts = past, np.array([W @ each for each in past]), np.broadcast_to(past[0], past.shape)
         later = np.concatenate(parts[: len(self.coef)], axis=2)

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import spldv_py as sp
 from spldv_py.errors import InputError, InputWarning
-from spldv_py.inputs.identification import check_bounded
+from spldv_py.inputs.identification import check_separation
 from spldv_py.model.outcomes import Ordered
 
 N = 150
@@ -95,7 +95,7 @@ def test_categories_are_separated_exactly_when_the_likelihood_has_a_rising_ray(n
     gaps = np.array(gaps, dtype=float)
     ray = linprog(-gaps.sum(axis=0), -gaps, np.zeros(len(gaps)), bounds=(-1, 1))
     try:
-        check_bounded(Ordered((0, 1, 2)), 1.0 * y, Z, list("abc"))
+        check_separation(y, Z, list("abc"), "raise", Ordered((0, 1, 2)))
     except InputError:
         assert ray.fun < -1e-9
     else:

@@ -7,7 +7,6 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.estimators.plain import fit_plain, lag_correlation
 from spldv_py.model.latent import LatentModel
-from spldv_py.model.outcomes import Ordered
 from spldv_py.model.parameters import orthogonalised
 
 # Weights are concentrated if a few units receive most of them. This is the mean squared column sum
@@ -28,13 +27,9 @@ def starting_values(model: LatentModel, given: Floats) -> Floats:
     parts, seen = model.parameters, ~np.isnan(model.y)
     scores = np.where(seen, model.y, np.mean(model.y[seen]))
     spatial = _spatial_start(model, scores, given[parts.spatial])
-    Q, triangle = model.coefficients.basis if seen.all() else orthogonalised(model.Z[seen])
-    if model.outcome.names:
-        coef, own = _by_least_squares(model, Q, seen, spatial)
-    else:
-        coef, own = fit_plain(model.y[seen], Q).coef, np.empty(0)
-    usual = np.zeros(len(parts))
-    usual[parts.coef], usual[parts.outcome] = np.linalg.solve(triangle, coef), own
+    fits, usual = _Regressions(model, spatial), np.zeros(len(parts))
+    coef, own = model.outcome.among(np.flatnonzero(seen)).start(model.y[seen], fits)
+    usual[parts.coef], usual[parts.outcome] = np.linalg.solve(fits.triangle, coef), own
     for part in model.parts:
         usual[parts.positions(part.blocks)] = part.start()
     if model.outcome.has_scale:
@@ -43,10 +38,30 @@ def starting_values(model: LatentModel, given: Floats) -> Floats:
         # A fit without effects takes their variance for part of the error's, which is 1.
         usual[np.r_[parts.coef, parts.outcome]] *= np.sqrt(1 + usual[parts.variances].sum())
     usual[parts.spatial] = spatial
-    theta = np.where(np.isnan(given), usual, given)
-    if not all(block.admits(theta[parts.blocks[block]]) for block in model.outcome.blocks):
-        theta[parts.outcome] = _rising(given[parts.outcome], usual[parts.outcome])
-    return theta
+    return parts.join(
+        *(block.completed(given[at], usual[at]) for block, at in parts.blocks.items())
+    )
+
+
+class _Regressions:
+    """Quick fits to the rows seen, on orthogonal regressors, with the spatial parameters given."""
+
+    def __init__(self, model: LatentModel, spatial: Floats) -> None:
+        self._model, self._spatial, self._seen = model, spatial, ~np.isnan(model.y)
+        whole = self._seen.all()
+        self.Q, self.triangle = (
+            model.coefficients.basis if whole else orthogonalised(model.Z[self._seen])
+        )
+
+    def probit(self, y: Floats) -> Floats:
+        return fit_plain(y, self.Q).coef
+
+    def least_squares(self, latent: Floats) -> tuple[Floats, Floats]:
+        filled = np.full(self._model.n, latent.mean())
+        filled[self._seen] = latent
+        response = self._model.dependence.lag_filter(self._spatial, filled)[self._seen]
+        coef = response @ self.Q / len(self.Q)
+        return coef, response - self.Q @ coef
 
 
 def _spatial_start(model: LatentModel, scores: Floats, given: Floats) -> Floats:
@@ -55,32 +70,6 @@ def _spatial_start(model: LatentModel, scores: Floats, given: Floats) -> Floats:
     usual = np.clip(correlations, -0.85, 0.85) * dependence.scales / len(given)
     values = np.where(np.isnan(given), usual, given)
     return values if dependence.admits(values) else np.nan_to_num(given)
-
-
-def _by_least_squares(
-    model: LatentModel, Q: Floats, seen: Bools, spatial: Floats
-) -> tuple[Floats, Floats]:
-    """Regress a stand-in for y*, less its spatial lags, and return δ and the outcome's values."""
-    outcome, scores = model.outcome, model.y[seen]
-    if isinstance(outcome, Ordered):
-        cuts, scores = outcome.normal_scores(scores)
-        scores = scores / scores.var() - cuts[0]  # undoes the shrinkage of a conditional mean
-    filled = np.full(model.n, scores.mean())
-    filled[seen] = scores
-    response = model.dependence.lag_filter(spatial, filled)[seen]
-    coef = response @ Q / len(Q)
-    if not isinstance(outcome, Ordered):
-        return coef, np.array([max(np.std(response - Q @ coef), 1e-6 * scores.std())])
-    unexplained = np.sqrt(max(1 - scores.var() + np.var(response - Q @ coef), 0.15))
-    return coef / unexplained, (cuts[1:] - cuts[0]) / unexplained
-
-
-def _rising(given: Floats, usual: Floats) -> Floats:
-    """Place the cuts that were not given between those that were."""
-    known, places = np.append(True, ~np.isnan(given)), np.append(0, usual)
-    values = np.append(0, given)[known]
-    beyond = np.maximum(places - places[known][-1], 0)
-    return (np.interp(places, places[known], values) + beyond)[1:]
 
 
 def pilot_rows(model: LatentModel) -> Ints | None:

@@ -17,7 +17,7 @@ from spldv_py.inputs.bundle import Inputs, PastTerms
 from spldv_py.inputs.layout import Layout
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
-from spldv_py.model.outcomes import BINARY, Outcome
+from spldv_py.model.outcomes import Outcome
 from spldv_py.runtime.lazy import cached_property
 
 _NEGLIGIBLE = 1e-7
@@ -82,12 +82,8 @@ class Past:
     ) -> tuple[dict[str, Floats], PastTerms]:
         """Return the added regressors for ``rows``, given ``y`` in each of the data's rows."""
         layout, before = self.layout, self.previous[rows]
-        if outcome.categories is None:
-            suffixes, own = [""], y[:, None]
-        else:
-            suffixes = [f"[T.{name}]" for name in outcome.categories[1:]]
-            dummies = y[:, None] == np.arange(1, len(outcome.categories))
-            own = np.where(np.isnan(y)[:, None], np.nan, dummies)
+        suffixes = outcome.as_regressors(y)
+        own = np.column_stack(list(suffixes.values()))
         lagged = np.full(own.shape, np.nan)
         lagged[self.rows] = self._weights @ own[self.rows]
         if np.isnan(own[before]).any() or np.isnan(lagged[before]).any():
@@ -107,7 +103,7 @@ class Past:
             for part, values in parts.items()
             for name, column in zip(names[part], values.T, strict=True)
         }
-        return columns, PastTerms(**names, discrete=not outcome.has_scale)
+        return columns, PastTerms(**names, discrete=outcome.is_probability)
 
 
 def consecutive_periods(times: pd.Series, keep: Bools) -> tuple[Ints, pd.Index]:
@@ -155,7 +151,7 @@ def check_changes(inputs: Inputs, separation: object) -> None:
             f"The response {inputs.response} never changes within a unit, so the variance of the "
             "unit effects cannot be estimated. Fit one period as a cross-section."
         )
-    if inputs.past is not None and inputs.outcome is BINARY:
+    if inputs.past is not None and inputs.past.discrete and len(inputs.past.previous) == 1:
         previous = inputs.Z[inputs.seen, inputs.names.index(inputs.past.previous[0])]
         if (y > previous).any() and not (y < previous).any():
             raise InputError(

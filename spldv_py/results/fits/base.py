@@ -174,7 +174,7 @@ class Fit(ABC):
 
     def _summary(self, tables: list[Table], facts: list[tuple[str, str]]) -> Summary:
         formula, outcome = self.formula, self._inputs.outcome
-        kind = outcome.title if outcome.names else f"{self._spec.link} link"
+        kind = outcome.described(self._spec.link)
         rows = [
             ("Formula", formula if isinstance(formula, str) else "; ".join(formula)),
             ("Model", f"{self._spec.kind}, {kind}"),

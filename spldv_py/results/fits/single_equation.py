@@ -201,10 +201,7 @@ class SingleEquationFit(Fit):
                 estimate = ParameterDraws(self._estimate[None])
                 given_others = Predictor(model, conditional=True).latent(estimate)
                 left_out = goodness.log_scores(outcome, inputs.y, given_others).mean()
-            if outcome.has_scale:
-                measures = goodness.value_measures(y, fitted[0])
-            else:
-                measures = goodness.category_measures(y, fitted, self._outcome_llf(latent))
+            measures = outcome.goodness(y, fitted, self._outcome_llf(latent))
         return pd.Series({**measures, "loo_log_score": left_out}, name="goodness", dtype=float)
 
     @checked_keywords
@@ -232,7 +229,7 @@ class SingleEquationFit(Fit):
             predicted = predicted.iloc[:, outcome.categories.index(category)]
             label = f"{label} = {category}"
         values[inputs.data_order] = predicted
-        limits = {} if outcome.has_scale else {"vmin": 0, "vmax": 1}
+        limits = {"vmin": 0, "vmax": 1} if outcome.is_probability else {}
         return plot_map(inputs, values, ax, label, period, cmap="viridis", **limits)
 
     # The model.
@@ -299,7 +296,7 @@ class SingleEquationFit(Fit):
         propagation = self._propagation(effects, options)
         source = f", vce={options.vce!r}" if options.vce else ""
         errors = f"{propagation}{source if options.vcov is None else ', given vcov'}"
-        kind = outcome.title if outcome.names else f"{outcome.link.name} link"
+        kind = outcome.described(outcome.link.name)
         facts = [("Formula", inputs.formula), ("Model", f"{self._spec.kind}, {kind}")]
         return Impacts._of(
             effects,
@@ -350,9 +347,10 @@ class SingleEquationFit(Fit):
         theta: Floats | None = None,
     ) -> Any:
         """Return what `predict` does, optionally with B's series or at other parameters."""
-        last = "probability" if "probability" in self._outcome.measures else "class"
+        others = [on for on in self._outcome.measures[1:] if on != "latent"]
+        others += ["class"] if self._outcome.is_probability else []
         type = check_prediction(
-            type, ("response", "link", last), conditional=conditional, se=se, het=het
+            type, ("response", "link", *others), conditional=conditional, se=se, het=het
         )
         if vce is not None and self._parameter_draws() is not None:
             raise InputError("A Bayesian fit predicts at its posterior draws. Leave vce out.")
@@ -368,7 +366,7 @@ class SingleEquationFit(Fit):
                 conditional,
                 het=het,
                 pw=self._series_power(pw),
-                on=type if type == "probability" else "response",
+                on=type if type in self._outcome.measures else "response",
             )
             if conditional and (obstacle := obstacle_to_conditioning(model)):
                 raise InputError(obstacle)

@@ -180,8 +180,8 @@ def _check_same_sample(small: LikelihoodFit, large: LikelihoodFit) -> None:
     _check_same_size(small.nobs, large.nobs)
     if not np.array_equal(small._inputs.y, large._inputs.y, equal_nan=True):
         raise _other_response()
-    ours, theirs = (vars(fit._inputs.outcome.bounds(fit._inputs.y)) for fit in (small, large))
-    if not all(np.array_equal(ours[part], theirs[part]) for part in ours):
+    ours, theirs = (fit._inputs.outcome.evidence(fit._inputs.y) for fit in (small, large))
+    if len(ours) != len(theirs) or not all(map(np.array_equal, ours, theirs)):
         raise _not_nested("they differ in the kind of outcome, or in its limits")
     if (small._inputs.first_stage is None) != (large._inputs.first_stage is None):
         raise InputError(

@@ -189,7 +189,7 @@ def _fit_column(fit: Fit, vce: str | None, digits: int) -> _ModelColumn:
 
 def _model_name(fit: Fit) -> str:
     outcome = fit._inputs.outcome
-    return f"{fit.model.kind} {outcome.title if outcome.names else fit.model.link}"
+    return f"{fit.model.kind} {outcome.described(fit.model.link).removesuffix(' link')}"
 
 
 def _places(fit: Fit) -> dict[str, _Place]:
