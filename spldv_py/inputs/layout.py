@@ -1,6 +1,5 @@
 """Give each row of the data its place: a unit of the weights and, in a panel, a period."""
 
-import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -98,15 +97,6 @@ class Layout:
     weights: list[Weights]  # one per period, all on the same units
     matched_by: MatchedBy
     id_column: Hashable = None  # the column that holds the ids, if one was named or found
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if how := state.pop("how", None):  # formats 1 and 2 kept the summary's words
-            kind = next(x for x in MatchedBy if re.fullmatch(x.value.format("(.*)"), how, re.S))
-            column = (
-                re.findall(kind.value.format("(.*)"), how, re.S)[0] if "{}" in kind.value else None
-            )
-            state = {"matched_by": kind, "id_column": column, **state}
-        vars(self).update(state)
 
     @property
     def by_id(self) -> bool:

@@ -214,12 +214,6 @@ class Parameters:
         self.coef, self.spatial = self["coef"], self["spatial"]
         self.outcome, self.variances = self["outcome"], self["variances"]
 
-    def __setstate__(self, state: dict) -> None:
-        if "blocks" not in state:  # format 2 kept the names of five fixed parts
-            state["variances_names"] = (UNIT_VARIANCE,) * state["unit_effects"]
-            state = vars(Parameters(Block(role, state[f"{role}_names"]) for role in ROLES))
-        vars(self).update(state)
-
     def __len__(self) -> int:
         return len(self.names)
 

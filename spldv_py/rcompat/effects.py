@@ -28,6 +28,7 @@ from spldv_py.results.fits.base import Fit, check_fit
 from spldv_py.results.fits.frequentist import FrequentistFit
 from spldv_py.results.fits.single_equation import SingleEquationFit
 from spldv_py.results.impacts import Impacts
+from spldv_py.results.pickles import Stored
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import TIDY_COLUMNS, estimates_table
 from spldv_py.runtime.threads import computing
@@ -37,7 +38,7 @@ _ASK_FOR_SIMULATION = ("R", "seed", "empirical")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegionImpacts:
+class RegionImpacts(Stored):
     """The effect on each row of a change in one: ``result="from.region"`` or ``"cumulative"``."""
 
     _impacts: tuple[Impacts, ...]  # one, or one for each power from 0 to Q

@@ -18,7 +18,7 @@ from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.propagation import Inference, OverPosterior, draws_behind
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import estimates_table, posterior_table
+from spldv_py.results.report.tables import estimates_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,8 +30,6 @@ _READING = (
 )
 # Beyond this a ratio's square, and so its standard deviation, overflows.
 _LARGEST_LOG = 350
-# Pickles of formats 1 and 2 name it.
-_ratio_table = posterior_table
 
 
 class HazardRatios(Impacts):

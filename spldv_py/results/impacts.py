@@ -24,8 +24,8 @@ from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import check_variable
 from spldv_py.postestimation.impacts import Breakdown
 from spldv_py.postestimation.options import Groups, crossed
-from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.inference.propagation import Inference, Propagation, draws_behind
+from spldv_py.results.pickles import Stored
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.report.summary import Summary
@@ -44,7 +44,7 @@ INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Impacts:
+class Impacts(Stored):
     """Average effects of the variables on the outcome; see `impacts`.
 
     `total`, `direct` and `indirect` are frames indexed by variable, with the columns of a fit's
@@ -208,21 +208,6 @@ class Impacts:
     def _map_label(self, effect: str, variable: str) -> str:
         on = "" if self._quantity == "probability" else f" on the {self._quantity}"
         return f"{effect.capitalize()} effect of {variable}{on}"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Take the parts of formats 1 and 2 under their present names."""
-        vars(self).update(state)
-        effects = vars(self._breakdown)
-        if "draws" in effects:
-            effects["centre"] = effects.pop("draws")
-        if isinstance(effects["centre"], np.ndarray):
-            effects["centre"] = ParameterDraws(effects["centre"][None])
-        posterior = getattr(self._propagation, "posterior", None)
-        for part in (effects.get("model"), effects["centre"], self._propagation, posterior):
-            if hasattr(part, "unit_effects"):
-                vars(part)["effects"] = vars(part).pop("unit_effects")
-        if getattr(effects["centre"], "effects", None) is not None:
-            vars(effects["model"].inputs)["effects"] = self._inputs.effects or "random"
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -1,138 +1,196 @@
-"""Open the pickles of earlier releases.
+"""A result is stored as a plain, versioned record, which every later release opens.
 
-A pickle names each class by its module, and holds the attributes of its time. So the old module
-names stay importable, and lead to where each class lives now; then a fit's state is upgraded.
-Format 1 had no number. Raise `FORMAT` in any release that changes what a pickle holds.
+The record holds arrays, frames, options and dicts. Each of our objects becomes a dict of its
+attributes, with its class as text, so a pickle names only the module of the result itself. A class
+is found again by its name wherever it has moved, and a field that a record lacks takes its default.
+What a `cached_property` holds is left out, and computed again.
 """
 
+import dataclasses
+import pickle
+import pkgutil
 import sys
-from dataclasses import replace
-from functools import partial
+from enum import Enum
+from functools import cache, partial
 from importlib import import_module
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from spldv_py.errors import InputError
-from spldv_py.postestimation.single.model import IndexModel
+from spldv_py.results.old_pickles import OLD_MODULES, RENAMED, upgrade
+from spldv_py.runtime.lazy import cached_property
 
-FORMAT = 2
+FORMAT = 3
 
-# The modules of format 1 that held something a pickle can name, and where their contents went.
-_MOVED = {
-    "effects.averaging": "postestimation.options",
-    "effects.changes": "postestimation.changes",
-    "effects.frailties": "postestimation.duration.frailties",
-    "effects.hazard_ratios": "postestimation.duration.hazards",
-    "effects.hazards": "postestimation.duration.hazards",
-    "effects.impacts": "postestimation.single.impacts",
-    "effects.model": "postestimation.single.model",
-    "effects.shifts": "postestimation.changes",
-    "effects.system_impacts": "postestimation.system.impacts",
-    "effects.system_model": "postestimation.system.model",
-    "effects.system_regressors": "postestimation.system.model",
-    "effects.uncertainty": "postestimation.uncertainty",
-    "estimators.gmm": "estimators.gmm.estimate",
-    "estimators.instruments": "estimators.gmm.instruments",
-    "estimators.likelihood": "estimators.likelihood.maximise",
-    "estimators.links": "model.links",
-    "estimators.simulated": "estimators.likelihood.simulated",
-    "inputs.baseline": "inputs.panel.baseline",
-    "inputs.exposure": "inputs.panel.exposure",
-    "inputs.history": "inputs.panel.history",
-    "inputs.locations": "inputs.panel.locations",
-    "inputs.risk_set": "inputs.panel.risk_set",
-    "inputs.system": "inputs.bundle",
-    "inputs.weights": "inputs.weights.scaling",
-    "results.bayes_probit": "results.fits.bayes_probit",
-    "results.duration_fit": "results.fits.duration",
-    "results.frequentist": "results.fits.frequentist",
-    "results.gmm_fit": "results.fits.gmm",
-    "results.hypothesis": "results.inference.hypothesis",
-    "results.index_effects": "results.fits.single_equation",
-    "results.lgmm_fit": "results.fits.gmm",
-    "results.likelihood_fit": "results.fits.likelihood",
-    "results.specification": "results.fits.base",
-    "results.summary": "results.report.summary",
-    "results.system_fit": "results.fits.system",
-    "results.tables": "results.report.tables",
-    "samplers.system_parameters": "samplers.system.parameters",
-    "simulate.study_result": "simulate.study",
-    "model.endogenous": "model.terms.first_stage",
-}
-# Classes and functions with a new name, or that parted from the rest of their module.
-_RENAMED = {
-    "effects.model.IndexModel": "results.pickles._FormatOneIndexModel",
-    "results.index_effects._simulated_table": "results.inference.propagation.simulated_table",
-    "estimators.likelihood.Settings": "estimators.likelihood.maximise.LikelihoodSettings",
-    "effects.impacts.Effects": "postestimation.single.impacts.MarginalEffects",
-    "inputs.weights.links.Hints": "inputs.weights.links.Metadata",
-    "inputs.formula.equation.Response": "inputs.responses.binary.BinaryResponse",
-    "inputs.responses.OrderedResponse": "inputs.responses.ordered.OrderedResponse",
-    "inputs.responses.CensoredResponse": "inputs.responses.censored.CensoredResponse",
-    "effects.shifts.Term": "postestimation.changes.ColumnChange",
-    "effects.system_model.Draw": "postestimation.system.model.SystemDraw",
-    "samplers.system_parameters.Parameters": "samplers.system.parameters.SystemParameters",
-    "results.specification.Options": "results.fits.base.FrozenOptions",
-}
+_PREFIX = "spldv_py."
+# The keys that mark a record of one of our objects. No caller's label is such a tuple.
+_NAME, _FIELDS, _CALL = ("name",), ("fields",), ("call",)
+
+
+class Stored:
+    """A result that pickles as a record."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**_Writer().fields(self), "_format": FORMAT}
+
+    def __setstate__(self, state: Any) -> None:
+        fields = dict(state[1] if isinstance(state, tuple) else state)  # a study had slots
+        written = fields.pop("_format", 1)
+        if written > FORMAT:
+            raise InputError(
+                f"This was pickled in format {written}, and this release of spldv_py reads formats "
+                f"up to {FORMAT}. Upgrade spldv_py."
+            )
+        if written < 3:
+            # These held the objects themselves. Nothing but their attributes is relied on.
+            fields = _Writer().record(_uncached(type(self), fields))
+        reader = _Reader(written)
+        reader.fill(self, reader.restored(fields))
+
+
+class _Writer:
+    """Turns objects into records. What is shared stays shared."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[Any, Any]] = {}  # the object is kept, so that its id is too
+
+    def record(self, value: Any) -> Any:
+        if id(value) not in self._known:
+            self._known[id(value)] = value, self._new_record(value)
+        return self._known[id(value)][1]
+
+    def fields(self, value: object) -> Any:
+        return self.record(_uncached(type(value), vars(value)))
+
+    def _new_record(self, value: Any) -> Any:
+        kind = type(value)
+        if kind in (list, tuple):
+            return kind(map(self.record, value))
+        if kind is dict:
+            return {key: self.record(each) for key, each in value.items()}
+        if isinstance(value, pd.DataFrame):
+            return _without_unpicklable_columns(value)
+        if isinstance(value, type | FunctionType) and value.__module__.startswith(_PREFIX):
+            return {_NAME: f"{value.__module__.removeprefix(_PREFIX)}.{value.__name__}"}
+        # A result within another stores itself.
+        if kind is partial or (
+            kind.__module__.startswith(_PREFIX) and not isinstance(value, Stored)
+        ):
+            return self._object(value)
+        return value
+
+    def _object(self, value: Any) -> Any:
+        kind = type(value)
+        call: tuple[Any, ...]
+        if kind is partial:
+            call = partial, (value.func, *value.args), value.keywords
+        elif isinstance(value, Enum):
+            call = getattr, (kind, value.name), {}
+        elif isinstance(value, tuple):
+            call = kind, (), value._asdict()  # type: ignore[attr-defined]
+        elif kind.__reduce__ is not object.__reduce__:
+            call = *value.__reduce__(), {}
+        else:
+            return {**self.record(kind), _FIELDS: self.fields(value)}
+        return {_CALL: self.record(call)}
+
+
+def _uncached(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in fields.items()
+        if not isinstance(getattr(kind, name, None), cached_property)
+    }
+
+
+def _without_unpicklable_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep all that can be kept: ``impacts(by=)`` and maps may ask for any column later."""
+
+    def pickles(column: pd.Series) -> bool:
+        if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+            try:
+                pickle.dumps(column.to_numpy())
+            except Exception:  # the caller's objects can raise anything
+                return False
+        return True
+
+    kept = [pickles(column) for _, column in frame.items()]
+    return frame if all(kept) else frame.loc[:, kept]
+
+
+class _Reader:
+    """Turns records of the format ``written`` into objects."""
+
+    def __init__(self, written: int) -> None:
+        self._written = written
+        self._known: dict[int, Any] = {}
+
+    def restored(self, record: Any) -> Any:
+        if type(record) not in (list, tuple, dict):
+            return record
+        if id(record) not in self._known:
+            self._known[id(record)] = self._new_object(record)
+        return self._known[id(record)]
+
+    def fill(self, target: Any, fields: dict[str, Any]) -> Any:
+        if self._written < FORMAT:
+            upgrade(type(target), fields)
+        for field in getattr(target, "__dataclass_fields__", {}).values():
+            if field.name not in fields and field.default_factory is not dataclasses.MISSING:
+                fields[field.name] = field.default_factory()
+        vars(target).update(fields)
+        return target
+
+    def _new_object(self, record: Any) -> Any:
+        if not isinstance(record, dict):
+            return type(record)(map(self.restored, record))
+        if _CALL in record:
+            function, arguments, keywords = self.restored(record[_CALL])
+            return function(*arguments, **keywords)
+        if _FIELDS in record:
+            return self.fill(object.__new__(_find(record[_NAME])), self.restored(record[_FIELDS]))
+        if _NAME in record:
+            return _find(record[_NAME])
+        return {key: self.restored(each) for key, each in record.items()}
+
+
+@cache
+def _find(path: str) -> Any:
+    """Return our class or function of this name; of several, the nearest to where it was."""
+    path = RENAMED.get(path, path)
+    module, _, name = path.rpartition(".")
+    if found := vars(sys.modules.get(_PREFIX + module, object)).get(name):
+        return found
+    package = import_module(_PREFIX.rstrip("."))
+    modules = (each.name for each in pkgutil.walk_packages(package.__path__, _PREFIX))
+    homes = [
+        each
+        for each in modules
+        if getattr(vars(import_module(each)).get(name), "__module__", None) == each
+    ]
+    if not homes:
+        raise AttributeError(f"spldv_py has no {path}. A later release may have stored this.")
+    nearest = max(homes, key=lambda home: len(set(home.split(".")) & set(path.split("."))))
+    return vars(sys.modules[nearest])[name]
 
 
 def keep_old_names() -> None:
-    """Make the modules of earlier formats answer for what has moved out of them."""
-    sys.modules.setdefault("spldv_py.effects", ModuleType("spldv_py.effects")).__path__ = []
-    for old in {*_MOVED, *(name.rpartition(".")[0] for name in _RENAMED)}:
-        module = sys.modules.setdefault(f"spldv_py.{old}", ModuleType(f"spldv_py.{old}"))
-        vars(module)["__getattr__"] = partial(_find, old)
+    """Make every module that a pickle may name answer for what has moved out of it."""
 
+    def moved(module: str, name: str) -> Any:
+        # Python also asks a package for its submodules and for special names.
+        if not (name.lstrip("_")[0].isupper() or name.endswith(("_table", "_restore"))):
+            raise AttributeError(f"module '{_PREFIX}{module}' has no attribute {name!r}")
+        return _find(f"{module}.{name}")
 
-def _find(old: str, name: str) -> Any:
-    place = _RENAMED.get(f"{old}.{name}")
-    if place is None and (old not in _MOVED or name.startswith("__")):
-        raise AttributeError(f"module 'spldv_py.{old}' has no attribute {name!r}")
-    module, _, name = (place or f"{_MOVED[old]}.{name}").rpartition(".")
-    return getattr(import_module(f"spldv_py.{module}"), name)
-
-
-def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the attributes of a pickled fit as this release keeps them."""
-    written = state.pop("_format", 1)
-    if written > FORMAT:
-        raise InputError(
-            f"This fit was pickled in format {written}, and this release of spldv_py reads formats "
-            f"up to {FORMAT}. Upgrade spldv_py."
-        )
-    if written == 1 and "_filter" in state:
-        _upgrade_single_equation(state)
-    if "_dependence" in state:
-        state["_parameters"] = state["_inputs"].parameters(state["_dependence"])
-    return state
-
-
-def _upgrade_single_equation(state: dict[str, Any]) -> None:
-    """Format 1 kept one filter, and knew its parameters' order by convention."""
-    spec = state["_spec"]
-    state["_inputs"] = inputs = replace(state["_inputs"], effects=spec.options.get("effects"))
-    state["_dependence"] = inputs.dependence(spec.kind, state.pop("_filter"))
-    state["_parameters"] = inputs.parameters(state["_dependence"])
-    if "_found" in state:
-        # A likelihood's information and scores covered the fixed parameters too, in θ itself.
-        found, free = vars(state["_found"]), state["_free"]
-        found.update(information=found["information"][np.ix_(free, free)], basis=np.eye(free.sum()))
-        if found["scores"] is not None:
-            found["scores"] = found["scores"][:, free]
-        state.pop("_scores", None)
-
-
-class _FormatOneIndexModel:
-    """Becomes an `IndexModel`. Format 1 kept a filter, a link and a flag for the error model."""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        inputs = state["inputs"]
-        dependence = inputs.dependence(
-            "SEM" if state.pop("error_model") else "SAR", state.pop("spatial")
-        )
-        outcome = inputs.outcome.linked(state.pop("link"))
-        parameters = inputs.parameters(dependence)
-        vars(self).update(state, dependence=dependence, parameters=parameters, outcome=outcome)
-        self.__class__ = IndexModel  # type: ignore[assignment]
+    for package, names in OLD_MODULES.items():
+        if _PREFIX + package not in sys.modules:
+            sys.modules[_PREFIX + package] = ModuleType(_PREFIX + package)
+        for old in (f"{package}.{name}" for name in names.split()):
+            try:
+                module = import_module(_PREFIX + old)
+            except ModuleNotFoundError:
+                module = sys.modules[_PREFIX + old] = ModuleType(_PREFIX + old)
+            vars(module)["__getattr__"] = partial(moved, old)

@@ -11,11 +11,12 @@ import pandas as pd
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.options import check_number, check_seed
+from spldv_py.results.pickles import Stored
 from spldv_py.spatial.filter import SpatialFilter
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sample:
+class Sample(Stored):
     """Simulated data, with all that is needed to fit them and to judge the fit.
 
     Attributes

@@ -20,6 +20,7 @@ from spldv_py.errors import (
 )
 from spldv_py.inputs.options import check_count, check_seed, checked_keywords
 from spldv_py.results.fits.bayesian import BayesianFit
+from spldv_py.results.pickles import Stored
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table
 from spldv_py.runtime.jobs import job_map
@@ -52,13 +53,11 @@ class Replication:
     diagnostics: Floats | None = None  # a sampler's `CHAIN_DIAGNOSTICS`, a row per parameter
 
 
-class Study:
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Stored):
     """The outcome of a Monte Carlo study. Every frame that it hands out is a copy."""
 
-    __slots__ = ("_replications",)
-
-    def __init__(self, replications: Sequence[Replication]) -> None:
-        self._replications = tuple(replications)
+    _replications: Sequence[Replication]
 
     @property
     def reps(self) -> int:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError, SpldvError
+from spldv_py.inputs.formula.captured import Captured
 from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, is_in, r_text, span, truth
-from spldv_py.inputs.formula.scope import Captured, columns_in
+from spldv_py.inputs.formula.scope import columns_in
 from spldv_py.inputs.formula.syntax import COMPARISONS, Node
 from spldv_py.inputs.formula.transforms import Columns, is_stateful, unwrap
 from spldv_py.inputs.formula.values import is_categorical, is_text, numbers, refuse_numbers_as_text

@@ -5,29 +5,18 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.caller import aligned, is_table, member_of
+from spldv_py.inputs.formula.captured import Captured
 from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, REFUSED
 from spldv_py.inputs.formula.syntax import Node
 from spldv_py.inputs.options import suggestion
 
 # After `from numpy import *`, log(x, 2) and poly(x, 2) must still mean what they do in R.
 _LIBRARIES = ("numpy", "math", "builtins", "scipy", "formulaic", "patsy", "statistics", "pandas")
-
-
-class Captured(dict[str, Any]):
-    """The caller's objects that a formula uses. Modules and local functions pickle too."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (cloudpickle.dumps(dict(self)),)
-
-
-def _restore(content: bytes) -> Captured:
-    return Captured(cloudpickle.loads(content))
 
 
 class Scope:

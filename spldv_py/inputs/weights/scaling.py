@@ -49,9 +49,6 @@ class Weights:
     global_style: str | None = None
     metadata: Metadata = Metadata()  # noqa: RUF009
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"metadata": state.pop("hints", Metadata()), **state})  # format 2
-
     @property
     def size(self) -> int:
         """The number of units."""

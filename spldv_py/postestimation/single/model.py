@@ -47,17 +47,24 @@ class IndexModel:
         Which of the outcome's measures is wanted.
     effects : ConditionalEffects, optional
         What α is integrated over, at draws that do not bring their own.
+    fitted : Inputs, optional
+        The sample, where ``inputs`` are new data.
     """
 
     inputs: Inputs
     dependence: Dependence
-    parameters: Parameters
     outcome: Outcome
     het: bool = True
     atmeans: bool = False
     pw: int | None = None
     on: str = "response"
     effects: ConditionalEffects | None = None
+    fitted: Inputs | None = None
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The layout of θ."""
+        return (self.fitted or self.inputs).parameters(self.dependence)
 
     @property
     def Z(self) -> Floats:
@@ -176,7 +183,6 @@ def with_fitted_means(new: Inputs, fitted: Inputs) -> Inputs:
 
     Only a unit that the fit never saw takes them from the new rows.
     """
-    new = replace(new, effects=fitted.effects)
     names = [name for name in fitted.names if name not in new.names]
     fixed = [*names, *(fitted.past.initial if fitted.past else ())]
     if not fixed:

@@ -16,7 +16,7 @@ from spldv_py.errors import InputError, SpldvWarning, warn
 from spldv_py.inputs.options import check_flag, check_number, checked_keywords, positions_of
 from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.results.impacts import Impacts
-from spldv_py.results.pickles import FORMAT, upgraded
+from spldv_py.results.pickles import Stored
 from spldv_py.results.plots.estimates import plot_intervals, plot_units
 from spldv_py.results.report.plug_in import labelled_data, portable_labels
 from spldv_py.results.report.summary import Summary
@@ -85,7 +85,7 @@ class Specification:
         return options[name]
 
 
-class Fit(ABC):
+class Fit(Stored, ABC):
     """A fitted model. It is read-only: every frame or array that it hands out is a copy."""
 
     def __init__(
@@ -344,12 +344,6 @@ class Fit(ABC):
         state = "" if self.converged else ", NOT converged"
         estimates = self.params.rename_axis(None).to_string(float_format="{:.6g}".format)
         return f"<{self._title()}: {self.nobs:,} observations{state}>\n{estimates}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_format": FORMAT}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(upgraded(state))
 
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):

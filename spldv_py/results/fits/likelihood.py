@@ -80,9 +80,6 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         for caution in self._first_stage.cautions() if self._first_stage else ():
             self._warn(caution, EstimateWarning)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_maximum"}
-
     @property
     def llf(self) -> float:
         """The log-likelihood."""

@@ -67,7 +67,6 @@ class SingleEquationFit(Fit):
     ``_vcov_root``.
     """
 
-    _parameters: Parameters
     _dependence: Dependence
     _vcov: Callable[..., Floats]
     _vcov_root: Callable[..., Floats]
@@ -238,6 +237,10 @@ class SingleEquationFit(Fit):
         """Return the posterior draws, if the fit has any."""
         return None
 
+    @cached_property
+    def _parameters(self) -> Parameters:
+        return self._inputs.parameters(self._dependence)
+
     @property
     def _filter(self) -> SpatialFilter:
         """The filter of a model with one spatial parameter."""
@@ -270,7 +273,7 @@ class SingleEquationFit(Fit):
             dependence = new.dependence(self._spec.kind)
             remedy = "Scale the new weights as those of the fit were scaled."
         outcome = inputs.outcome.linked(self._outcome.link)
-        model = IndexModel(inputs, dependence, parameters, outcome, **options)
+        model = IndexModel(inputs, dependence, outcome, fitted=self._inputs, **options)
         model.require_admissible(self._centre(), remedy)
         if conditional or (effects := self._conditional_effects) is None:
             return model

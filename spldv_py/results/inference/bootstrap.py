@@ -25,10 +25,12 @@ from spldv_py.runtime.progress import progress_bar
 class Replicable(Protocol):
     """A frequentist fit that offers ``vce="bootstrap"``."""
 
-    _parameters: Parameters
     _estimate: Floats
     _free: Bools
     _dependence: Dependence
+
+    @property
+    def _parameters(self) -> Parameters: ...
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         """Return every parameter of a refit to simulated outcomes, or raise `SpldvError`."""

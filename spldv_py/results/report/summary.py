@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from spldv_py.results.pickles import Stored
 from spldv_py.results.report import html, latex, text
 from spldv_py.results.report.tables import Table
 
 
 @dataclass(frozen=True, repr=False)
-class Summary:
+class Summary(Stored):
     """What ``summary()`` and `compare_models` return.
 
     Print it, leave it as the last line of a notebook cell, or call ``to_html()`` or
