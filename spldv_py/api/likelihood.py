@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from spldv_py.api.separation import separation_in_doubt, settle_separation
 from spldv_py.arrays import Bools, Floats
-from spldv_py.errors import EstimateWarning, InputError, listing, warn
+from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
 from spldv_py.estimators.likelihood.maximise import (
     LIKELIHOODS,
     SPLDV_DRAWS,
     LikelihoodSettings,
+    Maximum,
     maximise,
 )
+from spldv_py.estimators.likelihood.profile import with_honest_errors
 from spldv_py.estimators.likelihood.start import starting_values
+from spldv_py.estimators.likelihood.survey import level_start
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.equation import Reader
 from spldv_py.inputs.identification import check_dependence
@@ -134,6 +138,7 @@ def fit_latent_model(
             data,
             listw,
             reserved=[*reserved, UNIT_VARIANCE] if effects else reserved,
+            separation="later",
             latent=True,
             response=response,
             further=further,
@@ -162,7 +167,10 @@ def fit_likelihood(
     given = np.where(free, check_start(start, parameters.names), held)
     _check_given(model, given, free, options["maxiter"])
     cautions = _check_identified(inputs, dependence, parameters, held) if options["maxiter"] else []
+    doubt = separation_in_doubt(inputs, dependence, held, options) if options["maxiter"] else None
     first = starting_values(model, given)
+    if doubt and np.isnan(given[parameters.coef]).any():
+        first = np.where(np.isnan(given), model.reported(level_start(model, first))[0], given)
     _check_index(model, first)
     if request.print_init:
         print("Starting values:", _named(parameters.names, first))
@@ -180,10 +188,16 @@ def fit_likelihood(
         other_starts=bool(np.isnan(given[parameters.spatial])[free[parameters.spatial]].all()),
     )
     monitor = _print_iteration if request.verbose else None
-    found = maximise(model, first, settings, monitor)
+    try:
+        maximum = Maximum(model, settings, maximise(model, first, settings, monitor))
+    except EstimationError as error:
+        raise doubt or error from None
+    remarks = [*request.remarks, *([settle_separation(maximum, doubt)] if doubt else [])]
+    maximum, ridges = with_honest_errors(maximum)
+    found = maximum.found
     used = {**options, "R": found.simulation.draws if found.simulation else options["R"]}
     spec = Specification(dependence.kind, "probit", {**used, **recorded})
-    return LikelihoodFit(inputs, spec, dependence, found, settings, request.remarks, cautions)
+    return LikelihoodFit(inputs, spec, dependence, found, settings, remarks, cautions, ridges)
 
 
 def _check_method(model: LatentModel, options: Mapping[str, Any]) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from spldv_py.api.likelihood import check_likelihood, fit_likelihood
 from spldv_py.estimators.likelihood.maximise import MAXITER
@@ -121,7 +120,7 @@ def sbinary_transition(
             style=style,
             subset=subset,
             na_action=na_action,
-            held=_held(fixed),
+            separation="later",
         )
         recorded = {
             "duration": bool(duration),
@@ -129,9 +128,3 @@ def sbinary_transition(
             "x_lag": int(x_lag),
         }
         return fit_likelihood(inputs, "SAR", request, start, fixed, **recorded)
-
-
-def _held(fixed: object) -> tuple[str, ...]:
-    """Return lag_adopted if it is fixed, which is the only way to leave it out."""
-    named = isinstance(fixed, Mapping | pd.Series) and "lag_adopted" in fixed
-    return ("lag_adopted",) if named else ()

@@ -1,6 +1,6 @@
 """From an equation and the rows chosen for it to the bundle of arrays."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,11 +13,12 @@ from spldv_py.errors import InputError, InputWarning, collected_warnings, listin
 from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
-from spldv_py.inputs.identification import check_finite, check_rank, check_separation
+from spldv_py.inputs.identification import check_finite, check_rank
 from spldv_py.inputs.layout import GivenWeights, Layout, Options, place
 from spldv_py.inputs.panel.periods import for_periods
 from spldv_py.inputs.panel.terms import Past, check_changes
 from spldv_py.inputs.row_variables import RowVariable
+from spldv_py.inputs.separation import check_sample
 from spldv_py.inputs.tables import take
 
 Note = tuple[str, str]
@@ -240,10 +241,11 @@ def _names(
     return (*labels, *extra), [("Renamed regressors", note)] if renamed else []
 
 
-def check_estimable(
-    inputs: Inputs, separation: str | Callable[[], str], held: Collection[str] = ()
-) -> None:
-    """Refuse a sample from which the coefficients cannot be learnt; ``held`` ones may separate."""
+def check_estimable(inputs: Inputs, separation: str) -> None:
+    """Refuse a sample from which the coefficients cannot be learnt.
+
+    ``separation="later"`` leaves that check to an estimator that knows its spillovers.
+    """
     y, Z, names, outcome, labels = inputs.y, inputs.Z, inputs.names, inputs.outcome, inputs.index
     if not (seen := inputs.seen).all():
         y, Z, outcome, labels = y[seen], Z[seen], outcome.among(np.flatnonzero(seen)), labels[seen]
@@ -254,9 +256,8 @@ def check_estimable(
     if inputs.origin.adoption and inputs.origin.adoption.copycat:
         _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
     check_rank(Z, names, "" if seen.all() else " in the rows whose outcome is seen")
-    if held:
-        Z, names = Z[:, [x not in held for x in names]], tuple(x for x in names if x not in held)
-    check_separation(y, Z, names, separation, outcome)
+    if separation != "later":
+        check_sample(inputs, separation)
 
 
 def _check_copying(lag_adopted: Floats) -> None:

@@ -34,7 +34,7 @@ def prepare_instrumented(
     (excluded,), frame, _ = bind_all([instrument_part], data, keys, None)
     excluded.refuse_outcome(excluded.response)
     inputs = prepare(
-        outcome_part, frame, listw, reserved=("lambda", "corr"), latent=True,
+        outcome_part, frame, listw, reserved=("lambda", "corr"), latent=True, separation="later",
         columns=excluded.variables, **options,
     )  # fmt: skip
     return replace(inputs, formula=formula, first_stage=_first_stage(inputs, excluded, endog))

@@ -1,21 +1,17 @@
 """Find the parameters that a sample cannot determine, and name the terms or weights at fault."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linprog
-from scipy.special import expit
 
-from spldv_py.arrays import Bools, Floats, Ints, Sparse
+from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
-from spldv_py.model.outcomes import BINARY, Outcome
 
 # R's rule: a column is redundant if less than this share of its length is its own.
-_OWN_SHARE = 1e-7
+OWN_SHARE = 1e-7
 # What rounding can leave of a column that is an exact combination of others.
-_ROUNDING = 1e-13
-_NEWTON_STEPS = 16
+ROUNDING = 1e-13
 # So many hubs, each with about so many units around it or more, are too few to learn from.
 _HANDFUL, _SPOKES = 4, 10
 
@@ -79,18 +75,18 @@ def _dependencies(Z: Floats, names: Sequence[str]) -> list[str]:
         own = column - basis @ (along := column @ basis)
         own -= basis @ (own @ basis)
         length, shares = np.linalg.norm(own), inverse @ along
-        noise = max(length, _ROUNDING / 100) * np.linalg.norm(inverse, axis=1)
+        noise = max(length, ROUNDING / 100) * np.linalg.norm(inverse, axis=1)
         needed = np.flatnonzero(abs(shares) > np.maximum(noise, 1e-6))
         # The powers of a variable far from zero keep ever smaller shares: s, then about s², s³...
         # That is no fault, so long as what is left stands clear of rounding error.
-        least = min(_OWN_SHARE, inverse[needed, needed].max(initial=1) ** -2 / 10)
-        if length >= max(least, _ROUNDING * (1 + abs(shares).sum())):
+        least = min(OWN_SHARE, inverse[needed, needed].max(initial=1) ** -2 / 10)
+        if length >= max(least, ROUNDING * (1 + abs(shares).sum())):
             basis[:, j], inverse[:, j], inverse[j, j] = own / length, -shares / length, 1 / length
-        elif np.ptp(Z[:, j]) <= _OWN_SHARE * abs(Z[0, j]):
+        elif np.ptp(Z[:, j]) <= OWN_SHARE * abs(Z[0, j]):
             faults.append(f"{names[j]} is constant")
         else:
             others = listing(names[i] for i in needed.tolist())
-            hint = " (centre a variable before taking high powers)" if least < _ROUNDING else ""
+            hint = " (centre a variable before taking high powers)" if least < ROUNDING else ""
             faults.append(f"{names[j]} is a combination of {others}{hint}")
     return faults
 
@@ -167,112 +163,3 @@ def _beyond_regressors(W: Sparse, Z: Floats, column_squares: Floats) -> tuple[fl
     used = free > 1e-8
     own = cross[used] / free[used]
     return float(column_squares.sum() - np.vdot(projected, projected) - own @ cross[used]), own
-
-
-def check_separation(
-    y: Floats | Bools,
-    Z: Floats,
-    names: Sequence[str],
-    action: str | Callable[[], str],
-    outcome: Outcome = BINARY,
-) -> None:
-    """Raise or warn if the likelihood rises for ever along some combination of columns.
-
-    ``action`` is "warn", "raise", or a function that words the error's remedy.
-    """
-    regressors, up, down = outcome.pulls(np.asarray(y, float), Z)
-    if (columns := separating_columns(up, regressors, down)) is None:
-        return
-    fault, usual = outcome.separation
-    found = f"There is separation: {_name_terms(columns[columns < len(names)], Z, names)} {fault}"
-    if action == "warn":
-        warn(f"{found}, so only the prior keeps the coefficients finite.", EstimateWarning)
-        return
-    remedy = action() if callable(action) else usual
-    raise InputError(f"{found}, so the estimate would be infinite. {remedy}")
-
-
-def _name_terms(columns: Ints, Z: Floats, names: Sequence[str]) -> str:
-    """Name these columns, leaving out the intercept unless it is alone."""
-    terms = [names[j] for j in columns if np.ptp(Z[:, j]) > 0] or [names[j] for j in columns]
-    return terms[0] if len(terms) == 1 else f"a combination of {listing(terms, 10)}"
-
-
-def separating_columns(below: Floats | Bools, Z: Floats, above: Bools | None = None) -> Ints | None:
-    """Return the columns of a d with Zd ≥ 0 where ``below`` and Zd ≤ 0 where ``above``, if any."""
-    # Rows that are held from both sides settle it, if they determine every coefficient.
-    pinned = Z[:0] if above is None else Z[(below == 1) & above]
-    if len(pinned) and np.linalg.matrix_rank(_standardised(pinned), rtol=_OWN_SHARE) == Z.shape[1]:
-        return None
-    sides = np.flatnonzero(below == 1), np.flatnonzero(below == 0 if above is None else above)
-    rows, signs = np.concatenate(sides), np.repeat([1.0, -1.0], [len(side) for side in sides])
-    # If some of the rows overlap then all do, and a few hundred nearly always show it.
-    each = 150 + 10 * Z.shape[1]
-    spans = (0, len(sides[0])), (len(sides[0]), len(rows))
-    some = np.concatenate([np.arange(a, b, max((b - a) // each, 1)) for a, b in spans])
-    if _overlap(signs[some, None] * _standardised(Z[rows[some]])):
-        return None
-    signed = signs[:, None] * _well_conditioned(_standardised(Z[rows]))
-    if _overlap(signed):
-        return None
-    direction = _sparse_direction(signed, some)
-    return (
-        None if direction is None else np.flatnonzero(abs(direction) > 1e-7 * max(abs(direction)))
-    )
-
-
-def _standardised(Z: Floats) -> Floats:
-    """Return Z on a common scale, centred if it has a constant column."""
-    columns = np.array(Z.T, order="C")
-    constant = columns.min(axis=1) == columns.max(axis=1)
-    if columns[constant].any():
-        # The median keeps a dummy's zeros, so that it can separate without the intercept.
-        middle = np.sort(columns[~constant, :: max(len(Z) // 200, 1)], axis=1)
-        columns[~constant] -= middle[:, [middle.shape[1] // 2]]
-    size = np.sqrt(np.einsum("ij,ij->i", columns, columns) / len(Z))
-    return (columns / np.where(size > 0, size, 1)[:, None]).T
-
-
-def _well_conditioned(Z: Floats) -> Floats:
-    """Replace each column that nearly repeats earlier ones by its own part, at the same scale."""
-    if np.linalg.eigvalsh(Z.T @ Z)[0] > 1e-6 * len(Z) or len(Z) < Z.shape[1]:
-        return Z
-    Q, R = np.linalg.qr(Z / np.sqrt(len(Z)))
-    own = abs(R.diagonal())
-    return np.where((own > _ROUNDING) & (own < 0.01), Q * np.sqrt(len(Z)), Z)
-
-
-def _overlap(signed: Floats) -> bool:
-    """Prove that there is no separation, by positive weights under which the rows sum to zero.
-
-    With p the logit's probabilities of the wrong outcome, and s the change that a Newton step
-    makes in the index, p (1 - (1 - p) s) are such weights as soon as no s reaches 1.
-    """
-    index = np.zeros(len(signed))
-    for _ in range(_NEWTON_STEPS):
-        wrong = expit(-index)
-        values, vectors = np.linalg.eigh((signed.T * (wrong * (1 - wrong))) @ signed)
-        if not values[0] > 1e-11 * values[-1]:
-            return False
-        step = signed @ (vectors @ (vectors.T @ (wrong @ signed) / values))
-        if ((1 - wrong) * step).max() < 0.5:
-            return True
-        index += step
-    return False
-
-
-def _sparse_direction(signed: Floats, rows: Ints) -> Floats | None:
-    """Find the separating direction of least absolute sum, adding rows as they are violated."""
-    total = signed.sum(axis=0)
-    while True:
-        part = np.vstack([signed[rows], total])
-        limits = np.append(np.zeros(len(rows)), -float(len(signed)))
-        solution = linprog(np.ones(2 * len(total)), np.hstack([-part, part]), limits)
-        if solution.x is None or not solution.success:
-            return None
-        direction = np.subtract(*np.split(solution.x, 2))
-        margins = signed @ direction
-        violated = np.setdiff1d(np.flatnonzero(margins < -1e-7), rows)
-        if violated.size == 0:
-            return direction
-        rows = np.append(rows, violated[np.argsort(margins[violated])[:500]])

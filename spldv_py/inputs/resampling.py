@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimationError
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.identification import check_separation
 from spldv_py.inputs.panel.terms import Past
+from spldv_py.inputs.separation import check_separation
 from spldv_py.inputs.tables import take
 from spldv_py.model.latent import LatentModel
 
@@ -34,11 +34,12 @@ def simulated_history(
     return model.with_regressors(regressors(drawn)).with_outcomes(drawn)
 
 
-def check_simulated_model(model: LatentModel, inputs: Inputs) -> None:
+def check_simulated_model(model: LatentModel, inputs: Inputs, free: Bools) -> None:
     """Raise if no estimate exists for these simulated outcomes."""
     seen = np.flatnonzero(~np.isnan(model.y))
     y, Z, outcome = model.y[seen], model.Z[seen], model.outcome.among(seen)
     if y.min() == y.max():
         raise EstimationError("The simulated outcomes were all the same.")
     outcome.check(y, Z, inputs.response, range(len(y)))
-    check_separation(y, Z, inputs.names, "raise", outcome)
+    if (free := free[model.parameters.coef]).any():
+        check_separation(y, Z[:, free], np.array(inputs.names)[free].tolist(), "raise", outcome)

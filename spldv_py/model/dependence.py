@@ -95,6 +95,18 @@ class SpatialBlock(Block):
             sizes = np.minimum(sizes, 20 * np.abs(self._nearest_bound(phi) - phi))
         return -np.copysign(share * sizes, phi)
 
+    def interval(self, values: Floats, margins: Floats) -> Floats:
+        """Stop at the admissible bounds. Several lags have none but jointly."""
+        ends, (spatial, *others) = values + margins, self.filters
+        if others or not spatial.admits(values.item()) or not np.isfinite(ends).all():
+            return ends
+        low, high = ends[0]
+        low, high = (
+            (low if spatial.admits(low) else spatial.lower_bound),
+            (high if spatial.admits(high) else spatial.upper_bound),
+        )
+        return np.array([[low, high]])
+
     def _nearest_bound(self, phi: Floats) -> float:
         """Return the bound on λ's side of zero, or infinity while λ is too small to near it."""
         (spatial,), (lam,) = self.filters, phi

@@ -125,6 +125,10 @@ class Cuts(Block):
         beyond = np.maximum(places - places[known][-1], 0)
         return (np.interp(places, places[known], np.append(0, given)[known]) + beyond)[1:]
 
+    def interval(self, values: Floats, margins: Floats) -> Floats:
+        """Stop at the first cut."""
+        return (values + margins).clip(0)
+
 
 class Deviation(Block):
     """A standard deviation that cannot be zero."""
@@ -135,6 +139,10 @@ class Deviation(Block):
     def admits(self, values: Floats) -> bool:
         """Say whether it is positive."""
         return not (values <= 0).any()
+
+    def interval(self, values: Floats, margins: Floats) -> Floats:
+        """Stop at zero."""
+        return (values + margins).clip(0)
 
 
 class Variance(Block):

@@ -182,15 +182,16 @@ def test_a_variance_has_an_interval_on_the_scale_of_its_root():
 
 
 @pytest.mark.filterwarnings("ignore::spldv_py.errors.ConvergenceWarning")
-def test_a_standard_error_from_the_flat_tail_of_group_weights_is_not_trusted():
+def test_a_standard_error_from_the_flat_tail_of_group_weights_follows_the_likelihood():
     groups = sparse.block_diag([(1 - np.eye(20)) / 19] * 10)
     data = sp.simulate.transition(groups, periods=6, coef=[-1, 0.5], lam=0.3, lag_adopted=0.3).data
     model = "y ~ x1 + factor(group) + factor(time)", data.assign(group=data.unit // 20), groups
     options = {"unit": "unit", "time": "time", "likelihood": "ep"}
     with pytest.warns(EstimateWarning, match="nearly flat around lambda"):
         fit = sp.sbinary_transition(*model, **options)
-    ratio = 2 * (fit.llf - sp.sbinary_transition(*model, fixed={"lambda": 0}, **options).llf)
-    assert ratio < (fit.params["lambda"] / fit.bse["lambda"]) ** 2 / 2
+    high = fit.params["lambda"] + 1.96 * np.sqrt(fit.vcov().iloc[-1, -1])
+    held = sp.sbinary_transition(*model, fixed={"lambda": high}, **options)
+    assert 2 * (fit.llf - held.llf) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.05)
 
 
 def test_nearly_equal_matrices_are_named():

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import spldv_py as sp
 from spldv_py.errors import InputError, InputWarning
-from spldv_py.inputs.identification import check_separation
+from spldv_py.inputs.separation import check_separation
 from spldv_py.model.outcomes import Ordered
 
 N = 150
@@ -73,7 +73,7 @@ def test_categories_that_cannot_be_modelled(z, message):
 )
 def test_a_dummy_that_separates_categories(z):
     with pytest.raises(InputError, match=r"separation: z tells") as caught:
-        grades("grade ~ x + z", z)
+        grades("grade ~ x + z", z, model="SEM")
     assert "sbinary_bayes" not in str(caught.value)
 
 
@@ -120,7 +120,7 @@ def test_categories_are_separated_exactly_when_the_likelihood_has_a_rising_ray(n
 )
 def test_censored_samples_that_cannot_be_modelled(formula, z, options, message):
     with pytest.raises(InputError, match=message):
-        tobit(formula, z, **options)
+        tobit(formula, z, model="SEM", **options)
 
 
 def test_a_dummy_of_rows_censored_on_both_sides_has_a_finite_estimate():

@@ -12,8 +12,18 @@ from spldv_py.errors import EstimationError
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import require_sparse_room
 from spldv_py.estimators.likelihood.newton import Search, SearchResult, newton_search
-from spldv_py.estimators.likelihood.start import pilot_rows, rival_starts, starting_values
+from spldv_py.estimators.likelihood.start import pilot_rows, rival_starts
+from spldv_py.estimators.likelihood.survey import (
+    along_ridge,
+    has_extreme_index,
+    is_suspect,
+    level_start,
+    peaks,
+)
 from spldv_py.model.latent import LatentModel
+
+SLOW_SEARCH = 20
+"""An ordinary search takes under ten steps. One that takes this many is on a curved ridge."""
 
 # Tolerances are distances to the optimum, in standard errors.
 _PILOT_TOL, _RIVAL_TOL = 1.0, 0.05
@@ -64,11 +74,29 @@ class EPSearch:
         if self.pilot and (found := self._pilot()):
             start, distance = found[0], _PILOT_DISTANCE * math.sqrt(model.n)
             rivals = rivals and found[1] is not None
-        result = newton_search(EPPoint.at(model, model.working(start), distance), search)
+        phi = model.working(start)
+        levelled = self.pilot and bool(model.dependence.lags) and has_extreme_index(model, phi)
+        first = EPPoint.at(model, level_start(model, start) if levelled else phi, distance)
+        result = newton_search(first, replace(search, maxiter=min(search.maxiter, SLOW_SEARCH)))
         refuse_separation(model, result)
+        stalled = not result.converged and result.iterations < search.maxiter
+        if stalled or (self.other_starts and result.converged and is_suspect(result.point)):
+            result = self._surveyed(result, search)
         if rivals and result.converged:
-            result = self._best_of_rivals(result, search)
+            theta = model.reported(result.point.phi)[0]
+            errors = np.sqrt(np.abs(np.diag(search.covariance(result.point.information))))
+            result = self._best_of(result, rival_starts(model, theta, errors), search)
         return self._away_from_zero(result, search)
+
+    def _surveyed(self, best: SearchResult[EPPoint], search: Search) -> SearchResult[EPPoint]:
+        """Search again from each peak of the profile. One that stalled resumes at the highest."""
+        model, starts = self.model, peaks(self.model, self.start, search)
+        if not best.converged:
+            point = EPPoint.at(model, starts.pop(0), _RIVAL_TOL) if starts else best.point
+            higher = point if point.value > best.point.value - 1 else best.point
+            best = along_ridge(higher, search, best.iterations)
+            refuse_separation(model, best)
+        return self._best_of(best, starts, search) if best.converged else best
 
     def _away_from_zero(
         self, result: SearchResult[EPPoint], search: Search
@@ -103,16 +131,13 @@ class EPSearch:
                 return theta, part.runner_up
         return None
 
-    def _best_of_rivals(self, best: SearchResult[EPPoint], search: Search) -> SearchResult[EPPoint]:
-        """Search again from wherever another maximum is plausible, and keep the highest."""
-        model, free = self.model, self.model.free
-        theta = model.reported(best.point.phi)[0]
-        errors = np.sqrt(np.abs(np.diag(search.covariance(best.point.information))))
-        for spatial in rival_starts(model, theta, errors, free):
-            given = np.where(free, np.nan, theta)
-            given[model.parameters.spatial] = spatial
+    def _best_of(
+        self, best: SearchResult[EPPoint], starts: list[Floats], search: Search
+    ) -> SearchResult[EPPoint]:
+        """Search again from these values of φ, and keep the highest maximum."""
+        model = self.model
+        for phi in starts:
             try:
-                phi = model.working(starting_values(model, given))
                 rival = _other_maximum(EPPoint.at(model, phi, math.inf), best.point, search)
                 if rival is None:
                     continue

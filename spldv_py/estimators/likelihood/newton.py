@@ -6,7 +6,7 @@ units of the regressors or on the size of the sample.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class Search:
     monitor: Callable[[int, float, float, Floats], None] | None = None
     """Is told the iteration, the log-likelihood, the distance to the optimum and φ."""
     value_tol: float = np.inf
+    settled: Callable[[Any], Any] = lambda point: point
+    """Improves each trial point, as by maximising over some of the parameters."""
 
     def covariance(self, information: Floats) -> Floats:
         """Invert within the free directions, as `newton_step` does, which never fails."""
@@ -101,7 +103,7 @@ def newton_search(
             return SearchResult(point, step, iterations, True, message)
         if iterations >= search.maxiter:
             return SearchResult(point, step, iterations, False, "The iteration limit was reached")
-        better = _line_search(point, step)
+        better = _line_search(point, step, search)
         if better is None:
             return SearchResult(point, step, iterations, False, "No step raised the likelihood")
         updated = _bfgs_update(information, point, better) if bfgs and step.length < 2 else None
@@ -148,10 +150,10 @@ def _concave(directions: Floats, information: Floats) -> tuple[Floats, Floats]:
     return directions * scale, (vectors * np.maximum(np.abs(values), 1e-13)) @ vectors.T
 
 
-def _line_search(point: AnyPoint, step: Step) -> AnyPoint | None:
+def _line_search(point: AnyPoint, step: Step, search: Search) -> AnyPoint | None:
     for share in 0.5 ** np.arange(_MOST_HALVINGS):
         try:
-            trial = point.moved(point.phi + share * step.move, share * step.length)
+            trial = search.settled(point.moved(point.phi + share * step.move, share * step.length))
         except EstimationError:
             continue
         doubt = 2 * (point.value_error + trial.value_error) + _rounding_error(point)

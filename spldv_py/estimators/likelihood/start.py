@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from spldv_py.arrays import Bools, Floats, Ints, Sparse
+from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.estimators.plain import fit_plain, lag_correlation
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import orthogonalised
@@ -95,14 +95,14 @@ def pilot_rows(model: LatentModel) -> Ints | None:
     return rows if np.linalg.eigvalsh(Q.T @ Q / len(Q))[0] > _LEAST_SPREAD else None
 
 
-def rival_starts(model: LatentModel, theta: Floats, errors: Floats, free: Bools) -> list[Floats]:
-    """Return values of the spatial parameters from which a search may find another maximum.
+def rival_starts(model: LatentModel, theta: Floats, errors: Floats) -> list[Floats]:
+    """Return values of φ from which a search may find another maximum.
 
     A lag and an error can nearly trade places. And where many units share a few neighbours, their
     outcomes agree under either sign of the parameter.
     """
     dependence, spatial = model.dependence, model.parameters.spatial
-    values, scales, free = theta[spatial], dependence.scales, free[spatial]
+    values, scales, free = theta[spatial], dependence.scales, model.free[spatial]
     rivals = []
     if dependence.kind == "SARAR" and free[0] and free[-1]:
         swapped = values / scales
@@ -116,7 +116,11 @@ def rival_starts(model: LatentModel, theta: Floats, errors: Floats, free: Bools)
             rivals += [
                 np.where(np.arange(len(values)) == j, 0.6 * s * scales, values) for s in signs
             ]
-    return [each for each in rivals if dependence.admits(each)]
+    starts, given = [], np.where(model.free, np.nan, theta)
+    for each in filter(dependence.admits, rivals):
+        given[spatial] = each
+        starts.append(model.working(starting_values(model, given)))
+    return starts
 
 
 def _concentration(W: Sparse) -> float:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,6 @@ from spldv_py.inputs.layout import Layout, Options, block_diagonal, place, unit_
 from spldv_py.inputs.options import check_count, check_flag
 from spldv_py.inputs.panel.history import BEFORE, NEVER, History, trace, warn_of_unsure_dates
 from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
-from spldv_py.inputs.panel.separation import separation_remedy
 from spldv_py.inputs.prepare import bind_all
 from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, refuse_missing, take
 from spldv_py.inputs.weights.ids import locate
@@ -72,14 +70,12 @@ def prepare_risk_set(
     reserved: Collection[str] = ("lambda",),
     separation: str = "raise",
     optional_weights: bool = False,
-    held: Collection[str] = (),
 ) -> Inputs:
     """Keep the units that had not adopted before each period; W is the weights among them.
 
     Z ends with ``lag_adopted`` if ``copycat``, then ``duration`` if asked for. Without
     ``intercept`` the model has a baseline of its own, so factors keep their contrasts. With
-    ``optional_weights``, ``listw`` may be None if no term needs it. Columns whose coefficients are
-    ``held`` may separate the outcome.
+    ``optional_weights``, ``listw`` may be None if no term needs it.
     """
     if unit is None or time is None:
         raise InputError("This model needs a long panel: name its columns with unit= and time=.")
@@ -112,8 +108,7 @@ def prepare_risk_set(
     found = risk.observations()
     origin = replace(origin, keep=risk.keep, adoption=replace(rules, dates=history.adopted_at))
     inputs = assemble(origin, frame, replace(found, notes=risk.notes(wanted, found.rows)))
-    action = partial(separation_remedy, inputs, held) if separation == "raise" else separation
-    check_estimable(inputs, action, held)
+    check_estimable(inputs, separation)
     if rules.linked:
         return inputs
     return replace(inputs, notes=tuple(x for x in inputs.notes if x not in layout.notes()))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from spldv_py.errors import listing
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.identification import separating_columns
+from spldv_py.inputs.separation import separating_columns
 
 
 def separation_remedy(inputs: Inputs, held: Collection[str]) -> str:

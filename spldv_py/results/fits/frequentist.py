@@ -94,11 +94,20 @@ class FrequentistFit(SingleEquationFit):
                 ConvergenceWarning,
             )
 
+    @property
+    def _is_at_edge(self) -> bool:
+        """Whether the spatial parameters were estimated at the edge of their range, or past it."""
+        values, free = (x[self._parameters.spatial] for x in (self._estimate, self._free))
+        stretched = np.where(free, values / (1 - _EDGE), values)
+        return bool(free.any()) and not self._dependence.admits(stretched)
+
+    def _errors(self, vce: str | None = None, **options: Any) -> Floats:
+        return np.sqrt(self._vcov(vce, **options).diagonal())
+
     def _check_spatial_parameter(self) -> None:
-        spatial, dependence = self._parameters.spatial, self._dependence
-        values, free = self._estimate[spatial], self._free[spatial]
-        if not free.any() or dependence.admits(np.where(free, values / (1 - _EDGE), values)):
+        if not self._is_at_edge:
             return
+        dependence, values = self._dependence, self._estimate[self._parameters.spatial]
         shown, region = dependence.describe(values)
         where, consequence = (
             ("at the boundary of", "standard errors and tests are unreliable")
@@ -150,7 +159,9 @@ class FrequentistFit(SingleEquationFit):
         return self._known_covariances[key]
 
     def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
-        return normal_table(self._estimate, np.sqrt(np.diag(self._vcov(vce, **options))), alpha)
+        table = normal_table(self._estimate, self._errors(vce, **options), alpha)
+        table[:, 4:] = self._parameters.kept_in_range(self._estimate, table[:, 4:])
+        return table
 
     def _claims(self, **options: Any) -> pd.DataFrame:
         """Give a cut no p-value, and a variance that was estimated at zero no error."""
@@ -164,7 +175,7 @@ class FrequentistFit(SingleEquationFit):
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._by_term(np.sqrt(self._vcov().diagonal()), "std_error")
+        return self._by_term(self._errors(), "std_error")
 
     @property
     def converged(self) -> bool:

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import EstimateWarning, EstimationError
+from spldv_py.errors import EstimateWarning, EstimationError, InputError
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.likelihood.ep import conditional
 from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings, Maximum
+from spldv_py.estimators.likelihood.profile import Ridge, profile_intervals
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.options import check_flag, check_number
 from spldv_py.inputs.panel.exposure import Exposure, exposure_of
 from spldv_py.inputs.resampling import check_simulated_model, simulated_history
 from spldv_py.model.dependence import Dependence
@@ -21,9 +24,9 @@ from spldv_py.model.latent import LatentModel
 from spldv_py.results.fits.base import Specification, UnitEffectsFit
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
 from spldv_py.results.fits.likelihood_accuracy import (
-    flat_tail_caution,
     integration_caution,
     integration_facts,
+    ridge_caution,
     second_maximum,
 )
 from spldv_py.results.inference.bootstrap import bootstrap_covariance
@@ -31,9 +34,11 @@ from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
 from spldv_py.results.report.tables import normal_table
 from spldv_py.runtime.lazy import cached_property
-from spldv_py.runtime.threads import using_threads
+from spldv_py.runtime.threads import computing, using_threads
 from spldv_py.spatial.filter import SpatialFilter
 
+# With an error of this share of its scale, a parameter's ±3 errors span all of its range.
+_ANYWHERE = 1 / 3
 _METHODS = {
     "guided": "simulated maximum likelihood (guided draws)",
     "corrected": "maximum likelihood (corrected expectation propagation)",
@@ -52,8 +57,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
     outcomes simulated from the estimate. A transition model is simulated forward through its
     periods, unless its regressors stop at adoption: then the observed risk sets are kept.
 
-    The interval of ``sigma2_unit`` is taken on the scale of its root, and that of ``corr`` on the
-    scale of atanh, so both stay in their range.
+    Intervals stay in their parameter's range. A variance's is taken on the scale of its root, and a
+    correlation's on that of atanh.
     """
 
     def __init__(
@@ -65,18 +70,23 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         settings: LikelihoodSettings,
         remarks: Sequence[str] = (),
         cautions: Sequence[str] = (),
+        ridges: Sequence[Ridge] = (),
     ) -> None:
         opt = Optimisation(found.converged, found.iterations, found.distance, found.message)
         self._found, self._settings, self._remarks = found, settings, list(remarks)
         parameters = inputs.parameters(dependence)
+        self._ridge_cautions = [
+            ridge_caution(parameters.names[each.at], found.theta[each.at], each) for each in ridges
+        ]
         super().__init__(inputs, spec, parameters, found.theta, dependence, opt, settings.free)
         self._warnings += cautions
         if caution := integration_caution(found, settings):
             self._warn(caution, EstimateWarning)
         self._check_other_maximum()
         self._check_variances()
+        for caution in () if self._is_at_edge else self._ridge_cautions:
+            self._warn(caution, EstimateWarning)
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
-        self._check_flat_tail()
         for caution in self._first_stage.cautions() if self._first_stage else ():
             self._warn(caution, EstimateWarning)
 
@@ -105,6 +115,31 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         """The Bayesian information criterion; fixed parameters are not counted."""
         return math.log(self.nobs) * int(self._free.sum()) - 2 * self.llf
 
+    def conf_int(
+        self, alpha: float = 0.05, *, vce: str | None = None, profile: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """Return the ends, conf_low and conf_high, of intervals of level ``1 - alpha``.
+
+        With ``profile=True`` they hold the values that a likelihood-ratio test does not reject.
+        Those need not be symmetric, and suit small samples and estimates near a bound. Each end
+        costs a few fits.
+        """
+        table = super().conf_int(alpha, vce=vce, **options)
+        if not check_flag("profile", profile):
+            return table
+        if vce is not None or self._settings.likelihood == "spldv" or not self.converged:
+            raise InputError(
+                "profile=True follows the likelihood down from its maximum, so it takes no vce, "
+                'and needs a converged fit by a likelihood other than "spldv". Leave it out.'
+            )
+        z, errors = (
+            ndtri(1 - check_number("alpha", alpha, 0, 1) / 2),
+            np.sqrt(self._vcov().diagonal()),
+        )
+        with computing("Profile likelihood"):
+            table[:] = profile_intervals(self._maximum, errors, z)
+        return table
+
     def estfun(self) -> pd.DataFrame:
         """Return each observation's term of the gradient, one column per free parameter.
 
@@ -114,8 +149,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         return self._inputs.labelled(self._scores, columns=self._free_names)
 
     def bread(self) -> pd.DataFrame:
-        """Return n times the covariance of the free parameters, as R's sandwich package does."""
-        return self.nobs * self.vcov().loc[self._free_names, self._free_names]
+        """Return the covariance times the rows of `estfun`, as R's sandwich package does."""
+        return len(self._inputs.y) * self.vcov().loc[self._free_names, self._free_names]
 
     @property
     def unit_effects(self) -> pd.DataFrame | None:
@@ -160,10 +195,12 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         usual = {"opg": self._from_scores} if self._outer_product else {"hessian": self._hessian}
         return {**usual, "bootstrap": partial(bootstrap_covariance, self)}
 
-    def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
-        table = super()._inference(alpha, vce, **options)
-        table[:, 4:] = self._parameters.kept_in_range(self._estimate, table[:, 4:])
-        return table
+    def _errors(self, vce: str | None = None, **options: Any) -> Floats:
+        """Give no error to a spatial parameter that lies at its edge, and could lie anywhere."""
+        errors, spatial = super()._errors(vce, **options), self._parameters.spatial
+        if self._is_at_edge:
+            errors[spatial][errors[spatial] > _ANYWHERE * self._dependence.scales] = np.nan
+        return errors
 
     def _hessian(self) -> CovarianceRoot:
         return self._inverted(self._found.information)
@@ -179,7 +216,7 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         model = self._simulated_model(rng)
-        check_simulated_model(model, self._inputs)
+        check_simulated_model(model, self._inputs, self._free)
         refit = self._maximum.refit(model).found
         if not refit.converged:
             raise EstimationError(f"The search did not converge: {refit.message}.")
@@ -199,6 +236,9 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
     def _exposure(self) -> Exposure | None:
         return exposure_of(self._inputs)
 
+    def _boundary_advice(self) -> str:
+        return " ".join([super()._boundary_advice(), *self._ridge_cautions])
+
     def _check_other_maximum(self) -> None:
         if (other := self._found.runner_up) is not None:
             values = other.theta[self._parameters.spatial]
@@ -207,16 +247,6 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
                 self._warn(message, EstimateWarning)
             else:
                 self._remarks.append(message)
-
-    def _check_flat_tail(self) -> None:
-        if self._settings.likelihood == "spldv" or not self._settings.maxiter:
-            return
-        for at, each in enumerate(self._dependence.filters, self._parameters.spatial.start):
-            # Only groups admit values this far out: contiguity and neighbours end near −2.
-            if self._free[at] and self._estimate[at] < 2 * each.safe_bounds[0]:
-                z = self._estimate[at] / math.sqrt(self._vcov()[at, at])
-                if caution := flat_tail_caution(self._maximum, z, at):
-                    self._warn(caution, EstimateWarning)
 
     def _check_variances(self) -> None:
         for j in np.flatnonzero(self._maximum.at_zero):

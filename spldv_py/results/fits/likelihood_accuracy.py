@@ -3,16 +3,14 @@
 import math
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import EstimationError
-from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings, Maximum
+from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings
+from spldv_py.estimators.likelihood.profile import Ridge
 from spldv_py.model.dependence import Dependence
 
 # A second maximum that is less than this much lower lies inside the 95% likelihood interval.
 _CLOSE_RUNNER_UP = 1.92
 # The correction's error is a cautious bound. From this many standard errors it earns a warning.
 _LARGE_ERROR = 0.5
-# A z that is this many times the root of the likelihood ratio misleads.
-_OVERSTATED = 1.5
 
 
 def integration_facts(
@@ -91,23 +89,12 @@ def second_maximum(dependence: Dependence, values: Floats, gap: float) -> tuple[
     ), True
 
 
-def flat_tail_caution(maximum: Maximum, z: float, at: int) -> str | None:
-    """Compare a spatial parameter's z with its likelihood ratio, and say so if z overstates it.
-
-    Group weights admit values far below −1. There the likelihood flattens, yet the Hessian gives
-    a small standard error.
-    """
-    found, name = maximum.found, maximum.model.parameters.names[at]
-    try:
-        null = maximum.refit(fixed={name: 0}, afresh=True, likelihood="corrected", tol=0.01).found
-    except EstimationError:
-        return None
-    root = math.sqrt(max(2 * (found.llf - null.llf), 0))
-    if abs(z) < max(1.96, _OVERSTATED * root):
-        return None
+def ridge_caution(name: str, value: float, ridge: Ridge) -> str:
+    """Say that a standard error was widened to fit the profile likelihood."""
     return (
-        f"The likelihood is nearly flat around {name} = {found.theta[at]:.2f}, so its standard "
-        f"error is too small: z is {z:.1f}, where the likelihood ratio gives {-root:.1f}. Test "
-        f"values of {name} with fixed= and lr_test. Dummies for the weights' own groups can "
-        "cause this."
+        f"The likelihood is nearly flat around {name} = {value:.2f}, so the Hessian's standard "
+        f"error, {ridge.by_hessian:.2g}, is too small. The covariance has {ridge.by_profile:.2g}, "
+        "from the likelihood's fall towards zero. Use conf_int(profile=True) for "
+        f"intervals, and test values of {name} with fixed= and lr_test. Dummies for the weights' "
+        "own groups can cause this."
     )

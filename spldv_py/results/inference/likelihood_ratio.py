@@ -333,7 +333,7 @@ def _statistic(llf: float, llf_se: float, large: LikelihoodFit) -> float:
             f"{llf:.4f}), so it is not at its maximum. Give it the other's estimates "
             "as start."
         )
-    if noise > _NOISY:
+    if noise > _NOISY and large._found.simulated:
         warn(
             f"The statistic, {statistic:.2f}, has a simulation error of about {noise:.2f}. Fit "
             'both models with a larger R, or with likelihood="corrected".',
