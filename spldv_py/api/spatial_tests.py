@@ -39,7 +39,8 @@ def spatial_tests(
     formula, data, listw
         The model, the data and the weights, as for `sbinary_gmm`.
     unit, time, align, style, subset, na_action
-        As for `sbinary_gmm`. The periods of a panel are pooled.
+        As for `sbinary_gmm`. The periods of a panel are pooled. If a unit's residuals persist
+        over them, as under unit effects or after an adoption, the tests allow for that.
 
     Returns
     -------
@@ -96,7 +97,8 @@ def spatial_tests(
                 "The plain probit did not converge, so its residuals cannot be tested. Look for "
                 "regressors that almost predict the response perfectly."
             )
-        z = residual_dependence(inputs.y, plain.index, inputs.W)
+        units = inputs.panel.unit if inputs.panel else None
+        z = residual_dependence(inputs.y, plain.index, inputs.W, units)
     return pd.DataFrame(
         {
             "statistic": [z.pinkse**2, z.kelejian_prucha, z.pinkse_slade**2],

@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 import spreg
 from libpysal.weights import W as Weights
 from problems import knn_weights, probit_sample
-from scipy import sparse
+from scipy import sparse, stats
 
 import spldv_py as sp
 from spldv_py.estimators.spatial_tests import residual_dependence
@@ -50,3 +51,33 @@ def test_bad_input_is_refused(col_old):
         sp.spatial_tests("CRIME ~ INC", *col_old)
     with pytest.raises(TypeError, match="na_action"):
         sp.spatial_tests("CRIMED ~ INC", *col_old, naaction="omit")
+
+
+def panel_p_values(kind, lam, samples, N=100, T=10):
+    W, rng, found = knn_weights(N), np.random.default_rng(0), []
+    B = np.linalg.inv(np.eye(N) - lam * W.toarray())
+    keys = {"u": np.tile(np.arange(N), T), "t": np.repeat(np.arange(T), N)}
+    for _ in range(samples):
+        x, e = rng.normal(size=(2, T, N))
+        if kind == "adoption":
+            x[:] = x[0]
+            y = np.maximum.accumulate(-1.4 + 0.5 * x + e @ B.T > 0)
+        else:
+            y = (x + rng.normal(size=N) + e) @ B.T > 0
+        data = pd.DataFrame({**keys, "x": x.ravel(), "y": y.ravel()})
+        found.append(sp.spatial_tests("y ~ x + t", data, W, unit="u", time="t").p_value)
+    return np.array(found)
+
+
+@pytest.mark.parametrize("kind", ["unit effects", "adoption"])
+def test_residuals_that_persist_are_not_taken_for_spatial_dependence(kind):
+    assert stats.chi2.isf(panel_p_values(kind, 0, 60), 1).mean(axis=0).max() < 1.7
+    assert np.median(panel_p_values(kind, 0.7, 5)[:, 1]) < 0.05
+
+
+def test_independent_periods_give_the_statistics_of_one_large_cross_section():
+    W = knn_weights(60)
+    stacked = sparse.block_diag([W] * 4, format="csr")
+    data = probit_sample(stacked).assign(u=np.arange(240) % 60, t=np.arange(240) // 60)
+    panel = sp.spatial_tests("y ~ x1 + x2", data, W, unit="u", time="t")
+    pd.testing.assert_frame_equal(panel, sp.spatial_tests("y ~ x1 + x2", data, stacked))
