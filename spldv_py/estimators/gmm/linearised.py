@@ -9,9 +9,13 @@ from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.instruments import lambda_shift, triangular_inverse
-from spldv_py.estimators.plain import PlainFit, weighted_gram
+from spldv_py.estimators.plain import PlainFit, fit_plain, weighted_gram
+from spldv_py.model.links import Link
 
 _REMEDY = "The instruments are too weak. Add a regressor that matters, or use sbinary_ris."
+# The lagged index has a long tail if some row is so many mean distances from its mean. A normal
+# one reaches about 6 in a million rows.
+_LONG_TAIL = 8.0
 
 
 @dataclass(frozen=True)
@@ -55,3 +59,26 @@ def estimate_lgmm(
     found = bread @ loadings
     shift = 0.0 if alternative is None else lambda_shift(G, response - G @ found, Q, alternative)
     return LGMMEstimate(coordinates.basis @ found, bread @ meat @ bread.T, shift)
+
+
+def linearisation_gap(
+    estimate: LGMMEstimate,
+    y: Floats,
+    plain: PlainFit,
+    coordinates: OrthogonalCoordinates,
+    W: Sparse,
+    link: Link,
+) -> float:
+    """Measure, in standard errors, how far the neighbours of outlying rows mislead the expansion.
+
+    It takes each residual as linear in λWa. Beside an outlying index the probability reaches 0 or 1
+    at once, so those few rows pin λ near zero. A plain fit on [Z, Wa] keeps the link's curve.
+    """
+    lagged = W @ plain.index
+    distance = np.abs(lagged - lagged.mean())
+    if distance.max() <= _LONG_TAIL * distance.mean():
+        return 0.0
+    curved = fit_plain(y, np.column_stack([coordinates.regressors, lagged]), link)
+    basis = coordinates.basis
+    errors = np.sqrt(np.einsum("ij,jk,ik->i", basis, estimate.covariance, basis))
+    return float(np.abs((estimate.params - basis @ curved.coef) / errors).max())

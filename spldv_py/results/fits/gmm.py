@@ -21,7 +21,7 @@ from spldv_py.estimators.gmm.estimate import (
     simulated_moment_variance,
 )
 from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
-from spldv_py.estimators.gmm.linearised import LGMMEstimate, estimate_lgmm
+from spldv_py.estimators.gmm.linearised import LGMMEstimate, estimate_lgmm, linearisation_gap
 from spldv_py.estimators.gmm.reduced_form import StandardisedIndex
 from spldv_py.estimators.gmm.steps import GMMSettings
 from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information
@@ -55,6 +55,11 @@ Seed = int | np.random.Generator
 
 # Shares of the largest λ at which the linearisation's bias earns a note, and then a warning.
 _NOTABLE, _LARGE = 0.3, 0.6
+# A gap to the fit that keeps the link's curve, in standard errors, which chance does not explain.
+_MISLED = 3.0
+# GMM is on its ridge beyond this share of λ's bound, if the slopes' joint z-score is below the
+# second number. That held in all but one of the simulated fits whose λ was four errors too high.
+_NEAR_BOUND, _LOOSE_SCALE = 0.9, 6.0
 
 
 class InstrumentedFit(FrequentistFit):
@@ -150,6 +155,7 @@ class GMMFit(InstrumentedFit):
         self._check_origin(estimate.lambda_shift)
         if estimate.converged and coordinates.free_lambda:
             self._check_strength(plain)
+            self._check_ridge()
 
     @property
     def objective(self) -> float:
@@ -210,6 +216,26 @@ class GMMFit(InstrumentedFit):
         self._require_two_steps("Hansen's J", 'overid_test(vce="spatial")')
         name += ' (if units are dependent, use vce="spatial")'
         return chi_squared_test(name, self.nobs * self.objective, surplus)
+
+    def _check_ridge(self) -> None:
+        """Warn if the coefficients' common scale is loose, and λ near its bound rises with it."""
+        if self._warnings or self._filter.admits(self._lam / _NEAR_BOUND):
+            return
+        coef = np.arange(self._instruments.k)
+        slopes = coef[self._free[coef] & (coef != self._inputs.intercept)]
+        covariance = self._vcov()[np.ix_(slopes, slopes)]
+        errors = np.sqrt(covariance.diagonal())
+        z = self._estimate[slopes] / errors
+        joint = z @ np.linalg.lstsq(covariance / np.outer(errors, errors), z)[0]
+        # A coefficient that is held away from zero sets the scale.
+        if joint < _LOOSE_SCALE**2 and not self._estimate[coef][~self._free[coef]].any():
+            self._warn(
+                f"lambda = {self._lam:.4f} lies on a ridge near its bound, along which it and the "
+                "coefficients grow together while the moments hardly change. Both may be far too "
+                "large, and lambda's standard error far too small under every vce. Use "
+                "sbinary_ris, whose likelihood has no such ridge.",
+                EstimateWarning,
+            )
 
     def _surplus(self) -> int:
         return len(self._instruments.names) - int(self._free.sum())
@@ -358,6 +384,14 @@ class LGMMFit(InstrumentedFit):
             self._warnings.insert(0, caution)
         self._check_origin(estimate.lambda_shift)
         self._check_strength(plain)
+        gap = linearisation_gap(estimate, inputs.y, plain, coordinates, inputs.W, self._link)
+        if gap > _MISLED:
+            self._warn(
+                "A regressor has a long tail, and the linearisation fails beside its largest "
+                f"values: that moves an estimate by about {gap:,.0f} standard errors. Use "
+                'sbinary_gmm with type="twostep" or sbinary_ris, or take the regressor\'s log.',
+                EstimateWarning,
+            )
 
     def _title(self) -> str:
         return f"Spatial-lag {self._spec.link} by linearised GMM"
