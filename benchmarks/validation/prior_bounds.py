@@ -1,4 +1,4 @@
-"""How often a fit warns of its prior's bound, for docs/data/prior_bounds.csv.
+"""How often a fit warns of its prior, for docs/data/prior_bounds.csv.
 
     python -m benchmarks.validation.prior_bounds
 
@@ -23,21 +23,24 @@ REPS = {50: 400, 200: 200, 1000: 40, 5000: 10}
 OUTSIDE = -1.2
 
 
-def warns(W: Sparse, lam: float, model: str, rng: np.random.Generator) -> bool:
+def warns(W: Sparse, lam: float, model: str, rng: np.random.Generator) -> tuple[bool, bool]:
+    """Say whether the fit warns of a bound, and whether of a prior that decides."""
     sample = sp.simulate.binary(W, coef=[0, 1, -0.5], lam=lam, model=model, seed=rng)
     if sample.data["y"].nunique() == 1:
         return warns(W, lam, model, rng)
     with warnings.catch_warnings(record=True, action="always") as caught:
         sp.sbinary_bayes(sample.formula, sample.data, W, model=model, burn=300, chains=1, seed=rng)
-    return any("piles up" in str(each.message) for each in caught)
+    messages = " ".join(str(each.message) for each in caught)
+    return "piles up" in messages, "large say" in messages
 
 
 def run(name: str, n: int, reps: int) -> None:
     W, rng = WEIGHTS[name](n), np.random.default_rng(n)
     models = ["SAR", "SEM"] * (reps // 2)
-    found = {"clean": [warns(W, rng.uniform(-0.3, 0.9), model, rng) for model in models]}
+    clean = [warns(W, rng.uniform(-0.3, 0.9), model, rng) for model in models]
+    found = dict(zip(("clean", "decides"), zip(*clean, strict=True), strict=True))
     if name != "rook":
-        found["outside"] = [warns(W, OUTSIDE, model, rng) for model in models[: reps // 5]]
+        found["outside"] = tuple(warns(W, OUTSIDE, model, rng)[0] for model in models[: reps // 5])
     rows = {kind: {"warned": sum(flags), "reps": len(flags)} for kind, flags in found.items()}
     save("prior_bounds", pd.DataFrame(rows).T, weights=name, n=n)
 
@@ -47,6 +50,7 @@ def summary() -> str:
     table = load("prior_bounds").set_index(["term", "weights", "n"]).sort_index()
     parts = {f"clean, {name}": table.loc["clean", name] for name in WEIGHTS}
     parts[f"true value {OUTSIDE}"] = table.loc["outside"].groupby("n").sum()
+    parts["clean, the prior decides"] = table.loc["decides"].groupby("n").sum()
     rows = [
         [label, *(f"{row.warned} of {row.reps}" for row in part.itertuples())]
         for label, part in parts.items()

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.sampling import check_schedule, sample
+from spldv_py.api.sampling import check_schedule, judge_prior, sample, separation
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
@@ -26,6 +26,7 @@ from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayes_probit import BayesProbitFit
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
+from spldv_py.samplers.default_prior import DefaultPrior
 from spldv_py.samplers.prior import (
     CoefficientPrior,
     Prior,
@@ -104,7 +105,8 @@ def sbinary_bayes(
     -------
     BayesProbitFit
         With ``draws``, ``diagnostics()``, ``unit_effects`` and ``to_arviz()``. It warns if the
-        chains have not converged, or the posterior piles up against a bound of its prior.
+        chains have not converged, if the prior decides an estimate, or if the posterior piles up
+        against a bound of its prior.
 
     Raises
     ------
@@ -140,7 +142,7 @@ def sbinary_bayes(
     with computing("Preparing the sampler", n_jobs, progress):
         inputs = prepare(
             formula, data, listw, unit=unit, time=time, align=align, style=style, subset=subset,
-            na_action=na_action, reserved=(*spatial_names(kind), UNIT_VARIANCE), separation="warn",
+            na_action=na_action, reserved=(*spatial_names(kind), UNIT_VARIANCE), separation="allow",
             latent=True, effects=effects, dynamic=dynamic,
         )  # fmt: skip
         dependence = inputs.dependence(kind)
@@ -148,16 +150,19 @@ def sbinary_bayes(
         schedule.require_room(len(parameters))
         held = check_fixed(fixed, parameters.names)
         cautions = _check_free_parameters(inputs, dependence, parameters, held)
-        target = _target(inputs, dependence, parameters, prior, held)
+        separated = separation(inputs.y, inputs.Z)
+        target = _target(inputs, dependence, parameters, prior, held, separated)
         sampler = ProbitSampler(target)
     drawn = sample(sampler, schedule, "Sampling", n_jobs, progress)
     posterior = _with_fixed(drawn, parameters, held)
+    log_prior = target.log_prior(drawn.flat)
+    verdict = judge_prior(posterior, parameters.names, log_prior, prior, separated.size > 0)
     values = zip(parameters.names, held.tolist(), strict=True)
     fixed = {name: value for name, value in values if not math.isnan(value)}
     options = {"effects": inputs.effects, "dynamic": dynamic, "prior": prior, "fixed": fixed}
     spec = Specification(kind, "probit", {**options, **schedule.counts})
     supports = {dependence.names[0]: target.lam} if isinstance(target.lam, Support) else {}
-    priors = _describe(target, supports)
+    priors, cautions = _describe(target, supports) + verdict.facts, cautions + verdict.cautions
     return BayesProbitFit(inputs, spec, dependence, posterior, priors, supports, cautions)
 
 
@@ -179,16 +184,21 @@ def _check_free_parameters(
 
 
 def _target(
-    inputs: Inputs, dependence: Dependence, parameters: Parameters, prior: object, held: Floats
+    inputs: Inputs,
+    dependence: Dependence,
+    parameters: Parameters,
+    prior: object,
+    held: Floats,
+    separated: Floats,
 ) -> ProbitModel:
     """Put together the posterior of the parameters that are free."""
     usable = ("coef", "spatial", "variance") if inputs.effects else ("coef", "spatial")
     beliefs, coef = check_prior(prior, _PAPER, usable), held[parameters.coef]
-    coefficients, free = coefficient_prior(beliefs, inputs.Z, inputs.names), np.isnan(coef)
-    effects = None
+    default, free = DefaultPrior.of(inputs.Z, separated), np.isnan(coef)
+    coefficients, effects = coefficient_prior(beliefs, default, inputs.names).given(coef), None
     if inputs.effects:
         tie = _papers_tie(inputs) if beliefs is _PAPER else np.zeros(len(coef))
-        coefficients = _untied(coefficients, tie * free)
+        coefficients = _untied(coefficients, tie[free])
         effects = _effects(inputs, beliefs, held[parameters.variances].item(), tie[free])
     (spatial,), lam = dependence.filters, float(held[parameters.lam])
     return ProbitModel(
@@ -197,7 +207,7 @@ def _target(
         offset=inputs.Z @ np.nan_to_num(coef),
         W=inputs.W,
         kind=dependence.kind,
-        prior=replace(coefficients, mean=coefficients.mean[free], root=coefficients.root[:, free]),
+        prior=coefficients,
         lam=tabulate(spatial, beliefs.spatial_bounds) if math.isnan(lam) else lam,
         effects=effects,
     )

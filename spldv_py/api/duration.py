@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.sampling import check_schedule, sample
+from spldv_py.api.sampling import check_schedule, judge_prior, sample, separation
 from spldv_py.errors import EstimateWarning, InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.identification import check_rank
@@ -24,6 +24,7 @@ from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.duration import DurationFit
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import computing, worker_count
+from spldv_py.samplers.default_prior import DefaultPrior
 from spldv_py.samplers.duration.model import Frailties, HazardModel, range_prior
 from spldv_py.samplers.duration.sampler import DurationSampler
 from spldv_py.samplers.prior import Prior, check_prior, coefficient_prior, variance_prior
@@ -169,7 +170,7 @@ def sduration(
             x_lag=x_lag, y_lag=y_lag, copycat=copycat, intercept=False,
             also_used=also_used,
             align=align, style=style, subset=subset, na_action=na_action,
-            reserved=("sigma2_unit", "range"), separation="warn", optional_weights=True,
+            reserved=("sigma2_unit", "range"), separation="allow", optional_weights=True,
         )  # fmt: skip
         baseline = Baseline.of(inputs, breaks, region)
         locations = _locate(inputs, kind, columns, metric, frailty_by)
@@ -185,8 +186,13 @@ def sduration(
         "y_lag": int(y_lag), "prior": prior, "frailty_by": frailty_by, **schedule.counts,
     }  # fmt: skip
     spec = Specification("duration", "cloglog" if cloglog else "log", options)
-    fit = DurationFit(inputs, spec, names, posterior, model.priors, baseline, locations)
-    for doubt in _doubts(inputs, baseline, spec) + _absorbed(model, frailty_by):
+    doubts, unbounded = _doubts(inputs, baseline, spec)
+    separated, log_prior = separation(model.y, model.Z).size > 0, model.log_prior(posterior.flat)
+    verdict = judge_prior(posterior, names, log_prior, prior, separated, explained=unbounded)
+    facts = model.priors + verdict.facts
+    fit = DurationFit(inputs, spec, names, posterior, facts, baseline, locations)
+    fit._warnings += verdict.cautions
+    for doubt in doubts + _absorbed(model, frailty_by):
         fit._warn(doubt, EstimateWarning)
     return fit
 
@@ -253,7 +259,7 @@ def _hazard_model(
         centred = inputs.Z - inputs.Z.mean(axis=0)
         check_rank(np.column_stack([indicators, centred]), [*baseline.names, *inputs.names])
     Z = np.column_stack([inputs.Z, indicators])
-    coefficients = coefficient_prior(prior, Z, [*inputs.names, *baseline.names])
+    coefficients = coefficient_prior(prior, DefaultPrior.of(Z), [*inputs.names, *baseline.names])
     return HazardModel(inputs.y, Z, inputs.panel.unit, cloglog, coefficients, frailties)
 
 
@@ -271,8 +277,8 @@ def _absorbed(model: HazardModel, by: Hashable) -> list[str]:
     ]
 
 
-def _doubts(inputs: Inputs, baseline: Baseline, spec: Specification) -> list[str]:
-    """Return what the reader of the estimates must know."""
+def _doubts(inputs: Inputs, baseline: Baseline, spec: Specification) -> tuple[list[str], list[str]]:
+    """Return what the reader of the estimates must know, and the pieces that the prior sets."""
     piece, names = baseline.pieces(inputs), np.array(baseline.names)
     share = np.bincount(piece, inputs.y) / np.bincount(piece)
     merge = "Merge pieces, by changing breaks or region."
@@ -297,4 +303,4 @@ def _doubts(inputs: Inputs, baseline: Baseline, spec: Specification) -> list[str
             "With y_lag=0 neighbours that adopt in the same period explain each other. The "
             "likelihood ignores that simultaneity, which biases lag_adopted. Use y_lag=1 or more."
         )
-    return doubts
+    return doubts, [*empty, *full]

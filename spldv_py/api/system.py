@@ -6,9 +6,8 @@ from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from spldv_py.api.sampling import check_schedule, sample
+from spldv_py.api.sampling import check_schedule, judge_prior, sample, separation
 from spldv_py.api.system_checks import (
     check_implications,
     check_lags,
@@ -24,8 +23,8 @@ from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.system import SystemFit
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Schedule
+from spldv_py.samplers.default_prior import DefaultPrior
 from spldv_py.samplers.prior import (
-    CoefficientPrior,
     Prior,
     check_prior,
     coefficient_prior,
@@ -99,7 +98,8 @@ def sbinary_system(
     SystemFit
         Its parameters are named ``y1~x``, ``y1~lambda``, ``y1~lambda_y2``, ``corr(y1,y2)``,
         ``sigma2_unit(y1)`` and ``cov_unit(y1,y2)``. It warns if the chains have not converged,
-        if one outcome implies another, and if a lag piles up against a bound of its prior.
+        if one outcome implies another, if the prior decides an estimate, and if a lag piles up
+        against a bound of its prior.
 
     Raises
     ------
@@ -142,24 +142,32 @@ def sbinary_system(
         names = parameter_names(system.outcomes, columns, cross, bool(chosen))
         widths = list(map(len, columns))
         held = Restrictions.of(check_fixed(fixed, names), widths, cross)
-        beliefs = _system_prior(system, prior, bool(chosen))
+        separated = [separation(each.y, each.Z) for each in equations]
+        defaults = list(map(DefaultPrior.of, [each.Z for each in equations], separated))
+        beliefs = _system_prior(system, prior, bool(chosen), DefaultPrior.joined(defaults))
         check_weights(system)
         check_restrictions(system, held, beliefs.spatial_bounds)
         cautions = check_lags(system, held) + check_implications(system, held)
         sampler = _sampler(system, beliefs, held, bool(chosen), schedule)
     posterior = sample(sampler, schedule, "Sampling", n_jobs, progress)
-    lams = SystemParameters.unpack(posterior.flat, widths, cross).lam
-    for caution in sampler.lags.cautions(lams, held.lam, system.outcomes):
+    drawn = SystemParameters.unpack(posterior.flat, widths, cross)
+    separates = any(levels.size for levels in separated)
+    verdict = judge_prior(posterior, names, beliefs.log_density(drawn), prior, separates)
+    cautions += verdict.cautions
+    for caution in sampler.lags.cautions(drawn.lam, held.lam, system.outcomes):
         warn(caution, EstimateWarning)
         cautions.append(caution)
     values = zip(names, held.packed.tolist(), strict=True)
     options = {"cross_lags": cross, "pair_weights": tuple(pairs), "effects": chosen, "prior": prior}
     options["fixed"] = {name: value for name, value in values if not np.isnan(value)}
     spec = Specification("SAR", "probit", {**options, **schedule.counts})
-    return SystemFit(system, spec, names, posterior, _describe(system, beliefs, sampler), cautions)
+    facts = _describe(system, beliefs, sampler) + verdict.facts
+    return SystemFit(system, spec, names, posterior, facts, cautions)
 
 
-def _system_prior(system: System, prior: object, has_effects: bool) -> SystemPrior:
+def _system_prior(
+    system: System, prior: object, has_effects: bool, default: DefaultPrior
+) -> SystemPrior:
     usable = ("coef", "correlation", "spatial")
     beliefs = check_prior(prior, _PAPER, (*usable, "variance") if has_effects else usable)
     if beliefs is _PAPER and has_effects:
@@ -167,17 +175,13 @@ def _system_prior(system: System, prior: object, has_effects: bool) -> SystemPri
         is_intercept = [np.arange(len(each.names)) == each.intercept for each in system.equations]
         spreads = np.where(np.concatenate(is_intercept), 1, 1e6)
         beliefs = replace(beliefs, coef_sd=spreads.tolist())
-    coefficients = _coefficient_priors(system, beliefs)
+    whole = coefficient_prior(beliefs, default, system.columns)
+    ends = pairwise(np.cumsum([0, *(len(each.names) for each in system.equations)]))
+    coefficients = [
+        replace(whole, mean=whole.mean[a:b], root=whole.root[a:b, a:b]) for a, b in ends
+    ]
     shape = beliefs.correlation_shape or 1.0
     return SystemPrior(coefficients, shape, variance_prior(beliefs), beliefs.spatial_bounds)
-
-
-def _coefficient_priors(system: System, beliefs: Prior) -> list[CoefficientPrior]:
-    """Read the prior against all the names; each equation's default is that of a lone probit."""
-    Z = [inputs.Z for inputs in system.equations]
-    whole = coefficient_prior(beliefs, np.sqrt(len(Z)) * block_diag(*Z), system.columns)
-    ends = pairwise(np.cumsum([0, *(block.shape[1] for block in Z)]))
-    return [replace(whole, mean=whole.mean[a:b], root=whole.root[a:b, a:b]) for a, b in ends]
 
 
 def _sampler(

@@ -65,6 +65,16 @@ def fit_plain(y: Floats, Z: Floats, link: Link = PROBIT, maxiter: int = 100) -> 
     return PlainFit(coef, found.a, found.residual, -found.slope, information, iterations, converged)
 
 
+def separated_levels(y: Floats, Z: Floats) -> Floats:
+    """Return orthonormal columns that span the indices which no seen outcome bounds.
+
+    Newton's method runs along them until the information there is rounding error.
+    """
+    basis, seen = np.linalg.qr(Z)[0], ~np.isnan(y)
+    information, directions = np.linalg.eigh(fit_plain(y[seen], basis[seen]).information)
+    return basis @ directions[:, information < 1e-10]
+
+
 def lag_correlation(y: Floats, W: Sparse) -> float:
     """Return the correlation of the response with its spatial lag, or 0 if that is constant."""
     own, lagged = y - y.mean(), W @ y

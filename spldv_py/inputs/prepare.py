@@ -95,7 +95,7 @@ def prepare_system(
     subset: Any = None,
     na_action: str = "raise",
     reserved: Collection[str] = ("lambda",),
-    separation: str = "warn",
+    separation: str = "allow",
 ) -> tuple[tuple[Inputs, ...], dict[tuple[str, str], Sparse]]:
     """Check several equations on the same rows, and align the weights of single terms to them."""
     if not isinstance(formulas, list | tuple) or len(formulas) < 2:

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.special import expit
 
 from spldv_py.arrays import Bools, Floats, Ints
-from spldv_py.errors import EstimateWarning, InputError, listing, warn
+from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.identification import OWN_SHARE, ROUNDING
 from spldv_py.model.outcomes import BINARY, Outcome
@@ -24,18 +24,15 @@ def check_separation(
     action: str | Callable[[], str],
     outcome: Outcome = BINARY,
 ) -> None:
-    """Raise or warn if the likelihood rises for ever along some combination of columns.
+    """Raise if the likelihood rises for ever along some combination of columns.
 
-    ``action`` is "warn", "raise", or a function that words the error's remedy.
+    ``action`` is "allow", "raise", or a function that words the error's remedy.
     """
     regressors, up, down = outcome.pulls(np.asarray(y, float), Z)
-    if (columns := separating_columns(up, regressors, down)) is None:
+    if action == "allow" or (columns := separating_columns(up, regressors, down)) is None:
         return
     fault, usual = outcome.separation
     found = f"There is separation: {_name_terms(columns[columns < len(names)], Z, names)} {fault}"
-    if action == "warn":
-        warn(f"{found}, so only the prior keeps the coefficients finite.", EstimateWarning)
-        return
     remedy = action() if callable(action) else usual
     raise InputError(f"{found}, so the estimate would be infinite. {remedy}")
 

@@ -104,6 +104,13 @@ class Posterior:
         """The draws of each chain that were kept with their per-unit quantities."""
         return self.subset[: len(self.subset) // len(self.draws)]
 
+    def thinned(self, most: int) -> tuple[Ints, Ints]:
+        """Choose about so many of `stored` in all; return them, and their places in `subset`."""
+        chains, each = len(self.draws), len(self.stored)
+        count = min(math.ceil(most / chains), each)
+        places = np.arange(count) * each // count
+        return self.stored[places], (each * np.arange(chains)[:, None] + places).ravel()
+
     @property
     def complete(self) -> bool:
         """False if Ctrl-C stopped the chains."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import wraps
 from numbers import Real
 from typing import Any, TypeAlias, TypeVar
@@ -12,13 +12,11 @@ from scipy.linalg import solve_triangular
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, KeywordError, listing
+from spldv_py.samplers.default_prior import INDEX_SD, DefaultPrior
 
 PerCoefficient: TypeAlias = float | Sequence[float] | Mapping[str, float]
 Record = TypeVar("Record")
 
-# The prior deviation, on the scale of the index, of any combination of the regressors with a
-# root mean square of one. A probit's whole range, from 0.1% to 99.9%, is about six.
-INDEX_SD = 5.0
 # A prior's precision is added to the data's, which this ratio of deviations would round away.
 _TIGHTEST = 1e7
 
@@ -49,7 +47,8 @@ class Prior:
     coef_mean, coef_sd : float, sequence or mapping, optional
         Independent normal priors on the coefficients, the intercept included, in the regressors'
         own units: one number for all, one for each in order, or some by name. By default the mean
-        is 0 and the covariance 25 (Z′Z/n)⁻¹, which no change of units or origin affects.
+        is 0 and the covariance 25 (Z′Z/n)⁻¹, which no change of units or origin affects. Rows with
+        an outlying value count less in it, and a level that separates the outcomes counts more.
     variance_shape, variance_scale : float, optional
         The inverse-gamma prior on the variance of the unit effects or frailties, with density
         proportional to ``v**(-shape - 1) * exp(-scale / v)``.
@@ -112,6 +111,18 @@ class CoefficientPrior:
         """The inverse of the covariance."""
         return self.root.T @ self.root
 
+    def given(self, held: Floats) -> "CoefficientPrior":
+        """Return the prior of the coefficients that are NaN in ``held``, given the others."""
+        free = np.isnan(held)
+        pull = self.root @ np.nan_to_num(held - self.mean)
+        basis, triangle = np.linalg.qr(self.root[:, free])
+        shift = solve_triangular(triangle, pull @ basis) if pull.any() else 0
+        return replace(self, mean=self.mean[free] - shift, root=self.root[:, free])
+
+    def log_density(self, draws: Floats) -> Floats:
+        """Return it at each row of ``draws``, up to a constant."""
+        return -np.square((draws - self.mean) @ self.root.T).sum(axis=1) / 2
+
 
 @dataclass(frozen=True)
 class VariancePrior:
@@ -124,6 +135,10 @@ class VariancePrior:
     def text(self) -> str:
         """Its description for a summary."""
         return f"inverse gamma, shape {self.shape:g} and scale {self.scale:g}"
+
+    def log_density(self, variance: Floats) -> Floats:
+        """Return that of the variance's logarithm, up to a constant."""
+        return -self.shape * np.log(variance) - self.scale / variance
 
 
 def check_prior(prior: object, paper: Prior, usable: Sequence[str]) -> Prior:
@@ -144,13 +159,22 @@ def check_prior(prior: object, paper: Prior, usable: Sequence[str]) -> Prior:
     return prior
 
 
+def sets_covariance(prior: object) -> bool:
+    """Say whether the ``prior`` option replaces a default of a variance, correlation or range."""
+    if not isinstance(prior, Prior):
+        return prior is not None
+    return any(name.startswith(("variance", "correlation", "range")) for name in prior._given())
+
+
 def variance_prior(prior: Prior, shape: float = 0.5, scale: float = 0.05) -> VariancePrior:
     """Fill the unset fields. The default has 95% of its mass above 0.026, and a very long tail."""
     return VariancePrior(prior.variance_shape or shape, prior.variance_scale or scale)
 
 
-def coefficient_prior(prior: Prior, Z: Floats, names: Sequence[str]) -> CoefficientPrior:
-    """Return the prior on the coefficients of ``Z``, which has full column rank.
+def coefficient_prior(
+    prior: Prior, default: DefaultPrior, names: Sequence[str]
+) -> CoefficientPrior:
+    """Return the prior on the coefficients of regressors that have full column rank.
 
     Coefficients with a deviation of their own are independent; the others keep the joint
     distribution that the default gives them.
@@ -161,12 +185,14 @@ def coefficient_prior(prior: Prior, Z: Floats, names: Sequence[str]) -> Coeffici
     root = np.zeros((len(names), len(names)))
     root[given, given] = 1 / sd[given]
     if given.size:
-        _check_width(mean, sd, Z, names)
+        _check_width(mean, sd, default.design, names)
     if rest.size:
         # With the given columns first, the trailing block is the root of the rest's marginal.
-        triangle = design_root(Z[:, np.r_[given, rest]])[given.size :, given.size :]
+        triangle = design_root(default.design[:, np.r_[given, rest]])[given.size :, given.size :]
         root[np.ix_(rest, rest)] = triangle / INDEX_SD
-    return CoefficientPrior(mean, root, _describe(prior))
+    centre = _show(prior.coef_mean or 0.0, "0")
+    spread = default.text if prior.coef_sd is None else f"sd {_show(prior.coef_sd, default.text)}"
+    return CoefficientPrior(mean, root, f"normal, mean {centre}, {spread}")
 
 
 def _check_width(mean: Floats, sd: Floats, Z: Floats, names: Sequence[str]) -> None:
@@ -193,12 +219,6 @@ def whiten(Z: Floats, prior: CoefficientPrior) -> tuple[Floats, CoefficientPrior
     root = design_root(Z)
     back = solve_triangular(root, np.eye(len(root)))
     return Z @ back, CoefficientPrior(root @ prior.mean, prior.root @ back, prior.text), back
-
-
-def _describe(prior: Prior) -> str:
-    default = f"covariance {INDEX_SD**2:g} (Z'Z/n)^-1"
-    spread = default if prior.coef_sd is None else f"sd {_show(prior.coef_sd, default)}"
-    return f"normal, mean {_show(prior.coef_mean or 0.0, '0')}, {spread}"
 
 
 def _show(value: PerCoefficient, otherwise: str) -> str:

@@ -59,6 +59,7 @@ def test_without_dependence_a_large_sample_gives_the_plain_probit():
 
 
 @pytest.mark.parametrize("model", ["SAR", "SEM"])
+@pytest.mark.filterwarnings("ignore:The prior has a large say")
 def test_the_papers_prior_matches_quadrature_in_the_restricted_model(model):
     sample = sp.simulate.panel(knn_weights(15), periods=6, coef=[0.8], lam=0, sigma2_unit=2)
     fixed = {"lambda" if model == "SAR" else "rho": 0}
@@ -223,6 +224,7 @@ def test_ctrl_c_gives_a_fit_marked_incomplete(panel, monkeypatch):
     assert fit.predict().between(0, 1).all()
 
 
+@pytest.mark.filterwarnings("ignore:The prior has a large say")
 def test_the_tightest_prior_allowed_acts_as_a_fixed_value(col_old):
     prior = sp.Prior(coef_mean={"INC": -0.2}, coef_sd={"INC": 5e-8})
     tight = sp.sbinary_bayes(FORMULA, *col_old, prior=prior)

@@ -84,6 +84,7 @@ def test_independent_frailty_removes_the_bias_of_ignoring_it():
     ("frailty", "extra"),
     [(None, []), ("iid", ["sigma2_unit"]), ("spatial", ["sigma2_unit", "range"])],
 )
+@pytest.mark.filterwarnings("ignore:The prior has a large say")
 def test_the_six_variants(frailty, extra, copycat):
     fit = short(frailty=frailty, copycat=copycat, coords=COORDS, breaks=[6], prior="paper")
     baseline = ["log_hazard[1]", "log_hazard[2]"]
@@ -147,6 +148,7 @@ def test_great_circles():
     assert degrees[3, 4] == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore:The prior has a large say")
 def test_the_papers_prior_pins_the_range_in_km():
     data = DATA.assign(east=100 * DATA["east"], north=60 * DATA["north"])
     fit = short(

@@ -151,6 +151,7 @@ def test_the_regressors_units_do_not_matter():
     assert_allclose(found, short().params, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The prior has a large say")
 def test_tight_priors_are_followed_and_leave_the_correlation_free():
     prior = sp.Prior(coef_mean={"y1~x1": 2, "y2~x1": -3}, coef_sd={"y1~x1": 1e-4, "y2~x1": 1e-4})
     found = short(prior=prior, draws=300, burn=100)

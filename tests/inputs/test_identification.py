@@ -66,8 +66,7 @@ def test_separation_names_the_terms(changes, named):
     data = DATA.assign(**changes)
     with pytest.raises(InputError, match=f"separation: {named} predicts"):
         prepare("y ~ x1 + x2 + d", data, W)
-    with pytest.warns(EstimateWarning, match=f"separation: {named} predicts"):
-        prepare("y ~ x1 + x2 + d", data, W, separation="warn")
+    assert "d" in prepare("y ~ x1 + x2 + d", data, W, separation="allow").regressors.variables
 
 
 def test_one_contrary_row_is_enough_overlap():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from spldv_py import InputError, Prior
+from spldv_py.samplers.default_prior import DefaultPrior
 from spldv_py.samplers.prior import coefficient_prior
 
 NAMES = ["Intercept", "a", "b"]
@@ -13,7 +14,7 @@ DEFAULT = 25 * np.linalg.inv(Z.T @ Z / 30)
 
 
 def covariance(**fields):
-    return np.linalg.inv(coefficient_prior(Prior(**fields), Z, NAMES).precision)
+    return np.linalg.inv(coefficient_prior(Prior(**fields), DefaultPrior.of(Z), NAMES).precision)
 
 
 def test_the_default_is_the_stated_one():
@@ -31,7 +32,11 @@ def test_deviations_by_position_or_name(sd):
 def test_coefficients_left_unset_keep_their_default():
     expected = DEFAULT * np.outer([1, 0, 1], [1, 0, 1]) + np.diag([0, 0.25, 0])
     np.testing.assert_allclose(covariance(coef_sd={"a": 0.5}), expected, atol=1e-9)
-    assert list(coefficient_prior(Prior(coef_mean={"b": 2}), Z, NAMES).mean) == [0, 0, 2]
+    assert list(coefficient_prior(Prior(coef_mean={"b": 2}), DefaultPrior.of(Z), NAMES).mean) == [
+        0,
+        0,
+        2,
+    ]
 
 
 def test_a_prior_is_frozen_and_picklable():

@@ -139,9 +139,9 @@ def _refuse_dropped_periods(times: pd.Series, kept: pd.Index) -> None:
 def check_changes(inputs: Inputs, separation: object) -> None:
     """Refuse a panel whose outcomes do not change enough for its unit effects or past outcomes.
 
-    If ``separation`` is "warn", a prior keeps the estimates finite, so nothing is refused.
+    If ``separation`` is "allow", a prior keeps the estimates finite, so nothing is refused.
     """
-    if inputs.panel is None or separation == "warn":
+    if inputs.panel is None or separation == "allow":
         return
     y, unit = inputs.y[inputs.seen], inputs.panel.unit[inputs.seen]
     last = np.empty(len(inputs.panel.units))

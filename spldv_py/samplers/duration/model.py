@@ -9,6 +9,7 @@ from spldv_py._kernels import hazard
 from spldv_py.arrays import Floats, Ints
 from spldv_py.samplers.duration.vecchia import Neighbourhoods
 from spldv_py.samplers.prior import CoefficientPrior, Prior, VariancePrior
+from spldv_py.samplers.sensitivity import LogPrior
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,10 @@ class RangePrior:
     def text(self) -> str:
         """Its description for a summary."""
         return f"gamma, shape {self.shape:.4g} and scale {self.scale:.4g}"
+
+    def log_density(self, phi: Floats) -> Floats:
+        """Return that of the range's logarithm, up to a constant."""
+        return self.shape * np.log(phi) - phi / self.scale
 
 
 @dataclass(frozen=True)
@@ -112,6 +117,16 @@ class HazardModel:
         if self.frailties and self.frailties.phi_prior:
             rows.append(("Prior, range", self.frailties.phi_prior.text))
         return rows
+
+    def log_prior(self, draws: Floats) -> LogPrior:
+        """Evaluate the prior at draws of θ, and then of σ² and φ if the model has them."""
+        theta, covariance = np.split(draws, [self.Z.shape[1]], axis=1)
+        spread = np.zeros(len(draws))
+        if self.frailties:
+            spread += self.frailties.variance.log_density(covariance[:, 0])
+        if self.frailties and self.frailties.phi_prior:
+            spread += self.frailties.phi_prior.log_density(covariance[:, 1])
+        return LogPrior(self.prior.log_density(theta), spread)
 
     def compiled(self) -> hazard.HazardTarget:
         """Return the kernel's view of the model."""

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from spldv_py._kernels import gibbs
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, whiten
+from spldv_py.samplers.sensitivity import LogPrior
 from spldv_py.samplers.support import Support
 
 # The latent values and residuals of this many neighbouring rows fit in the fastest cache.
@@ -38,6 +39,20 @@ class ProbitModel:
     prior: CoefficientPrior
     lam: Support | float
     effects: EffectsPrior | None
+
+    def log_prior(self, draws: Floats) -> LogPrior:
+        """Evaluate the prior at draws of the free parameters, of which a variance is the last."""
+        coef, effects = draws[:, : self.Z.shape[1]], self.effects
+        normal, spread = self.prior.log_density(coef), np.zeros(len(draws))
+        if effects is not None:
+            variance: Floats | float
+            if isinstance(effects.variance, VariancePrior):
+                variance, spread = draws[:, -1], effects.variance.log_density(draws[:, -1])
+            else:
+                variance = effects.variance
+            if effects.tie.any():
+                normal -= ((coef @ effects.tie) ** 2 / variance + np.log(variance)) / 2
+        return LogPrior(normal, spread)
 
 
 @dataclass(frozen=True)

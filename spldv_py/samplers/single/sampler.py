@@ -11,9 +11,9 @@ from spldv_py.samplers.prior import VariancePrior
 from spldv_py.samplers.single.design import ProbitModel, lay_out
 from spldv_py.samplers.support import Support
 
-_REVIEW_AFTER = 150
-_SLUGGISH = 0.6
-_MOST_PASSES = 14
+_REVIEW_AFTER = 150  # iterations of burn-in: enough to measure an autocorrelation to about 0.1
+_SLUGGISH = 0.6  # an autocorrelation that leaves only one effective draw in four
+_MOST_PASSES = 14  # which bounds the time of a hard fit at seven times that of an easy one
 
 
 @dataclass
@@ -62,7 +62,9 @@ class ProbitSampler:
             variance = rng.lognormal()
         latent = sign * rng.lognormal(sigma=0.5) * np.abs(rng.standard_normal(len(sign)))
         effects = np.sqrt(variance) * rng.standard_normal(self.units)
-        return GibbsState(latent, rng.normal(0, k**-0.5, k), lam, effects, variance)
+        # The free coefficients start by cancelling what they can of the fixed ones' offset.
+        coef = rng.normal(0, k**-0.5, k) - self.design.X @ self.design.offsets[0] / len(sign)
+        return GibbsState(latent, coef, lam, effects, variance)
 
     def warm_up(self, state: GibbsState, rng: np.random.Generator, iterations: int) -> None:
         """Advance through part of the burn-in, adding passes while successive draws are alike.

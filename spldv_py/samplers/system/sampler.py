@@ -1,7 +1,7 @@
 """The sampler of a system of spatial probits. Its moves are in ``cython_src/mcmc/system``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,6 +10,7 @@ from spldv_py._kernels import system as kernel
 from spldv_py.arrays import Floats, Ints
 from spldv_py.samplers.diagnostics import ess_bulk
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, whiten
+from spldv_py.samplers.sensitivity import LogPrior
 from spldv_py.samplers.system.lags import SystemLags
 from spldv_py.samplers.system.parameters import SystemParameters
 from spldv_py.samplers.system.restrictions import Restrictions, restricted
@@ -37,6 +38,16 @@ class SystemPrior:
     def wishart(self) -> tuple[float, float]:
         """Its degrees of freedom, and the multiple of the identity that is its scale matrix."""
         return 2 * self.variance.shape + len(self.coefficients) - 1, 2 * self.variance.scale
+
+    def log_density(self, draws: SystemParameters) -> LogPrior:
+        """Evaluate the prior at the draws. That of the lags is flat."""
+        normal = sum(map(CoefficientPrior.log_density, self.coefficients, draws.coef))
+        spread = (self.correlation_shape - 1) * np.linalg.slogdet(draws.correlation).logabsdet
+        if draws.covariance is not None:
+            df, scale = self.wishart
+            values = np.linalg.eigvalsh(draws.covariance)
+            spread -= (df * np.log(values) + scale / values).sum(axis=1) / 2
+        return LogPrior(np.asarray(normal), spread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +143,7 @@ class SystemSampler:
             z=self.sign
             * (0.1 + rng.exponential(size=self.sign.shape))
             * rng.uniform(0.5, 3, (M, 1)),
-            coef=rng.normal(0, 0.5, len(self.Z)),
+            coef=rng.normal(0, 0.5, len(self.Z)) - self._offset_coef,
             lam=self.lags.draw_start(rng, fixed.lam),
             correlation=restricted(np.outer(loadings, loadings), fixed.correlation),
             effect=np.linalg.cholesky(covariance) @ rng.standard_normal((M, self._N)),
@@ -181,6 +192,14 @@ class SystemSampler:
         return self._pack(rows), effects, accepted
 
     @property
+    def _offset_coef(self) -> Floats | float:
+        """As much of the fixed coefficients' offset as the free ones can cancel."""
+        if self.offset is None:
+            return 0.0
+        own = np.repeat(self.offset, np.diff(self.first), axis=0)
+        return (self.Z * own).mean(axis=1)
+
+    @property
     def _rows_are_held(self) -> bool:
         """Whether fixed values rule out the joint move of some equation's correlations."""
         fixed, M = self.restrictions, len(self.sign)
@@ -204,7 +223,5 @@ def _whiten_free(
 ) -> tuple[Floats, CoefficientPrior, Floats]:
     """Apply `whiten` to the free coefficients; the way back gives zeros for the others."""
     free = np.isnan(fixed)
-    columns, normal, back = whiten(
-        Z[:, free], replace(prior, mean=prior.mean[free], root=prior.root[:, free])
-    )
+    columns, normal, back = whiten(Z[:, free], prior.given(fixed))
     return columns, normal, np.eye(len(free))[:, free] @ back

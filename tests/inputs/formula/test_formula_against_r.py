@@ -17,11 +17,9 @@ DESIGNS = json.loads((FOLDER / "designs.json").read_text())
 TABLE = pd.read_csv(FOLDER / "data.csv")
 W = knn_weights(len(TABLE))
 
-pytestmark = pytest.mark.filterwarnings("ignore:There is separation")
-
 
 def inputs_for(right):
-    return prepare(f"y ~ {right}", TABLE, W, separation="warn")
+    return prepare(f"y ~ {right}", TABLE, W, separation="allow")
 
 
 @pytest.mark.parametrize("right", DESIGNS)

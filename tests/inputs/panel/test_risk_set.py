@@ -66,7 +66,7 @@ def assert_is(inputs, expected):
 )
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ x + z | x"])
 def test_rows_at_risk_and_their_weights(formula, options):
-    inputs = risk_set(formula=formula, duration=True, separation="warn", **options)
+    inputs = risk_set(formula=formula, duration=True, separation="allow", **options)
     assert inputs.names[-2:] == ("lag_adopted", "duration")
     assert_is(inputs, by_loop(**options))
 
