@@ -93,12 +93,6 @@ def unit_log_likelihoods(
     return np.array([integrated(draw) for draw in range(len(hazards.theta))])
 
 
-def waic_terms(log_likelihoods: Floats) -> tuple[Floats, Floats]:
-    """Return each unit's expected log predictive density, and its effective parameters."""
-    penalty = log_likelihoods.var(axis=0, ddof=1)
-    return _log_mean(log_likelihoods, np.ones(len(log_likelihoods))) - penalty, penalty
-
-
 def _log_mean(logs: Floats, weights: Floats) -> Floats:
     """Return the log of each column's weighted mean. SciPy's logsumexp is slow on small arrays."""
     largest = logs.max(axis=0)

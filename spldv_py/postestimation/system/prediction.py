@@ -57,12 +57,17 @@ class SystemPrediction:
         return index if self.kind == "link" else PROBIT.cdf(index)
 
 
-def _leave_one_out(solved: SystemAtDraw, observed: Floats) -> Floats:
-    """Return the index of each cavity, which holds every outcome but that one of that row."""
+def latent_target(solved: SystemAtDraw, observed: Floats) -> Target:
+    """Return the density of the latent values, outcome by outcome, with the sites of those seen."""
     parameters = solved.draw.parameters
     factor, linear = solved.model.spatial.gaussian(
         parameters.lam, parameters.correlation, solved.own_index
     )
-    target = Target(factor, linear, BINARY.bounds(observed.ravel()).sites())
+    return Target(factor, linear, BINARY.bounds(observed.ravel()).sites())
+
+
+def _leave_one_out(solved: SystemAtDraw, observed: Floats) -> Floats:
+    """Return the index of each cavity, which holds every outcome but that one of that row."""
+    target = latent_target(solved, observed)
     state = fixed_point(target, GaussianSites(*np.zeros((2, observed.size))), _SITE_TOLERANCE)
     return (state.cavity_mean / np.sqrt(state.cavity_variance)).reshape(observed.shape)

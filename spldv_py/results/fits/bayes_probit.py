@@ -12,6 +12,7 @@ from spldv_py.estimators.likelihood.correction import pair_correction
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.dependence import Dependence
+from spldv_py.postestimation.pointwise import DRAWS, Pointwise, given_the_others
 from spldv_py.postestimation.single.prediction import Prediction, Predictor
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.fits.base import Specification
@@ -70,6 +71,18 @@ class BayesProbitFit(SingleEquationFit, BayesianFit):
             model = self._inputs.latent_model(self._dependence)
             point = EPPoint.at(model, model.working(self._estimate))
             return float(point.settled_value + pair_correction(point).value)
+
+    def _log_likelihoods(self) -> Pointwise:
+        inputs, chains = self._inputs, self._chains
+        model, (kept, places) = inputs.latent_model(self._dependence), chains.thinned(DRAWS)
+        rows = inputs.data_order[inputs.seen[inputs.data_order]]
+        values = given_the_others(
+            lambda theta: model.target(model.working(theta)),
+            self._estimate,
+            list(chains.flat[chains.subset[places]]),
+            rows,
+        )
+        return Pointwise(inputs.response, values, kept, {"row": inputs.index[rows]})
 
     def _statistics(self) -> dict[str, float]:
         try:

@@ -1,5 +1,7 @@
 """What every fit by Markov chain Monte Carlo offers."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -7,18 +9,39 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import ConvergenceWarning, EstimateWarning, InputError, listing
+from spldv_py.errors import (
+    ConvergenceWarning,
+    EstimateWarning,
+    EstimationError,
+    InputError,
+    SizeError,
+    listing,
+    warn,
+)
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.options import check_choice, check_count, checked_keywords, positions_of
+from spldv_py.inputs.options import (
+    check_choice,
+    check_count,
+    check_flag,
+    checked_keywords,
+    positions_of,
+)
+from spldv_py.postestimation.pointwise import Pointwise
 from spldv_py.results.fits.base import Specification, UnitEffectsFit, is_by_outcome
 from spldv_py.results.plots.estimates import plot_chains
-from spldv_py.results.report.arviz import ArvizGroups, to_arviz
+from spldv_py.results.report.arviz import Group, to_arviz
 from spldv_py.results.report.tables import Table, estimates_table, format_p_value, posterior_table
+from spldv_py.runtime.lazy import cached_property
+from spldv_py.runtime.memory import explaining_shortage
+from spldv_py.runtime.threads import computing
 from spldv_py.samplers import diagnostics
 from spldv_py.samplers.chains import Posterior
+from spldv_py.samplers.default_prior import row_weights
 from spldv_py.samplers.support import Support
 
 _HEADINGS = {"estimate": "Mean", "std_error": "Std. dev.", "p_value": "Tail prob."}
+# The usual limit, as in R's loo, on the variance of one term of WAIC.
+_TRUSTED_PENALTY = 0.4
 
 
 class BayesianFit(UnitEffectsFit):
@@ -93,22 +116,68 @@ class BayesianFit(UnitEffectsFit):
         columns |= {statistic.__name__: self._diagnose(statistic) for statistic in rest}
         return pd.DataFrame(columns, self._terms())[self._free]
 
-    def to_arviz(self) -> Any:
-        """Return the draws and the response, in the container of the installed ArviZ.
+    @checked_keywords
+    def waic(self, *, by_unit: bool = False) -> Any:
+        """Estimate how well the model predicts an observation from all the others.
 
-        Unit effects are stored for only some of the draws, so they have a group of their own,
-        ``unit_effects``. Its ``draw`` coordinate says which draws of ``posterior`` they go with.
+        An observation is a row; in a system, one outcome of a row; and in a duration model, a
+        unit's whole history. Compare fits to the same observations; the lower WAIC is the better.
+        It is computed on first use.
+
+        Returns
+        -------
+        Series or DataFrame
+            ``waic`` on the scale of a deviance, its ``std_error``, the effective number of
+            parameters ``p_waic``, and ``influential_units``: how many observations have a
+            ``p_waic`` above 0.4, where the estimate is optimistic. With ``by_unit=True``, each
+            observation's ``waic`` and ``p_waic``.
         """
-        groups, dims, coords = self._arviz_contents()
-        chains, labels = self._chains, self._unit_labels
+        by_unit = check_flag("by_unit", by_unit)
+        waic, penalty = self._pointwise.waic()
+        if by_unit:
+            *outcomes, labels = self._pointwise.axes.values()
+            parts = np.column_stack([waic, penalty]).reshape(-1, len(labels), 2)
+            tables = [pd.DataFrame(part, labels.copy(), ["waic", "p_waic"]) for part in parts]
+            return pd.concat(tables, keys=outcomes[0]) if outcomes else tables[0]
+        totals = {
+            "waic": waic.sum(),
+            "std_error": math.sqrt(len(waic)) * waic.std(),
+            "p_waic": penalty.sum(),
+            "influential_units": (penalty > _TRUSTED_PENALTY).sum(),
+        }
+        return pd.Series(totals, name="waic")
+
+    def to_arviz(self) -> Any:
+        """Return the draws, the response and the terms of `waic`, in the installed ArviZ's form.
+
+        The groups ``log_likelihood`` and ``unit_effects`` hold only some of the draws. Their
+        ``draw`` coordinate says which draws of ``posterior`` they go with.
+        """
+        chains, labels, y = self._chains, self._unit_labels, pd.DataFrame(self.y)
+        draws = dict(zip(self._names, np.moveaxis(chains.draws, 2, 0), strict=True))
+        chain, draw = map(range, chains.draws.shape[:2])
+
+        def drawn(variables: Mapping[str, Floats], kept: Any, **axes: Any) -> Group:
+            return Group(variables, {"chain": chain, "draw": kept, **axes})
+
+        observed = {str(name): column.to_numpy() for name, column in y.items()}
+        groups = {
+            "posterior": drawn({name: draws[name] for name in self._free_names()}, draw),
+            "observed_data": Group(observed, {"row": range(len(y))}),
+        }
         if labels is not None:
-            levels = {"unit": labels}
+            axes = {"unit": labels}
             if is_by_outcome(labels):
-                levels = {"outcome": labels.unique(0), "unit": labels.unique(1)}
-            shape = len(chains.draws), -1, *map(len, levels.values())
-            groups["unit_effects"] = {"effect": chains.unit_draws[:, : len(labels)].reshape(shape)}
-            dims, coords = {**dims, "effect": list(levels)}, {**levels, **coords}
-        return to_arviz(groups, dims, coords, chains.stored)
+                axes = {"outcome": labels.unique(0), "unit": labels.unique(1)}
+            effects = {"effect": chains.unit_draws[:, : len(labels)]}
+            groups["unit_effects"] = drawn(effects, chains.stored, **axes)
+        try:
+            name, values, kept, observations = self._pointwise
+            groups["log_likelihood"] = drawn({name: values}, kept, **observations)
+        except (EstimationError, SizeError) as error:
+            # The sampler needs no factorisation, so it can go where the likelihood cannot.
+            warn(f"The export has no log_likelihood. {error}", EstimateWarning)
+        return to_arviz(groups)
 
     @checked_keywords
     def plot(
@@ -132,15 +201,14 @@ class BayesianFit(UnitEffectsFit):
             raise InputError(f"{listing(held)} was fixed, so it has no {kind}. Leave it out.")
         return plot_chains({self._names[j]: self._chains.draws[:, :, j] for j in chosen}, kind, ax)
 
-    def _arviz_contents(self) -> tuple[ArvizGroups, dict[str, list[str]], dict[str, Any]]:
-        """Return the groups of variables, the names of their dimensions, and any labels."""
-        draws = dict(zip(self._names, np.moveaxis(self._chains.draws, 2, 0), strict=True))
-        observed = {str(name): y.to_numpy() for name, y in pd.DataFrame(self.y).items()}
-        groups = {
-            "posterior": {name: draws[name] for name in self._free_names()},
-            "observed_data": observed,
-        }
-        return groups, {}, {}
+    @abstractmethod
+    def _log_likelihoods(self) -> Pointwise:
+        """Return each observation's log-likelihood, given the others, at some of the draws."""
+
+    @cached_property
+    def _pointwise(self) -> Pointwise:
+        with computing("Pointwise log-likelihood"), explaining_shortage("WAIC"):
+            return self._log_likelihoods()
 
     def _vcov(self) -> Floats:
         centred = self._chains.flat - self._estimate
@@ -216,10 +284,13 @@ class BayesianFit(UnitEffectsFit):
                 ConvergenceWarning,
             )
         elif unsettled := self._unsettled():
+            # A row with a huge index holds the parameters still, through its own latent value.
+            long_tail = bool(row_weights(self.X.to_numpy()).min() < 0.1)
+            advice = " A regressor has far outlying values, which slow the chains: take its log."
             self._warn(
                 f"The chains have not converged for {listing(unsettled, most=4)}. R-hat should be "
                 f"at most {diagnostics.MOST_R_HAT} and the bulk ESS at least "
                 f"{diagnostics.LEAST_ESS}. Raise draws, burn or thin, and look at "
-                'plot(kind="trace").',
+                f'plot(kind="trace").{advice * long_tail}',
                 ConvergenceWarning,
             )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,7 @@ from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs, Panel
 from spldv_py.inputs.new_data import prepare_new
-from spldv_py.inputs.options import check_flag, check_number, checked_keywords
+from spldv_py.inputs.options import check_number, checked_keywords
 from spldv_py.inputs.panel.baseline import Baseline
 from spldv_py.inputs.panel.locations import Locations, frailty_groups, unit_points
 from spldv_py.inputs.panel.risk_set import admit_units
@@ -26,16 +25,15 @@ from spldv_py.postestimation.duration.hazards import (
     RatioEffects,
     predictions,
     unit_log_likelihoods,
-    waic_terms,
 )
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
+from spldv_py.postestimation.pointwise import Pointwise
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.hazard_ratios import HazardRatios, hazard_ratios
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.plots.survival import plot_survival, survival_table
-from spldv_py.results.report.arviz import ArvizGroups
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.duration.model import DurationParameters
@@ -46,8 +44,6 @@ if TYPE_CHECKING:
 
 # Up to this many rows times draws, a fit without frailty predicts from every draw.
 _MANY_HAZARDS = 1e8
-# The usual limit, as in R's loo, on the variance of one term of WAIC.
-_TRUSTED_PENALTY = 0.4
 
 
 class DurationFit(BayesianFit):
@@ -69,7 +65,6 @@ class DurationFit(BayesianFit):
         locations: Locations | None,
     ) -> None:
         self._baseline, self._locations = baseline, locations
-        self._by_unit: Floats | None = None
         units = _panel(inputs).units if spec.frailty else None
         super().__init__(inputs, spec, names, posterior, priors, units)
 
@@ -162,34 +157,6 @@ class DurationFit(BayesianFit):
         """Plot the curves of `survival` over Kaplan and Meier's, and return the axes."""
         return plot_survival(self.survival(by, alpha=alpha), ax, alpha)
 
-    @checked_keywords
-    def waic(self, *, by_unit: bool = False) -> Any:
-        """Estimate how well the model predicts the whole history of a unit that it has not seen.
-
-        Each unit's own frailty is integrated out, given the other units' frailties. Compare fits
-        to the same rows with the same ``likelihood``; the lower WAIC is the better.
-
-        Returns
-        -------
-        Series or DataFrame
-            ``waic`` on the scale of a deviance, its ``std_error``, the effective number of
-            parameters ``p_waic``, and ``influential_units``: how many units have a ``p_waic``
-            above 0.4, where the estimate is optimistic. With ``by_unit=True``, each unit's
-            ``waic`` and ``p_waic``.
-        """
-        by_unit = check_flag("by_unit", by_unit)
-        density, penalty = waic_terms(self._unit_log_likelihoods())
-        table = pd.DataFrame({"waic": -2 * density, "p_waic": penalty}, _panel(self._inputs).units)
-        if by_unit:
-            return table
-        totals = {
-            "waic": table["waic"].sum(),
-            "std_error": math.sqrt(len(table)) * table["waic"].std(ddof=0),
-            "p_waic": penalty.sum(),
-            "influential_units": (penalty > _TRUSTED_PENALTY).sum(),
-        }
-        return pd.Series(totals, name="waic")
-
     def _impacts(self, options: ImpactOptions) -> HazardRatios:
         options.refuse_covariances()
         inputs, draws = self._inputs, self._chains.flat[:, self._order.coef]
@@ -228,13 +195,6 @@ class DurationFit(BayesianFit):
     def _statistics(self) -> dict[str, float]:
         measures = self.waic()
         return {"waic": float(measures["waic"]), "p_waic": float(measures["p_waic"])}
-
-    def _arviz_contents(self) -> tuple[ArvizGroups, dict[str, list[str]], dict[str, Any]]:
-        groups, dims, coords = super()._arviz_contents()
-        values, units = self._unit_log_likelihoods(), _panel(self._inputs).units
-        by_chain = values.reshape(len(self._chains.draws), -1, len(units))
-        groups["log_likelihood"] = {"history": by_chain}
-        return groups, {**dims, "history": ["unit"]}, {**coords, "unit": units.to_numpy()}
 
     @property
     def _order(self) -> DurationParameters:
@@ -284,17 +244,16 @@ class DurationFit(BayesianFit):
         hazards = self._without_frailty(inputs, theta)
         return replace(hazards, frailties=frailties.of_units(places, points) + shift)
 
-    def _unit_log_likelihoods(self) -> Floats:
-        if self._by_unit is None:
-            inputs, (theta, frailties) = self._inputs, self._stored()
-            with computing("WAIC"):
-                self._by_unit = unit_log_likelihoods(
-                    self._without_frailty(inputs, theta),
-                    inputs.y,
-                    self._spec.likelihood == "cloglog",
-                    frailties.given_the_others() if frailties else None,
-                )
-        return self._by_unit
+    def _log_likelihoods(self) -> Pointwise:
+        """Integrate each unit's own frailty out, given the other units' frailties."""
+        inputs, (theta, frailties) = self._inputs, self._stored()
+        values = unit_log_likelihoods(
+            self._without_frailty(inputs, theta),
+            inputs.y,
+            self._spec.likelihood == "cloglog",
+            frailties.given_the_others() if frailties else None,
+        )
+        return Pointwise("history", values, self._chains.stored, {"unit": _panel(inputs).units})
 
 
 def _panel(inputs: Inputs) -> Panel:

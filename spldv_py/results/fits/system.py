@@ -14,16 +14,18 @@ from spldv_py.inputs.options import checked_keywords
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import changes
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
+from spldv_py.postestimation.pointwise import DRAWS, Pointwise, given_the_others
 from spldv_py.postestimation.system.impacts import SystemEffects
 from spldv_py.postestimation.system.model import (
     JointDesign,
+    SystemAtDraw,
     SystemDraw,
     SystemModel,
     evenly,
     new_system,
     with_new_units,
 )
-from spldv_py.postestimation.system.prediction import SystemPrediction
+from spldv_py.postestimation.system.prediction import SystemPrediction, latent_target
 from spldv_py.postestimation.system.probabilities import (
     MOST_VARIABLES,
     PROBABILITIES,
@@ -67,9 +69,9 @@ class SystemFit(BayesianFit):
         if first.panel and spec.effects:
             units = pd.MultiIndex.from_product([self._outcomes(system), first.panel.units])
         inputs = replace(first, response=", ".join(system.outcomes), notes=system.notes)
+        self._system = system
         super().__init__(inputs, spec, names, posterior, priors, units, spec.fixed)
         self._warnings[:0] = cautions
-        self._system = system
 
     @property
     def formula(self) -> list[str]:
@@ -171,15 +173,30 @@ class SystemFit(BayesianFit):
     def _outcomes(system: System) -> pd.Index:
         return pd.Index(system.outcomes, name="outcome")
 
-    def _draws(self) -> list[SystemDraw]:
-        chains, M = self._chains, len(self._system.equations)
+    def _as_draws(self, parameters: Floats, effects: Floats) -> list[SystemDraw]:
         widths = [len(inputs.names) for inputs in self._system.equations]
-        values = SystemParameters.unpack(chains.flat[chains.subset], widths, self._spec.cross_lags)
-        draws = [
-            SystemDraw(values.take(d), effects.reshape(M, -1) if effects.size else None)
-            for d, effects in enumerate(chains.unit_draws)
+        values = SystemParameters.unpack(parameters, widths, self._spec.cross_lags)
+        return [
+            SystemDraw(values.take(d), own.reshape(len(widths), -1) if own.size else None)
+            for d, own in enumerate(effects)
         ]
-        return evenly(draws, max(_MOST_EVALUATIONS / (M * self.nobs), _FEWEST_DRAWS))
+
+    def _draws(self) -> list[SystemDraw]:
+        chains, affordable = self._chains, _MOST_EVALUATIONS / self._system.y.size
+        draws = self._as_draws(chains.flat[chains.subset], chains.unit_draws)
+        return evenly(draws, max(affordable, _FEWEST_DRAWS))
+
+    def _log_likelihoods(self) -> Pointwise:
+        system, chains, order = self._system, self._chains, self._inputs.data_order
+        model, (kept, places) = _model(system), chains.thinned(DRAWS)
+        values = given_the_others(
+            lambda draw: latent_target(SystemAtDraw(model, draw), system.y),
+            self._as_draws(self._estimate[None], chains.unit_mean[None])[0],
+            self._as_draws(chains.flat[chains.subset[places]], chains.unit_draws[places]),
+            np.arange(system.y.size).reshape(system.y.shape)[:, order].ravel(),
+        )
+        axes = {"outcome": self._outcomes(system), "row": self._inputs.index[order]}
+        return Pointwise("outcomes", values, kept, axes)
 
     def _draws_for(self, system: System) -> list[SystemDraw]:
         draws, fitted, new = self._draws(), self._inputs.panel, system.equations[0].panel

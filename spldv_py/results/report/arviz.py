@@ -1,50 +1,44 @@
 """Hand a posterior to ArviZ, whose containers differ between its versions 0.x and 1.x."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Ints
 from spldv_py.errors import import_extra
-
-ArvizGroups = dict[str, dict[str, np.ndarray]]
 
 _DIMENSIONS = ("chain", "draw", "row")
 
 
-def to_arviz(
-    groups: ArvizGroups,
-    dims: Mapping[str, Sequence[str]],
-    coords: Mapping[str, Any],
-    stored: Ints,
-) -> Any:
-    """Return an ``InferenceData`` on ArviZ 0.x, and a ``DataTree`` on 1.x.
+class Group(NamedTuple):
+    """Variables that have the same axes, and the labels along each of those."""
 
-    The posterior holds one number for each draw, and the observed data one for each row. Any other
-    group holds the ``stored`` draws, of variables whose further dimensions are in ``dims``.
-    """
+    variables: Mapping[str, np.ndarray]
+    axes: Mapping[str, Any]
+
+
+def to_arviz(groups: Mapping[str, Group]) -> Any:
+    """Return an ``InferenceData`` on ArviZ 0.x, and a ``DataTree`` on 1.x."""
     arviz = import_extra("arviz", "arviz", "to_arviz()")
     xarray = import_extra("xarray", "arviz", "to_arviz()")
-    plain = {"posterior": ["chain", "draw"], "observed_data": ["row"]}
     datasets = {}
-    for group, variables in groups.items():
-        arrays = {}
-        for name, label in _variable_names(variables).items():
-            axes = plain.get(group) or ["chain", "draw", *dims[name]]
-            arrays[label] = axes, np.array(variables[name])
-        dataset = xarray.Dataset(arrays)
-        known = {} if group in plain else {"draw": stored, **coords}
-        labels = {axis: known.get(axis, range(size)) for axis, size in dataset.sizes.items()}
-        datasets[group] = dataset.assign_coords({x: _flat(each) for x, each in labels.items()})
+    for group, (variables, axes) in groups.items():
+        shape = [len(labels) for labels in axes.values()]
+        arrays = {
+            label: (list(axes), np.array(variables[name]).reshape(shape))
+            for name, label in _variable_names(variables).items()
+        }
+        datasets[group] = xarray.Dataset(arrays, {x: _flat(each) for x, each in axes.items()})
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)
 
 
 def _flat(labels: Any) -> np.ndarray:
-    return np.array(pd.Index(labels, tupleize_cols=False).to_numpy())
+    """Turn labels that netCDF cannot store, such as tuples, into text."""
+    flat = np.array(pd.Index(labels, tupleize_cols=False).to_numpy())
+    return np.array(list(map(str, flat)), object) if flat.dtype == object else flat
 
 
 def _variable_names(names: Collection[str]) -> dict[str, str]:
