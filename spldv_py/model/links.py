@@ -10,25 +10,25 @@ from spldv_py.arrays import Floats
 
 
 class Link(ABC):
-    """A symmetric error distribution with cdf F and density f."""
+    """A symmetric error distribution with cdf G and density G′."""
 
     name: str
 
     @abstractmethod
     def cdf(self, index: Floats) -> Floats:
-        """Return F."""
+        """Return G."""
 
     @abstractmethod
     def log_cdf(self, index: Floats) -> Floats:
-        """Return log F, accurate far into both tails."""
+        """Return log G, accurate far into both tails."""
 
     @abstractmethod
     def pdf(self, index: Floats) -> Floats:
-        """Return f."""
+        """Return G′."""
 
     @abstractmethod
     def hazard(self, index: Floats) -> Floats:
-        """Return f/F, accurate far into both tails."""
+        """Return G′/G, accurate far into both tails."""
 
     @abstractmethod
     def noise(self, rng: np.random.Generator, shape: int | tuple[int, ...]) -> Floats:
@@ -40,7 +40,7 @@ class Link(ABC):
         return sign * self.hazard(sign * index)
 
     def information(self, index: Floats) -> Floats:
-        """Return f²/(F(1 − F)), the variance of the generalised residual."""
+        """Return G′²/(G(1 − G)), the variance of the generalised residual."""
         return self.hazard(index) * self.hazard(-index)
 
 

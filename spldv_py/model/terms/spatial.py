@@ -1,4 +1,4 @@
-"""The spatial terms: Σ λⱼWⱼ in the equation, and ρM in the stage of the error."""
+"""The spatial terms: Σ λⱼWⱼ in the equation, and ρW₂ in the stage of the error."""
 
 import numpy as np
 
