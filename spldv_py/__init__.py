@@ -14,6 +14,7 @@ from spldv_py.api.spatial_tests import spatial_tests
 from spldv_py.api.system import sbinary_system
 from spldv_py.api.tobit import stobit
 from spldv_py.api.transition import sbinary_transition
+from spldv_py.api.weights import read_weights, stack_weights
 from spldv_py.errors import (
     ConvergenceWarning,
     EstimateWarning,
@@ -25,7 +26,6 @@ from spldv_py.errors import (
     SpldvWarning,
 )
 from spldv_py.inputs.panel.history import expand_durations
-from spldv_py.inputs.weights.scaling import read_weights
 from spldv_py.results.inference.likelihood_ratio import lr_test
 from spldv_py.results.pickles import keep_old_names
 from spldv_py.results.report.compare import compare_models
@@ -65,6 +65,7 @@ __all__ = [
     "simulate",
     "sordered",
     "spatial_tests",
+    "stack_weights",
     "stobit",
 ]
 

@@ -30,6 +30,10 @@ class SizeError(SpldvError, MemoryError):
     """The job is past a size limit, or needs more memory than can be had."""
 
 
+class LimitError(InputError, SizeError):
+    """A count is far beyond any use, and so past a limit that the manual states."""
+
+
 class MissingExtraError(SpldvError, ImportError):
     """An optional dependency is not installed."""
 

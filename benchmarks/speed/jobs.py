@@ -55,6 +55,7 @@ BUDGETS = {
     "matching ids, 1,000,000 names, unit=": Budget(2),
     "matching ids, 1,000,000 names, column found": Budget(2),
     "matching ids, 1,000,000 numbers in text, unit=": Budget(2),
+    "matching ids, 1,000,000 pupils, stacked from 2,000 schools": Budget(10),
 }
 # As multiples of the time to import formulaic and scipy.optimize.
 IMPORT_BUDGET = Budget(1.3, 1.1)
@@ -186,10 +187,23 @@ def matching(spelling: str, **options: Any) -> Call:
     return Call(lambda: place(data, chosen.read(listw), chosen, keep, columns=["x"]))
 
 
+def stacking(schools: int = 2_000, size: int = 500) -> Call:
+    """Time the stacking of each school's network, and the pairing of shuffled rows with it."""
+    from spldv_py.inputs.layout import Options, place
+
+    network = SimpleNamespace(sparse=weights.nearest(size), id_order=list(range(1, size + 1)))
+    networks = {f"school {i}": network for i in range(schools)}
+    ids = {"school": np.repeat(list(networks), size), "pupil": np.tile(network.id_order, schools)}
+    data = pd.DataFrame(ids).sample(frac=1, random_state=1, ignore_index=True)
+    chosen, keep = Options(unit=("school", "pupil")), np.ones(len(data), dtype=bool)
+    return Call(lambda: place(data, chosen.read(sp.stack_weights(networks)), chosen, keep))
+
+
 MATCHING = {
     "1,000,000 names, unit=": partial(matching, "town {}", unit="id"),
     "1,000,000 names, column found": partial(matching, "town {}"),
     "1,000,000 numbers in text, unit=": partial(matching, "{:07d}", unit="id"),
+    "1,000,000 pupils, stacked from 2,000 schools": stacking,
 }
 
 

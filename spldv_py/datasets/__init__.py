@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from spldv_py.inputs.weights.scaling import read_weights
+from spldv_py.api.weights import read_weights
 
 __all__ = ["load_col_old"]
 

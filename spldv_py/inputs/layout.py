@@ -1,12 +1,11 @@
 """Give each row of the data its place: a unit of the weights and, in a panel, a period."""
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
 from spldv_py.arrays import Bools, Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, listing, warn
@@ -14,18 +13,24 @@ from spldv_py.inputs.bundle import Panel
 from spldv_py.inputs.formula.values import is_categorical, plain
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.panel.periods import (
-    for_periods,
-    on_common_units,
     order_periods,
-    read_by_period,
 )
 from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing
-from spldv_py.inputs.weights.ids import is_default, locate
+from spldv_py.inputs.weights.by_period import (
+    GivenWeights,
+    for_periods,
+    on_common_units,
+    read_by_period,
+)
+from spldv_py.inputs.weights.ids import as_tuples, is_default, locate
 from spldv_py.inputs.weights.matching import ALIGNMENTS, Match, MatchedBy, match_rows, match_units
 from spldv_py.inputs.weights.moran import Evidence
+from spldv_py.inputs.weights.pairings import column_name
 from spldv_py.inputs.weights.scaling import STYLES, Weights, as_weights
+from spldv_py.inputs.weights.stacking import block_diagonal
 
-GivenWeights = Weights | dict[Any, Weights]  # one set, or one for each period
+# The share of link weight that dropped rows may take without a warning. It costs λ about 0.04.
+MOST_LINKS_LOST = 0.15
 
 
 @dataclass(frozen=True)
@@ -42,10 +47,17 @@ class Options:
         check_choice("align", self.align, ALIGNMENTS)
         check_choice("style", self.style, STYLES)
         check_choice("na_action", self.na_action, ("raise", "omit", "latent"))
+        if (
+            isinstance(self.unit, list)
+            and self.unit
+            and all(isinstance(x, Hashable) for x in self.unit)
+        ):
+            several = tuple(self.unit) if len(self.unit) > 1 else self.unit[0]
+            object.__setattr__(self, "unit", several)
         for option, name in (("unit", self.unit), ("time", self.time)):
             if not isinstance(name, Hashable):
                 raise InputError(f"{option} is a {type(name).__name__}. Give a column's name.")
-        if self.time is not None and self.unit in (None, self.time):
+        if self.time is not None and (self.unit is None or self.time in self.unit_columns):
             raise InputError("A panel needs unit= as well as time=, naming another column.")
         if self.unit is not None and self.align == "index":
             raise InputError('unit= and align="index" both say where the ids are. Pass one.')
@@ -53,11 +65,20 @@ class Options:
     @property
     def keys(self) -> list[Hashable]:
         """The columns that identify a row."""
-        return [name for name in (self.unit, self.time) if name is not None]
+        return [name for name in (*self.unit_columns, self.time) if name is not None]
+
+    @property
+    def unit_columns(self) -> tuple[Hashable, ...]:
+        """The columns that together identify a unit."""
+        return self.unit if isinstance(self.unit, tuple) else (self.unit,)
 
     def read(self, listw: Any) -> GivenWeights:
         """Check and scale the weights, with one warning if they may not be what was meant."""
-        source = (as_weights if self.time is None else read_by_period)(listw, self.style)
+        source = (
+            as_weights(listw, self.style)
+            if self.time is None
+            else read_by_period(listw, self.style, self.time)
+        )
         every = [source] if isinstance(source, Weights) else source.values()
         if caution := next((weights.caution for weights in every if weights.caution), None):
             warn(caution, InputWarning)
@@ -156,10 +177,17 @@ class Layout:
         distinct = dict.fromkeys(self.weights)
         scaling = " or ".join(dict.fromkeys(weights.scaling for weights in distinct))
         by_period = ", changing by period" if len(distinct) > 1 else ""
-        blanks = sum(weights.metadata.blank_cells for weights in distinct)
-        zeros = f"; {blanks:,} blank cells read as zeros" if blanks else ""
-        matched = self.matched_by.value.format(self.id_column)
-        return [("Weights", scaling + by_period + zeros), ("Rows matched", matched)]
+        facts = [weights.metadata for weights in distinct]
+        blanks, ends = sum(x.blank_cells for x in facts), facts[0].ends
+        remarks = {
+            f"{blanks:,} blank cells read as zeros": blanks,
+            "one triangle given, and mirrored": any(x.mirrored for x in facts),
+            "links go from {} (who is affected) to {}".format(*ends or "  "): ends,
+            f"{facts[0].rowless:,} units without rows dropped": facts[0].rowless,
+        }
+        said = "; ".join([scaling + by_period, *(text for text, holds in remarks.items() if holds)])
+        matched = self.matched_by.value.format(column_name(self.id_column))
+        return [("Weights", said), ("Rows matched", matched)]
 
 
 def place(
@@ -183,12 +211,24 @@ def place(
     period, periods = calendar or _kept_periods(data, options.time, placed, keep)
     weights, members = on_common_units(for_periods(source, periods))
     column = unit_column(data, options.unit)
+    if (
+        isinstance(source, dict)
+        and (period < 0).any()
+        and column[placed].nunique() > weights[0].size
+    ):
+        # A unit whose periods were all dropped is in none of the weights that are left.
+        placed = placed & column.isin(column[placed & (period >= 0)]).to_numpy()
     if not keep.all() and column[keep].nunique() == weights[0].size:
         placed = keep if periods is None else placed & column.isin(column[keep]).to_numpy()
     unit, labels = _number_units(column, placed, weights[0], options, rowless)
     if members is None:
-        weights = [weights[0].for_units(len(labels))] * len(weights)
-    evidence = Evidence(data, columns, unit)
+        grown = {x: x.for_units(len(labels)) for x in dict.fromkeys(weights)}
+        weights = [grown[x] for x in weights]
+    if options.na_action == "omit" and options.align != "position":
+        weights, members = _without_rowless(weights, members, labels)
+    evidence = Evidence(
+        data, columns, unit, options.align == "position" and _enter_late(unit, period)
+    )
     match = match_units(labels, weights[0], options.align, options.time is not None, evidence)
     if (extra := labels[unit.max() + 1 :]).size and match.by is MatchedBy.APPEARANCE:
         raise _unknown_adopters(extra)
@@ -199,8 +239,44 @@ def place(
     return layout
 
 
+def _without_rowless(
+    weights: list[Weights], members: Bools | None, labels: pd.Index
+) -> tuple[list[Weights], Bools | None]:
+    """Drop the weights' units that the data lacks, if it has no others."""
+    first = weights[0]
+    if first.ids is None or len(labels) >= first.size:
+        return weights, members
+    kept = np.unique(locate(labels, first.ids))
+    if kept[0] < 0 or len(kept) < len(labels):
+        return weights, members
+    links = abs(first.matrix[kept])
+    if (share := 1 - links[:, kept].sum() / (links.sum() or 1)) > MOST_LINKS_LOST:
+        warn(
+            f"The rows in use lose {share:.0%} of their link weight with the "
+            f"{first.size - len(kept):,} units that have no rows. That biases the spatial "
+            "parameter towards zero, and the indirect impacts with it. Add their rows, or choose "
+            "a sample that keeps neighbours together, such as a whole region.",
+            InputWarning,
+        )
+    fewer = {
+        x: replace(x.among(kept), metadata=replace(x.metadata, rowless=first.size - len(kept)))
+        for x in dict.fromkeys(weights)
+    }
+    return [fewer[x] for x in weights], None if members is None else members[:, kept]
+
+
+def _enter_late(unit: Ints, period: Ints) -> bool:
+    """Say whether units that enter late first appear behind units that they come before."""
+    cells = pd.DataFrame({"unit": unit, "period": period})[unit >= 0]
+    opening = cells["unit"][cells["period"] == cells["period"].iloc[0]]
+    return len(opening) <= unit.max() and cells.groupby("period")["unit"].diff().min() < 0
+
+
 def unit_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return the column of ids, as plain values."""
+    """Return the column of ids, as plain values; those of several columns are tuples."""
+    if isinstance(name, tuple):
+        ids = as_tuples(unit_column(data, part) for part in name)
+        return pd.Series(ids.to_numpy(), data.index, name=name)
     column = find_column(data, name)
     return plain(column.astype(object) if is_categorical(column) else column)
 
@@ -249,8 +325,9 @@ def _number_units(
     if options.time is None and len(codes) > len(labels):
         repeated = labels[np.bincount(codes) > 1]
         raise InputError(
-            f"There are repeated ids in the column {options.unit}: {listing(repeated)}. A "
-            "cross-section has one row per unit; for a panel, pass time= too."
+            f"There are repeated ids in the column {column_name(options.unit)}: "
+            f"{listing(repeated)}. A cross-section has one row per unit; for a panel, pass time= "
+            'too. If ids repeat across networks, name both columns: unit=["school", "pupil"].'
         )
     unit = np.full(len(column), -1)
     unit[placed] = codes
@@ -299,17 +376,3 @@ def check_cells(layout: Layout, members: Bools | None) -> None:
 def _compact(codes: Ints, labels: pd.Index) -> tuple[Ints, pd.Index]:
     used = np.bincount(codes, minlength=len(labels)) > 0
     return (np.cumsum(used) - 1)[codes], labels[used]
-
-
-def block_diagonal(blocks: Sequence[Sparse]) -> Sparse:
-    """Join the periods' blocks; SciPy's function goes through a slower format."""
-    if len(blocks) == 1:
-        return blocks[0]
-    rows, columns = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0).T.tolist()
-    entries = np.cumsum([0, *(block.nnz for block in blocks)]).tolist()
-    kind = np.int32 if max(entries[-1], columns[-1]) < 2**31 else np.int64
-    data = np.concatenate([block.data for block in blocks])
-    indices = [x.indices.astype(kind) + shift for x, shift in zip(blocks, columns, strict=False)]
-    starts = [x.indptr[1:].astype(kind) + shift for x, shift in zip(blocks, entries, strict=False)]
-    parts = (data, np.concatenate(indices), np.concatenate([np.zeros(1, kind), *starts]))
-    return csr_array(parts, shape=(rows[-1], columns[-1]))

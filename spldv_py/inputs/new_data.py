@@ -21,10 +21,11 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import Layout, check_cells, place, unit_column
 from spldv_py.inputs.new_rows import NEW_UNITS, fitted_rows
 from spldv_py.inputs.panel.history import BEFORE, NEVER, trace
-from spldv_py.inputs.panel.periods import for_periods, order_periods
+from spldv_py.inputs.panel.periods import order_periods
 from spldv_py.inputs.panel.risk_set import RiskSet, calendar_of, dates_before, outcomes
 from spldv_py.inputs.panel.terms import consecutive_periods
 from spldv_py.inputs.tables import as_frame, find_column
+from spldv_py.inputs.weights.by_period import for_periods
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.inputs.weights.scaling import Weights
 

@@ -12,7 +12,14 @@ import pandas as pd
 from spldv_py.arrays import Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.weights.ids import IdLookup, counts_from, is_default, is_name, locate
+from spldv_py.inputs.weights.ids import (
+    IdLookup,
+    as_tuples,
+    counts_from,
+    is_default,
+    is_name,
+    locate,
+)
 from spldv_py.inputs.weights.matching import weigh
 from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.pairings import Pairing, column_labels, index_labels
@@ -24,6 +31,12 @@ def fitted_rows(inputs: Inputs, data: pd.DataFrame) -> Ints:
     """Return each new row's position in the fit's data."""
     if data is inputs.data:
         return np.arange(len(data))
+    key = inputs.origin.layout.id_column
+    if isinstance(key, tuple) and set(key) <= set(data.columns):  # an id of several columns
+        new, old = (as_tuples(rows[name] for name in key) for rows in (data, inputs.data))
+        if (rows := locate(new, old)).min() < 0:
+            _name_strays(new, rows, strict=True)
+        return rows
     columns = column_labels(data) if inputs.origin.options.align != "index" else []
     found = list(_by_labels(inputs, data, columns))
     if decisive := [rows for _, rows, decides in found if decides]:

@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import InputError, KeywordError, listing
+from spldv_py.errors import InputError, KeywordError, LimitError, listing
 from spldv_py.runtime.memory import explaining_shortage
 from spldv_py.spatial.filter import SpatialFilter
 
@@ -20,6 +21,22 @@ Choice = TypeVar("Choice")
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
+
+# Each is far beyond any use. A larger count is a slip, which would fill the memory or never end.
+LIMITS: dict[str, float] = {
+    "digits": 100,
+    **dict.fromkeys(("chains", "df", "degree", "nins", "n_jobs"), 1_000),
+    **dict.fromkeys(("pw", "q", "Q", "horizon"), 10_000),
+    **dict.fromkeys(("reps", "thin", "periods", "folds", "x_lag", "y_lag"), 1_000_000),
+    **dict.fromkeys(("seed", "maxiter"), math.inf),  # a large one costs nothing
+}
+_OTHER_COUNTS = 100_000_000
+
+# Other programs' keywords, which are no misspelling of ours.
+_ELSEWHERE = {
+    "weights": "Rows cannot be weighted, and the spatial weights are the argument listw.",
+    "link": 'For a logit, use sbinary_gmm or sbinary_lgmm with link="logit".',
+}
 
 
 def check_choice(name: str, value: object, choices: Collection[Choice]) -> Choice:
@@ -38,19 +55,23 @@ def check_flag(name: str, value: object) -> bool:
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Return ``value`` as an integer, if it is a whole number of at least ``least``."""
+    """Return ``value`` as an integer, if it is whole and from ``least`` to the name's limit."""
     whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
-    if whole and not isinstance(value, bool) and value >= least:
-        return int(value)
-    raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    if not whole or isinstance(value, bool) or value < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    if value > (most := LIMITS.get(name, _OTHER_COUNTS)):
+        raise LimitError(f"{name} is past its limit of {most:,}. Lower {name}.")
+    return int(value)
 
 
 def check_number(
     name: str, value: object, above: float = -math.inf, below: float = math.inf
 ) -> float:
     """Return ``value`` as a float, if it lies strictly between the two limits."""
-    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
-        return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):  # a whole number beyond any float
+            if above < float(value) < below:
+                return float(value)
     limits = [
         f"{side} {x:g}" for side, x in (("above", above), ("below", below)) if math.isfinite(x)
     ]
@@ -77,6 +98,8 @@ def checked_keywords(function: Callable[Arguments, Returned]) -> Callable[Argume
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         check_keywords(f"{function.__name__}()", kwargs, choices)
+        if isinstance(workers := kwargs.get("n_jobs"), Integral) and int(workers) > 1:
+            check_count("n_jobs", workers)
         with explaining_shortage(f"{function.__name__}()"):
             return function(*args, **kwargs)
 
@@ -95,9 +118,10 @@ def check_keywords(owner: str, given: Iterable[str], choices: Collection[str]) -
     for keyword in given:
         if keyword not in choices:
             offer = f"Its options are {', '.join(choices)}." if choices else "It takes none."
-            raise KeywordError(
-                f"{owner} has no option {keyword!r}.{suggestion(keyword, choices)} {offer}"
+            hint = (
+                f" {_ELSEWHERE[keyword]}" if keyword in _ELSEWHERE else suggestion(keyword, choices)
             )
+            raise KeywordError(f"{owner} has no option {keyword!r}.{hint} {offer}")
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

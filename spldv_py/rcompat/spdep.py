@@ -223,7 +223,7 @@ def nb2listw(
     --------
     nb2mat : The same weights as a dense matrix.
     """
-    return _listw(_weights(neighbours, glist, style, zero_policy), style)
+    return _listw(_weights(neighbours, glist, style, zero_policy), style, zero_policy)
 
 
 @checked_keywords
@@ -259,7 +259,7 @@ def mat2listw(
     weights = as_weights(x, "raw" if style in ("M", "B") else style)
     weights = replace(weights, ids=_ids(row_names, weights.ids, weights.size))
     _check_islands(weights, zero_policy)
-    return _listw(weights, None if style == "M" else style)
+    return _listw(weights, None if style == "M" else style, zero_policy)
 
 
 @checked_keywords
@@ -268,9 +268,10 @@ def lag_listw(
 ) -> Any:
     """Return the spatial lag of a vector, or of each column of a table, labelled as it is.
 
-    As in spdep, a unit without neighbours gets NaN and a warning, or 0 under ``zero_policy``; and
-    missing values are an error, unless ``NAOK`` lets them spread to their neighbours. Rows are
-    matched to the units as in a fit, with the same ``align``.
+    As in spdep, a unit without neighbours gets NaN and a warning, or 0 under ``zero_policy``,
+    which by default is the one that the weights were built with. Missing values are an error,
+    unless ``NAOK`` lets them spread to their neighbours. Rows are matched to the units as in a fit,
+    with the same ``align``.
 
     Raises
     ------
@@ -284,6 +285,7 @@ def lag_listw(
     weights, values = as_weights(x), _numbers(var, check_flag("NAOK", NAOK))
     positions = _positions(var, len(values), weights, align)
     lags = weights.matrix @ values[np.argsort(positions)]
+    zero_policy = getattr(x, "spdep_zero_policy", None) if zero_policy is None else zero_policy
     zero_allowed = zero_policy is not None and check_flag("zero_policy", zero_policy)
     if not zero_allowed and (islands := weights.islands).size:
         lags[islands] = np.nan
@@ -355,9 +357,10 @@ def _check_islands(weights: Weights, zero_policy: bool | None) -> None:
         )
 
 
-def _listw(weights: Weights, style: str | None) -> Any:
+def _listw(weights: Weights, style: str | None, zero_policy: bool | None) -> Any:
     listw: Any = weights.matrix if weights.ids is None else as_libpysal(weights)
     listw.spdep_style = style  # a fit does not query a style that was chosen
+    listw.spdep_zero_policy = zero_policy
     return listw
 
 

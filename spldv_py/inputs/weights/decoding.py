@@ -1,11 +1,13 @@
 """What every reader of a file needs: its text, and errors that name it."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
-from spldv_py.errors import InputError, MissingExtraError, SpldvError
+from spldv_py.errors import InputError, MissingExtraError, SpldvError, listing
+
+Found = TypeVar("Found")
 
 # A table of numbers has too few words to tell one legacy code page from another.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
@@ -26,12 +28,13 @@ def decode(file: Path) -> str:
 
 
 @contextmanager
-def reading(kind: str) -> Iterator[None]:
-    """Turn whatever another package's reader raises into our own error."""
+def reading(kind: str, remedy: str = "save it again") -> Iterator[None]:
+    """Turn whatever another package's reader raises into our own error.
+
+    Its warnings are let through, because `warnings.catch_warnings` is not thread-safe.
+    """
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # libpysal's, of islands
-            yield
+        yield
     except SpldvError:
         raise
     except ImportError as error:
@@ -39,5 +42,15 @@ def reading(kind: str) -> Iterator[None]:
     except Exception as error:  # they have no error type in common
         raise FileError(
             f"which cannot be read as {kind} ({type(error).__name__}: {error}). Check that the "
-            "name's ending fits the format, or save it again."
+            f"name's ending fits the format, or {remedy}."
         ) from error
+
+
+def the_only(found: dict[str, Found], places: str, call: str) -> Found:
+    """Return the one set of weights that a file holds; ``call`` reads one of several."""
+    if len(found) > 1:
+        raise FileError(
+            f"which has weights in several {places}: {listing(map(repr, found))}. Read the one "
+            f"that you mean with {call}, and pass that."
+        )
+    return next(iter(found.values()))

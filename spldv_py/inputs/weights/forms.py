@@ -57,11 +57,13 @@ def entry_rows(matrix: Sparse) -> np.ndarray:
 
 
 def _unpack(listw: Any) -> RawWeights:
+    if isinstance(listw, RawWeights):
+        return listw
     if isinstance(listw, str | os.PathLike):
         return read_file(listw)
     if sparse.issparse(listw):
         return RawWeights(from_matrix(listw))
-    if (frame := _as_pandas(listw)) is not None:
+    if (frame := as_pandas(listw)) is not None:
         return from_frame(frame)
     if hasattr(type(listw), "is_multigraph"):
         return from_networkx(listw)
@@ -85,7 +87,7 @@ def _unpack(listw: Any) -> RawWeights:
     raise InputError(f"listw is of type {type(listw).__name__}. {FORMS}")
 
 
-def _as_pandas(listw: Any) -> pd.DataFrame | None:
+def as_pandas(listw: Any) -> pd.DataFrame | None:
     """Return any kind of table with labels as a pandas frame."""
     if isinstance(listw, pd.DataFrame):
         return listw
@@ -121,5 +123,3 @@ def _check(matrix: Sparse, ids: pd.Index | None) -> None:
             f"The weights have a non-zero diagonal for {name_units(loops, ids)}, as kernel weights "
             "do. A unit cannot be its own neighbour: set the diagonal to zero."
         )
-    if matrix.nnz == 0:
-        raise InputError("The weights are all zero, so no unit has a neighbour. Rebuild them.")

@@ -1,21 +1,25 @@
 """Weights in an array or a frame: which labels are ids, and which column is which row's."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from spldv_py.arrays import Ints, Sparse
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.weights.ids import (
     IdLookup,
     are_distinct,
     ascend,
+    counter_prefix,
     counts_from,
     is_default,
     is_name,
 )
 from spldv_py.inputs.weights.links import (
+    MOST_EDGE_COLUMNS,
     Metadata,
     RawWeights,
     from_edge_list,
@@ -23,12 +27,16 @@ from spldv_py.inputs.weights.links import (
     reciprocated,
 )
 from spldv_py.inputs.weights.matrices import FORMS, check_shape, from_matrix
+from spldv_py.inputs.weights.nominations import refuse_nominations
 
-_NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
 # How R, readr, polars and pandas begin the names of columns that have none.
 _MADE_UP = ("V", "X", "...", "column_", "Unnamed: ")
 _NO_NAME = ("Unnamed: ", "...")
-_MOST_EDGE_COLUMNS = 12
+_ONE_SIDED = (
+    "The table has links on one side of its diagonal only, and its blank cells are read as zeros, "
+    "so each link goes one way. If it shows half of a symmetric matrix, fill in the other half. If "
+    "not, write zeros in the blank cells, which gives no warning."
+)
 
 
 def check_unique(ids: pd.Index) -> None:
@@ -42,11 +50,14 @@ def check_unique(ids: pd.Index) -> None:
 
 def from_frame(frame: pd.DataFrame) -> RawWeights:
     """Read a square table, with its ids in the index or a first column, or else an edge list."""
-    height, width = frame.shape
     if frame.empty:
         raise InputError(f"The table of weights is empty. {FORMS}")
-    if frame.index.nlevels == 2 and width == 1:
+    if frame.index.nlevels == 2 and frame.shape[1] == 1:
         return from_edge_list(frame.reset_index(allow_duplicates=True))
+    frame = _without_totals(frame)
+    height, width = frame.shape
+    if 2 < width < height - 2:
+        refuse_nominations(frame, list(frame.columns))
     if _is_edge_list(frame):
         return from_edge_list(frame)
     if height < width <= height + 2:
@@ -55,15 +66,66 @@ def from_frame(frame: pd.DataFrame) -> RawWeights:
     blank = frame.isna().to_numpy()
     # Missing values beside zeros are more likely a fault, such as an island's 0 / 0.
     zero = frame.eq(0).to_numpy(bool, na_value=False) if blank.any() else blank
-    blank_cells = 0 if zero.sum() > zero.trace() else int(blank.sum())
-    values = np.where(blank, 0.0, frame.to_numpy()) if blank_cells else frame
-    raw = labelled(from_matrix(values), frame.index, frame.columns)
-    return raw.noting(blank_cells=blank_cells)
+    if zero.sum() > zero.trace() and not _is_triangle(blank):
+        blank = np.zeros_like(blank)
+    values = np.where(blank, 0.0, frame.to_numpy()) if blank.any() else frame
+    return from_square(values, blank, frame.index, frame.columns)
+
+
+def from_square(values: Any, blank: Bools, rows: pd.Index, columns: pd.Index) -> RawWeights:
+    """Read a square table whose ``blank`` cells hold zeros. A filled triangle is mirrored."""
+    matrix = from_matrix(values)
+    if _is_triangle(blank):
+        return labelled(matrix + matrix.T.tocsr(), rows, columns).noting(mirrored=True)
+    raw = labelled(matrix, rows, columns).noting(blank_cells=int(blank.sum()))
+    one_sided = blank.any() and not (sparse.triu(matrix).nnz and sparse.tril(matrix).nnz)
+    return raw.noting(caution=_ONE_SIDED) if one_sided and matrix.nnz > 2 else raw
+
+
+def _is_triangle(blank: Bools) -> bool:
+    """Say whether every cell on one side of the diagonal is blank, and none on the other."""
+    half = len(blank) * (len(blank) - 1) // 2
+    if half < 3 or blank.sum() - blank.trace() != half:
+        return False
+    return np.triu(blank, 1).sum() in (0, half)
+
+
+def ends_in_total(values: Floats) -> bool:
+    """Say whether the last row sums the others wherever it has a number, up to rounding."""
+    known = ~np.isnan(values[-1])
+    totals, parts = values[-1, known], np.nan_to_num(values[:-1, known])
+    with np.errstate(all="ignore"):
+        return parts.any(axis=1).sum() > 2 and np.allclose(totals, parts.sum(axis=0), rtol=0.01)
+
+
+def _without_totals(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop a last row and a last column that sum the others, under a name such as "Total"."""
+    numeric = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])
+    names = (
+        frame.index if numeric[0] or isinstance(frame.index[-1], str) else frame.iloc[:, 0].array
+    )
+    row, column = names[-1], frame.columns[-1]
+    if len(frame) < 3 or numeric.sum() < 2 or not (isinstance(row, str) or isinstance(column, str)):
+        return frame
+    if frame.shape[1] < len(frame) - 1:  # a list of links
+        return frame
+    values = frame.loc[:, numeric].to_numpy(float, na_value=np.nan)
+    if str(row) == str(column) and not (np.nansum(values[:, -1]) and np.nansum(values[-1])):
+        return frame
+    rows = isinstance(row, str) and ends_in_total(values[:, 1:])
+    columns = (
+        isinstance(column, str)
+        and numeric[-1]
+        and (ends_in_total(values.T) or ends_in_total(values.T[1:]))
+    )
+    if str(row) == str(column) and rows != columns:
+        return frame
+    return frame.iloc[: len(frame) - rows, : frame.shape[1] - columns]
 
 
 def _is_edge_list(frame: pd.DataFrame) -> bool:
     height, width = frame.shape
-    if width > _MOST_EDGE_COLUMNS or set(frame.index[:width]) == set(frame.columns):
+    if width > MOST_EDGE_COLUMNS or set(frame.index[:width]) == set(frame.columns):
         return width in (2, 3) and height > width
     if width == height + 1 and _heads_the_others(frame, 0):
         return False
@@ -100,21 +162,13 @@ def is_counter(labels: pd.Index) -> bool:
     return counts_from(labels) in (0, 1) and ascend(labels)
 
 
-def _counter_prefix(labels: pd.Index) -> str | None:
-    """Return "V" for V1, V2 and so on, "" for bare numbers, and None for other labels."""
-    if not (first := _NUMBERED.fullmatch(str(labels[0]))) or int(first[2]) > 2:
-        return None
-    expected = (f"{first[1]}{int(first[2]) + i}" for i in range(len(labels)))
-    return first[1] if all(map(str.__eq__, map(str, labels), expected)) else None
-
-
 def labelled(matrix: Sparse, rows: pd.Index, columns: pd.Index) -> RawWeights:
     """Return a square matrix with its columns in the order of its rows, and its ids."""
     rows, columns = rows.to_flat_index(), columns.to_flat_index()
     # Row numbers under a name of their own are a column of ids, not pandas' or R's own numbering.
     named = isinstance(rows.name, str) and not rows.name.startswith(_NO_NAME)
     unlabelled = is_default(rows) and not named
-    if unlabelled and (is_default(columns) or _counter_prefix(columns) in _MADE_UP):
+    if unlabelled and (is_default(columns) or counter_prefix(columns) in _MADE_UP):
         return RawWeights(matrix, None, metadata=Metadata(numbered=is_default(columns)))
     check_unique(rows)
     check_unique(columns)
@@ -124,10 +178,10 @@ def labelled(matrix: Sparse, rows: pd.Index, columns: pd.Index) -> RawWeights:
         if (np.diff(order) != 1).any():
             matrix, ids = _in_row_order(matrix, rows, columns, order)
     elif is_counter(rows):
-        prefix = _counter_prefix(columns)
+        prefix = counter_prefix(columns)
         only_count = prefix is not None if named else prefix in ("", *_MADE_UP)
         ids = rows if only_count and not unlabelled else columns
-    elif (prefix := _counter_prefix(columns)) == "" or (prefix and order.max() < 0):
+    elif (prefix := counter_prefix(columns)) == "" or (prefix and order.max() < 0):
         ids = rows
     else:
         raise InputError(
@@ -142,7 +196,7 @@ def labelled(matrix: Sparse, rows: pd.Index, columns: pd.Index) -> RawWeights:
 def _columns_of(rows: pd.Index, columns: pd.Index) -> Ints:
     """Find each row's column. R's read.csv heads them X1001 for 1001 and New.York for New York."""
     order = IdLookup(columns).find(rows)
-    if order.min() >= 0 or _counter_prefix(columns) in _MADE_UP:
+    if order.min() >= 0 or counter_prefix(columns) in _MADE_UP:
         return order
     names = pd.Index([re.sub(r"^X(?=\d)", "", str(name)) for name in columns])
     if not names.is_unique:

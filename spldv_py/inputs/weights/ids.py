@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from spldv_py.runtime.lazy import cached_property
 UNNAMED_ISLAND = "unnamed island "
 
 _WHOLE = re.compile(r"([+-]?\d{1,40})(\.0*)?", re.ASCII)
+_NUMBERED = re.compile(r"(\D*)(\d{1,9})", re.ASCII)
 # R prints the id 100000 as "1e+05".
-_SCIENTIFIC = re.compile(r"\d(\.\d+)?e\+\d\d", re.ASCII)
+_SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+\d\d", re.ASCII)
 # These two search many ids at once, joined by the null character.
 _ANY_NUMBER = re.compile(r"\0[+-]?\d[\d.e+]*\0", re.ASCII)
 _NOT_ALPHANUMERIC = re.compile(r"[^\w\0]+|_")
@@ -102,6 +104,14 @@ def counts_from(ids: pd.Index) -> int | None:
     return int(keys.min()) if keys.is_unique else None
 
 
+def counter_prefix(labels: pd.Index) -> str | None:
+    """Return "V" for V1, V2 and so on, "" for bare numbers, and None for other labels."""
+    if not (first := _NUMBERED.fullmatch(str(labels[0]))) or int(first[2]) > 2:
+        return None
+    expected = (f"{first[1]}{int(first[2]) + i}" for i in range(len(labels)))
+    return first[1] if all(map(str.__eq__, map(str, labels), expected)) else None
+
+
 def is_name(label: Hashable) -> bool:
     """Say whether a label is anything but a whole number."""
     return not isinstance(_key(label), int)
@@ -181,6 +191,8 @@ def standard_spelling(ids: pd.Index) -> pd.Index:
     if values.dtype.kind == "f" and (abs(values) < 2**53).all() and (values % 1 == 0).all():
         return pd.Index(values.astype(np.int64))
     items = values.tolist() if values.dtype.kind == "O" else ids.tolist()
+    if (parts := tuple_parts(ids)) is not None:
+        return as_tuples([_spelled_once(part) for part in parts])
     if pd.api.types.infer_dtype(values, skipna=False) == "string":
         if _are_digits(items):
             return pd.Index(np.fromiter(map(int, items), np.int64, len(items)))
@@ -192,11 +204,33 @@ def standard_spelling(ids: pd.Index) -> pd.Index:
     return keys if keys.dtype.kind in "iu" else keys.astype(object)
 
 
+def tuple_parts(ids: pd.Index) -> list[pd.Index] | None:
+    """Split ids that are all tuples of one length, such as (school, pupil), into their parts."""
+    if not len(ids) or not isinstance(ids[0], tuple):
+        return None
+    items = ids.tolist()
+    if set(map(type, items)) != {tuple} or len(set(map(len, items))) > 1:
+        return None
+    return [pd.Index([x[j] for x in items], tupleize_cols=False) for j in range(len(ids[0]))]
+
+
+def as_tuples(parts: Iterable[Any]) -> pd.Index:
+    """Join vectors of one length into ids that are tuples."""
+    return pd.Index(list(zip(*(x.tolist() for x in parts), strict=True)), tupleize_cols=False)
+
+
+def _spelled_once(labels: pd.Index) -> pd.Index:
+    codes, distinct = pd.factorize(labels, use_na_sentinel=False)
+    return standard_spelling(distinct)[codes]
+
+
 def _are_digits(texts: list[str]) -> bool:
     return all(map(str.isdecimal, texts)) and max(map(len, texts), default=0) < 19
 
 
 def _key(label: Hashable) -> Hashable:
+    if isinstance(label, tuple):
+        return tuple(map(_key, label))
     text = str(label).strip()
     if whole := _WHOLE.fullmatch(text):
         return int(whole[1])

@@ -16,12 +16,18 @@ from spldv_py.inputs.weights.ids import UNNAMED_ISLAND, locate, standard_spellin
 
 Content = Literal["weights", "neighbours", "distances"]
 
-_ORIGINS = "from|source|src|origin|orig|focal|start|ego|row|i|o"
-_DESTINATIONS = "to|target|dst|destination|dest|neighbou?r|nbr|nid|end|alter|col|column|j|d"
+MOST_EDGE_COLUMNS = 12
+
+_ORIGINS = "from|source|src|origin|orig|focal|start|ego|sender|nominator|row|i|o"
+_DESTINATIONS = (
+    "to|target|dst|destination|dest|neighbou?r|nbr|nid|end|alter|receiver|recipient|nominee|"
+    "col|column|j|d"
+)
 _ENDS = [
     re.compile(rf"(id[_. ]?)?({words})([_. ]?id)?|({words})[_. ].+|.+[_. ]({words})", re.IGNORECASE)
     for words in (_ORIGINS, _DESTINATIONS)
 ]
+_NEIGHBOUR = re.compile(r"[_. ]?neighbou?r[_. ]?")
 _WEIGHT = re.compile(r"weights?|wt|wgt|w|w_?ij", re.IGNORECASE)
 _ONE_WAY = (
     "No link of the edge list appears in both directions, and each is used in the direction given. "
@@ -42,6 +48,9 @@ class Metadata:
     numbered: bool = False  # a table's labels are 0 to n - 1, which pandas also gives by default
     blank_cells: int = 0  # how many were read as zeros
     caution: str | None = None
+    rowless: int = 0  # how many units were dropped because the data has no rows for them
+    mirrored: bool = False  # a table gave one triangle
+    ends: tuple[str, str] | None = None  # the columns from and to which one-way links go
 
 
 class RawWeights(NamedTuple):
@@ -69,7 +78,7 @@ def from_links(
         pairs = zip(origins[twice], destinations[twice], strict=True)
         raise InputError(
             f"The list of links repeats {listing(f'{a} to {b}' for a, b in pairs)}. Keep one of "
-            "each; for weights by period, pass a mapping from period to list."
+            "each. For weights by period, pass a frame with a column named as time= names it."
         )
     matrix = csr_array((values, (rows, columns)), shape=(len(named),) * 2)
     # Origins take the first codes, so these never fall if the links come unit by unit.
@@ -91,37 +100,56 @@ def with_islands(raw: RawWeights, size: int, origins: int = 0) -> RawWeights:
     if ids is None:
         islands = [f"{UNNAMED_ISLAND}{i + 1}" for i in range(size - len(named))]
         ids = pd.Index([*named, *islands], tupleize_cols=False) if islands else named
-        return raw._replace(matrix=_moved(raw.matrix, np.arange(len(named)), size), ids=ids)
+        return raw._replace(matrix=moved(raw.matrix, np.arange(len(named)), size), ids=ids)
     places, listed = locate(named, ids), metadata.listed_order
     if not metadata.unordered and not named[:origins].is_monotonic_increasing:
         listed = named[:origins]
     guessed = tuple(np.delete(ids.to_numpy(), places).tolist())
-    raw = raw._replace(matrix=_moved(raw.matrix, places, size), ids=ids)
+    raw = raw._replace(matrix=moved(raw.matrix, places, size), ids=ids)
     return raw.noting(guessed=guessed, listed_order=listed, unordered=False)
 
 
-def _moved(matrix: Sparse, places: Ints, size: int) -> Sparse:
+def moved(matrix: Sparse, places: Ints, size: int) -> Sparse:
+    """Put each unit's row and column in its place in a matrix of this size."""
     links = matrix.tocoo()
     return csr_array((links.data, (places[links.row], places[links.col])), shape=(size, size))
 
 
 def link_columns(names: list[Any]) -> tuple[int, int] | None:
     """Return the positions of the columns whose names say that they are the ends of links."""
-    origins, destinations = (
-        [j for j, name in enumerate(names) if end.fullmatch(str(name).strip())] for end in _ENDS
-    )
-    if len(origins) == len(destinations) == 1 and origins != destinations:
-        return origins[0], destinations[0]
+    if len(names) > MOST_EDGE_COLUMNS:
+        return None
+    words = [str(name).strip().lower() for name in names]
+    place = {name: j for j, name in enumerate(words)}
+    # Where units have both a name and a code, the code is the id.
+    coded = {name: j for name, j in place.items() if "name" not in name}
+    for columns in (range(len(words)), coded.values()):
+        origins, destinations = ([j for j in columns if end.fullmatch(words[j])] for end in _ENDS)
+        if len(origins) == len(destinations) == 1 and origins != destinations:
+            return origins[0], destinations[0]
+    # The US Census has "County GEOID" and "Neighbor GEOID".
+    others = [name for name in coded if not _NEIGHBOUR.search(name)]
+    for name in coded.keys() - others:
+        own = [x for x in others if (rest := _NEIGHBOUR.sub("", name)) and rest in x]
+        if len(own) == 1 and len(others) == len(coded) - 1:
+            return coded[own[0]], coded[name]
     # Data on pairs of countries has columns such as ccode1 and ccode2, or ida and idb.
-    place = {str(name).strip().lower(): j for j, name in enumerate(names)}
     pairs = [
         (j, place[name[:-1] + second])
         for name, j in place.items()
         for first, second, third in ("123", "abc", "ijk")
-        if len(name) > 2 and name[0].isalpha() and name[-1] == first
+        if len(name) > 2 and name[0].isalpha() and not name[-2].isdigit() and name[-1] == first
         if name[:-1] + second in place and name[:-1] + third not in place
     ]
     return pairs[0] if len(pairs) == 1 and len(names) > 2 else None
+
+
+def names_its_ends(names: list[Any]) -> bool:
+    """Say whether the header has words for both ends of a link, or for its weight."""
+    origins, destinations, weights = (
+        sum(bool(kind.fullmatch(str(name).strip())) for name in names) for kind in (*_ENDS, _WEIGHT)
+    )
+    return origins == destinations > 0 or weights > 0
 
 
 def from_edge_list(frame: pd.DataFrame) -> RawWeights:
@@ -136,16 +164,33 @@ def from_edge_list(frame: pd.DataFrame) -> RawWeights:
             f"{listing(repr(frame.columns[end]) for end in ends)} have no id in common. Name the "
             "columns of an edge list 'from', 'to' and 'weight'."
         )
-    others = frame.iloc[:, [j for j in range(frame.shape[1]) if j not in ends]]
-    values, content = _link_values(others)
+    rest = [j for j in range(frame.shape[1]) if j not in ends]
+    kept = [j for j in rest if not _describes_units(frame.iloc[:, j], origins, destinations)]
+    values, content = _link_values(frame.iloc[:, kept])
     if content == "neighbours":
-        values[origins == destinations] = 0.0  # a row "a, a" is how such a list names an island
-        if origins[values == 0].isin(origins[values > 0]).any():
-            values[:] = 1.0
+        # A row "a, a" is how a list names an island, unless it lists every unit with itself.
+        loops = origins == destinations
+        if not origins[loops].isin(origins[~loops]).any() or origins.isin(origins[loops]).all():
+            values[loops] = 0.0
     raw = from_links(origins, destinations, values, content)
-    if raw.matrix.count_nonzero() > 1 and not reciprocated(raw.matrix):
-        return raw.noting(caution=_ONE_WAY)
-    return raw
+    links, mutual = raw.matrix.count_nonzero(), reciprocated(raw.matrix)
+    if mutual < links or (raw.matrix - raw.matrix.T).count_nonzero():
+        names = [frame.columns[end] for end in ends]
+        origin, end = (
+            x if isinstance(x, str) else f"column {j + 1}" for j, x in zip(ends, names, strict=True)
+        )
+        raw = raw.noting(ends=(origin, end))
+    return raw.noting(caution=_ONE_WAY) if links > 1 and not mutual else raw
+
+
+def _describes_units(column: pd.Series, *ends: pd.Index) -> bool:
+    """Say whether a column holds words, such as names, that follow from one end of each link."""
+    if column.dtype.kind != "O" or _WEIGHT.fullmatch(str(column.name)):
+        return False
+    codes, words = pd.factorize(column.map(str, na_action="ignore"))
+    if len(words) < 3 or not all(word[:1].isalpha() for word in words[:3]):
+        return False
+    return any(pd.Series(codes).groupby(end).nunique().max() == 1 for end in ends)
 
 
 def _in_one_spelling(origins: pd.Series, destinations: pd.Series) -> tuple[pd.Index, pd.Index]:

@@ -3,7 +3,7 @@
 Every pairing that the inputs suggest is gathered. ``unit=`` wins, then the column that a file's
 header names, then real labels. The numbers 0 to n - 1 or 1 to n may be ids or mere row numbers, so
 they decide nothing: the index is kept if it holds them, or else position, and a rival pairing gives
-a warning with Moran's I under each.
+a warning with Moran's I under each. A frame's geometry, if it has any, is better evidence.
 """
 
 from collections.abc import Collection, Hashable, Sequence
@@ -15,10 +15,12 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Ints, Sparse
-from spldv_py.errors import InputError, InputWarning, listing, warn
+from spldv_py.errors import InputError, InputWarning, collected_warnings, listing, warn
 from spldv_py.inputs.tables import blank_rows
+from spldv_py.inputs.weights.geometry import FAR, NEAR, closeness
 from spldv_py.inputs.weights.ids import (
     ascend,
+    counter_prefix,
     counts_from,
     in_sorted_order,
     is_default,
@@ -29,17 +31,19 @@ from spldv_py.inputs.weights.ids import (
 )
 from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.pairings import (
-    TO_DROP,
     Doubt,
     Finder,
     Labels,
     Pairing,
     by_row_numbers,
     column_labels,
+    column_name,
+    how_to_drop,
     index_labels,
     is_named_by,
     other_orders,
     restored_order,
+    tuple_labels,
 )
 from spldv_py.inputs.weights.scaling import Weights
 
@@ -83,16 +87,49 @@ def match_rows(
     if align == "index":
         finder = Finder(weights)
         return Match(finder.require(finder.look_up(data.index, True)), MatchedBy.INDEX)
-    return _RowMatcher(data, weights, Evidence(data, columns), takes_unit).match()
+    matcher = _RowMatcher(data, weights, Evidence(data, columns), takes_unit)
+    if not matcher.found and _only_count(weights):
+        matcher = _RowMatcher(data, replace(weights, ids=None), matcher.evidence, takes_unit)
+    with collected_warnings() as doubts:
+        match = matcher.match()
+    for doubt in doubts:
+        warn(str(doubt), type(doubt))
+    by_default = match.by is MatchedBy.INDEX and is_default(data.index)
+    if not doubts and (by_default or match.by is MatchedBy.POSITION):
+        _warn_if_scattered(matcher.evidence, weights.matrix, match.positions)
+    return match
+
+
+def _only_count(weights: Weights) -> bool:
+    """Say whether the ids are a prefix and a count, as Stata's m1, m2 and so on are."""
+    listed = weights.metadata.unordered or weights.metadata.open_ended
+    return weights.ids is not None and not listed and bool(counter_prefix(weights.ids))
+
+
+def _warn_if_scattered(evidence: Evidence, W: Sparse, positions: Ints) -> None:
+    """Doubt neighbours that lie far apart, unless the model's columns cluster among them."""
+    near = closeness(evidence.data, W, [positions])
+    scattered = near is not None and near[0] < FAR
+    if scattered and evidence.compare(W, [positions], ()).supported(_TO_RECOMMEND) is None:
+        warn(
+            "Rows are matched to the weights in their order, but by the data's geometry the "
+            "supposed neighbours are hardly nearer than any two rows. A merge or a sort may have "
+            "changed the order of the rows: build the weights from this frame, or give both ids. "
+            f"If the weights are not geographic and the order is right, {_BY_POSITION}.",
+            InputWarning,
+        )
 
 
 def match_units(
     labels: pd.Index, weights: Weights, align: str, panel: bool, evidence: Evidence
 ) -> Match:
     """Match the values of a unit column, given once each in order of first appearance."""
+    finder = Finder(weights)
+    if _only_count(weights) and finder.lookup.find_loosely(labels[:50]).max() < 0:
+        numbers = pd.RangeIndex(1, weights.size + 1) if counts_from(labels) == 1 else None
+        finder = Finder(weights := replace(weights, ids=numbers))
     ids, size, name = weights.ids, weights.size, labels.name
     in_order = Pairing(np.arange(size), "in order of first appearance", _BY_POSITION)
-    finder = Finder(weights)
     if align != "position":
         # libpysal's own numbering is no set of ids, if the units have nothing in common with it.
         numbered = panel and is_default(finder.ids) and locate(labels, finder.ids).max() < 0
@@ -102,17 +139,30 @@ def match_units(
             if finder.lookup.are_row_numbers:
                 kept = Pairing(found, f"on the column {name}", f"pass unit={name!r}")
                 rival = replace(in_order, doubt=Doubt.IF_SUPPORTED)
-                weigh(kept, [rival], weights.matrix, evidence, [name])
+                _weigh_units(kept, [rival], weights, evidence, name)
             return Match(found, MatchedBy.COLUMN if has_ids else MatchedBy.ROW_NUMBER, name)
     if len(labels) != size:
         raise InputError(
-            f"The data has {len(labels):,} units in the column {name}, and the weights have "
-            f"{size:,}: their sizes must agree. {TO_DROP}"
+            f"The data has {len(labels):,} units in the column {column_name(name)}, and the "
+            f"weights have {size:,}: their sizes must agree. {how_to_drop(weights)}"
         )
-    if align != "position":
+    if align != "position" or evidence.has_late_entry:
         rivals = _orders_without_ids(labels, evidence.data.index, panel)
-        weigh(in_order, rivals, weights.matrix, evidence, [name])
+        _weigh_units(in_order, rivals, weights, evidence, name)
     return Match(in_order.positions, MatchedBy.APPEARANCE, name)
+
+
+def _weigh_units(
+    kept: Pairing, rivals: list[Pairing], weights: Weights, evidence: Evidence, name: Hashable
+) -> None:
+    """Weigh these rivals, and any other column that numbers the units."""
+    numberings = dict(evidence.numberings(weights.size))
+    for other, positions in numberings.items():
+        remedy = f"sort the data by {other}, and pass unit={other!r}"
+        reason = f"The column {other} may number the weights' rows."
+        if other != name:
+            rivals.append(Pairing(positions, f"on {other}", remedy, reason, Doubt.IF_SUPPORTED))
+    weigh(kept, rivals, weights.matrix, evidence, [name, *numberings])
 
 
 def _orders_without_ids(labels: pd.Index, index: pd.Index, panel: bool) -> list[Pairing]:
@@ -141,7 +191,7 @@ def weigh(
 ) -> Pairing:
     """Warn, or refuse to choose, if rivals contradict ``kept``, and return the pairing to use.
 
-    That is ``kept``, unless Moran's I supports only the ``fallback``.
+    That is ``kept``, unless the evidence supports only the ``fallback``.
     """
     pairings = [kept]
     for rival in sorted(rivals, key=lambda pairing: -pairing.doubt):
@@ -149,16 +199,23 @@ def weigh(
             pairings.append(rival)
     if len(pairings) == 1:
         return kept
-    moran = evidence.compare(W, [pairing.positions for pairing in pairings], id_columns)
-    best, doubt = moran.supported(_TO_RECOMMEND), pairings[1].doubt
-    if doubt == Doubt.UNLESS_REFUTED and best == 0:
-        return kept
-    if doubt == Doubt.IF_SUPPORTED and moran.supported(_TO_SUSPECT) in (None, 0):
-        return kept
+    positions, doubt = [pairing.positions for pairing in pairings], pairings[1].doubt
+    near = closeness(evidence.data, W, positions) if evidence.unit is None else None
+    if near is not None and near.max() > NEAR:
+        best: int | None = int(near.argmax())
+        nearest = pairings[near.argmax()]
+        if nearest is kept or (fallback is not None and nearest.agrees(fallback)):
+            return nearest
+        found = f"By the data's geometry, neighbours are nearest if matched {nearest.name}."
+    else:
+        moran = evidence.compare(W, positions, id_columns)
+        best, found = moran.supported(_TO_RECOMMEND), moran.describe([x.name for x in pairings])
+        refuted = doubt == Doubt.UNLESS_REFUTED and best == 0
+        if refuted or (doubt == Doubt.IF_SUPPORTED and moran.supported(_TO_SUSPECT) in (None, 0)):
+            return kept
     if fallback is not None and best is not None and pairings[best].agrees(fallback):
         kept = pairings[best]
-    reasons = [pairing.reason for pairing in pairings if pairing.reason]
-    findings = " ".join([*reasons, moran.describe([pairing.name for pairing in pairings])])
+    findings = " ".join([*(pairing.reason for pairing in pairings if pairing.reason), found])
     choices = "; ".join(f"to match {pairing.name}, {pairing.remedy}" for pairing in pairings)
     if best is None:
         advice = f"That does not settle it, so check how the weights were made: {choices}."
@@ -179,7 +236,8 @@ def _by_position(data: pd.DataFrame, weights: Weights) -> Pairing:
     if len(data) != weights.size:
         raise InputError(
             f"The data has {len(data):,} rows and the weights have {weights.size:,} units: their "
-            f"sizes must agree.{blank_rows(data)} For a panel, pass unit= and time=. {TO_DROP}"
+            f"sizes must agree.{blank_rows(data)} For a panel, pass unit= and time=. "
+            f"{how_to_drop(weights)}"
         )
     if weights.ids is not None and unnamed_islands(weights.ids):
         raise InputError(
@@ -205,6 +263,7 @@ class _RowMatcher:
             silent = is_default(data.index) and self.finder.lookup.start != 0
             index = [] if silent else index_labels(data.index)
             candidates = [(x, True) for x in index] + [(x, False) for x in self.columns]
+            candidates += [(x, False) for x in tuple_labels(data, weights.ids)]
             self.found = self.finder.holders(candidates)
         self.complete = [labels for labels in self.found if labels.are_all(weights.size)]
 
@@ -287,8 +346,9 @@ class _RowMatcher:
             kept = _by_position(self.data, self.weights)
         else:
             kept = self._pairing(index)
-        if index is not None and not index.in_order and self.finder.lookup.start == 0:
-            self._refuse_two_numberings(kept)
+        twice_numbered = index is not None and not index.in_order and self.finder.lookup.start == 0
+        if twice_numbered and self._of_two_numberings(kept).agrees(self.in_order):
+            return Match(self.in_order.positions, MatchedBy.POSITION)
         rivals = self._numbered_rivals(index)
         witnesses = [x for x in self.complete if not x.in_index and self._pairing(x).agrees(kept)]
         at_most = Doubt.ALWAYS
@@ -305,12 +365,19 @@ class _RowMatcher:
 
     def _numbered_rivals(self, index: Labels | None) -> list[Pairing]:
         rivals = [self._pairing(x) for x in self.complete if x is not index]
-        rivals += [
-            self._pairing(x)
-            for x in self.found
-            if not (x.in_index or x in self.complete or in_sorted_order(x.values))
-            and counts_from(x.values) is None
-        ]
+        for x in self.found:
+            if (
+                x.in_index
+                or x in self.complete
+                or in_sorted_order(x.values)
+                or counts_from(x.values) is not None
+            ):
+                continue
+            # One stray may be a typo. Several distinct ones are codes with gaps, as FIPS codes are.
+            gaps = x.values.is_unique and len(x.values) - x.distinct > 1
+            rivals.append(
+                replace(self._pairing(x), doubt=Doubt.IF_SUPPORTED if gaps else Doubt.ALWAYS)
+            )
         if index is None or is_default(index.values):
             rivals += other_orders(self.weights, self.finder.lookup)
         if index is not None:
@@ -336,20 +403,23 @@ class _RowMatcher:
                 if labels.in_index and labels.values.name is not None:
                     self.finder.require(labels)
 
-    def _refuse_two_numberings(self, on_index: Pairing) -> None:
+    def _of_two_numberings(self, on_index: Pairing) -> Pairing:
+        """Choose between the index and position, which only the data's geometry can do."""
         reason = (
             f"The data's index and the weights' ids both run from 0 to {self.weights.size - 1}, in "
             "different orders."
         )
         rivals = [self.in_order, *map(self._pairing, self.complete)]
-        self._weigh(replace(on_index, reason=reason), rivals, refuse=True)
+        return self._weigh(
+            replace(on_index, reason=reason), rivals, refuse=True, fallback=self.in_order
+        )
 
     def _pairing(self, labels: Labels) -> Pairing:
         name = labels.values.name
         if labels.in_index and self.data.index.nlevels == 1:
             remedy = 'pass align="index"'
         elif self.takes_unit:
-            remedy = f"pass unit={name!r}"
+            remedy = f"pass unit={list(name) if isinstance(name, tuple) else name!r}"
         else:
             remedy = f'make {name} the index and pass align="index"'
         reason = ""

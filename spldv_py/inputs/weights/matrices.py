@@ -6,13 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Sparse
-from spldv_py.errors import InputError
+from spldv_py.errors import InputError, LimitError
 from spldv_py.runtime.memory import require_memory
 
 FORMS = (
     "Give a libpysal W or Graph, a SciPy sparse matrix, a square array or DataFrame, an edge list, "
     "a networkx graph, or the path to a file."
 )
+
+# More are a sign that ids were taken for row numbers, or that a header is damaged.
+_MOST_ISLANDS = 1_000_000
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -22,6 +25,15 @@ def check_shape(shape: tuple[int, ...]) -> None:
             f"The weights have shape {shape}, and must be square, with a row and a column for "
             "each unit. In a DataFrame, ids belong in the index or the first column; an edge list "
             "is a DataFrame with columns 'from', 'to' and, optionally, 'weight'."
+        )
+
+
+def check_size(units: int, links: int) -> None:
+    """Refuse a number of units that the links come nowhere near, before anything is allocated."""
+    if units > 2 * links + _MOST_ISLANDS:
+        raise LimitError(
+            f"The weights claim {units:,} units and have {links:,} links, which is past the limit "
+            f"of {_MOST_ISLANDS:,} islands. Check their shape, or the number in the file's header."
         )
 
 
@@ -37,6 +49,7 @@ def from_matrix(matrix: Any) -> Sparse:
             "The sparse weights are malformed: their indices or pointers do not fit their shape "
             f"{matrix.shape}. Rebuild them, with rows and columns counted from 0."
         )
+    check_size(matrix.shape[0], matrix.nnz)
     copy: Any = sparse.csr_array(matrix.tocsr(), dtype=float, copy=True)
     return copy
 

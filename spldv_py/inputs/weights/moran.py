@@ -15,6 +15,7 @@ from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import InputError
 from spldv_py.inputs.formula.values import plain
 from spldv_py.inputs.tables import find_column
+from spldv_py.inputs.weights.ids import counts_from
 
 _MOST_COLUMNS, _MOST_SHOWN = 8, 4
 
@@ -34,9 +35,9 @@ class MoranTable:
         if not self.names:
             return None
         strength = self.z.max(axis=1)
-        best, second = np.argsort(-strength)[:2].tolist()
+        best = int(strength.argmax())
         significant = strength[best] > -ndtri(level / len(self.names))
-        alone = strength[second] < strength[best] / 2
+        alone = (np.delete(strength, best) < strength[best] / 2).all()
         return best if significant and alone and not self.by_sorting[best] else None
 
     def describe(self, pairings: Sequence[str]) -> str:
@@ -56,6 +57,7 @@ class Evidence:
     data: pd.DataFrame
     columns: Sequence[Hashable] | None = None  # the model's; None for all that hold numbers
     unit: Ints | None = None  # each row's unit, or -1, where rows and units are not the same
+    has_late_entry: bool = False  # so that units do not first appear in the order of any period
 
     def compare(
         self, W: Sparse, pairings: Sequence[Ints], id_columns: Collection[Hashable]
@@ -80,6 +82,19 @@ class Evidence:
         spread = [np.square(x).sum() ** 2 > 6 * np.square(x * x).sum() for x in found.values()]
         z = np.where(spread, (values + 1 / (n - 1)) / error, 0.0)
         return MoranTable(list(found), values, error, z, by_sorting)
+
+    def numberings(self, units: int) -> Iterator[tuple[Hashable, Ints]]:
+        """Yield the columns that count the units from 0 or from 1, with each unit's place."""
+        if self.unit is None:
+            return
+        placed = self.unit >= 0
+        for name, column in self.data.items():
+            if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+                values, numbers = column.to_numpy()[placed], np.full(units, -1)
+                numbers[self.unit[placed]] = values
+                start = counts_from(pd.Index(numbers))
+                if start in (0, 1) and (numbers[self.unit[placed]] == values).all():
+                    yield name, numbers - start
 
     def _variables(
         self, units: int, id_columns: Collection[Hashable]

@@ -1,17 +1,18 @@
-"""Strict readers for lists of neighbours in text: GAL, GWT and Stata's export."""
+"""Strict readers for lists of neighbours in text: GAL, GWT, INLA's graphs and Stata's export."""
 
 import math
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from spldv_py.inputs.weights.decoding import FileError
 from spldv_py.inputs.weights.ids import from_text
-from spldv_py.inputs.weights.links import Metadata, RawWeights, from_links
-from spldv_py.runtime.memory import require_memory
+from spldv_py.inputs.weights.links import Metadata, RawWeights, from_links, with_islands
+from spldv_py.inputs.weights.matrices import check_size
 
 Line = tuple[int, list[str]]
 Record = tuple[int, str, Line]  # a unit's line, its id, and the line of its neighbours
@@ -50,12 +51,18 @@ def read_gal(text: str) -> RawWeights:
     return _from_records(_gal_records(lines, size), id_column)
 
 
-def read_stata_list(text: str) -> RawWeights:
-    """Read one line for each unit: its id, then those of its neighbours."""
-    lines = _lines(text)
-    id_column = _header(lines)[1]
-    records = ((number, unit, (number, others)) for number, (unit, *others) in lines)
-    return _from_records(records, id_column)
+def read_unit_lines(text: str) -> RawWeights:
+    """Read a line for each unit: its id, in INLA's graphs a count, and its neighbours' ids."""
+    _, *lines = _lines(text)
+    counted = has_counts(text)
+    records = ((at, unit, (at, others[counted:])) for at, (unit, *others) in lines)
+    raw = _from_records(records, None)
+    return with_islands(raw, len(lines)) if counted else raw  # INLA's ids are row numbers
+
+
+def has_counts(text: str) -> bool:
+    """Say whether the second field of each line after the header counts the fields after it."""
+    return all(fields[1:2] == [str(len(fields) - 2)] for _, fields in islice(_lines(text), 1, None))
 
 
 def _from_records(found: Iterator[Record], id_column: str | None) -> RawWeights:
@@ -114,8 +121,8 @@ def read_gwt(text: str) -> RawWeights:
     """Read one line for each link: its two ends and a value, which is often a distance."""
     lines = _lines(text)
     size, id_column = _header(lines)
-    require_memory(200.0 * size, f"A file of {size:,} units", "Check the number in its header.")
     links = _gwt_links(lines, size)
+    check_size(size, len(links))
     ends = from_text([pair[end] for end in (0, 1) for pair in links])
     values = np.array(list(links.values()), dtype=float)
     raw = from_links(ends[: len(links)], ends[len(links) :], values, "distances", size)

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import islice, product
 from numbers import Number
 
 import numpy as np
@@ -13,16 +14,19 @@ from spldv_py.arrays import Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.weights.ids import (
     IdLookup,
+    as_tuples,
     ascend,
     counts_from,
     is_name,
     ranks,
+    tuple_parts,
     unnamed_islands,
 )
 from spldv_py.inputs.weights.scaling import Weights
 from spldv_py.runtime.lazy import cached_property
 
-TO_DROP = 'To leave units out, pass all the rows and use subset= or na_action="omit".'
+_TO_ADD = "Correct the ids, and drop any rows whose units the weights lack."
+_MOST_COMBINATIONS = 200  # of columns, for ids that are tuples
 _SAMPLE = 64  # a column is read in full only if this many of its cells look like ids
 
 
@@ -62,7 +66,9 @@ class Labels:
     @property
     def source(self) -> str:
         """Where the labels are, for a message."""
-        return "the data's index" if self.in_index else f"the column {self.values.name}"
+        return (
+            "the data's index" if self.in_index else f"the column {column_name(self.values.name)}"
+        )
 
     @cached_property
     def distinct(self) -> int:
@@ -152,7 +158,7 @@ class Finder:
             )
         remedy = 'Correct the ids, or pass align="position" if both are in the same order.'
         if len(values) != size:
-            remedy = TO_DROP
+            remedy = how_to_drop(self.weights) if labels.positions.min() >= 0 else _TO_ADD
         raise InputError(
             f"The {len(values):,} ids in {labels.source} do not match the {size:,} of the weights. "
             f"{self.mismatches(labels)} {remedy}"
@@ -174,11 +180,29 @@ class Finder:
         return " ".join(sentences)
 
 
+def how_to_drop(weights: Weights) -> str:
+    """Word the way to fit a sample that has fewer units than the weights."""
+    without = (
+        'name the column of ids with unit= and pass na_action="omit"'
+        if weights.ids is not None
+        else 'keep only their rows and columns of the matrix, and pass style="W"'
+    )
+    return (
+        'To leave units out, pass all the rows and use subset= or na_action="omit". If you have '
+        f"rows for only some of the units, {without}."
+    )
+
+
 def _alike(strays: pd.Index, unused: pd.Index) -> Iterator[str]:
     spellings = {str(name).casefold(): name for name in unused}
     for stray in filter(is_name, strays):
         for close in difflib.get_close_matches(str(stray).casefold(), spellings, 1, 0.7):
             yield f"{stray!r} with {spellings[close]!r}"
+
+
+def column_name(name: Hashable) -> str:
+    """Word the name of a column of ids, or those of several that make one id."""
+    return " and ".join(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
 def index_labels(index: pd.Index) -> list[pd.Index]:
@@ -203,6 +227,31 @@ def column_labels(data: pd.DataFrame) -> list[pd.Index]:
         if plain or all(isinstance(x, str | Number | None) for x in values):
             found.append(values)
     return found
+
+
+def tuple_labels(data: pd.DataFrame, ids: pd.Index) -> list[pd.Index]:
+    """Return the sets of columns that may hold the parts of ids that are tuples."""
+    parts = tuple_parts(ids[: len(ids) - unnamed_islands(ids)])
+    if parts is None:
+        return []
+    sample = data.iloc[:: max(1, len(data) // _SAMPLE)]
+    heads = {j: pd.Index(np.asarray(x)) for j, (_, x) in enumerate(sample.items()) if _is_plain(x)}
+    holders = [
+        [j for j, head in heads.items() if (lookup.find(head) >= 0).mean() > 0.5]
+        for lookup in (IdLookup(part.unique()) for part in parts)
+    ]
+    whole, found = IdLookup(ids), []
+    for chosen in islice(product(*holders), _MOST_COMBINATIONS):
+        head = as_tuples(heads[j] for j in chosen)
+        distinct = len(set(chosen)) == len(chosen) and head.nunique() > 0.9 * len(head)
+        if distinct and (whole.find(head) >= 0).mean() > 0.5:
+            labels = as_tuples(data.iloc[:, j] for j in chosen)
+            found.append(labels.rename(tuple(data.columns[j] for j in chosen)))
+    return found
+
+
+def _is_plain(column: pd.Series) -> bool:
+    return all(isinstance(cell, str | Number | None) for cell in np.asarray(column))
 
 
 def _could_be_ids(column: pd.Series) -> bool:

@@ -154,7 +154,15 @@ def _from_geometries(
     return coordinates, _WGS84 if longlat else None
 
 
+def by_name(table: Any) -> Any:
+    """Put a frame's longitude before its latitude, if the names of its two columns tell them."""
+    names = [str(name).lower() for name in getattr(table, "columns", ())]
+    swapped = len(names) == 2 and "lat" in names[0] and ("lon" in names[1] or "lng" in names[1])
+    return table[list(table.columns)[::-1]] if swapped else table
+
+
 def _from_table(name: str, value: Any) -> Floats:
+    value = by_name(value)
     try:
         if isinstance(value, pd.DataFrame):
             value = value.to_numpy(float, na_value=np.nan)

@@ -1,6 +1,7 @@
-"""Weights that R saved with saveRDS: spdep's listw and nb, a matrix, or a data frame."""
+"""Weights that R saved: spdep's listw and nb, a matrix, or a data frame."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from spldv_py.arrays import Sparse
-from spldv_py.errors import import_extra
-from spldv_py.inputs.weights.decoding import FileError, reading
+from spldv_py.errors import InputError, import_extra
+from spldv_py.inputs.weights.decoding import FileError, reading, the_only
 from spldv_py.inputs.weights.frames import from_frame, labelled
 from spldv_py.inputs.weights.ids import from_text
 from spldv_py.inputs.weights.links import RawWeights
@@ -19,21 +20,63 @@ from spldv_py.inputs.weights.matrices import from_matrix
 # The Matrix package names a class by its values, its structure and its storage: dgCMatrix.
 _MATRIX_CLASS = re.compile(r"[dlni](?P<structure>[gst])(?P<storage>[CRT]|(?<=g)e|(?<=s)y)Matrix")
 _STORAGE: dict[str, Any] = {"C": sparse.csc_array, "R": sparse.csr_array, "T": sparse.coo_array}
+# rdata cannot parse all compiled code, which Map and do.call leave in an object's call.
+_WITHOUT_CALL = (
+    'save it again in R without the call that built it: attr(x, "call") <- NULL, and for a listw '
+    'attr(x$neighbours, "call") <- NULL too'
+)
 
 
-def read_rds(file: Path) -> RawWeights:
-    """Return the weights in an .rds file."""
-    rdata = import_extra("rdata", "r", "Reading an .rds file")
+def read_r_file(file: Path) -> RawWeights:
+    """Return the weights that saveRDS wrote, or the one set among the objects that save wrote."""
+    rdata = import_extra("rdata", "r", "Reading a file of R's")
     usual = rdata.conversion.DEFAULT_CLASS_MAP
 
     def from_table(table: Any, attributes: Any) -> Any:
         is_sn = "spatial.neighbour" in attributes["class"]
         return (_from_sn if is_sn else usual["data.frame"])(table, attributes)
 
-    constructors = {**usual, "listw": _from_listw, "nb": _from_nb, "data.frame": from_table}
-    with reading("a listw, an nb or a matrix from R's saveRDS()"):
-        parsed = rdata.parser.parse_data(file.read_bytes(), extension=".rds")
-        return _weights_in(rdata.conversion.convert(parsed, constructors))
+    known = _Constructors({**usual, "listw": _from_listw, "nb": _from_nb, "data.frame": from_table})
+    is_rds = file.suffix.lower() == ".rds"
+    with reading("a listw, an nb or a matrix from R's saveRDS() or save()", _WITHOUT_CALL):
+        parsed = rdata.parser.parse_data(file.read_bytes(), extension=".rds" if is_rds else ".rda")
+        _forget_code(parsed.object)
+        encoding = parsed.extra.encoding or "utf-8"  # R before 3.5 does not say
+        found = rdata.conversion.convert(parsed, known, default_encoding=encoding)
+        return _weights_in(found) if is_rds else _among_objects(found)
+
+
+class _Constructors(dict[str, Any]):
+    """Builds an object by the first of its classes that is known, where rdata would warn."""
+
+    def get(self, *_: Any) -> Any:
+        def build(value: Any, attributes: Any) -> Any:
+            built = (self[name](value, attributes) for name in attributes["class"] if name in self)
+            return next(built, value)
+
+        return build
+
+
+def _forget_code(node: Any) -> None:
+    """Blank the call that built an object, which may hold functions that rdata cannot convert."""
+    kinds = type(node.info.type)
+    if node.info.type in (kinds.LANG, kinds.CLO, kinds.ENV):
+        node.info.type, node.info.object, node.attributes = kinds.NILVALUE, False, None
+    parts = node.value if node.info.type in (kinds.LIST, kinds.VEC) else ()
+    for part in filter(None, (*parts, node.attributes)):
+        _forget_code(part)
+
+
+def _among_objects(objects: dict[str, Any]) -> RawWeights:
+    """Choose among a workspace's objects, where a data frame is more likely the data."""
+    found = {}
+    for name, each in objects.items():
+        with suppress(InputError):
+            found[str(name)] = _weights_in(each)
+    others = {x: raw for x, raw in found.items() if not isinstance(objects[x], pd.DataFrame)}
+    if not found:
+        return _weights_in(None)
+    return the_only(others or found, "objects", "R's load(), write it with saveRDS()")
 
 
 def _weights_in(found: Any) -> RawWeights:

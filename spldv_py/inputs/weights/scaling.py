@@ -1,40 +1,60 @@
 """Spatial weights: how they are scaled, and what is left of them when units are dropped."""
 
-import os
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import eigs
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, warn
-from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.inputs.options import check_choice
+from spldv_py.inputs.weights.distances import are_distances
 from spldv_py.inputs.weights.forms import METADATA_ATTRIBUTE, convert, name_units
+from spldv_py.inputs.weights.ids import unnamed_islands
 from spldv_py.inputs.weights.links import Metadata, RawWeights, with_islands
+from spldv_py.spatial.spectrum import extreme_real_part
 
-# spdep's styles that scale the whole matrix, in the summary's words.
-_GLOBAL_STYLES = {
+# spdep's and Stata's styles that scale the whole matrix, in the summary's words.
+GLOBAL_STYLES = {
     "C": "globally standardised (C)",
     "U": "scaled to sum to one (U)",
     "S": "variance-stabilised (S)",
     "minmax": "min-max scaled",
+    "spectral": "scaled by the largest eigenvalue",
 }
-STYLES = (None, "W", "B", "raw", "equal", *_GLOBAL_STYLES)
+STYLES = (None, "W", "B", "raw", "equal", *GLOBAL_STYLES)
 
 # Wide enough for weights that were stored in single precision.
 _ROW_SUM_TOLERANCE = 1e-5
+# With this share of all pairs, no style can mend distances by keeping only who is a neighbour.
+_NEARLY_FULL = 0.9
+_LARGEST_DENSE = 500  # units, whose eigenvalues take a fraction of a second
 
 _DISTANCES = (
     "The third column of the links is used as the weight, but it is often a distance, which gives "
-    'far neighbours most weight. Pass style="equal" to give each neighbour an equal share, "B" to '
-    'give each a 1, "W" to row-standardise the values, or "raw" to keep them.'
+    "far neighbours most weight."
+)
+_FOR_DISTANCES = (
+    'Pass style="equal" to give each neighbour an equal share, "B" to give each a 1, "W" to '
+    'row-standardise the values, or "raw" to keep them.'
+)
+_METRIC = (
+    "The weights look like distances, which give far neighbours most weight. Turn them into "
+    "weights first: take 1 / distance, with a zero diagonal, or a 1 for each unit's nearest few."
 )
 _UNSCALED = (
     "The weights are not row-standardised (row sums from {:.6g} to {:.6g}) and are used as given. "
-    "libpysal's default is binary; R's nb2listw row-standardises. Pass style=\"W\" to "
-    'row-standardise, or style="raw" to keep them without this warning.'
+    "libpysal's default is binary; R's nb2listw row-standardises."
+)
+_FOR_UNSCALED = (
+    'Pass style="W" to row-standardise, or style="raw" to keep them without this warning.'
+)
+_WITHOUT_STYLE = (
+    "Pass rcompat.nb2listw(listw) to row-standardise them, or rcompat.mat2listw(listw, None, 'B') "
+    "to keep them without this warning."
 )
 
 
@@ -70,7 +90,7 @@ class Weights:
         if self.standardised:
             return "row-standardised"
         if self.global_style is not None:
-            return _GLOBAL_STYLES[self.global_style]
+            return GLOBAL_STYLES[self.global_style]
         return "binary" if (self.matrix.data == 1).all() else "as given, not row-standardised"
 
     @property
@@ -94,6 +114,13 @@ class Weights:
         raw = with_islands(RawWeights(self.matrix, self.ids, metadata=self.metadata), count)
         return replace(self, matrix=raw.matrix, ids=raw.ids, metadata=raw.metadata)
 
+    def without_stand_ins(self) -> Self:
+        """Drop the islands that a file counts and does not name, so that the data can add them."""
+        if not (islands := unnamed_islands(self.labels)):
+            return self
+        named = self.among(np.arange(self.size - islands))
+        return replace(named, metadata=replace(self.metadata, open_ended=True))
+
     def among(self, units: Ints) -> Self:
         """Keep these units, in this order; standardised weights are standardised again."""
         if np.array_equal(units, np.arange(self.size)):
@@ -107,41 +134,60 @@ class Weights:
         return replace(self, matrix=matrix, ids=ids)
 
 
-def as_weights(listw: Any, style: str | None = None) -> Weights:
+def as_weights(listw: Any, style: str | None = None, *, takes_style: bool = True) -> Weights:
     """Check and scale any form of weights, leaving the warning about them to the caller."""
     check_choice("style", style, STYLES)
-    matrix, ids, content, metadata = convert(listw, links_only=style in ("B", "equal"))
-    weights = Weights(matrix, ids, False, metadata.caution, metadata=metadata)
+    raw = convert(listw, links_only=style in ("B", "equal"))
+    # rcompat's nb2listw and stack_weights mark their result with the style that was chosen.
+    return scaled(raw, style, getattr(listw, "spdep_style", None), takes_style)
+
+
+def scaled(
+    raw: RawWeights, style: str | None, mark: Any = None, takes_style: bool = True
+) -> Weights:
+    """Scale checked weights. Without a style or the ``mark`` of one, doubt their values."""
+    matrix, ids, content, metadata = raw
+    if not matrix.nnz:
+        raise InputError("The weights are all zero, so no unit has a neighbour. Rebuild them.")
+    sums = _row_sums(matrix)[np.diff(matrix.indptr) > 0]
+    standardised = bool(abs(sums - 1).max() < _ROW_SUM_TOLERANCE)
+    chosen = style or (mark if isinstance(mark, str) else None)
+    doubted = not (chosen or standardised or content == "neighbours")
+    doubts, unscaled = [metadata.caution], []
+    if doubted and content == "distances":
+        doubts += [_DISTANCES, _FOR_DISTANCES if takes_style else _WITHOUT_STYLE]
+    elif (doubted or matrix.nnz > _NEARLY_FULL * len(sums) * (len(sums) - 1)) and are_distances(
+        matrix
+    ):
+        doubts += [_METRIC]
+    elif doubted:
+        advice = _FOR_UNSCALED if takes_style else _WITHOUT_STYLE
+        unscaled = [_UNSCALED.format(sums.min(), sums.max()), advice]
+    metadata = replace(metadata, caution=" ".join(filter(None, doubts)) or None)
+    caution = " ".join(filter(None, [*doubts, *unscaled])) or None
+    weights = Weights(matrix, ids, False, caution, metadata=metadata)
     if style in ("B", "equal"):
         matrix.data[:] = 1.0
-    if style in _GLOBAL_STYLES:
+    if style in GLOBAL_STYLES:
         return replace(weights, matrix=scale_globally(matrix, style), global_style=style)
     if style in ("W", "equal") or (style is None and content == "neighbours"):
         return replace(weights, matrix=row_standardise(matrix, ids), standardised=True)
-    sums = _row_sums(matrix)[np.diff(matrix.indptr) > 0]
-    if style != "B" and abs(sums - 1).max() < _ROW_SUM_TOLERANCE:
+    if standardised and style != "B":
         return replace(weights, standardised=True)
-    chosen = style or getattr(listw, "spdep_style", None)  # rcompat's nb2listw marks its result
-    if isinstance(chosen, str):
-        return replace(weights, global_style=chosen if chosen in _GLOBAL_STYLES else None)
-    if content == "distances":
-        caution = " ".join(filter(None, [metadata.caution, _DISTANCES]))
-        return replace(weights, caution=caution, metadata=replace(metadata, caution=caution))
-    unscaled = _UNSCALED.format(sums.min(), sums.max())
-    return replace(weights, caution=" ".join(filter(None, [metadata.caution, unscaled])))
+    return replace(weights, global_style=chosen if chosen in GLOBAL_STYLES else None)
 
 
-def checked_weights(listw: Any, style: str | None = None) -> Weights:
-    """Check and scale any form of weights, with a warning if they may not be what was meant."""
-    weights = as_weights(listw, style)
+def checked_weights(listw: Any, *style: str | None) -> Weights:
+    """Check and scale weights, with a warning if need be. A caller that has no style gives none."""
+    weights = as_weights(listw, *style, takes_style=bool(style))
     if weights.caution:
         warn(weights.caution, InputWarning)
     return weights
 
 
-def weights_matrix(listw: Any, style: str | None = None) -> tuple[Sparse, pd.Index | None]:
+def weights_matrix(listw: Any, *style: str | None) -> tuple[Sparse, pd.Index | None]:
     """Return the matrix and the ids, if any, of weights that come without data."""
-    weights = checked_weights(listw, style)
+    weights = checked_weights(listw, *style)
     weights.check_numbering()
     return weights.matrix, weights.ids
 
@@ -159,11 +205,13 @@ def row_standardise(matrix: Sparse, ids: pd.Index | None = None) -> Sparse:
 
 
 def scale_globally(matrix: Sparse, style: str) -> Sparse:
-    """Apply spdep's "C", "U", "S" (Tiefelsdorf et al. 1999) or "minmax" (Kelejian-Prucha 2010)."""
+    """Apply "C", "U", "S" (Tiefelsdorf et al. 1999), "minmax" or "spectral" (Kelejian-Prucha)."""
     counts, values = np.diff(matrix.indptr), matrix.data
     if style == "S":
         values = values / np.repeat(np.sqrt(_row_sums(matrix.power(2))), counts)
-    if style == "minmax":
+    if style == "spectral":
+        divisor = _spectral_radius(matrix)
+    elif style == "minmax":
         divisor = min(_row_sums(matrix).max(), matrix.sum(axis=0).max())
     elif style == "U":
         divisor = values.sum()
@@ -177,6 +225,22 @@ def scale_globally(matrix: Sparse, style: str) -> Sparse:
     return csr_array((values / divisor, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def _spectral_radius(matrix: Sparse) -> float:
+    if matrix.data.min() >= 0:  # the largest eigenvalue is then real
+        radius = extreme_real_part(matrix, 1)
+    elif matrix.shape[0] <= _LARGEST_DENSE:
+        radius = abs(np.linalg.eigvals(matrix.toarray())).max()
+    else:
+        start = np.random.default_rng(0).random(matrix.shape[0])
+        radius = abs(eigs(matrix, k=1, v0=start, tol=1e-10, return_eigenvectors=False)[0])
+    if not radius:
+        raise InputError(
+            "No chain of links leads back to its start, so every eigenvalue is zero, and "
+            'style="spectral" cannot scale the weights. Pass style="minmax".'
+        )
+    return float(radius)
+
+
 def submatrix(matrix: Sparse, rows: Ints | None, columns: Ints) -> Sparse:
     """Return these rows, or all of them, and these columns, with sorted indices."""
     part = (matrix if rows is None else matrix[rows])[:, columns]
@@ -186,57 +250,6 @@ def submatrix(matrix: Sparse, rows: Ints | None, columns: Ints) -> Sparse:
 
 def _row_sums(matrix: Sparse) -> Floats:
     return matrix @ np.ones(matrix.shape[1])
-
-
-@checked_keywords
-def read_weights(path: str | os.PathLike[str], *, style: str | None = None) -> Any:
-    r"""Read spatial weights from a file.
-
-    Parameters
-    ----------
-    path : str or path
-        The file; its ending gives the format: GAL, GWT, a matrix or an edge list in text or
-        Excel (needs the ``excel`` extra), Stata's text export, R's ``.rds`` (needs the ``r``
-        extra), SWM, DBF, MAT or MTX.
-    style : {None, "W", "B", "raw", "equal", "C", "U", "S", "minmax"}
-        Row-standardise, make binary, keep the values, give each neighbour an equal share, or
-        scale as spdep does. By default, lists of neighbours (GAL, ``nb``) are row-standardised
-        and other values are kept.
-
-    Returns
-    -------
-    libpysal.weights.W
-        With the file's ids, in the file's order. They are integers unless that would lose a
-        spelling such as ``01001``. It remembers the column of ids that the file's header names.
-
-    Raises
-    ------
-    InputError
-        If the file is faulty, with the line where there is one.
-    MissingExtraError
-        If the format needs a package that is not installed.
-
-    See Also
-    --------
-    sbinary_gmm : Takes a path as ``listw``, as every estimator does.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "street.gal")
-    ...     _ = path.write_text("3\na 1\nb\nb 2\na c\nc 1\nb\n")
-    ...     listw = read_weights(path)
-    >>> listw["b"]
-    {'a': 0.5, 'c': 0.5}
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path is of type {type(path).__name__}. Give the name of a file.")
-    weights = as_weights(path, style)
-    weights.check_numbering()
-    if weights.caution and weights.metadata.caution:  # of the scaling alone, the fit will warn
-        warn(weights.caution, InputWarning)
-    return as_libpysal(weights)
 
 
 def as_libpysal(weights: Weights) -> Any:
@@ -252,5 +265,10 @@ def as_libpysal(weights: Weights) -> Any:
         id_order=labels,
         silence_warnings=True,
     )
+    return with_metadata(listw, weights)
+
+
+def with_metadata(listw: Any, weights: Weights) -> Any:
+    """Make libpysal's object remember what the source said of the ids, but not its warning."""
     setattr(listw, METADATA_ATTRIBUTE, vars(replace(weights.metadata, caution=None)))
     return listw

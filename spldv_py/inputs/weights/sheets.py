@@ -1,9 +1,6 @@
 """Weights in the cells of a text file or a spreadsheet: find the table, its header and its ids."""
 
-import csv
-import io
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import product
@@ -13,95 +10,24 @@ import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, listing
+from spldv_py.inputs.weights.cells import as_number
 from spldv_py.inputs.weights.decoding import FileError
-from spldv_py.inputs.weights.frames import is_counter, labelled
+from spldv_py.inputs.weights.frames import ends_in_total, from_square, is_counter
 from spldv_py.inputs.weights.ids import from_text, is_name, standard_spelling
-from spldv_py.inputs.weights.links import RawWeights, from_edge_list, link_columns
-from spldv_py.inputs.weights.matrices import from_matrix
-from spldv_py.runtime.memory import require_memory
+from spldv_py.inputs.weights.links import (
+    RawWeights,
+    from_edge_list,
+    link_columns,
+)
+from spldv_py.inputs.weights.nominations import (
+    NominationsError,
+    from_nominations,
+    refuse_nominations,
+)
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.ASCII)
-_TRUTH = {"true": 1.0, "false": 0.0}
 _MOST_NOTES = 6
-
-
-def cells_of(text: str) -> pd.DataFrame:
-    """Split text at its separator, leaving every cell as text."""
-    lines = {
-        number: line
-        for number, line in enumerate(text.split("\n"), start=1)
-        if line.strip() and not line.startswith("# ")
-    }
-    if not lines:
-        raise FileError("which is empty.")
-    separator = _separator(list(lines.values())[-40:])
-    if separator == " ":
-        lines = {number: line.strip().replace("\t", " ") for number, line in lines.items()}
-    try:
-        widths = _table_lines(lines, separator)
-        width = max(widths.values())
-        require_memory(40.0 * width * len(widths), "Reading this table", "Save a list of links.")
-        return pd.read_csv(
-            io.StringIO("\n".join(lines[number] for number in widths)),
-            sep=separator,
-            names=range(width),
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=True,
-        )
-    except InputError:
-        raise
-    except (csv.Error, ValueError) as error:
-        raise FileError(
-            f"which cannot be split into cells at {separator!r}. Check that its quotation marks "
-            "come in pairs, and that no cell has a line break."
-        ) from error
-
-
-def _table_lines(lines: dict[int, str], separator: str) -> dict[int, int]:
-    """Count the cells of the table's lines. A short line could be cut off, or have lost a cell."""
-    rows = csv.reader(lines.values(), delimiter=separator, skipinitialspace=True)
-    widths = dict(zip(lines, map(len, rows), strict=True))
-    numbers = list(widths)
-    # Spreadsheets may leave out the blank cells that end a line.
-    if separator != " " and any(separator * 2 in line for line in lines.values()):
-        return widths
-    usual = Counter(reversed(widths.values())).most_common(1)[0][0]
-    regular = [number for number in numbers if widths[number] == usual]
-    for number, following in zip(numbers, [*numbers[1:], None], strict=True):
-        is_header = following == regular[0] and widths[number] == usual - 1  # as R writes it
-        if widths[number] == usual or is_header:
-            continue
-        is_outside = not regular[0] < number < regular[-1]
-        if not (is_outside and _is_prose(lines[number], separator, widths[number], usual)):
-            raise FileError(
-                f"where line {number} has {widths[number]:,} cells, and most have {usual:,}. Give "
-                "every line the same number of cells."
-            )
-        del widths[number]
-    return widths
-
-
-def _is_prose(line: str, separator: str, width: int, usual: int) -> bool:
-    """Say whether a line above or below the table is a title or a footnote."""
-    cells = line.split(separator)
-    words = sum(not _NUMBER.fullmatch(cell.strip()) for cell in cells if cell.strip())
-    return 2 * words > len(cells) - 1 and not (usual <= 4 and 1 < width < usual and "=" not in line)
-
-
-def _separator(lines: list[str]) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines]
-    for mark in "\t;|,":
-        if 2 * sum(mark in line for line in unquoted) > len(unquoted):
-            return " " if mark == "," and all(map(_has_decimal_commas, unquoted[-3:])) else mark
-    return " "
-
-
-def _has_decimal_commas(line: str) -> bool:
-    words = line.split()
-    return len(words) > 2 and all(_NUMBER.fullmatch(word) for word in words if "," in word)
+_ERROR_CELL = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_NOT_AVAILABLE = ("na", "nan", "n/a", "null", "none", "inf", ".")
 
 
 class Sheet:
@@ -112,16 +38,21 @@ class Sheet:
         texts = [str(cell).replace("\xa0", " ").strip() for cell in distinct]
         self.codes: Ints = codes.reshape(cells.shape)
         self.text = np.array([*texts, ""], dtype=object)  # a missing cell has the code -1
-        self.number: Floats = np.array([_number(text) for text in self.text])
+        self.by_point: Floats = np.array([as_number(text) for text in self.text])
+        self.by_comma = self.by_point.copy()
+        marked = [i for i, text in enumerate(texts) if "," in text or "." in text]
+        self.by_comma[marked] = [as_number(texts[i], ",") for i in marked]
+        self.number: Floats = np.where(np.isnan(self.by_point), self.by_comma, self.by_point)
         self.blank: Bools = self.text == ""
+        self.error: Bools = np.array([bool(_ERROR_CELL.fullmatch(text)) for text in self.text])
 
     def read(self) -> RawWeights:
         """Return the weights, from the least trimmed part of the grid that holds any."""
         faults = []
         for codes in self._parts():
             try:
-                return self._table(codes)
-            except _TwoReadingsError:
+                return self._table(self._without_totals(codes))
+            except (_TwoReadingsError, NominationsError):
                 raise
             except InputError as error:
                 faults.append(error)
@@ -133,10 +64,14 @@ class Sheet:
         The whole comes first because a line of blank cells, or an id alone, may be an island.
         """
         filled = ~self.blank[self.codes]
-        rows, columns = filled.any(axis=1), filled.any(axis=0)
+        rows, columns = np.array(filled.any(axis=1)), filled.any(axis=0)
         if not rows.any():
             return
-        if not (rows.all() and columns.all()):
+        # Whatever stands above the header of a list of links is a title.
+        headers = filter(self._heads_links, np.flatnonzero(rows)[1 : _MOST_NOTES + 1])
+        if start := next(headers, 0):
+            rows[:start] = False
+        elif not (rows.all() and columns.all()):
             yield self.codes
             yield self.codes[:, : np.flatnonzero(columns)[-1] + 1]
         codes, filled = self.codes[rows], filled[rows]
@@ -148,22 +83,47 @@ class Sheet:
             kept = slice(first, len(codes) - last)
             yield codes[kept][:, filled[kept].any(axis=0)]
 
+    def _heads_links(self, row: int) -> bool:
+        names = self.codes[row]
+        ends = link_columns(self.text[names].tolist())
+        return ends is not None and np.isin(self.codes, names[list(ends)]).sum() == 2
+
+    def _without_totals(self, codes: Ints) -> Ints:
+        """Drop a last row and a last column that sum the others, under a name such as "Total"."""
+        for _ in range(2):  # the second turn does the columns, and transposes the grid back
+            if len(codes) > 3 and np.isnan(self.number[name := codes[-1, 0]]):
+                values = np.where(self.blank[codes[:, 1:]], np.nan, self.number[codes[:, 1:]])
+                is_unit = name in codes[0] and not np.nansum(values[1:, -1])
+                words = np.isnan(self.number[codes[-1, 1:]]).any()
+                if not (is_unit or words) and (ends_in_total(values) or ends_in_total(values[1:])):
+                    codes = codes[:-1]
+            codes = codes.T
+        return codes
+
     def _table(self, codes: Ints) -> RawWeights:
         height, width = codes.shape
+        if 2 < width < height - 1 and pd.Index(codes[1:, 0]).is_unique:
+            refuse_nominations(pd.DataFrame(self.text[codes[1:]]), self.text[codes[0]].tolist())
+        if width == 4 and self._is_census_list(codes):  # a unit's later lines leave its cells blank
+            ids = pd.DataFrame(codes[:, 1::2]).mask(self.blank[codes[:, 1::2]]).ffill()
+            return self._edge_list(ids.to_numpy(np.intp))
         heads_rows = width == height and np.isin(codes[0, 1:], codes[1:, 0]).all()
-        if width <= 12 and not heads_rows and link_columns(self.text[codes[0]].tolist()):
+        if not heads_rows and link_columns(self.text[codes[0]].tolist()):
             return self._edge_list(codes)
         if width == 4 and height > 5 and self.blank[codes[0, 0]] and self._is_counter(codes[1:, 0]):
             return self._edge_list(codes[:, 1:], header=True)
         if width in (2, 3) and height > width + 1:
             return self._edge_list(codes)
+        return self._matrix(codes)
+
+    def _matrix(self, codes: Ints) -> RawWeights:
         readings, faults = {}, []
         for name, (header, ids) in self._layouts(codes).items():
             try:
                 readings[f"a matrix {name}"] = self._square(codes, header, ids)
             except InputError as error:
                 faults.append(error)
-        if width in (2, 3):
+        if codes.shape[1] in (2, 3):
             readings = self._or_links(codes, readings)
         if len(readings) > 1:
             raise _TwoReadingsError(
@@ -174,6 +134,16 @@ class Sheet:
         if readings:
             return next(iter(readings.values()))
         raise faults[0] if faults else self._not_square(codes)
+
+    def _is_census_list(self, codes: Ints) -> bool:
+        """Recognise name, code, neighbour's name, neighbour's code, with no header."""
+        named, numbered = np.isnan(self.number[codes]), ~self.blank[codes[:, 3]]
+        return bool(
+            named[0, ::2].all()
+            and not named[:, 1::2].any()
+            and numbered.all()
+            and not self.blank[codes[0, 1]]
+        )
 
     def _or_links(self, codes: Ints, matrices: dict[str, RawWeights]) -> dict[str, RawWeights]:
         """Return the readings of a table so small that it may be a matrix or a list of links."""
@@ -215,7 +185,7 @@ class Sheet:
             return False, True
         corner, blank = codes[0, 0], self.blank[codes]
         no_weight = np.isnan(self.number[corner]) or (blank[0, 0] and not blank.diagonal().all())
-        if no_weight and len(set(first)) == len(first) > 2 and set(header) == set(first):
+        if no_weight and len(set(first)) == len(first) > 2 and len({*first} - {*header}) < 2:
             return False, True  # even ids with decimals, as census tracts have
         if not (len(first) and self._could_be_ids(header) and self._could_be_ids(first)):
             return True, False
@@ -235,7 +205,7 @@ class Sheet:
         body = codes[int(header) :, ids:]
         if not body.size:
             raise self._not_square(codes)
-        matrix = from_matrix(self._numbers(body))
+        values = self._numbers(body)
         if header and ids and self.blank[np.r_[self._header(codes, ids), codes[1:, ids - 1]]].any():
             raise FileError("in whose header or column of ids an id is missing. Fill it in.")
         rows: pd.Index = pd.RangeIndex(len(body))
@@ -247,14 +217,12 @@ class Sheet:
             columns = rows
         elif header and not ids and not is_name(columns[0]):
             rows = columns
-        raw = labelled(matrix, rows, columns)
-        numbered, blanks = (
-            raw.metadata.numbered and bool(header or ids),
-            int(self.blank[body].sum()),
-        )
-        return raw.noting(numbered=numbered, blank_cells=blanks)
+        raw = from_square(values, self.blank[body], rows, columns)
+        return raw.noting(numbered=raw.metadata.numbered and bool(header or ids))
 
     def _edge_list(self, codes: Ints, header: bool = False) -> RawWeights:
+        if codes.shape[1] > 2 and self.blank[codes[:, -1]].all():  # a separator ends each line
+            codes = codes[:, :-1]
         names = self.text[codes[0]].tolist()
         if names[-1] == "" and link_columns(names) and self._is_counter(codes[1:, 0]):
             names = ["", *names[:-1]]  # R's write.table has no cell above the row names
@@ -264,8 +232,9 @@ class Sheet:
         else:
             names = list(range(1, codes.shape[1] + 1))
         ends = ends or (0, 1)
-        if self.blank[codes[:, ends]].any():
-            raise FileError("in whose list of links an id is missing. Fill it in.")
+        if (missing := self._missing(codes[:, ends]) | self.error[codes[:, ends]]).any():
+            cell = self.text[codes[:, ends][missing][0]]
+            raise FileError(f"in whose list of links an id is missing ({cell!r}). Fill it in.")
         both = self._labels(codes[:, ends].T.ravel())
         ids = dict(zip(ends, (both[: len(codes)], both[len(codes) :]), strict=True))
         columns = [
@@ -276,17 +245,44 @@ class Sheet:
         frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
         return from_edge_list(frame.set_axis([name for name, _ in columns], axis=1))
 
+    def _missing(self, ids: Ints) -> Bools:
+        """Mark blanks, and among numbers "NA", which among names is Namibia."""
+        used = np.unique(ids)
+        words = used[np.isnan(self.number[used]) & ~self.error[used]]
+        absent = all(text.lower() in _NOT_AVAILABLE for text in self.text[words])
+        return self.blank[ids] | (np.isin(ids, words) if absent else False)
+
+    def nominations(self) -> RawWeights:
+        """Read the grid as a column of those who name, and columns of those whom they name."""
+        filled = ~self.blank[self.codes]
+        codes = self.codes[filled.any(axis=1)][:, filled.any(axis=0)]
+        if min(codes.shape) < 2:
+            raise FileError("which has no column of ids with nominations beside it.")
+        # A header is words that stand nowhere else, and anything above it is a title.
+        blank = self.blank[codes]
+        once = np.bincount(codes[~blank], minlength=len(self.text))[codes] == 1
+        words = (blank | (once & np.isnan(self.number[codes]))).all(axis=1)
+        headers = np.flatnonzero(np.logical_and.accumulate(words) & ((~blank).sum(axis=1) > 1))
+        if headers.size:
+            start, ids = headers[-1] + 1, codes[headers[-1] + 1 :, 1]
+            numbered = blank[start - 1, 0] and len(set(ids)) == len(ids) and codes.shape[1] > 2
+            codes = codes[start:, int(numbered and self._is_counter(codes[start:, 0])) :]
+        known, cells = ~self._missing(codes), np.full(codes.shape, None)
+        cells[known] = self._labels(codes[known])
+        return from_nominations(pd.DataFrame(cells))
+
     def _has_edge_header(self, codes: Ints) -> bool:
         if codes.shape[1] == 3:
             return bool(np.isnan(self.number[codes[0, 2]]))
         return self._has_names(codes[0]) and not np.isin(codes[0], codes[1:]).any()
 
     def _link_values(self, codes: Ints) -> np.ndarray:
-        if np.isnan(self.number[codes]).all():
-            return self.text[codes]
+        if (np.isnan(self.number[codes]) | self.blank[codes]).all():
+            return np.where(self.blank[codes], np.array(None), self.text[codes])
         return np.where(self.blank[codes], np.nan, self._numbers(codes))
 
     def _numbers(self, codes: Ints) -> Floats:
+        """Read the cells with the one decimal mark that fits them all. 1.250 has a point."""
         used = np.zeros(len(self.text), dtype=bool)
         used[codes] = True
         if (words := self.text[used & np.isnan(self.number)]).size:
@@ -294,19 +290,19 @@ class Sheet:
                 f"which has weights that are not numbers: {listing(map(repr, words), 4)}. Write "
                 "plain numbers, with 0 or an empty cell for no link."
             )
+        fitting = [x for x in (self.by_point, self.by_comma) if not np.isnan(x[used]).any()]
         commas = [text for text in self.text[used] if "," in text]
-        points = any("." in text for text in self.text[used])
-        if commas and (points or all(map(_THOUSANDS.fullmatch, commas))):
+        if commas and len(fitting) != 1:
             raise _TwoReadingsError(
                 f"in which {commas[0]!r} can be read in two ways: with a decimal comma, or with a "
                 "comma between thousands. Save the numbers with a decimal point and no commas."
             )
-        return self.number[codes]
+        return (fitting[0] if fitting else self.number)[codes]
 
     def _labels(self, codes: Ints) -> pd.Index:
         positions, distinct = pd.factorize(codes)
         labels = from_text(self.text[distinct].tolist())
-        if any(re.fullmatch(r"\d+\.0+|\d(\.\d+)?e\+\d\d", str(label)) for label in labels):
+        if any(re.fullmatch(r"\d+\.0+|\d(\.\d+)?[eE]\+\d\d", str(label)) for label in labels):
             labels = standard_spelling(labels)
         return labels[positions]
 
@@ -330,15 +326,10 @@ class Sheet:
         return FileError(
             f"whose {len(codes):,} rows of {codes.shape[1]:,} cells are neither a square matrix, "
             "with or without a header and a first column of distinct ids, nor an edge list with "
-            "columns 'from', 'to' and, optionally, 'weight'. Remove any totals and other columns."
+            "columns 'from', 'to' and, optionally, 'weight'. Read any other layout with pandas, "
+            "and pass the frame."
         )
 
 
 class _TwoReadingsError(FileError):
     """The table is ambiguous, so that no other part of the grid should be tried."""
-
-
-def _number(text: str) -> float:
-    if _NUMBER.fullmatch(signed := text.replace("−", "-")):
-        return float(signed.replace(",", "."))
-    return _TRUTH.get(text.lower(), np.nan) if text else 0.0

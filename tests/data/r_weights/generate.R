@@ -43,6 +43,14 @@ write.csv2(named, "write_csv2.csv")
 write.csv(values, "unnamed.csv")
 write.table(named, "write_table.txt")
 
+# Workspaces: weights beside their data, and two sets. Map leaves a function in a listw's call.
+listw <- suppressWarnings(mat2listw(named))
+places <- data.frame(id = ids, size = 1:6)
+save(places, listw, file = "workspace.RData")
+save(nb, listw, file = "two.rda")
+attr(listw, "call") <- as.call(list(eval(quote(function(x) x), baseenv()), 1))
+saveRDS(listw, "with_function.rds")
+
 d <- data.frame(
   k = c(1, 3, NA, 2, 3, NA, 4, 2), x = c(0.5, -1, 2, NA, 1.5, -0.5, 3, -2),
   g = c("u", "v", "u", NA, "w", "v", "u", "w"), t = c(TRUE, NA, FALSE, TRUE, FALSE, TRUE, NA, FALSE),
