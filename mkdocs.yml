@@ -16,6 +16,7 @@ nav:
   - Inputs:
       - weights-and-data.md
       - spdep.md
+      - networks.md
       - formulas.md
   - Models:
       - likelihood.md
