@@ -7,6 +7,7 @@ import numpy as np
 
 from spldv_py.errors import InputError
 from spldv_py.inputs.options import checked_keywords
+from spldv_py.postestimation.options import DEFAULT_DRAWS
 from spldv_py.results.fits.base import Fit
 
 
@@ -19,7 +20,7 @@ def impacts(
     het: bool = True,
     atmeans: bool = False,
     type: str = "mc",
-    R: int = 100,
+    R: int = DEFAULT_DRAWS,
     approximation: bool = False,
     pw: int = 5,
     tol: float = 1e-6,
@@ -30,6 +31,8 @@ def impacts(
     by: str | None = None,
     on: str = "response",
     contrast: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    elasticity: bool = False,
 ) -> Any:
     """Return the average total, direct and indirect effect of each variable on the outcome.
 
@@ -51,9 +54,12 @@ def impacts(
         If True, evaluate the probabilities with every regressor at its mean.
     type : {"mc", "delta"}
         Take standard errors and intervals from draws of the parameters, or from the delta method.
-        The estimates are the same. A Bayesian fit always uses its posterior draws.
+        The estimates are the same. The draws' quantiles give the interval, the p-value and the
+        error, which is half the width of the central 68%. A Bayesian fit always uses its
+        posterior draws.
     R : int
-        The number of draws. Those with inadmissible parameters are discarded.
+        The number of plain random draws. If it is not given, 100 to 2,048 evenly spread ones are
+        taken, which know an error to about 1%. Those with inadmissible parameters are discarded.
     approximation : bool
         If True, use I + λW + ... + λ^pw W^pw for (I − λW)⁻¹. For one spatial parameter only.
     pw : int
@@ -77,12 +83,19 @@ def impacts(
     contrast : {None, "spldv"}
         By default a factor's total effect moves all units from the base level together. R's spldv
         0.2 puts all at the base, moves one at a time, and adds up; that takes time in n².
+    at : mapping, optional
+        For a variable, a value that it takes in every row, as in ``{"x": 2}``. The others stay as
+        observed.
+    elasticity : bool
+        If True, each numeric variable changes in proportion to its value, and the effects are on
+        the logarithm of the mean prediction.
 
     Returns
     -------
     Impacts
         With the frames ``total``, ``direct``, ``indirect`` and ``draws``, and the methods ``tidy``,
-        ``summary``, ``plot``, ``plot_map``, ``by_unit``, ``from_unit`` and ``by_order``.
+        ``summary``, ``plot``, ``plot_map``, ``by_unit``, ``by_source``, ``from_unit`` and
+        ``by_order``.
 
     Raises
     ------

@@ -296,6 +296,14 @@ class Spillovers:
         right = self._dependence.lag_filter(self._values, x, transposed=True)
         return self._inverse.factor.solve(right)
 
+    def transposed_times(self, x: Floats) -> Floats:
+        """Return B′x."""
+        if not self._dependence.lags:
+            return x
+        if self._single is not None:
+            return self._single.transposed_times(x)
+        return self._dependence.lag_filter(self._values, self._inverse.factor.solve(x))
+
     @cached_property
     def diagonal(self) -> Floats:
         """diag(B)."""

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
@@ -16,7 +17,10 @@ from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.postestimation.variables import Variable
 from spldv_py.runtime.progress import tick
 
+# More ranges of a variable that enters in steps would swamp the table.
 _MOST_RANGES = 12
+# So many points make a curve look smooth.
+_CURVE_POINTS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,10 @@ def only_at(shift: Shift, chosen: Bools, regressors: Regressors) -> Shift:
     return tuple(map(restricted, shift))
 
 
+def _negated(shift: Shift) -> Shift:
+    return tuple(replace(term, own=-term.own, spread=-term.spread) for term in shift)
+
+
 def _flattened(values: Floats) -> Floats:
     return np.full(len(values), values.mean())
 
@@ -101,6 +109,8 @@ class Change:
         What the summary should say about the row.
     one_by_one : bool
         Whether a contrast starts with every unit at the base, and moves one at a time.
+    reported : {"effect", "log", "level"}
+        The effect on the mean prediction, or on its logarithm; or the prediction at the base.
     """
 
     label: str
@@ -109,6 +119,7 @@ class Change:
     to_base: Shift | None = None
     note: str = ""
     one_by_one: bool = False
+    reported: Literal["effect", "log", "level"] = "effect"
 
     def reshaped(self, reshape: Callable[[Shift], Shift]) -> "Change":
         """Return the change with both of its shifts reshaped."""
@@ -118,31 +129,26 @@ class Change:
 
 def changes(inputs: Inputs, options: ImpactOptions) -> list[Change]:
     """Return the changes that the options of `impacts` ask for."""
+    if options.along is not None:
+        name, values = options.along
+        shifts = (setting(inputs, name, value, "values") for value in values)
+        return [Change(str(k), name, (), shift, reported="level") for k, shift in enumerate(shifts)]
     known = variable_names(inputs)
     pairs = _check_pairs(options.change, known)
-    found = []
-    for name in _chosen(options.variables, known, pairs):
-        if inputs.past and name == _past_name(inputs):
-            found += _past_changes(inputs, name, pairs.get(name))
-        elif name not in inputs.regressors.variables:
-            found.append(_added_column(inputs, name, pairs.get(name)))
-        elif not Variable(name, inputs.regressors).is_movable:
-            warn(
-                f"{name} holds neither numbers nor categories, so it is left out. For its effect, "
-                "make the term that uses it a column of the data.",
-                EstimateWarning,
-            )
-        elif name in pairs:
-            found += _given_contrast(Variable(name, inputs.regressors), pairs[name])
-        else:
-            found += _default_changes(Variable(name, inputs.regressors))
+    found = [
+        change
+        for name in _chosen(options.variables, known, pairs)
+        for change in _changes_in(inputs, name, pairs.get(name), options.elasticity)
+    ]
     if not found:
         raise InputError(
             "There is no variable whose effect could be reported. The model needs a regressor "
             "from the data, and a variable that enters in steps needs change=."
         )
-    if not inputs.outcome.is_probability:
+    if options.elasticity or not inputs.outcome.is_probability:
         found = [replace(row, note=row.note.replace(" in probability", "")) for row in found]
+    if options.elasticity:
+        found = [replace(row, reported="log") for row in found]
     if options.contrast == "spldv":
         found = [_one_by_one(inputs, row) for row in found]
     if options.atmeans:
@@ -150,6 +156,82 @@ def changes(inputs: Inputs, options: ImpactOptions) -> list[Change]:
         flatten = cache(_at_means)
         found = [row if row.to_base is None else row.reshaped(flatten) for row in found]
     return found
+
+
+def _changes_in(inputs: Inputs, name: str, pair: tuple | None, proportional: bool) -> list[Change]:
+    if inputs.past and name == _past_name(inputs):
+        return _past_changes(inputs, name, pair, proportional)
+    if name not in inputs.regressors.variables:
+        return [_added_column(inputs, name, pair, proportional)]
+    if not (variable := Variable(name, inputs.regressors)).is_movable:
+        warn(
+            f"{name} holds neither numbers nor categories, so it is left out. For its effect, "
+            "make the term that uses it a column of the data.",
+            EstimateWarning,
+        )
+        return []
+    return (
+        _default_changes(variable, proportional)
+        if pair is None
+        else _given_contrast(variable, pair)
+    )
+
+
+def setting(inputs: Inputs, name: str, value: object, option: str) -> Shift:
+    """Return the change in Z that gives a variable this value in every row."""
+    check_variable(name, variable_names(inputs), option)
+    try:
+        found = _changes_in(inputs, name, (value, value), proportional=False)
+    except InputError as error:
+        raise InputError(
+            str(error).replace("change[", f"{option}[").replace("change=", f"{option}=")
+        ) from None
+    return next((change.to_base for change in found if change.to_base), ())
+
+
+def values_along(inputs: Inputs, name: object, given: Any) -> tuple[list[Any], bool]:
+    """Return the values at which a variable's curve is drawn, and whether they are numbers."""
+    name = check_variable(name, variable_names(inputs), "variable")
+    levels: Sequence[Hashable] | None
+    seen: Any
+    if name in inputs.regressors.variables:
+        levels = inputs.regressors.variables[name]
+        seen = inputs.regressors.frame[name].iloc[inputs.regressors.sample]
+    elif inputs.past and name == _past_name(inputs):
+        levels = (inputs.outcome.categories or (0, 1)) if inputs.past.discrete else None
+        seen = inputs.Z[:, inputs.names.index(inputs.past.previous[0])]
+    else:
+        levels, seen = None, inputs.Z[:, inputs.names.index(name)]
+    if given is not None:
+        if np.ndim(given) != 1 or not len(given):
+            raise InputError(f"values is {given!r}. Give a list of values of {name}.")
+        return list(dict.fromkeys(given)), levels is None
+    if levels is not None:
+        return list(levels), False
+    if not pd.api.types.is_numeric_dtype(seen):
+        raise InputError(f"{name} holds neither numbers nor categories, so it has no curve.")
+    distinct = np.unique(np.asarray(seen, float))
+    grid = np.linspace(distinct[0], distinct[-1], _CURVE_POINTS)
+    return (distinct if len(distinct) <= _CURVE_POINTS else grid).tolist(), True
+
+
+def held_at(inputs: Inputs, at: object) -> Inputs:
+    """Return the inputs with each variable in ``at`` set to its value, in every row."""
+    if at is None:
+        return inputs
+    if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
+        raise InputError(
+            f"at is {at!r}. Give one value for each variable that is held, as in {{'x': 2}}. For "
+            "several values, call impacts once for each and give the results to compare_models."
+        )
+    for name, value in at.items():
+        Z, regressors = inputs.Z.copy(), inputs.regressors
+        for term in setting(inputs, name, value, "at"):
+            Z[:, term.column] += term.spread
+        if name in regressors.variables:
+            regressors = replace(regressors, frame=Variable(name, regressors).frame_at(value))
+        inputs = replace(inputs, Z=Z, regressors=regressors)
+    return inputs
 
 
 def _one_by_one(inputs: Inputs, change: Change) -> Change:
@@ -219,10 +301,11 @@ def _numbers(name: str, pair: tuple) -> tuple[float, float]:
     return start, end
 
 
-def _added_column(inputs: Inputs, name: str, pair: tuple | None) -> Change:
+def _added_column(inputs: Inputs, name: str, pair: tuple | None, proportional: bool) -> Change:
     column, ones = inputs.names.index(name), np.ones(len(inputs.Z))
     if pair is None:
-        return Change(name, name, (ColumnChange(column, ones, ones),))
+        step = inputs.Z[:, column].copy() if proportional else ones
+        return Change(name, name, (ColumnChange(column, step, step),))
     start, end = _numbers(name, pair)
     step, to_base = (end - start) * ones, start - inputs.Z[:, column]
     shifts = (ColumnChange(column, step, step),), (ColumnChange(column, to_base, to_base),)
@@ -235,7 +318,9 @@ def _past_name(inputs: Inputs) -> str:
     return f"previous {inputs.response}" if taken else "previous"
 
 
-def _past_changes(inputs: Inputs, name: str, pair: tuple | None) -> list[Change]:
+def _past_changes(
+    inputs: Inputs, name: str, pair: tuple | None, proportional: bool
+) -> list[Change]:
     """Change last period's outcome, in ``previous`` and ``lag_previous`` together."""
     assert inputs.past is not None
     own = [inputs.names.index(column) for column in inputs.past.previous]
@@ -256,7 +341,10 @@ def _past_changes(inputs: Inputs, name: str, pair: tuple | None) -> list[Change]
     period = f"{name} is last period's outcome, and acts through lag_previous too."
     if not inputs.past.discrete:
         if pair is None:
-            return [Change(name, name, moving(np.ones(1)), note=period)]
+            step = (
+                _negated(moving(np.zeros(1), observed=True)) if proportional else moving(np.ones(1))
+            )
+            return [Change(name, name, step, note=period)]
         start, end = np.array(_numbers(name, pair))[:, None]
         note = f"{period} {_pair_note(name, pair)}"
         return [Change(name, name, moving(end - start), moving(start, observed=True), note)]
@@ -311,17 +399,19 @@ def _pair_note(name: str, pair: tuple) -> str:
     return f"{name}: the change in probability as it goes from {pair[0]} to {pair[1]}."
 
 
-def _default_changes(variable: Variable) -> list[Change]:
+def _default_changes(variable: Variable, proportional: bool) -> list[Change]:
     name, regressors = variable.name, variable.regressors
     if variable.levels is not None:
         return _level_contrasts(variable, *variable.levels)
+    pace = variable.values if proportional else np.ones(len(regressors.frame))
     if name in regressors.plain:
-        ones = np.ones(len(regressors.frame))
-        return [Change(name, name, shift_of(regressors, [regressors.plain[name]], [ones]))]
+        return [Change(name, name, shift_of(regressors, [regressors.plain[name]], [pace]))]
     slopes = variable.slopes()
     jumps = variable.jumps(slopes)
     if jumps.any() and not np.nan_to_num(slopes).any():
         return _step_contrasts(variable)
+    # A value of zero does not move in proportion, even where its slope is infinite.
+    slopes = np.where(pace[:, None] == 0, 0, slopes * pace[:, None])
     return [_slope(variable, slopes, bool(jumps.any()))]
 
 

@@ -13,6 +13,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.changes import Change, only_at
 from spldv_py.postestimation.options import Groups
@@ -35,6 +36,12 @@ class Responses(Protocol):
 
     def to_moves(self, change: Change, moves: Floats) -> Floats:
         """Return its effects, given the total and the direct move of each row's index."""
+
+    def start(self, change: Change) -> Floats:
+        """Return the predictions from which it starts: at a contrast's base, or as observed."""
+
+    def outgoing(self, change: Change) -> Floats:
+        """Return the (outcomes, n) sum over rows and draws of the effects of each row's change."""
 
 
 Evaluate: TypeAlias = Callable[[Any], Floats]
@@ -70,16 +77,21 @@ class Breakdown(ABC):
         """Return what yields the parts of a change's moves that travel 0, ..., last links."""
 
     @property
+    def outcomes(self) -> int:
+        """The number of outcomes."""
+        return self._sample[1]
+
+    @property
     def size(self) -> int:
         """The number of average effects."""
         groups = 1 if self.groups.labels is None else len(self.groups.labels)
-        return 3 * self._sample[1] * len(self.changes) * groups
+        return 3 * self.outcomes * len(self.changes) * groups
 
     def averages(self, draws: Sized, tol: float = TOLERANCE) -> Floats:
         """Return the average effects at each draw, flattened to (draws, 3 x rows x groups)."""
 
         def work(responses: Responses) -> Floats:
-            return np.stack([responses.to(change) for change in self.changes], axis=3)
+            return np.stack([_effect(responses, change) for change in self.changes], axis=3)
 
         parts = self._over(draws, self.changes, self.groups.mean, work, tol)
         effects = _with_indirect(np.concatenate(list(parts), axis=2))
@@ -90,6 +102,20 @@ class Breakdown(ABC):
         outcomes, positions = np.divmod(rows, len(self.changes))
         wanted, which = np.unique(positions, return_inverse=True)
         return self._per_unit([self.changes[j] for j in wanted])[:, outcomes, which]
+
+    def by_source(self, row: int) -> Floats:
+        """Return the (3, n) effects of a change in each observation alone, summed over all."""
+        outcome, position = divmod(row, len(self.changes))
+        change = self.changes[position]
+        if change.one_by_one or change.reported != "effect":
+            option = "contrast" if change.one_by_one else "elasticity"
+            raise InputError(f"by_source() adds up plain effects. Leave {option} out of impacts().")
+
+        def work(responses: Responses) -> Floats:
+            return np.stack([responses.outgoing(change), responses.to(change)[1].sum(axis=1)])
+
+        total = sum(self._over(self.centre, [change], np.asarray, work, TOLERANCE))
+        return _with_indirect(np.divide(total, len(self.centre)))[:, outcome]
 
     def from_unit(self, chosen: Bools, row: int) -> Floats:
         """Return the (n,) effect on each observation when only the chosen ones change."""
@@ -102,13 +128,13 @@ class Breakdown(ABC):
         """Return the same at each draw, as (draws, n)."""
         outcome, change = self._restricted(chosen, row)
         require_memory(
-            8.0 * 3 * len(draws) * len(chosen),
+            8.0 * 6 * len(draws) * len(chosen),
             f"Keeping every row's effect at {len(draws):,} draws",
             'Leave se out, or compute the impacts with type="delta".',
         )
 
         def work(responses: Responses) -> Floats:
-            return responses.to(change)[0, outcome].copy()
+            return _effect(responses, change)[0, outcome].copy()
 
         return np.vstack(list(self._over(draws, [change], np.asarray, work, tol)))
 
@@ -120,7 +146,7 @@ class Breakdown(ABC):
         moves = self._moves_by_order(last)
 
         def split(responses: Responses, change: Change) -> Floats:
-            so_far = [responses.to_moves(change, x) for x in accumulate(moves(responses, change))]
+            so_far = [_effect(responses, change, x) for x in accumulate(moves(responses, change))]
             return np.diff(np.stack(so_far, axis=3), axis=3, prepend=0)
 
         effects = self._mean(self.changes, self.groups.mean, split)
@@ -141,7 +167,7 @@ class Breakdown(ABC):
             f"A table of {outcomes * len(changes):,} effects for every unit",
             "Ask for one variable at a time.",
         )
-        return self._mean(changes, np.asarray, lambda responses, change: responses.to(change))
+        return self._mean(changes, np.asarray, _effect)
 
     def _mean(
         self, changes: Sequence[Change], average: Average, effect: Callable[[Any, Change], Floats]
@@ -153,6 +179,22 @@ class Breakdown(ABC):
 
         total = sum(self._over(self.centre, changes, average, work, TOLERANCE))
         return _with_indirect(np.divide(total, len(self.centre)))
+
+
+def _effect(responses: Responses, change: Change, moves: Floats | None = None) -> Floats:
+    """Return the total and direct effects, on the scale that the change asks for."""
+    if change.reported == "level":
+        return responses.start(change)
+    effects = responses.to(change) if moves is None else responses.to_moves(change, moves)
+    if change.reported == "effect":
+        return effects
+    if ((start := responses.start(change)) < 0).any():
+        raise InputError(
+            "An elasticity is an effect on the logarithm of the mean prediction, which here can be "
+            "negative. Leave elasticity out."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):  # a single row's may round to zero
+        return effects / start if change.to_base is None else np.log1p(effects / start)
 
 
 def _with_indirect(effects: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs, find_column
 from spldv_py.inputs.options import (
@@ -22,6 +22,14 @@ from spldv_py.inputs.options import (
 from spldv_py.postestimation.uncertainty import correlation_spectrum
 
 
+class _Unstated(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+DEFAULT_DRAWS = _Unstated(100)
+"""The fewest draws that impacts take. A caller's own ``R`` gives plain draws, with fixed seeds."""
+
+
 @dataclass(frozen=True)
 class ImpactOptions:
     """The options of `impacts`. Those of the type Any are checked later, against the model."""
@@ -31,7 +39,7 @@ class ImpactOptions:
     het: bool
     atmeans: bool
     type: str
-    R: int
+    R: int | None  # None leaves the number and the kind of draws to us
     approximation: bool
     pw: int
     tol: float
@@ -42,24 +50,30 @@ class ImpactOptions:
     by: Any
     on: str
     contrast: str | None
+    at: Any
+    elasticity: bool
     draws: Floats | None = None  # given values of θ, to use in place of simulated ones
+    along: tuple[str, Sequence[Any]] | None = None  # for mean predictions at a variable's values
+    by_deviation: bool = False  # R's definition: the error is the draws' standard deviation
 
     @classmethod
     def check(
         cls, measures: Sequence[str], contrasts: Sequence[str | None], **given: Any
     ) -> "ImpactOptions":
         """Check one value for each field, given the fit's choices for ``on`` and ``contrast``."""
-        flags = "het", "atmeans", "approximation", "empirical"
+        flags = "het", "atmeans", "approximation", "empirical", "elasticity"
         given.update(
             {name: check_flag(name, given[name]) for name in flags},
             type=check_choice("type", given["type"], ("mc", "delta")),
-            R=check_count("R", given["R"], least=2),
+            R=None if isinstance(given["R"], _Unstated) else check_count("R", given["R"], least=2),
             pw=check_count("pw", given["pw"], least=0),
             on=check_choice("on", given["on"], measures),
             contrast=check_choice("contrast", given["contrast"], contrasts),
             tol=0.0 if given["tol"] == 0 else check_number("tol", given["tol"], above=0),
             seed=check_seed(given["seed"]),
         )
+        if given["elasticity"] and given["contrast"]:
+            raise InputError('R\'s spldv has no elasticities. Leave contrast="spldv" out.')
         return cls(**given)
 
     def refuse_covariances(self) -> None:
@@ -167,6 +181,12 @@ class Groups:
             return values.mean(axis=-1, keepdims=True)
         means = self.shares @ values.reshape(-1, values.shape[-1]).T
         return means.T.reshape(*values.shape[:-1], len(means))
+
+    def cells(self, n: int) -> tuple[Ints, int]:
+        """Return the group of each of the n rows, and the number of groups."""
+        if self.shares is None:
+            return np.zeros(n, int), 1
+        return self.shares.tocsc().indices.astype(int), self.shares.shape[0]
 
     def index(self, rows: pd.Index) -> pd.Index:
         """Label a table that has, for each of ``rows``, one row per group."""

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
-from spldv_py.arrays import Floats, Ints
+from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import EstimateWarning, EstimationError, InputError, warn
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.parameters import Parameters
@@ -13,7 +14,9 @@ from spldv_py.model.parameters import Parameters
 # Near the cube root of machine precision, where a central difference is most accurate.
 _RELATIVE_STEP = 1e-5
 _LONGEST_STEP = 5e-3
+# Beyond this share of discarded draws, the rest no longer centre on the estimate.
 _MANY_DISCARDED = 0.1
+_SOBOL_BITS = 30
 
 
 @dataclass(frozen=True)
@@ -106,10 +109,14 @@ class Stencil:
         moves = (root[:, reach > 0] * steps).T
         return cls(np.vstack([theta, theta + moves, theta - moves]), steps)
 
-    def std_error(self, values: Floats) -> Floats:
-        """Return the standard errors of quantities, given their values at each point in turn."""
+    def slopes(self, values: Floats) -> Floats:
+        """Return the slopes along each column of the root, given values at each point in turn."""
         up, down = np.split(values[1:], 2)
-        return np.linalg.norm((up - down).T / (2 * self.steps), axis=-1).T
+        return ((up - down).T / (2 * self.steps)).T
+
+    def std_error(self, values: Floats) -> Floats:
+        """Return the standard errors of the same quantities."""
+        return np.asarray(np.linalg.norm(self.slopes(values), axis=0))
 
 
 def _triangular_root(estimate: Estimate, parameters: Parameters, first_stage: bool) -> Floats:
@@ -175,6 +182,27 @@ def normal_draws(
     return draws
 
 
+def even_draws(
+    estimate: Estimate,
+    parameters: Parameters,
+    count: int,
+    empirical: bool,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Return such draws from a scrambled Sobol sequence, and the standard normals behind them.
+
+    The spatial parameters bend an effect most, and get the first coordinates, the evenest ones.
+    """
+    from scipy.stats import qmc
+
+    root = _triangular_root(estimate, parameters, first_stage=False)
+    sequence = qmc.Sobol(root.shape[1], bits=_SOBOL_BITS, seed=rng)
+    uniform = sequence.random_base2((count - 1).bit_length())[:count]
+    noise = ndtri(uniform + 0.5 ** (_SOBOL_BITS + 1))  # the middle of each cell, so never 0
+    noise = _whitened(noise) if empirical else noise
+    return estimate.theta + noise @ root.T, noise
+
+
 def _whitened(noise: Floats) -> Floats:
     count, free = noise.shape
     if count <= free:
@@ -186,12 +214,12 @@ def _whitened(noise: Floats) -> Floats:
     return np.sqrt(count - 1) * left @ right
 
 
-def admissible_draws(draws: Floats, admits: Callable[[Floats], bool], advice: str) -> Floats:
-    """Discard the draws at which the model does not exist, and warn if they are many."""
-    kept = draws[[admits(theta) for theta in draws]]
-    lost = len(draws) - len(kept)
+def admissible_draws(draws: Floats, admits: Callable[[Floats], bool], advice: str) -> Bools:
+    """Mark the draws at which the model exists, and warn if many are not."""
+    kept = np.array([admits(theta) for theta in draws])
+    lost = len(draws) - kept.sum()
     found = f"{lost:,} of {len(draws):,} draws of the parameters are inadmissible"
-    if len(kept) < 2:
+    if kept.sum() < 2:
         raise EstimationError(f'{found}, which leaves too few. Raise R, or use type="delta".')
     if lost > _MANY_DISCARDED * len(draws):
         warn(

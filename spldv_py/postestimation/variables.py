@@ -61,9 +61,13 @@ class Variable:
 
     def at(self, values: Any) -> Floats:
         """Return the columns with the variable set to ``values``: one, or one for each row."""
+        return self._evaluate(self.frame_at(values))
+
+    def frame_at(self, values: Any) -> pd.DataFrame:
+        """Return the formula's variables, with this one set to ``values``."""
         frame = self.regressors.frame
         kind = frame[self.name].dtype if self.levels else float
-        return self._evaluate(frame.assign(**{self.name: pd.Series(values, frame.index, kind)}))
+        return frame.assign(**{self.name: pd.Series(values, frame.index, kind)})
 
     def slopes(self) -> Floats:
         """Return the derivative of each column in the variable, row by row."""

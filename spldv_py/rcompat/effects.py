@@ -1,6 +1,5 @@
 """spldv's ``predict`` and ``impacts``, with the options of its versions 0.1.4 and 0.2."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import spldv_py
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.options import (
@@ -22,7 +20,7 @@ from spldv_py.inputs.options import (
     keywords_of,
     positions_of,
 )
-from spldv_py.postestimation.options import ImpactOptions
+from spldv_py.postestimation.options import DEFAULT_DRAWS
 from spldv_py.rcompat.arguments import put
 from spldv_py.results.fits.base import Fit, check_fit
 from spldv_py.results.fits.frequentist import FrequentistFit
@@ -160,6 +158,9 @@ def impacts(
 ) -> Any:
     """Call `spldv_py.impacts`, whose options all apply.
 
+    As in R, a simulated error is the standard deviation of ``R=100`` plain draws, and its test is a
+    normal one. A warning says when a few draws carry it.
+
     Parameters
     ----------
     method : {"mc", "delta"}, optional
@@ -273,15 +274,11 @@ def _add_defaults_of_results(fit: Fit, options: dict[str, Any]) -> None:
 
 
 def _averages(fit: Fit, draws: Floats | None, options: dict[str, Any]) -> Impacts:
-    if draws is None:
-        return spldv_py.impacts(fit, **options)
-    if options["vcov"] is not None:
+    if draws is not None and options["vcov"] is not None:
         raise InputError("The draws are given, so vcov cannot apply. Leave it out.")
-    call = inspect.signature(spldv_py.impacts).bind(fit, **options)
-    call.apply_defaults()
-    checked = replace(ImpactOptions.check(*fit._impact_choices(), **call.kwargs), draws=draws)
+    checked = fit._impact_options(**{"R": int(DEFAULT_DRAWS), **options})
     with computing("Impacts"):
-        return fit._impacts(checked)
+        return fit._impacts(replace(checked, draws=draws, by_deviation=True))
 
 
 def _from_region(

@@ -13,6 +13,8 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import EstimateWarning, import_extra, listing, warn
 from spldv_py.inputs.options import checked_keywords
 from spldv_py.postestimation.duration.hazards import RatioEffects
+from spldv_py.postestimation.options import ImpactOptions
+from spldv_py.postestimation.quantiles import settled_deviation
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.propagation import Inference, OverPosterior, draws_behind
@@ -82,7 +84,7 @@ class HazardRatios(Impacts):
         table[:, [0, 4, 5]] = self._reported(table[:, [0, 4, 5]])
         finite = logs.max(axis=0) <= _LARGEST_LOG
         table[:, 1] = np.inf
-        table[finite, 1] = np.exp(logs[:, finite]).std(axis=0, ddof=1)
+        table[finite, 1] = settled_deviation(np.exp(logs[:, finite]))
         return table
 
     def _informative(self, alpha: float) -> dict[str, pd.DataFrame]:
@@ -92,11 +94,21 @@ class HazardRatios(Impacts):
 
 
 def hazard_ratios(
-    effects: RatioEffects, draws: Floats, facts: Sequence[tuple[str, str]], warnings: Sequence[str]
-) -> HazardRatios:
-    """Evaluate the ratios at the (D, k) draws of the coefficients."""
+    effects: RatioEffects,
+    draws: Floats,
+    facts: Sequence[tuple[str, str]],
+    options: ImpactOptions,
+    warnings: Sequence[str],
+) -> Impacts:
+    """Evaluate the ratios at the (D, k) draws of the coefficients. An elasticity is no ratio."""
     posterior = OverPosterior(ParameterDraws(draws))
-    ratios = HazardRatios._of(effects, posterior, effects.inputs, facts, warnings, [_READING])
+    if options.elasticity:
+        plain = replace(effects, changes=[replace(x, reported="effect") for x in effects.changes])
+        found = Impacts._of(plain, posterior, effects.inputs, facts, options, warnings)
+        return replace(found, _quantity="log of the hazard")
+    ratios = HazardRatios._of(
+        effects, posterior, effects.inputs, facts, options, warnings, [_READING]
+    )
     rows, logs = ratios._rows, ratios._inference.args[-1]
     extremes = np.abs(logs).max(axis=0).reshape(3, len(rows), -1).max(axis=(0, 2))
     if len(wild := rows[extremes > _LARGEST_LOG]):

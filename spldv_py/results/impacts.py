@@ -23,7 +23,7 @@ from spldv_py.inputs.options import (
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import check_variable
 from spldv_py.postestimation.impacts import Breakdown
-from spldv_py.postestimation.options import Groups, crossed
+from spldv_py.postestimation.options import Groups, ImpactOptions, crossed
 from spldv_py.results.inference.propagation import Inference, Propagation, draws_behind
 from spldv_py.results.pickles import Stored
 from spldv_py.results.plots.estimates import plot_intervals
@@ -41,6 +41,10 @@ if TYPE_CHECKING:
 
 KINDS = ("total", "direct", "indirect")
 INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
+_ELASTICITIES = (
+    "A numeric variable changes in proportion to its value, so its effect is an elasticity. A "
+    "contrast is the logarithm of a ratio of means."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,6 +74,7 @@ class Impacts(Stored):
         propagation: Propagation,
         inputs: Inputs,
         facts: Sequence[tuple[str, str]],
+        options: ImpactOptions,
         warnings: Sequence[str],
         notes: Sequence[str] = (),
         quantity: str = "probability",
@@ -78,6 +83,10 @@ class Impacts(Stored):
         """Evaluate and label the effects. ``outcomes`` names them, if a row has several."""
         rows = pd.Index([change.label for change in effects.changes], name="variable")
         own = dict.fromkeys(change.note for change in effects.changes if change.note)
+        if options.at:
+            facts = [*facts, ("Held at", ", ".join(f"{x} = {at}" for x, at in options.at.items()))]
+        if options.elasticity:
+            quantity, notes = f"log of the mean {quantity}", [*notes, _ELASTICITIES]
         return cls(
             propagation.inference(effects.averages),
             rows if outcomes is None else crossed(outcomes, rows),
@@ -140,12 +149,17 @@ class Impacts(Stored):
         columns are ``total_x``, ``direct_x`` and ``indirect_x`` for each x, or for one
         ``variable`` just ``total``, ``direct`` and ``indirect``.
         """
-        if variable is not None:
-            values = self._compute(self._breakdown.by_unit, [self._row(variable)])
-            return self._inputs.labelled(values[:, 0].T, KINDS)
-        values = self._compute(self._breakdown.by_unit, range(len(self._rows)))
-        names = [f"{kind}_{label}" for label in self._labels() for kind in KINDS]
-        return self._inputs.labelled(values.swapaxes(0, 1).reshape(len(names), -1).T, tuple(names))
+        return self._by_row(self._breakdown.by_unit, variable)
+
+    @checked_keywords
+    def by_source(self, variable: Hashable = None) -> pd.DataFrame:
+        """Return each row's outgoing effect: that of a change in it alone, summed over all rows.
+
+        The frame is laid out like that of `by_unit`. ``total`` is the sum of `from_unit`,
+        ``direct`` the part that stays with the row, and ``indirect`` the part that reaches others.
+        The largest are the key players. In a panel, add up a unit's rows.
+        """
+        return self._by_row(self._sources, variable)
 
     @checked_keywords
     def from_unit(self, id: Hashable, variable: Hashable = None, *, se: bool = False) -> Any:
@@ -184,7 +198,6 @@ class Impacts(Stored):
             tables, ax, f"Effect on the {self._quantity}, {100 - 100 * alpha:g}% interval"
         )
 
-    @checked_keywords
     def plot_map(
         self,
         variable: Hashable = None,
@@ -192,18 +205,22 @@ class Impacts(Stored):
         ax: Axes | None = None,
         effect: str = "total",
         period: Hashable = None,
+        by_source: bool = False,
+        **style: Any,
     ) -> Axes:
         """Map the total, direct or indirect ``effect`` on each unit, and return the axes.
 
-        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean. Ratios
-        are shown as their logarithms.
+        With ``by_source=True`` it is each unit's outgoing effect. The data must be a GeoDataFrame.
+        A panel shows one ``period``, or each unit's mean. Ratios are shown as their logarithms.
+        Other keywords, such as ``cmap`` or ``markersize``, go to the GeoDataFrame's ``plot``.
         """
         require_geometry(self._inputs)
         row, kind = self._row(variable), KINDS.index(check_choice("effect", effect, KINDS))
+        outgoing = check_flag("by_source", by_source)
         with computing("Impacts"):
-            values = self._breakdown.by_unit([row])[kind, 0]
-        label = self._map_label(effect, self._labels()[row])
-        return plot_map(self._inputs, values, ax, label, period)
+            values = (self._sources if outgoing else self._breakdown.by_unit)([row])[kind, 0]
+        label = self._map_label(f"outgoing {effect}" if outgoing else effect, self._labels()[row])
+        return plot_map(self._inputs, values, ax, label, period, style, self.plot_map)
 
     def _map_label(self, effect: str, variable: str) -> str:
         on = "" if self._quantity == "probability" else f" on the {self._quantity}"
@@ -239,6 +256,17 @@ class Impacts(Stored):
     def _reported(self, effects: Floats) -> Floats:
         """Put effects on the scale that the table reports."""
         return effects
+
+    def _sources(self, rows: Sequence[int]) -> Floats:
+        return np.stack([self._breakdown.by_source(row) for row in rows], axis=1)
+
+    def _by_row(self, effects: Callable[..., Floats], variable: Hashable) -> pd.DataFrame:
+        if variable is not None:
+            values = self._compute(effects, [self._row(variable)])
+            return self._inputs.labelled(values[:, 0].T, KINDS)
+        values = self._compute(effects, range(len(self._rows)))
+        names = [f"{kind}_{label}" for label in self._labels() for kind in KINDS]
+        return self._inputs.labelled(values.swapaxes(0, 1).reshape(len(names), -1).T, tuple(names))
 
     def _from_rows(self, chosen: Bools, row: int, alpha: float) -> Floats:
         """Return the (n, 6) columns of `tidy` for the effects of a change in the chosen rows."""

@@ -1,5 +1,6 @@
 """The labels and words that go with a single equation's predictions, residuals and impacts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.outcomes import Outcome
+from spldv_py.postestimation.changes import Change
 from spldv_py.postestimation.options import ImpactOptions, crossed
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.results.impacts import INTERVAL_COLUMNS
@@ -56,7 +58,7 @@ def setting_facts(rows: int, options: ImpactOptions) -> list[tuple[str, str]]:
     ]
 
 
-def impact_notes(model: IndexModel) -> list[str]:
+def impact_notes(model: IndexModel, changes: Sequence[Change]) -> list[str]:
     """Say what the impacts hold fixed, and which rows they average, where that is not plain."""
     inputs, notes = model.inputs, []
     if not inputs.seen.all():
@@ -67,6 +69,12 @@ def impact_notes(model: IndexModel) -> list[str]:
         notes.append(
             f"The effects are structural: {inputs.names[inputs.first_stage.column]} is set from "
             "outside, and does not respond to the other variables through its first stage."
+        )
+    if inputs.origin.adoption and any(change.variable == "lag_adopted" for change in changes):
+        notes.append(
+            "In the effect of lag_adopted, the set of units at risk is held fixed. A neighbour "
+            "that adopts also leaves the spatial lag among them, which can outweigh it. For both, "
+            "compare predict() on data with and without the adoptions."
         )
     if inputs.past:
         notes.append("The effects are those within a period, given the last one's outcomes.")

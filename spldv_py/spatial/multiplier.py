@@ -20,6 +20,9 @@ class Multiplier(Protocol):
     def times(self, x: Floats) -> Floats:
         """Return Bx."""
 
+    def transposed_times(self, x: Floats) -> Floats:
+        """Return B′x."""
+
     def slope_times(self, x: Floats) -> Floats:
         """Return (dB/dλ)x."""
 
@@ -56,6 +59,11 @@ class ExactMultiplier:
     def times(self, x: Floats) -> Floats:
         """Return Bx = (A′A)⁻¹A′x."""
         return self._factor.solve(x - self.lam * (self.W.T @ x))
+
+    def transposed_times(self, x: Floats) -> Floats:
+        """Return B′x = A(A′A)⁻¹x."""
+        solved = self._factor.solve(x)
+        return solved - self.lam * (self.W @ solved)
 
     def slope_times(self, x: Floats) -> Floats:
         """Return BWBx."""

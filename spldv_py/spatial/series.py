@@ -72,6 +72,11 @@ class SeriesMultiplier:
             total = x + self.lam * (self._series.W @ total)
         return total
 
+    def transposed_times(self, x: Floats) -> Floats:
+        """Return B′x."""
+        transposed = PowerSeries(sparse.csr_array(self._series.W.T), self._series.degree)
+        return SeriesMultiplier(transposed, self.lam).times(x)
+
     def slope_times(self, x: Floats) -> Floats:
         """Return (dB/dλ)x."""
         total = np.zeros(x.shape)

@@ -148,12 +148,28 @@ class SystemMultiplier:
 
     def times(self, x: Floats) -> Floats:
         """Return S⁻¹x, for x of shape (M, n, k). Like periods are solved side by side."""
-        M, periods = self.spatial.M, self.spatial.periods
-        stacked = np.zeros((M, len(periods.rows), periods.repeats.max(), x.shape[2]))
+        right = self.spatial.layout.transpose_times(self.weighted, self._side_by_side(x))
+        return self._solved(right)[:, self.spatial.periods.twin, self.spatial.periods.copy]
+
+    def transposed_times(self, x: Floats) -> Floats:
+        """Return the same for the transpose, TP⁻¹."""
+        solved = self._solved(self._side_by_side(x))
+        flat, V = solved.reshape(*solved.shape[:2], -1), self.spatial.layout.V
+        product = np.tensordot(self.weighted, [[each @ z for each in V] for z in flat], axes=2)
+        return product.reshape(solved.shape)[
+            :, self.spatial.periods.twin, self.spatial.periods.copy
+        ]
+
+    def _side_by_side(self, x: Floats) -> Floats:
+        periods = self.spatial.periods
+        stacked = np.zeros((len(x), len(periods.rows), periods.repeats.max(), x.shape[2]))
         stacked[:, periods.twin, periods.copy] = x
-        right = self.spatial.layout.transpose_times(self.weighted, stacked)
-        solved = self.factor.solve(right.reshape(M * len(periods.rows), -1)).reshape(right.shape)
-        return solved[:, periods.twin, periods.copy]
+        return stacked
+
+    def _solved(self, right: Floats) -> Floats:
+        return self.factor.solve(right.reshape(len(right) * right.shape[1], -1)).reshape(
+            right.shape
+        )
 
     @lazy.cached_property
     def covariance(self) -> Floats:

@@ -7,6 +7,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from oracles.duration import conditional_normal, design, integrated_log_likelihood, log_likelihood
 from problems import knn_weights
 from scipy.spatial.distance import cdist
@@ -233,3 +234,49 @@ def test_maps():
     assert np.asarray(shown) == pytest.approx(fit.predict()[first])
     shown = fit.impacts().plot_map("size", period=1).collections[0].get_array()
     assert np.asarray(shown) == pytest.approx(fit.params["log(size)"] / DATA["size"][:N], rel=1e-5)
+
+
+@pytest.mark.parametrize("frailty", [None, "iid"])
+def test_a_profiles_survival_is_that_of_its_cumulative_hazard(frailty):
+    fit = fitted(frailty)
+    profiles = pd.DataFrame({"x1": [-1, 0.5], "x2": 1, "lag_adopted": [0, 0.3]}, ["low", "high"])
+    p, curves = fit.draws, fit.survival(newdata=profiles)
+    risk = np.exp(0.5 * (p["x1"] + p["lag_x1"]) + p["x2"] + 0.3 * p["lag_adopted"])
+    cumulative = (
+        risk * (5 * np.exp(p["log_hazard[1]"]) + 2 * np.exp(p["log_hazard[2]"]))
+    ).to_numpy()
+    z, weights = np.polynomial.hermite_e.hermegauss(150)
+    frailties = np.exp(np.outer(z, np.sqrt(p["sigma2_unit"]) if frailty else 0))
+    draws = weights @ np.exp(-cumulative * frailties) / weights.sum()
+    wanted = [draws.mean(), *np.quantile(draws, [0.025, 0.975])]
+    np.testing.assert_allclose(curves.loc[("high", 7)], wanted, atol=1e-4)
+    assert curves.index.names == ["profile", "time"]
+    both = fit.survival("x2", newdata=profiles)["estimate"]
+    np.testing.assert_allclose(both, curves["estimate"].groupby("time").mean())
+    ax = fit.plot_survival(Figure().subplots(), newdata=profiles)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), curves.loc["high", "estimate"])
+
+
+def test_what_is_no_profile_is_refused():
+    for newdata, message in [
+        (DATA[["x1"]].head(), "newdata has no x2"),
+        (DATA, "is a panel"),
+        (pd.DataFrame({"x1": [0, np.nan], "x2": 0}), "profile 1 has a missing value"),
+    ]:
+        with pytest.raises(sp.InputError, match=message):
+            fitted().survival(newdata=newdata)
+
+
+def test_hazards_have_curves_elasticities_and_outgoing_ratios():
+    fit = fitted("iid")
+    ax = fit.plot_effect("x2", values=[-1, 2], ax=Figure().subplots())
+    wanted = [fit.predict(DATA.assign(x2=value)).mean() for value in (-1, 2)]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), wanted)
+    elasticity = fit.impacts(elasticity=True).total.loc["x2", "estimate"]
+    assert elasticity == pytest.approx(fit.params["x2"] * fit.X["x2"].mean())
+    ratios = fit.impacts()
+    own_rows = ratios.by_source("x2")["total"][DATA["unit"] == 7]
+    assert own_rows.prod() == pytest.approx(ratios.from_unit(7, "x2").prod())
+    own_rows = ratios.by_source("x1")["total"][DATA["unit"] == 7]
+    assert own_rows.prod() == pytest.approx(ratios.from_unit(7, "x1").prod())
+    np.testing.assert_allclose(ratios.draws["total", "x2"], np.exp(fit.draws["x2"]))

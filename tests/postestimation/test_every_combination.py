@@ -5,6 +5,7 @@ The fits come out of a pickle, and their data is shuffled, labelled and unbalanc
 
 import pickle
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import geopandas
@@ -144,6 +145,10 @@ def test_predictions_are_those_of_the_dense_model(case):
 def test_conditional_predictions_are_those_of_a_dense_ep(case):
     fit, _, rows, dense = fitted(case)
     wanted = dense.given_others(rows)
+    if "both" in case:  # a later period would give a row's outcome away through its unit's effect
+        for year in rows.year.unique():
+            so_far = replace(dense, y=np.where(rows.year <= year, dense.y, np.nan))
+            wanted = np.where(rows.year == year, so_far.given_others(rows), wanted)
     assert_allclose(top(fit.predict(conditional=True)), wanted, atol=1e-4)
 
 
@@ -207,10 +212,12 @@ def test_residuals_and_measures_use_the_rows_that_were_seen(case):
     for type in ("pearson", "generalized"):
         assert (np.isfinite(top(fit.residuals(type))) == seen).all()
     assert np.isfinite(goodness).all()
+    others = fit.unit_effects is not None  # which were learnt from each row's own outcome too
     if dense.limits:
-        assert goodness["rmse"] == pytest.approx(np.sqrt((fit.residuals() ** 2).mean()))
+        errors = fit.y - fit.predict(conditional=others)
+        assert goodness["rmse"] == pytest.approx(np.sqrt((errors**2).mean()))
     else:
-        classes = fit.predict(type="class")
+        classes = fit.predict(type="class", conditional=others)
         codes = classes.cat.codes if case.startswith("grade") else classes
         assert goodness["hit_rate"] == (codes == fit.y)[seen].mean()
         assert 0 < goodness["mcfadden_r2"] < 1

@@ -56,9 +56,13 @@ def test_draws_need_no_feedback_in_the_weights(scale, pair, W, data):
 def test_simulation_keeps_the_estimate_and_nears_the_delta_method(fit):
     small = fit.vcov() / 400
     delta = fit.impacts(type="delta", vcov=small).tidy()
-    simulated = fit.impacts(vcov=small, R=4000, empirical=True).tidy()
+    effects = fit.impacts(vcov=small, R=4000, empirical=True)
+    simulated = effects.tidy()
     assert_allclose(simulated["estimate"], delta["estimate"], rtol=1e-12)
-    assert_allclose(simulated["std_error"], delta["std_error"], rtol=0.01)
+    assert_allclose(effects.draws.std(), delta["std_error"], rtol=0.01)
+    # The quantiles of 4,000 plain draws know an error to 1.5%, and evenly spread ones to under 1%.
+    assert_allclose(simulated["std_error"], delta["std_error"], rtol=0.06)
+    assert_allclose(fit.impacts(vcov=small).tidy()["std_error"], delta["std_error"], rtol=0.04)
     for end in ("conf_low", "conf_high"):
         assert (abs(simulated[end] - delta[end]) < 0.25 * delta["std_error"]).all()
 

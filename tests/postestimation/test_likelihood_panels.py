@@ -125,3 +125,24 @@ def test_a_past_value_has_a_slope():
     wanted = (fit.predict(data.assign(value=3)) - fit.predict(data.assign(value=1))).mean()
     found = fit.impacts(change={"previous": (1, 3)}).total.loc["previous", "estimate"]
     assert found == pytest.approx(wanted)
+
+
+def test_no_measure_of_fit_is_earned_by_a_rows_own_outcome():
+    """With no regressor that matters, a unit's other outcome gives an AUC of 0.59; its own, 0.9."""
+    weights = knn_weights(600)
+    drawn = sp.simulate.panel(weights, periods=2, coef=[0, 0], lam=0, sigma2_unit=0.36)
+    options = {"unit": "unit", "time": "time", "effects": "random", "likelihood": "ep"}
+    assert sp.sbinary_ris(drawn.formula, drawn.data, weights, **options).goodness()["auc"] < 0.7
+
+
+def test_a_middle_categorys_interval_follows_its_probability_over_the_peak():
+    weights = knn_weights(120)
+    drawn = sp.simulate.ordered(weights, coef=[0.5, 1], lam=0, periods=3, sigma2_unit=2)
+    options = {"unit": "unit", "time": "time", "effects": "random", "fixed": {"lambda": 0}}
+    fit = sp.sordered(drawn.formula, drawn.data, weights, **options)
+    # The interval is on the probit scale, where its top lies a little beyond that of the cut's.
+    table, widest = fit.predict(se=True)[1], fit.conf_int(0.01).loc["cut[1,2]", "conf_high"]
+    assert table["conf_high"].max() <= 2 * ndtr(widest / 2) - 1
+    mean = 0.5 + drawn.data["x1"] + drawn.data["unit_effect"]
+    truth = ndtr(1 - mean) - ndtr(-mean)
+    assert ((table["conf_low"] < truth) & (truth < table["conf_high"])).mean() > 0.85

@@ -134,7 +134,8 @@ def test_an_ordered_outcome_is_reported_by_category():
     assert_allclose(effects.total["estimate"].groupby(["variable", "kind"]).sum(), 0, atol=1e-14)
     by_kind = effects.by_unit(("high", "x"))["total"].groupby(DATA.kind).mean()
     assert_allclose(effects.total.loc[("high", "x"), "estimate"], by_kind)
-    assert_allclose(effects.draws.std(), effects.tidy()["std_error"])
+    low, high = effects.draws.quantile(stats.norm.cdf([-1, 1])).to_numpy()
+    assert_allclose((high - low) / 2, effects.tidy()["std_error"])
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(effects)).by_unit(), effects.by_unit())
     with pytest.raises(sp.InputError, match="low~x, mid~x, high~x"):
         effects.from_unit(3, "x")

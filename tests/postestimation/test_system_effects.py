@@ -175,7 +175,8 @@ def test_a_later_period_keeps_the_weights_and_the_effects(model):
 def test_joint_probabilities_use_each_rows_own_covariance(model):
     joint, n = model.fit.predict(type="joint").sort_index(), N * T
     assert_allclose(joint.sum(axis=1), 1)
-    assert_allclose(joint["y1=1,y2=0"] + joint["y1=1,y2=1"], model.fit.predict().sort_index()["y1"])
+    marginal = model.fit.predict().sort_index()["y1"]
+    assert_allclose(joint["y1=1,y2=0"] + joint["y1=1,y2=1"], marginal, atol=1e-15)
     for row in (0, 31):
         own, both = [row, n + row], []
         for draw in model.draws(model.data):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spldv_py.arrays import Floats, Ints
-from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.bundle import Inputs, Regressors
 from spldv_py.postestimation.changes import Change, ColumnChange
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
 from spldv_py.postestimation.uncertainty import ParameterDraws
@@ -86,9 +86,9 @@ def unit_log_likelihoods(
         if frailty is None:
             return given(draw, np.zeros((1, len(survived))))[0]
         mean, sd = frailty[0][draw], frailty[1][draw]
-        z = _nodes(sd.max())[:, None]
+        z, weights = normal_nodes(sd.max())
         tick(0)
-        return _log_mean(given(draw, mean + sd * z), np.exp(-(z[:, 0] ** 2) / 2))
+        return _log_mean(given(draw, mean + sd * z[:, None]), weights)
 
     return np.array([integrated(draw) for draw in range(len(hazards.theta))])
 
@@ -99,10 +99,12 @@ def _log_mean(logs: Floats, weights: Floats) -> Floats:
     return largest + np.log(weights @ np.exp(logs - largest) / weights.sum())
 
 
-def _nodes(sd: float) -> Floats:
+def normal_nodes(sd: float) -> tuple[Floats, Floats]:
+    """Return standard normal nodes and their unscaled weights, for a frailty of this deviation."""
     step = _LOG_HAZARD_STEP / np.clip(sd, _LOG_HAZARD_STEP / _NORMAL_STEP, 30)
     half = np.ceil(_REACH / step)
-    return step * np.arange(-half, half + 1)
+    nodes = step * np.arange(-half, half + 1)
+    return nodes, np.exp(-(nodes**2) / 2)
 
 
 def _add_by(total: Floats, group: Ints, values: Floats) -> None:
@@ -129,7 +131,7 @@ class RatioEffects(Breakdown):
         work: Evaluate,
         tol: float,
     ) -> Iterator[Floats]:
-        yield work(_LogRatios(draws.draws, average, len(self.inputs.y)))
+        yield work(_LogRatios(draws.draws, average, self.inputs.regressors))
 
     def _moves_by_order(self, last: int) -> Callable[["_LogRatios", Change], Iterator[Floats]]:
         """Within a period, own columns travel no link, lagged ones one, and nothing two."""
@@ -143,7 +145,7 @@ class RatioEffects(Breakdown):
 class _LogRatios:
     coefficients: Floats  # (D, k)
     average: Average
-    n: int
+    regressors: Regressors
 
     def to(self, change: Change) -> Floats:
         return self.of(change.step)
@@ -151,9 +153,18 @@ class _LogRatios:
     def to_moves(self, change: Change, moves: Floats) -> Floats:
         return moves
 
+    def outgoing(self, change: Change) -> Floats:
+        sample = self.regressors.sample
+        reach = np.ones(len(sample)), self.regressors.lag_weights.sum(axis=0)[sample]
+        parts = [term.own * reach[term.lagged] for term in change.step]
+        sizes = self.coefficients[:, [term.column for term in change.step]]
+        return (sizes @ np.reshape(parts, (-1, len(sample)))).sum(axis=0, keepdims=True)
+
     def of(self, terms: Sequence[ColumnChange]) -> Floats:
         """Average the changes in the columns before they meet the draws, which are many."""
-        spreads = self.average(np.reshape([term.spread for term in terms], (-1, self.n)))
+        spreads = self.average(
+            np.reshape([term.spread for term in terms], (-1, len(self.regressors.sample)))
+        )
         sizes = self.coefficients[:, [term.column for term in terms]]
         own = np.array([not term.lagged for term in terms])
         return np.stack([sizes @ spreads, (sizes * own) @ spreads])[:, None]

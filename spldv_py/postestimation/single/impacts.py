@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -13,10 +13,11 @@ from spldv_py.errors import EstimationError, InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.changes import Change, ColumnChange, Shift
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.single.columns import MultiplierColumns
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
-from spldv_py.postestimation.single.one_by_one import MultiplierColumns
 from spldv_py.postestimation.single.reduced_form import DrawBatch, tabulate
 from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.runtime.threads import thread_map, worker_count
 
@@ -42,14 +43,16 @@ class MarginalEffects(Breakdown):
         work: Evaluate,
         tol: float,
     ) -> Iterator[Floats]:
-        def at(columns: MultiplierColumns | None, batch: DrawBatch) -> Floats:
+        def at(columns: Callable[[], MultiplierColumns], batch: DrawBatch) -> Floats:
             return work(ChangeResponses(batch, average, columns))
 
         shifts = [shift for change in changes for shift in (change.step, change.to_base or ())]
-        single = [change.step for change in changes if change.one_by_one and change.step]
+        single = [change.step for change in changes if change.one_by_one]
         at_once = 1 if average is np.asarray else 2 * worker_count()  # results by row are large
         for table in tabulate(self.model, draws, shifts, tol):
-            columns, batches = MultiplierColumns(table, single) if single else None, table.batches()
+            columns, batches = cache(partial(MultiplierColumns, table, single)), table.batches()
+            if any(single):
+                columns()  # once, before the threads ask for them
             while some := list(islice(batches, at_once)):
                 yield from thread_map(partial(at, columns), some)
                 tick()
@@ -68,10 +71,9 @@ class ChangeResponses:
     """
 
     def __init__(
-        self, batch: DrawBatch, average: Average, columns: MultiplierColumns | None = None
+        self, batch: DrawBatch, average: Average, columns: Callable[[], MultiplierColumns]
     ) -> None:
         self.batch, self._model, self._average, self._columns = batch, batch.model, average, columns
-        self._slope_in_index = batch.model.slope(batch.latent) * batch.deviation
         self._slopes: dict[int, Floats] = {}
         self._base: tuple[Shift, list[tuple[LatentMoments, Floats]]] | None = None
 
@@ -80,9 +82,9 @@ class ChangeResponses:
         batch, step = self.batch, change.step
         if change.to_base is None and step:
             return np.sum([batch.coefficient(term) * self._slope(term) for term in step], axis=0)
-        if change.one_by_one and change.to_base is not None and self._columns is not None:
+        if change.one_by_one and change.to_base is not None and step:
             base, before = self._at_base(change.to_base)[0]
-            total = self._columns.summed_effects(batch, step, base)
+            total = self._columns().summed_effects(batch, step, base)
             direct = self._model.expected(batch.moved(base, batch.direct_move(step))) - before
             return np.stack([self._average(total), self._average(direct)])
         return self.to_moves(change, (batch.total_move(step), batch.direct_move(step)))
@@ -96,6 +98,28 @@ class ChangeResponses:
             for (base, before), move in zip(self._at_base(change.to_base), moves, strict=True)
         )
         return np.stack([self._average(each) for each in effects])
+
+    def start(self, change: Change) -> Floats:
+        """Return the predictions from which the total and the direct effect start."""
+        if change.to_base is None:
+            return self._observed
+        return np.stack([self._average(before) for _, before in self._at_base(change.to_base)])
+
+    def outgoing(self, change: Change) -> Floats:
+        """Return the (categories, n) sum, over rows and draws, of each row's change's effects."""
+        batch = self.batch
+        summed = batch.outgoing(change.step, self._slope_in_index)
+        if change.to_base is not None and change.step:
+            summed += self._columns().beyond_slope(batch, change)
+        return summed
+
+    @cached_property
+    def _observed(self) -> Floats:
+        return self._average(self._model.expected(self.batch.latent))[None]
+
+    @cached_property
+    def _slope_in_index(self) -> Floats:
+        return self._model.slope(self.batch.latent) * self.batch.deviation
 
     def _linear(self, *moves: Floats) -> Floats:
         return np.stack([self._average(self._slope_in_index * move) for move in moves])

@@ -1,17 +1,19 @@
 """Predictions given the regressors, or also given the other rows' outcomes.
 
 Intervals are symmetric in a *score*, from which the prediction follows: the index for a link or a
-binary outcome, and the probit of any other probability. So they cannot leave (0, 1).
+binary outcome, and the probit of any other probability. So they cannot leave (0, 1). The
+probability of a range has a peak, and its interval follows the curve over it.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from scipy.special import ndtri
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
 from spldv_py.estimators.likelihood.ep import conditional
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.latent import LatentModel
@@ -24,6 +26,11 @@ from spldv_py.runtime.progress import tick
 _CONDITIONAL_STEP = 1e-3
 # Each costs a run of expectation propagation.
 _CONDITIONAL_DRAWS = 50
+_Z_95 = float(ndtri(0.975))
+# Half an ellipse is tried at so many points, which find its range to within 1%.
+_ANGLES = 13
+# In deviations of y*: a step for a slope, and a move past any cut or limit that matters.
+_NUDGE, _FAR = 1e-6, 30.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,14 @@ class Prediction:
     error: Floats | None = None
     score: Floats | None = None
     score_error: Floats | None = None
+    ends: Floats | None = None  # the score's interval, if it is not symmetric
+
+    @property
+    def interval(self) -> Floats:
+        """The (2, categories, n) ends of the score's 95% interval."""
+        assert self.score is not None and self.score_error is not None
+        symmetric = self.score + np.multiply.outer([-_Z_95, _Z_95], self.score_error)
+        return symmetric if self.ends is None else self.ends
 
 
 @dataclass(frozen=True)
@@ -59,14 +74,46 @@ class Predictor:
         stencil = around(_CONDITIONAL_STEP, first_stage=True) if self.conditional else around()
         latents = self._latents(ParameterDraws(stencil.points))
         first = next(latents)
-        value = self._value(LatentMoments(*(part[:1] for part in first)))[:, 0]
-        scores = np.concatenate([self._score(first), *map(self._score, latents)], axis=1)
+        centre = LatentMoments(*(part[:1] for part in first))
+        peaked, latents = self._has_peak(centre), chain([first], latents)
+        kept = list(latents) if peaked.any() else []
+        scores = np.concatenate([self._score(latent) for latent in kept or latents], axis=1)
         score, score_error = scores[:, 0], stencil.std_error(scores.swapaxes(0, 1))
         error = self._from_score(score)[1] * score_error
         if model.effects is not None:
             spread = self._moments(self._latents(model.effects.sampled()))
             error, score_error = np.hypot(error, spread[1]), np.hypot(score_error, spread[3])
-        return Prediction(value, error, score, score_error)
+        found = Prediction(self._value(centre)[:, 0], error, score, score_error)
+        if not kept:
+            return found
+        slopes = LatentMoments(*(stencil.slopes(np.vstack(x)) for x in zip(*kept, strict=True)))
+        return replace(found, ends=np.where(peaked, self._range(centre, slopes), found.interval))
+
+    def _has_peak(self, centre: LatentMoments) -> Bools:
+        """Mark the predictions that fall away on both sides, as a middle category's does."""
+        far = (centre._replace(mean=centre.mean + side * _FAR * centre.sd) for side in (-1, 1))
+        with np.errstate(over="ignore"):
+            return np.asarray((np.maximum(*map(self._score, far)) < self._score(centre))[:, 0])
+
+    def _range(self, centre: LatentMoments, slopes: LatentMoments) -> Floats:
+        """Return the score's range over a confidence ellipse in y*'s mean and all else.
+
+        A tangent would pass over the peak, to values that no mean gives. So the score is followed
+        along the mean, and only the rest is linear. ``slopes`` are along standard normals.
+        """
+        spread = np.sqrt(np.square(slopes.mean).sum(axis=0) + centre.total_sd**2 - centre.sd**2)
+        with_mean, ends = slopes.mean / np.where(spread > 0, spread, np.inf), []
+        nudge = _NUDGE * centre.sd.min()
+        for angle in np.linspace(0, np.pi, _ANGLES):
+            at = centre._replace(mean=centre.mean + _Z_95 * np.cos(angle) * spread)
+            score = self._score(at)
+            rest = (self._score(at._replace(sd=at.sd + nudge)) - score) * slopes.sd
+            for own, move in zip(slopes.values.T, nudge * np.eye(at.values.size), strict=True):
+                rest += (self._score(at._replace(values=at.values + move)) - score) * own[:, None]
+            along, size = ((x / nudge).sum(axis=1) for x in (rest * with_mean, rest**2 / nudge))
+            across = np.sin(angle) * np.sqrt(np.maximum(size - along**2, 0))
+            ends += [score[:, 0] + _Z_95 * (np.cos(angle) * along + x) for x in (-across, across)]
+        return np.stack([np.min(ends, axis=0), np.max(ends, axis=0)])
 
     def over_draws(self, posterior: ParameterDraws, se: bool) -> Prediction:
         """Return posterior means and standard deviations.
@@ -89,11 +136,9 @@ class Predictor:
 
     def intervals(self, prediction: Prediction) -> Floats:
         """Return the (categories, 4, n) values, their errors, and the ends of 95% intervals."""
-        score, error = prediction.score, prediction.error
-        assert score is not None and error is not None and prediction.score_error is not None
-        margin = ndtri(0.975) * prediction.score_error
-        low, high = (self._from_score(end)[0] for end in (score - margin, score + margin))
-        return np.stack([prediction.value, error, low, high], axis=1)
+        assert prediction.error is not None
+        low, high = (self._from_score(end)[0] for end in prediction.interval)
+        return np.stack([prediction.value, prediction.error, low, high], axis=1)
 
     def _from_score(self, score: Floats) -> tuple[Floats, Floats]:
         """Return the prediction that has this score, and its derivative in the score."""
@@ -162,8 +207,15 @@ def obstacle_to_conditioning(model: IndexModel) -> str:
 
 
 def given_other_outcomes(model: IndexModel, draws: ParameterDraws) -> Iterator[LatentMoments]:
-    """Yield the distribution of each y* given every outcome but its own, draw by draw."""
+    """Yield the distribution of each y* given every outcome but its own, draw by draw.
+
+    Where outcomes are regressors a period later, the later periods would give a row's own away
+    through the effects. So they are left out too.
+    """
     inputs, parts, found = model.inputs, model.parameters, None
+    period = np.zeros(len(inputs.y), int)
+    if inputs.panel and inputs.past and parts.named("variances") and draws.effects is None:
+        period = inputs.panel.period
     for d, theta in enumerate(draws.draws):
         coef, others = theta[parts.coef], theta[parts.coef.stop :]
         if (effects := model.drawn_effects(draws.take(slice(d, d + 1)))) is not None:
@@ -172,11 +224,14 @@ def given_other_outcomes(model: IndexModel, draws: ParameterDraws) -> Iterator[L
             coef, others = np.append(coef, 1), np.delete(theta, np.r_[parts.coef, parts.variances])
         if found is None or effects is not None:
             latent, triangle = _full_rank_model(inputs, model)
-        found = conditional(
-            latent, np.append(triangle @ coef, others), found.state.sites if found else None
-        )
-        latent, sd = found.model, np.sqrt(found.variance)[None]
-        yield LatentMoments(found.mean[None], sd, sd, theta[None, parts.outcome])
+        point, (mean, sd) = np.append(triangle @ coef, others), np.empty((2, 1, len(period)))
+        for now in range(period.max() + 1):
+            if period.any():
+                latent = latent.with_outcomes(np.where(period <= now, inputs.y, np.nan))
+            found = conditional(latent, point, found.state.sites if found else None)
+            latent, rows = found.model, period == now
+            mean[0, rows], sd[0, rows] = found.mean[rows], np.sqrt(found.variance[rows])
+        yield LatentMoments(mean, sd, sd, theta[None, parts.outcome])
 
 
 def _full_rank_model(inputs: Inputs, model: IndexModel) -> tuple[LatentModel, Floats]:

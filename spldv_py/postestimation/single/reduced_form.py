@@ -185,6 +185,20 @@ class DrawBatch:
         """Return the change in each unit's index when no other unit shifts."""
         return self._sum(self.feedback(term, self.coefficient(term)) for term in shift)
 
+    def outgoing(self, shift: Shift, slopes: Floats) -> Floats:
+        """Return the (m, n) sums, over the rows and draws, of each unit's move times the slopes.
+
+        ``slopes`` is (m, draws, n). The columns of B are summed by one solve with its transpose.
+        """
+        total, table = np.zeros_like(slopes[:, 0]), self.table
+        for term in shift:
+            by_node = (self.weights * self.coefficient(term)).T @ slopes * table.scales
+            nodes = enumerate(table.spillovers)
+            solved = np.sum([B.transposed_times(by_node[:, k].T) for k, B in nodes], axis=0)
+            lag = self.model.weights_of(term)
+            total += np.transpose(solved if lag is None else lag.T @ solved) * term.own
+        return total
+
     def _vector(self, position: int, factor: Floats | float = 1.0) -> Floats:
         size = self.table.vectors.sizes[position]
         return (self.weights * (factor * size)) @ self.table.values[:, position]

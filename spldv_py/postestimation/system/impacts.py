@@ -11,6 +11,7 @@ from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.changes import Change, Shift
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.single.columns import unit_columns
 from spldv_py.postestimation.single.impacts import power_diagonals
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel
 from spldv_py.postestimation.system.probabilities import PROBABILITIES
@@ -73,6 +74,39 @@ class SystemResponses:
             start = self._index + self._moves[change.to_base]
             effects = self._probabilities.at(start + moves) - self._probabilities.at(start)
         return self._average(effects[:, :, None])
+
+    def start(self, change: Change) -> Floats:
+        """Return the probabilities from which the total and the direct effect start."""
+        index = self._index + self._moves[change.to_base or ()]
+        return self._average(self._probabilities.at(index)[:, :, None])
+
+    def outgoing(self, change: Change) -> Floats:
+        """Return the (probabilities, n) sum over the rows of the effects of each row's change."""
+        solved, (M, n) = self.solved, self._index.shape
+        lag, equation = solved.model.spatial.lag, solved.model.design.equation
+        slopes = self._probabilities.slope(np.eye(M)[:, :, None] * solved.scale)
+        total = np.zeros(slopes.shape[1:])
+        if change.to_base is None:
+            weights = solved.multiplier.transposed_times(slopes.swapaxes(1, 2))
+            for term in change.step:
+                own = weights[m := equation[term.column]] * solved.coef[m, term.column]
+                total += (lag.T @ own if lag is not None and term.lagged else own).T * term.own
+            return total
+
+        def moves(shift: Shift, units: Floats) -> Floats:
+            right = np.zeros((M, *units.shape))
+            for term in shift:
+                own = (
+                    solved.coef[m := equation[term.column], term.column] * term.own[:, None] * units
+                )
+                right[m] += lag @ own if lag is not None and term.lagged else own
+            return np.moveaxis(solved.multiplier.times(right), 2, 0) * solved.scale
+
+        for units, source in unit_columns(solved.model.spatial.weights, n, M * len(total)):
+            start, at = self._index + moves(change.to_base, units), self._probabilities.at
+            effects = (at(start + moves(change.step, units)) - at(start)).swapaxes(0, 1)
+            total += [np.bincount(source.T.ravel(), each.ravel(), n) for each in effects]
+        return total
 
 
 def _moves_by_order(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
@@ -14,10 +15,12 @@ import pandas as pd
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, SpldvWarning, warn
 from spldv_py.inputs.options import check_flag, check_number, checked_keywords, positions_of
-from spldv_py.postestimation.options import ImpactOptions
+from spldv_py.postestimation.changes import values_along
+from spldv_py.postestimation.options import DEFAULT_DRAWS, ImpactOptions
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.pickles import Stored
-from spldv_py.results.plots.estimates import plot_intervals, plot_units
+from spldv_py.results.plots.effect import plot_curves
+from spldv_py.results.plots.estimates import plot_estimates, plot_units
 from spldv_py.results.report.plug_in import labelled_data, portable_labels
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
@@ -126,6 +129,20 @@ class Fit(Stored, ABC):
         """Return what the options ``on`` and ``contrast`` of `impacts` may be."""
         return ("response",), (None,)
 
+    @property
+    def _joint_inputs(self) -> Inputs:
+        """The regressors of every equation."""
+        return self._inputs
+
+    def _mean_predictions(self, options: ImpactOptions, alpha: float) -> tuple[pd.DataFrame, str]:
+        """Return the table that ``options.along`` asks for, and what it predicts."""
+        found = self._impacts(options)
+        return found._table("total", alpha), found._quantity
+
+    def _cautions(self, vce: str | None = None) -> list[str]:
+        """Return the remarks that follow it into impacts and tables, under this ``vce``."""
+        return []
+
     def _facts(self) -> list[tuple[str, str]]:
         """Return the summary's (label, text) rows that are particular to this kind of fit."""
         return []
@@ -136,7 +153,7 @@ class Fit(Stored, ABC):
 
     def _notes(self) -> list[str]:
         """Return the remarks that go below the summary."""
-        return []
+        return self._cautions()
 
     def _tables(self, digits: int, alpha: float) -> list[Table]:
         """Return the summary's tables."""
@@ -156,6 +173,11 @@ class Fit(Stored, ABC):
         """Warn now, and again in every summary."""
         self._warnings.append(message)
         warn(message, category)
+
+    def _impact_options(self, **given: Any) -> ImpactOptions:
+        call = inspect.signature(Fit.impacts).bind(self, **given)
+        call.apply_defaults()
+        return ImpactOptions.check(*self._impact_choices(), **call.kwargs)
 
     def _terms(self) -> pd.Index:
         return pd.Index(self._names, name="term")
@@ -279,7 +301,7 @@ class Fit(Stored, ABC):
         het: bool = True,
         atmeans: bool = False,
         type: str = "mc",
-        R: int = 100,
+        R: int = DEFAULT_DRAWS,
         approximation: bool = False,
         pw: int = 5,
         tol: float = 1e-6,
@@ -290,12 +312,45 @@ class Fit(Stored, ABC):
         by: str | None = None,
         on: str = "response",
         contrast: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        elasticity: bool = False,
     ) -> Impacts:
         """Return total, direct and indirect effects. `spldv_py.impacts` explains the options."""
         given = {name: value for name, value in locals().items() if name != "self"}
-        options = ImpactOptions.check(*self._impact_choices(), **given)
         with computing("Impacts"):
-            return self._impacts(options)
+            return self._impacts(self._impact_options(**given))
+
+    @checked_keywords
+    def plot_effect(
+        self,
+        variable: str,
+        *,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        values: Sequence[Any] | None = None,
+        on: str = "response",
+        vce: str | None = None,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+    ) -> Axes:
+        """Plot the mean prediction as a variable takes each value in every row; return the axes.
+
+        The neighbours' values move too, and the other variables stay as observed. Each category
+        or outcome has a curve, with a band of level ``1 - alpha``. ``values`` replaces the
+        variable's observed range or levels; the other options are those of `impacts`.
+        """
+        alpha = check_number("alpha", alpha, 0, 1)
+        values, numeric = values_along(self._joint_inputs, variable, values)
+        options = replace(
+            self._impact_options(by=by, at=at, on=on, vce=vce), along=(variable, values)
+        )
+        with computing("Prediction"):
+            table, quantity = self._mean_predictions(options, alpha)
+        keys = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
+        place = len(keys) - 1 - (by is not None)  # the groups come after the variable
+        along = pd.Index(values, name=variable, tupleize_cols=False)[keys.pop(place).astype(int)]
+        label = f"Mean {quantity}, {100 - 100 * alpha:g}% interval"
+        return plot_curves(table.set_index([*keys, along]), ax, label, numeric)
 
     @checked_keywords
     def plot(
@@ -307,7 +362,8 @@ class Fit(Stored, ABC):
     ) -> Axes:
         """Plot the estimates with intervals of level ``1 - alpha``, and return the axes.
 
-        ``terms`` chooses the parameters and their order; by default all are shown.
+        ``terms`` chooses the parameters and their order; by default all are shown, on a scale
+        that intercepts, cuts and variances do not set.
         """
         return self._plot(self.tidy(alpha), ax, terms, alpha)
 
@@ -317,7 +373,10 @@ class Fit(Stored, ABC):
         if terms is not None:
             table = table.iloc[positions_of(terms, self._names, "terms")]
         label = f"Estimate and {100 * (1 - alpha):g}% interval"
-        return plot_intervals({self._title(): table}, ax, label)
+        # These say where the latent scale starts and how wide it is, which is no effect.
+        scaled = ~table.index.str.contains(r"(?:^|~)(?:Intercept$|cut\[|log_hazard\[)")
+        scaled &= ~table.index.isin([self._names[j] for j in self._variances()])
+        return plot_estimates(table, ax, label, self._title(), scaled | (terms is not None))
 
     # The plug-in interface of the maketables package.
 

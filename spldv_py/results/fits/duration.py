@@ -17,23 +17,28 @@ from spldv_py.inputs.options import check_number, checked_keywords
 from spldv_py.inputs.panel.baseline import Baseline
 from spldv_py.inputs.panel.locations import Locations, frailty_groups, unit_points
 from spldv_py.inputs.panel.risk_set import admit_units
+from spldv_py.inputs.tables import as_frame
 from spldv_py.inputs.weights.ids import locate
-from spldv_py.postestimation.changes import changes
+from spldv_py.postestimation.changes import changes, held_at
 from spldv_py.postestimation.duration.frailties import FrailtyDraws
 from spldv_py.postestimation.duration.hazards import (
     LogHazards,
     RatioEffects,
+    mean_adoption,
     predictions,
     unit_log_likelihoods,
 )
+from spldv_py.postestimation.duration.profiles import profile_designs, profile_survival
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.pointwise import Pointwise
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
-from spldv_py.results.hazard_ratios import HazardRatios, hazard_ratios
-from spldv_py.results.plots.maps import plot_map, require_geometry
-from spldv_py.results.plots.survival import plot_survival, survival_table
+from spldv_py.results.hazard_ratios import hazard_ratios
+from spldv_py.results.impacts import Impacts
+from spldv_py.results.plots.maps import plot_map, require_geometry, with_colours
+from spldv_py.results.plots.survival import plot_survival, profile_table, survival_table
+from spldv_py.results.report.tables import TIDY_COLUMNS, posterior_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.duration.model import DurationParameters
@@ -125,41 +130,56 @@ class DurationFit(BayesianFit):
         values = (table[:, 0] > 0.5).astype(np.int64) if type == "class" else table[:, 0]
         return inputs.labelled(values, type)
 
-    @checked_keywords
-    def plot_map(self, ax: Axes | None = None, *, period: Hashable = None) -> Axes:
+    def plot_map(self, ax: Axes | None = None, *, period: Hashable = None, **style: Any) -> Axes:
         """Map each unit's probability of adopting, in one ``period`` or on average while at risk.
 
-        The data must be a GeoDataFrame. Returns the axes.
+        The data must be a GeoDataFrame, whose ``plot`` takes the other keywords. Returns the axes.
         """
         require_geometry(self._inputs)
         with computing("Prediction"):
             values = predictions(self._hazards(self._inputs), probability=True, spread=False)[:, 0]
         label = "Probability of adopting in a period"
-        return plot_map(self._inputs, values, ax, label, period, cmap="viridis", vmin=0, vmax=None)
+        return plot_map(
+            self._inputs, values, ax, label, period, with_colours(style, 0, None), self.plot_map
+        )
 
     @checked_keywords
-    def survival(self, by: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def survival(
+        self, by: str | None = None, *, alpha: float = 0.05, newdata: Any = None
+    ) -> pd.DataFrame:
         """Return the share of units that has not adopted by the end of each period.
 
         The columns are ``at_risk``, ``adoptions``, ``kaplan_meier``, and the model's ``estimate``
         with its interval of level ``1 - alpha``. The model's curve is Kaplan and Meier's, with the
         mean fitted probability of the units at risk in place of the share of them that adopted.
         ``by`` names a column whose groups each get a curve.
+
+        Each row of ``newdata`` is a profile: values of the variables, which a unit and its
+        neighbours keep throughout. It gets the model's curve alone, with the frailty integrated
+        out, under its label or its value of ``by``. Without a column ``lag_adopted``, that follows
+        its mean among the units at risk.
         """
         alpha = check_number("alpha", alpha, 0, 1)
         with computing("Survival"):
+            if newdata is not None:
+                return self._profile_survival(as_frame(newdata, "newdata"), by, alpha)
             return survival_table(self._inputs, self._hazards(self._inputs), by, alpha)
 
     @checked_keywords
     def plot_survival(
-        self, ax: Axes | None = None, *, by: str | None = None, alpha: float = 0.05
+        self,
+        ax: Axes | None = None,
+        *,
+        by: str | None = None,
+        alpha: float = 0.05,
+        newdata: Any = None,
     ) -> Axes:
         """Plot the curves of `survival` over Kaplan and Meier's, and return the axes."""
-        return plot_survival(self.survival(by, alpha=alpha), ax, alpha)
+        return plot_survival(self.survival(by, alpha=alpha, newdata=newdata), ax, alpha)
 
-    def _impacts(self, options: ImpactOptions) -> HazardRatios:
+    def _impacts(self, options: ImpactOptions) -> Impacts:
         options.refuse_covariances()
-        inputs, draws = self._inputs, self._chains.flat[:, self._order.coef]
+        inputs, draws = held_at(self._inputs, options.at), self._chains.flat[:, self._order.coef]
         centre, rows = (
             ParameterDraws(draws).mean(),
             changes(inputs, replace(options, atmeans=False)),
@@ -167,7 +187,27 @@ class DurationFit(BayesianFit):
         effects = RatioEffects(rows, Groups.of(inputs, options.by), centre, inputs)
         facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
         facts.append(("Intervals", f"{len(draws):,} posterior draws"))
-        return hazard_ratios(effects, draws, facts, self._warnings)
+        return hazard_ratios(effects, draws, facts, options, self._warnings)
+
+    def _mean_predictions(self, options: ImpactOptions, alpha: float) -> tuple[pd.DataFrame, str]:
+        options.refuse_covariances()
+        assert options.along is not None
+        (name, values), groups = options.along, Groups.of(self._inputs, options.by)
+        inputs, tables = held_at(self._inputs, options.at), []
+        for value in values:
+            hazards = self._hazards(held_at(inputs, {name: value}))
+            tables.append(
+                posterior_table(mean_adoption(hazards, *groups.cells(len(inputs.y))).T, alpha)
+            )
+        index = groups.index(pd.RangeIndex(len(values)))
+        return pd.DataFrame(np.vstack(tables), index, list(TIDY_COLUMNS)), "probability of adopting"
+
+    def _profile_survival(self, profiles: pd.DataFrame, by: Any, alpha: float) -> pd.DataFrame:
+        draws, order = self._chains.flat, self._order
+        sd = np.sqrt(order.variance(draws)) if self._spec.frailty else np.zeros(len(draws))
+        designs = profile_designs(self._inputs, self._baseline, profiles)
+        curves = np.stack([profile_survival(Z, draws[:, order.theta], sd) for Z in designs])
+        return profile_table(curves, profiles, by, _panel(self._inputs).periods, alpha)
 
     def _title(self) -> str:
         frailty = {None: "no", "iid": "independent", "spatial": "spatial"}[self._spec.frailty]

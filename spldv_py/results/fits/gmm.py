@@ -263,11 +263,16 @@ class GMMFit(InstrumentedFit):
     def _statistics(self) -> dict[str, float]:
         return {"objective": self.objective}
 
-    def _notes(self) -> list[str]:
-        notes = [
+    def _cautions(self, vce: str | None = None) -> list[str]:
+        if (vce or self._vce(None)) not in ("robust", "efficient"):
+            return []
+        return [
             'vce="robust" (R\'s default) and "efficient" treat neighbours\' residuals as '
             'independent, so their intervals are too narrow. vce="spatial" allows for dependence.'
         ]
+
+    def _notes(self) -> list[str]:
+        notes = self._cautions()
         if self._settings.identity_first and not self.converged:
             notes.append(
                 'Under winitial="identity" a regressor in large units dominates the objective. '
@@ -405,7 +410,7 @@ class LGMMFit(InstrumentedFit):
             "is strong. Use sbinary_gmm or sbinary_ris."
         )
 
-    def _notes(self) -> list[str]:
+    def _cautions(self, vce: str | None = None) -> list[str]:
         return [self._boundary_advice()] if _NOTABLE < self._strength() <= _LARGE else []
 
     def _strength(self) -> float:

@@ -61,6 +61,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
     correlation's on that of atanh.
     """
 
+    _doubts: tuple[str, ...] = ()  # about the estimate, where `_remarks` are about the options
+
     def __init__(
         self,
         inputs: Inputs,
@@ -246,7 +248,7 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
             if is_close:
                 self._warn(message, EstimateWarning)
             else:
-                self._remarks.append(message)
+                self._doubts += (message,)
 
     def _check_variances(self) -> None:
         for j in np.flatnonzero(self._maximum.at_zero):
@@ -264,9 +266,9 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         except EstimationError as error:
             if self.converged and not self._warnings:
                 self._warn(f"{error} The errors shown use the outer product.", EstimateWarning)
-            self._remarks.append(
+            self._doubts += (
                 "The log-likelihood is not concave here, so the standard errors come from the "
-                "outer product of the units' gradients and are only a rough guide."
+                "outer product of the units' gradients and are only a rough guide.",
             )
             return False
         return True
@@ -306,8 +308,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         facts += self._first_stage.facts() if self._first_stage else []
         return [llf, ("AIC, BIC", f"{self.aic:,.2f}, {self.bic:,.2f}"), *facts]
 
-    def _notes(self) -> list[str]:
-        notes = list(self._remarks)
+    def _cautions(self, vce: str | None = None) -> list[str]:
+        notes = list(self._doubts)
         if self._settings.maxiter == 0:
             notes.append("maxiter=0: the model was evaluated at its starting values, not fitted.")
         if self._settings.likelihood == "spldv":
@@ -315,7 +317,11 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
                 "This objective reproduces R's numbers, and is not the model's likelihood; "
                 'likelihood="guided" maximises that.'
             )
-        elif self._is_in_spldv():
+        return notes
+
+    def _notes(self) -> list[str]:
+        notes = [*self._remarks, *self._cautions()]
+        if self._settings.likelihood != "spldv" and self._is_in_spldv():
             notes.append(
                 'R\'s sbinaryRis maximises another objective: likelihood="spldv" gives it.'
             )

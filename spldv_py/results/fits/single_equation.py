@@ -18,7 +18,7 @@ from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS
 from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
-from spldv_py.postestimation.changes import changes
+from spldv_py.postestimation.changes import changes, held_at
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction, check_vcov
 from spldv_py.postestimation.single import goodness
 from spldv_py.postestimation.single.effects import ConditionalEffects, drawn_for
@@ -51,7 +51,7 @@ from spldv_py.results.labelling import (
     likeliest,
     setting_facts,
 )
-from spldv_py.results.plots.maps import plot_map, require_geometry
+from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing
 from spldv_py.spatial.filter import SpatialFilter
@@ -186,6 +186,8 @@ class SingleEquationFit(Fit):
             ``hit_rate``, ``auc`` and ``brier`` score of `fitted`; for a censored outcome, ``r2``
             and ``rmse``. Then ``loo_log_score``, the mean log probability of an outcome given all
             the others, which is NaN where ``predict(conditional=True)`` does not apply.
+            Random effects are learnt from each row's own outcome too, so with them every
+            prediction that is scored is given the other rows' outcomes instead.
 
         See Also
         --------
@@ -194,16 +196,18 @@ class SingleEquationFit(Fit):
         inputs, outcome = self._inputs, self._outcome
         with computing("Measures of fit"):
             latent, fitted = self._in_sample()
-            y, fitted, left_out = inputs.y[inputs.seen], fitted[:, inputs.seen], np.nan
+            left_out = np.nan
             if not obstacle_to_conditioning(model := self._index_model(conditional=True)):
                 # Drawn unit effects would leak each row's own outcome, so they are integrated out.
                 estimate = ParameterDraws(self._estimate[None])
                 given_others = Predictor(model, conditional=True).latent(estimate)
                 left_out = goodness.log_scores(outcome, inputs.y, given_others).mean()
-            measures = outcome.goodness(y, fitted, self._outcome_llf(latent))
+                if self._parameters.named("variances"):
+                    fitted = model.expected(given_others)[:, 0]
+            seen, llf = inputs.seen, self._outcome_llf(latent)
+            measures = outcome.goodness(inputs.y[seen], fitted[:, seen], llf)
         return pd.Series({**measures, "loo_log_score": left_out}, name="goodness", dtype=float)
 
-    @checked_keywords
     def plot_map(
         self,
         ax: Axes | None = None,
@@ -211,25 +215,38 @@ class SingleEquationFit(Fit):
         conditional: bool = False,
         period: Hashable = None,
         category: Hashable = None,
+        values: Any = None,
+        **style: Any,
     ) -> Axes:
         """Map each unit's prediction, as `predict` gives it, and return the axes.
 
         The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean. An
         ordered outcome shows the probability of one ``category``, by default the highest.
+        ``values`` maps something else: ``"residuals"``, or a Series such as
+        ``fit.residuals("pearson")``. Other keywords, such as ``cmap`` or ``markersize``, go to the
+        GeoDataFrame's ``plot``.
         """
         inputs, outcome = self._inputs, self._outcome
         require_geometry(inputs)
         if category is not None and category not in (outcome.categories or ()):
             check_choice("category", category, outcome.categories or [None])
-        predicted, values = self.predict(conditional=conditional), np.empty(len(inputs.y))
-        label = f"{outcome.quantity().capitalize()} of {inputs.response}"
-        if outcome.categories is not None:
+        if values is None:
+            values = self.predict(conditional=conditional)
+            label = f"{outcome.quantity().capitalize()} of {inputs.response}"
+            limits = (0, 1) if outcome.is_probability else (None, None)
+            style = with_colours(style, *limits)
+        elif conditional:
+            raise InputError("conditional=True is for the map of predictions. Leave it out.")
+        elif isinstance(values, str):
+            check_choice("values", values, ["residuals"])
+            values, label = self.residuals(), f"Residual of {inputs.response}"
+        else:
+            label = str(getattr(values, "name", None) or "")
+        if outcome.categories is not None and np.shape(values)[1:] == (len(outcome.categories),):
             category = outcome.categories[-1] if category is None else category
-            predicted = predicted.iloc[:, outcome.categories.index(category)]
-            label = f"{label} = {category}"
-        values[inputs.data_order] = predicted
-        limits = {"vmin": 0, "vmax": 1} if outcome.is_probability else {}
-        return plot_map(inputs, values, ax, label, period, cmap="viridis", **limits)
+            values = pd.DataFrame(values).iloc[:, outcome.categories.index(category)]
+            label = f"{label} = {category}" if label else str(category)
+        return plot_map(inputs, by_row(inputs, values), ax, label, period, style, self.plot_map)
 
     # The model.
 
@@ -291,11 +308,11 @@ class SingleEquationFit(Fit):
         return self._outcome.measures, (None, "spldv")
 
     def _impacts(self, options: ImpactOptions) -> Impacts:
-        inputs, outcome = self._inputs, self._outcome
+        inputs, outcome = held_at(self._inputs, options.at), self._outcome
         pw = self._series_power(options.pw if options.approximation else None)
         found, groups = changes(inputs, options), Groups.of(inputs, options.by)
         model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw, on=options.on)
-        effects = MarginalEffects(found, groups, self._centre(), model)
+        effects = MarginalEffects(found, groups, self._centre(), replace(model, inputs=inputs))
         propagation = self._propagation(effects, options)
         source = f", vce={options.vce!r}" if options.vce else ""
         errors = f"{propagation}{source if options.vcov is None else ', given vcov'}"
@@ -306,8 +323,12 @@ class SingleEquationFit(Fit):
             propagation,
             inputs,
             [*facts, *setting_facts(len(inputs.y), options), ("Standard errors", errors)],
+            options,
             self._warnings,
-            impact_notes(model),
+            [
+                *self._cautions("vcov" if options.vcov is not None else options.vce),
+                *impact_notes(model, found),
+            ],
             outcome.quantity(options.on),
             categories_of(outcome),
         )
@@ -333,7 +354,7 @@ class SingleEquationFit(Fit):
             raise InputError("vcov and vce both set the covariance. Give only one of them.")
         if options.type == "delta":
             return DeltaMethod.of(effects.model, estimate)
-        return MonteCarlo.of(effects.model, estimate, options, effects.size)
+        return MonteCarlo.of(effects, estimate, options)
 
     # Predictions.
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, SizeError
-from spldv_py.inputs.bundle import System
+from spldv_py.inputs.bundle import Inputs, System
 from spldv_py.inputs.options import checked_keywords
 from spldv_py.inputs.weights.ids import locate
-from spldv_py.postestimation.changes import changes
+from spldv_py.postestimation.changes import changes, held_at
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.pointwise import DRAWS, Pointwise, given_the_others
 from spldv_py.postestimation.system.impacts import SystemEffects
@@ -92,6 +92,10 @@ class SystemFit(BayesianFit):
     def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
         return tuple(PROBABILITIES), (None,)
 
+    @property
+    def _joint_inputs(self) -> Inputs:
+        return JointDesign.of(self._system.equations).inputs
+
     def _impacts(self, options: ImpactOptions) -> Impacts:
         options.refuse_covariances()
         if options.approximation:
@@ -99,6 +103,9 @@ class SystemFit(BayesianFit):
                 "A system's impacts use the exact multiplier. Leave approximation out."
             )
         model = _model(self._system, het=options.het, atmeans=options.atmeans)
+        model = replace(
+            model, design=replace(model.design, inputs=held_at(model.design.inputs, options.at))
+        )
         rows, groups = changes(model.design.inputs, options), Groups.of(self._inputs, options.by)
         kind, outcomes = PROBABILITIES[options.on], self._system.outcomes
         if options.on == "joint":
@@ -111,6 +118,7 @@ class SystemFit(BayesianFit):
             OverPosterior(draws),
             self._inputs,
             [("Formula", "; ".join(self.formula)), *setting_facts(self.nobs, options), errors],
+            options,
             self._warnings,
             quantity=kind.quantity,
             outcomes=pd.Index(kind.labels(outcomes), name="outcome"),

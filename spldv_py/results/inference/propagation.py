@@ -3,29 +3,47 @@
 from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
+from scipy.special import ndtri
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimateWarning, warn
 from spldv_py.model.outcomes import BINARY
 from spldv_py.postestimation.impacts import TOLERANCE
-from spldv_py.postestimation.options import ImpactOptions
+from spldv_py.postestimation.options import DEFAULT_DRAWS, ImpactOptions
+from spldv_py.postestimation.quantiles import (
+    MOST_DEVIATION,
+    calibrated,
+    central_error,
+    p_values,
+    quantile_at,
+    settled_deviation,
+)
 from spldv_py.postestimation.single.effects import ConditionalEffects
+from spldv_py.postestimation.single.impacts import MarginalEffects
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.uncertainty import (
     Estimate,
     ParameterDraws,
     Stencil,
     admissible_draws,
+    even_draws,
     normal_draws,
 )
 from spldv_py.results.report.tables import normal_table, posterior_table
 from spldv_py.runtime.memory import require_memory
 
-# Simulated effects give only the spread, which a hundred draws know to within several percent.
+# Simulated effects give only the spread, which the draws know to about one percent.
 # The tolerance holds for the worst unit, and an average is far more accurate.
 _SPREAD_TOLERANCE = 1e-3
+# So many evenly spread draws know an error to about 1% even at n = 49; half as many gain nothing
+# from being calibrated. So many values, each a row's at a draw, take about a tenth of a second.
+_MOST_DRAWS, _VALUES_AT_DRAWS = 2048, 3e6
+_ENOUGH_DRAWS = _MOST_DRAWS // 2
+# Fewer draws than this have no quantiles to hold their deviation against.
+_FEWEST_TO_JUDGE = 30
 
 Evaluate: TypeAlias = Callable[[Any, float], Floats]
 """From draws, and the error allowed in interpolating between them, to (draws, m) results."""
@@ -49,7 +67,7 @@ class OverPosterior:
 
     def inference(self, evaluate: Evaluate) -> Inference:
         """Evaluate the results, and return what makes their table."""
-        return partial(posterior_table, evaluate(self.posterior, TOLERANCE))
+        return partial(settled_posterior_table, evaluate(self.posterior, TOLERANCE))
 
     def __str__(self) -> str:
         return f"{len(self.posterior):,} posterior draws"
@@ -87,34 +105,72 @@ class MonteCarlo:
     points: Floats
     discarded: int
     effects: ConditionalEffects | None
+    noise: Floats | None = None  # for `calibrated`: behind each draw, the discarded ones too
+    kept: Bools | None = None
+    by_deviation: bool = False
 
     @classmethod
-    def of(
-        cls, model: IndexModel, estimate: Estimate, options: ImpactOptions, results: int
-    ) -> "MonteCarlo":
-        """Draw the parameters, if there is room for this many results at each draw."""
-        size = 8.0 * 4 * (len(estimate.theta) + results) * options.R
-        require_memory(size, f"R = {options.R:,}", 'Lower R, or use type="delta".')
-        if (draws := options.draws) is None:
-            rng = np.random.default_rng(options.seed)
-            draws = normal_draws(estimate, options.R, options.empirical, rng)
+    def of(cls, effects: MarginalEffects, estimate: Estimate, options: ImpactOptions) -> Self:
+        """Draw the parameters, if there is room for the effects at each draw."""
+        model, noise, draws = effects.model, None, options.draws
+        count = options.R or _affordable_draws(effects, len(estimate.theta))
+        size = 8.0 * 6 * (len(estimate.theta) + effects.size) * count
+        require_memory(size, f"R = {count:,}", 'Lower R, or use type="delta".')
+        rng = np.random.default_rng(options.seed)
+        if draws is None and options.R is None:
+            draws, noise = even_draws(estimate, model.parameters, count, options.empirical, rng)
+            noise = noise if count < _ENOUGH_DRAWS else None
+        elif draws is None:
+            draws = normal_draws(estimate, count, options.empirical, rng)
         advice = 'Compare type="delta".'
         if _is_sampled_by_bayes(model):
             advice = "sbinary_bayes gives intervals that respect the boundary."
         kept = admissible_draws(draws, model.admits, advice)
-        return cls(np.vstack([estimate.theta, kept]), len(draws) - len(kept), model.effects)
+        points = np.vstack([estimate.theta, draws[kept]])
+        return cls(points, int((~kept).sum()), model.effects, noise, kept, options.by_deviation)
 
     def inference(self, evaluate: Evaluate) -> Inference:
         """Evaluate the results, and return what makes their table."""
         values = evaluate(ParameterDraws(self.points), _SPREAD_TOLERANCE)
         point, draws = values[0], values[1:]
-        if self.effects is not None:
-            draws = draws + np.resize(_effect_deviations(self.effects, evaluate), draws.shape)
-        return partial(simulated_table, point, draws)
+        added = np.zeros(1) if self.effects is None else _effect_deviations(self.effects, evaluate)
+        if self.noise is not None and self.kept is not None:
+            added = np.resize(added, (len(self.noise), len(point)))
+            ordered = calibrated(draws, self.noise, self.kept, added)
+            return partial(quantile_table, point, ordered, draws + added[self.kept])
+        draws = draws + np.resize(added, draws.shape)
+        if self.by_deviation:
+            _warn_of_outlying_draws(draws)
+            return partial(simulated_table, point, draws)
+        return partial(quantile_table, point, np.sort(draws, axis=0), draws)
 
     def __str__(self) -> str:
         words = f"{len(self.points) - 1:,} Monte Carlo draws"
         return f"{words} ({self.discarded:,} more were inadmissible)" if self.discarded else words
+
+
+def _affordable_draws(effects: MarginalEffects, parameters: int) -> int:
+    """Take many draws in a small sample, where they are cheap and the effects far from linear.
+
+    In a large one `calibrated` does the rest, for which the draws must outnumber the parameters.
+    """
+    contrasts = [change for change in effects.changes if change.to_base is not None]
+    # A contrast made one unit at a time follows each unit's change to about a hundred others.
+    passes = 1 + sum(100 if change.one_by_one else 1 for change in contrasts)
+    values = passes * effects.outcomes * len(effects.model.Z)
+    many = min(2 ** int(np.log2(max(_VALUES_AT_DRAWS / values, 1))), _MOST_DRAWS)
+    return max(many, int(DEFAULT_DRAWS), 3 * parameters // 2)
+
+
+def _warn_of_outlying_draws(draws: Floats) -> None:
+    carried = (draws - draws[0]).std(axis=0) > MOST_DEVIATION * central_error(draws)
+    if carried.any() and len(draws) >= _FEWEST_TO_JUDGE:
+        warn(
+            "A few draws carry some of these standard errors, which are standard deviations as in "
+            "R, so they and their p-values change with the seed. spldv_py.impacts takes both from "
+            "quantiles, which settle.",
+            EstimateWarning,
+        )
 
 
 def _is_sampled_by_bayes(model: IndexModel) -> bool:
@@ -124,10 +180,25 @@ def _is_sampled_by_bayes(model: IndexModel) -> bool:
     return probit and inputs.first_stage is None and not inputs.origin.adoption
 
 
+def quantile_table(point: Floats, ordered: Floats, draws: Floats, alpha: float) -> Floats:
+    """Return the columns of ``tidy()``, all from the same quantiles, so that they agree."""
+    table, score = normal_table(point, central_error(ordered), alpha), ndtri(alpha / 2)
+    table[:, 3] = np.where(table[:, 1] > 0, p_values(ordered), np.nan)
+    table[:, 4], table[:, 5] = quantile_at(ordered, score), quantile_at(ordered, -score)
+    return table
+
+
 def simulated_table(point: Floats, draws: Floats, alpha: float) -> Floats:
-    """Return the columns of ``tidy()`` with the draws' deviation and quantiles."""
+    """Return them as R does: a normal test on the draws' deviation, beside their quantiles."""
     table = normal_table(point, (draws - draws[0]).std(axis=0, ddof=1), alpha)
     table[:, 4:] = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+    return table
+
+
+def settled_posterior_table(draws: Floats, alpha: float) -> Floats:
+    """Return them for posterior draws, with a deviation that a few draws cannot carry."""
+    table = posterior_table(draws, alpha)
+    table[:, :3] = normal_table(table[:, 0], settled_deviation(draws), alpha)[:, :3]
     return table
 
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import InputError, import_extra
 from spldv_py.results.plots.labels import literal, show_legend
-from spldv_py.results.report.tables import row_labels
+from spldv_py.results.report.tables import format_number, row_labels
 from spldv_py.samplers.diagnostics import density
 
 if TYPE_CHECKING:
@@ -55,6 +55,30 @@ def plot_intervals(
     ax.spines[["top", "right"]].set_visible(False)
     if count > 1:
         ax.legend(frameon=False, ncols=count, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def plot_estimates(
+    table: pd.DataFrame, ax: Axes | None, xlabel: str, title: str, scaled: Bools
+) -> Axes:
+    """Draw a fit's `plot_intervals` on the scale of the ``scaled`` rows, with the numbers beside.
+
+    An estimate beyond that scale gets an arrow at the edge.
+    """
+    ax = plot_intervals({title: table}, ax, xlabel)
+    values = table[["estimate", "conf_low", "conf_high"]].to_numpy(float)
+    shown = np.append(values[scaled if scaled.any() else slice(None)], 0)
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    margin = 0.06 * (high - low or 1)
+    ax.set_xlim(low := low - margin, high := high + margin)
+    edge = ax.get_yaxis_transform()
+    for row, (estimate, *ends) in enumerate(values):
+        interval = ", ".join(format_number(end, 3) for end in ends)
+        text = format_number(estimate, 3) + (f" ({interval})" if ends[0] < ends[1] else "")
+        ax.text(1.03, row, text, transform=edge, va="center", fontsize="small")
+        if not low <= estimate <= high:
+            arrow = (0.985, ">") if estimate > high else (0.015, "<")
+            ax.scatter(arrow[0], row, marker=arrow[1], color="0.4", transform=edge)
     return ax
 
 

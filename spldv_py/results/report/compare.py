@@ -184,7 +184,15 @@ def _fit_column(fit: Fit, vce: str | None, digits: int) -> _ModelColumn:
     estimates = fit._claims() if vce is None else fit._claims(vce=vce)
     bayesian = not isinstance(fit, FrequentistFit)
     places = _places(fit)
-    return _ModelColumn(fit._title(), estimates, places, footer, fit._warnings, bayesian=bayesian)
+    return _ModelColumn(
+        fit._title(),
+        estimates,
+        places,
+        footer,
+        fit._warnings,
+        fit._cautions(vce),
+        bayesian=bayesian,
+    )
 
 
 def _model_name(fit: Fit) -> str:
