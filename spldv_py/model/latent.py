@@ -20,6 +20,7 @@ from spldv_py.model.filter import Filter, Innovations, Varying
 from spldv_py.model.measurement import Measurement
 from spldv_py.model.outcomes import BINARY, Outcome
 from spldv_py.model.parameters import Coefficients, Parameters
+from spldv_py.model.partition import SMALL_BLOCK, Partition, close_circles, pairs_within
 from spldv_py.model.sites import Sites
 from spldv_py.model.terms.base import Expansion, Index, Part, Shocks, Term
 from spldv_py.model.terms.effects import Effects
@@ -40,6 +41,8 @@ class Target:
     """Factors P + diag(τ)."""
     linear: Floats
     sites: Sites
+    levels: Sequence[Partition] = ()
+    """The values that share an effect, most of whose pairs may lie off the pattern of P."""
 
 
 class LatentModel:
@@ -47,6 +50,9 @@ class LatentModel:
 
     Nothing is computed until it is needed, so a model that only lays out θ costs nothing.
     """
+
+    _paired: float = SMALL_BLOCK
+    """The most rows that may share an effect, and still have their pairs on the pattern."""
 
     def __init__(
         self,
@@ -95,8 +101,24 @@ class LatentModel:
         for name in ("_placed", "_unknown"):
             vars(model).pop(name, None)
         if not np.array_equal(model.measurement.exact, self.measurement.exact):
-            vars(model).pop("precision", None)
+            model._forget_analysis()
         return model
+
+    def with_every_pair(self) -> Self:
+        """Return this model with all pairs of a unit's periods on the pattern, however many.
+
+        They decide the order of the factor, which seeded draws follow.
+        """
+        if all(np.bincount(each.level).max() <= self._paired for each in self.effects):
+            return self
+        model = copy(self)
+        model._paired = np.inf
+        model._forget_analysis()
+        return model
+
+    def _forget_analysis(self) -> None:
+        for name in ("precision", "levels", "circles"):
+            vars(self).pop(name, None)
 
     def with_parts(self, parts: Sequence[Part]) -> "LatentModel":
         """Return this model with these further parts, in place of its own."""
@@ -204,8 +226,30 @@ class LatentModel:
         terms = {key: enlarged(term, height, self.size) for key, term in terms.items()}
         terms[()] = sparse.vstack([terms[()][: self.n], own], format="csr")
         outer = {key: enlarged(term, height, height) for key, term in outer.items()}
-        groups, pairs = self.effects[0].same_level(rows) if self.effects else (None, None)
-        return Precision(terms, len(self.moving), pairs, groups, outer)
+        if not self.effects:
+            return Precision(terms, len(self.moving), outer=outer)
+        pairs = [pairs_within(self._labels(each.level), self._paired) for each in self.effects]
+        groups = np.append(self.effects[0].level[rows], np.arange(self.effects[0].count))
+        return Precision(terms, len(self.moving), sum(pairs[1:], pairs[0]), groups, outer)
+
+    @cached_property
+    def levels(self) -> list[Partition]:
+        """For each grouping, the values in x that share an effect."""
+        places = self.by_level(np.arange(self.size, dtype=float)) if self.effects else []
+        return [
+            Partition(self.precision.pattern, self._labels(effects.level), at.astype(int))
+            for effects, at in zip(self.effects, places, strict=True)
+        ]
+
+    @cached_property
+    def circles(self) -> Partition:
+        """The values in x that are each other's main neighbours."""
+        label = close_circles([each.W for each in self.dependence.filters])
+        return Partition(self.precision.pattern, self._labels(label))
+
+    def _labels(self, by_row: Ints) -> Ints:
+        """Return the labels of the rows in x, and −1 for the rest of it."""
+        return np.pad(by_row[~self.measurement.exact], (0, self._extra), constant_values=-1)
 
     def target(self, phi: Floats) -> Target:
         """Return the density of x, with the sites that the outcomes give it."""
@@ -213,7 +257,7 @@ class LatentModel:
         errors = self.filter.times(phi, at_zero, self.index(phi).value)
         linear = -self._in_x(self.filter.transposed(phi, errors))
         factor = partial(self.precision.factor, phi[self.moving])
-        return Target(factor, linear, self.measurement.sites(phi))
+        return Target(factor, linear, self.measurement.sites(phi), self.levels)
 
     def index(self, phi: Floats) -> Index:
         """Return Zδ/σ, as the parts have changed it."""

@@ -72,6 +72,10 @@ class Sites(ABC):
     moving: Ints
 
     @abstractmethod
+    def take(self, at: Ints) -> "Sites":
+        """Return the sites of these latent values, of which any may be given more than once."""
+
+    @abstractmethod
     def tilted(self, centre: Floats, precision: Floats) -> Tilted:
         """Return the tilted distributions of these cavities."""
 
@@ -119,6 +123,12 @@ class Intervals(Sites):
     lower_slopes: Floats
     upper_slopes: Floats
     moving: Ints
+
+    def take(self, at: Ints) -> "Intervals":
+        """Return the intervals of these latent values."""
+        arrays = self.lower, self.upper, self.lower_slopes, self.upper_slopes
+        lower, upper, lower_slopes, upper_slopes = (x.take(at, axis=0) for x in arrays)
+        return Intervals(lower, upper, lower_slopes, upper_slopes, self.moving)
 
     def tilted(self, centre: Floats, precision: Floats) -> Tilted:
         """Return truncated normals."""

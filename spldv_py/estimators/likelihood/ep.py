@@ -12,6 +12,7 @@ import numpy as np
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.model.latent import LatentModel, Target
+from spldv_py.model.partition import Partition
 from spldv_py.model.sites import GaussianSites
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
@@ -46,6 +47,15 @@ class Approximation:
     def selected(self) -> SelectedInverse:
         """The covariances on the pattern of the precision."""
         return self.inverse.selected
+
+    @cached_property
+    def shared_variances(self) -> list[tuple[Partition, Floats]]:
+        """Each grouping with pairs off the pattern, and the variances that its effects explain."""
+        return [
+            (each, each.effect_loadings(self.selected) ** 2 * self.variance[each.members])
+            for each in self.target.levels
+            if not each.complete.all()
+        ]
 
     @property
     def cavity_variance(self) -> Floats:

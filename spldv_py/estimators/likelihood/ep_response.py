@@ -11,8 +11,8 @@ direction at once:
 κ₃ and κ₄ are the tilted cumulants. A parameter acts directly on the log density's slope (dg₀), on
 the variances (ds₀) and, if it moves a site, on the tilted mean and variance (dm₀, dv₀). O holds
 the squared covariances between different units, of which we keep those on the pattern of the
-precision. The rest matter only under very strong dependence, and then along few directions, for
-which the caller folds them into ds₀.
+precision, and those that a shared effect explains. The rest matter only under very strong
+dependence, and then along few directions, for which the caller folds them into ds₀.
 """
 
 from dataclasses import dataclass
@@ -30,11 +30,16 @@ _MULTIPLIER_TOLERANCE = 0.02
 
 
 def squared_covariances(state: Approximation, x: Floats) -> Floats:
-    """Return Ox, on the pattern of the precision, for x of shape (n,) or (n, k)."""
+    """Return Ox, for x of shape (n,) or (n, k)."""
     pattern, covariances = state.selected.pattern, state.selected.values
-    ordered = x.reshape(len(x), -1).take(pattern.order, axis=0)
+    columns = x.reshape(len(x), -1)
+    ordered = columns.take(pattern.order, axis=0)
     product = squares_times(pattern.entry_start, pattern.entry_row, covariances, ordered)
-    return product.take(pattern.rank, axis=0).reshape(x.shape)
+    product = product.take(pattern.rank, axis=0)
+    for levels, shared in state.shared_variances:
+        weighted = shared[:, None] * columns[levels.members]
+        product[levels.members] += shared[:, None] * levels.distant_sums(weighted)
+    return product.reshape(x.shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,6 +60,9 @@ _HOPELESS_CORRECTION = 3.0
 _CORRECTED_MISMATCH = 0.3
 # The Hessian is not evaluated again for a smaller relative change; the second is for large samples.
 _SAME_HESSIAN, _SAME_LARGE_HESSIAN = 5e-4, 4e-3
+# EP's Hessian differs from the exact one by up to this many times the correction's shift over √n.
+# So a step on it can miss; one that may miss by more than the second of these is taken again.
+_HESSIAN_ERROR, _MISSED_STEP, _MOST_CORRECTIONS = 15, 0.01, 8
 # Draws whose noise ends above this are compared with the correction, and the better one is kept.
 _NOISE_PROMISED = 0.02
 # Simulation that needs more steps than this from the EP optimum is chasing its own noise.
@@ -123,6 +126,8 @@ def maximise(
     A variance that starts at zero, or vanishes in the search, leaves the model with its term.
     """
     smaller, kept = _without_vanished(model, start, settings.free)
+    if settings.draws is not None:
+        smaller = smaller.with_every_pair()
     try:
         found = _Maximisation(smaller, start[kept], settings, monitor).run()
     except AtZeroError as vanished:
@@ -294,17 +299,32 @@ class _Maximisation:
         return Corrected(shift, correction.gradient_error * shift, llf_error)
 
     def _corrected(self, near: SearchResult[EPPoint], correction: Correction) -> LikelihoodEstimate:
-        """Take one Newton step on the corrected gradient, with EP's Hessian."""
-        point = near.point
+        """Take a Newton step on the corrected gradient, with EP's Hessian.
+
+        Blocks can move the estimate so far that this is not enough. Then further steps follow, and
+        their secants give the correction's own curvature.
+        """
+        point, search, model = near.point, self.search, self.model
+        size, curvature = (
+            self._correction_size(point, correction),
+            np.zeros(point.information.shape),
+        )
         phi, llf = point.phi, point.settled_value + correction.value
-        if self.search.maxiter and near.converged:
-            step = newton_step(
-                phi, point.gradient + correction.gradient, point.information, self.search
-            )
-            phi, llf = phi + step.move, llf + step.gain
-        tolerance = _SAME_LARGE_HESSIAN if _is_large(self.model) else _SAME_HESSIAN
-        found = self._record(near, phi, llf, point.information_at(phi, tolerance))
-        return replace(found, corrected=self._correction_size(point, correction))
+        doubt = _HESSIAN_ERROR * size.shift / math.sqrt(model.n) if correction.has_blocks else 0
+        for left in reversed(range(_MOST_CORRECTIONS if search.maxiter and near.converged else 0)):
+            gradient = point.gradient + correction.gradient
+            step = newton_step(point.phi, gradient, point.information + curvature, search)
+            phi, llf = point.phi + step.move, point.settled_value + correction.value + step.gain
+            if (missed := min(doubt, 1) * step.length) <= _MISSED_STEP or not left:
+                size = size._replace(estimate_error=size.estimate_error + missed)
+                break
+            point, before = point.moved(phi, min(step.length, _LAST_EP_STEP)), correction
+            correction = pair_correction(point)
+            unforeseen = before.gradient - correction.gradient - curvature @ step.move
+            curvature += _secant(step.move, unforeseen, point.information)
+        tolerance = _SAME_LARGE_HESSIAN if _is_large(model) else _SAME_HESSIAN
+        found = self._record(near, phi, llf, point.information_at(phi, tolerance) + curvature)
+        return replace(found, corrected=size)
 
     def _drawn(
         self, near: SearchResult[EPPoint], correction: Correction | None = None
@@ -395,6 +415,13 @@ class _Maximisation:
             result.message,
             runner_up=self.ep.runner_up,
         )
+
+
+def _secant(move: Floats, change: Floats, information: Floats) -> Floats:
+    """Return the least symmetric matrix, as the information measures, that takes move to change."""
+    along = information @ move / (move @ information @ move)
+    half = np.outer(change - along * (change @ move) / 2, along)
+    return half + half.T
 
 
 def _trusted_step(n: int) -> float:

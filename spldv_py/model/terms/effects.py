@@ -43,9 +43,3 @@ class Effects(Term):
     def shares(self, by_level: Floats) -> Floats:
         """Share each level's values evenly among its rows."""
         return (by_level / np.bincount(self.level)[:, None])[self.level]
-
-    def same_level(self, rows: Ints) -> tuple[Ints, Sparse]:
-        """Return the level of these rows, then of the effects, and the pairs that share one."""
-        levels = np.append(self.level[rows], np.arange(self.count))
-        member = sparse.eye_array(self.count, format="csr")[levels]
-        return levels, member @ member.T

@@ -104,6 +104,11 @@ class Pattern:
             raise ValueError("the product does not have the size of the pattern")
         return entries.gather_product(*_columns(left), *_columns(right), *self._places)
 
+    def places_of(self, chosen: Ints) -> tuple[Ints, Ints]:
+        """Return the row and the column of M that some of the entries lie in."""
+        columns = self.entry_start.searchsorted(chosen, side="right") - 1
+        return self.order[self.entry_row[chosen]], self.order[columns]
+
     def row_squares(self, F: Sparse | Floats, symmetric: Floats) -> Floats:
         """Return diag(FSF′), given the entries of a symmetric S. The pattern must hold F′F."""
         if F.shape[1] != len(self.order) or symmetric.shape != self.entry_row.shape:

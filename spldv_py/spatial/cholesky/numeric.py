@@ -44,6 +44,11 @@ class SelectedInverse:
         )
         return ordered[pattern.rank]
 
+    def correlations(self, chosen: Ints) -> Floats:
+        """Return some of the entries, each over the roots of its two diagonal ones."""
+        rows, columns = self.pattern.places_of(chosen)
+        return self.values[chosen] / np.sqrt(self.diagonal[rows] * self.diagonal[columns])
+
     def entries(self, rows: Ints, columns: Ints) -> Floats:
         """Return the inverse at pairs that were stored in the analysed matrix."""
         pattern, n = self.pattern, len(self.pattern.order)
