@@ -26,6 +26,7 @@ nav:
       - sarar.md
       - endogenous.md
       - panels.md
+      - groups-and-scale.md
       - gmm.md
       - transition.md
       - bayes.md

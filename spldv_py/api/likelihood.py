@@ -2,14 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from spldv_py.api.likelihood_checks import (
+    check_given,
+    check_identified,
+    check_index,
+    check_method,
+    named,
+)
 from spldv_py.api.separation import separation_in_doubt, settle_separation
-from spldv_py.arrays import Bools, Floats
-from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
+from spldv_py.errors import EstimationError, InputError
 from spldv_py.estimators.likelihood.maximise import (
     LIKELIHOODS,
     SPLDV_DRAWS,
@@ -22,7 +27,6 @@ from spldv_py.estimators.likelihood.start import starting_values
 from spldv_py.estimators.likelihood.survey import level_start
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.equation import Reader
-from spldv_py.inputs.identification import check_dependence
 from spldv_py.inputs.options import (
     check_choice,
     check_count,
@@ -31,22 +35,16 @@ from spldv_py.inputs.options import (
     check_further_weights,
     check_number,
     check_seed,
-    check_spatial_parameter,
     check_start,
 )
 from spldv_py.inputs.prepare import prepare
 from spldv_py.inputs.responses.binary import BinaryResponse
-from spldv_py.model.dependence import KINDS, Dependence, spatial_names
-from spldv_py.model.latent import LatentModel
-from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
+from spldv_py.inputs.row_variables import GroupVariable
+from spldv_py.model.dependence import KINDS, spatial_names
+from spldv_py.model.parameters import UNIT_VARIANCE
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.runtime.threads import computing
-
-# An index is in standard deviations of the error, so one this large is a slip.
-_LARGEST_INDEX = 1e6
-# The cosine between two matrices from which their lags are hard to tell apart.
-_NEARLY_EQUAL = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +129,9 @@ def fit_latent_model(
         further[None] = given["listw2"]
     effects = check_choice("effects", given["effects"], (None, "random", "correlated"))
     reserved = ["lambda", "rho", *spatial_names(kind, list(others)), *reserved]
-    shared = ("unit", "time", "align", "style", "subset", "na_action", "dynamic")
+    groups = GroupVariable.each_of(given["groups"])
+    reserved += [each.variance for each in groups]
+    shared = ("unit", "time", "align", "style", "subset", "na_action", "dynamic", "scale")
     with computing("Likelihood", given["n_jobs"], given["progress"], unit="pass"):
         inputs = prepare(
             formula,
@@ -141,11 +141,13 @@ def fit_latent_model(
             separation="later",
             latent=True,
             response=response,
+            row_variables=groups,
             further=further,
             effects=effects,
             **{name: given[name] for name in shared},
         )
         recorded |= {"effects": effects, "dynamic": given["dynamic"], "other_lags": tuple(others)}
+        recorded |= {"groups": tuple(each.name for each in groups), "scale": given["scale"]}
         return fit_likelihood(inputs, kind, request, given["start"], given["fixed"], **recorded)
 
 
@@ -161,19 +163,19 @@ def fit_likelihood(
     dependence, options = inputs.dependence(kind), request.options
     model = inputs.latent_model(dependence)
     parameters = model.parameters
-    _check_method(model, options)
+    check_method(model, options)
     held = check_fixed(fixed, parameters.names)
     free = np.isnan(held)
     given = np.where(free, check_start(start, parameters.names), held)
-    _check_given(model, given, free, options["maxiter"])
-    cautions = _check_identified(inputs, dependence, parameters, held) if options["maxiter"] else []
+    check_given(model, given, free, options["maxiter"])
+    cautions = check_identified(inputs, dependence, parameters, held) if options["maxiter"] else []
     doubt = separation_in_doubt(inputs, dependence, held, options) if options["maxiter"] else None
     first = starting_values(model, given)
     if doubt and np.isnan(given[parameters.coef]).any():
         first = np.where(np.isnan(given), model.reported(level_start(model, first))[0], given)
-    _check_index(model, first)
+    check_index(model, first)
     if request.print_init:
-        print("Starting values:", _named(parameters.names, first))
+        print("Starting values:", named(parameters.names, first))
 
     settings = LikelihoodSettings(
         likelihood=options["likelihood"],
@@ -200,112 +202,8 @@ def fit_likelihood(
     return LikelihoodFit(inputs, spec, dependence, found, settings, remarks, cautions, ridges)
 
 
-def _check_method(model: LatentModel, options: Mapping[str, Any]) -> None:
-    """Refuse spldv's objective, and its dense matrices, for a model that spldv does not have."""
-    if model.is_plain:
-        return
-    scope = "a binary outcome, seen in every row, with one spatial parameter and no unit effects"
-    if options["likelihood"] == "spldv":
-        raise InputError(
-            'likelihood="spldv" reproduces an objective of R\'s spldv that is not the likelihood, '
-            f'and R defines it only for {scope}. Use likelihood="guided".'
-        )
-    if options["approximation"] or options["varcov"] == "sigma":
-        raise InputError(f'approximation and varcov="sigma" are only for {scope}. Leave them out.')
-
-
-def _check_given(model: LatentModel, given: Floats, free: Bools, maxiter: int) -> None:
-    """Refuse values in ``start`` or ``fixed`` at which the model does not exist."""
-    dependence, parameters, spatial = model.dependence, model.parameters, model.parameters.spatial
-    together = len(dependence.lags) if len(dependence.lags) > 1 else 0
-    for j, (name, each) in enumerate(zip(dependence.names, dependence.filters, strict=True)):
-        value = np.nan if j < together else given[spatial][j]
-        check_spatial_parameter(each, name, value, free[spatial][j])
-    if not dependence.admits(values := np.nan_to_num(given[spatial])):
-        shown, region = dependence.describe(values, "g")
-        raise InputError(f"start or fixed has {shown}, outside the admissible {region}.")
-    vanished = (given == 0) & free & bool(maxiter)
-    for j in np.flatnonzero(parameters.marked("may_vanish") & ((given < 0) | vanished)).tolist():
-        raise InputError(
-            f"start or fixed has {parameters.names[j]} = {given[j]:g}. Give a positive variance, "
-            f"or hold it at zero with fixed={{{parameters.names[j]!r}: 0}}."
-        )
-    if rule := parameters.objection(given):
-        named = np.array(parameters.names)[~np.isnan(given)].tolist()
-        raise InputError(f"start or fixed has {_named(named, given[~np.isnan(given)])}. {rule}.")
-
-
-def _check_identified(
-    inputs: Inputs, dependence: Dependence, parameters: Parameters, held: Floats
-) -> list[str]:
-    """Refuse spatial parameters that no sample could determine, and return any warnings given."""
-    free = np.isnan(held[parameters.spatial])
-    chosen = [
-        (name, each.W)
-        for name, each, use in zip(dependence.names, dependence.filters, free, strict=True)
-        if use
-    ]
-    # A coefficient or σ fixed away from zero sets the scale, which may be all that was missing.
-    scaled = np.nan_to_num(held[np.r_[parameters.coef, parameters.outcome]]).any()
-    action = "warn" if scaled else "raise"
-    cautions = [check_dependence(W, inputs.Z, name, action) for name, W in chosen]
-    cautions += _check_distinct_lags(chosen[: int(free[: len(dependence.lags)].sum())])
-    if dependence.shares_weights and free[0] and free[-1]:
-        Z = inputs.Z[:, np.nan_to_num(held[parameters.coef], nan=1) != 0]
-        lagged, basis = dependence.lags[0].W @ Z, np.linalg.qr(Z)[0]
-        if np.linalg.norm(lagged - basis @ (basis.T @ lagged)) <= 1e-9 * np.linalg.norm(lagged):
-            raise InputError(
-                "lambda and rho are not identified: on the same weights they can trade places, and "
-                "only a regressor that differs between neighbours tells them apart. Add one, give "
-                'the error its own weights with listw2, or use model="SAR" or "SEM".'
-            )
-    return [caution for caution in cautions if caution]
-
-
-def _check_distinct_lags(lags: Sequence[tuple[str, Any]]) -> list[str]:
-    if len(lags) < 2:
-        return []
-    products = np.array([[a.multiply(b).sum() for _, b in lags] for _, a in lags])
-    cosines = products / np.sqrt(np.outer(np.diag(products), np.diag(products)))
-    values, vectors = np.linalg.eigh(cosines)
-    if values[0] < 1e-10:
-        names = [
-            name for (name, _), part in zip(lags, vectors[:, 0], strict=True) if abs(part) > 1e-4
-        ]
-        relation = "equal, but for their scale" if len(names) == 2 else "combinations of each other"
-        raise InputError(
-            f"The weights of {listing(names)} are {relation}, so these parameters are not "
-            "identified. Remove one of the matrices from other_lags."
-        )
-    cautions = [
-        f"The weights of {lags[i][0]} and {lags[j][0]} are nearly equal (their cosine is "
-        f"{cosines[i, j]:.3f}), so only the sum of the two is well identified. Keep one of them."
-        for i, j in combinations(range(len(lags)), 2)
-        if abs(cosines[i, j]) > _NEARLY_EQUAL
-    ]
-    for caution in cautions:
-        warn(caution, EstimateWarning)
-    return cautions
-
-
-def _check_index(model: LatentModel, theta: Floats) -> None:
-    if model.outcome.has_scale:
-        return  # a Tobit's index is as large as its response
-    with np.errstate(all="ignore"):
-        largest = np.abs(model.Z @ theta[model.parameters.coef]).max()
-    if not largest <= _LARGEST_INDEX:
-        raise InputError(
-            f"The values in start or fixed give an index as large as {largest:.3g}. Check them "
-            "against the regressors' units."
-        )
-
-
 def _print_iteration(iteration: int, llf: float, distance: float, at: Mapping[str, float]) -> None:
     print(
         f"Iteration {iteration}: log-likelihood {llf:.6f}, {distance:.2g} standard errors from "
-        f"the optimum; {_named(list(at), list(at.values()))}"
+        f"the optimum; {named(list(at), list(at.values()))}"
     )
-
-
-def _named(names: Sequence[str], values: Floats | list[float]) -> str:
-    return ", ".join(map("{} = {:.6g}".format, names, values))

@@ -23,6 +23,8 @@ def sordered(
     other_lags: Mapping[str, Any] | None = None,
     effects: Literal["random", "correlated"] | None = None,
     dynamic: bool = False,
+    groups: Any = None,
+    scale: str | None = None,
     likelihood: Literal["guided", "corrected", "ghk", "ep"] = "guided",
     R: int | None = None,
     seed: int | np.random.Generator = 0,
@@ -52,7 +54,7 @@ def sordered(
         numbers, with at most 20 categories and none of them empty.
     data, listw
         As for `sbinary_ris`.
-    model, listw2, other_lags, effects, dynamic
+    model, listw2, other_lags, effects, dynamic, groups, scale
         As for `sbinary_ris`. Past outcomes enter as dummies of the categories.
     likelihood, R, seed, start, fixed, maxiter, tol, verbose
         As for `sbinary_ris`, but for ``likelihood="spldv"``.

@@ -23,6 +23,8 @@ def sbinary_ris(
     other_lags: Mapping[str, Any] | None = None,
     effects: Literal["random", "correlated"] | None = None,
     dynamic: bool = False,
+    groups: Any = None,
+    scale: str | None = None,
     likelihood: Literal["guided", "corrected", "ghk", "ep", "spldv"] = "guided",
     varcov: Literal["invsigma", "sigma"] = "invsigma",
     approximation: bool | None = None,
@@ -73,6 +75,12 @@ def sbinary_ris(
     dynamic : bool
         In a panel, add the unit's last outcome (``previous``), its neighbours' (``lag_previous``)
         and, with unit effects, its first (``initial``). A unit's first period only supplies them.
+    groups : str, array or list of those, optional
+        A normal effect for each level of a grouping, such as ``"town"``, with the variance
+        ``sigma2_town``. Several may be nested or crossed, and the time column gives common shocks.
+    scale : str, optional
+        A formula's right side, for the log of the error's deviation: ``"size + factor(region)"``.
+        It has no intercept, and its coefficients are labelled ``scale~size``.
     likelihood : {"guided", "corrected", "ghk", "ep", "spldv"}
         - ``"guided"``: simulated, with draws guided by expectation propagation (EP). Where draws
           cannot improve on ``"corrected"``, as in most large samples, it is that.

@@ -26,6 +26,8 @@ def stobit(
     other_lags: Mapping[str, Any] | None = None,
     effects: Literal["random", "correlated"] | None = None,
     dynamic: bool = False,
+    groups: Any = None,
+    scale: str | None = None,
     likelihood: Literal["guided", "corrected", "ghk", "ep"] = "guided",
     R: int | None = None,
     seed: int | np.random.Generator = 0,
@@ -55,7 +57,7 @@ def stobit(
     left, right : float, str or None
         Each limit is a number, the name of a column that holds each row's own, or None. A value at
         or beyond a limit is censored there.
-    model, listw2, other_lags, effects, dynamic
+    model, listw2, other_lags, effects, dynamic, groups, scale
         As for `sbinary_ris`. Past outcomes enter as their values.
     likelihood, R, seed, start, fixed, maxiter, tol, verbose
         As for `sbinary_ris`, but for ``likelihood="spldv"``.

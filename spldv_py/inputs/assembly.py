@@ -13,18 +13,15 @@ from spldv_py.errors import InputError, InputWarning, collected_warnings, listin
 from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
-from spldv_py.inputs.identification import check_finite, check_rank
-from spldv_py.inputs.layout import GivenWeights, Layout, Options, place
-from spldv_py.inputs.panel.periods import for_periods
+from spldv_py.inputs.identification import check_finite, check_groupings, check_rank, check_scale
+from spldv_py.inputs.layout import MOST_LINKS_LOST, GivenWeights, Layout, Options, place
 from spldv_py.inputs.panel.terms import Past, check_changes
 from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.separation import check_sample
 from spldv_py.inputs.tables import take
+from spldv_py.inputs.weights.by_period import for_periods
 
 Note = tuple[str, str]
-
-# The share of link weight that dropped rows may take without a warning. It costs λ about 0.04.
-_MOST_LINKS_LOST = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +199,7 @@ def assemble(
         other_lags={str(label): W for label, W in further.items()} or None,
         effects=origin.effects,
         past=found.past,
+        S=X[found.sample, fitted.scale] if fitted.scale_width else None,
         by_row={each.option: each.read(data, found.rows) for each in origin.row_variables},
     )
 
@@ -252,10 +250,13 @@ def check_estimable(inputs: Inputs, separation: str) -> None:
     if not inputs.origin.intercept:
         Z, names = np.column_stack([np.ones(len(Z)), Z]), ("the baseline", *names)
     inputs.origin.equation.response.check(outcome, y, Z, labels)
+    check_groupings(inputs)
     check_changes(inputs, separation)
     if inputs.origin.adoption and inputs.origin.adoption.copycat:
         _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
     check_rank(Z, names, "" if seen.all() else " in the rows whose outcome is seen")
+    if inputs.S is not None:
+        check_scale(inputs)
     if separation != "later":
         check_sample(inputs, separation)
 
@@ -286,7 +287,7 @@ def lost_link_notes(origin: Origin, rows: Ints, dropped: Bools, remedy: str) -> 
     if not (share := max(layout.share_of_links(rows, dropped) for layout in layouts)):
         return []
     lost = f"{share:.0%} of the weight" if share >= 0.01 else "under 1% of the weight"
-    if share <= _MOST_LINKS_LOST:
+    if share <= MOST_LINKS_LOST:
         return [("Links lost", lost)]
     warn(
         f"The rows in use lose {share:.0%} of their link weight with the "

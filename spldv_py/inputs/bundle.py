@@ -14,6 +14,7 @@ import pandas as pd
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.design import Design
+from spldv_py.inputs.row_variables import Grouping
 from spldv_py.inputs.tables import find_column
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
@@ -22,6 +23,7 @@ from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
 from spldv_py.model.terms.base import Part
 from spldv_py.model.terms.effects import Effects
 from spldv_py.model.terms.first_stage import Endogenous, FirstStage
+from spldv_py.model.terms.scale import Scale
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
@@ -128,11 +130,19 @@ class Inputs:
     past: PastTerms | None = None
     first_stage: FirstStage | None = None
     by_row: Mapping[str, Any] | None = None  # the values of the row variables, by their options
+    S: Floats | None = None  # (n, q) the regressors of the error's log deviation
 
     @property
     def seen(self) -> Bools:
         """The rows whose outcome is known."""
         return ~np.isnan(self.y)
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        """Those with normal effects: any panel's units, and then each of ``groups``."""
+        panel = self.panel if self.effects else None
+        units = [Grouping(UNIT_VARIANCE, panel.units, panel.unit)] if panel else []
+        return units + [x for x in (self.by_row or {}).values() if isinstance(x, Grouping)]
 
     def dependence(self, kind: str, spatial: SpatialFilter | None = None) -> Dependence:
         """Return the spatial terms of this kind of model; ``spatial`` is a filter on W to reuse."""
@@ -144,9 +154,12 @@ class Inputs:
 
     def latent_model(self, dependence: Dependence) -> LatentModel:
         """Return the model of these rows."""
-        parts: list[Part] = []
-        if self.panel and self.effects:
-            parts.append(Effects(UNIT_VARIANCE, self.panel.unit))
+        parts: list[Part] = [Effects(each.variance, each.level) for each in self.groupings]
+        if self.S is not None:
+            design = self.regressors.design
+            parts.append(
+                Scale(tuple(f"scale~{name}" for name in design.names[design.scale]), self.S)
+            )
         if self.first_stage:
             parts.append(Endogenous(self.first_stage, self.Z))
         return LatentModel(self.y, self.Z, dependence, self.outcome, parts, self.names)

@@ -1,12 +1,13 @@
 """Find the parameters that a sample cannot determine, and name the terms or weights at fault."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
+from spldv_py.inputs.bundle import Inputs
 
 # R's rule: a column is redundant if less than this share of its length is its own.
 OWN_SHARE = 1e-7
@@ -89,6 +90,45 @@ def _dependencies(Z: Floats, names: Sequence[str]) -> list[str]:
             hint = " (centre a variable before taking high powers)" if least < ROUNDING else ""
             faults.append(f"{names[j]} is a combination of {others}{hint}")
     return faults
+
+
+def check_groupings(inputs: Inputs) -> None:
+    """Refuse effects that cannot be told from the intercept, the error or each other."""
+    seen = inputs.seen
+    known: dict[bytes | str, Hashable] = {}  # by partition, and by the variance's name
+    for variance, labels, level in inputs.groupings:
+        name, codes = labels.name, pd.factorize(level[seen])[0]
+        if twin := known.get(codes.tobytes()) or known.get(variance):
+            raise InputError(
+                f"The effects of {name} and of {twin} group the rows in the same way or have the "
+                "same name, so only the sum of their variances is identified. Keep one of them."
+            )
+        known[codes.tobytes()] = known[variance] = name
+        if inputs.effects and len(known) == 2:
+            continue  # the panel's own checks cover its units
+        last = np.empty(codes.max() + 1)
+        last[codes] = inputs.y[seen]
+        if len(last) == 1:
+            fault = "has one level, so its effect cannot be told from the intercept"
+        elif len(last) == len(codes):
+            fault = "has one row in each level, so its effects cannot be told from the errors"
+        elif (inputs.y[seen] == last[codes]).all():
+            fault = f"has one value of {inputs.response} in each level, so its variance is infinite"
+        else:
+            continue
+        raise InputError(f"The grouping {name} {fault}. Remove it from groups.")
+
+
+def check_scale(inputs: Inputs) -> None:
+    """Refuse a model for the deviation that spans a constant, which σ already is."""
+    assert inputs.S is not None
+    design, S = inputs.regressors.design, inputs.S[inputs.seen]
+    columns = np.column_stack([np.ones(len(S)), S])
+    if faults := _dependencies(columns, ["a constant", *design.names[design.scale]]):
+        raise InputError(
+            f"The terms of scale are collinear: {'; '.join(faults[:6])}. It has no intercept, "
+            "because sigma is the deviation where its columns are zero. Remove the redundant terms."
+        )
 
 
 def check_dependence(W: Sparse, Z: Floats, name: str, action: str = "raise") -> str | None:

@@ -41,13 +41,18 @@ from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, ta
 
 @dataclass(frozen=True)
 class ModelNeeds:
-    """What a model asks of the inputs, beyond one binary response on one matrix."""
+    """What a model asks of the inputs, beyond one binary response on one matrix.
+
+    ``latent`` says that it can take ``na_action="latent"``. ``further`` weights are by label, with
+    None for ``listw2``. ``columns`` are any others that must be complete.
+    """
 
     reserved: Collection[str] = ()
     separation: str = "raise"
     latent: bool = False
     response: Reader = BinaryResponse
     row_variables: Sequence[RowVariable] = ()
+    scale: object = None
     further: Mapping[str | None, Any] | None = None
     effects: object = None
     dynamic: bool = False
@@ -71,9 +76,7 @@ def prepare(
 ) -> Inputs:
     """Check and align one equation. ``reserved`` holds the names of the model's own parameters.
 
-    A model may also ask for ``latent=True`` (it can take ``na_action="latent"``), a ``response``
-    class, ``row_variables``, ``further`` weights by label (None for ``listw2``), ``effects``,
-    ``dynamic``, and more ``columns`` that must be complete.
+    A model may also ask for anything else in `ModelNeeds`.
     """
     options, needs = (
         Options(unit, time, align, style, na_action),
@@ -126,7 +129,10 @@ def bind_all(
         split(formula)  # arguments in the wrong order show here first
     outside = caller_variables()
     frame = caller_frame(formulas, outside, options.keys) if data is None else as_frame(data)
-    bound = [bind(formula, frame, outside, options.keys, needs.response) for formula in formulas]
+    bound = [
+        bind(formula, frame, outside, options.keys, needs.response, needs.scale)
+        for formula in formulas
+    ]
     outcomes = [name for equation, _ in bound for name in equation.response.expression.columns]
     if len(bound) > 1:  # a dot stands for none of the system's outcomes
         bound = [bind(formula, frame, outside, [*options.keys, *outcomes]) for formula in formulas]

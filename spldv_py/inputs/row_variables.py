@@ -7,7 +7,7 @@ Each is checked, put in the weights' order and read again for new data by the sa
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ import pandas as pd
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.caller import aligned
-from spldv_py.inputs.formula.values import numbers
-from spldv_py.inputs.tables import find_column
+from spldv_py.inputs.formula.values import check_distinct, codes_of, levels_of, numbers
+from spldv_py.inputs.tables import find_column, missing_in, refuse_missing, take
+
+# A longer list is taken for the rows' labels.
+_MOST_GROUPINGS = 8
 
 
 class RowVariable(ABC):
@@ -77,6 +80,50 @@ class Numbers(RowVariable):
                 f"{self.kind}, with float('{self.default:g}')."
             )
         return as_numbers(column, f"The column given as {self.option}, {self.given}")
+
+
+class Grouping(NamedTuple):
+    """Rows that share a normal effect. ``variance`` is the name of its parameter."""
+
+    variance: str
+    labels: pd.Index  # named after the grouping
+    level: Ints  # each row's place in `labels`
+
+
+class GroupVariable(RowVariable):
+    """One of the groupings in ``groups``, which is known by its column or else by ``name``."""
+
+    def __init__(self, given: Any, name: str) -> None:
+        super().__init__(f"groups[{name!r}]", given)
+        self.name, self.variance = name, f"sigma2_{name}"
+
+    @classmethod
+    def each_of(cls, groups: Any) -> list["GroupVariable"]:
+        """Read ``groups``: a column's name, an array, or a short list of either."""
+        if groups is None:
+            return []
+        is_list = isinstance(groups, list | tuple) and len(groups) <= _MOST_GROUPINGS
+        found = []
+        for number, given in enumerate(groups if is_list else [groups], start=1):
+            if not isinstance(given, str) and np.ndim(given) != 1:
+                raise InputError(
+                    f"groups has {given!r:.40}. Give a column's name, an array with a label for "
+                    f"each row, or a list of up to {_MOST_GROUPINGS} of those."
+                )
+            name = given if isinstance(given, str) else getattr(given, "name", None)
+            found.append(cls(given, str(name or f"group{number if is_list else ''}")))
+        return found
+
+    def read(self, data: pd.DataFrame, rows: Ints) -> Grouping:
+        """Return the levels that these rows have, and each row's."""
+        used = np.zeros(len(data), bool)
+        used[rows] = True
+        refuse_missing(data, missing_in(data, self.columns), used, " Every row needs its group.")
+        column = take(data, self.columns, rows)[self.given]
+        levels = levels_of(column)
+        check_distinct(levels, f"The grouping {self.name}")
+        labels = pd.Index(levels, name=self.name, tupleize_cols=False)
+        return Grouping(self.variance, labels, codes_of(column, levels, self.name))
 
 
 def as_numbers(values: pd.Series, subject: str) -> Floats:

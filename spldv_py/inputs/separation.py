@@ -49,7 +49,7 @@ def check_sample(
     """
     seen, free = np.flatnonzero(inputs.seen), [name not in held for name in inputs.names]
     Z, names = inputs.Z if Z is None else Z, np.array(inputs.names)[free].tolist()
-    Z = Z if len(seen) == len(Z) and all(free) else Z[np.ix_(seen, free)]
+    Z = Z if len(seen) == len(Z) and all(free) else Z[seen][:, free]
     if not inputs.origin.intercept:
         Z, names = np.column_stack([np.ones(len(Z)), Z]), ["the baseline", *names]
     try:

@@ -52,8 +52,9 @@ class Filter:
             Placed(term, parameters.positions(term.blocks), slice(a, b) if b > a else slice(n))
             for term, a, b in zip(terms, ends, ends[1:], strict=False)
         ]
-        self.moving = np.sort(np.concatenate([each.at for each in self.terms]))
-        """The positions of the parameters that move F."""
+        linear = [each.at for each in self.terms if each.term.stage != Stage.SCALE]
+        self.linear = np.sort(np.concatenate(linear))
+        """The positions of the parameters in which F is a polynomial, but for its scale."""
         stages = sorted({Stage.EQUATION, *(term.stage for term in terms)})
         self._stages = {s: [each for each in self.terms if each.term.stage == s] for s in stages}
 
@@ -114,11 +115,11 @@ class Filter:
     def polynomials(self) -> tuple[Terms, Terms]:
         """Return the equation's stage, and the product of the later ones less I.
 
-        They are polynomials in the `moving` parameters.
+        They are polynomials in the `linear` parameters, and leave out the scale.
         """
         equation: dict[Monomial, Sparse] = {(): sparse.eye_array(self.n, self.width, format="csr")}
         later: Terms = {}
-        for stage in self._stages:
+        for stage in sorted(self._stages.keys() - {Stage.SCALE}):
             own = self._polynomial(stage)
             if stage == Stage.EQUATION:
                 equation |= own
@@ -132,7 +133,7 @@ class Filter:
         return {
             (j,): sparse.csr_array((-N.data, N.indices + (columns.start or 0), N.indptr), shape)
             for term, at, columns in self._stages[stage]
-            for j, N in zip(self.moving.searchsorted(at).tolist(), term.matrices, strict=True)
+            for j, N in zip(self.linear.searchsorted(at).tolist(), term.matrices, strict=True)
         }
 
     def _forward(self, stage: Stage, phi: Floats, v: Floats) -> Floats:

@@ -5,6 +5,7 @@ not seen exactly, and then any standardised effects. So e is linear in x, throug
 x has the precision P = F′F. Everything here is a function of the working parameters φ.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -19,15 +20,17 @@ from spldv_py.model.dependence import Dependence
 from spldv_py.model.filter import Filter, Innovations, Varying
 from spldv_py.model.measurement import Measurement
 from spldv_py.model.outcomes import BINARY, Outcome
-from spldv_py.model.parameters import Coefficients, Parameters
+from spldv_py.model.parameters import UNIT_VARIANCE, Coefficients, Parameters
 from spldv_py.model.partition import SMALL_BLOCK, Partition, close_circles, pairs_within
 from spldv_py.model.sites import Sites
 from spldv_py.model.terms.base import Expansion, Index, Part, Shocks, Term
 from spldv_py.model.terms.effects import Effects
+from spldv_py.model.terms.scale import Scale
 from spldv_py.model.terms.spatial import spatial_terms
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.polynomial import enlarged
 from spldv_py.spatial.precision import Factor, Precision
+from spldv_py.spatial.weighted import WeightedPrecision
 
 # A move of this share of the way to the edge changes a standard error by about as much.
 _SHORT_MOVE = 0.02
@@ -97,9 +100,9 @@ class LatentModel:
         """Return a changed copy. It keeps the precision's analysis if the same rows are exact."""
         model = copy(self)
         vars(model).update(changes)
-        vars(model)["measurement"] = model.outcome.measurement(model, width)
-        for name in ("_placed", "_unknown"):
+        for name in ("_placed", "_unknown", "_within", "filter"):
             vars(model).pop(name, None)
+        vars(model)["measurement"] = model.outcome.measurement(model, width)
         if not np.array_equal(model.measurement.exact, self.measurement.exact):
             model._forget_analysis()
         return model
@@ -109,7 +112,7 @@ class LatentModel:
 
         They decide the order of the factor, which seeded draws follow.
         """
-        if all(np.bincount(each.level).max() <= self._paired for each in self.effects):
+        if all(np.bincount(each.level).max() <= self._paired for each in self._unit_effects):
             return self
         model = copy(self)
         model._paired = np.inf
@@ -117,7 +120,7 @@ class LatentModel:
         return model
 
     def _forget_analysis(self) -> None:
-        for name in ("precision", "levels", "circles"):
+        for name in ("_analysed", "levels", "circles"):
             vars(self).pop(name, None)
 
     def with_parts(self, parts: Sequence[Part]) -> "LatentModel":
@@ -142,7 +145,7 @@ class LatentModel:
     @cached_property
     def filter(self) -> Filter:
         """F, on all the rows and effects."""
-        terms = [part for part in self.parts if isinstance(part, Term)]
+        terms = [part for part in self._within if isinstance(part, Term)]
         return Filter(self.n, [*self._spatial, *terms], self.parameters)
 
     @cached_property
@@ -151,8 +154,12 @@ class LatentModel:
         return self.outcome.measurement(self)
 
     @cached_property
+    def _within(self) -> list[Part]:
+        return [part.within(self) for part in self.parts]
+
+    @cached_property
     def _placed(self) -> list[tuple[Part, Ints]]:
-        parts = *self._spatial, *self.parts, self.measurement
+        parts = *self._spatial, *self._within, self.measurement
         return [(part, self.parameters.positions(part.blocks)) for part in parts]
 
     @property
@@ -161,14 +168,18 @@ class LatentModel:
         return tuple(part for part in self.parts if isinstance(part, Effects))
 
     @property
+    def _unit_effects(self) -> list[Effects]:
+        return [each for each in self.effects if each.name == UNIT_VARIANCE]
+
+    @property
     def size(self) -> int:
         """The length of x."""
         return self.measurement.size
 
-    @property
+    @cached_property
     def moving(self) -> Ints:
         """The positions of the parameters that move the precision."""
-        return self.filter.moving
+        return np.r_[self.filter.linear, self.parameters["scale"]]
 
     @property
     def is_plain(self) -> bool:
@@ -179,13 +190,25 @@ class LatentModel:
 
     def working(self, theta: Floats) -> Floats:
         """Return φ."""
-        return self.measurement.working(self.parameters.working(theta))
+        phi = self.parameters.working(theta)
+        for part, at in self._placed[len(self._spatial) :]:
+            phi = part.working(phi, at)
+        return phi
 
     def reported(self, phi: Floats) -> tuple[Floats, Floats]:
         """Return θ, and its Jacobian in φ."""
-        unscaled, inner = self.measurement.reported(phi)
-        theta, outer = self.parameters.reported(unscaled)
-        return theta, outer @ inner
+        jacobian = np.eye(len(phi))
+        for part, at in reversed(self._placed[len(self._spatial) :]):
+            phi, step = part.reported(phi, at)
+            jacobian = step @ jacobian
+        theta, step = self.parameters.reported(phi)
+        return theta, step @ jacobian
+
+    def latent(self, phi: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Turn the mean and variance of x in each row into those of y*."""
+        unit = math.prod(part.unit(phi[at]) for part, at in self._placed)
+        mean, variance = self.measurement.latent(phi, mean, variance)
+        return unit * mean, unit**2 * variance
 
     def free_directions(self, phi: Floats) -> Floats:
         """Return orthonormal columns along which φ can move while the rest of θ stays fixed.
@@ -210,11 +233,16 @@ class LatentModel:
 
     # The density.
 
+    @property
+    def precision(self) -> Precision | WeightedPrecision:
+        """P, as a function of the `moving` parameters."""
+        scale = next((part for part in self._within if isinstance(part, Scale)), None)
+        return WeightedPrecision(self._analysed, scale.columns) if scale else self._analysed
+
     @cached_property
-    def precision(self) -> Precision:
-        """P, analysed once."""
+    def _analysed(self) -> Precision:
         rows = np.flatnonzero(~self.measurement.exact)
-        if self.dependence.only is not None and self.filter.width == len(rows) == self.n:
+        if self.dependence.only is not None and len(self.moving) == 1 and len(rows) == self.n:
             return self.dependence.only.precision
         terms, outer = self.filter.polynomials()
         if len(rows) < self.n:
@@ -226,11 +254,16 @@ class LatentModel:
         terms = {key: enlarged(term, height, self.size) for key, term in terms.items()}
         terms[()] = sparse.vstack([terms[()][: self.n], own], format="csr")
         outer = {key: enlarged(term, height, height) for key, term in outer.items()}
-        if not self.effects:
-            return Precision(terms, len(self.moving), outer=outer)
-        pairs = [pairs_within(self._labels(each.level), self._paired) for each in self.effects]
-        groups = np.append(self.effects[0].level[rows], np.arange(self.effects[0].count))
-        return Precision(terms, len(self.moving), sum(pairs[1:], pairs[0]), groups, outer)
+        units = self._unit_effects
+        pairs = [
+            pairs_within(self._labels(each.level), self._paired if each in units else SMALL_BLOCK)
+            for each in self.effects
+        ]
+        places = None
+        if units and len(self.effects) == 1:
+            places = np.append(units[0].level[rows], np.arange(units[0].count))
+        also = sum(pairs[1:], pairs[0]) if pairs else None
+        return Precision(terms, len(self.filter.linear), also, places, outer)
 
     @cached_property
     def levels(self) -> list[Partition]:

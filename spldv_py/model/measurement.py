@@ -84,14 +84,6 @@ class Measurement(Part):
         """Return y*/σ in the rows seen exactly, and zero in the others; None if there are none."""
         return None
 
-    def working(self, phi: Floats) -> Floats:
-        """Finish the way from θ to φ, after the blocks' own transforms."""
-        return phi
-
-    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
-        """Undo `working`, and return the Jacobian too."""
-        return phi, np.eye(len(phi))
-
     def directions(self, phi: Floats, directions: Floats) -> Floats:
         """Carry the blocks' own directions through `working`."""
         return directions
@@ -141,7 +133,7 @@ class ScaledMeasurement(Measurement):
         slopes = self._known_slopes
         return Varying(slopes @ phi[self._own], slopes, self._own) if self._count else None
 
-    def working(self, phi: Floats) -> Floats:
+    def working(self, phi: Floats, at: Ints) -> Floats:
         """Centre the coefficients, and divide by σ."""
         phi, sigma = phi.copy(), phi[self._sigma]
         phi[self._parameters.coef] -= self._absorbed @ np.append(1, phi[self._lags])
@@ -149,7 +141,7 @@ class ScaledMeasurement(Measurement):
         phi[self._sigma] = 1 / sigma
         return phi
 
-    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+    def reported(self, phi: Floats, at: Ints) -> tuple[Floats, Floats]:
         """Undo `working`, and return the Jacobian too."""
         coef, own, scaled = self._parameters.coef, self._sigma, self._scaled
         sigma, values, jacobian = 1 / phi[own], phi.copy(), np.eye(len(phi))

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.runtime.lazy import cached_property
 
-ROLES = ("coef", "spatial", "outcome", "variances", "first_stage")
+ROLES = ("coef", "spatial", "outcome", "scale", "variances", "first_stage")
 """What a block can be for, in the order of θ."""
 
 UNIT_VARIANCE = "sigma2_unit"

@@ -125,7 +125,7 @@ def conditional(
     variances = theta[model.parameters.variances]
     levels = zip(variances, model.by_level(state.mean), model.by_level(state.variance), strict=True)
     effects = [(np.sqrt(scale) * mean, scale * variance) for scale, mean, variance in levels]
-    return Conditional(*model.measurement.latent(phi, *rows), effects, model, state)
+    return Conditional(*model.latent(phi, *rows), effects, model, state)
 
 
 def first_sites(model: LatentModel, phi: Floats) -> GaussianSites:

@@ -15,6 +15,7 @@ from spldv_py.estimators.likelihood.ep_response import (
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.sites import GaussianSites
 from spldv_py.runtime.lazy import cached_property
+from spldv_py.spatial.weighted import WeightedInverse, WeightedPrecision
 
 # Far from the optimum, neither the sites nor the Hessian need be accurate. "Far" is a step whose
 # squared length, in standard errors, is over this much per unit.
@@ -24,6 +25,8 @@ _ROUGH_RESPONSE, _FINE_RESPONSE = 0.05, 2e-3
 # With this many entries a row, each link is weak, and the precision's slopes hardly change along a
 # search. They cost an inverse each, so a step longer than this keeps those of the point before.
 _DENSE_ROW, _LONG_STEP = 500, 0.1
+# A forward difference of this relative size loses as many digits to rounding as to curvature.
+_STEP = 1e-6
 
 PrecisionSlopes = tuple[Floats, Floats]
 
@@ -53,6 +56,8 @@ class EPPoint:
         borrowed: PrecisionSlopes | None = None,
     ) -> None:
         self._borrowed = borrowed
+        # The terms of a scale would cost an inverse each, so on a long step they share one.
+        self._shares = distance > _LONG_STEP and model.free[model.parameters["scale"]].sum() > 2
         self.model, self.phi, self._tau_slopes, n = model, phi, tau_slopes, model.n
         self._far = distance**2 > _FAR * n
         tolerance = min(max(distance**2 / 50, 1e-14 * n), n / 100)
@@ -79,7 +84,12 @@ class EPPoint:
         move = phi - self.phi
         # The Hessian's relative change is about the move, in standard errors, over √n.
         near = abs(move @ self.information @ move) <= tolerance**2 * self.model.n
-        if near and self._borrowed is None and self.model.is_short(self.phi, move):
+        if (
+            near
+            and self._borrowed is None
+            and not self._shares
+            and self.model.is_short(self.phi, move)
+        ):
             return self.information
         return self.moved(phi, _CLOSE).information
 
@@ -112,16 +122,19 @@ class EPPoint:
         by_precision = response.cavity_precision[:, -1]
         tilt = response.slope[:, -1] + state.cavity_precision * response.mean[:, -1]
         gain = (state.tilted.mean - state.mean) @ tilt
-        return self.value + (gain - (state.tilted.variance - state.variance) @ by_precision / 2) / 2
+        gain -= (state.tilted.variance - state.variance) @ by_precision / 2
+        return self.value + float(gain) / 2
 
     def scores(self) -> Floats:
         """Return each row's term of the gradient."""
         model, errors = self.model, self.errors
         latent = np.zeros((model.size, len(self.phi)))
-        latent[:, model.moving] = self.state.inverse.row_traces()
+        latent[:, model.filter.linear] = self.state.inverse.row_traces()
         sites = self.state.target.sites
         latent[:, sites.moving] += sites.slopes(self.state.tilted).log_mass
         own = errors.jacobian * errors.values[: model.n, None]
+        if isinstance(inverse := self.state.inverse, WeightedInverse):
+            own[:, model.parameters["scale"]] -= inverse.factor.S * inverse.error_variances[:, None]
         return model.normaliser_by_row(self.phi) + model.by_row(latent) - own
 
     @cached_property
@@ -160,19 +173,38 @@ class EPPoint:
         and the part of that move which the pattern explains is taken out again. What stays in is
         the part that it misses, so the Hessian is exact in those directions at no extra cost.
         """
-        model, state, tau_slopes = self.model, self.state, self._tau_slopes
-        values, steps = self.phi[model.moving], model.difference_steps(self.phi, 1e-6)
+        model, state, linear = self.model, self.state, len(self.model.filter.linear)
+        values, steps = self.phi[model.moving], model.difference_steps(self.phi, _STEP)
+        exact = model.free[model.moving] & ((np.arange(len(values)) < linear) | (not self._shares))
+        tau_slopes = self._tau_slopes * exact
         variance_slopes = state.variance[:, None] ** 2 * tau_slopes
         variance_slopes += squared_covariances(state, tau_slopes)
-        trace_slopes = np.empty((len(values),) * 2)
-        for j, (step, beside) in enumerate(zip(steps, values + np.diag(steps), strict=True)):
+        trace_slopes = np.zeros((len(values),) * 2)
+        for j in np.flatnonzero(exact):
+            beside, step = values + steps * (np.arange(len(values)) == j), steps[j]
             inverse = model.precision.factor(
                 beside, state.sites.tau + step * tau_slopes[:, j]
             ).inverse()
             variance_slopes[:, j] += (inverse.diagonal - state.variance) / step
             trace_slopes[:, j] = (inverse.traces() - traces) / step
             del inverse  # Frees its factor before the next is made.
-        return trace_slopes + variance_slopes.T @ tau_slopes / 2, variance_slopes
+        if self._shares:
+            variance_slopes[:, linear:], trace_slopes[linear:, linear:] = self._scale_slopes()
+        trace_slopes += variance_slopes.T @ tau_slopes / 2
+        trace_slopes[np.ix_(exact, ~exact)] = trace_slopes[np.ix_(~exact, exact)].T
+        return trace_slopes, variance_slopes
+
+    def _scale_slopes(self) -> tuple[Floats, Floats]:
+        """Approximate the slopes in all of γ, as if each row's neighbours shared its row of S."""
+        model, state, precision = self.model, self.state, self.model.precision
+        assert isinstance(precision, WeightedPrecision) and isinstance(
+            state.inverse, WeightedInverse
+        )
+        risen = precision.factor(self.phi[model.moving], state.sites.tau, _STEP).inverse()
+        by_value = (risen.diagonal - state.variance) / _STEP
+        by_error = (risen.error_variances - state.inverse.error_variances) / _STEP
+        in_x = np.column_stack([model.from_rows(column) for column in precision.S.T])
+        return in_x * by_value[:, None], (precision.S.T * by_error) @ precision.S
 
     def _next_tau_slopes(self) -> Floats:
         moving, information = self.model.moving, self.information

@@ -113,7 +113,8 @@ def with_honest_errors(maximum: Maximum) -> tuple[Maximum, list[Ridge]]:
     weights, and a search climbs them slowly. Other fits are returned as they are.
     """
     found, model, free = maximum.found, maximum.model, maximum.settings.free
-    dependence, spatial, ridges = model.dependence, model.parameters.spatial, []
+    dependence, spatial = model.dependence, model.parameters.spatial
+    ridges: list[Ridge] = []
     values = found.theta[spatial]
     doubtful = values < -2 * dependence.scales
     if found.iterations >= SLOW_SEARCH or not dependence.admits(values / (1 - _AT_EDGE)):
@@ -133,7 +134,7 @@ def with_honest_errors(maximum: Maximum) -> tuple[Maximum, list[Ridge]]:
         if _UNDERSTATED * error < honest < math.inf:
             ridges.append(Ridge(at, error, honest))
             along = (theta - found.theta) / _Z_95 * math.sqrt(1 - (error / honest) ** 2)
-            root = np.linalg.qr(np.vstack([root.T, along]), mode="r").T[:, : len(axes)]
+            root = np.linalg.qr(np.vstack([root.T, along])).R.T[:, : len(axes)]
     if ridges:
         found = replace(found, basis=root[free], information=np.eye(len(axes)))
     return replace(maximum, found=found), ridges

@@ -39,10 +39,11 @@ class Design:
     """The columns of X, with the levels and other state learnt from the sample.
 
     ``own`` holds the observations' rows, and ``pool`` also those that only supply a spatial lag.
-    Terms that are only lagged have the last columns.
+    Terms that are only lagged come after those that enter as they are, and the scale's come last.
     """
 
-    lag_only = 0  # the number of those columns
+    lag_only = 0  # the number of columns after the first kind
+    scale_width = 0
 
     def __init__(
         self,
@@ -68,7 +69,10 @@ class Design:
         for term, coded in zip(terms.lagged, self._codings(terms.lagged, True), strict=True):
             if term not in self.blocks:
                 self._add(term, coded, len(pool))
-        self.lag_only = len(self.names) - width
+        before = len(self.names)
+        for term, coded in zip(terms.scale, self._codings(terms.scale, True), strict=True):
+            self._add(term, coded, len(pool), key=("~", *term))
+        self.lag_only, self.scale_width = len(self.names) - width, len(self.names) - before
         columns = [j for term in terms.lagged for j in self._lagged_columns(term)]
         self.lagged: Ints = np.array(columns, dtype=np.intp)
 
@@ -76,6 +80,11 @@ class Design:
     def width(self) -> int:
         """The number of columns that enter the model as they are."""
         return len(self.names) - self.lag_only
+
+    @property
+    def scale(self) -> slice:
+        """The columns of S, the regressors of the error's log deviation."""
+        return slice(len(self.names) - self.scale_width, None)
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
         """Return X. Where a term is undefined its entries are NaN or infinite."""
@@ -141,7 +150,7 @@ class Design:
             codings.append(coding)
         return codings
 
-    def _add(self, term: Term, factors: _Coding, size: int) -> None:
+    def _add(self, term: Term, factors: _Coding, size: int, key: Term = ()) -> None:
         labels = [factor.labels(full) for factor, full in factors]
         start, stop = len(self.names), len(self.names) + math.prod(map(len, labels))
         require_memory(
@@ -157,7 +166,7 @@ class Design:
         slowest_first = [factor.label for factor, _ in reversed(factors)]
         written = [slowest_first.index(label) for label in term]
         self.names += [":".join(parts[i] for i in written) for parts in product(*labels[::-1])]
-        self.blocks[term] = _Block(factors, start, stop)
+        self.blocks[key or term] = _Block(factors, start, stop)
 
     def _lagged_columns(self, term: Term) -> list[int]:
         factors, start, stop = self.blocks[term]

@@ -64,6 +64,7 @@ def bind(
     outside: Mapping[str, Any],
     keys: Iterable[Hashable],
     reader: Reader = BinaryResponse,
+    scale: object = None,
 ) -> tuple[Equation, dict[str, pd.Series]]:
     """Return the equation, and those of the caller's variables that count as columns.
 
@@ -72,7 +73,7 @@ def bind(
     scope = Scope(data, outside)
     try:
         outcome = scope.bind(split(formula)[0])
-        terms = expand(formula, _others(formula, data, {*columns_in(outcome), *keys}))
+        terms = expand(formula, _others(formula, data, {*columns_in(outcome), *keys}), scale)
         trees = {label: scope.bind(node) for label, node in terms.factors.items()}
     except RecursionError:
         raise InputError("The formula has a term that is too long. Make it a column.") from None

@@ -21,6 +21,7 @@ class Terms:
     terms: tuple[Term, ...]
     lagged: tuple[Term, ...]  # spelt as in `terms`, if they are there too
     intercept: bool
+    scale: tuple[Term, ...] = ()  # those of the error's log deviation
 
 
 class _Sum(NamedTuple):
@@ -49,18 +50,36 @@ def split(formula: object) -> tuple[Node, Node, Node | None]:
     return response, right.parts[0], right.parts[1]
 
 
-def expand(formula: str, others: Sequence[str]) -> Terms:
-    """Return the formula's terms. A dot stands for the columns in ``others``."""
+def expand(formula: str, others: Sequence[str], scale: object = None) -> Terms:
+    """Return the terms of the formula and of its ``scale``. A dot stands for ``others``."""
     response, right, lagged = split(formula)
     expander = _Expander(others)
     terms, intercept = expander.sum(right)
     terms = sorted(terms, key=len)
     to_lag = [] if lagged is None else sorted(expander.sum(lagged).terms, key=len)
+    in_scale = [] if scale is None else sorted(expander.sum(_right_side(scale)).terms, key=len)
     by_content = {frozenset(term): term for term in terms}
-    used = {label for term in terms + to_lag for label in term}
+    used = {label for term in terms + to_lag + in_scale for label in term}
     factors = {label: node for label, node in expander.factors.items() if label in used}
     lagged_terms = tuple(by_content.get(frozenset(term), term) for term in to_lag)
-    return Terms(response, factors, tuple(terms), lagged_terms, intercept is not False)
+    return Terms(
+        response, factors, tuple(terms), lagged_terms, intercept is not False, tuple(in_scale)
+    )
+
+
+def _right_side(scale: object) -> Node:
+    """Parse ``scale=``, with or without the ~ that R puts before it."""
+    tree = (
+        parse(scale.lstrip().removeprefix("~"))
+        if isinstance(scale, str) and scale.strip()
+        else None
+    )
+    if tree is None or _is(tree, "~", "|"):
+        raise InputError(
+            f"scale is {scale!r}. Give the right side of a formula, with no response and no |, "
+            "such as 'size + factor(region)'."
+        )
+    return tree
 
 
 def removed_names(formula: str) -> list[Node]:

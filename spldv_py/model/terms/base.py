@@ -6,7 +6,7 @@ working ones, and as ``values`` where they are the reported ones.
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,9 @@ from scipy import sparse
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.model.parameters import Block
 from spldv_py.runtime.lazy import cached_property
+
+if TYPE_CHECKING:
+    from spldv_py.model.latent import LatentModel
 
 
 class Expansion(NamedTuple):
@@ -50,8 +53,24 @@ class Part:
         """Return the values from which a search starts, for a response whose σ is 1."""
         return np.zeros(sum(len(block.names) for block in self.blocks))
 
+    def within(self, model: "LatentModel") -> "Part":
+        """Return this part for use in a model, if it must know that model's other parameters."""
+        return self
+
+    def working(self, phi: Floats, at: Ints) -> Floats:
+        """Transform all of φ further, after each block's own transform. Its own are at ``at``."""
+        return phi
+
+    def reported(self, phi: Floats, at: Ints) -> tuple[Floats, Floats]:
+        """Undo `working`, and return the Jacobian too."""
+        return phi, np.eye(len(phi))
+
+    def unit(self, phi: Floats) -> float:
+        """Return what `working` has divided y* by."""
+        return 1.0
+
     def index(self, phi: Floats, at: Ints, inner: Index) -> Index:
-        """Change the index. Here alone ``phi`` is all of φ, with this part's own at ``at``."""
+        """Change the index. Here too ``phi`` is all of φ."""
         return inner
 
     def normaliser(self, phi: Floats) -> Expansion:
@@ -84,6 +103,7 @@ class Stage(IntEnum):
 
     EQUATION = 0  # from y* and the effects to u, once the index is taken away
     ERROR = 1  # from u to Ru
+    SCALE = 2  # from Ru to the standard normal e
 
 
 class Term(Part):

@@ -27,7 +27,7 @@ _ACCURACY = 0.003
 
 def _groupings(inputs: Inputs) -> list[tuple[pd.Index, Ints]]:
     """List each grouping's labels and each row's level, in the order of their variances in θ."""
-    return [(inputs.panel.units, inputs.panel.unit)] if inputs.panel and inputs.effects else []
+    return [(each.labels, each.level) for each in inputs.groupings]
 
 
 def incidence(inputs: Inputs) -> Sparse:

@@ -1,7 +1,7 @@
 """The latent model, fitted by maximum likelihood."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -24,6 +24,7 @@ from spldv_py.model.latent import LatentModel
 from spldv_py.results.fits.base import Specification, UnitEffectsFit
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
 from spldv_py.results.fits.likelihood_accuracy import (
+    dummies_caution,
     integration_caution,
     integration_facts,
     ridge_caution,
@@ -39,6 +40,8 @@ from spldv_py.spatial.filter import SpatialFilter
 
 # With an error of this share of its scale, a parameter's ±3 errors span all of its range.
 _ANYWHERE = 1 / 3
+# With this error in its logarithm, the deviation where S is zero is known only to a factor of 7.
+_FAR_ORIGIN = 1.0
 _METHODS = {
     "guided": "simulated maximum likelihood (guided draws)",
     "corrected": "maximum likelihood (corrected expectation propagation)",
@@ -89,6 +92,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         for caution in () if self._is_at_edge else self._ridge_cautions:
             self._warn(caution, EstimateWarning)
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
+        self._check_dummies()
+        self._check_scale()
         for caution in self._first_stage.cautions() if self._first_stage else ():
             self._warn(caution, EstimateWarning)
 
@@ -161,12 +166,25 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         The columns are estimate, std_error, conf_low and conf_high (95%). They are the mean and
         the spread of the effect's conditional distribution, with the parameters at their estimates.
         """
-        panel = self._inputs.panel
-        if panel is None or not self._inputs.effects:
-            return None
-        table = normal_table(*self._effects[0], 0.05)[:, [0, 1, 4, 5]]
-        columns = ["estimate", "std_error", "conf_low", "conf_high"]
-        return pd.DataFrame(table, panel.units.copy(deep=True), columns)
+        return self._effect_tables()[0] if self._inputs.effects else None
+
+    @property
+    def group_effects(self) -> dict[Hashable, pd.DataFrame]:
+        """A frame like `unit_effects` for each grouping in ``groups``, by its name."""
+        tables = self._effect_tables()[bool(self._inputs.effects) :]
+        return {table.index.name: table for table in tables}
+
+    def _effect_tables(self) -> list[pd.DataFrame]:
+        columns, groupings = (
+            ["estimate", "std_error", "conf_low", "conf_high"],
+            self._inputs.groupings,
+        )
+        return [
+            pd.DataFrame(
+                normal_table(*moments, 0.05)[:, [0, 1, 4, 5]], each.labels.copy(deep=True), columns
+            )
+            for each, moments in zip(groupings, self._effects if groupings else [], strict=True)
+        ]
 
     @cached_property
     def _effects(self) -> list[tuple[Floats, Floats]]:
@@ -241,6 +259,25 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
     def _boundary_advice(self) -> str:
         return " ".join([super()._boundary_advice(), *self._ridge_cautions])
 
+    def _check_dummies(self) -> None:
+        at = self._parameters.spatial.start
+        if self._free[at] and self._settings.maxiter and self.converged and not self._warnings:
+            arguments = self._names[at], self._estimate[at], math.sqrt(self._vcov()[at, at])
+            if caution := dummies_caution(self._inputs, self._dependence.filters[0].W, *arguments):
+                self._warn(caution, EstimateWarning)
+
+    def _check_scale(self) -> None:
+        if (S := self._inputs.S) is None or not self._settings.maxiter:
+            return
+        at, centre = self._parameters["scale"], S.mean(axis=0)
+        if centre @ self._vcov()[at, at] @ centre > _FAR_ORIGIN**2:
+            self._warn(
+                "The terms of scale lie far from zero, where the estimates are reported, so the "
+                "errors and tests of sigma, or without it of the coefficients, mislead. Centre "
+                "those terms, as in scale='I(year - 2000)'.",
+                EstimateWarning,
+            )
+
     def _check_other_maximum(self) -> None:
         if (other := self._found.runner_up) is not None:
             values = other.theta[self._parameters.spatial]
@@ -251,11 +288,24 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
                 self._doubts += (message,)
 
     def _check_variances(self) -> None:
-        for j in np.flatnonzero(self._maximum.at_zero):
+        vanished = np.array(self._names)[self._maximum.at_zero]
+        for place, each in enumerate(self._inputs.groupings):
+            if each.variance not in vanished:
+                continue
+            units = place == 0 and self._inputs.effects
+            alike, model, remedy = (
+                ("a unit's outcomes", "pooled model", "Use effects=None.")
+                if units
+                else (
+                    f"the outcomes within a level of {each.labels.name}",
+                    "model without it",
+                    "Remove it from groups.",
+                )
+            )
             self._warn(
-                f"{self._names[j]} is estimated at zero: a unit's outcomes are no more alike than "
-                "the regressors explain. It has no standard error, and the other estimates are "
-                "those of the pooled model. Use effects=None.",
+                f"{each.variance} is estimated at zero: {alike} are no more alike than the "
+                "regressors explain. It has no standard error, and the other estimates are those "
+                f"of the {model}. {remedy}",
                 EstimateWarning,
             )
 
@@ -290,6 +340,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
             "Spatial transition" if self._inputs.origin.adoption else self._dependence.title
         )
         terms = [f"{self._inputs.effects} unit effects"] if self._inputs.effects else []
+        terms += ["group effects"] if len(self._inputs.groupings) > len(terms) else []
+        terms += ["a model for the scale"] if self._inputs.S is not None else []
         terms += ["past outcomes"] if self._inputs.past else []
         terms += ["an endogenous regressor"] if self._inputs.first_stage else []
         extras = f" with {' and '.join(terms)}," if terms else ""
@@ -305,6 +357,8 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         llf, *facts = integration_facts(self._found, self._settings)
         if self._is_linear:
             llf, facts = (llf[0], f"{self.llf:,.4f} (exact)"), []
+        groups = self._inputs.groupings[bool(self._inputs.effects) :]
+        facts += [(f"Groups ({x.labels.name})", f"{len(x.labels):,} levels") for x in groups]
         facts += self._first_stage.facts() if self._first_stage else []
         return [llf, ("AIC, BIC", f"{self.aic:,.2f}, {self.bic:,.2f}"), *facts]
 

@@ -2,15 +2,22 @@
 
 import math
 
-from spldv_py.arrays import Floats
+import numpy as np
+import pandas as pd
+
+from spldv_py.arrays import Floats, Sparse
 from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings
 from spldv_py.estimators.likelihood.profile import Ridge
+from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.dependence import Dependence
 
 # A second maximum that is less than this much lower lies inside the 95% likelihood interval.
 _CLOSE_RUNNER_UP = 1.92
 # The correction's error is a cautious bound. From this many standard errors it earns a warning.
 _LARGE_ERROR = 0.5
+# A bias in standard errors, for a linear outcome; a binary one's is somewhat less. A variance of
+# effects cannot be learnt from fewer levels than this, so they have no remedy.
+_LARGE_BIAS, _FEWEST_DUMMIES = 1.2, 7
 
 
 def integration_facts(
@@ -98,3 +105,31 @@ def ridge_caution(name: str, value: float, ridge: Ridge) -> str:
         f"intervals, and test values of {name} with fixed= and lr_test. Dummies for the weights' "
         "own groups can cause this."
     )
+
+
+def dummies_caution(inputs: Inputs, W: Sparse, name: str, value: float, error: float) -> str | None:
+    """Say so if dummies for many small regions bias a spatial parameter down.
+
+    A level's dummy absorbs what its rows have in common. That takes about w/(1 − λw) from the
+    parameter's score, where w is the weight that a row gives to the rest of its level.
+    """
+    regressors, links = inputs.regressors, None
+    for variable, levels in regressors.variables.items():
+        own = np.count_nonzero(regressors.columns_of[variable] < regressors.width)
+        if levels is None or not _FEWEST_DUMMIES <= len(levels) - 1 <= own:
+            continue
+        links = W.tocoo() if links is None else links
+        level = pd.factorize(regressors.frame[variable].iloc[regressors.sample])[0]
+        inside = links.data * (level[links.row] == level[links.col])
+        shares = np.bincount(level[links.row], inside, level.max() + 1) / np.bincount(level)
+        shares = np.append(shares, links.data.sum() / len(level))  # last, the intercept's
+        taken = shares / np.maximum(1 - value * shares, 0.05)
+        if (taken[:-1].sum() - taken[-1]) * error > _LARGE_BIAS:
+            return (
+                f"The {len(levels):,} levels of {variable} each hold many of their own neighbours, "
+                f"so their dummies bias {name} down, here by about a standard error or more. In "
+                "sbinary_ris, sordered, stobit or scount, replace them with "
+                f"groups={variable!r}. If the levels' effects may be related to the regressors, "
+                "add the regressors' means in each level too."
+            )
+    return None

@@ -10,7 +10,6 @@ import numpy as np
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
 from spldv_py.inputs.options import checked_keywords
-from spldv_py.model.parameters import UNIT_VARIANCE
 from spldv_py.results.fits.base import check_fit
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.inference.hypothesis import TestResult, chi_squared_test
@@ -74,24 +73,31 @@ def lr_test(restricted: Any, full: Any) -> TestResult:
     _check_smaller(small._free.sum(), large._free.sum())
     _check_same_likelihood(small, large)
     _check_nested(small, large)
-    return _result(
-        _statistic(small.llf, small.llf_se, large),
-        df,
-        _frees_variance(large) and _held(small).get(UNIT_VARIANCE, 0) == 0,
-    )
+    others = _by_row(large)
+    for name, values in _by_row(small).items():
+        if name in others and not np.array_equal(values, others[name]):
+            raise _not_nested(f"{name} stands for another variable in each")
+    on_boundary = [name for name in _free_variances(large) if _held(small).get(name, 0) == 0]
+    return _result(_statistic(small.llf, small.llf_se, large), df, on_boundary)
 
 
-def _frees_variance(fit: LikelihoodFit) -> bool:
-    return bool(fit._free[fit._parameters.variances].any())
+def _free_variances(fit: LikelihoodFit) -> list[str]:
+    return np.array(fit._names)[fit._free & fit._parameters.marked("may_vanish")].tolist()
 
 
-def _result(statistic: float, df: int, on_boundary: bool) -> TestResult:
-    test = chi_squared_test(_NAME, statistic, df)
-    if not on_boundary:
+def _result(statistic: float, df: int, on_boundary: list[str]) -> TestResult:
+    """Mix chi-squares: under the null each of these is estimated at zero half the time."""
+    test, count = chi_squared_test(_NAME, statistic, df), len(on_boundary)
+    if not count:
         return test
-    fewer = chi_squared_test(_NAME, statistic, df - 1).p_value if df > 1 else 0.0
-    name = f"{_NAME}, allowing for {UNIT_VARIANCE} on its boundary"
-    return replace(test, name=name, p_value=(test.p_value + fewer) / 2)
+    p_value = sum(
+        math.comb(count, zeros) * chi_squared_test(_NAME, statistic, df - zeros).p_value
+        for zeros in range(min(count, df - 1) + 1)
+    )
+    name = (
+        f"{_NAME}, allowing for {listing(on_boundary)} on {'the' if count > 1 else 'its'} boundary"
+    )
+    return replace(test, name=name, p_value=p_value / 2**count)
 
 
 def _test_statsmodels(restricted: Any, full: Any) -> TestResult:
@@ -126,7 +132,7 @@ def _test_statsmodels(restricted: Any, full: Any) -> TestResult:
         raise _not_nested(f"full cannot reproduce {listing(missing)}")
     llf = small.statistics()["llf"]
     statistic = 2 * (full.llf - llf) if is_statsmodels(full) else _statistic(llf, 0.0, full)
-    on_boundary = not is_statsmodels(full) and _frees_variance(full)
+    on_boundary = [] if is_statsmodels(full) else _free_variances(full)
     return _result(max(float(statistic), 0.0), count - small.X.shape[1], on_boundary)
 
 
@@ -227,7 +233,7 @@ def _spatial_terms(fit: LikelihoodFit) -> dict[str, Sparse]:
 
 
 def _check_same_likelihood(small: LikelihoodFit, large: LikelihoodFit) -> None:
-    if not _spatial_terms(small) and _held(small).get(UNIT_VARIANCE, 0) == 0:
+    if not _spatial_terms(small) and not small._estimate[small._parameters.variances].any():
         return  # independent rows, for which every method is exact
     ours, theirs = _likelihood(small), _likelihood(large)
     if differing := [name for name in ours if name in theirs and ours[name] != theirs[name]]:
@@ -271,8 +277,8 @@ def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
     terms, offered = _spatial_terms(small), _spatial_terms(large)
     if small._dependence.kind == "SEM" and large._dependence.kind == "SAR" and terms:
         # Filtering an error model by I − ρW gives a lag model in Z and WZ.
-        if small._inputs.effects:
-            raise _not_nested("unit effects pass through a spatial lag, and not through an error")
+        if small._inputs.groupings:
+            raise _not_nested("effects pass through a spatial lag, and not through an error")
         (W,) = terms.values()
         needed = np.hstack([needed, W @ np.column_stack(inner[1:])])
         names += [f"the spatial lag of {name}" for name in names]
@@ -294,6 +300,15 @@ def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
         )
     if missing := [names[at] for at in _outside(needed, outer.columns)]:
         raise _not_nested(f"full cannot reproduce {listing(missing)}")
+
+
+def _by_row(fit: LikelihoodFit) -> dict[str, Any]:
+    """Return the levels behind each variance of effects, and the column of each term of a scale."""
+    inputs = fit._inputs
+    columns = zip(
+        fit._parameters.named("scale"), [] if inputs.S is None else inputs.S.T, strict=True
+    )
+    return {each.variance: each.level for each in inputs.groupings} | dict(columns)
 
 
 def _same_lags(small: LikelihoodFit, large: LikelihoodFit) -> dict[str, str]:
@@ -333,7 +348,7 @@ def _statistic(llf: float, llf_se: float, large: LikelihoodFit) -> float:
             f"{llf:.4f}), so it is not at its maximum. Give it the other's estimates "
             "as start."
         )
-    if noise > _NOISY and large._found.simulated:
+    if noise > _NOISY and large._found.corrected is None:
         warn(
             f"The statistic, {statistic:.2f}, has a simulation error of about {noise:.2f}. Fit "
             'both models with a larger R, or with likelihood="corrected".',

@@ -102,6 +102,7 @@ def latent_fits():
         "own_variables": sp.sbinary_lgmm("CRIME > cutoff ~ np.log(INC) + extra", data, listw),
         "random": on(sp.sbinary_ris, panel, effects="random"),
         "correlated": on(sp.sbinary_ris, panel, effects="correlated"),
+        "groups": on(sp.sbinary_ris, panel, groups=np.arange(147) % 49 // 4, scale="x1"),
         "no_variance": on(sp.sbinary_ris, flat, effects="random"),
         "by_period": on(sp.sbinary_ris, panel, by_period, **quick),
         "dynamic": on(sp.sbinary_ris, history, effects="random", dynamic=True),

@@ -1,0 +1,149 @@
+"""What a model by likelihood refuses before its search: methods, values, unidentified terms."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimateWarning, InputError, listing, warn
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.identification import check_dependence
+from spldv_py.inputs.options import (
+    check_spatial_parameter,
+)
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel
+from spldv_py.model.parameters import Parameters
+
+# An index is in standard deviations of the error, so one this large is a slip.
+_LARGEST_INDEX = 1e6
+# The cosine between two matrices from which their lags are hard to tell apart.
+_NEARLY_EQUAL = 0.98
+
+
+def check_method(model: LatentModel, options: Mapping[str, Any]) -> None:
+    """Refuse spldv's objective, and its dense matrices, for a model that spldv does not have."""
+    if model.is_plain:
+        return
+    scope = (
+        "a binary outcome, seen in every row, with one spatial parameter and no effects or scale"
+    )
+    if options["likelihood"] == "spldv":
+        raise InputError(
+            'likelihood="spldv" reproduces an objective of R\'s spldv that is not the likelihood, '
+            f'and R defines it only for {scope}. Use likelihood="guided".'
+        )
+    if options["approximation"] or options["varcov"] == "sigma":
+        raise InputError(f'approximation and varcov="sigma" are only for {scope}. Leave them out.')
+
+
+def check_given(model: LatentModel, given: Floats, free: Bools, maxiter: int) -> None:
+    """Refuse values in ``start`` or ``fixed`` at which the model does not exist."""
+    dependence, parameters, spatial = model.dependence, model.parameters, model.parameters.spatial
+    together = len(dependence.lags) if len(dependence.lags) > 1 else 0
+    for j, (name, each) in enumerate(zip(dependence.names, dependence.filters, strict=True)):
+        value = np.nan if j < together else given[spatial][j]
+        check_spatial_parameter(each, name, value, free[spatial][j])
+    if not dependence.admits(values := np.nan_to_num(given[spatial])):
+        shown, region = dependence.describe(values, "g")
+        raise InputError(f"start or fixed has {shown}, outside the admissible {region}.")
+    vanished = (given == 0) & free & bool(maxiter)
+    for j in np.flatnonzero(parameters.marked("may_vanish") & ((given < 0) | vanished)).tolist():
+        raise InputError(
+            f"start or fixed has {parameters.names[j]} = {given[j]:g}. Give a positive variance, "
+            f"or hold it at zero with fixed={{{parameters.names[j]!r}: 0}}."
+        )
+    if rule := parameters.objection(given):
+        names = np.array(parameters.names)[~np.isnan(given)].tolist()
+        raise InputError(f"start or fixed has {named(names, given[~np.isnan(given)])}. {rule}.")
+
+
+def check_identified(
+    inputs: Inputs, dependence: Dependence, parameters: Parameters, held: Floats
+) -> list[str]:
+    """Refuse spatial parameters that no sample could determine, and return any warnings given."""
+    free = np.isnan(held[parameters.spatial])
+    chosen = [
+        (name, each.W)
+        for name, each, use in zip(dependence.names, dependence.filters, free, strict=True)
+        if use
+    ]
+    # A coefficient or σ fixed away from zero sets the scale, which may be all that was missing.
+    scaled = np.nan_to_num(held[np.r_[parameters.coef, parameters.outcome]]).any()
+    action = "warn" if scaled else "raise"
+    cautions = [check_dependence(W, inputs.Z, name, action) for name, W in chosen]
+    cautions += _check_distinct_lags(chosen[: int(free[: len(dependence.lags)].sum())])
+    if dependence.shares_weights and free[0] and free[-1]:
+        Z = inputs.Z[:, np.nan_to_num(held[parameters.coef], nan=1) != 0]
+        lagged, basis = dependence.lags[0].W @ Z, np.linalg.qr(Z)[0]
+        if np.linalg.norm(lagged - basis @ (basis.T @ lagged)) <= 1e-9 * np.linalg.norm(lagged):
+            raise InputError(
+                "lambda and rho are not identified: on the same weights they can trade places, and "
+                "only a regressor that differs between neighbours tells them apart. Add one, give "
+                'the error its own weights with listw2, or use model="SAR" or "SEM".'
+            )
+    if inputs.S is not None and not inputs.outcome.names:
+        _check_not_saturated(inputs, held[parameters.coef], held[parameters["scale"]])
+    return [caution for caution in cautions if caution]
+
+
+def _check_not_saturated(inputs: Inputs, coef: Floats, gamma: Floats) -> None:
+    """Refuse a binary model in which the coefficients can undo any change in the deviation."""
+    assert inputs.S is not None
+    Z, S = inputs.Z[inputs.seen], inputs.S[inputs.seen][:, np.isnan(gamma)]
+    basis = np.linalg.qr(Z[:, np.isnan(coef)])[0]
+    # Any index in general position will do, and square roots have no linear relation.
+    index = basis @ np.sqrt(np.arange(2, 2 + basis.shape[1]) + 0.1) + Z @ np.nan_to_num(coef)
+    moves = np.linalg.qr((S - S.mean(axis=0)) * index[:, None])[0]
+    if S.size and np.linalg.svd(basis.T @ moves, compute_uv=False).max(initial=0) > 1 - 1e-10:
+        raise InputError(
+            "The scale is not identified: a binary outcome shows only the index over the "
+            "deviation, and the formula already leaves that free at each level of the scale's "
+            "terms. Add a regressor whose slope the levels share, or remove those terms."
+        )
+
+
+def _check_distinct_lags(lags: Sequence[tuple[str, Any]]) -> list[str]:
+    if len(lags) < 2:
+        return []
+    products = np.array([[a.multiply(b).sum() for _, b in lags] for _, a in lags])
+    cosines = products / np.sqrt(np.outer(np.diag(products), np.diag(products)))
+    values, vectors = np.linalg.eigh(cosines)
+    if values[0] < 1e-10:
+        names = [
+            name for (name, _), part in zip(lags, vectors[:, 0], strict=True) if abs(part) > 1e-4
+        ]
+        relation = "equal, but for their scale" if len(names) == 2 else "combinations of each other"
+        raise InputError(
+            f"The weights of {listing(names)} are {relation}, so these parameters are not "
+            "identified. Remove one of the matrices from other_lags."
+        )
+    cautions = [
+        f"The weights of {lags[i][0]} and {lags[j][0]} are nearly equal (their cosine is "
+        f"{cosines[i, j]:.3f}), so only the sum of the two is well identified. Keep one of them."
+        for i, j in combinations(range(len(lags)), 2)
+        if abs(cosines[i, j]) > _NEARLY_EQUAL
+    ]
+    for caution in cautions:
+        warn(caution, EstimateWarning)
+    return cautions
+
+
+def check_index(model: LatentModel, theta: Floats) -> None:
+    """Refuse starting values whose index is absurdly large."""
+    if model.outcome.has_scale:
+        return  # a Tobit's index is as large as its response
+    with np.errstate(all="ignore"):
+        largest = np.abs(model.Z @ theta[model.parameters.coef]).max()
+    if not largest <= _LARGEST_INDEX:
+        raise InputError(
+            f"The values in start or fixed give an index as large as {largest:.3g}. Check them "
+            "against the regressors' units."
+        )
+
+
+def named(names: Sequence[str], values: Floats | list[float]) -> str:
+    """Write values after their names."""
+    return ", ".join(map("{} = {:.6g}".format, names, values))
