@@ -48,7 +48,7 @@ def sbinary_ris(
 ) -> LikelihoodFit:
     """Fit a spatial probit by maximum likelihood, with recursive importance sampling.
 
-    With Z = [X, WX], the latent outcome is y* = λWy* + Zδ + α + u, with u = ρMu + ε, and y = 1
+    With Z = [X, WX], the latent outcome is y* = λWy* + Zδ + α + u, with u = ρW₂u + ε, and y = 1
     where y* > 0. ``model`` chooses λ, ρ or both, and ``effects`` adds the unit effects α.
 
     Parameters
@@ -66,7 +66,7 @@ def sbinary_ris(
     model : {"SAR", "SEM", "SARAR"}
         The spatial lag, with parameter ``lambda``; the spatial error, with ``rho``; or both.
     listw2 : weights, optional
-        The error's weights M under ``"SARAR"``; by default ``listw``.
+        The error's weights W₂ under ``"SARAR"``; by default ``listw``.
     other_lags : mapping, optional
         Further spatial lags of y*, by name: ``{"trade": W2}`` adds ``lambda_trade``.
     effects : {None, "random", "correlated"}

@@ -1,4 +1,4 @@
-"""Spatial dependence: lags, A = I − Σ λⱼWⱼ, and an error's filter, R = I − ρM.
+"""Spatial dependence: lags, A = I − Σ λⱼWⱼ, and an error's filter, R = I − ρW₂.
 
 Everywhere, ``values`` holds each lag's λ and then ρ, in the order of `Dependence.names`.
 """
