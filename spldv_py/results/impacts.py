@@ -24,7 +24,7 @@ from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import check_variable
 from spldv_py.postestimation.impacts import Breakdown
 from spldv_py.postestimation.options import Groups, ImpactOptions, crossed
-from spldv_py.results.inference.propagation import Inference, Propagation, draws_behind
+from spldv_py.results.inference.propagation import Inference, MonteCarlo, Propagation, draws_behind
 from spldv_py.results.pickles import Stored
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
@@ -85,6 +85,8 @@ class Impacts(Stored):
         own = dict.fromkeys(change.note for change in effects.changes if change.note)
         if options.at:
             facts = [*facts, ("Held at", ", ".join(f"{x} = {at}" for x, at in options.at.items()))]
+        if isinstance(propagation, MonteCarlo) and not propagation.by_deviation:
+            notes = [*notes, "A p-value is the level of the interval that ends at zero."]
         if options.elasticity:
             quantity, notes = f"log of the mean {quantity}", [*notes, _ELASTICITIES]
         return cls(

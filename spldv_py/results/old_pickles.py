@@ -56,7 +56,8 @@ RENAMED = {
 }
 """The present name of each class or function that has a new one. A move alone needs no entry.
 
-The old module must not have another class under the old name.
+The old module must not have another class under the old name. If two classes have come to share a
+name, give the present one's whole path.
 """
 
 Fields = dict[str, Any]

@@ -170,9 +170,11 @@ def _find(path: str) -> Any:
         for each in modules
         if getattr(vars(import_module(each)).get(name), "__module__", None) == each
     ]
-    if not homes:
-        raise AttributeError(f"spldv_py has no {path}. A later release may have stored this.")
-    nearest = max(homes, key=lambda home: len(set(home.split(".")) & set(path.split("."))))
+    shared = {home: len(set(home.split(".")) & set(path.split("."))) for home in homes}
+    nearest, *tied = [home for home in homes if shared[home] == max(shared.values())] or [""]
+    if tied or not nearest:
+        found = f"is in each of {', '.join(homes)}" if tied else "is unknown"
+        raise AttributeError(f"The stored {path} {found}. A later release may have stored it.")
     return vars(sys.modules[nearest])[name]
 
 

@@ -156,7 +156,7 @@ def test_the_effect_plot_draws_the_mean_prediction_inside_its_band(name):
     band = ax.collections[-1].get_paths()[0].vertices
     at_one = band[band[:, 0] == 1, 1]
     assert 0 <= at_one.min() < wanted[0] < at_one.max()
-    assert "half = 1" in ax.get_legend().get_texts()[-1].get_text()
+    assert ax.get_legend().get_title().get_text().endswith("half")
 
 
 def test_the_band_is_the_interval_of_the_mean_prediction(fit, dense, data):

@@ -28,9 +28,7 @@ def plot_curves(table: pd.DataFrame, ax: Axes | None, ylabel: str, numeric: bool
     keys = [numbers for numbers, _ in codes] or [np.zeros(len(table), int)]
     curves: Any = table.groupby(keys)
     for number, (key, curve) in enumerate(curves):
-        words = (
-            f"{name} = {labels[k]}" for name, (_, labels), k in zip(names, codes, key, strict=False)
-        )
+        words = (str(labels[k]) for (_, labels), k in zip(codes, key, strict=False))
         style: dict[str, Any] = {"color": f"C{key[0]}", "label": literal(", ".join(words))}
         x, second = curve.index.get_level_values(-1), key[1] if len(key) > 1 else 0
         estimate, low, high = curve[["estimate", "conf_low", "conf_high"]].to_numpy().T
@@ -46,5 +44,6 @@ def plot_curves(table: pd.DataFrame, ax: Axes | None, ylabel: str, numeric: bool
     ax.set(xlabel=literal(variable).lstrip(), ylabel=literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     if names:
-        show_legend(ax, frameon=False)
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if len(curves) > 3 else {}
+        show_legend(ax, frameon=False, title=literal(", ".join(map(str, names))), **beside)
     return ax
