@@ -260,7 +260,10 @@ class LatentModel:
             for each in self.effects
         ]
         places = None
-        if units and len(self.effects) == 1:
+        # With many periods of few units, and no pairs to tie them, the map of units is no guide.
+        if len(self.effects) == len(units) == 1 and (
+            self.n <= units[0].count ** 2 / 4 or pairs[0].nnz > self.n
+        ):
             places = np.append(units[0].level[rows], np.arange(units[0].count))
         also = sum(pairs[1:], pairs[0]) if pairs else None
         return Precision(terms, len(self.filter.linear), also, places, outer)

@@ -53,12 +53,12 @@ class Partition:
 
     def totals(self, by_member: Floats) -> Floats:
         """Give each member the sum over its block."""
-        return np.bincount(self.block, by_member, len(self.sizes))[self.block]
+        return np.bincount(self.block, by_member, len(self.sizes)).astype(float)[self.block]
 
     def by_member(self, by_pair: Floats) -> Floats:
         """Give each member the sum over its pairs. ``by_pair`` may have a row for each end."""
         weights = np.broadcast_to(by_pair, self.pairs.shape)
-        return np.bincount(self.pairs.ravel(), weights.ravel(), len(self.members))
+        return np.bincount(self.pairs.ravel(), weights.ravel(), len(self.members)).astype(float)
 
     def effect_loadings(self, covariances: SelectedInverse) -> Floats:
         """Return the loadings on each block's own effect."""

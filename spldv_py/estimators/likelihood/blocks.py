@@ -45,7 +45,7 @@ class Loadings:
         sums, size = partition.by_member(r), partition.sizes[partition.block]
         whole = partition.complete[partition.block]
         self._twins = whole & (size == 2) & (np.abs(sums) > _LEAST_CORRELATION)
-        doubtful = partition.totals(partition.by_member(1.0 * (r < _LEAST_CORRELATION)))
+        doubtful = partition.totals(partition.by_member((r < _LEAST_CORRELATION).astype(float)))
         self._triads = whole & (size > 2) & (doubtful == 0)
         self._own_effect = ~(self._twins | self._triads)
         self._sums = sums

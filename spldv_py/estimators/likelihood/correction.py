@@ -39,8 +39,9 @@ _LEAST_ERROR, _ERRORS_PER_STRENGTH = 0.01, (0.5, 1.5)
 _DISTANT_STRENGTH, _DISTANT_SIZE = 0.005, 0.05
 # Terms whose sizes sum to less than this move no estimate by 0.005 standard errors.
 _NEGLIGIBLE = 1e-3
-# Nor does a doubt under this much times √n move one by 0.003, so circles are then not looked for.
-_HARMLESS = 2e-4
+# Circles are left to the series while it errs on them by less than the first of these, or the
+# second times √n. That moves no estimate by 0.01 standard errors.
+_HARMLESS, _HARMLESS_PER_ROOT = 0.01, 2e-4
 # Blocks leave the series' error times this, times the root of the share that lies outside them.
 _LEFT_BY_BLOCKS = 1.5
 # The share that each further partition is taken to leave, since their terms are only added.
@@ -145,7 +146,7 @@ class _Remainder:
 def pair_correction(point: EPPoint) -> Correction:
     """Correct a point, at the cost of one or two inverses for any number of parameters."""
     model, state, response = point.model, point.state, point.response
-    remainder, harmless = _Remainder(state), _HARMLESS * math.sqrt(model.n)
+    remainder, harmless = _Remainder(state), max(_HARMLESS, _HARMLESS_PER_ROOT * math.sqrt(model.n))
     if (
         remainder.size * remainder.strength > harmless
         and remainder.doubt_in(model.circles) > harmless
