@@ -19,12 +19,23 @@ from spldv_py.samplers.prior import whiten
 _MAX_ITERATION_COST = 0.05
 
 
-class DurationState(NamedTuple):
-    """Standardised frailties and coefficients, (log σ, log φ), and the moves' tuning."""
+class Tuning(NamedTuple):
+    """How a chain moves, in the order in which the kernel reads and adapts it."""
 
-    w: Floats
-    psi: Floats
-    tuning: Floats
+    heading: float  # of ψ's next step, in radians
+    age: float = 0  # the iterations of tuning so far
+    log_step: float = math.log(0.7)  # of the Hamiltonian move, in standard deviations
+    sd_step: float = 0  # with the next two, the triangular root of ψ's proposal
+    shared_step: float = 0
+    range_step: float = 0
+
+
+class DurationState(NamedTuple):
+    """Where a chain is."""
+
+    w: Floats  # standardised frailties and coefficients
+    psi: Floats  # log σ and log φ
+    tuning: Floats  # the fields of `Tuning`
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +80,9 @@ class DurationSampler:
         centre, width = self._plausible_psi()
         psi = centre + width * rng.uniform(-1, 1, 2)
         w = np.zeros(self.model.sites + len(self.back))
-        heading, age, log_step = rng.uniform(0, 2 * math.pi), 0, math.log(0.7)
-        state = DurationState(
-            w, psi, np.array([heading, age, log_step, width[0] / 2, 0, width[1] / 2])
-        )
+        heading, (sd_step, range_step) = rng.uniform(0, 2 * math.pi), width / 2
+        tuning = Tuning(heading, sd_step=sd_step, range_step=range_step)
+        state = DurationState(w, psi, np.array(tuning))
         chain = self.chain(state, rng)
         lowest = chain.density()[0] - 3 * len(w)
         w[:] = rng.standard_normal(len(w))
