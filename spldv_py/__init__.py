@@ -25,7 +25,7 @@ from spldv_py.errors import (
     SpldvError,
     SpldvWarning,
 )
-from spldv_py.inputs.panel.history import expand_durations
+from spldv_py.inputs.panel.spells import expand_durations
 from spldv_py.results.inference.likelihood_ratio import lr_test
 from spldv_py.results.pickles import keep_old_names
 from spldv_py.results.report.compare import compare_models

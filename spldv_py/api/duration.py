@@ -158,7 +158,7 @@ def sduration(
     """
     schedule = check_schedule(draws, burn, thin, chains, seed)
     check_choice("metric", metric, METRICS)
-    columns = check_coords(coords)
+    columns = check_coords(coords, metric)
     kind = _check_frailty(frailty, frailty_by, columns)
     cloglog = check_choice("likelihood", likelihood, ("cloglog", "poisson")) == "cloglog"
     beliefs = check_prior(prior, _PAPER, _PRIOR_FIELDS[kind])

@@ -78,9 +78,7 @@ class FurtherWeights:
         """Return the same rows and periods, placed in these weights."""
         weights = self.layout.weights
         if layout.periods is not None and self.layout.periods is not None:
-            by_period = dict(zip(self.layout.periods, weights, strict=True))
-            source = by_period if isinstance(self.source, dict) else self.source
-            weights = for_periods(source, layout.periods)
+            weights = for_periods(self.source, layout.periods, like=weights[0])
         unit = np.where(layout.unit < 0, -1, self.positions[layout.unit])
         return replace(layout, unit=unit, units=self.layout.units, weights=weights)
 

@@ -12,9 +12,7 @@ from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.bundle import Panel
 from spldv_py.inputs.formula.values import is_categorical, plain
 from spldv_py.inputs.options import check_choice
-from spldv_py.inputs.panel.periods import (
-    order_periods,
-)
+from spldv_py.inputs.panel.periods import Calendar
 from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing
 from spldv_py.inputs.weights.by_period import (
     GivenWeights,
@@ -83,6 +81,10 @@ class Options:
         if caution := next((weights.caution for weights in every if weights.caution), None):
             warn(caution, InputWarning)
         return source
+
+    def calendar(self, data: pd.DataFrame, keep: Bools | None, timed: bool = False) -> Calendar:
+        """Return the periods of the kept rows, or of all. If ``timed``, their order matters."""
+        return Calendar.of(find_column(data, self.time), unit_column(data, self.unit), keep, timed)
 
     def complete(
         self,
@@ -196,7 +198,7 @@ def place(
     options: Options,
     keep: Bools,
     rowless: pd.Index | None = None,
-    calendar: tuple[Ints, pd.Index] | None = None,
+    calendar: Calendar | None = None,
     columns: Sequence[Hashable] | None = None,
 ) -> Layout:
     """Match all rows to the weights, or only the kept ones if the weights are for those alone.
@@ -208,7 +210,9 @@ def place(
         assert isinstance(source, Weights)
         return _place_rows(data, source, options, keep, columns)
     placed = keep if keep.all() else ~any_of(missing_in(data, options.keys), len(data))
-    period, periods = calendar or _kept_periods(data, options.time, placed, keep)
+    period, periods = np.zeros(len(data), dtype=np.intp), None
+    if options.time is not None:  # the periods that a subset drops need no weights
+        period, periods, _ = calendar or options.calendar(data, keep)
     weights, members = on_common_units(for_periods(source, periods))
     column = unit_column(data, options.unit)
     if (
@@ -279,18 +283,6 @@ def unit_column(data: pd.DataFrame, name: Hashable) -> pd.Series:
         return pd.Series(ids.to_numpy(), data.index, name=name)
     column = find_column(data, name)
     return plain(column.astype(object) if is_categorical(column) else column)
-
-
-def _kept_periods(
-    data: pd.DataFrame, time: Hashable, placed: Bools, keep: Bools
-) -> tuple[Ints, pd.Index | None]:
-    """Return each row's period, forgetting those that a subset drops: they need no weights."""
-    period = np.zeros(len(data), dtype=np.intp)
-    if time is None:
-        return period, None
-    period[placed], periods = order_periods(find_column(data, time)[placed], timed=False)
-    used = np.bincount(period[keep], minlength=len(periods)) > 0
-    return np.where(used, np.cumsum(used) - 1, -1)[period], periods[used]
 
 
 def _place_rows(

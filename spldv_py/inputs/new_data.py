@@ -1,6 +1,6 @@
 """Inputs for prediction: other values of the regressors, or more units with larger weights."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints
-from spldv_py.errors import InputError, InputWarning, listing, warn
+from spldv_py.errors import InputError, InputWarning, collected_warnings, listing, warn
 from spldv_py.inputs.assembly import (
     FurtherWeights,
     Observations,
@@ -21,13 +21,12 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import Layout, check_cells, place, unit_column
 from spldv_py.inputs.new_rows import NEW_UNITS, fitted_rows
 from spldv_py.inputs.panel.history import BEFORE, NEVER, trace
-from spldv_py.inputs.panel.periods import order_periods
-from spldv_py.inputs.panel.risk_set import RiskSet, calendar_of, dates_before, outcomes
+from spldv_py.inputs.panel.periods import Calendar
+from spldv_py.inputs.panel.risk_set import RiskSet, dates_before, outcomes
 from spldv_py.inputs.panel.terms import consecutive_periods
-from spldv_py.inputs.tables import as_frame, find_column
+from spldv_py.inputs.tables import as_frame, find_column, missing_in
 from spldv_py.inputs.weights.by_period import for_periods
 from spldv_py.inputs.weights.ids import locate
-from spldv_py.inputs.weights.scaling import Weights
 
 
 def prepare_new(
@@ -44,10 +43,13 @@ def prepare_new(
     origin: Origin = inputs.origin
     data = inputs.data if newdata is None else as_frame(newdata, "newdata")
     keep = origin.options.complete(data, origin.options.keys, np.ones(len(data), dtype=bool))
+    if inputs.past is not None and newdata is not None:
+        data = _with_fitted_past(inputs, data, keep, same_weights=listw is None)
+        keep = np.append(keep, np.ones(len(data) - len(keep), dtype=bool))
     calendar = _calendar(inputs, data, keep)
     if listw is None:
         layout = _among_fitted(inputs, data, keep, calendar)
-        keep = keep & ~_was_dropped(origin, layout)
+        keep = keep & ~_was_dropped(inputs, layout)
         data = _with_borrowed(inputs, layout, data)
     else:
         origin = replace(origin, source=origin.options.read(listw))
@@ -93,20 +95,59 @@ def _option(label: str | None) -> str:
     return "listw2=" if label is None else f"other_lags={{{label!r}: ...}}"
 
 
-def _calendar(inputs: Inputs, data: pd.DataFrame, keep: Bools) -> tuple[Ints, pd.Index] | None:
+def _calendar(inputs: Inputs, data: pd.DataFrame, keep: Bools) -> Calendar | None:
     """Return the new rows' periods. A risk set's clock goes on from the fit's first period."""
     origin: Origin = inputs.origin
-    if origin.dynamic:
-        return consecutive_periods(find_column(data, origin.options.time), keep)
-    if not origin.adoption:
+    options = origin.options
+    if options.time is None:
         return None
-    times = [find_column(frame, origin.options.time) for frame in (data, inputs.data)]
-    period, periods = calendar_of(pd.concat(times, ignore_index=True))
-    return period[: len(data)], periods
+    if origin.dynamic:
+        return consecutive_periods(data, options, keep)
+    if not origin.adoption:
+        return options.calendar(data, keep)
+    joint = options.calendar(_stacked(options.keys, data, inputs.data), None, timed=True)
+    return joint._replace(period=joint.period[: len(data)])
+
+
+def _stacked(names: Sequence[Any], *frames: pd.DataFrame) -> pd.DataFrame:
+    """Put these columns of the frames below one another."""
+    columns = {x: pd.concat([find_column(frame, x) for frame in frames]).array for x in names}
+    return pd.DataFrame(columns)
+
+
+def _with_fitted_past(
+    inputs: Inputs, data: pd.DataFrame, keep: Bools, same_weights: bool
+) -> pd.DataFrame:
+    """Add the rows of the sample that only supply past outcomes to the new ones.
+
+    Those are the rows that the fit did not model in newdata's periods, and the period before if
+    newdata has just one, or goes on from the sample.
+    """
+    origin: Origin = inputs.origin
+    options, old = origin.options, inputs.data[origin.keep]
+    with collected_warnings():  # the new rows' own calendar will give them
+        both = _stacked(options.keys, data[keep], old)
+        joint = options.calendar(both, None, timed=True)
+        gaps = joint.gaps()
+    new_period, period = np.split(joint.period, [keep.sum()])
+    new_unit, unit = np.split(pd.factorize(unit_column(both, options.unit))[0], [keep.sum()])
+    first, count = new_period.min(), len(joint.periods)
+    lacking = ~np.isin(unit * count + period, new_unit * count + new_period)
+    modelled = np.isin(np.flatnonzero(origin.keep), inputs.rows)
+    wanted = lacking & ~modelled & np.isin(period, new_period) & same_weights
+    given = [x for x in origin.equation.variables if x in data.columns]
+    goes_on = first > period.max() and not missing_in(data[keep][new_period == first], given)
+    if first not in gaps and (first == new_period.max() or (goes_on and same_weights)):
+        wanted |= (period == first - 1) & (same_weights | np.isin(unit, new_unit))
+    if not wanted.any():
+        return data
+    names = [x for x in old.columns[~old.columns.duplicated(keep=False)] if x in data.columns]
+    longer = _stacked(list(dict.fromkeys([*options.keys, *names])), data, old[wanted])
+    return longer.set_axis(data.index.append(data.index[np.zeros(wanted.sum(), dtype=np.intp)]))
 
 
 def _among_fitted(
-    inputs: Inputs, data: pd.DataFrame, keep: Bools, calendar: tuple[Ints, pd.Index] | None
+    inputs: Inputs, data: pd.DataFrame, keep: Bools, calendar: Calendar | None
 ) -> Layout:
     """Place new rows among the fit's units, however those were matched to the weights."""
     origin: Origin = inputs.origin
@@ -122,18 +163,9 @@ def _among_fitted(
             raise InputError(f"newdata has units that the fit does not: {unknown}. {NEW_UNITS}")
         unit[keep] = positions[codes]
     layout = replace(fitted, unit=unit, period=period)
-    if fitted.periods is not None:
-        if calendar is None:
-            period[keep], periods = order_periods(
-                find_column(data, options.time)[keep], timed=False
-            )
-        else:
-            period, periods = calendar
-        by_period = dict(zip(fitted.periods, fitted.weights, strict=True))
-        source = fitted.weights[0] if isinstance(origin.source, Weights) else by_period
-        layout = replace(
-            layout, period=period, periods=periods, weights=for_periods(source, periods)
-        )
+    if calendar is not None:
+        weights = for_periods(origin.source, calendar.periods, like=fitted.weights[0])
+        layout = replace(layout, period=calendar.period, periods=calendar.periods, weights=weights)
     check_cells(layout, None)
     _check_covers(inputs, layout)
     return layout
@@ -152,9 +184,13 @@ def _fitted_cells(fitted: Layout, layout: Layout) -> Ints:
     return _cells(replace(fitted, period=locate(fitted.periods, layout.periods)[fitted.period]))
 
 
-def _was_dropped(origin: Origin, layout: Layout) -> Bools:
-    dropped = _fitted_cells(origin.layout, layout)[~origin.keep]
-    return (layout.unit < 0) | np.isin(_cells(layout), dropped)
+def _was_dropped(inputs: Inputs, layout: Layout) -> Bools:
+    """Mark the rows that the fit dropped, but for later periods that it held out."""
+    origin: Origin = inputs.origin
+    fitted, gone = origin.layout, ~origin.keep
+    if inputs.regressors.variables.get(origin.options.time) is None:  # no dummy is lacking for them
+        gone &= fitted.period <= fitted.period[origin.keep].max()
+    return (layout.unit < 0) | np.isin(_cells(layout), _fitted_cells(fitted, layout)[gone])
 
 
 def _with_borrowed(inputs: Inputs, layout: Layout, data: pd.DataFrame) -> pd.DataFrame:

@@ -36,7 +36,7 @@ from spldv_py.inputs.panel.terms import (
 from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.subset import select
-from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, take
+from spldv_py.inputs.tables import any_of, as_frame, missing_in, take
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ def _prepare(
     source, dynamic = options.read(listw), check_flag("dynamic", needs.dynamic)
     needed, optional = _needed(equations, options, needs), _optional(equations[0], needs)
     keep = options.complete(frame, needed, wanted, optional)
-    calendar = consecutive_periods(find_column(frame, options.time), keep) if dynamic else None
+    calendar = consecutive_periods(frame, options, keep) if dynamic else None
     columns = [name for equation in equations for name in equation.columns]
     layout = place(frame, source, options, keep, None, calendar, columns)
     reserved = list(needs.reserved)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spldv_py.inputs.row_variables import Numbers
 from spldv_py.inputs.weights.matching import MatchedBy
@@ -107,6 +108,14 @@ def _single_equation_fit(fields: Fields) -> None:
             found["scores"] = found["scores"][:, free]
 
 
+def _duration_fit(fields: Fields) -> None:
+    """Keep the meaning of a break such as "2006" among dates, which was its first moment."""
+    baseline, periods = fields["_baseline"], fields["_inputs"].panel.periods
+    if isinstance(periods, pd.DatetimeIndex | pd.PeriodIndex):
+        breaks = tuple(pd.Index([x], dtype=periods.dtype)[0] for x in baseline.breaks)
+        fields["_baseline"] = replace(baseline, breaks=breaks)
+
+
 def _index_model(fields: Fields) -> None:
     """Format 1 kept a filter, a link and a flag for the error model."""
     if "link" in fields:
@@ -132,6 +141,7 @@ _RENAMED_FIELDS = {
 
 _UPGRADES: dict[str, Callable[[Fields], None]] = {
     "CensoredResponse": _censored_response,
+    "DurationFit": _duration_fit,
     "IndexModel": _index_model,
     "Layout": _layout,
     "MarginalEffects": _marginal_effects,

@@ -11,8 +11,9 @@ import pandas as pd
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.formula.values import check_distinct, codes_of, is_categorical, levels_of
-from spldv_py.inputs.panel.periods import order_periods
+from spldv_py.inputs.formula.values import check_distinct, codes_of, levels_of
+from spldv_py.inputs.panel.periods import is_declared, order_periods
+from spldv_py.inputs.panel.ticks import Spans, spans_of_labels
 from spldv_py.inputs.tables import find_column, take
 
 
@@ -69,7 +70,7 @@ class Baseline:
     def _cells(self, inputs: Inputs) -> Ints:
         assert inputs.panel is not None
         times, periods = find_column(inputs.data, inputs.origin.options.time), inputs.panel.periods
-        if is_categorical(times) and times.cat.ordered:
+        if is_declared(times):
             periods = pd.CategoricalIndex(periods, dtype=times.dtype, name=periods.name)
         span = spans_of(periods, self.breaks)[inputs.panel.period]
         if self.region is None:
@@ -124,17 +125,27 @@ def spans_of(periods: pd.Index, breaks: tuple[Any, ...]) -> Ints:
 
 
 def _comparable(periods: pd.Index, breaks: tuple[Any, ...]) -> tuple[pd.Index, pd.Index]:
-    """Put both on one ordered scale. Labels have no order but their places in the calendar."""
+    """Put the periods' starts and the breaks' ends on one ordered scale."""
     if isinstance(periods, pd.CategoricalIndex):
         return pd.Index(periods.codes), pd.Index([periods.categories.get_loc(x) for x in breaks])
-    if isinstance(periods, pd.DatetimeIndex | pd.PeriodIndex):
-        if any(isinstance(value, Real) for value in breaks):
-            raise TypeError("a number is not a date")
-        return periods, pd.Index([pd.Index([x], dtype=periods.dtype)[0] for x in breaks])
-    if isinstance(periods[0], str):
-        ranks = order_periods(pd.Series([*periods, *map(str, breaks)]), timed=True)[0]
-        return pd.Index(ranks[: len(periods)]), pd.Index(ranks[len(periods) :])
-    return periods, pd.Index(breaks)
+    if periods.dtype.kind in "biufm":
+        return periods, pd.Index(breaks)
+    if (spans := spans_of_labels(periods)) is not None and spans.dated:
+        return pd.Index(spans.start), pd.Index([_end_of(x, periods, spans) for x in breaks])
+    ranks = order_periods(pd.Series([*map(str, periods), *map(str, breaks)]), timed=True)[0]
+    return pd.Index(ranks[: len(periods)]), pd.Index(ranks[len(periods) :])
+
+
+def _end_of(label: Any, periods: pd.Index, spans: Spans) -> float:
+    """Return the last moment of a break, so that "2006" covers the whole year."""
+    if str(label) in (texts := list(map(str, periods))):
+        return float(spans.end[texts.index(str(label))])
+    if getattr(label, "tzinfo", None) and (zone := getattr(periods, "tz", None)):
+        label = label.astimezone(zone)
+    own = spans_of_labels(pd.Index([label]))
+    if own is None or not own.dated:
+        raise ValueError("not a date")
+    return float(own.end[0])
 
 
 def _column(inputs: Inputs, name: Any) -> pd.Series:

@@ -1,22 +1,21 @@
-"""Who adopted when: read from a long panel, or written out from one row per unit."""
+"""Who adopted when, as a long panel shows it."""
 
-from collections.abc import Hashable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints
-from spldv_py.errors import InputError, InputWarning, listing, warn
-from spldv_py.inputs.formula.values import plain, refuse_numbers_as_text
+from spldv_py.errors import InputError, InputWarning, warn
 from spldv_py.inputs.layout import Layout
-from spldv_py.inputs.options import checked_keywords
-from spldv_py.inputs.tables import as_frame, find_column
+from spldv_py.inputs.tables import find_column
 from spldv_py.runtime.memory import require_memory
 
 BEFORE = np.iinfo(np.int32).min
 NEVER = np.iinfo(np.int32).max
+# So many adoptions, on three dates or more, do not follow a regressor exactly by chance.
+_ENOUGH_ADOPTIONS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,117 +75,44 @@ def warn_of_unsure_dates(layout: Layout, history: History) -> None:
         )
 
 
-@checked_keywords
-def expand_durations(data: Any, *, duration: Hashable, event: Hashable) -> pd.DataFrame:
-    """Turn one row per unit into a long panel, for `sbinary_transition` or `sduration`.
-
-    Parameters
-    ----------
-    data : DataFrame
-        One row per unit; pandas, GeoPandas, polars or a dict of arrays.
-    duration : str
-        The column with the number of periods for which the unit was observed, 1 or more. All
-        units start in the same period. Where it is missing, the unit gets a row in every period,
-        with ``event`` missing: a fit refuses those, or drops them with ``na_action="omit"``.
-    event : str
-        The column that is 1 if the unit adopted in its last period, and 0 if it was censored.
-        Where it is missing, it stays so in that last period.
-
-    Returns
-    -------
-    DataFrame
-        A row for each unit and period, with the other columns repeated. ``event`` is now 1 only in
-        the period of adoption. Two columns are added: ``unit``, with the labels of the data's
-        index (unless there is such a column already), and ``time``, which counts from 1. A named
-        index also becomes a column of that name. If the data has a ``time`` other than
-        ``duration``, it is kept as ``time_original``.
-
-    Raises
-    ------
-    InputError
-        If a duration is not a whole number from 1 up, or an event is neither 0 nor 1.
-
-    See Also
-    --------
-    sduration, sbinary_transition : The models for such a panel.
-
-    Examples
-    --------
-    >>> spells = pd.DataFrame({"years": [2, 1], "adopted": [1, 0]}, index=["NZ", "CH"])
-    >>> expand_durations(spells, duration="years", event="adopted")
-      unit  time  years  adopted
-    0   NZ     1      2        0
-    1   NZ     2      2        1
-    2   CH     1      1        0
-    """
-    frame = as_frame(data)
-    lengths, adopted = _numbers(frame, duration), _numbers(frame, event)
-    undated, unsure = np.isnan(lengths), np.isnan(adopted)
-    whole = np.isfinite(lengths) & (lengths >= 1) & (np.floor(lengths) == lengths)
-    _require(frame, duration, whole | undated, "a whole number of periods, 1 or more")
-    coded = (adopted == 0) | (adopted == 1) | unsure
-    _require(frame, event, coded, "1 for an adoption and 0 for censoring")
-    _check_undated(undated, adopted == 0, duration)
-    lengths = np.where(undated, np.nanmax(lengths), lengths)
-    require_memory(
-        16.0 * lengths.sum() * (frame.shape[1] + 3),
-        f"A panel of {lengths.sum():,.0f} rows",
-        f"Measure {duration} in longer periods.",
+def check_is_long(history: History, time: object) -> None:
+    """Refuse one row for each unit, at the time when it ends: all would seem to enter late."""
+    rows = (history.row >= 0).sum(axis=0)
+    late = (rows == 1) & (history.row[0] < 0)
+    if 2 * late.sum() <= np.count_nonzero(rows):
+        return
+    message = (
+        f"{np.count_nonzero(rows == 1):,} of the {np.count_nonzero(rows):,} units have only one "
+        f"row, so they would be at risk only in that period. If {time} is a unit's duration, or "
+        "the period in which it ends, expand_durations makes the row for each period that the "
+        "model needs."
     )
-    counts = lengths.astype(np.intp)
-    rows = np.repeat(np.arange(len(frame)), counts)
-    time = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows] + 1
-    y = np.where(undated[rows], np.nan, np.where(time == counts[rows], adopted[rows], 0))
-    panel = _with_ids(frame).take(rows).reset_index(drop=True)
-    panel[event] = y if np.isnan(y).any() else y.astype(int)
-    if duration == "time":
-        del panel["time"]
-    panel = panel.rename(columns={"time": _free_name("time_original", panel.columns)})
-    panel.insert(list(panel.columns).index("unit") + 1, "time", time)
-    return panel
+    if rows.max() == 1:
+        raise InputError(message)
+    warn(message, InputWarning)
 
 
-def _check_undated(undated: Bools, censored: Bools, duration: Hashable) -> None:
-    if undated.all():
-        raise InputError(f"The column {duration} has no values. Give each unit's periods.")
-    if censored.sum() > 1 and undated[censored].all():
-        warn(
-            f"{duration} is missing for every unit that did not adopt, so their whole histories "
-            "count as unknown, and a fit that omits them would see only adopters. Give them the "
-            "number of periods for which they were observed.",
-            InputWarning,
-        )
-
-
-def _free_name(name: str, taken: pd.Index) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
-def _numbers(frame: pd.DataFrame, name: Hashable) -> Floats:
-    column = plain(find_column(frame, name))
-    refuse_numbers_as_text(column)
-    if column.dtype.kind not in "biuf":
-        raise InputError(f"The column {name} holds {column.dtype} values. Convert it to numbers.")
-    return column.to_numpy(float, na_value=np.nan)
-
-
-def _require(frame: pd.DataFrame, name: Hashable, valid: np.ndarray, wanted: str) -> None:
-    if not valid.all():
-        cells = find_column(frame, name)[~valid].items()
-        found = listing(f"{value} in row {row}" for row, value in cells)
-        raise InputError(f"The column {name} must be {wanted}, and has {found}.")
-
-
-def _with_ids(frame: pd.DataFrame) -> pd.DataFrame:
-    labels = frame.index.to_flat_index()
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    table = frame.reset_index(named) if named else frame
-    if "unit" not in table.columns:
-        table.insert(0, "unit", labels if labels.is_unique else pd.RangeIndex(len(labels)))
-    elif (repeated := table["unit"][table["unit"].duplicated()]).size:
-        raise InputError(
-            f"The column unit has repeated ids: {listing(repeated)}. Keep one row each."
-        )
-    return table
+def warn_of_dates_as_regressors(
+    layout: Layout, history: History, data: pd.DataFrame, variables: Sequence[str]
+) -> None:
+    """Warn of a variable that holds each unit's duration or date of adoption in all its rows."""
+    assert layout.periods is not None
+    units = np.flatnonzero((history.adopted_at > 0) & (history.adopted_at < NEVER))
+    dates, rows = history.adopted_at[units], history.row[:, units]
+    if len(units) < _ENOUGH_ADOPTIONS or len(set(dates)) < 3:
+        return
+    entries, columns = (rows >= 0).argmax(axis=0), np.arange(len(units))
+    clocks = [dates, dates - entries]
+    if layout.periods.dtype.kind in "iuf":
+        clocks.append(layout.periods.to_numpy(float)[dates])
+    for name in variables:
+        if (column := find_column(data, name)).dtype.kind not in "iuf":
+            continue
+        values = column.to_numpy(float, na_value=np.nan)
+        first, last = values[rows[entries, columns]], values[rows[dates, columns]]
+        if np.ptp(first) and (first == last).all() and any(np.ptp(first - x) == 0 for x in clocks):
+            warn(
+                f"The regressor {name} tells when each unit adopts, so it is the outcome in "
+                f'another form, and the estimates mean nothing. Remove it, as in ". - {name}".',
+                InputWarning,
+            )

@@ -14,6 +14,7 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.values import check_distinct, is_categorical, is_text, numbers
 from spldv_py.inputs.layout import unit_column
 from spldv_py.inputs.tables import take
+from spldv_py.inputs.weights.points import by_name
 from spldv_py.runtime.memory import require_memory
 from spldv_py.samplers.duration.vecchia import (
     Neighbourhoods,
@@ -84,7 +85,7 @@ class Locations:
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1))
 
 
-def check_coords(coords: Any) -> tuple[Hashable, ...]:
+def check_coords(coords: Any, metric: str) -> tuple[Hashable, ...]:
     """Return the names of the two columns, or none."""
     if coords is None:
         return ()
@@ -94,7 +95,8 @@ def check_coords(coords: Any) -> tuple[Hashable, ...]:
         raise InputError(
             f'coords is {shown}. Give the names of two columns of the data, as in ("lon", "lat").'
         )
-    return names
+    # A great circle needs the longitude first. In a plane the order does not matter.
+    return tuple(by_name(pd.DataFrame(columns=names)).columns) if metric == "haversine" else names
 
 
 def frailty_groups(inputs: Inputs, by: Hashable) -> tuple[Ints, pd.Index]:

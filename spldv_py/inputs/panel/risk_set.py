@@ -23,10 +23,17 @@ from spldv_py.inputs.assembly import (
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import Layout, Options, block_diagonal, place, unit_column
 from spldv_py.inputs.options import check_count, check_flag
-from spldv_py.inputs.panel.history import BEFORE, NEVER, History, trace, warn_of_unsure_dates
-from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
+from spldv_py.inputs.panel.history import (
+    BEFORE,
+    NEVER,
+    History,
+    check_is_long,
+    trace,
+    warn_of_dates_as_regressors,
+    warn_of_unsure_dates,
+)
 from spldv_py.inputs.prepare import bind_all
-from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, refuse_missing, take
+from spldv_py.inputs.tables import any_of, as_frame, missing_in, refuse_missing, take
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.inputs.weights.scaling import Weights, row_standardise, submatrix
 
@@ -98,12 +105,14 @@ def prepare_risk_set(
         _check_without_weights(equation.lagged_variables, rules, ids)
         source = _without_links(ids)
     keep = options.complete(frame, options.keys, wanted)
-    calendar = calendar_of(find_column(frame, time))
+    calendar = options.calendar(frame, None, timed=True)
     layout = place(frame, source, options, keep, rules.before, calendar)
-    warn_of_gaps(find_column(frame, time), calendar[1])
     origin = Origin(equation, options, source, layout, keep, tuple(reserved), intercept, rules)
     history = trace(layout, outcomes(origin, frame, learn=True), dates_before(rules, layout))
+    check_is_long(history, time)
+    calendar.warn_of_gaps()
     warn_of_unsure_dates(layout, history)
+    warn_of_dates_as_regressors(layout, history, frame, equation.variables)
     risk = RiskSet(origin, frame, history, equation.response.expression.columns)
     found = risk.observations()
     origin = replace(origin, keep=risk.keep, adoption=replace(rules, dates=history.adopted_at))
@@ -167,14 +176,6 @@ def _as_units(adopted_before: Any) -> pd.Index:
     if any(isinstance(unit, bool | np.bool_) or not isinstance(unit, Hashable) for unit in units):
         raise InputError("adopted_before must list the ids of units, not a mask or a table.")
     return pd.Index(units, tupleize_cols=False).unique()
-
-
-def calendar_of(times: pd.Series) -> tuple[Ints, pd.Index]:
-    """Return each row's period, or -1 if it is missing, and the periods in order."""
-    dated = ~any_of(missing_in(times.to_frame(), [times.name]), len(times))
-    period = np.full(len(times), -1)
-    period[dated], periods = order_periods(times[dated], timed=True)
-    return period, periods
 
 
 def dates_before(rules: Adoption, layout: Layout) -> Ints:

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
-from spldv_py.errors import InputError, collected_warnings, listing
+from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs, PastTerms
-from spldv_py.inputs.layout import Layout
+from spldv_py.inputs.layout import Layout, Options
 from spldv_py.inputs.options import check_choice
-from spldv_py.inputs.panel.periods import order_periods, warn_of_gaps
+from spldv_py.inputs.panel.periods import Calendar
+from spldv_py.inputs.separation import check_sample
 from spldv_py.model.outcomes import Outcome
 from spldv_py.runtime.lazy import cached_property
 
@@ -106,34 +107,16 @@ class Past:
         return columns, PastTerms(**names, discrete=outcome.is_probability)
 
 
-def consecutive_periods(times: pd.Series, keep: Bools) -> tuple[Ints, pd.Index]:
-    """Return each row's period or −1, and the periods; refuse a gap, which a lag would bridge."""
-    period = np.full(len(times), -1)
-    period[keep], periods = order_periods(times[keep], timed=True)
-    period[~keep] = periods.get_indexer(pd.Index(times[~keep]))
-    with collected_warnings() as gaps:
-        warn_of_gaps(times, periods)
-    if not gaps and (period < 0).any():
-        _refuse_dropped_periods(times.dropna(), periods)
-    if gaps:
+def consecutive_periods(data: pd.DataFrame, options: Options, keep: Bools) -> Calendar:
+    """Return the kept rows' periods; refuse a gap, which a lag would bridge."""
+    calendar = options.calendar(data, keep, timed=True)
+    if gaps := calendar.gaps():
         raise InputError(
-            f"{str(gaps[0]).partition('. The periods')[0]}, and dynamic=True does not lag across "
-            "one. Use subset= to keep an unbroken run or, if these periods do follow one another, "
-            "number them 1, 2, 3 and so on."
+            f"{calendar.describe(gaps)}, and a dynamic model does not lag across one. Use subset= "
+            "to keep an unbroken run or, if the periods in use do follow one another, number them "
+            "1, 2, 3 and so on."
         )
-    return period, periods
-
-
-def _refuse_dropped_periods(times: pd.Series, kept: pd.Index) -> None:
-    """Refuse to lag across a period of the data that lost all its rows."""
-    every = order_periods(times, timed=False)[1]
-    places = every.get_indexer(kept)
-    if len(skipped := every[places.min() : places.max()].difference(kept, sort=False)):
-        raise InputError(
-            f"The time column {times.name} has a gap: no row of {listing(skipped)} is in use, and "
-            "dynamic=True does not lag across one. Use subset= to keep an unbroken run or, to lag "
-            "across those periods, remove their rows from the data."
-        )
+    return calendar
 
 
 def check_changes(inputs: Inputs, separation: object) -> None:
@@ -174,13 +157,33 @@ def with_unit_means(inputs: Inputs) -> Inputs:
     """Add ``mean_x`` for each of the formula's regressors whose unit means say something new.
 
     That leaves out regressors that never change within a unit, and those whose means are the same
-    for every unit, such as period dummies in a balanced panel.
+    for every unit, such as period dummies in a balanced panel. In an unbalanced one those means
+    only say when a unit was there, and are left out if that separates the outcome.
     """
     assert inputs.panel is not None
     own = inputs.Z[:, : inputs.regressors.columns]
     means = unit_means(own, inputs.panel.unit)[inputs.panel.unit]
     kept = _new_columns(inputs.Z, means, own)
-    return inputs.with_columns([f"mean_{inputs.names[j]}" for j in kept], means[:, kept])
+    period = inputs.panel.period
+    of_period = (own == own[inputs.panel.offsets[period]]).all(axis=0)
+
+    def with_means(columns: list[int]) -> Inputs:
+        return inputs.with_columns([f"mean_{inputs.names[j]}" for j in columns], means[:, columns])
+
+    if not of_period[kept].any() or not _separates(with_means(kept)):
+        return with_means(kept)
+    names = listing(f"mean_{inputs.names[j]}" for j in kept if of_period[j])
+    note = "Means left out", f"{names}, which single out units whose outcome never changes"
+    fewer = with_means([j for j in kept if not of_period[j]])
+    return with_means(kept) if _separates(fewer) else replace(fewer, notes=(*fewer.notes, note))
+
+
+def _separates(inputs: Inputs) -> bool:
+    try:
+        check_sample(inputs, "raise")
+    except InputError:
+        return True
+    return False
 
 
 def unit_means(Z: Floats, unit: Ints) -> Floats:
