@@ -91,9 +91,9 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     return f"{shown} and {hidden:,} more" if hidden else shown
 
 
-def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+def import_extra(module: str, extra: str, purpose: str, package: str = "") -> ModuleType:
     """Import an optional dependency, or say how to install it."""
-    package = module.partition(".")[0]
+    package = package or module.partition(".")[0]
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -21,9 +21,10 @@ from spldv_py.results.impacts import Impacts
 from spldv_py.results.pickles import Stored
 from spldv_py.results.plots.effect import plot_curves
 from spldv_py.results.plots.estimates import plot_estimates, plot_units
-from spldv_py.results.report.plug_in import labelled_data, portable_labels
+from spldv_py.results.report.plug_in import labelled_data, offer_default_statistics, portable_labels
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
+from spldv_py.results.terms import Term, terms_of
 from spldv_py.runtime.threads import computing
 
 if TYPE_CHECKING:
@@ -179,6 +180,9 @@ class Fit(Stored, ABC):
         call.apply_defaults()
         return ImpactOptions.check(*self._impact_choices(), **call.kwargs)
 
+    def _formula_terms(self) -> list[Term]:
+        return list(terms_of(self._inputs))
+
     def _terms(self) -> pd.Index:
         return pd.Index(self._names, name="term")
 
@@ -213,6 +217,7 @@ class Fit(Stored, ABC):
     @property
     def params(self) -> pd.Series:
         """The estimates, by name."""
+        offer_default_statistics()
         return self._by_term(self._estimate, "estimate")
 
     def coef(self) -> pd.Series:

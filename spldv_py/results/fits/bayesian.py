@@ -242,7 +242,10 @@ class BayesianFit(UnitEffectsFit):
     def _claims(self, **options: Any) -> pd.DataFrame:
         """Claim no more than the draws can show."""
         table = self.tidy(**options)
-        return table.assign(p_value=table["p_value"].clip(lower=self._least_tail))
+        p = table["p_value"]  # one that they cannot resolve is just below their least
+        return table.assign(
+            p_value=p.mask(p <= self._least_tail, np.nextafter(self._least_tail, 0))
+        )
 
     @property
     def _least_tail(self) -> float:

@@ -241,7 +241,8 @@ class FrequentistFit(SingleEquationFit):
         hypotheses : str or list of str
             Equations in the parameters' names, separated by commas: ``"lambda = 0"``,
             ``"INC = HOVAL = 0"``, ``"2*INC + lag_INC = 1, C(g)[T.b] = 0"``. A side alone is
-            set to zero. Restrictions that follow from the others are not counted.
+            set to zero. Restrictions that follow from the others are not counted. A term of
+            the formula, such as ``"region"``, sets all its coefficients to zero.
         vce : str, optional
             As for `vcov`, with its options.
 
@@ -254,7 +255,14 @@ class FrequentistFit(SingleEquationFit):
         """
         self._check_options(self.wald_test, vce, options)
         covariance = self._covariance(vce, **options)
-        return wald_test(hypotheses, self._names, self._estimate, covariance, self._variances())
+        return wald_test(
+            hypotheses,
+            self._names,
+            self._estimate,
+            covariance,
+            self._variances(),
+            self._formula_terms(),
+        )
 
     def plot(
         self,

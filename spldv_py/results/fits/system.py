@@ -36,6 +36,7 @@ from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.propagation import OverPosterior
 from spldv_py.results.labelling import setting_facts
+from spldv_py.results.terms import Term, terms_of
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.system.parameters import SystemParameters
@@ -172,6 +173,9 @@ class SystemFit(BayesianFit):
         widths = [len(inputs.names) for inputs in self._system.equations]
         covariance = SystemParameters.unpack(positions, widths, self._spec.cross_lags).covariance
         return () if covariance is None else covariance[0].diagonal().astype(int).tolist()
+
+    def _formula_terms(self) -> list[Term]:
+        return [x for each in self._system.equations for x in terms_of(each, f"{each.response}~")]
 
     def _title(self) -> str:
         effects = f" with {self._spec.effects} unit effects" if self._spec.effects else ""

@@ -20,6 +20,7 @@ from spldv_py.errors import InputError, listing
 from spldv_py.estimators.covariance import involved, singular_covariance
 from spldv_py.inputs.options import position_of, suggestion
 from spldv_py.results.report.tables import format_number
+from spldv_py.results.terms import Term, named
 
 # A form holds p coefficients and a constant, as fractions; a restriction sets one to zero.
 Form = np.ndarray
@@ -27,6 +28,7 @@ Token = str | Form
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _OPERATOR = re.compile(r"==?|[-+*/(),;\n]")
+_BETWEEN = re.compile(r"([,;\n])(?![^(\[]*[)\]])")  # restrictions, and not inside a name
 _QUOTED = re.compile(r"`([^`]*)`")
 _WORD = re.compile(r"[^\s=+*/,;-]*")
 _EXAMPLE = 'Write linear equations, separated by commas: "a = b, 2*c + d = 1".'
@@ -65,7 +67,9 @@ def chi_squared_test(name: str, statistic: float, df: int) -> TestResult:
     return TestResult(name, float(statistic), int(df), float(chdtrc(df, statistic)))
 
 
-def parse_restrictions(hypotheses: str | Iterable[str], names: Sequence[str]) -> list[Form]:
+def parse_restrictions(
+    hypotheses: str | Iterable[str], names: Sequence[str], terms: Sequence[Term] = ()
+) -> list[Form]:
     """Turn text into forms that the hypothesis sets to zero.
 
     >>> [form.astype(float) for form in parse_restrictions("a = 2*b + 1, b", ["a", "b"])]
@@ -75,7 +79,17 @@ def parse_restrictions(hypotheses: str | Iterable[str], names: Sequence[str]) ->
     if not texts or not all(isinstance(text, str) for text in texts):
         raise InputError(f"The hypothesis is {hypotheses!r}. {_EXAMPLE}")
     text = hypotheses if isinstance(hypotheses, str) else ", ".join(texts)
-    return _RestrictionParser(text, names).restrictions()
+    return _RestrictionParser(_with_whole_terms(text, names, terms), names).restrictions()
+
+
+def _with_whole_terms(text: str, names: Sequence[str], terms: Sequence[Term]) -> str:
+    """Spell out each restriction that is only a term's name. A parameter of that name wins."""
+    pieces = _BETWEEN.split(text)
+    for at, piece in enumerate(pieces):
+        name = re.sub(r"==?\s*0\s*$", "", piece).strip()
+        if name not in names and (found := named(name, terms)):
+            pieces[at] = ", ".join(found)
+    return "".join(pieces)
 
 
 def _pattern(name: str) -> re.Pattern[str]:
@@ -209,6 +223,7 @@ def wald_test(
     estimate: Floats,
     covariance: Floats | CovarianceRoot,
     variances: Sequence[int] = (),
+    terms: Sequence[Term] = (),
 ) -> TestResult:
     """Test the restrictions jointly. A parameter without a standard error was fixed.
 
@@ -218,7 +233,7 @@ def wald_test(
         hypotheses = list(hypotheses)
     exact = isinstance(covariance, CovarianceRoot)
     L = covariance.L if isinstance(covariance, CovarianceRoot) else CovarianceRoot.of(covariance).L
-    forms, errors = parse_restrictions(hypotheses, names), np.linalg.norm(L, axis=1)
+    forms, errors = parse_restrictions(hypotheses, names, terms), np.linalg.norm(L, axis=1)
     named = np.any(np.array(forms)[:, :-1] != 0, axis=0)
     if fixed := [names[at] for at in np.flatnonzero(named & (errors == 0)).tolist()]:
         raise InputError(

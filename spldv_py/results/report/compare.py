@@ -1,7 +1,7 @@
 """Several fits, or their impacts, side by side."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,19 @@ from spldv_py.results.fits.single_equation import SingleEquationFit
 from spldv_py.results.fits.system import SystemFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.statsmodels_fit import StatsmodelsFit, is_statsmodels
+from spldv_py.results.report.rows import (
+    Labels,
+    ModelColumn,
+    Place,
+    SharedRow,
+    chosen,
+    hidden_factors,
+    shared_rows,
+)
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import STAR_LEVELS, Row, Table, format_number, row_labels
 from spldv_py.results.report.tables import stars as stars_for
+from spldv_py.results.terms import Term, spellings
 
 _MEASURES = {
     "llf": "Log-likelihood",
@@ -29,24 +39,9 @@ _MEASURES = {
 }
 _CODING = "Outcome coding"
 _FOOTER = ("Response", _CODING, "Model", "Standard errors", "Observations", *_MEASURES.values())
-_STATISTICS = {"std_error": "Standard errors", "t": "t-values"}
+_STATISTICS = {"std_error": "Standard errors", "t": "t-values", "ci": "95% intervals"}
 
-# A row's section of the table and its rank there. Parameters of no equation have no section.
-_Place = tuple[str | None, int]
 _OWN, _LAGGED, _ADDED, _DEPENDENCE, _OUTCOME = range(5)
-
-
-@dataclass(frozen=True, eq=False)
-class _ModelColumn:
-    """What the table shows of one entry."""
-
-    title: str
-    estimates: pd.DataFrame  # the columns of tidy(), by row label
-    places: Mapping[str, _Place]
-    footer: Mapping[str, str]
-    warnings: Sequence[str] = ()
-    remarks: Sequence[str] = ()
-    bayesian: bool = False
 
 
 @checked_keywords
@@ -57,6 +52,10 @@ def compare_models(
     vce: str | Mapping[str, str] | None = None,
     stars: bool | Sequence[float] = True,
     statistic: str = "std_error",
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    caption: str | None = None,
 ) -> Summary:
     """Put the estimates of several fits in one table, as R's ``mtable`` does.
 
@@ -72,18 +71,25 @@ def compare_models(
     stars : bool or sequence of float
         A p-value earns a star for each of these levels that it is under. True stands for
         ``(0.05, 0.01, 0.001)``; economics journals use ``(0.1, 0.05, 0.01)``.
-    statistic : {"std_error", "t"}
-        What goes in brackets below each estimate.
+    statistic : {"std_error", "t", "ci"}
+        What goes in brackets below each estimate; ``"ci"`` is the 95% interval.
+    keep, drop : str or sequence of str, optional
+        The rows to show, in that order, or to leave out. A term's name, such as ``"region"``,
+        stands for all its rows. A factor that is not shown becomes one row that says "yes".
+    rename : mapping, optional
+        Labels for rows and terms, by name.
+    caption : str, optional
 
     Returns
     -------
     Summary
-        It prints as text, shows as HTML in a notebook, and has ``to_html()`` and ``to_latex()``.
+        It prints as text, shows as HTML in a notebook, and goes to LaTeX, Word and Excel.
 
     Raises
     ------
     InputError
-        If an entry is none of the above, or does not offer the ``vce`` asked of it.
+        If an entry is none of the above, or does not offer the ``vce`` asked of it; or if a name
+        is no row of the table.
 
     See Also
     --------
@@ -106,14 +112,17 @@ def compare_models(
     digits, levels = check_count("digits", digits), _star_levels(stars)
     statistic = check_choice("statistic", statistic, _STATISTICS)
     columns = _columns(_labelled(fits), vce, digits)
-    cells = [_cells(column.estimates, digits, levels, statistic) for column in columns.values()]
-    rows = [
-        row
-        for term in _terms(columns)
-        for row in zip((term, ""), *(each.get(term, ("", "")) for each in cells), strict=True)
+    rows = shared_rows(columns)
+    shown, labels = chosen(rows, keep, drop), Labels(rename, rows)
+    cell = partial(_cell, digits=digits, levels=levels, statistic=statistic)
+    factors = [
+        (labels.of_term(term) or term.label, *("yes" if x in having else "no" for x in columns))
+        for term, having in hidden_factors(rows, shown)
     ]
-    table = Table(("", *columns), tuple(rows), footer=_footer(columns))
-    return Summary("", (), [table], _notes(columns, levels, statistic))
+    body = tuple(_body(columns, shown, labels, cell))
+    table = Table(("", *columns), body, footer=(*factors, *_footer(columns)))
+    title = "" if caption is None else str(caption)
+    return Summary(title, (), [table], _notes(columns, levels, statistic))
 
 
 def _star_levels(stars: object) -> list[float]:
@@ -140,13 +149,13 @@ def _entry(name: str, value: object) -> Fit | Impacts | StatsmodelsFit:
     return value if isinstance(value, Impacts) else check_fit(name, value)
 
 
-def _columns(entries: Mapping[str, Any], vce: object, digits: int) -> dict[str, _ModelColumn]:
-    chosen = _covariances(entries, vce)
+def _columns(entries: Mapping[str, Any], vce: object, digits: int) -> dict[str, ModelColumn]:
+    errors = _covariances(entries, vce)
     samples = [entry._inputs for entry in entries.values() if isinstance(entry, Fit)]
     columns = {}
     for label, entry in entries.items():
         if isinstance(entry, Fit):
-            columns[label] = _fit_column(entry, chosen.get(label), digits)
+            columns[label] = _fit_column(entry, errors.get(label), digits)
         elif isinstance(entry, Impacts):
             columns[label] = _impacts_column(entry)
         else:
@@ -158,22 +167,22 @@ def _covariances(entries: Mapping[str, Any], vce: object) -> dict[str, str]:
     """Return the ``vce`` of each column that was given one."""
     frequentist = {label: x for label, x in entries.items() if isinstance(x, FrequentistFit)}
     if isinstance(vce, Mapping):
-        chosen = {str(label): choice for label, choice in vce.items()}
+        given = {str(label): choice for label, choice in vce.items()}
     else:
-        chosen = {} if vce is None else dict.fromkeys(frequentist or entries, vce)
-    if unknown := [label for label in chosen if label not in frequentist]:
+        given = {} if vce is None else dict.fromkeys(frequentist or entries, vce)
+    if unknown := [label for label in given if label not in frequentist]:
         has_impacts = any(isinstance(entries.get(label), Impacts) for label in unknown)
         raise InputError(
             f"vce is given for {listing(map(repr, unknown))}, but only the frequentist fits in the "
             f"table take one: {listing(map(repr, frequentist)) or 'there are none'}."
             + (" Give it to impacts() instead." if has_impacts else "")
         )
-    for label, choice in chosen.items():
+    for label, choice in given.items():
         check_choice(f"vce for {label!r}", choice, frequentist[label]._covariances())
-    return chosen
+    return given
 
 
-def _fit_column(fit: Fit, vce: str | None, digits: int) -> _ModelColumn:
+def _fit_column(fit: Fit, vce: str | None, digits: int) -> ModelColumn:
     footer = {
         "Response": fit.model.endog_names,
         _CODING: _coding(fit._inputs),
@@ -184,7 +193,7 @@ def _fit_column(fit: Fit, vce: str | None, digits: int) -> _ModelColumn:
     estimates = fit._claims() if vce is None else fit._claims(vce=vce)
     bayesian = not isinstance(fit, FrequentistFit)
     places = _places(fit)
-    return _ModelColumn(
+    return ModelColumn(
         fit._title(),
         estimates,
         places,
@@ -192,6 +201,7 @@ def _fit_column(fit: Fit, vce: str | None, digits: int) -> _ModelColumn:
         fit._warnings,
         fit._cautions(vce),
         bayesian=bayesian,
+        terms=fit._formula_terms(),
     )
 
 
@@ -200,9 +210,9 @@ def _model_name(fit: Fit) -> str:
     return f"{fit.model.kind} {outcome.described(fit.model.link).removesuffix(' link')}"
 
 
-def _places(fit: Fit) -> dict[str, _Place]:
+def _places(fit: Fit) -> dict[str, Place]:
     """Put each equation's parameters in a section, and those of no equation after them all."""
-    places: dict[str, _Place] = dict.fromkeys(fit._names, (None, _OWN))
+    places: dict[str, Place] = dict.fromkeys(fit._names, (None, _OWN))
     if isinstance(fit, SystemFit):
         for outcome, inputs in zip(fit._system.outcomes, fit._system.equations, strict=True):
             equation = [name for name in fit._names if name.startswith(f"{outcome}~")]
@@ -228,16 +238,18 @@ def _ranks(inputs: Inputs) -> dict[str, int]:
     return dict(zip(inputs.names, ranks, strict=True))
 
 
-def _impacts_column(impacts: Impacts) -> _ModelColumn:
+def _impacts_column(impacts: Impacts) -> ModelColumn:
     facts, least = dict(impacts._facts), impacts._least_p_value
     frames = []
-    places: dict[str, _Place] = {}
+    terms: list[Term] = []
+    places: dict[str, Place] = {}
     for kind in ("direct", "indirect", "total"):
         frame = getattr(impacts, kind)
-        frame["p_value"] = frame["p_value"].clip(lower=least)
+        frame["p_value"] = frame["p_value"].clip(lower=np.nextafter(least, 0))
         labels = [f"{kind.capitalize()}: {label}" for label in row_labels(frame.index)]
         frames.append(frame.set_axis(labels))
         places |= dict.fromkeys(labels, (f"{kind} effects", 0))
+        terms += _variables(impacts, frame.index, labels)
     footer = {
         "Response": impacts._inputs.response,
         _CODING: _coding(impacts._inputs),
@@ -245,7 +257,7 @@ def _impacts_column(impacts: Impacts) -> _ModelColumn:
         "Observations": format_number(len(impacts._inputs.y)),
     }
     prefix = "Warning: "
-    return _ModelColumn(
+    return ModelColumn(
         f"{impacts.summary()._title}; standard errors: {impacts._errors}",
         pd.concat(frames),
         places,
@@ -253,10 +265,24 @@ def _impacts_column(impacts: Impacts) -> _ModelColumn:
         warnings=[note.removeprefix(prefix) for note in impacts._notes if note.startswith(prefix)],
         remarks=[note for note in impacts._notes if not note.startswith(prefix)],
         bayesian=least > 0,
+        terms=terms,
     )
 
 
-def _statsmodels_column(fit: StatsmodelsFit, samples: list[Inputs], digits: int) -> _ModelColumn:
+def _variables(impacts: Impacts, index: pd.Index, labels: list[str]) -> Iterator[Term]:
+    """Yield the rows of each variable's effects as a term."""
+    variable = {change.label: change.variable for change in impacts._breakdown.changes}
+    rows = pd.Series(labels).groupby(index.get_level_values("variable").map(variable), sort=False)
+    for name, own in rows:
+        levels = impacts._inputs.regressors.variables.get(str(name))
+        has_levels = levels is not None and not isinstance(levels[0], bool | np.bool_)
+        against = f"against {levels[0]}" if levels and has_levels else ""
+        yield Term(
+            str(name), spellings([str(name)]), tuple(own), tuple(own), has_levels, against, ""
+        )
+
+
+def _statsmodels_column(fit: StatsmodelsFit, samples: list[Inputs], digits: int) -> ModelColumn:
     estimates = fit.tidy(samples)
     footer = {
         "Response": fit.response,
@@ -265,7 +291,7 @@ def _statsmodels_column(fit: StatsmodelsFit, samples: list[Inputs], digits: int)
         **_measures(len(fit.y), fit.statistics(), fit.converged, digits),
     }
     title = f"Non-spatial {fit.link} from statsmodels"
-    return _ModelColumn(title, estimates, dict.fromkeys(estimates.index, ("", 0)), footer)
+    return ModelColumn(title, estimates, dict.fromkeys(estimates.index, ("", 0)), footer)
 
 
 def _coding(inputs: Inputs) -> str:
@@ -289,33 +315,36 @@ def _measures(
     return {"Observations": format_number(nobs), **shown, "Converged": "" if converged else "NO"}
 
 
-def _terms(columns: Mapping[str, _ModelColumn]) -> list[str]:
-    """List every row once: by section, as the sections first appear, and by rank within each."""
-    places = {name: place for column in columns.values() for name, place in column.places.items()}
-    named = [section for section, _ in places.values() if section is not None]
-    effects = [section for section in named if section.endswith(" effects")]
-    sections = [*(section for section in named if section not in effects), None, *effects]
-    return sorted(places, key=lambda name: (sections.index(places[name][0]), places[name][1]))
+def _body(
+    columns: Mapping[str, ModelColumn],
+    rows: list[SharedRow],
+    labels: Labels,
+    cell: Callable[[Any], tuple[str, str]],
+) -> Iterator[Row]:
+    """Yield two lines for each row: the estimates, and what goes below them."""
+    for row in rows:
+        cells = [
+            cell(column.estimates.loc[row.names[heading]]) if heading in row.names else ("", "")
+            for heading, column in columns.items()
+        ]
+        yield from zip((labels.of_row(row), ""), *cells, strict=True)
 
 
-def _cells(
-    estimates: pd.DataFrame, digits: int, levels: Sequence[float], statistic: str
-) -> dict[str, tuple[str, str]]:
-    """Return each row's estimate with its stars, and what goes below it."""
-    cells = {}
-    for term, row in estimates.iterrows():
-        if not row["std_error"]:
-            below = "fixed"
-        elif statistic == "std_error":
-            below = format_number(row["std_error"], digits)
-        else:
-            below = "" if np.isnan(row["p_value"]) else f"{row['statistic']:.2f}"
-        estimate = format_number(row["estimate"], digits) + stars_for(row["p_value"], levels)
-        cells[str(term)] = estimate, f"({below})" if below else ""
-    return cells
+def _cell(row: pd.Series, digits: int, levels: Sequence[float], statistic: str) -> tuple[str, str]:
+    """Return an estimate with its stars, and what goes below it."""
+    estimate = format_number(row["estimate"], digits) + stars_for(row["p_value"], levels)
+    if not row["std_error"]:
+        return estimate, "(fixed)"
+    if statistic == "ci":
+        low, high = (format_number(row[end], digits) for end in ("conf_low", "conf_high"))
+        return estimate, f"[{low}, {high}]" if low else ""
+    if statistic == "t":
+        return estimate, "" if np.isnan(row["p_value"]) else f"({row['statistic']:.2f})"
+    error = format_number(row["std_error"], digits)
+    return estimate, f"({error})" if error else ""
 
 
-def _footer(columns: Mapping[str, _ModelColumn]) -> tuple[Row, ...]:
+def _footer(columns: Mapping[str, ModelColumn]) -> tuple[Row, ...]:
     rows = [
         (label, *(column.footer.get(label, "") for column in columns.values()))
         for label in (*_FOOTER, "Converged")
@@ -323,14 +352,16 @@ def _footer(columns: Mapping[str, _ModelColumn]) -> tuple[Row, ...]:
     return tuple(row for row in rows if any(row[1:]))
 
 
-def _notes(columns: Mapping[str, _ModelColumn], levels: list[float], statistic: str) -> list[str]:
+def _notes(columns: Mapping[str, ModelColumn], levels: list[float], statistic: str) -> list[str]:
     notes = [f"{label}: {column.title}." for label, column in columns.items()]
     notes.append(f"{_STATISTICS[statistic]} in brackets.")
     if levels:
         legend = ", ".join(f"{stars_for(0, levels[i:])} p < {x:g}" for i, x in enumerate(levels))
         notes.append(f"Significance: {legend}.")
     if any(column.bayesian for column in columns.values()):
-        spread = "standard deviation" if statistic == "std_error" else "the mean over its sd"
+        spread = {"t": "the mean over its sd", "ci": "quantiles"}.get(
+            statistic, "standard deviation"
+        )
         notes.append(
             f"Bayesian fits show the posterior mean and {spread}"
             + ("; their p is twice the smaller tail at zero." if levels else ".")

@@ -93,6 +93,10 @@ def _line(cells: Sequence[str]) -> str:
 
 def _cell(cell: str) -> str:
     """Set a number in maths mode, with its stars hanging to the right of the column."""
+    if (ends := re.fullmatch(r"\[(\S+), (\S+)\]", cell)) and all(
+        map(split_at_point, ends.groups())
+    ):
+        return f"[{_cell(ends[1])}, {_cell(ends[2])}]"
     if split_at_point(cell) is None:
         return escape(cell)
     number = cell.rstrip("*")

@@ -44,3 +44,19 @@ def labelled_data(names: Iterable[str]) -> SimpleNamespace:
     frame = pd.DataFrame()
     frame.attrs["variable_labels"] = portable_labels(names)
     return SimpleNamespace(frame=frame)
+
+
+def offer_default_statistics() -> None:
+    """Let maketables find a fit's own choice of statistics, and not print an empty R².
+
+    It takes anything with ``params`` for statsmodels' results, and so never looks for that hook.
+    """
+    reader = getattr(sys.modules.get("maketables.extractors"), "StatsmodelsExtractor", None)
+    usual = getattr(reader, "default_stat_keys", None)
+    if reader is None or usual is None or usual.__module__ == __name__:
+        return
+
+    def default_stat_keys(self: object, model: object) -> object:
+        return getattr(model, "__maketables_default_stat_keys__", None) or usual(self, model)
+
+    reader.default_stat_keys = default_stat_keys

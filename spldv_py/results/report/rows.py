@@ -1,0 +1,152 @@
+"""The rows of a comparison: which estimates share one, which are shown, and under what label."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from spldv_py.errors import InputError, listing
+from spldv_py.inputs.options import suggestion
+from spldv_py.results.terms import Term
+
+# A row's section of the table and its rank there. Parameters of no equation have no section.
+Place = tuple[str | None, int]
+
+
+@dataclass(frozen=True, eq=False)
+class ModelColumn:
+    """What the table shows of one entry."""
+
+    title: str
+    estimates: pd.DataFrame  # the columns of tidy(), by name
+    places: Mapping[str, Place]
+    footer: Mapping[str, str]
+    warnings: Sequence[str] = ()
+    remarks: Sequence[str] = ()
+    bayesian: bool = False
+    terms: Sequence[Term] = ()
+
+
+@dataclass(eq=False)
+class SharedRow:
+    """One contrast, with its name in each column that has it."""
+
+    place: Place
+    names: dict[str, str] = field(default_factory=dict)
+    term: Term | None = None
+    distinction: str = ""  # from another row of the same name
+
+    @property
+    def name(self) -> str:
+        """Its name in the first column that has it."""
+        return next(iter(self.names.values()))
+
+    def is_called(self, name: str) -> bool:
+        """Say whether this names the row, or its whole term."""
+        return name in self.names.values() or (self.term is not None and self.term.is_called(name))
+
+
+def shared_rows(columns: Mapping[str, ModelColumn]) -> list[SharedRow]:
+    """List every contrast once: by section, as the sections first appear, and by rank in each."""
+    found: dict[str, dict[tuple[str, str], SharedRow]] = defaultdict(dict)
+    # A column that does not know its terms, as statsmodels' do not, joins the others' rows.
+    for heading, column in sorted(columns.items(), key=lambda item: not item[1].terms):
+        known = {x: (key, t) for t in column.terms for x, key in zip(t.names, t.keys, strict=True)}
+        for name, place in column.places.items():
+            key, term = known.get(name, (name, None))
+            if term is None:
+                key = next((x for x, rows in found.items() if _has(rows.values(), name)), key)
+            meaning = (term.against, term.basis) if term else next(iter(found[key]), ("", ""))
+            found[key].setdefault(meaning, SharedRow(place, term=term)).names[heading] = name
+    for alike in (list(x.values()) for x in found.values() if len(x) > 1):
+        by_level = len({row.term and row.term.against for row in alike}) == len(alike)
+        for row in alike:
+            words = row.term.against if by_level and row.term else ""
+            row.distinction = f" ({words or 'as in ' + next(iter(row.names))})"
+    first = list(dict.fromkeys(name for x in columns.values() for name in x.places))
+    named = [
+        section for x in columns.values() for section, _ in x.places.values() if section is not None
+    ]
+    effects = [section for section in named if section.endswith(" effects")]
+    sections = [*(section for section in named if section not in effects), None, *effects]
+    order = {name: at for at, name in enumerate(first)}
+    return sorted(
+        (row for rows in found.values() for row in rows.values()),
+        key=lambda row: (
+            sections.index(row.place[0]),
+            row.place[1],
+            min(map(order.__getitem__, row.names.values())),
+        ),
+    )
+
+
+def _has(rows: Iterable[SharedRow], name: str) -> bool:
+    return any(name in row.names.values() for row in rows)
+
+
+def chosen(rows: list[SharedRow], keep: object, drop: object) -> list[SharedRow]:
+    """Return the rows that ``keep`` names, in its order, less those that ``drop`` names."""
+    kept = rows if keep is None else _named_rows(rows, "keep", keep)
+    dropped = [] if drop is None else _named_rows(rows, "drop", drop)
+    if not (shown := [row for row in kept if row not in dropped]):
+        raise InputError(
+            "keep and drop leave no row of the table. Name fewer in drop, or more in keep."
+        )
+    return shown
+
+
+def _named_rows(rows: list[SharedRow], option: str, given: object) -> list[SharedRow]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Iterable):
+        raise InputError(f"{option} is {given!r}. Give the names of rows, or of whole terms.")
+    found: list[SharedRow] = []
+    for name in map(str, names):
+        exact = [row for row in rows if name in row.names.values()]
+        if not (these := exact or [row for row in rows if row.is_called(name)]):
+            known = list(dict.fromkeys(row.name for row in rows))
+            raise InputError(
+                f"{option} names {name!r}, which is no row or term of the table."
+                f"{suggestion(name, known)} The rows are {listing(known, 30)}."
+            )
+        found += these
+    return list(dict.fromkeys(found))
+
+
+def hidden_factors(rows: list[SharedRow], shown: list[SharedRow]) -> list[tuple[Term, set[str]]]:
+    """Return each factor none of whose dummies is shown, with the columns that have it."""
+    visible = {row.term.label for row in shown if row.term}
+    hidden: dict[str, tuple[Term, set[str]]] = {}
+    for row in rows:
+        if row.term and row.term.has_levels and row.term.label not in visible:
+            hidden.setdefault(row.term.label, (row.term, set()))[1].update(row.names)
+    return list(hidden.values())
+
+
+class Labels:
+    """The caller's labels for rows and for whole terms."""
+
+    def __init__(self, rename: object, rows: list[SharedRow]) -> None:
+        if not isinstance(rename, Mapping | None):
+            raise InputError('rename must map names to labels, as in {"INC": "Income"}.')
+        self._labels = {str(name): str(label) for name, label in (rename or {}).items()}
+        _named_rows(rows, "rename", self._labels)
+
+    def of_term(self, term: Term) -> str | None:
+        """Return the label that a term was given, if any."""
+        return next((label for x, label in self._labels.items() if term.is_called(x)), None)
+
+    def of_row(self, row: SharedRow) -> str:
+        """Return a row's label. That of its term keeps what tells the term's rows apart."""
+        if own := [self._labels[x] for x in row.names.values() if x in self._labels]:
+            return own[0] + row.distinction
+        if row.term is None or (label := self.of_term(row.term)) is None:
+            return row.name + row.distinction
+        kind = (
+            row.name.partition(": ")[0] + ": "
+            if row.place[0] and row.place[0].endswith(" effects")
+            else ""
+        )
+        levels = ", ".join(re.findall(r"\[(?:T\.)?(.*?)\]", row.name))
+        return f"{kind}{label}{': ' if levels else ''}{levels}{row.distinction}"
