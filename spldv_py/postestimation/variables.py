@@ -158,8 +158,7 @@ def _both_sides(
 
 
 def _agree(up: Floats, down: Floats, noise: Floats) -> Bools:
-    size = np.minimum(np.abs(up), np.abs(down))
-    return np.abs(up - down) <= noise + _AGREEMENT * np.maximum(size, _negligible(size))
+    return np.abs(up - down) <= noise + _AGREEMENT * np.minimum(np.abs(up), np.abs(down))
 
 
 def _mean_of_steady_sides(narrow: Floats, wide: Floats) -> Floats:

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracles.effects import column_of, delta_errors
@@ -181,6 +181,7 @@ def test_rescaling_a_variable_rescales_its_effects(scale, data, W):
 
 
 @given(st.lists(st.floats(-12, 12), min_size=2, max_size=20, unique=True))
+@example([0, 7, -7, -8])
 def test_slopes_hold_across_many_orders_of_magnitude(powers):
     x = np.exp(powers)
 
