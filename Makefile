@@ -9,8 +9,9 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
 # Tools for the other platforms, which need no native build of the package.
 CROSS = build/cross/bin
+CONDA = micromamba create --yes --quiet --channel conda-forge --prefix
 
-.PHONY: demo test test-checked test-windows test-arm compile-macos
+.PHONY: demo test test-checked test-versions test-windows test-arm compile-macos
 .PHONY: lint lint-workflows docs outputs wheel wheel-linux bench clean
 
 demo: $(VENV)/has-package
@@ -24,6 +25,12 @@ test-checked: $(VENV)/has-tools
 	rm $(VENV)/has-*
 	SPLDV_CHECKED=1 $(BIN)/pip install -q --no-deps -e .
 	$(PYTEST)
+
+# The same tests, on the oldest Python with the lowest versions that pyproject.toml allows, and on
+# the newest of everything with MKL. ARGS go to pytest.
+test-versions: build/oldest/has-package build/newest/has-package
+	OPENBLAS_NUM_THREADS=1 build/oldest/bin/pytest -q -n auto $(ARGS)
+	MKL_NUM_THREADS=1 build/newest/bin/pytest -q -n auto $(ARGS)
 
 # Under Wine and QEMU, on Debian. ARGS go to pytest: make test-windows ARGS="tests/kernels -x"
 test-windows: build/cross/has-tools
@@ -92,5 +99,16 @@ build/cross/has-tools:
 	$(CROSS)/pip install -q --upgrade pip setuptools Cython numpy scipy
 	touch $@
 
+build/oldest/has-package: $(BUILD_INPUTS)
+	$(CONDA) $(abspath $(@D)) python=3.11 pip
+	sed -nE 's/.*"([a-z-]+)(\[[a-z]+\])?>=([0-9.]+)"\]?,?$$/\1==\3.*/p' pyproject.toml > $(@D)/lowest.txt
+	$(@D)/bin/pip install -q --constraint $(@D)/lowest.txt -e ".[test]"
+	touch $@
+
+build/newest/has-package: $(BUILD_INPUTS)
+	$(CONDA) $(abspath $(@D)) python pip numpy scipy "libblas=*=*mkl"
+	$(@D)/bin/pip install -q -e ".[test]"
+	touch $@
+
 build/actionlint:
-	micromamba create --yes --quiet --channel conda-forge --prefix $(abspath $@) actionlint
+	$(CONDA) $(abspath $@) actionlint

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree, distance_matrix
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from spldv_py.arrays import Floats, Sparse
 
@@ -42,7 +43,7 @@ def hubs(n: int, count: int = 5, share: float = 0.2) -> Sparse:
 
 
 def inverse_distance(n: int) -> Sparse:
-    distances = distance_matrix(points(n), points(n))
+    distances = cdist(points(n), points(n))
     np.fill_diagonal(distances, np.inf)
     return _standardised(1 / distances)
 

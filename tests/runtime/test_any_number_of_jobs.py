@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from problems import knn_weights
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 import spldv_py as sp
 from spldv_py.runtime.threads import using_threads
@@ -11,7 +11,7 @@ from spldv_py.runtime.threads import using_threads
 
 def inverse_distances(n):
     points = np.random.default_rng(0).random((n, 2))
-    W = (distance_matrix(points, points) + np.diag([np.inf] * n)) ** -1.5
+    W = (cdist(points, points) + np.diag([np.inf] * n)) ** -1.5
     return W / W.sum(axis=1, keepdims=True)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.spatial import distance_matrix
+from scipy.spatial.distance import cdist
 
 import spldv_py as sp
 from spldv_py.estimators.gmm import steps
@@ -27,7 +27,7 @@ KERNELS = {
 def dense_weights(kernel, n=300, seed=0):
     rng = np.random.default_rng(seed)
     points = rng.random((n, 2))
-    W = KERNELS[kernel](distance_matrix(points, points) + np.eye(n), rng) * (1 - np.eye(n))
+    W = KERNELS[kernel](cdist(points, points) + np.eye(n), rng) * (1 - np.eye(n))
     sums = np.abs(W).sum(axis=1, keepdims=True)
     return W / (sums.mean() if kernel == "unscaled" else sums)
 
