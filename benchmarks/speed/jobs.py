@@ -48,6 +48,7 @@ BUDGETS = {
     "SARAR, 1,000": Budget(0.3, 0.08),
     "SARAR, 10,000": Budget(3, 0.8),
     "IV probit, 10,000": Budget(0.8, 0.3),
+    "scale and 400 groups, 20,000": Budget(5, 1.2),
     "unit effects, 1,000 × 10": Budget(6, 1.5),
     "unit effects, 3,000 × 10": Budget(60, 12),
     "duration, spatial frailty, 1,000 × 39": Budget(60, 15),
@@ -118,6 +119,7 @@ METHODS: dict[str, Callable[[Any], Call]] = {
     "Tobit": fitting("stobit"),
     "SARAR": fitting("sbinary_ris", model="SARAR"),
     "IV probit": fitting("sbinary_iv", endog="x2"),
+    "scale and 400 groups": fitting("sbinary_ris", groups="town", scale="x2"),
     "unit effects": fitting("sbinary_ris", effects="random", **PANEL),
     "impacts, delta": partial(impacts, type="delta"),
     "impacts, 100 draws": partial(impacts, type="mc"),
@@ -282,6 +284,7 @@ def panels_and_samplers(data_folder: Path | None) -> Iterator[Job]:
 
 def all_jobs(data_folder: Path | None = None) -> list[Job]:
     """List the jobs, the yardstick first."""
+    grouped = "scale and 400 groups"
     return [
         Job("other", "yardstick", "10,000", yardstick),
         *cross_sections(),
@@ -289,5 +292,6 @@ def all_jobs(data_folder: Path | None = None) -> list[Job]:
         *(Job("floors", "floor", case, call) for case, call in FLOORS.items()),
         *(Job("other", "CHOLMOD", f"{n:,}", partial(cholmod, n)) for n in SIZES[2:4]),
         *(Job("other", "matching ids", case, call) for case, call in MATCHING.items()),
+        Job("calls", grouped, "20,000", prepared(grouped, problems.towns, 20_000)),
         Job("calls", "knearneigh", "1,000,000", partial(nearest_neighbours, SIZES[-1])),
     ]

@@ -44,6 +44,16 @@ def endogenous(n: int) -> Any:
     return replace(sample, formula="y ~ x1 + x2 | 0 | z", data=data.assign(y=1 * (latent > 0)))
 
 
+def towns(n: int, side: int = 20) -> Any:
+    """Give each square of a grid an effect, and the error a deviation that grows with x2."""
+    sample, rng = standard(n), np.random.default_rng(2)
+    data = sample.data.assign(town=(side * weights.points(n)).astype(int) @ [side, 1])
+    index = data["x1"] - 0.5 * data["x2"] + rng.normal(0, 0.5, side**2)[data["town"]]
+    noise = np.exp(0.3 * data["x2"]) * rng.standard_normal(n)
+    latent = _spread(sample.listw, LAMBDA, (index + noise).to_numpy())
+    return replace(sample, data=data.assign(y=1 * (latent > 0)))
+
+
 def panel(units: int) -> Any:
     return sp.simulate.panel(weights.nearest(units), periods=PERIODS, lam=LAMBDA, seed=1)
 

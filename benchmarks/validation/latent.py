@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import spldv_py as sp
 from benchmarks.tables import load, markdown, save
@@ -34,6 +35,8 @@ W = nearest(UNITS)
 ORDER = np.random.default_rng(1).permutation(UNITS)
 SECOND = nearest(UNITS, k=4)[ORDER][:, ORDER]
 PANEL_W = nearest(PANEL_UNITS)
+TOWNS = 40
+TOWN = np.argsort(reverse_cuthill_mckee(W + W.T)) * TOWNS // UNITS
 
 
 def regressors(rng: np.random.Generator, n: int) -> tuple[pd.DataFrame, np.ndarray]:
@@ -60,13 +63,19 @@ def sensitivity(outcome: str, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 @dataclass
 class CrossSection:
-    """Draws one kind of cross-section. ``corr`` makes x1 endogenous, with the instrument z."""
+    """Draws one kind of cross-section. ``corr`` makes x1 endogenous, with the instrument z.
+
+    ``scale`` is the slope of the error's log deviation in x2, and ``towns`` the variance of the
+    effects of 40 towns, which are strips of the map. Impacts are those of the towns drawn.
+    """
 
     outcome: str = "binary"
     spatial: dict[str, float] = field(default_factory=lambda: {"lambda": 0.5})
     error_weights: Any = None
     unseen: float = 0
     corr: float = 0
+    scale: float = 0
+    towns: float = 0
 
     def __post_init__(self) -> None:
         I, value = np.eye(UNITS), self.spatial.get
@@ -84,11 +93,16 @@ class CrossSection:
             index = index + COEF["x1"] * (x1 - data["x1"]).to_numpy()
             data["x1"] = x1
             truth |= {"x1~z": 0.7, "x1~sigma": 1, "corr": self.corr}
-        mean = self.B @ index
-        data["y"], of_outcome = observe(self.outcome, mean + self.root @ noise)
+        mean, root = self.B @ index, self.root * np.exp(self.scale * data["x2"].to_numpy())
+        if self.scale:
+            truth["scale~x2"] = self.scale
+        if self.towns:
+            data["town"], truth["sigma2_town"] = TOWN, self.towns
+            mean += self.B @ rng.normal(0, np.sqrt(self.towns), TOWNS)[TOWN]
+        data["y"], of_outcome = observe(self.outcome, mean + root @ noise)
         if self.unseen:
             data["y"] = data["y"].mask(rng.random(UNITS) < self.unseen)
-        slope = COEF["x1"] * sensitivity(self.outcome, mean, np.linalg.norm(self.root, axis=1))
+        slope = COEF["x1"] * sensitivity(self.outcome, mean, np.linalg.norm(root, axis=1))
         truth |= of_outcome | {"direct": np.mean(slope * np.diag(self.B))}
         truth |= {"total": np.mean(slope * self.B.sum(axis=1))}
         formula = "y ~ x1 + x2 | 0 | z" if self.corr else "y ~ x1 + x2"
@@ -157,6 +171,12 @@ DESIGNS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
         CrossSection(corr=0.5),
         lambda formula, *rest: sp.sbinary_ris(formula.partition("|")[0], *rest),
     ),
+    "towns": (CrossSection(towns=0.5), probit(groups="town")),
+    "towns, ordered": (CrossSection("ordered", towns=0.5), partial(sp.sordered, groups="town")),
+    "towns, ignored": (CrossSection(towns=0.5), sp.sbinary_ris),
+    "scale": (CrossSection(scale=0.4), probit(scale="x2")),
+    "scale, censored": (CrossSection("censored", scale=0.4), partial(sp.stobit, scale="x2")),
+    "scale, censored, ignored": (CrossSection("censored", scale=0.4), sp.stobit),
     **{f"unit effects, {T} periods": (Panel(T), probit(**RANDOM)) for T in (3, 5, 10)},
     "unit effects, ignored": (Panel(5), probit(**PANEL)),
     "unit effects, correlated": (Panel(5, mean_x1=1), probit(**PANEL, effects="correlated")),
