@@ -1,6 +1,7 @@
 """The rows of an impacts table: the change in each variable, and what it does to Z."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeAlias
@@ -25,7 +26,7 @@ _CURVE_POINTS = 25
 
 @dataclass(frozen=True, eq=False)
 class ColumnChange:
-    """The change in one column of Z.
+    """The change in one column of Z, or of S.
 
     Attributes
     ----------
@@ -38,6 +39,8 @@ class ColumnChange:
     lagged : bool
     weights : (n, n), optional
         What lags the column, if not the weights behind WX.
+    in_scale : bool
+        Whether the column is one of S, which moves the deviation and not the mean.
     """
 
     column: int
@@ -45,18 +48,21 @@ class ColumnChange:
     spread: Floats
     lagged: bool = False
     weights: Sparse | None = None
+    in_scale: bool = False
 
 
 Shift: TypeAlias = tuple[ColumnChange, ...]
 
 
 def shift_of(regressors: Regressors, columns: Iterable[int], changes: Iterable[Floats]) -> Shift:
-    """Carry (N,) changes in some columns of X over to Z, leaving out what does not move."""
+    """Carry (N,) changes in some columns of X over to Z and S, leaving out what does not move."""
     terms = []
     for column, change in zip(columns, changes, strict=True):
         own = change[regressors.sample]
         if column < regressors.width:  # later columns enter Z only as lags
             terms.append(ColumnChange(column, own, own))
+        elif column >= (first := regressors.design.scale.start):
+            terms.append(ColumnChange(column - first, own, own, in_scale=True))
         for position in np.flatnonzero(regressors.lagged == column):
             spread = regressors.lag_weights @ change
             terms.append(ColumnChange(regressors.width + int(position), own, spread, lagged=True))
@@ -120,6 +126,11 @@ class Change:
     note: str = ""
     one_by_one: bool = False
     reported: Literal["effect", "log", "level"] = "effect"
+
+    @property
+    def rescales(self) -> bool:
+        """Whether it moves the deviation of y*."""
+        return any(term.in_scale for term in (*self.step, *(self.to_base or ())))
 
     def reshaped(self, reshape: Callable[[Shift], Shift]) -> "Change":
         """Return the change with both of its shifts reshaped."""
@@ -225,12 +236,12 @@ def held_at(inputs: Inputs, at: object) -> Inputs:
             "several values, call impacts once for each and give the results to compare_models."
         )
     for name, value in at.items():
-        Z, regressors = inputs.Z.copy(), inputs.regressors
+        Z, S, regressors = inputs.Z.copy(), copy(inputs.S), inputs.regressors
         for term in setting(inputs, name, value, "at"):
-            Z[:, term.column] += term.spread
+            (S if S is not None and term.in_scale else Z)[:, term.column] += term.spread
         if name in regressors.variables:
             regressors = replace(regressors, frame=Variable(name, regressors).frame_at(value))
-        inputs = replace(inputs, Z=Z, regressors=regressors)
+        inputs = replace(inputs, Z=Z, S=S, regressors=regressors)
     return inputs
 
 

@@ -6,7 +6,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
@@ -25,15 +24,10 @@ DRAWS_AT_ONCE = 32
 _ACCURACY = 0.003
 
 
-def _groupings(inputs: Inputs) -> list[tuple[pd.Index, Ints]]:
-    """List each grouping's labels and each row's level, in the order of their variances in θ."""
-    return [(each.labels, each.level) for each in inputs.groupings]
-
-
 def incidence(inputs: Inputs) -> Sparse:
     """Return D, which has a 1 in each row for each grouping."""
     parts = [
-        sparse.eye_array(len(labels), format="csr")[level] for labels, level in _groupings(inputs)
+        sparse.eye_array(len(each.labels), format="csr")[each.level] for each in inputs.groupings
     ]
     return sparse.hstack(parts, format="csr")
 
@@ -41,10 +35,10 @@ def incidence(inputs: Inputs) -> Sparse:
 def _fitted_levels(new: Inputs, fitted: Inputs) -> tuple[Ints, Ints]:
     """Return each new level's place in the fit's α, or −1 if it has none, and its grouping."""
     places, start = [], 0
-    for (labels, _), (known, _) in zip(_groupings(new), _groupings(fitted), strict=True):
-        found = locate(labels, known)
+    for own, known in zip(new.groupings, fitted.groupings, strict=True):
+        found = locate(own.labels, known.labels)
         places.append(np.where(found < 0, -1, start + found))
-        start += len(known)
+        start += len(known.labels)
     return np.concatenate(places), np.repeat(np.arange(len(places)), list(map(len, places)))
 
 
@@ -117,14 +111,6 @@ class ConditionalEffects:
         return cls(
             theta, *(x @ sparse.eye_array(len(present), format="csr")[present] for x in found)
         )
-
-    def term_weights(self, thetas: Floats) -> Floats:
-        """Return the (D, 1 + p) weights that combine the terms at each θ."""
-        return np.column_stack([np.ones(len(thetas)), thetas - self.theta])
-
-    def variances(self, thetas: Floats) -> Floats:
-        """Return each level's variance at each θ."""
-        return np.maximum(self.term_weights(thetas) @ self.variance_terms, 0)
 
     def sampled(self) -> ParameterDraws:
         """Return the estimate of θ with each draw of α."""

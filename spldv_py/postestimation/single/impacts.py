@@ -9,13 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from spldv_py.arrays import Floats, Sparse
-from spldv_py.errors import EstimationError, InputError
+from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.changes import Change, ColumnChange, Shift
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
 from spldv_py.postestimation.single.columns import MultiplierColumns
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
 from spldv_py.postestimation.single.reduced_form import DrawBatch, tabulate
+from spldv_py.postestimation.single.scale import rescalings
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
@@ -46,10 +47,10 @@ class MarginalEffects(Breakdown):
         def at(columns: Callable[[], MultiplierColumns], batch: DrawBatch) -> Floats:
             return work(ChangeResponses(batch, average, columns))
 
-        shifts = [shift for change in changes for shift in (change.step, change.to_base or ())]
         single = [change.step for change in changes if change.one_by_one]
+        _refuse_rescaling([x for x in changes if x.one_by_one], 'contrast="spldv"')
         at_once = 1 if average is np.asarray else 2 * worker_count()  # results by row are large
-        for table in tabulate(self.model, draws, shifts, tol):
+        for table in tabulate(self.model, draws, changes, tol):
             columns, batches = cache(partial(MultiplierColumns, table, single)), table.batches()
             if any(single):
                 columns()  # once, before the threads ask for them
@@ -60,7 +61,16 @@ class MarginalEffects(Breakdown):
     def _moves_by_order(self, last: int) -> Callable[["ChangeResponses", Change], Iterator[Floats]]:
         if any(change.one_by_one for change in self.changes):
             raise InputError('by_order() does not apply to contrast="spldv". Leave contrast out.')
+        _refuse_rescaling(self.changes, "by_order()")
         return NeighbourOrders(self.model, self.centre, self.changes, last).moves
+
+
+def _refuse_rescaling(changes: Sequence[Change], subject: str) -> None:
+    if names := list(dict.fromkeys(change.variable for change in changes if change.rescales)):
+        raise InputError(
+            f"{subject} follows a change in the mean of y*, and {listing(names)} moves its "
+            "deviation too. Choose other variables=, or use from_unit()."
+        )
 
 
 class ChangeResponses:
@@ -81,9 +91,13 @@ class ChangeResponses:
         """Return the total and direct effects of the change."""
         batch, step = self.batch, change.step
         if change.to_base is None and step:
-            return np.sum([batch.coefficient(term) * self._slope(term) for term in step], axis=0)
+            effects = np.sum([batch.coefficient(term) * self._slope(term) for term in step], axis=0)
+            if change.rescales:
+                growths = batch.growth(rescalings(change)[1])
+                effects += [self._average(self._slope_in_variance * each) for each in growths]
+            return effects
         if change.one_by_one and change.to_base is not None and step:
-            base, before = self._at_base(change.to_base)[0]
+            base, before = self._at_base(change)[0]
             total = self._columns().summed_effects(batch, step, base)
             direct = self._model.expected(batch.moved(base, batch.direct_move(step))) - before
             return np.stack([self._average(total), self._average(direct)])
@@ -93,21 +107,24 @@ class ChangeResponses:
         """Return the same effects, given the total and the direct move of each unit's index."""
         if change.to_base is None:
             return self._linear(*moves)
-        effects = (
-            self._model.expected(self.batch.moved(base, move)) - before
-            for (base, before), move in zip(self._at_base(change.to_base), moves, strict=True)
-        )
-        return np.stack([self._average(each) for each in effects])
+        batch, end, effects = self.batch, rescalings(change)[1], []
+        for kind, ((base, before), move) in enumerate(
+            zip(self._at_base(change), moves, strict=True)
+        ):
+            after = self._model.expected(batch.rescaled(batch.moved(base, move), end, kind))
+            effects.append(self._average(after - before))
+        return np.stack(effects)
 
     def start(self, change: Change) -> Floats:
         """Return the predictions from which the total and the direct effect start."""
         if change.to_base is None:
             return self._observed
-        return np.stack([self._average(before) for _, before in self._at_base(change.to_base)])
+        return np.stack([self._average(before) for _, before in self._at_base(change)])
 
     def outgoing(self, change: Change) -> Floats:
         """Return the (categories, n) sum, over rows and draws, of each row's change's effects."""
         batch = self.batch
+        _refuse_rescaling([change], "by_source()")
         summed = batch.outgoing(change.step, self._slope_in_index)
         if change.to_base is not None and change.step:
             summed += self._columns().beyond_slope(batch, change)
@@ -121,6 +138,10 @@ class ChangeResponses:
     def _slope_in_index(self) -> Floats:
         return self._model.slope(self.batch.latent) * self.batch.deviation
 
+    @cached_property
+    def _slope_in_variance(self) -> Floats:
+        return self._model.slope_in_variance(self.batch.latent)
+
     def _linear(self, *moves: Floats) -> Floats:
         return np.stack([self._average(self._slope_in_index * move) for move in moves])
 
@@ -130,11 +151,13 @@ class ChangeResponses:
             self._slopes[kind] = self._linear(self.batch.spread(term), self.batch.feedback(term))
         return self._slopes[kind]
 
-    def _at_base(self, to_base: Shift) -> list[tuple[LatentMoments, Floats]]:
+    def _at_base(self, change: Change) -> list[tuple[LatentMoments, Floats]]:
         """Return y* and the outcome with all units at the base, then with only each itself."""
+        batch, to_base = self.batch, change.to_base or ()
         if self._base is None or self._base[0] is not to_base:
-            moves = self.batch.total_move(to_base), self.batch.direct_move(to_base)
-            bases = [self.batch.moved(self.batch.latent, move) for move in moves]
+            moves = enumerate((batch.total_move(to_base), batch.direct_move(to_base)))
+            start = rescalings(change)[0]
+            bases = [batch.rescaled(batch.moved(batch.latent, x), start, kind) for kind, x in moves]
             self._base = to_base, [(base, self._model.expected(base)) for base in bases]
         return self._base[1]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
-from spldv_py.errors import EstimationError
+from spldv_py.errors import EstimationError, InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.panel.terms import unit_means
 from spldv_py.inputs.weights.ids import locate
@@ -15,8 +15,12 @@ from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.changes import ColumnChange
 from spldv_py.postestimation.single.effects import DRAWS_AT_ONCE, ConditionalEffects, incidence
+from spldv_py.postestimation.single.scale import Ridge, ScaledErrors
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.runtime.lazy import cached_property
+
+# In the log deviation. A central difference then errs by about 1e-8, and keeps twelve digits.
+_STEP = 1e-4
 
 
 class LatentMoments(NamedTuple):
@@ -30,7 +34,7 @@ class LatentMoments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class IndexModel:
-    """Each y* has the mean B(Zδ + Dα) and the deviation σs, where s follows from the dependence.
+    """Each y* has the mean B(Zδ + Dα) and the deviation σs; the dependence and the scale set s.
 
     It alone knows how the random effects α enter. Draws may bring their own; if not, α's mean is
     among the `columns`, and its spread widens the deviation.
@@ -38,9 +42,9 @@ class IndexModel:
     Attributes
     ----------
     het : bool
-        If False, s is 1.
+        If False, s is 1, or else follows from the scale alone.
     atmeans : bool
-        If True, every row of Z and of Dα, is at its mean.
+        If True, every row of Z, S and Dα, is at its mean.
     pw : int or None
         The last power of the series that stands for B; None for B itself.
     on : str
@@ -84,7 +88,7 @@ class IndexModel:
         delta = draws.draws[:, self.parameters.coef]
         if self.effects is None or draws.effects is not None:
             return delta
-        return np.hstack([delta, self.effects.term_weights(draws.draws)])
+        return np.hstack([delta, self._term_weights(draws.draws, degree=1)])
 
     @cached_property
     def lag_weights(self) -> Sparse:
@@ -98,9 +102,32 @@ class IndexModel:
             return None
         return self.lag_weights if term.weights is None else term.weights
 
-    def spillovers(self, spatial: Floats) -> Spillovers:
-        """Return B, or its series, at these spatial parameters."""
-        return self.dependence.at(spatial, self.pw)
+    def nodes(self, thetas: Floats) -> Floats:
+        """Return the parameters that B and s depend on: the spatial ones, and then γ."""
+        return thetas[..., np.r_[self.parameters.spatial, self.parameters["scale"]]]
+
+    def spillovers(self, node: Floats) -> Spillovers:
+        """Return B, or its series, at one of the `nodes`."""
+        return self.dependence.at(node[: len(self.dependence.names)], self.pw)
+
+    def scaled_errors(self, node: Floats) -> ScaledErrors | None:
+        """Return what gives s there, if the model has a scale."""
+        if self.inputs.S is None:
+            return None
+        if self.pw is not None:
+            raise InputError(
+                "R's power series has no model for the scale. Leave approximation out."
+            )
+        return ScaledErrors(self.dependence, self._centred_scale, node, self.het)
+
+    def variance(self, B: Spillovers, errors: ScaledErrors | None) -> Floats | float:
+        """Return s², given those two."""
+        return errors.variance if errors else B.variance if self.het else 1.0
+
+    def ridge(self, theta: Floats) -> Ridge | None:
+        """Return the curve on which the estimates of a model with a scale are nearly normal."""
+        S = (self.fitted or self.inputs).S
+        return None if S is None else Ridge.of(theta, S, self.parameters, self.outcome)
 
     def drawn_effects(self, draws: ParameterDraws) -> Floats | None:
         """Return the (draws, n) values of Dα, if the draws bring their own α."""
@@ -109,9 +136,16 @@ class IndexModel:
     def moments(self, index: Floats, deviation: Floats, draws: ParameterDraws) -> LatentMoments:
         """Return the distribution of y*, given its mean over s, and s."""
         values = draws.draws[:, self.parameters.outcome]
-        sigma = total = self.outcome.scale(values)
+        sigma, gamma = self.outcome.scale(values), draws.draws[:, self.parameters["scale"]]
+        if self.inputs.S is not None:
+            sigma = sigma * np.exp(gamma @ self.inputs.S.mean(axis=0))[:, None]
+        total = sigma
         if self.effects is not None and draws.effects is None:
-            spread = self._spread_of_effects * self._by_row(self.effects.variances(draws.draws))
+            variances = self._term_weights(draws.draws, degree=2) @ self.effects.variance_terms
+            spread = self._spread_of_effects * self._by_row(np.maximum(variances, 0))
+            if self.inputs.S is not None:  # s moves with γ, and the effects' spread does not
+                estimate = self.effects.theta[self.parameters["scale"]]
+                spread = spread * np.exp(2 * (estimate - gamma) @ self._centred_scale.T)
             total = np.sqrt(sigma**2 + spread)
         sd = deviation * sigma
         return LatentMoments(
@@ -125,6 +159,12 @@ class IndexModel:
     def slope(self, latent: LatentMoments) -> Floats:
         """Return the derivative of `expected` in the mean."""
         return self.outcome.slope(latent.mean, latent.total_sd, latent.values, self.on)
+
+    def slope_in_variance(self, latent: LatentMoments) -> Floats:
+        """Return the derivative of `expected` in the log of y*'s variance given the effects."""
+        up, down = (latent._replace(total_sd=latent.total_sd * np.exp(x)) for x in (_STEP, -_STEP))
+        share = np.square(latent.sd / latent.total_sd)
+        return (self.expected(up) - self.expected(down)) * share / (4 * _STEP)
 
     def admits(self, theta: Floats) -> bool:
         """Say whether the model exists at these parameters."""
@@ -144,6 +184,20 @@ class IndexModel:
                     f"impacts or predictions. {remedy}"
                 )
 
+    def _term_weights(self, thetas: Floats, degree: int) -> Floats:
+        """Return the (draws, 1 + p) weights of the effects' terms for a mean or a variance."""
+        assert self.effects is not None
+        theta, stretch = self.effects.theta, np.zeros(len(thetas))
+        if (ridge := self.ridge(theta)) is not None:
+            thetas, stretch = ridge.straightened(thetas)
+        weights = np.column_stack([1 - degree * stretch, thetas - theta])
+        return weights * np.exp(degree * stretch)[:, None]
+
+    @cached_property
+    def _centred_scale(self) -> Floats:
+        assert self.inputs.S is not None
+        return (self.inputs.S - self.inputs.S.mean(axis=0)) * (not self.atmeans)
+
     def _by_row(self, by_level: Floats) -> Floats:
         """Add up each row's levels: (draws, levels) to (draws, n)."""
         rows = (self._incidence @ by_level.T).T
@@ -158,12 +212,14 @@ class IndexModel:
         """Each row's variance of BDα at the estimate, over s² and its own levels' variances."""
         effects = self.effects
         assert effects is not None
-        B, squares = self.spillovers(effects.theta[self.parameters.spatial]), 0.0
+        B, squares = self.spillovers(node := self.nodes(effects.theta)), 0.0
         for deviations in np.array_split(
             effects.deviations, len(effects.deviations) // DRAWS_AT_ONCE
         ):
             squares += np.square(B.times(self._by_row(deviations).T)).sum(axis=1)
-        own = self._by_row(effects.variance_terms[:1])[0] * (B.variance if self.het else 1)
+        own = self._by_row(effects.variance_terms[:1])[0] * self.variance(
+            B, self.scaled_errors(node)
+        )
         return np.asarray(squares / len(effects.deviations) / own)
 
 

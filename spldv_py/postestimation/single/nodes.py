@@ -57,7 +57,7 @@ def interpolated(
     # So few are what the delta method asks for.
     if len(set(map(tuple, points.tolist()))) <= 2 * points.shape[1] + 1:
         return exactly(dependence, function, points)
-    if (spatial := dependence.only) is None:
+    if (spatial := dependence.only) is None or points.shape[1] > 1:
         return _over_cloud(dependence, function, points, tol)
     lams = points[:, 0]
     wide = np.ptp(lams) > _WIDE * (spatial.safe_bounds[1] - np.abs(lams).max())

@@ -6,7 +6,7 @@ B. These are computed at a few nodes. A draw is then a weighted sum over the nod
 draws one matrix product.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,9 +14,10 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.model.dependence import Spillovers
-from spldv_py.postestimation.changes import ColumnChange, Shift
+from spldv_py.postestimation.changes import Change, ColumnChange, Shift
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
 from spldv_py.postestimation.single.nodes import exactly, interpolated
+from spldv_py.postestimation.single.scale import Rescaling, rescalings
 from spldv_py.postestimation.uncertainty import ParameterDraws, column_sizes
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
@@ -26,16 +27,16 @@ _BATCH_VALUES = 2**17
 
 
 def tabulate(
-    model: IndexModel, draws: ParameterDraws, shifts: Iterable[Shift] = (), tol: float = 1e-6
+    model: IndexModel, draws: ParameterDraws, changes: Sequence[Change] = (), tol: float = 1e-6
 ) -> Iterator["TabulatedIndex"]:
     """Yield tables that cover the draws in order: one, unless each draw needs a node of its own.
 
     ``tol`` is the relative error allowed in interpolating between the nodes. The first draw is
     always on a node, so an estimate placed there is exact.
     """
-    vectors = NodeVectors(model, [term for shift in shifts for term in shift])
+    vectors = NodeVectors(model, changes)
     vectors.require_memory(min(len(draws.draws), _TYPICAL_NODES))
-    spatial, table = draws.draws[:, model.parameters.spatial], partial(TabulatedIndex, vectors)
+    spatial, table = model.nodes(draws.draws), partial(TabulatedIndex, vectors)
     if (found := interpolated(model.dependence, vectors.at, spatial, tol)) is not None:
         yield table(draws, *found)
         return
@@ -48,10 +49,12 @@ class NodeVectors:
     """The vectors wanted at each node, all over s.
 
     They are: ones; diag(BN) for each matrix N that lags a changed column, N being I for a plain
-    one; B times the model's columns; and B times each kind of change.
+    one; B times the model's columns; and B times each kind of change. Last, and not over s, come
+    the total and the direct growth of s² under each change in S.
     """
 
-    def __init__(self, model: IndexModel, terms: list[ColumnChange]) -> None:
+    def __init__(self, model: IndexModel, changes: Sequence[Change]) -> None:
+        terms = [term for change in changes for term in (*change.step, *(change.to_base or ()))]
         self.model, columns = model, model.columns
         lags = {id(weights): weights for weights in map(model.weights_of, terms)}
         self.lags = list(lags.values())
@@ -63,6 +66,9 @@ class NodeVectors:
         # On one scale, so that the check on the interpolation's error sees every vector.
         self.sizes = np.concatenate([[1, *map(_largest_weight, self.lags)], column_sizes(columns)])
         self._columns = columns / self.sizes[self.first_column :]
+        wanted = dict.fromkeys(x for change in changes for x in rescalings(change) if x.terms)
+        self.growth_at = {each: len(self.sizes) + 2 * k for k, each in enumerate(wanted)}
+        self.sizes = np.append(self.sizes, np.ones(2 * len(wanted)))
         # Last period's weights may link rows that this period's do not.
         self._wider = {
             id(term.weights): model.dependence.reaching(term.weights)
@@ -70,14 +76,17 @@ class NodeVectors:
             if term.weights is not None and model.pw is None
         }
 
-    def at(self, spatial: Floats) -> Floats:
-        """Return the (vectors, n) values at these spatial parameters."""
-        B, vectors = self.model.spillovers(spatial), np.ones((len(self.sizes), len(self._columns)))
-        vectors[self.first_column :] = B.times(self._columns).T
+    def at(self, node: Floats) -> Floats:
+        """Return the (vectors, n) values at one of the model's nodes."""
+        B, errors = self.model.spillovers(node), self.model.scaled_errors(node)
+        vectors, width = np.ones((len(self.sizes), len(self._columns))), self._columns.shape[1]
+        vectors[self.first_column :][:width] = B.times(self._columns).T
         for position, weights in enumerate(self.lags, start=1):
-            vectors[position] = self._diagonal(B, spatial, weights) / self.sizes[position]
-        if self.model.het:
-            vectors /= np.sqrt(B.variance)
+            vectors[position] = self._diagonal(B, node, weights) / self.sizes[position]
+        vectors /= np.sqrt(self.model.variance(B, errors))
+        for rescaling, position in self.growth_at.items():
+            assert errors is not None
+            vectors[position : position + 2] = errors.growth(rescaling)
         return vectors
 
     def require_memory(self, nodes: int) -> None:
@@ -88,11 +97,11 @@ class NodeVectors:
             'For impacts, ask for fewer variables=, or use type="delta".',
         )
 
-    def _diagonal(self, B: Spillovers, spatial: Floats, weights: Sparse | None) -> Floats:
+    def _diagonal(self, B: Spillovers, node: Floats, weights: Sparse | None) -> Floats:
         if weights is None:
             return B.diagonal
         if (wider := self._wider.get(id(weights))) is not None:
-            B = wider.at(np.append(self.model.dependence.split(spatial)[0], 0))
+            B = wider.at(np.append(node[: len(self.model.dependence.lags)], 0))
         return B.diagonal_times(weights)
 
 
@@ -142,7 +151,9 @@ class DrawBatch:
         return self.table.vectors.model
 
     def coefficient(self, term: ColumnChange) -> Floats:
-        """Return the coefficient of the changed column in each draw, as a column."""
+        """Return the changed column's coefficient in the mean at each draw, as a column."""
+        if term.in_scale:
+            return np.zeros((len(self.weights), 1))
         return self.draws.draws[:, self.model.parameters.coef][:, term.column, None]
 
     @cached_property
@@ -167,6 +178,18 @@ class DrawBatch:
     def moved(self, latent: LatentMoments, move: Floats) -> LatentMoments:
         """Return a distribution of y* after a move."""
         return latent._replace(mean=latent.mean + self.deviation * move)
+
+    def growth(self, rescaling: Rescaling) -> list[Floats]:
+        """Return the total and the direct change in s², over s²."""
+        return [self._vector(self.table.vectors.growth_at[rescaling] + k) for k in range(2)]
+
+    def rescaled(self, latent: LatentMoments, rescaling: Rescaling, kind: int) -> LatentMoments:
+        """Return a distribution with the deviation after a total (0) or direct (1) change in S."""
+        if not rescaling.terms:
+            return latent
+        before = self.latent
+        sd = before.sd * np.sqrt(np.maximum(1 + self.growth(rescaling)[kind], np.finfo(float).eps))
+        return latent._replace(sd=sd, total_sd=np.sqrt(sd**2 + (before.total_sd**2 - before.sd**2)))
 
     def spread(self, term: ColumnChange, factor: Floats | float = 1.0) -> Floats:
         """Return B times the column's change, times a factor for each draw."""

@@ -41,6 +41,9 @@ _SPREAD_TOLERANCE = 1e-3
 # So many evenly spread draws know an error to about 1% even at n = 49; half as many gain nothing
 # from being calibrated. So many values, each a row's at a draw, take about a tenth of a second.
 _MOST_DRAWS, _VALUES_AT_DRAWS = 2048, 3e6
+# With several spatial parameters or a scale, each draw may need factorisations of its own. One
+# counts as so many passes over the rows, and for Python's overhead as at least so many values.
+_PASSES_IN_FACTOR, _LEAST_VALUES_IN_FACTOR = 5, 2500
 _ENOUGH_DRAWS = _MOST_DRAWS // 2
 # Fewer draws than this have no quantiles to hold their deviation against.
 _FEWEST_TO_JUDGE = 30
@@ -122,6 +125,9 @@ class MonteCarlo:
             noise = noise if count < _ENOUGH_DRAWS else None
         elif draws is None:
             draws = normal_draws(estimate, count, options.empirical, rng)
+        ridge, held = model.ridge(estimate.theta), estimate.theta * (np.diag(estimate.vcov) == 0)
+        if ridge is not None and options.draws is None and not (ridge.power * held).any():
+            draws = ridge.bent(draws)
         advice = 'Compare type="delta".'
         if _is_sampled_by_bayes(model):
             advice = "sbinary_bayes gives intervals that respect the boundary."
@@ -157,7 +163,11 @@ def _affordable_draws(effects: MarginalEffects, parameters: int) -> int:
     contrasts = [change for change in effects.changes if change.to_base is not None]
     # A contrast made one unit at a time follows each unit's change to about a hundred others.
     passes = 1 + sum(100 if change.one_by_one else 1 for change in contrasts)
-    values = passes * effects.outcomes * len(effects.model.Z)
+    model, n = effects.model, len(effects.model.Z)
+    values = passes * effects.outcomes * n
+    if model.nodes(np.empty(parameters)).size > 1:
+        factors = 1 + sum(change.rescales for change in effects.changes)
+        values += factors * max(_PASSES_IN_FACTOR * n, _LEAST_VALUES_IN_FACTOR)
     many = min(2 ** int(np.log2(max(_VALUES_AT_DRAWS / values, 1))), _MOST_DRAWS)
     return max(many, int(DEFAULT_DRAWS), 3 * parameters // 2)
 
@@ -177,7 +187,7 @@ def _is_sampled_by_bayes(model: IndexModel) -> bool:
     """Say whether `sbinary_bayes` fits this same model."""
     inputs = model.inputs
     probit = model.outcome == BINARY and model.dependence.only is not None
-    return probit and inputs.first_stage is None and not inputs.origin.adoption
+    return probit and inputs.first_stage is None and not inputs.origin.adoption and inputs.S is None
 
 
 def quantile_table(point: Floats, ordered: Floats, draws: Floats, alpha: float) -> Floats:
