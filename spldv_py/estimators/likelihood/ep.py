@@ -21,7 +21,7 @@ from spldv_py.spatial.cholesky.numeric import SelectedInverse
 _MOST_SWEEPS = 300
 _LEAST_DAMPING = 0.1
 # An interval this narrow, in units of σ, stands for a value seen exactly to about seven digits.
-_NARROW = 1e-3
+NARROW = 1e-3
 
 
 class NoFixedPointError(EstimationError):
@@ -119,7 +119,7 @@ def conditional(
 ) -> Conditional:
     """Condition the latent values on the outcomes, at the reported parameters θ."""
     phi = model.working(theta)
-    model = model.with_intervals(_NARROW)
+    model = model.with_intervals(NARROW)
     state = fixed_point(model.target(phi), sites or first_sites(model, phi), 1e-14 * model.size)
     rows = (part[: model.n] for part in (state.cavity_mean, state.cavity_variance))
     variances = theta[model.parameters.variances]

@@ -160,6 +160,11 @@ class Maximum:
         may_vanish = self.model.parameters.marked("may_vanish")
         return may_vanish & self.settings.free & (self.found.theta == 0)
 
+    def reduced(self) -> tuple[LatentModel, Floats]:
+        """Return the model without the variances that are zero, and its estimate."""
+        model, kept = _without_vanished(self.model, self.found.theta, self.settings.free)
+        return model, self.found.theta[kept]
+
     def scores(self) -> Floats:
         """Return each row's gradient in the free parameters."""
         if self.found.scores is not None:
