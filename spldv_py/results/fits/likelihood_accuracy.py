@@ -111,8 +111,11 @@ def dummies_caution(inputs: Inputs, W: Sparse, name: str, value: float, error: f
     """Say so if dummies for many small regions bias a spatial parameter down.
 
     A level's dummy absorbs what its rows have in common. That takes about w/(1 − λw) from the
-    parameter's score, where w is the weight that a row gives to the rest of its level.
+    parameter's score, where w is the weight that a row gives to the rest of its level. Adoptions
+    are rare events, of which a dummy absorbs far less, and their model has no groups to offer.
     """
+    if inputs.origin.adoption:
+        return None
     regressors, links = inputs.regressors, None
     for variable, levels in regressors.variables.items():
         own = np.count_nonzero(regressors.columns_of[variable] < regressors.width)
