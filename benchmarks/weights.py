@@ -42,6 +42,23 @@ def hubs(n: int, count: int = 5, share: float = 0.2) -> Sparse:
     return _standardised(nearest(n) + ties + ties.T > 0)
 
 
+def one_hub(n: int) -> Sparse:
+    """Tie the first unit to all the others, in both directions."""
+    return hubs(n, count=1, share=1.0)
+
+
+def preferential(n: int, links: int = 3) -> Sparse:
+    """Grow a network in which each newcomer links to others in proportion to their links."""
+    rng, ends = np.random.default_rng(0), [(links, j) for j in range(links)]
+    for newcomer in range(links + 1, n):
+        chosen: set[int] = set()
+        while len(chosen) < links:
+            chosen.add(ends[rng.integers(len(ends))][rng.integers(2)])
+        ends += [(newcomer, j) for j in chosen]
+    ties = sparse.csr_array((np.ones(len(ends)), np.transpose(ends)), (n, n))
+    return _standardised(ties + ties.T)
+
+
 def inverse_distance(n: int) -> Sparse:
     distances = cdist(points(n), points(n))
     np.fill_diagonal(distances, np.inf)

@@ -1,7 +1,7 @@
 """What is timed, and its budget."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -31,16 +31,26 @@ class Budget:
 
 
 BUDGETS = {
-    "RIS, 500": Budget(0.028, 0.012),
-    "RIS, 10,000": Budget(0.27, 0.1),
-    "RIS, 100,000": Budget(3, 1.6),
-    "RIS, 1,000,000": Budget(65, 30, 4, 2.5),
+    "RIS, 500": Budget(0.025, 0.012),
+    "RIS again, 500": Budget(0.018, 0.008),
+    "RIS, 10,000": Budget(0.14, 0.08),
+    "RIS, 100,000": Budget(1.5, 0.85),
+    "RIS, 1,000,000": Budget(32, 20, 3, 2),
     "RIS, 30 neighbours": Budget(1.8, 1),
-    "two-step GMM, 1,000": Budget(0.022, 0.006),
-    "two-step GMM, 1,000,000": Budget(30, 15),
+    "two-step GMM, 1,000": Budget(0.018, 0.007),
+    "two-step GMM, 1,000,000": Budget(20, 12),
     "RIS, dense, n = 3,000": Budget(5, 2.5),
     "two-step GMM, dense, n = 3,000": Budget(5, 2.5),
-    "impacts, 100 draws, dense, n = 3,000": Budget(5, 2.5),
+    "impacts, 100 draws, dense, n = 3,000": Budget(4, 2),
+    "RIS, λ = 0.9, 1,000": Budget(0.15, 0.05),
+    "RIS, λ = 0.9, 4,900": Budget(0.35, 0.15),
+    "RIS, preferential attachment, 5,000": Budget(10, 4),
+    "Tobit, one hub, 4,000": Budget(0.25, 0.1),
+    "unit effects, 100 × 50": Budget(0.6, 0.25),
+    "unit effects, 180 × 70": Budget(2, 0.6),
+    "unit effects, 50 × 400": Budget(5, 1.5, 0.5),
+    "impacts of 100 levels, delta, 10,000": Budget(1.2, 0.4),
+    "impacts of 100 levels, mc, 10,000": Budget(1.2, 0.4),
     "ordered, 10,000": Budget(0.8, 0.3),
     "ordered, 100,000": Budget(8, 3),
     "Tobit, 10,000": Budget(0.8, 0.3),
@@ -57,6 +67,12 @@ BUDGETS = {
     "matching ids, 1,000,000 names, column found": Budget(2),
     "matching ids, 1,000,000 numbers in text, unit=": Budget(2),
     "matching ids, 1,000,000 pupils, stacked from 2,000 schools": Budget(10),
+}
+# A job's time as a multiple of another's.
+RATIOS = {
+    ("RIS, λ = 0.9, 4,900", "RIS, λ = 0.9, 5,100"): Budget(2, 1.2),
+    ("IV probit, 300 in pairs, 80% unseen", "IV probit, the same, corrected"): Budget(5, 2),
+    ("system, 20 outcomes", "system, 10 outcomes"): Budget(8, 4),
 }
 # As multiples of the time to import formulaic and scipy.optimize.
 IMPORT_BUDGET = Budget(1.3, 1.1)
@@ -282,12 +298,50 @@ def panels_and_samplers(data_folder: Path | None) -> Iterator[Job]:
             yield Job("samplers", method, f"{n:,}", partial(make_call, n, **PLAIN_RUN))
 
 
+def factor_impacts(type: str) -> Call:
+    return Call(
+        partial(with_errors("sbinary_ris", problems.with_factor(10_000, 100)).impacts, type=type)
+    )
+
+
+def many_outcomes(outcomes: int) -> Call:
+    coef = np.tile([0, 1, -0.5], (outcomes, 1))
+    sample = sp.simulate.system(weights.nearest(100), coef=coef, lam=0.3, corr=0.2, seed=1)
+    return fitting("sbinary_system", **PANEL, **PLAIN_RUN | {"draws": 200})(sample)
+
+
+def cliffs() -> Iterator[Job]:
+    """List the variations on which a method could be far slower than the size explains."""
+    strong, unseen = partial(standard, lam=0.9), partial(problems.mostly_unseen, 300)
+    iv = partial(fitting, "sbinary_iv", endog="x2", na_action="latent")
+    network = partial(standard, shape=weights.preferential)
+    hub = partial(problems.censored, shape=weights.one_hub)
+    calls = [
+        *(("RIS", f"λ = 0.9, {n:,}", prepared("RIS", strong, n)) for n in (1_000, 4_900, 5_100)),
+        ("RIS", "preferential attachment, 5,000", prepared("RIS", network, 5_000)),
+        ("Tobit", "one hub, 4,000", prepared("Tobit", hub, 4_000)),
+        *(
+            ("unit effects", f"{N} × {T}", prepared("unit effects", problems.panel, N, T))
+            for N, T in ((100, 50), (180, 70), (50, 400))
+        ),
+        *(
+            ("impacts of 100 levels", f"{x}, 10,000", partial(factor_impacts, x))
+            for x in ("delta", "mc")
+        ),
+        ("IV probit", "300 in pairs, 80% unseen", lambda: iv()(unseen())),
+        ("IV probit", "the same, corrected", lambda: iv(likelihood="corrected")(unseen())),
+        *(("system", f"{m} outcomes", partial(many_outcomes, m)) for m in (10, 20)),
+    ]
+    return (Job("cliffs", *call) for call in calls)
+
+
 def all_jobs(data_folder: Path | None = None) -> list[Job]:
     """List the jobs, the yardstick first."""
     grouped = "scale and 400 groups"
     return [
         Job("other", "yardstick", "10,000", yardstick),
         *cross_sections(),
+        *cliffs(),
         *panels_and_samplers(data_folder),
         *(Job("floors", "floor", case, call) for case, call in FLOORS.items()),
         *(Job("other", "CHOLMOD", f"{n:,}", partial(cholmod, n)) for n in SIZES[2:4]),

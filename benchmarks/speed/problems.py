@@ -26,21 +26,23 @@ def standard(
     return sp.simulate.binary(shape(n), coef=(0, *slopes), lam=lam, seed=1)
 
 
-def observed(n: int, outcome: Callable[[Floats], Floats], rho: float = 0.0) -> Any:
+def observed(
+    n: int, outcome: Callable[[Floats], Floats], rho: float = 0.0, shape: Any = weights.nearest
+) -> Any:
     """Give the standard problem another outcome, or a spatial error too."""
-    sample, noise = standard(n), np.random.default_rng(2).standard_normal(n)
+    sample, noise = standard(n, shape), np.random.default_rng(2).standard_normal(n)
     data, W = sample.data, sample.listw
     index = (data["x1"] - 0.5 * data["x2"]).to_numpy()
-    latent = _spread(W, LAMBDA, index + _spread(W, rho, noise))
+    latent = spread(W, LAMBDA, index + spread(W, rho, noise))
     return replace(sample, data=data.assign(y=outcome(latent)))
 
 
-def endogenous(n: int) -> Any:
+def endogenous(n: int, shape: Callable[[int], Any] = weights.nearest) -> Any:
     """Make x2 endogenous, with the instrument z and a correlation of 0.5 between the errors."""
-    sample, (z, v, noise) = standard(n), np.random.default_rng(2).standard_normal((3, n))
+    sample, (z, v, noise) = standard(n, shape), np.random.default_rng(2).standard_normal((3, n))
     data = sample.data.assign(z=z, x2=z + v)
     index = (data["x1"] - 0.5 * data["x2"]).to_numpy()
-    latent = _spread(sample.listw, LAMBDA, index + 0.5 * v + np.sqrt(0.75) * noise)
+    latent = spread(sample.listw, LAMBDA, index + 0.5 * v + np.sqrt(0.75) * noise)
     return replace(sample, formula="y ~ x1 + x2 | 0 | z", data=data.assign(y=1 * (latent > 0)))
 
 
@@ -50,12 +52,27 @@ def towns(n: int, side: int = 20) -> Any:
     data = sample.data.assign(town=(side * weights.points(n)).astype(int) @ [side, 1])
     index = data["x1"] - 0.5 * data["x2"] + rng.normal(0, 0.5, side**2)[data["town"]]
     noise = np.exp(0.3 * data["x2"]) * rng.standard_normal(n)
-    latent = _spread(sample.listw, LAMBDA, (index + noise).to_numpy())
+    latent = spread(sample.listw, LAMBDA, (index + noise).to_numpy())
     return replace(sample, data=data.assign(y=1 * (latent > 0)))
 
 
-def panel(units: int) -> Any:
-    return sp.simulate.panel(weights.nearest(units), periods=PERIODS, lam=LAMBDA, seed=1)
+def mostly_unseen(n: int) -> Any:
+    """Put the endogenous problem on mutual pairs, and hide four outcomes in five."""
+    sample = endogenous(n, partial(weights.components, size=2))
+    seen = np.random.default_rng(3).random(n) < 0.2
+    return replace(sample, data=sample.data.assign(y=sample.data["y"].where(seen)))
+
+
+def with_factor(n: int, levels: int) -> Any:
+    """Add a factor that has no effect."""
+    sample, level = standard(n), np.random.default_rng(2).integers(levels, size=n)
+    data = sample.data.assign(f=pd.Categorical(level))
+    return replace(sample, formula="y ~ x1 + x2 + f", data=data)
+
+
+def panel(units: int, periods: int = PERIODS) -> Any:
+    return sp.simulate.panel(weights.nearest(units), periods=periods, lam=LAMBDA, seed=1)
+
 
 
 ordered = partial(observed, outcome=partial(np.digitize, bins=[0, 1, 2]))
@@ -101,8 +118,8 @@ def floor_steps(W: Sparse, kind: str = "SAR", periods: int = 1) -> pd.Series:
     return pd.Series(steps, ["analysis", "factorisation", "selected inverse"])
 
 
-def _spread(W: Sparse, lam: float, x: Floats) -> Floats:
-    spread = x
+def spread(W: Sparse, lam: float, x: Floats) -> Floats:
+    total = x
     for _ in range(60):
-        spread = x + lam * (W @ spread)
-    return spread
+        total = x + lam * (W @ total)
+    return total
