@@ -14,12 +14,14 @@ from spldv_py.api.likelihood_checks import (
     named,
 )
 from spldv_py.api.separation import separation_in_doubt, settle_separation
+from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.estimators.likelihood.maximise import (
     LIKELIHOODS,
     SPLDV_DRAWS,
     LikelihoodSettings,
     Maximum,
+    Monitor,
     maximise,
 )
 from spldv_py.estimators.likelihood.profile import with_honest_errors
@@ -41,7 +43,7 @@ from spldv_py.inputs.prepare import prepare
 from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.inputs.row_variables import GroupVariable
 from spldv_py.model.dependence import KINDS, spatial_names
-from spldv_py.model.parameters import UNIT_VARIANCE
+from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.runtime.threads import computing
@@ -56,6 +58,27 @@ class LikelihoodOptions:
     verbose: bool
     print_init: bool
     remarks: list[str]
+
+    @property
+    def monitor(self) -> Monitor | None:
+        """What is told of each iteration."""
+        return _print_iteration if self.verbose else None
+
+    def settings(self, parameters: Parameters, given: Floats, free: Bools) -> LikelihoodSettings:
+        """Return those of a search, where ``given`` is NaN if the caller set no value."""
+        options, unset = self.options, np.isnan(given)
+        return LikelihoodSettings(
+            likelihood=options["likelihood"],
+            draws=options["R"],
+            seed=self.seed,
+            varcov=options["varcov"],
+            pw=options["pw"] if options["approximation"] else None,
+            free=free,
+            maxiter=options["maxiter"],
+            tol=options["tol"],
+            pilot=bool(unset[free].all()),
+            other_starts=bool(unset[parameters.spatial][free[parameters.spatial]].all()),
+        )
 
 
 def check_likelihood(
@@ -177,21 +200,9 @@ def fit_likelihood(
     if request.print_init:
         print("Starting values:", named(parameters.names, first))
 
-    settings = LikelihoodSettings(
-        likelihood=options["likelihood"],
-        draws=options["R"],
-        seed=request.seed,
-        varcov=options["varcov"],
-        pw=options["pw"] if options["approximation"] else None,
-        free=free,
-        maxiter=options["maxiter"],
-        tol=options["tol"],
-        pilot=bool(np.isnan(given[free]).all()),
-        other_starts=bool(np.isnan(given[parameters.spatial])[free[parameters.spatial]].all()),
-    )
-    monitor = _print_iteration if request.verbose else None
+    settings = request.settings(parameters, given, free)
     try:
-        maximum = Maximum(model, settings, maximise(model, first, settings, monitor))
+        maximum = Maximum(model, settings, maximise(model, first, settings, request.monitor))
     except EstimationError as error:
         raise doubt or error from None
     remarks = [*request.remarks, *([settle_separation(maximum, doubt)] if doubt else [])]

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.runtime.lazy import cached_property
 
-ROLES = ("coef", "spatial", "outcome", "scale", "variances", "first_stage")
+ROLES = ("coef", "spatial", "outcome", "covariance", "scale", "variances", "first_stage")
 """What a block can be for, in the order of θ."""
 
 UNIT_VARIANCE = "sigma2_unit"
@@ -143,6 +143,29 @@ class Deviation(Block):
     def interval(self, values: Floats, margins: Floats) -> Floats:
         """Stop at zero."""
         return (values + margins).clip(0)
+
+
+@dataclass(frozen=True, eq=False)
+class LogDeviation(Deviation):
+    """Deviations that a search moves as log(σ/unit)."""
+
+    unit: float = 1.0
+
+    def working(self, values: Floats) -> Floats:
+        """Return their logarithms."""
+        return np.log(values / self.unit)
+
+    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Return the deviations, and their Jacobian."""
+        return self.unit * np.exp(phi), np.diag(self.unit * np.exp(phi))
+
+    def limited(self, phi: Floats, move: Floats) -> Floats:
+        """Change none by more than a factor of e."""
+        return move.clip(-1, 1)
+
+    def room(self, phi: Floats) -> Floats:
+        """Return that same factor."""
+        return np.ones(len(phi))
 
 
 class Variance(Block):

@@ -104,6 +104,7 @@ class Stage(IntEnum):
     EQUATION = 0  # from y* and the effects to u, once the index is taken away
     ERROR = 1  # from u to Ru
     SCALE = 2  # from Ru to the standard normal e
+    COVARIANCE = 3  # or to e from the correlated errors of several equations
 
 
 class Term(Part):

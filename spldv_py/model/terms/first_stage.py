@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spldv_py.arrays import Floats, Ints
-from spldv_py.model.parameters import Coefficients, Correlation, Deviation
+from spldv_py.model.parameters import Coefficients, Correlation, LogDeviation
 from spldv_py.model.terms.base import Expansion, Index, Part, Shocks
 from spldv_py.runtime.lazy import cached_property
 
@@ -35,21 +35,8 @@ class FirstStage:
         return float(explained / (np.sum((h - basis @ parts) ** 2) / spare)), spare
 
 
-@dataclass(frozen=True, eq=False)
-class _LogDeviation(Deviation):
-    """s, which a search moves as log(s/unit)."""
-
-    unit: float
+class _LogDeviation(LogDeviation):
     rule = "The first stage's sigma must be positive"
-
-    def working(self, values: Floats) -> Floats:
-        return np.log(values / self.unit)
-
-    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
-        return self.unit * np.exp(phi), np.diag(self.unit * np.exp(phi))
-
-    def limited(self, phi: Floats, move: Floats) -> Floats:
-        return move.clip(-1, 1)
 
 
 class Endogenous(Part):
