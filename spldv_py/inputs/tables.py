@@ -9,7 +9,7 @@ import pandas as pd
 from spldv_py.arrays import Bools, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.scope import unknown_column
-from spldv_py.inputs.formula.values import is_text, plain
+from spldv_py.inputs.formula.values import is_categorical, is_text, plain
 
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
@@ -21,7 +21,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         frame = _from_columns(data, name)
     elif hasattr(type(data), "column_names"):
-        frame = data.to_pandas(types_mapper=pd.ArrowDtype)
+        frame = _without_views(data).to_pandas(types_mapper=pd.ArrowDtype)
     elif is_polars_or_arrow(data):
         frame = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     else:
@@ -39,6 +39,15 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 def is_polars_or_arrow(data: Any) -> bool:
     """Say whether this is a table of polars or Arrow."""
     return hasattr(type(data), "get_columns") or hasattr(type(data), "column_names")
+
+
+def _without_views(table: Any) -> Any:
+    """Give text in Arrow's ``string_view``, which pandas cannot hold, the plain type."""
+    for position, field in enumerate(table.schema):
+        if str(field.type) in ("string_view", "binary_view"):
+            column = table.column(position).cast("large_" + str(field.type).removesuffix("_view"))
+            table = table.set_column(position, field.name, column)
+    return table
 
 
 def _from_columns(data: Any, name: str) -> pd.DataFrame:
@@ -62,6 +71,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list())
     if kind in ("Int128", "UInt128"):  # NumPy has no such type
         return pd.Series(column.to_list())
+    if zone := getattr(column.dtype, "time_zone", None):  # NumPy's times are in UTC
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone)
     if column.dtype.is_nested():
         return np.fromiter(column, object, len(column))
     return column.to_numpy()
@@ -112,7 +123,7 @@ def missing_in(data: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hashable, 
 
 
 def _missing(column: pd.Series) -> Bools:
-    if not is_text(column) or column.dtype.name == "geometry":
+    if not (is_text(column) or is_categorical(column)) or column.dtype.name == "geometry":
         return np.asarray(pd.isna(column.array))
     try:
         codes, distinct = pd.factorize(column)

@@ -142,6 +142,7 @@ _RENAMED_FIELDS = {
 _UPGRADES: dict[str, Callable[[Fields], None]] = {
     "CensoredResponse": _censored_response,
     "DurationFit": _duration_fit,
+    "Expression": lambda fields: fields.update(earlier=True),
     "IndexModel": _index_model,
     "Layout": _layout,
     "MarginalEffects": _marginal_effects,

@@ -22,7 +22,7 @@ from spldv_py.runtime.memory import require_memory
 _COPIES = 4
 _LEVEL_MAKERS = {
     *("factor", "as.factor", "C", "ordered", "as.ordered", "relevel"),
-    *("as.character", "interaction"),
+    *("as.character", "interaction", "pd.Categorical"),
 }
 _Coding = list[tuple[Factor, bool]]  # a term's factors, each with whether all levels have a column
 
@@ -181,7 +181,7 @@ def _recodes(factor: Factor, column: pd.Series) -> bool:
     return factor.levels is not None and all(
         node.value == column.name
         if node.kind == "column"
-        else not columns_in(node) or _makes_levels(node)
+        else not columns_in(node) or _makes_levels(node) or node.value == "astype"
         for node in nodes
     )
 
@@ -198,4 +198,9 @@ def _factors_inside(factor: Factor, column: pd.Series) -> bool:
 
 
 def _makes_levels(node: Node) -> bool:
-    return node.kind == "call" and node.parts[0].text in _LEVEL_MAKERS
+    if node.kind != "call":
+        return False
+    callee, arguments = node.parts[0], [part.text for part in node.parts[1:]]
+    if callee.kind == "attribute" and callee.value == "astype":
+        return arguments in (["'category'"], ["str"], ["'str'"])
+    return callee.text in _LEVEL_MAKERS

@@ -1,19 +1,23 @@
 """A formula bound to the data: its response, its terms and the columns that they read."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+import re
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from spldv_py.errors import InputError
+from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.scope import Scope, columns_in, unknown_column
+from spldv_py.inputs.formula.syntax import Node
 from spldv_py.inputs.formula.terms import Terms, expand, label_of, removed_names, split
-from spldv_py.inputs.formula.values import warn_of_partial_labels
+from spldv_py.inputs.formula.values import is_categorical, is_text, warn_of_partial_labels
 from spldv_py.inputs.responses import base
 from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.inputs.tables import find_column
+
+_USUAL_KEYS = ("id", "unit", "year", "time", "period", "firm", "state", "country", "region")
 
 Reader = Callable[[str, Expression], base.Response]
 """Makes a response from its label and its expression."""
@@ -49,9 +53,15 @@ class Equation:
         outcome = set(response.expression.columns)
         for label, expression in self.expressions.items():
             if outcome and outcome <= set(expression.columns):
+                why = (
+                    "the model itself supplies the outcome's spatial lag"
+                    if response is self.response
+                    else "outcomes are tied by their errors and, under cross_lags=True, their "
+                    "spatial lags. For the effect of one on another, see sbinary_iv"
+                )
                 raise InputError(
                     f"The response {response.label} is also on the right of {self.formula!r}, in "
-                    f"{label}. Remove it: the model itself supplies the outcome's spatial lag."
+                    f"{label}. Remove it: {why}."
                 )
 
     def _read_by(self, labels: Iterable[str]) -> list[str]:
@@ -62,7 +72,7 @@ def bind(
     formula: str,
     data: pd.DataFrame,
     outside: Mapping[str, Any],
-    keys: Iterable[Hashable],
+    keys: Collection[Hashable],
     reader: Reader = BinaryResponse,
     scale: object = None,
 ) -> tuple[Equation, dict[str, pd.Series]]:
@@ -71,6 +81,7 @@ def bind(
     A dot stands for every column but the response, the geometry and the ``keys``.
     """
     scope = Scope(data, outside)
+    _warn_of_split_names(formula, data)
     try:
         outcome = scope.bind(split(formula)[0])
         terms = expand(formula, _others(formula, data, {*columns_in(outcome), *keys}), scale)
@@ -85,11 +96,57 @@ def bind(
     for tree in trees.values():
         if tree.kind == "column" and tree.value in data.columns:
             warn_of_partial_labels(find_column(data, tree.value))
+    _warn_of_unmeant_lags(formula, terms, trees, data, keys)
     expressions = {label: Expression(tree, scope.captured) for label, tree in trees.items()}
     response = reader(label_of(terms.response), Expression(outcome, scope.captured))
     equation = Equation(formula, response, terms, expressions, tuple(scope.vectors))
     equation.refuse_outcome(response)
     return equation, scope.vectors
+
+
+def _warn_of_split_names(formula: str, data: pd.DataFrame) -> None:
+    """Warn if a column such as ``price_t-1`` is written out, and so is read as two terms."""
+    split(formula)
+    bare = re.sub(r"`[^`]*`|\w\([^()]*\)", " ", formula)
+    for name in data.columns:
+        if not (isinstance(name, str) and re.search(r"\w ?[-+/] ?\w", name)):
+            continue
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            warn(
+                f"The formula reads {name} as several terms, and the data has a column of that "
+                f"name. For the column write `{name}`; for the terms, change the spaces.",
+                InputWarning,
+            )
+
+
+def _warn_of_unmeant_lags(
+    formula: str,
+    terms: Terms,
+    trees: Mapping[str, Node],
+    data: pd.DataFrame,
+    keys: Collection[Hashable],
+) -> None:
+    """Warn of columns that are only lagged, if a dot or fixest's syntax put them after the bar."""
+    own = {name for term in terms.terms for label in term for name in columns_in(trees[label])}
+    alone = [trees[term[0]] for term in terms.lagged if len(term) == 1]
+    names = [x.value for x in alone if x.kind == "column" and x.value not in own]
+    if not names or (lagged := split(formula)[2]) is None:
+        return
+    if any(node.text == "." for node in lagged.walk()):
+        warn(
+            f"The dot after | also lags {listing(names)}, which the first part does not have. "
+            "List the terms to lag.",
+            InputWarning,
+        )
+        return
+    labelled = [x for x in names if x in data and (is_text(data[x]) or is_categorical(data[x]))]
+    if groups := [x for x in names if x in (*keys, *labelled) or x.lower() in _USUAL_KEYS]:
+        warn(
+            f"After |, {listing(groups)} enter as spatial lags, and not as fixest's fixed effects. "
+            f"For dummies write + factor({groups[0]}) before the bar; for the units of a panel, "
+            f'pass effects="correlated". If the lag is meant, write I({groups[0]}).',
+            InputWarning,
+        )
 
 
 def _others(formula: str, data: pd.DataFrame, excluded: set[Hashable]) -> list[str]:

@@ -1,8 +1,9 @@
 """Evaluate a bound expression on a frame, with R's meaning for each operator."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,26 @@ import pandas as pd
 
 from spldv_py.errors import InputError, SpldvError
 from spldv_py.inputs.formula.captured import Captured
-from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, is_in, r_text, span, truth
+from spldv_py.inputs.formula.functions import (
+    CONSTANTS,
+    EARLIER_FUNCTIONS,
+    FUNCTIONS,
+    is_in,
+    r_text,
+    span,
+    truth,
+)
 from spldv_py.inputs.formula.scope import columns_in
 from spldv_py.inputs.formula.syntax import COMPARISONS, Node
-from spldv_py.inputs.formula.transforms import Columns, is_stateful, unwrap
-from spldv_py.inputs.formula.values import is_categorical, is_text, numbers, refuse_numbers_as_text
+from spldv_py.inputs.formula.transforms import Columns, CountedContrasts, is_stateful, unwrap
+from spldv_py.inputs.formula.values import (
+    codes_of,
+    is_categorical,
+    is_text,
+    levels_of,
+    numbers,
+    refuse_numbers_as_text,
+)
 
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "+": np.add,
@@ -40,6 +56,11 @@ class Expression:
     Otherwise a change in x would move its own mean, and have no effect.
     """
 
+    earlier = False
+    """Whether it comes from a stored fit whose functions and comparisons were not quite R's."""
+    categories: Mapping[str, pd.CategoricalDtype] = MappingProxyType({})
+    """The types of the sample's categorical columns."""
+
     def __init__(self, tree: Node, captured: Captured) -> None:
         self.tree, self.captured = tree, captured
         self.columns = columns_in(tree)
@@ -55,6 +76,8 @@ class Expression:
         """Return its value for each row."""
         if self.tree.kind == "column":
             return frame[self.tree.value]
+        if learn:
+            self.categories = {x: frame[x].dtype for x in self.columns if is_categorical(frame[x])}
         try:
             with np.errstate(all="ignore"):
                 return _Evaluation(self, frame, learn).value(self.tree)
@@ -82,7 +105,16 @@ class _Evaluation:
         return node.value
 
     def _column(self, node: Node) -> Any:
-        return self.frame[node.value]
+        """Give new labels the sample's categories, with their order and their numbers."""
+        column, kind = self.frame[node.value], self.expression.categories.get(node.value)
+        if kind is None or self.learn:
+            return column
+        if not (kind.ordered or column.dropna().isin(kind.categories).all()):
+            return column
+        codes = codes_of(column, kind.categories.tolist(), node.value)
+        return pd.Series(
+            pd.Categorical.from_codes(codes, dtype=kind), column.index, name=node.value
+        )
 
     def _matrix(self, node: Node) -> Any:
         return Columns(np.column_stack([numbers(self.value(x)) for x in node.parts]), node.value)
@@ -94,7 +126,7 @@ class _Evaluation:
         return CONSTANTS[node.value]
 
     def _function(self, node: Node) -> Any:
-        return FUNCTIONS[node.value]
+        return (EARLIER_FUNCTIONS if self.expression.earlier else FUNCTIONS)[node.value]
 
     def _group(self, node: Node) -> Any:
         return self.value(node.parts[0])
@@ -133,6 +165,8 @@ class _Evaluation:
         self.refuse_nan(right, node.parts[1])
         if symbol in _LOGICAL:
             return _LOGICAL[symbol](truth(left), truth(right))
+        if symbol in COMPARISONS[:4] and not self.expression.earlier:
+            left, right = _collated(left, right)
         return _compare(symbol, left, right) if symbol in _COMPARE else is_in(left, right)
 
     def _call(self, node: Node) -> Any:
@@ -145,6 +179,8 @@ class _Evaluation:
             for x in arguments
             if x.kind == "keyword"
         }
+        if callee.text.startswith("contr.") and positional and isinstance(positional[0], int):
+            return CountedContrasts(function, positional[0], positional[1:], named)
         if is_stateful(function):
             named["_state"] = self.expression.states.setdefault(node.text, {})
         result = unwrap(function(*positional, **named))
@@ -168,6 +204,18 @@ class _Evaluation:
         if self.learn and node.kind != "column" and np.any(pd.isna(value)):
             raise ValueError(f"{node.text} is not a number in some rows")
         return value
+
+
+def _collated(left: Any, right: Any) -> tuple[Any, Any]:
+    """Replace two texts by their ranks, so that they compare as a factor's levels sort."""
+    if not (is_text(left) and is_text(right)):
+        return left, right
+    sides = [pd.Series(np.ravel(side), dtype=object) for side in (left, right)]
+    if not all(pd.api.types.infer_dtype(side) == "string" for side in sides):
+        return left, right
+    levels = levels_of(pd.concat(sides))
+    first, second = (codes_of(side, levels, "The text") for side in sides)
+    return first, second
 
 
 def _compare(symbol: str, left: Any, right: Any) -> Any:

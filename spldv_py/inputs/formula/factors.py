@@ -10,7 +10,7 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.functions import Coded
-from spldv_py.inputs.formula.transforms import Columns, base_level, coding
+from spldv_py.inputs.formula.transforms import Columns, CountedContrasts, base_level, coding
 from spldv_py.inputs.formula.values import (
     check_distinct,
     codes_of,
@@ -100,6 +100,8 @@ class Factor:
             "Merge levels, or check that the column is not an id.",
         )
         try:
+            if isinstance(contrasts, CountedContrasts):
+                contrasts = contrasts.for_levels(levels)
             self.contrasts, self.suffixes = coding(levels, contrasts)
             self.base = base_level(levels, contrasts)
         except Exception as error:  # formulaic raises several kinds

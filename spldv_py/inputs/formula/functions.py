@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spldv_py.inputs.formula.splines import natural_spline
+from spldv_py.inputs.formula.splines import basis_spline, natural_spline
 from spldv_py.inputs.formula.transforms import CONTRASTS, Columns, stateful, transform, unwrap
 from spldv_py.inputs.formula.values import (
     codes_of,
@@ -51,6 +51,32 @@ def _numeric(function: Callable[..., Any]) -> Callable[[Any], Any]:
 
 def _summary(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return lambda x, na_rm=False: function(numbers(x), **options)
+
+
+def _pooled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Summarise all the arguments together, as R's ``sum``, ``min`` and ``max`` do."""
+    return lambda *x, na_rm=False: function([function(numbers(item)) for item in x])
+
+
+def _mean(x: Any, trim: float = 0, na_rm: bool = False) -> Any:
+    x = np.ravel(numbers(x))
+    if isinstance(trim, bool) or trim <= 0:
+        return x.mean()
+    cut = int(len(x) * trim)
+    return np.median(x) if trim >= 0.5 else np.sort(x)[cut : len(x) - cut].mean()
+
+
+def _var(x: Any, y: Any = None, na_rm: bool = False) -> Any:
+    return np.var(numbers(x), ddof=1) if y is None else np.cov(numbers(x), numbers(y))[0, 1]
+
+
+def _round(x: Any, digits: Any = 0) -> Any:
+    """Take the nearer of the two candidates as they are stored, and of equals the even one."""
+    x, power = numbers(x), 10.0 ** np.floor(numbers(digits) + 0.5)
+    size, whole = np.abs(x), np.floor(np.abs(x) * power)
+    down, up = whole / power, np.ceil(size * power) / power
+    lower = (size - down < up - size) | ((size - down == up - size) & (whole % 2 == 0))
+    return np.copysign(np.where(lower, down, up), x)[()]
 
 
 def _log(x: Any, base: Any = None) -> Any:
@@ -98,10 +124,10 @@ def _as_numeric(x: Any, *, _state: dict[str, Any]) -> Any:
 
 @stateful
 def _factor(
-    x: Any, levels: Any = None, labels: Any = None, ordered: bool = False, *, _state: dict[str, Any]
+    x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False, _state: dict[str, Any]
 ) -> Any:
     if "levels" not in _state:
-        _state["levels"] = levels_of(x) if levels is None else list(levels)
+        _state["levels"] = levels_of(x) if levels is None else pd.Index(list(levels)).tolist()
     codes = codes_of(x, _state["levels"], getattr(x, "name", None) or "The factor")
     if labels is not None and len(labels) != len(_state["levels"]):
         raise ValueError(f"there are {len(labels)} labels for {len(_state['levels'])} levels")
@@ -128,7 +154,11 @@ def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
         # As in R, text names a level and a number counts from one.
         names = list(map(r_text, levels)) if isinstance(ref, str) else range(1, len(levels) + 1)
         if ref not in names:
-            raise ValueError(f"{ref!r} is not one of the levels {levels}")
+            raise ValueError(
+                f"{ref!r} is not one of the levels {levels}"
+                if isinstance(ref, str)
+                else f"a number counts the {len(levels)} levels; to name one, write ref = '{ref}'"
+            )
         _state["levels"] = [levels.pop(names.index(ref)), *levels]
     return _factor(x, _state=_state)
 
@@ -178,6 +208,8 @@ def _cut(
     x = numbers(x)
     if "edges" not in _state:
         _state["edges"] = np.sort(numbers(breaks)) if np.ndim(breaks) else _even_edges(x, breaks)
+        if len(_state["edges"]) < 2 or not np.diff(_state["edges"]).all():
+            raise ValueError(f"it needs two breaks or more, all different: {_state['edges']}")
     edges = _state["edges"]
     codes = np.searchsorted(edges, x, side="left" if right else "right") - 1
     if include_lowest:
@@ -201,10 +233,12 @@ def _even_edges(x: Any, count: int) -> Any:
 
 @stateful
 def _scale(x: Any, center: Any = True, scale: Any = True, ddof: int = 1, *, _state: Any) -> Any:
+    if isinstance(x, Columns):
+        return x._replace(values=_scale(x.values, center, scale, ddof, _state=_state))
     x = numbers(x)
     if not _state:
-        _state["center"] = x.mean() if center is True else float(center)
-        spread = np.sqrt(((x - _state["center"]) ** 2).sum() / (len(x) - ddof))
+        _state["center"] = x.mean(axis=0) if center is True else float(center)
+        spread = np.sqrt(((x - _state["center"]) ** 2).sum(axis=0) / (len(x) - ddof))
         _state["scale"] = spread if scale is True else 1.0 if scale is False else float(scale)
     return (x - _state["center"]) / _state["scale"]
 
@@ -251,19 +285,19 @@ _ELEMENTWISE = {
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _numeric(function) for name, function in _ELEMENTWISE.items()},
-    **{name: _summary(getattr(np, name)) for name in ("mean", "median", "sum")},
-    **{name: transform(name) for name in ("bs", "cc", "cr", "cs", "center", "standardize")},
+    **{name: _pooled(getattr(np, name)) for name in ("sum", "min", "max")},
+    **{name: transform(name) for name in ("cc", "cr", "cs", "center", "standardize")},
     **{name: value for name, value in CONTRASTS.items() if name != "contr"},
     "sd": _summary(np.std, ddof=1),
-    "var": _summary(np.var, ddof=1),
-    "min": lambda *x, na_rm=False: min(numbers(item).min() for item in x),
-    "max": lambda *x, na_rm=False: max(numbers(item).max() for item in x),
+    "median": _summary(np.median),
+    "mean": _mean,
+    "var": _var,
     "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1), na_rm=False: np.quantile(
         numbers(x), probs
     ),
     "pmin": lambda *x: reduce(np.minimum, map(numbers, x)),
     "pmax": lambda *x: reduce(np.maximum, map(numbers, x)),
-    "round": lambda x, digits=0: np.round(numbers(x), digits),
+    "round": _round,
     "xor": lambda x, y: truth(x) != truth(y),
     "I": lambda x: x,
     "c": _combine,
@@ -286,7 +320,19 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "scale": _scale,
     "poly": _poly,
     "ns": natural_spline,
+    "bs": basis_spline,
 }
+
+EARLIER_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    "round": lambda x, digits=0: np.round(numbers(x), digits),
+    "factor": stateful(
+        lambda x, levels=None, labels=None, ordered=False, *, _state: _factor(
+            x, levels, labels, ordered=ordered, _state=_state
+        )
+    ),
+}
+"""What they mean to a fit stored in format 1 or 2, which must predict as it was fitted."""
 
 CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "True", "T"), True),
@@ -305,3 +351,12 @@ REFUSED = {
     "a column of the data.",
     "is.na": 'A used column cannot have missing values. Fill them first, or pass na_action="omit".',
 }
+
+FOREIGN = {
+    **dict.fromkeys(("i", "fe", "absorb"), "Write factor(g) for a dummy for each level."),
+    **dict.fromkeys(("l", "L", "d", "f"), "A lag, lead or difference in time must be a column."),
+    **dict.fromkeys(("s", "rcs", "te"), "For a smooth term write ns(x, df = 4)."),
+    "ln": "Write log(x).",
+    "Surv": "Make a long panel with expand_durations, and give its event as the response.",
+}
+"""Our spelling of other programs' functions."""

@@ -11,12 +11,13 @@ import pandas as pd
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.caller import aligned, is_table, member_of
 from spldv_py.inputs.formula.captured import Captured
-from spldv_py.inputs.formula.functions import CONSTANTS, FUNCTIONS, REFUSED
+from spldv_py.inputs.formula.functions import CONSTANTS, FOREIGN, FUNCTIONS, REFUSED
 from spldv_py.inputs.formula.syntax import Node
 from spldv_py.inputs.options import suggestion
 
 # After `from numpy import *`, log(x, 2) and poly(x, 2) must still mean what they do in R.
 _LIBRARIES = ("numpy", "math", "builtins", "scipy", "formulaic", "patsy", "statistics", "pandas")
+_STATA_PREFIX = re.compile(r"(c|i|ib\w+|[LFDlfd]\d*)\.(.+)")
 
 
 class Scope:
@@ -100,10 +101,11 @@ class Scope:
             return node._replace(kind="function")
         if "." in name and (found := self._dotted(node)):
             return found
-        raise InputError(
-            f"The formula calls {name}(), which is not known.{suggestion(name, FUNCTIONS)} Define "
-            "a Python function of that name, or compute the term as a column of the data."
+        advice = FOREIGN.get(name) or (
+            f"{suggestion(name, FUNCTIONS)} Define a Python function of that name, or compute the "
+            "term as a column of the data."
         )
+        raise InputError(f"The formula calls {name}(), which is not known. {advice.strip()}")
 
     def _choices(self, node: Node) -> Node:
         if node.kind == "name" and not self._is_column(node.value) and node.value in self.outside:
@@ -160,7 +162,13 @@ def unknown_column(name: str, data: pd.DataFrame) -> InputError:
     columns = list(map(str, data.columns))
     if not columns:
         return InputError(f"There is no column, and no vector of yours, called {name!r}.")
-    if alike := [x for x in columns if x.strip("\ufeffï»¿ \t\xa0\"'").lower() == name.lower()]:
+    stata = _STATA_PREFIX.fullmatch(name)
+    if name in columns:
+        advice = " Its name is not text: pass data.rename(columns=str)."
+    elif stata and stata[2] in columns:
+        ours = {"i": f"factor({stata[2]})", "c": stata[2]}.get(stata[1][0], "a column of its own")
+        advice = f" For Stata's {name}, write {ours}."
+    elif alike := [x for x in columns if x.strip("\ufeffï»¿ \t\xa0\"'").lower() == name.lower()]:
         advice = f" Did you mean {alike[0]!r}? Case, spaces and invisible marks count."
     elif merged := [mark for x in columns for mark in ";\t|," if mark in x and name in x]:
         advice = f" The names seem to be in one column: read the file with sep={merged[0]!r}."

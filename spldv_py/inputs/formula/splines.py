@@ -1,12 +1,41 @@
-"""R's ``ns``. formulaic's ``cr`` spans such splines too, but with other knots and coefficients."""
+"""R's ``bs`` and ``ns``. formulaic's ``cr`` spans what ``ns`` does, but with another basis."""
 
 from typing import Any
 
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.inputs.formula.transforms import Columns, stateful
+from spldv_py.inputs.formula.transforms import Columns, stateful, transform
 from spldv_py.inputs.formula.values import numbers
+from spldv_py.inputs.options import check_count
+
+
+@stateful
+def basis_spline(
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: int = 3,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    _state: dict[str, Any],
+    **options: Any,
+) -> Any:
+    """Return formulaic's B-splines, with R's arguments as well as its own ``options``."""
+    x, degree = numbers(x), check_count("degree", degree, least=0)
+    options.setdefault("include_intercept", bool(intercept))
+    if "knots" not in _state and Boundary_knots is not None:
+        # R puts the quantiles among the values within the boundary.
+        low, high = options["lower_bound"], options["upper_bound"] = np.sort(Boundary_knots)
+        if knots is None and df is not None:
+            count = check_count("df", df, degree + intercept) - degree - intercept
+            knots = np.quantile(x[(low <= x) & (x <= high)], np.linspace(0, 1, count + 2)[1:-1])
+    if knots is not None:
+        options["knots"] = np.sort(numbers(knots), axis=None).tolist()
+    elif df is not None:
+        options["df"] = check_count("df", df)
+    return transform("bs")(x, degree=degree, _state=_state, **options)
 
 
 @stateful

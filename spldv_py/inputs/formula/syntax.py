@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from spldv_py.errors import InputError
 
 _TOKEN = re.compile(
-    r"""(?P<space>\s+|\#[^\n]*|(?:base|stats|splines)::)
+    r"""(?P<space>\s+|(?<![\w)`.])\#[^\n]*|(?:base|stats|splines)::)
     |(?P<number>(?:[0-9]{1,300}(?:_[0-9]{3}){0,9}\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
     |(?P<string>"[^"\\]*"|'[^'\\]*')
     |(?P<quoted>`[^`]+`)
@@ -106,6 +106,8 @@ class _FormulaParser:
         token = self.next
         if token.kind == "end":
             return InputError(f"{self.source!r} ends too soon. {advice}")
+        if token.text == "#":
+            advice = "For Stata's a#b write a:b, and for a##b, a * b. A comment follows a space."
         if token.text == "::":
             advice = "Leave out the package's name, and define its function in Python."
         return InputError(

@@ -37,7 +37,12 @@ def split(formula: object) -> tuple[Node, Node, Node | None]:
             "and then the data and the weights."
         )
     tree = parse(formula)
-    if not _is(tree, "~") or _is(tree.parts[0], "~"):
+    if _is(tree, "~") and _is(tree.parts[0], "~"):
+        raise InputError(
+            "The formula has more than one ~. For fixest's 'y ~ x | h ~ z', give sbinary_iv the "
+            "instruments as a third part: 'y ~ x + h | 0 | z', with endog='h'."
+        )
+    if not _is(tree, "~"):
         raise InputError(f"The formula {formula!r} needs a response and one ~, as in 'y ~ x'.")
     response, right = tree.parts
     if not _is(right, "|"):
@@ -164,7 +169,8 @@ class _Expander:
         if _is(node, "|", "~"):
             raise InputError(
                 f"The term ({node.text}) has {node.value} inside brackets. Lagged terms go after "
-                "one | at the end of the formula, and a logical or goes inside I()."
+                "one | at the end of the formula, and a logical or goes inside I(). For lme4's "
+                "(1 | g), pass groups='g'."
             )
         if node.text == ".":
             return _Sum([self.factor(Node("quoted", f"`{name}`", name)) for name in self.others])

@@ -9,9 +9,11 @@ from formulaic.transforms import TRANSFORMS, ContrastsRegistry
 
 from spldv_py.arrays import Floats
 from spldv_py.inputs.formula.values import numbers
+from spldv_py.inputs.options import check_count
 
 # A step past the sample's range, as an effect or a prediction takes, extends a spline as in R.
 _DEFAULTS = {"bs": {"extrapolation": "extend"}}
+_CUBIC_SPLINES = ("cr", "cc", "cs")
 
 CONTRASTS = {
     name: TRANSFORMS[name] for name in ("contr", "Treatment", "Poly", "Sum", "Helmert", "Diff")
@@ -23,6 +25,27 @@ class Columns(NamedTuple):
 
     values: Floats
     suffixes: list[str]
+
+
+class CountedContrasts(NamedTuple):
+    """A call such as ``contr.treatment(3)``. R counts the levels so, and formulaic names a base."""
+
+    kind: Any
+    number: int
+    arguments: list[Any]
+    options: dict[str, Any]
+
+    def for_levels(self, levels: list[Hashable]) -> Any:
+        """Take R's meaning if the number is that of the levels."""
+        if self.number != len(levels):
+            return self.kind(self.number, *self.arguments, **self.options)
+        given = [*self.arguments, *self.options.values()]
+        if not given:
+            return self.kind()
+        is_base = self.kind is ContrastsRegistry.treatment and set(self.options) <= {"base"}
+        if not (is_base and len(given) == 1 and given[0] in range(1, len(levels) + 1)):
+            raise ValueError("of R's arguments, only contr.treatment's base is implemented")
+        return self.kind(base=levels[int(given[0]) - 1])
 
 
 def stateful(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,6 +64,8 @@ def transform(name: str) -> Callable[..., Any]:
 
     @stateful
     def apply(x: Any, *args: Any, **options: Any) -> Any:
+        if name in _CUBIC_SPLINES and (df := args[0] if args else options.get("df")) is not None:
+            check_count("df", df)
         return TRANSFORMS[name](numbers(x), *args, **(_DEFAULTS.get(name, {}) | options))
 
     return apply

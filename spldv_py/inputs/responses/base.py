@@ -11,6 +11,7 @@ from spldv_py.errors import InputError
 from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.factors import commutes, order_error
 from spldv_py.inputs.formula.functions import Coded
+from spldv_py.inputs.formula.transforms import Columns
 from spldv_py.inputs.formula.values import plain
 from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.model.outcomes import Outcome
@@ -61,6 +62,8 @@ class Response(ABC):
         values = self.expression(frame, learn=learn)
         if isinstance(values, Coded):  # ordered(y): contrasts mean nothing for a response
             values = values.values.as_ordered()
+        if isinstance(values, Columns) and values.values.shape[1] == 1:
+            values = values.values[:, 0]
         if getattr(values, "shape", None) != (len(frame),):
             raise InputError(
                 f"The response {self.label} does not have one value for each row. Name one column "

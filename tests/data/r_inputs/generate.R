@@ -34,7 +34,17 @@ formulas <- c(
   "ns(x, df = 4, intercept = TRUE) - 1", "ns(x, knots = c(3, 1.5))", "ns(x, 3, Boundary.knots = c(1, 3))",
   "ns(k, knots = quantile(k, 0.5))", "interaction(g, h)", "interaction(h, code, t, drop = TRUE)",
   "interaction(g, x > 2, lex.order = TRUE, sep = '_')", "x:interaction(h, t)", "as.numeric(interaction(g, k))",
-  "I(k == '3') + I('2' != code)", "I(factor(code) == 10) + I(3 != factor(k))"
+  "I(k == '3') + I('2' != code)", "I(factor(code) == 10) + I(3 != factor(k))",
+  "C(factor(code), contr.treatment(3))", "C(factor(g), contr.treatment(3, base = 2))", "C(factor(code), contr.sum(3))",
+  "C(factor(g), contr.treatment(3, 3))", "C(factor(code), contr.SAS(3))", "C(factor(code), contr.poly(3))",
+  "I(x - mean(x, 0.2)) + I(z - mean(z, trim = 0.5)) + I(k / sum(k, x, 1))", "I(x * var(x, z)) + I(z / var(z))",
+  "I(x - min(x, z)) + I(z / max(x, k, na.rm = TRUE))", "round(x, 1) + round(z, 1) + round(k * 25, -1) + round(k / 2)",
+  "round(flood.depth / 2, 2)", "I(town > 'b') + I(g <= 'East') + I(town < g)", "scale(poly(x, 2, raw = TRUE))",
+  "bs(x, knots = 2.5, degree = 1)", "bs(x, knots = c(3, 1.5))", "bs(x, Boundary.knots = c(0, 5))",
+  "bs(x, 5, Boundary.knots = c(1, 3))", "bs(x, df = 5, intercept = TRUE) - 1", "bs(x, 6, 2)",
+  "cut(x, seq(0, 4, 2), labels = FALSE)", "cut(x, 3, ordered_result = TRUE)", "scale(x, 2, 3) + scale(z, 1)",
+  "factor(code, c(10, 1, 2), c('a', 'b', 'c'), ordered = TRUE)", "relevel(factor(code), 2)",
+  "xor(t, x > 2) + as.logical(k - 1) + sign(z) + trunc(z * 2)", "pnorm(z) + plogis(x) + qnorm(x / 5) + qlogis(x / 5)"
 )
 entry <- function(f) {
   X <- model.matrix(as.formula(paste("y ~", f)), d)
