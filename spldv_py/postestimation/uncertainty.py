@@ -214,9 +214,17 @@ def _whitened(noise: Floats) -> Floats:
     return np.sqrt(count - 1) * left @ right
 
 
-def admissible_draws(draws: Floats, admits: Callable[[Floats], bool], advice: str) -> Bools:
+def admissible_draws(draws: Floats, parameters: Parameters, advice: str) -> Bools:
     """Mark the draws at which the model exists, and warn if many are not."""
-    kept = np.array([admits(theta) for theta in draws])
+    kept = np.ones(len(draws), bool)
+    for block, at in parameters.blocks.items():
+        values = draws[:, at]
+        # Effects are linear in their variances, and no first stage enters, so any of those will do.
+        if block.role in ("coef", "variances", "first_stage"):
+            continue
+        # One parameter's range is an interval, so its extremes may speak for all the draws.
+        if values.shape[1] > 1 or not all(map(block.admits, (values.min(0), values.max(0)))):
+            kept &= [block.admits(each) for each in values]
     lost = len(draws) - kept.sum()
     found = f"{lost:,} of {len(draws):,} draws of the parameters are inadmissible"
     if kept.sum() < 2:

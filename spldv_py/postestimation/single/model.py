@@ -166,13 +166,6 @@ class IndexModel:
         share = np.square(latent.sd / latent.total_sd)
         return (self.expected(up) - self.expected(down)) * share / (4 * _STEP)
 
-    def admits(self, theta: Floats) -> bool:
-        """Say whether the model exists at these parameters."""
-        # The effects are linear in their variances and no first stage enters, so any will do.
-        values = theta.copy()
-        values[self.parameters.variances] = values[self.parameters["first_stage"]] = np.nan
-        return self.parameters.objection(values) is None
-
     def require_admissible(self, draws: ParameterDraws, remedy: str) -> None:
         """Refuse spatial parameters at which the model does not exist."""
         spatial = draws.draws[:, self.parameters.spatial]

@@ -131,7 +131,7 @@ class MonteCarlo:
         advice = 'Compare type="delta".'
         if _is_sampled_by_bayes(model):
             advice = "sbinary_bayes gives intervals that respect the boundary."
-        kept = admissible_draws(draws, model.admits, advice)
+        kept = admissible_draws(draws, model.parameters, advice)
         points = np.vstack([estimate.theta, draws[kept]])
         return cls(points, int((~kept).sum()), model.effects, noise, kept, options.by_deviation)
 

@@ -116,7 +116,7 @@ def _one_per_unit(inputs: Inputs, values: Floats, period: Hashable) -> tuple[Int
         return np.arange(len(values)), values
     if period is None:
         first = np.unique(panel.unit, return_index=True)[1]
-        return first, pd.Series(values).groupby(panel.unit).mean().to_numpy(float)
+        return first, np.asarray(pd.Series(values).groupby(panel.unit).mean(), float)
     position = panel.periods.get_indexer(pd.Index([period]))[0]
     if position < 0:
         raise InputError(f"period is {period!r}. Choose among {listing(panel.periods, 30)}.")
