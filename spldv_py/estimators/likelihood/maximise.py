@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,8 +64,9 @@ _SAME_HESSIAN, _SAME_LARGE_HESSIAN = 5e-4, 4e-3
 # EP's Hessian differs from the exact one by up to this many times the correction's shift over √n.
 # So a step on it can miss; one that may miss by more than the second of these is taken again.
 _HESSIAN_ERROR, _MISSED_STEP, _MOST_CORRECTIONS = 15, 0.01, 8
-# Draws whose noise ends above this are compared with the correction, and the better one is kept.
-_NOISE_PROMISED = 0.02
+# In a connected block of so many rows, the correction's stated error is 3 to 10 times its real one
+# (benchmarks/validation/blocks.py). Draws must beat the real one.
+_WIDE_BLOCK, _OVERSTATED = 100, 3
 # Simulation that needs more steps than this from the EP optimum is chasing its own noise.
 _MOST_SIMULATED_STEPS = {"guided": 12, "ghk": 40}
 
@@ -336,11 +338,10 @@ class _Maximisation:
     ) -> LikelihoodEstimate:
         """Simulate from EP's maximum. Draws that fail give way to the correction, or to EP."""
         search, settings, guided = self.search, self.settings, self.settings.likelihood == "guided"
-        result, simulation = self._simulate(near)
-        too_noisy = guided and settings.draws is None and simulation.noise > _NOISE_PROMISED
-        if result is not None and too_noisy and search.maxiter:
-            rival = self._correction_size(near.point, correction or pair_correction(near.point))
-            result = None if rival.estimate_error < simulation.noise else result
+        rival = None
+        if guided and settings.draws is None and search.maxiter:
+            rival = cache(lambda: self._error_to_beat(near.point, correction))
+        result, simulation = self._simulate(near, rival)
         if result is not None:
             return replace(self._stepped(result, near), simulation=simulation, simulated=True)
         if not guided:
@@ -352,31 +353,43 @@ class _Maximisation:
         return replace(self._corrected(near, correction), simulation=simulation)
 
     def _draws_may_help(self, point: EPPoint, correction: Correction) -> bool:
-        if self._correction_size(point, correction).estimate_error <= NOISE_GOAL:
+        if self._error_to_beat(point, correction) <= NOISE_GOAL:
             return False
-        largest_block = sparse_factors(self.model, point.state.sites.tau).layout.largest
-        return abs(correction.value) * largest_block / self.model.size < _HOPELESS_CORRECTION
+        share = self.model.precision.pattern.largest_block / self.model.size
+        return abs(correction.value) * share < _HOPELESS_CORRECTION
+
+    def _error_to_beat(self, point: EPPoint, correction: Correction | None) -> float:
+        """Return the error that the correction really leaves, in standard errors."""
+        error = self._correction_size(point, correction or pair_correction(point)).estimate_error
+        model = self.model
+        wide = model.n >= _SMALL_SAMPLE and model.precision.pattern.largest_block >= _WIDE_BLOCK
+        return error / _OVERSTATED if wide and not model.effects else error
 
     def _simulate(
-        self, near: SearchResult[EPPoint]
+        self, near: SearchResult[EPPoint], rival: Callable[[], float] | None
     ) -> tuple[SearchResult[SimulatedPoint] | None, Simulation]:
         """Search on from the EP optimum by simulation; the result is None if the draws fail."""
         search, settings, guide = self.search, self.settings, near.point
         guided = settings.likelihood == "guided"
         move = near.step.move if search.maxiter and near.converged else np.zeros(len(guide.phi))
         propose = GuidedProposer(guide, move) if guided else self._textbook()
-        simulator = Simulator(propose, settings.seed, guide.information, self._noise_map(guide))
+        simulator = Simulator(
+            propose, settings.seed, guide.information, self._noise_map(guide), rival
+        )
         point = simulator.start(guide.phi + move, settings.draws)
         # Textbook draws at given values are what was asked for, however poor.
         insisted = not guided and search.maxiter == 0
-        if point.simulation.degenerate and not insisted:
+        if (point.simulation.degenerate and not insisted) or simulator.is_beaten(
+            point.simulation.noise
+        ):
             return None, point.simulation
         limit = near.iterations + _MOST_SIMULATED_STEPS[settings.likelihood]
         brief = replace(search, tol=self._draws_tol, maxiter=min(search.maxiter, limit))
         result = newton_search(point, brief, near.iterations, bfgs=True)
         strayed = not result.converged and result.iterations < search.maxiter
         failed = (strayed or result.point.simulation.degenerate) and not insisted
-        return None if failed else result, result.point.simulation
+        beaten = simulator.is_beaten(result.point.simulation.noise)
+        return None if failed or beaten else result, result.point.simulation
 
     def _noise_map(self, point: EPPoint) -> Floats:
         jacobian = self.model.reported(point.phi)[1][self.model.free]

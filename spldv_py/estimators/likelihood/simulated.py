@@ -24,7 +24,7 @@ _OUT_OF_REACH = 1e3
 
 # The goals of the automatic choice: noise in the estimates, in standard errors, and in the
 # log-likelihood. The first is under the 0.02 that we promise, because it is itself estimated.
-NOISE_GOAL = 0.015
+NOISE_GOAL, _NOISE_PROMISED = 0.015, 0.02
 _LLF_GOAL = 0.015
 # Past this noise, simulation adds more error than the EP estimate has.
 _USELESS_NOISE = 0.1
@@ -33,7 +33,7 @@ _FEWEST_EFFECTIVE = 10
 # Budgets, in units times draws. A dense factor costs as much as a unit for this many entries.
 _ENTRIES_PER_UNIT = 100
 _PILOT_WORK = 100_000
-_LLF_WORK = 2_000_000
+_CHEAP_WORK = 2_000_000
 _MOST_WORK = 50_000_000
 _FEWEST_DRAWS, _MOST_DRAWS = 256, 32_768
 
@@ -215,6 +215,8 @@ class Simulator:
     information: Floats
     noise_map: Floats
     """(p, free parameters): turns a gradient into a move of the estimates, in standard errors."""
+    rival: Callable[[], float] | None = None
+    """Returns the error of the estimate that would stand in for these draws."""
 
     def start(self, phi: Floats, draws: int | None) -> "SimulatedPoint":
         """Evaluate φ with ``draws`` draws, or with as many as the spread of the weights asks."""
@@ -224,8 +226,23 @@ class Simulator:
         sums, wanted = None, draws or _affordable(_PILOT_WORK, n)
         while sums is None or wanted > sums.draws:
             sums = weigh(proposal.recursion, self.seed, wanted, sums)
-            wanted = draws or _draws_wanted(self.judge(sums), n)
+            found = self.judge(sums)
+            wanted = draws or _draws_wanted(found, n)
+            if self._is_futile(found, n):
+                break
         return SimulatedPoint(self, phi, proposal, sums)
+
+    def _is_futile(self, found: Simulation, n: int) -> bool:
+        """Say whether the rival beats any affordable draws, or will do where they are dear."""
+        if self.rival is None:
+            return False
+        dear = n * found.draws * (found.noise / NOISE_GOAL) ** 2 > _CHEAP_WORK
+        at_best = found.noise * math.sqrt(found.draws / _most_draws(n))
+        return self.is_beaten(at_best) or (dear and self.rival() <= NOISE_GOAL)
+
+    def is_beaten(self, noise: float) -> bool:
+        """Say whether this much noise is more than is promised, and than the rival's error."""
+        return self.rival is not None and noise > _NOISE_PROMISED and noise > self.rival()
 
     def judge(self, sums: WeightSums) -> Simulation:
         """Carry the noise of the gradient through to the estimates."""
@@ -256,14 +273,17 @@ class SimulatedPoint:
 def _draws_wanted(found: Simulation, n: int) -> int:
     if found.effective < _FEWEST_EFFECTIVE:
         return found.draws
-    most = _affordable(_MOST_WORK, n, fewest=2 * _FEWEST_DRAWS)
     for_estimates = found.draws * (found.noise / NOISE_GOAL) ** 2
-    for_llf = min(found.draws * (found.llf_se / _LLF_GOAL) ** 2, _affordable(_LLF_WORK, n))
+    for_llf = min(found.draws * (found.llf_se / _LLF_GOAL) ** 2, _affordable(_CHEAP_WORK, n))
     wanted = max(for_estimates, for_llf)
     if wanted <= found.draws:
         return found.draws
     # Growing by stages shows up degenerate weights before the whole budget is spent.
-    return min(_whole_blocks(1.2 * wanted), 4 * found.draws, most)
+    return min(_whole_blocks(1.2 * wanted), 4 * found.draws, _most_draws(n))
+
+
+def _most_draws(n: int) -> int:
+    return _affordable(_MOST_WORK, n, fewest=2 * _FEWEST_DRAWS)
 
 
 def _affordable(work: int, n: int, fewest: int = _FEWEST_DRAWS) -> int:

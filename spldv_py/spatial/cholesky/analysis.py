@@ -62,6 +62,11 @@ class Pattern:
         return int(np.diff(self.row_start).max())
 
     @cached_property
+    def largest_block(self) -> int:
+        """The most columns that are linked, however indirectly. Each root ends such a block."""
+        return int(np.diff(self.first[1:][self.parent < 0], prepend=0).max())
+
+    @cached_property
     def children(self) -> Ints:
         """Supernodes grouped by parent: those of s are at ``child_start[s]:child_start[s + 1]``."""
         return np.argsort(self.parent, kind="stable").astype(np.intc)
