@@ -15,8 +15,8 @@ import numpy as np
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.postestimation.changes import Change, only_at
 from spldv_py.postestimation.options import Groups
+from spldv_py.postestimation.shifts import Change, only_at
 from spldv_py.runtime.memory import require_memory
 
 # Total and direct effects that agree this closely differ by rounding alone.

@@ -9,8 +9,8 @@ import pandas as pd
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.outcomes import Outcome
-from spldv_py.postestimation.changes import Change
 from spldv_py.postestimation.options import ImpactOptions, crossed
+from spldv_py.postestimation.shifts import Change
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.results.impacts import INTERVAL_COLUMNS
 

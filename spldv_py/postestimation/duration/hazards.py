@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 
 from spldv_py.arrays import Floats, Ints
 from spldv_py.inputs.bundle import Inputs, Regressors
-from spldv_py.postestimation.changes import Change, ColumnChange
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.shifts import Change, ColumnChange
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.runtime.progress import tick
 from spldv_py.samplers.duration.model import adoption_probability, event_log_likelihood, hazard_of

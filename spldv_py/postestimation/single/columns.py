@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spldv_py.arrays import Floats, Ints, Sparse
-from spldv_py.postestimation.changes import Change, Shift
+from spldv_py.postestimation.shifts import Change, Shift
 from spldv_py.postestimation.single.model import LatentMoments
 from spldv_py.postestimation.single.reduced_form import DrawBatch, TabulatedIndex
 from spldv_py.runtime.memory import require_memory

@@ -13,7 +13,7 @@ from spldv_py.inputs.weights.ids import locate
 from spldv_py.model.dependence import Dependence, Spillovers
 from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
-from spldv_py.postestimation.changes import ColumnChange
+from spldv_py.postestimation.shifts import ColumnChange
 from spldv_py.postestimation.single.effects import DRAWS_AT_ONCE, ConditionalEffects, incidence
 from spldv_py.postestimation.single.scale import Ridge, ScaledErrors
 from spldv_py.postestimation.uncertainty import ParameterDraws

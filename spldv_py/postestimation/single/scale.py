@@ -14,7 +14,7 @@ from spldv_py.arrays import Floats
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
-from spldv_py.postestimation.changes import Change, Shift
+from spldv_py.postestimation.shifts import Change, Shift
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.precision import Inverse
 

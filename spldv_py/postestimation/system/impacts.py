@@ -9,8 +9,8 @@ from scipy import sparse
 
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.postestimation.changes import Change, Shift
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.shifts import Change, Shift
 from spldv_py.postestimation.single.columns import unit_columns
 from spldv_py.postestimation.single.impacts import power_diagonals
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel

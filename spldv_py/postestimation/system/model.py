@@ -15,7 +15,7 @@ from spldv_py.inputs.bundle import Inputs, Regressors, System
 from spldv_py.inputs.new_data import prepare_new
 from spldv_py.inputs.prepare import align_pair_weights
 from spldv_py.inputs.weights.ids import locate
-from spldv_py.postestimation.changes import Shift
+from spldv_py.postestimation.shifts import Shift
 from spldv_py.postestimation.single.model import with_fitted_means
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import thread_map, worker_count
