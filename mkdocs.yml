@@ -35,6 +35,7 @@ nav:
   - After the fit:
       - impacts.md
       - prediction.md
+      - checking.md
       - tests-and-tables.md
       - simulation.md
   - Reference:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,3 +134,22 @@ def test_what_the_model_cannot_take_is_named(formula, options, message):
     data = DATA.assign(group=np.tile(["a", "b", "c"], 100), high=(DATA.h > 1) * 1)
     with pytest.raises(InputError, match=message):
         fit_iv(formula, data, **options)
+
+
+@pytest.mark.parametrize("kind", ["smooth", "persistent"])
+def test_an_instrument_that_only_shares_the_regressors_dependence_is_weak(kind):
+    units, periods = (400, 1) if kind == "smooth" else (40, 12)
+    links, rng, fooled = knn_weights(units, 6), np.random.default_rng(0), []
+    B = np.linalg.inv(np.eye(units) - 0.9 * (kind == "smooth") * links.toarray())
+    time, unit = np.indices((periods, units)).reshape(2, -1)
+    for _ in range(25):
+        z, h, x, v, e = rng.normal(size=(5, len(unit)))
+        z, h = (B @ z[:units])[unit], (B @ h[:units])[unit] + 0.5 * v
+        data = pd.DataFrame({"u": unit, "t": time, "x": x, "z": z, "h": h, "y": x + e > 0})
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = sp.sbinary_iv(
+                "y ~ x + h | 0 | z", data, links, endog="h", unit="u", time="t", likelihood="ep"
+            )
+        if fit.glance().loc[0, "first_stage_f"] > 10:
+            fooled.append(not any("Weak instruments" in str(each.message) for each in caught))
+    assert len(fooled) >= 3 and sum(fooled) <= 1

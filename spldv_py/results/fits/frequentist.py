@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import joblib
 import numpy as np
 import pandas as pd
 
@@ -122,7 +124,12 @@ class FrequentistFit(SingleEquationFit):
 
     def _vce(self, vce: str | None) -> str:
         choices = self._covariances()
-        return next(iter(choices)) if vce is None else check_choice("vce", vce, choices)
+        if vce is None:
+            return self._chosen[0] if self._chosen else next(iter(choices))
+        return check_choice("vce", vce, choices)
+
+    def _vce_options(self, vce: str | None, options: dict[str, Any]) -> dict[str, Any]:
+        return self._chosen[1] | options if self._chosen and vce is None else options
 
     def _check_options(
         self, method: Callable[..., object], vce: str | None, options: dict[str, Any]
@@ -142,11 +149,13 @@ class FrequentistFit(SingleEquationFit):
         return found.L if isinstance(found, CovarianceRoot) else CovarianceRoot.of(found).L
 
     def _covariance(self, vce: str | None, **options: Any) -> Floats | CovarianceRoot:
-        vce = self._vce(vce)
+        vce, options = self._vce(vce), self._vce_options(vce, options)
         compute = self._covariances()[vce]
         self._check_options(self.vcov, vce, options)
-        key = repr((vce, sorted(options.items())))
-        # A generator has moved on since the last call, though it prints the same.
+        # An array prints only its ends.
+        marks = {name: x if np.isscalar(x) else joblib.hash(x) for name, x in options.items()}
+        key = repr((vce, sorted(marks.items())))
+        # A generator must move on with every call.
         drawn = isinstance(options.get("seed"), np.random.Generator)
         if drawn or key not in self._known_covariances:
             with using_threads():
@@ -204,6 +213,29 @@ class FrequentistFit(SingleEquationFit):
         """
         return self._square(self._vcov(vce, **options))
 
+    def with_errors(self, vce: str, **options: Any) -> Self:
+        """Return a copy whose default errors are these, which are computed at once.
+
+        Its summary, tests, impacts and predictions all use them, as do `compare_models` and other
+        libraries. See `vcov` for the arguments.
+
+        Examples
+        --------
+        >>> import spldv_py as sp
+        >>> fit = sp.sbinary_ris("CRIMED ~ INC + HOVAL", *sp.datasets.load_col_old())
+        >>> robust = fit.with_errors("spatial", radius=2)
+        >>> bool((robust.bse >= fit.bse).all())
+        True
+        """
+        check_choice("vce", vce, self._covariances())
+        self._check_options(self.with_errors, vce, options)
+        if isinstance(seed := options.get("seed"), np.random.Generator):
+            options["seed"] = int(seed.integers(2**63))
+        self._covariance(vce, **options)
+        fit = object.__new__(type(self))
+        vars(fit).update(vars(self), _chosen=(vce, deepcopy(options)))
+        return fit
+
     def tidy(self, alpha: float = 0.05, *, vce: str | None = None, **options: Any) -> pd.DataFrame:
         """Return one row per parameter, with an interval of level ``1 - alpha``.
 
@@ -227,7 +259,10 @@ class FrequentistFit(SingleEquationFit):
         self._check_options(self.summary, vce, options)
         table = self._claims(alpha=alpha, vce=vce, **options).astype(object)
         table.loc[~self._free, ["std_error", "conf_low", "conf_high"]] = ["fixed", "", ""]
-        settings = [f"{name}={value!r}" for name, value in options.items()]
+        settings = [
+            f"{name}={value!r}" if np.ndim(value) == 0 else f"{name} as given"
+            for name, value in self._vce_options(vce, options).items()
+        ]
         errors = ("Standard errors", ", ".join([self._vce(vce), *settings]))
         return self._summary([estimates_table(table, digits, alpha)], [*self._facts(), errors])
 

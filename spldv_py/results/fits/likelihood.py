@@ -15,8 +15,9 @@ from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.likelihood.ep import conditional
 from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings, Maximum
 from spldv_py.estimators.likelihood.profile import Ridge, profile_intervals
+from spldv_py.estimators.likelihood.sandwich import sandwich_root
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.options import check_flag, check_number
+from spldv_py.inputs.options import check_count, check_flag, check_number
 from spldv_py.inputs.panel.exposure import Exposure, exposure_of
 from spldv_py.inputs.resampling import check_simulated_model, simulated_history
 from spldv_py.model.dependence import Dependence
@@ -33,6 +34,8 @@ from spldv_py.results.fits.likelihood_accuracy import (
 from spldv_py.results.inference.bootstrap import bootstrap_covariance
 from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
+from spldv_py.results.inference.robust import score_kernel
+from spldv_py.results.inference.specification import specification_table
 from spldv_py.results.report.tables import normal_table
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing, using_threads
@@ -56,7 +59,9 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
 
     The default ``vce`` is ``"hessian"``, the inverse of minus the Hessian of the EP
     log-likelihood; under ``likelihood="spldv"`` it is ``"opg"``, the inverse outer product of the
-    units' gradients, as in R. ``vce="bootstrap"`` (``reps``, ``seed``, ``n_jobs``) refits to
+    units' gradients, as in R. ``vce="spatial"`` is a sandwich, which allows for correlation within
+    a unit, between units at most ``radius`` links apart (1 by default), and within a ``cluster``
+    (a column's name or an array). ``vce="bootstrap"`` (``reps``, ``seed``, ``n_jobs``) refits to
     outcomes simulated from the estimate. A transition model is simulated forward through its
     periods, unless its regressors stop at adoption: then the observed risk sets are kept.
 
@@ -94,7 +99,7 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
         self._check_dummies()
         self._check_scale()
-        for caution in self._first_stage.cautions() if self._first_stage else ():
+        for caution in self._first_stage.cautions(inputs) if self._first_stage else ():
             self._warn(caution, EstimateWarning)
 
     @property
@@ -134,7 +139,7 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         table = super().conf_int(alpha, vce=vce, **options)
         if not check_flag("profile", profile):
             return table
-        if vce is not None or self._settings.likelihood == "spldv" or not self.converged:
+        if vce or self._chosen or self._settings.likelihood == "spldv" or not self.converged:
             raise InputError(
                 "profile=True follows the likelihood down from its maximum, so it takes no vce, "
                 'and needs a converged fit by a likelihood other than "spldv". Leave it out.'
@@ -151,13 +156,43 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         """Return each observation's term of the gradient, one column per free parameter.
 
         The terms of neighbouring units are correlated, so a sandwich that treats them as
-        independent is not valid; clustering by period, in a panel, is.
+        independent is not valid: use ``vce="spatial"``.
         """
         return self._inputs.labelled(self._scores, columns=self._free_names)
 
     def bread(self) -> pd.DataFrame:
-        """Return the covariance times the rows of `estfun`, as R's sandwich package does."""
-        return len(self._inputs.y) * self.vcov().loc[self._free_names, self._free_names]
+        """Return the model's own covariance times the rows of `estfun`, as R's sandwich does."""
+        own = self.vcov(next(iter(self._covariances())))
+        return len(self._inputs.y) * own.loc[self._free_names, self._free_names]
+
+    def specification_tests(self) -> pd.DataFrame:
+        """Test the model against larger ones, and name the option that would fit each.
+
+        The rows are ``lag`` (in an error model), ``error`` (in a lag model), ``lagged regressors``,
+        ``heteroskedasticity``, ``normality`` and ``period shocks``, wherever each applies. They are
+        score tests, so nothing is refitted. Each assumes that the rest of the model is right, and
+        one fault can set off several: follow the strongest remedy, and test again.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the chi-squared ``statistic``, its ``df`` and ``p_value``, and the ``remedy``.
+
+        Raises
+        ------
+        InputError
+            If the estimate is not a maximum of the likelihood.
+
+        Examples
+        --------
+        >>> import spldv_py as sp
+        >>> fit = sp.sbinary_ris("CRIMED ~ INC + HOVAL", *sp.datasets.load_col_old())
+        >>> fit.specification_tests()["remedy"].head(3).tolist()
+        ['model="SARAR"', 'add "| INC + HOVAL" to the formula', 'scale="INC + HOVAL"']
+        """
+        self._require_maximum("specification_tests()")
+        with computing("Specification tests"):
+            return specification_table(self._inputs, *self._maximum.reduced())
 
     @property
     def unit_effects(self) -> pd.DataFrame | None:
@@ -213,7 +248,7 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
 
     def _covariances(self) -> dict[str, Callable[..., Floats | CovarianceRoot]]:
         usual = {"opg": self._from_scores} if self._outer_product else {"hessian": self._hessian}
-        return {**usual, "bootstrap": partial(bootstrap_covariance, self)}
+        return {**usual, "spatial": self._spatial, "bootstrap": partial(bootstrap_covariance, self)}
 
     def _errors(self, vce: str | None = None, **options: Any) -> Floats:
         """Give no error to a spatial parameter that lies at its edge, and could lie anywhere."""
@@ -229,10 +264,31 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         scores = self._scores @ self._found.basis
         return self._inverted(scores.T @ scores)
 
+    def _spatial(self, *, cluster: Any = None, radius: int = 1) -> CovarianceRoot:
+        self._require_maximum('vce="spatial"')
+        model, theta = self._maximum.reduced()
+        # Only without dependence are neighbours' scores uncorrelated in a true model.
+        radius = check_count("radius", radius, least=int(theta[model.parameters.spatial].any()))
+        kernel = score_kernel(self._inputs, model, cluster, radius)
+        scores = self._scores @ self._found.basis
+        return self._in_parameters(sandwich_root(scores, self._found.information, kernel))
+
+    def _require_maximum(self, subject: str) -> None:
+        if self._outer_product or not self.converged or self._is_at_edge:
+            raise InputError(
+                f"{subject} needs an estimate at a maximum of the likelihood, inside the "
+                "parameters' range. Follow the fit's warnings, and leave out maxiter=0 or "
+                'likelihood="spldv".'
+            )
+
     def _inverted(self, information: Floats) -> CovarianceRoot:
         searched = np.array(self._names)[self._free & ~self._maximum.at_zero].tolist()
-        root = self._found.basis @ CovarianceRoot.of(invert_information(information, searched)).L
-        return CovarianceRoot(np.hstack([root, np.zeros((len(root), len(root) - len(searched)))]))
+        return self._in_parameters(CovarianceRoot.of(invert_information(information, searched)).L)
+
+    def _in_parameters(self, root: Floats) -> CovarianceRoot:
+        """Carry a root out of the search's coordinates, and keep it square."""
+        basis = self._found.basis
+        return CovarianceRoot(np.pad(basis @ root, ((0, 0), (0, len(basis) - len(root)))))
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         model = self._simulated_model(rng)

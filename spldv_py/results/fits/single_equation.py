@@ -68,6 +68,8 @@ class SingleEquationFit(Fit):
     """
 
     _dependence: Dependence
+    # The ``vce`` and its options that ``with_errors`` made the default, if it did.
+    _chosen: tuple[str, dict[str, Any]] | None = None
     _vcov: Callable[..., Floats]
     _vcov_root: Callable[..., Floats]
 
@@ -314,7 +316,8 @@ class SingleEquationFit(Fit):
         model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw, on=options.on)
         effects = MarginalEffects(found, groups, self._centre(), replace(model, inputs=inputs))
         propagation = self._propagation(effects, options)
-        source = f", vce={options.vce!r}" if options.vce else ""
+        vce = options.vce or (self._chosen and self._chosen[0])
+        source = f", vce={vce!r}" if vce else ""
         errors = f"{propagation}{source if options.vcov is None else ', given vcov'}"
         kind = outcome.described(outcome.link.name)
         facts = [("Formula", inputs.formula), ("Model", f"{self._spec.kind}, {kind}")]

@@ -1,0 +1,128 @@
+"""`specification_tests` against textbook statistics and likelihood ratios, and its remedies."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import spreg
+import statsmodels.api as sm
+from libpysal.weights import W as Weights
+from problems import knn_weights
+from scipy import sparse, stats
+from scipy.sparse.linalg import spsolve
+from statsmodels.stats.diagnostic import het_breuschpagan
+
+import spldv_py as sp
+
+N, T = 800, 4
+W = knn_weights(N, 5)
+KEYS = {"unit": "unit", "time": "time", "likelihood": "corrected"}
+
+
+def spread(lam, x):
+    return spsolve(sparse.eye_array(N, format="csr") - lam * W, x.T).T
+
+
+def sample(fault=None, size=0.0):
+    x, z, e = np.random.default_rng(0).normal(size=(3, T, N))
+    index = x - 0.5 * z
+    index += size * {"lagged regressors": x @ W.T, "period shocks": np.c_[[1, -1, 1, -1]]}.get(
+        fault, 0
+    )
+    e *= np.exp(size * z * (fault == "heteroskedasticity"))
+    e += size * (e**2 - 1) * (fault == "normality")
+    if fault == "lag":
+        latent = spread(size, index + spread(0.4, e))
+    else:
+        latent = spread(0.4, index + spread(size * (fault == "error"), e))
+    time, unit = np.indices((T, N)).reshape(2, -1)
+    columns = {"x": x.ravel(), "z": z.ravel(), "latent": latent.ravel(), "y": latent.ravel() > 0}
+    return pd.DataFrame({"unit": unit, "time": time, **columns})
+
+
+def test_a_linear_regression_gets_the_textbook_statistics():
+    rng, links = np.random.default_rng(0), knn_weights(4000, 5)
+    x, e = rng.normal(size=(2, 4000))
+    e = (e + 0.06 * (links @ e) + 0.02 * e**2) * np.exp(0.03 * x)
+    data = pd.DataFrame({"x": x, "y": 3 + x + 0.1 * (links @ x) + 2 * e})
+    fit = sp.stobit("y ~ x", data, links, left=None, fixed={"lambda": 0})
+    X, weights = sm.add_constant(x), Weights.from_sparse(sparse.csr_matrix(links))
+    residual = sm.OLS(data["y"], X).fit().resid
+    theirs = spreg.OLS(data[["y"]].to_numpy(), x[:, None], w=weights, spat_diag=True)
+    expected = {
+        "error": theirs.lm_error[0],
+        "lagged regressors": 4000 * sm.OLS(residual, np.c_[X, links @ x]).fit().rsquared,
+        "heteroskedasticity": het_breuschpagan(residual, X, robust=False)[0],
+        "normality": stats.jarque_bera(residual).statistic,
+    }
+    found = fit.specification_tests()["statistic"]
+    assert found[:3].to_dict() == pytest.approx(dict(list(expected.items())[:3]), rel=0.1)
+    # Five simulated samples give the mean, which adds noise of about half a deviation.
+    assert found["normality"] ** 0.5 == pytest.approx(expected["normality"] ** 0.5, abs=2)
+
+
+def follow(remedy, formula="y ~ x + z"):
+    """Return the formula and the options that a remedy asks for."""
+    if lags := re.fullmatch(r'add "(\|.*)" to the formula', remedy):
+        return f"{formula} {lags[1]}", {}
+    name, value = re.fullmatch(r'(\w+)="(.*)"', remedy).groups()
+    return formula, {name: value}
+
+
+@pytest.mark.parametrize(
+    ("fault", "size"),
+    [("lag", 0.3), ("error", 0.4), ("lagged regressors", 0.6), ("heteroskedasticity", 0.3),
+     ("period shocks", 0.4)],
+)  # fmt: skip
+def test_a_fault_is_found_and_its_remedy_gains_what_the_score_promised(fault, size):
+    data, options = sample(fault, size), {**KEYS, "model": "SEM" if fault == "lag" else "SAR"}
+    fit = sp.sbinary_ris("y ~ x + z", data, W, **options)
+    row = fit.specification_tests().loc[fault]
+    assert row["p_value"] < 1e-3
+    formula, more = follow(row["remedy"])
+    mended = sp.sbinary_ris(formula, data, W, **options | more)
+    if fault == "period shocks":
+        assert fault not in mended.specification_tests().index
+        mended = sp.sbinary_ris("y ~ x + z + factor(time)", data, W, **options)
+    assert row["df"] == len(mended.params) - len(fit.params)
+    assert row["statistic"] == pytest.approx(2 * (mended.llf - fit.llf), rel=0.35)
+
+
+def test_a_true_model_passes_and_skewed_errors_do_not():
+    true, skewed = (
+        sp.sbinary_ris("y ~ x + z", sample("normality", size), W, **KEYS).specification_tests()
+        for size in (0, 0.5)
+    )
+    assert list(true.columns) == ["statistic", "df", "p_value", "remedy"]
+    assert list(true["df"].items()) == [
+        ("error", 1), ("lagged regressors", 2), ("heteroskedasticity", 2), ("normality", 2),
+        ("period shocks", 3),
+    ]  # fmt: skip
+    assert true["p_value"].min() > 1e-4 > skewed.loc["normality", "p_value"]
+
+
+def test_units_origins_and_the_rows_order_change_nothing():
+    data = sample().eval("latent = latent * (latent > 0)")
+    moved = data.eval("x = 2000 + 10 * x").eval("latent = 1e3 * latent").iloc[::-1]
+    first, second = (
+        sp.stobit("latent ~ x + z", each, W, **KEYS).specification_tests() for each in (data, moved)
+    )
+    pd.testing.assert_frame_equal(first, second, rtol=1e-3, atol=1e-3)
+
+
+def test_what_the_model_has_already_is_not_tested():
+    data = sample("error", 0.4).assign(rare=lambda d: d.index % 400 == 0, half=lambda d: d.x > 0)
+    formula = "y ~ x + z + rare + factor(time) | x"
+    table = sp.sbinary_ris(formula, data, W, model="SARAR", scale="z", **KEYS).specification_tests()
+    assert table["remedy"][:2].tolist() == [
+        'add "| z + rare" to the formula', 'add "x + factor(time)" to scale=',
+    ]  # fmt: skip
+    assert table.index[2:].tolist() == ["normality"]
+    saturated = sp.sbinary_ris("y ~ half", data, W, **KEYS).specification_tests()
+    assert "heteroskedasticity" not in saturated.index
+
+
+def test_a_fit_that_is_no_maximum_is_refused(col_old):
+    with pytest.raises(sp.InputError, match="maximum"):
+        sp.sbinary_ris("CRIMED ~ INC", *col_old, maxiter=0).specification_tests()
