@@ -141,7 +141,7 @@ def fit_latent_model(
     reserved: Sequence[str] = (),
     **recorded: Any,
 ) -> LikelihoodFit:
-    """Fit `sbinary_ris`, `sordered` or `stobit`. ``given`` holds all of that call's arguments.
+    """Fit `sbinary_ris` or one of its kin. ``given`` holds all of that call's arguments.
 
     ``reserved`` are the outcome's own parameters, and ``recorded`` its options, for ``fit.model``.
     """
@@ -188,6 +188,11 @@ def fit_likelihood(
     parameters = model.parameters
     check_method(model, options)
     held = check_fixed(fixed, parameters.names)
+    remarks = list(request.remarks)
+    for name, (value, why) in inputs.outcome.held(inputs.y).items():
+        if np.isnan(held[at := parameters.names.index(name)]):
+            held[at] = value
+            remarks.append(f"{name} is held at {value:g}: {why}. fixed= gives it another value.")
     free = np.isnan(held)
     given = np.where(free, check_start(start, parameters.names), held)
     check_given(model, given, free, options["maxiter"])
@@ -205,7 +210,7 @@ def fit_likelihood(
         maximum = Maximum(model, settings, maximise(model, first, settings, request.monitor))
     except EstimationError as error:
         raise doubt or error from None
-    remarks = [*request.remarks, *([settle_separation(maximum, doubt)] if doubt else [])]
+    remarks += [settle_separation(maximum, doubt)] if doubt else []
     maximum, ridges = with_honest_errors(maximum)
     found = maximum.found
     used = {**options, "R": found.simulation.draws if found.simulation else options["R"]}

@@ -23,10 +23,11 @@ def simulated_history(
     y, given = np.full(len(inputs.data), np.nan), np.setdiff1d(past.rows, inputs.rows)
     first = response.read(take(inputs.data, response.expression.columns, given))
     y[given] = response.outcome(inputs.data, given).recorded(first)
+    outcome = response.outcome(inputs.data, past.rows)
 
     def regressors(drawn: Floats) -> Floats:
         y[inputs.rows], Z = drawn, inputs.Z.copy()
-        columns = past.columns(inputs.rows, y, inputs.outcome, initial=False)[0]
+        columns = past.columns(inputs.rows, y, outcome, initial=False)[0]
         Z[:, [inputs.names.index(name) for name in columns]] = np.transpose(list(columns.values()))
         return Z
 

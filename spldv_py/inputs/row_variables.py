@@ -15,6 +15,7 @@ import pandas as pd
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.caller import aligned
+from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.values import check_distinct, codes_of, levels_of, numbers
 from spldv_py.inputs.tables import find_column, missing_in, refuse_missing, take
 
@@ -80,6 +81,34 @@ class Numbers(RowVariable):
                 f"{self.kind}, with float('{self.default:g}')."
             )
         return as_numbers(column, f"The column given as {self.option}, {self.given}")
+
+
+class Computed(RowVariable):
+    """A number for each row, from an expression of the formula. ``given`` is how it is shown."""
+
+    def __init__(self, option: str, expression: Expression, given: str) -> None:
+        super().__init__(option, given)
+        self.expression = expression
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads."""
+        return self.expression.columns
+
+    def read(self, data: pd.DataFrame, rows: Ints) -> Floats:
+        """Return the numbers of these rows."""
+        text = self.expression.tree.text
+        remedy = f" Every row needs {text}, even one whose outcome is not known."
+        used = np.isin(np.arange(len(data)), rows)
+        refuse_missing(data, missing_in(data, self.columns), used, remedy)
+        found = self.expression(take(data, self.columns, rows), learn=not self.expression.summaries)
+        values = as_numbers(pd.Series(np.broadcast_to(found, len(rows))), text)
+        if np.isnan(values).any():
+            raise InputError(
+                f"{text} is not a number in rows {listing(data.index[rows[np.isnan(values)]])}. "
+                "Check the domain of its functions."
+            )
+        return values
 
 
 class Grouping(NamedTuple):

@@ -15,13 +15,17 @@ import numpy as np
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimationError
 from spldv_py.model.filter import Varying
-from spldv_py.model.sites import Bounds, Sites
+from spldv_py.model.sites import Bounds, Sites, SmoothOutcome, SmoothSites
 from spldv_py.model.terms.base import Expansion, Index, Part
 from spldv_py.runtime.lazy import cached_property
 
 if TYPE_CHECKING:
     from spldv_py.model.latent import LatentModel
     from spldv_py.model.outcomes.bounded import BoundedOutcome
+
+
+# Where σ is zero, a cavity this narrow gives a site its own slope and curvature.
+_LEAST_VARIANCE = 1e-8
 
 
 class Measurement(Part):
@@ -80,6 +84,14 @@ class Measurement(Part):
                 raise EstimationError(f"{block.rule}.")
         return self._in_x.sites(own, self._own)
 
+    def first_cavities(self, model: LatentModel, phi: Floats) -> tuple[Floats, Floats]:
+        """Return a rough centre and precision for each value in x, from which EP can start."""
+        centre = model.index(phi).value
+        if self.blocks:
+            # With cuts or limits far from zero, only the mean under the lags is near enough.
+            centre = _spread(model, phi, centre)
+        return model.from_rows(centre), np.ones(self.size)
+
     def known(self, phi: Floats) -> Varying | None:
         """Return y*/σ in the rows seen exactly, and zero in the others; None if there are none."""
         return None
@@ -91,6 +103,40 @@ class Measurement(Part):
     def latent(self, phi: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """Turn the mean and variance of x in each row into those of y*."""
         return mean, variance
+
+
+class SmoothMeasurement(Measurement):
+    """x is y* itself, in its own units, and each outcome has a probability at any value of it.
+
+    The outcome's first parameter is σ, which is a term of the filter. Any other moves the sites.
+    """
+
+    is_linear = False
+
+    def __init__(self, model: LatentModel, width: float = 0.0) -> None:
+        self.blocks, self.exact = model.outcome.blocks[1:], np.zeros(model.n, bool)
+        self._own = model.parameters.positions(self.blocks)
+        self._effects = model.filter.width - model.n
+        rows = np.pad(np.arange(model.n), (0, self._effects))
+        self._outcome = cast(SmoothOutcome, model.outcome.among(rows))
+        self._y = np.pad(model.y, (0, self._effects), constant_values=np.nan)
+
+    def sites(self, phi: Floats) -> Sites:
+        """Return the sites of x, given all of φ."""
+        # Overdispersion shows once it rivals the relative variance of the largest count.
+        unit = 1 / math.sqrt(1 + np.nanmax(self._y, initial=0))
+        return SmoothSites(self._outcome, self._y, phi[self._own], unit, self._own)
+
+    def first_cavities(self, model: LatentModel, phi: Floats) -> tuple[Floats, Floats]:
+        """Return the mean of y*, and about the precision that it has before any count is seen."""
+        deviations = phi[np.r_[model.parameters.outcome.start, model.parameters.variances]]
+        precision = 1 / max(deviations @ deviations, _LEAST_VARIANCE)
+        centre = _spread(model, phi, model.index(phi).value)
+        return model.from_rows(centre), np.full(self.size, precision)
+
+
+def _spread(model: LatentModel, phi: Floats, index: Floats) -> Floats:
+    return model.dependence.spread(phi[model.parameters.spatial], index, np.zeros(model.n))
 
 
 class ScaledMeasurement(Measurement):

@@ -7,8 +7,8 @@ the site is the *tilted* distribution. Arrays have an entry for each latent valu
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,8 @@ from spldv_py.arrays import Bools, Floats, Ints
 
 # The step of a forward difference, in deviations of the cavity.
 _DIFFERENCE = 1e-6
+# The relative step of a central one, whose second derivative then keeps about seven digits.
+_CENTRAL_DIFFERENCE = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +171,73 @@ class Intervals(Sites):
             -by_lower - by_upper,
             (by_lower * below + by_upper * above) / (2 * precision),
         )
+
+
+class SmoothOutcome(Protocol):
+    """An outcome whose probability is a smooth function of y*."""
+
+    def among(self, rows: Ints) -> "SmoothOutcome":
+        """Return the outcome of some of the rows."""
+
+    def tilted(self, y: Floats, centre: Floats, precision: Floats, further: Floats) -> Floats:
+        """Return the moments that `Tilted` takes, given its parameters after σ."""
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothSites(Sites):
+    """The sites of such an outcome. It gives the moments, and all slopes are their differences.
+
+    They move with at most one parameter: the root of a variance, whose usual size is ``unit``.
+    """
+
+    outcome: SmoothOutcome
+    y: Floats  # NaN for a value without a site
+    root: Floats
+    unit: float
+    moving: Ints
+
+    def take(self, at: Ints) -> "SmoothSites":
+        """Return the sites of these latent values."""
+        return replace(self, outcome=self.outcome.among(at), y=self.y[at])
+
+    def tilted(self, centre: Floats, precision: Floats) -> Tilted:
+        """Return the tilted distributions of these cavities."""
+        return Tilted(centre, precision, self._moments(centre, precision))
+
+    def slopes(self, tilted: Tilted) -> TiltedSlopes:
+        """Return how they move with the parameter."""
+        if not len(self.moving):
+            return TiltedSlopes(*np.zeros((3, len(self.y), 0)), hessian=np.zeros((0, 0)))  # type: ignore[misc]
+        step, precision = self._step, tilted.precision[:, None]
+        up, down = (self._moments(tilted.centre, tilted.precision, x) for x in (step, -step))
+        log_mass, shift, shrinkage = (up - down)[:3, :, None] / (2 * step)
+        hessian = np.sum(up[0] + down[0] - 2 * tilted.log_mass) / step**2
+        mean, variance = shift / np.sqrt(precision), shrinkage / precision
+        return TiltedSlopes(log_mass, mean, variance, np.array([[hessian]]))
+
+    def shape_slopes(self, tilted: Tilted, weights: Floats) -> ShapeSlopes:
+        """Take a difference in the parameter, and in each cavity's centre and precision."""
+        centre, precision = tilted.centre, tilted.precision
+        step, here = _DIFFERENCE / np.sqrt(precision), np.array([tilted.skewness, tilted.kurtosis])
+
+        def change(moments: Floats) -> Floats:
+            return ((moments[3:] - here) * weights).sum(axis=0)
+
+        by_root = [
+            change(self._moments(centre, precision, self._step)).sum() / self._step
+            for _ in self.moving
+        ]
+        by_centre = change(self._moments(centre + step, precision)) / step
+        by_log = change(self._moments(centre, precision * (1 + _DIFFERENCE))) / _DIFFERENCE
+        return ShapeSlopes(np.array(by_root), by_centre, by_log / precision)
+
+    @property
+    def _step(self) -> float:
+        return _CENTRAL_DIFFERENCE * max(abs(self.root.item()), self.unit)
+
+    def _moments(self, centre: Floats, precision: Floats, move: float = 0.0) -> Floats:
+        centre, precision = np.ascontiguousarray(centre), np.ascontiguousarray(precision)
+        return self.outcome.tilted(self.y, centre, precision, (self.root + move) ** 2)
 
 
 def _truncated(centre: Floats, precision: Floats, lower: Floats, upper: Floats) -> Floats:

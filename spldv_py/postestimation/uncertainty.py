@@ -219,8 +219,8 @@ def admissible_draws(draws: Floats, parameters: Parameters, advice: str) -> Bool
     kept = np.ones(len(draws), bool)
     for block, at in parameters.blocks.items():
         values = draws[:, at]
-        # Effects are linear in their variances, and no first stage enters, so any of those will do.
-        if block.role in ("coef", "variances", "first_stage"):
+        # No first stage enters, and whatever may vanish enters as a square or linearly.
+        if block.role in ("coef", "first_stage") or block.may_vanish:
             continue
         # One parameter's range is an interval, so its extremes may speak for all the draws.
         if values.shape[1] > 1 or not all(map(block.admits, (values.min(0), values.max(0)))):

@@ -1,10 +1,10 @@
-"""What ``impacts()`` returns for a duration model."""
+"""Impacts as ratios: of a duration model's hazards, or of a count model's rates or odds."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,6 @@ from spldv_py.results.report.tables import estimates_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEADINGS = {"estimate": "Ratio", "std_error": "Std. dev.", "p_value": "Tail prob."}
 _READING = (
     "A ratio is the exponential of the posterior mean of its logarithm, and 1 is no effect. "
     "Frailties and earlier adoptions are held fixed."
@@ -34,12 +33,19 @@ _READING = (
 _LARGEST_LOG = 350
 
 
-class HazardRatios(Impacts):
-    """The factors by which each variable multiplies the hazard.
+class Ratios(Impacts):
+    """The factors by which each variable multiplies a rate, or the odds.
 
     They multiply where other impacts add: `total` is `direct` times `indirect`, and an average
     over rows is a geometric mean. ``statistic`` and ``p_value`` refer to a ratio of 1.
     """
+
+    _headings: ClassVar[dict[str, str]] = {"estimate": "Ratio"}
+
+    @property
+    def _kind(self) -> str:
+        """What these are ratios of."""
+        return self._quantity
 
     @checked_keywords
     def summary(self, digits: int = 4, *, alpha: float = 0.05) -> Summary:
@@ -52,17 +58,18 @@ class HazardRatios(Impacts):
                 digits,
                 alpha,
                 captions[kind],
-                _HEADINGS,
+                self._headings,
             )
             for kind, frame in shown.items()
         ]
-        return Summary("Hazard ratios", self._facts, tables, self._notes)
+        return Summary(f"{self._kind.capitalize()} ratios", self._facts, tables, self._notes)
 
     @checked_keywords
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Plot the ratios on a log scale, with intervals of ``1 - alpha``, and return the axes."""
         shown = self._informative(alpha)
-        ax = plot_intervals(shown, ax, f"Hazard ratio, {100 - 100 * alpha:g}% interval", 1.0)
+        label = f"{self._kind.capitalize()} ratio, {100 - 100 * alpha:g}% interval"
+        ax = plot_intervals(shown, ax, label, 1.0)
         ax.set_xscale("log")
         ticker = import_extra("matplotlib.ticker", "plot", "Plotting")
         if np.ptp(np.log10(ax.get_xlim())) < 4:
@@ -72,11 +79,36 @@ class HazardRatios(Impacts):
         return ax
 
     def _map_label(self, effect: str, variable: str) -> str:
-        return f"Log of the {effect} hazard ratio of {variable}"
+        return f"Log of the {effect} {self._kind} ratio of {variable}"
 
     def _reported(self, effects: Floats) -> Floats:
         with np.errstate(over="ignore"):  # the caller was told of it when the ratios were made
             return np.exp(effects)
+
+    def _tabulated(self, inference: Inference, alpha: float) -> Floats:
+        table = inference(alpha)
+        table[:, [0, 4, 5]] = self._reported(table[:, [0, 4, 5]])
+        table[:, 1] *= table[:, 0]
+        return table
+
+    def _informative(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """Without spillovers the direct ratios are the total ones."""
+        tables = self._tables(alpha)
+        return tables if tables["indirect"]["std_error"].any() else {"total": tables["total"]}
+
+
+class HazardRatios(Ratios):
+    """The factors by which each variable multiplies the hazard, over posterior draws.
+
+    They multiply where other impacts add: `total` is `direct` times `indirect`, and an average
+    over rows is a geometric mean. ``statistic`` and ``p_value`` refer to a ratio of 1.
+    """
+
+    _headings: ClassVar = {"estimate": "Ratio", "std_error": "Std. dev.", "p_value": "Tail prob."}
+
+    @property
+    def _kind(self) -> str:
+        return "hazard"
 
     def _tabulated(self, inference: Inference, alpha: float) -> Floats:
         table, logs = inference(alpha), draws_behind(inference)
@@ -86,11 +118,6 @@ class HazardRatios(Impacts):
         table[:, 1] = np.inf
         table[finite, 1] = settled_deviation(np.exp(logs[:, finite]))
         return table
-
-    def _informative(self, alpha: float) -> dict[str, pd.DataFrame]:
-        """Without lagged regressors the direct ratios are the total ones."""
-        tables = self._tables(alpha)
-        return tables if tables["indirect"]["std_error"].any() else {"total": tables["total"]}
 
 
 def hazard_ratios(

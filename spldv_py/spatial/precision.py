@@ -77,9 +77,10 @@ class Precision:
     ) -> Floats:
         """Return the entries of M."""
         pattern = self.pattern
-        if weights is None:
-            entries = self._gram.combined(self._gram.monomials.at(values))
+        if common := _common(weights):
+            entries = self._gram.combined(common * self._gram.monomials.at(values))
         else:
+            assert weights is not None
             F = self._matrix(values, np.sqrt(weights))
             if is_dense(F, F):
                 entries = pattern.entries_of(dense_cross_product(dense := F.toarray(), dense).T)
@@ -111,8 +112,8 @@ class Precision:
         """Return tr(S ∂M) for each parameter, given the entries of a symmetric S."""
         doubled = 2 * symmetric
         doubled[self.pattern.entry_start[:-1]] /= 2
-        if weights is None:
-            return self._gram.monomials.slopes(values) @ self._gram.dots(doubled)
+        if common := _common(weights):
+            return common * self._gram.monomials.slopes(values) @ self._gram.dots(doubled)
         return self.entry_slopes(values, weights) @ doubled
 
     def weight_traces(self, values: Floats, symmetric: Floats) -> Floats:
@@ -159,6 +160,11 @@ class Precision:
         entries = min(max(2 * reached.sum(), reached.max() ** 2), float(n) ** 2)
         job = f"Analysing a precision of {n:,} latent values and about {entries:,.0f} entries"
         require_memory(self._BYTES_PER_ENTRY * entries, job, self._REMEDY)
+
+
+def _common(weights: Floats | None) -> float:
+    """Return the weight that all rows have, which needs no new product; zero if they differ."""
+    return 1.0 if weights is None else float(weights[0] * (weights == weights[0]).all())
 
 
 @dataclass(frozen=True, eq=False)

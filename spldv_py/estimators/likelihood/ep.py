@@ -130,8 +130,5 @@ def conditional(
 
 def first_sites(model: LatentModel, phi: Floats) -> GaussianSites:
     """Return the sites that each row would have if it were independent of the others."""
-    centre, sites = model.index(phi).value, model.measurement.sites(phi)
-    if len(sites.moving):
-        # With cuts or limits far from zero, only the mean under the spatial lags is near enough.
-        centre = model.dependence.spread(phi[model.parameters.spatial], centre, np.zeros(model.n))
-    return sites.tilted(model.from_rows(centre), np.ones(model.size)).sites
+    measurement = model.measurement
+    return measurement.sites(phi).tilted(*measurement.first_cavities(model, phi)).sites

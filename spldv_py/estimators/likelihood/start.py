@@ -25,7 +25,8 @@ def starting_values(model: LatentModel, given: Floats) -> Floats:
     if not np.isnan(given).any():
         return given
     parts, seen = model.parameters, ~np.isnan(model.y)
-    scores = np.where(seen, model.y, np.mean(model.y[seen]))
+    scores = model.outcome.empirical(model.y)
+    scores = np.where(seen, scores, np.mean(scores[seen]))
     spatial = _spatial_start(model, scores, given[parts.spatial])
     fits, usual = _Regressions(model, spatial), np.zeros(len(parts))
     coef, own = model.outcome.among(np.flatnonzero(seen)).start(model.y[seen], fits)
@@ -55,6 +56,10 @@ class _Regressions:
 
     def probit(self, y: Floats) -> Floats:
         return fit_plain(y, self.Q).coef
+
+    def smoothed(self, values: Floats, weights: Floats) -> Floats:
+        weighted = self.Q.T * weights
+        return self.Q @ np.linalg.lstsq(weighted @ self.Q, weighted @ values)[0]
 
     def least_squares(self, latent: Floats) -> tuple[Floats, Floats]:
         filled = np.full(self._model.n, latent.mean())

@@ -81,11 +81,14 @@ class Past:
     def columns(
         self, rows: Ints, y: Floats, outcome: Outcome, initial: bool
     ) -> tuple[dict[str, Floats], PastTerms]:
-        """Return the added regressors for ``rows``, given ``y`` in each of the data's rows."""
+        """Return the added regressors for ``rows``, given ``y`` in each of the data's rows.
+
+        ``outcome`` is that of all the rows with a place in the panel.
+        """
         layout, before = self.layout, self.previous[rows]
-        suffixes = outcome.as_regressors(y)
-        own = np.column_stack(list(suffixes.values()))
-        lagged = np.full(own.shape, np.nan)
+        suffixes = outcome.as_regressors(y[self.rows])
+        own, lagged = np.full((2, len(y), len(suffixes)), np.nan)
+        own[self.rows] = np.column_stack(list(suffixes.values()))
         lagged[self.rows] = self._weights @ own[self.rows]
         if np.isnan(own[before]).any() or np.isnan(lagged[before]).any():
             unknown = self.rows[np.isnan(y[self.rows])]

@@ -11,6 +11,7 @@ from spldv_py.errors import InputError
 from spldv_py.model.links import PROBIT, Link
 from spldv_py.model.measurement import Measurement
 from spldv_py.model.parameters import Block
+from spldv_py.model.terms.base import Term
 
 
 class Regressions(Protocol):
@@ -18,6 +19,9 @@ class Regressions(Protocol):
 
     def probit(self, y: Floats) -> Floats:
         """Return the coefficients of a probit that ignores dependence."""
+
+    def smoothed(self, values: Floats, weights: Floats) -> Floats:
+        """Return the fitted values of weighted least squares, which ignores dependence."""
 
     def least_squares(self, latent: Floats) -> tuple[Floats, Floats]:
         """Regress a stand-in for y*, less its spatial lags; return coefficients and residuals."""
@@ -41,6 +45,8 @@ class Outcome(ABC):
     title: str
     blocks: tuple[Block, ...] = ()
     """Its own parameters."""
+    terms: tuple[Term, ...] = ()
+    """The terms of the filter that any of them need."""
     measurement: type[Measurement]
     """How the likelihood sees y* through it."""
     categories: tuple[Hashable, ...] | None = None
@@ -60,6 +66,14 @@ class Outcome(ABC):
     @abstractmethod
     def start(self, y: Floats, fits: Regressions) -> tuple[Floats, Floats]:
         """Return starting values for the coefficients and for its own parameters."""
+
+    def empirical(self, y: Floats) -> Floats:
+        """Return values that rise and fall with y*, from which the spatial parameters start."""
+        return y
+
+    def held(self, y: Floats) -> dict[str, tuple[float, str]]:
+        """Return the parameters that are fixed unless the caller fixes them, with the reasons."""
+        return {}
 
     @abstractmethod
     def log_density(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> Floats:

@@ -23,7 +23,7 @@ from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, Stenci
 from spldv_py.runtime.progress import tick
 
 # Expectation propagation stops about 1e-7 from its fixed point, so a difference needs room.
-_CONDITIONAL_STEP = 1e-3
+CONDITIONAL_STEP = 1e-3
 # Each costs a run of expectation propagation.
 _CONDITIONAL_DRAWS = 50
 _Z_95 = float(ndtri(0.975))
@@ -71,7 +71,7 @@ class Predictor:
         """Predict at the estimate, with standard errors by the delta method."""
         model = self.model
         around = partial(Stencil.around, estimate, model.Z, model.dependence, model.parameters)
-        stencil = around(_CONDITIONAL_STEP, first_stage=True) if self.conditional else around()
+        stencil = around(CONDITIONAL_STEP, first_stage=True) if self.conditional else around()
         latents = self._latents(ParameterDraws(stencil.points))
         first = next(latents)
         centre = LatentMoments(*(part[:1] for part in first))
