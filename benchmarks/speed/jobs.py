@@ -1,8 +1,10 @@
 """What is timed, and its budget."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -59,6 +61,9 @@ BUDGETS = {
     "SARAR, 10,000": Budget(3, 0.8),
     "IV probit, 10,000": Budget(0.8, 0.3),
     "scale and 400 groups, 20,000": Budget(5, 1.2),
+    "sandwich errors, 100,000": Budget(1.5, 0.4),
+    "specification tests, 100,000": Budget(7.5, 3),
+    "WAIC, 1,000": Budget(0.9, 0.45),
     "unit effects, 1,000 × 10": Budget(6, 1.5),
     "unit effects, 3,000 × 10": Budget(60, 12),
     "duration, spatial frailty, 1,000 × 39": Budget(60, 15),
@@ -310,6 +315,21 @@ def many_outcomes(outcomes: int) -> Call:
     return fitting("sbinary_system", **PANEL, **PLAIN_RUN | {"draws": 200})(sample)
 
 
+def after_the_fit() -> Iterator[Job]:
+    """Time what a fit computes on first use. Each call opens a stored fit, which has none."""
+
+    def afresh(estimator: str, n: int, use: Callable[[Any], Any]) -> Call:
+        stored = pickle.dumps(with_errors(estimator, standard(n)))
+        return Call(lambda: use(pickle.loads(stored)))
+
+    for method, estimator, n, use in [
+        ("sandwich errors", "sbinary_ris", 100_000, methodcaller("vcov", "spatial")),
+        ("specification tests", "sbinary_ris", 100_000, methodcaller("specification_tests")),
+        ("WAIC", "sbinary_bayes", 1_000, methodcaller("waic")),
+    ]:
+        yield Job("calls", method, f"{n:,}", partial(afresh, estimator, n, use))
+
+
 def cliffs() -> Iterator[Job]:
     """List the variations on which a method could be far slower than the size explains."""
     strong, unseen = partial(standard, lam=0.9), partial(problems.mostly_unseen, 300)
@@ -342,6 +362,7 @@ def all_jobs(data_folder: Path | None = None) -> list[Job]:
         Job("other", "yardstick", "10,000", yardstick),
         *cross_sections(),
         *cliffs(),
+        *after_the_fit(),
         *panels_and_samplers(data_folder),
         *(Job("floors", "floor", case, call) for case, call in FLOORS.items()),
         *(Job("other", "CHOLMOD", f"{n:,}", partial(cholmod, n)) for n in SIZES[2:4]),
