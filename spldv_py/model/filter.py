@@ -11,18 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.arrays import Floats, Ints
 from spldv_py.model.parameters import Parameters
 from spldv_py.model.terms.base import Index, Stage, Term
-from spldv_py.spatial.polynomial import Monomial, Terms, filtered
+from spldv_py.spatial.polynomial import Terms, enlarged, filtered, renumbered
 
 
 class Placed(NamedTuple):
-    """A term, the positions of its parameters in φ, and the latent values that it acts on."""
+    """A term, the positions of its parameters in φ, the values that it acts on, and its rows."""
 
     term: Term
     at: Ints
     columns: slice
+    rows: slice
 
 
 class Varying(NamedTuple):
@@ -37,7 +38,7 @@ class Innovations(NamedTuple):
     """The errors e that given latent values imply, and the way that they were reached."""
 
     values: Floats
-    jacobian: Floats  # (n, p) in φ
+    jacobian: Floats  # (height, p) in φ
     entering: list[Varying]  # what each stage was given
     regression: Index
 
@@ -48,15 +49,22 @@ class Filter:
     def __init__(self, n: int, terms: Sequence[Term], parameters: Parameters) -> None:
         ends = list(accumulate((term.count for term in terms), initial=n))
         self.n, self.width = n, ends[-1]
+        self.height = self.width if any(term.is_square for term in terms) else n
+        """The rows of F. Any values past them are their own errors."""
         self.terms = [
-            Placed(term, parameters.positions(term.blocks), slice(a, b) if b > a else slice(n))
+            Placed(term, parameters.positions(term.arguments), *self._place(term, a, b))
             for term, a, b in zip(terms, ends, ends[1:], strict=False)
         ]
         linear = [each.at for each in self.terms if each.term.stage != Stage.SCALE]
-        self.linear = np.sort(np.concatenate(linear))
+        self.linear = np.unique(np.concatenate(linear))
         """The positions of the parameters in which F is a polynomial, but for its scale."""
         stages = sorted({Stage.EQUATION, *(term.stage for term in terms)})
         self._stages = {s: [each for each in self.terms if each.term.stage == s] for s in stages}
+
+    def _place(self, term: Term, start: int, stop: int) -> tuple[slice, slice]:
+        if term.is_square:
+            return slice(self.width), slice(self.width)
+        return slice(start, stop) if term.count else slice(self.n), slice(self.n)
 
     def times(self, phi: Floats, v: Floats, index: Floats | None = None) -> Floats:
         """Return Fv, for a vector or a matrix; with an index, the errors e."""
@@ -75,7 +83,7 @@ class Filter:
     def equation_slopes(self, phi: Floats, v: Floats) -> tuple[Floats, Ints]:
         """Return the derivatives of the equation's terms at v, and the parameters they are in."""
         terms = self._stages[Stage.EQUATION]
-        slopes = [term.slopes(phi[at], v[columns]) for term, at, columns in terms]
+        slopes = [term.slopes(phi[at], v[columns])[: self.n] for term, at, columns, _ in terms]
         at = np.array([j for each in terms for j in each.at], int)
         return np.column_stack([np.empty((self.n, 0)), *slopes]), at
 
@@ -90,22 +98,22 @@ class Filter:
                 jacobian[:, v.at] += carried
             else:
                 jacobian = carried
-            for term, at, columns in terms:
-                jacobian[:, at] -= term.slopes(phi[at], v.value[columns])
+            for term, at, columns, rows in terms:
+                jacobian[rows, at] -= term.slopes(phi[at], v.value[columns])
             v = Varying(value, jacobian, every)
         return Innovations(v.value, v.jacobian, entering, index)
 
     def second_derivatives(self, phi: Floats, errors: Innovations) -> tuple[Floats, Floats]:
         """Differentiate e′e/2 twice in φ, (p, p), and once each in v and φ, (width, p)."""
-        weights, mixed = errors.values[: self.n], errors.jacobian[: self.n]
+        weights, mixed = errors.values[: self.height], errors.jacobian
         curvature, crossed = mixed.T @ mixed, np.zeros((len(phi),) * 2)
         for stage, v in zip(reversed(self._stages), reversed(errors.entering), strict=True):
             mixed = self._backward(stage, phi, mixed)
-            for term, at, columns in self._stages[stage]:
-                slopes = term.slopes(phi[at], weights, transposed=True)
+            for term, at, columns, rows in self._stages[stage]:
+                slopes = term.slopes(phi[at], weights[rows], transposed=True)
                 mixed[columns, at] -= slopes
                 crossed[at[:, None], v.at] -= slopes.T @ v.jacobian[columns]
-                curvature[at[:, None], at] -= term.bend(phi[at], weights, v.value[columns])
+                curvature[at[:, None], at] -= term.bend(phi[at], weights[rows], v.value[columns])
             if stage == Stage.EQUATION:
                 curvature -= errors.regression.curvature(weights)
             else:
@@ -117,35 +125,38 @@ class Filter:
 
         They are polynomials in the `linear` parameters, and leave out the scale.
         """
-        equation: dict[Monomial, Sparse] = {(): sparse.eye_array(self.n, self.width, format="csr")}
+        equation: Terms = {(): sparse.eye_array(self.height, self.width, format="csr")}
         later: Terms = {}
         for stage in sorted(self._stages.keys() - {Stage.SCALE}):
-            own = self._polynomial(stage)
             if stage == Stage.EQUATION:
-                equation |= own
+                equation = self._less(equation, stage, self.width)
             else:
+                own = self._less({}, stage, self.height)
                 later = {**filtered(own, later), **own}
         return equation, later
 
-    def _polynomial(self, stage: Stage) -> dict[Monomial, Sparse]:
-        """Return −Σ N."""
-        shape = self.n, self.width if stage == Stage.EQUATION else self.n
-        return {
-            (j,): sparse.csr_array((-N.data, N.indices + (columns.start or 0), N.indptr), shape)
-            for term, at, columns in self._stages[stage]
-            for j, N in zip(self.linear.searchsorted(at).tolist(), term.matrices, strict=True)
-        }
+    def _less(self, terms: Terms, stage: Stage, width: int) -> Terms:
+        """Return a polynomial less the stage's Σ N."""
+        total = dict(terms)
+        for term, at, columns, _ in self._stages[stage]:
+            for own, N in term.polynomial.items():
+                key = renumbered(own, self.linear.searchsorted(at).tolist())
+                parts = -N.data, N.indices + (columns.start or 0), N.indptr
+                N = enlarged(sparse.csr_array(parts, (N.shape[0], width)), self.height, width)
+                total[key] = total[key] + N if key in total else N
+        return total
 
     def _forward(self, stage: Stage, phi: Floats, v: Floats) -> Floats:
-        rest = v[: self.n]
-        for term, at, columns in self._stages[stage] if v.size else ():
+        rest = v[: self.height]
+        for term, at, columns, rows in self._stages[stage] if v.size else ():
             taken = term.times(phi[at], v[columns])
-            rest = np.subtract(rest, taken, out=taken)
+            taken = np.subtract(rest[rows], taken, out=taken)
+            rest = taken if len(taken) == len(rest) else np.concatenate([taken, rest[len(taken) :]])
         return rest
 
     def _backward(self, stage: Stage, phi: Floats, e: Floats) -> Floats:
-        product = np.zeros((self.width if stage == Stage.EQUATION else self.n, *e.shape[1:]))
-        product[: self.n] = e
-        for term, at, columns in self._stages[stage]:
-            product[columns] -= term.times(phi[at], e, transposed=True)
+        product = np.zeros((self.width if stage == Stage.EQUATION else self.height, *e.shape[1:]))
+        product[: self.height] = e
+        for term, at, columns, rows in self._stages[stage]:
+            product[columns] -= term.times(phi[at], e[rows], transposed=True)
         return product

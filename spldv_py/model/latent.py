@@ -249,10 +249,10 @@ class LatentModel:
             columns = np.arange(self.filter.width)[self._unknown]
             terms = {key: term[:, columns] for key, term in terms.items()}
         # What follows the rows in x is standard normal, which takes a further row of F for each.
-        height = self.n + self._extra
-        own = sparse.eye_array(self._extra, self.size, k=len(rows), format="csr")
+        height = self.filter.height + self._plain
+        own = sparse.eye_array(self._plain, self.size, k=self.size - self._plain, format="csr")
         terms = {key: enlarged(term, height, self.size) for key, term in terms.items()}
-        terms[()] = sparse.vstack([terms[()][: self.n], own], format="csr")
+        terms[()] = sparse.vstack([terms[()][: self.filter.height], own], format="csr")
         outer = {key: enlarged(term, height, height) for key, term in outer.items()}
         units = self._unit_effects
         pairs = [
@@ -261,8 +261,10 @@ class LatentModel:
         ]
         places = None
         # With many periods of few units, and no pairs to tie them, the map of units is no guide.
-        if len(self.effects) == len(units) == 1 and (
-            self.n <= units[0].count ** 2 / 4 or pairs[0].nnz > self.n
+        if (
+            len(self.effects) == len(units) == 1
+            and self.filter.height == self.n
+            and (self.n <= units[0].count ** 2 / 4 or pairs[0].nnz > self.n)
         ):
             places = np.append(units[0].level[rows], np.arange(units[0].count))
         also = sum(pairs[1:], pairs[0]) if pairs else None
@@ -301,7 +303,8 @@ class LatentModel:
         jacobian = np.zeros((self.n, len(phi)))
         jacobian[:, coef] = Q
         index = Index(Q @ phi[coef], jacobian, lambda weights: 0.0)
-        for part, at in self._placed:
+        # A square term comes last, since it adds rows to the index.
+        for part, at in sorted(self._placed, key=lambda each: each[0].is_square):
             index = part.index(phi, at, index)
         return index
 
@@ -330,8 +333,8 @@ class LatentModel:
 
     def transposed_filter(self, phi: Floats, errors: Floats) -> Floats:
         """Apply the transpose of `filtered`."""
-        product = self._in_x(self.filter.transposed(phi, errors[: self.n]))
-        product[self._first_effect :] += errors[self.n :]
+        product = self._in_x(self.filter.transposed(phi, errors[: self.filter.height]))
+        product[self.size - self._plain :] += errors[self.filter.height :]
         return product
 
     def innovations(self, phi: Floats, x: Floats) -> Innovations:
@@ -353,8 +356,9 @@ class LatentModel:
         return np.flatnonzero(~exact) if exact.any() else slice(None)
 
     @property
-    def _first_effect(self) -> int:
-        return self.size - self._extra
+    def _plain(self) -> int:
+        """The number of values at the end of x that F has no row for: they are standard normal."""
+        return self._extra - (self.filter.height - self.n)
 
     @property
     def _extra(self) -> int:
@@ -373,7 +377,7 @@ class LatentModel:
         return v
 
     def _with_effects(self, errors: Floats, x: Floats) -> Floats:
-        return np.concatenate([errors, x[self._first_effect :]]) if self._extra else errors
+        return np.concatenate([errors, x[-self._plain :]]) if self._plain else errors
 
     def _latent(self, phi: Floats, x: Floats) -> Varying:
         v, known = self._in_rows(x), self.measurement.known(phi)
@@ -389,12 +393,14 @@ class LatentModel:
     def by_level(self, x: Floats) -> list[Floats]:
         """Return each grouping's part of x, or of any array with the same first axis."""
         v = self._in_rows(x)
-        return [v[columns] for term, _, columns in self.filter.terms if term in self.effects]
+        return [v[columns] for term, _, columns, _ in self.filter.terms if term in self.effects]
 
-    def by_row(self, terms: Floats) -> Floats:
-        """Give the rows the (size, k) terms of x; those of an effect are shared among its rows."""
-        pairs = zip(self.effects, self.by_level(terms), strict=True)
-        return sum((effects.shares(own) for effects, own in pairs), self._in_rows(terms)[: self.n])
+    def by_row(self, terms: Floats, errors: Floats) -> Floats:
+        """Add up terms of x and of the rows of F. Those of no row are shared among the rows."""
+        v = self._in_rows(terms).copy()
+        v[: len(errors)] += errors
+        owners = (each for each in self.filter.terms if each.term.count)
+        return sum((term.shares(v[columns]) for term, _, columns, _ in owners), v[: self.n])
 
     # Simulation.
 

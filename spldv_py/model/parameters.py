@@ -5,7 +5,7 @@ parabola. Each kind of block knows its own transform, its range, and whether zer
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import ClassVar
@@ -16,7 +16,17 @@ from numpy.typing import ArrayLike
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.runtime.lazy import cached_property
 
-ROLES = ("coef", "spatial", "outcome", "covariance", "scale", "variances", "first_stage")
+ROLES = (
+    "coef",
+    "spatial",
+    "dynamics",
+    "outcome",
+    "covariance",
+    "scale",
+    "variances",
+    "start",
+    "first_stage",
+)
 """What a block can be for, in the order of θ."""
 
 UNIT_VARIANCE = "sigma2_unit"
@@ -44,6 +54,11 @@ class Block:
     def admits(self, values: Floats) -> bool:
         """Say whether the model exists at these values; NaN stands for one not given."""
         return True
+
+    @property
+    def edges(self) -> Sequence[Mapping[str, float]]:
+        """Weighted sums that must stay under 1, of any parameters that are the same in φ."""
+        return ()
 
     def completed(self, given: Floats, usual: Floats) -> Floats:
         """Fill in the starting values that were not given, which are NaN."""
@@ -276,7 +291,19 @@ class Parameters:
 
     def objection(self, theta: Floats) -> str | None:
         """Say which rule these values break, if any; NaN stands for one not given."""
-        return next((block.rule for block, own in self._each(theta) if not block.admits(own)), None)
+        for block, own in self._each(theta):
+            if not block.admits(own) or (self._edges_of(block) @ np.nan_to_num(theta) >= 1).any():
+                return block.rule
+        return None
+
+    @cached_property
+    def edges(self) -> Floats:
+        """The matrix E of all the blocks' edges: Eθ, which is Eφ, must stay under 1."""
+        return np.vstack([self._edges_of(block) for block in self.blocks])
+
+    def _edges_of(self, block: Block) -> Floats:
+        rows = [[edge.get(name, 0.0) for name in self.names] for edge in block.edges]
+        return np.reshape(rows, (len(rows), len(self)))
 
     def working(self, theta: Floats) -> Floats:
         """Apply each block's transform."""

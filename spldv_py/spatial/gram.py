@@ -50,7 +50,7 @@ class Gram:
     def __init__(self, products: Products, pattern: Pattern, count: int) -> None:
         pairs, size = defaultdict(list), len(pattern.entry_row)
         for a, b in combinations_with_replacement(products.terms, 2):
-            pairs[tuple(sorted(a + b))].append((a, b))
+            pairs[tuple(sorted(a + b, key=str))].append((a, b))
 
         def term(factors: list[tuple[Monomial, Monomial]]) -> Floats | Sparse:
             entries = reduce(np.add, (products.entries(pattern, a, b) for a, b in factors))

@@ -1,21 +1,30 @@
 """Matrices that are polynomials in a few parameters, and products of matrices.
 
 A polynomial's terms map the parameters that multiply a matrix to that matrix: I − λW is
-``{(): I, (0,): -W}``, and ``(0, 1)`` would stand for the product of the first two parameters.
+``{(): I, (0,): -W}``, and ``(0, 1)`` would stand for the product of the first two parameters. A
+factor may also be a `Reciprocal` of a parameter.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from operator import add
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.runtime.threads import thread_map
 
-Monomial: TypeAlias = tuple[int, ...]
+
+class Reciprocal(NamedTuple):
+    """The factor 1/(x − pole), where x is the parameter at ``position``."""
+
+    position: int
+    pole: float = 0.0
+
+
+Monomial: TypeAlias = tuple[int | Reciprocal, ...]
 Terms: TypeAlias = Mapping[Monomial, Sparse]
 
 # BLAS does a multiplication about this many times faster than a sparse product does.
@@ -28,16 +37,45 @@ class Monomials:
     """Some products of ``count`` parameters."""
 
     def __init__(self, keys: Iterable[Monomial], count: int) -> None:
-        self._powers = np.array([[key.count(j) for j in range(count)] for key in keys], int)
-        self._lowered = np.maximum(self._powers - np.eye(count, dtype=int)[:, None], 0)
+        keys = list(keys)
+        poles = list(dict.fromkeys(x for key in keys for x in key if isinstance(x, Reciprocal)))
+        factors: list[int | Reciprocal] = [*range(count), *poles]
+        self._of = np.array([*range(count), *(x.position for x in poles)], int)
+        self._poles = np.array([0.0] * count + [x.pole for x in poles])
+        self._powers = np.array([[key.count(x) for x in factors] for key in keys], int)
+        self._powers[:, count:] *= -1
+        self._chain = np.eye(count)[self._of].T
+        self._lowered = self._lower(self._powers)
 
     def at(self, values: Floats) -> Floats:
         """Return the value of each."""
-        return (values**self._powers).prod(axis=1)
+        return self._products(values, self._powers)
 
     def slopes(self, values: Floats) -> Floats:
         """Return their derivatives, with a row for each parameter."""
-        return self._powers.T * (values**self._lowered).prod(axis=2)
+        return self._chain @ (self._powers.T * self._products(values, self._lowered))
+
+    def bend(self, values: Floats, weights: Floats) -> Floats:
+        """Return the Hessian of their weighted sum."""
+        multiples = np.moveaxis(self._lowered, 2, 0) * self._powers.T
+        by_factor = multiples * self._products(values, self._lower(self._lowered)) @ weights
+        return self._chain @ by_factor @ self._chain.T
+
+    def _lower(self, powers: Ints) -> Ints:
+        """Lower each factor's power in turn, along a new first axis. Zero stays zero."""
+        each = np.eye(len(self._of), dtype=int).reshape(-1, *[1] * (powers.ndim - 1), len(self._of))
+        return powers - each * (powers != 0)
+
+    def _products(self, values: Floats, powers: Ints) -> Floats:
+        return ((values[self._of] - self._poles) ** powers).prod(axis=-1)
+
+
+def renumbered(key: Monomial, numbers: Sequence[int]) -> Monomial:
+    """Return the same product, where parameter j is now known as ``numbers[j]``."""
+    return tuple(
+        x._replace(position=numbers[x.position]) if isinstance(x, Reciprocal) else numbers[x]
+        for x in key
+    )
 
 
 def combined(terms: Terms, coefficients: Floats) -> Sparse:

@@ -132,10 +132,11 @@ class EPPoint:
         latent[:, model.filter.linear] = self.state.inverse.row_traces()
         sites = self.state.target.sites
         latent[:, sites.moving] += sites.slopes(self.state.tilted).log_mass
-        own = errors.jacobian * errors.values[: model.n, None]
+        own = errors.jacobian * errors.values[: model.filter.height, None]
         if isinstance(inverse := self.state.inverse, WeightedInverse):
-            own[:, model.parameters["scale"]] -= inverse.factor.S * inverse.error_variances[:, None]
-        return model.normaliser_by_row(self.phi) + model.by_row(latent) - own
+            by_scale = inverse.factor.S * inverse.error_variances[:, None]
+            own[: model.n, model.parameters["scale"]] -= by_scale
+        return model.normaliser_by_row(self.phi) + model.by_row(latent, -own)
 
     @cached_property
     def _derivatives(self) -> _Derivatives:
@@ -158,7 +159,8 @@ class EPPoint:
             induced[own] += sites.mean.T @ tilt - sites.variance.T @ response.cavity_precision / 2
         by_parameter, by_sites = induced[:, :-1], induced[:, -1]
 
-        gradient = self.normaliser.gradient - errors.values[: model.n] @ errors.jacobian + by_sites
+        by_errors = errors.values[: model.filter.height] @ errors.jacobian
+        gradient = self.normaliser.gradient - by_errors + by_sites
         gradient[moving] += traces
         gradient[own] += sites.log_mass.sum(axis=0)
         information = curvature - self.normaliser.hessian - by_parameter

@@ -123,7 +123,8 @@ class EPSearch:
         with suppress(EstimationError, AtZeroError):
             part = replace(self, model=(model := self.model.among(rows).holding(self.model.free)))
             directions = model.free_directions(model.working(self.start))
-            found = part.run(Search(directions, model.parameters.limited, _PILOT_STEPS, _PILOT_TOL))
+            limited, edges = model.parameters.limited, model.parameters.edges
+            found = part.run(Search(directions, limited, _PILOT_STEPS, _PILOT_TOL, edges=edges))
             theta = model.reported(found.point.phi)[0]
             curvatures = np.linalg.eigvalsh(directions.T @ found.point.information @ directions)
             inside = self.model.dependence.admits(1.02 * theta[model.parameters.spatial])

@@ -14,6 +14,8 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 
 _MOST_HALVINGS = 16
+# A step closes no more than this share of the gap to an edge, and stops this far short of it.
+_SHARE_OF_GAP, _MARGIN = 0.75, 1e-3
 
 
 class Point(Protocol):
@@ -51,6 +53,8 @@ class Search:
     value_tol: float = np.inf
     settled: Callable[[Any], Any] = lambda point: point
     """Improves each trial point, as by maximising over some of the parameters."""
+    edges: Floats | None = None
+    """A matrix E, where Eφ must stay under 1."""
 
     def covariance(self, information: Floats) -> Floats:
         """Invert within the free directions, as `newton_step` does, which never fails."""
@@ -127,18 +131,31 @@ def newton_step(phi: Floats, gradient: Floats, information: Floats, search: Sear
     scaled = unlimited = np.linalg.solve(curvature, slope)
     held, targets = np.zeros(len(phi), bool), np.zeros(len(phi))
     movable = np.abs(search.directions).max(axis=1, initial=0) > 1e-8
+    edges = np.empty((0, len(phi))) if search.edges is None else search.edges
+    gap, met = 1 - edges @ phi, np.zeros(len(edges), bool)
+    room = np.minimum(_SHARE_OF_GAP * gap, gap - _MARGIN).clip(0)
     while True:
         wanted = np.where(held, targets, np.where(movable, directions @ scaled, 0))
-        allowed = search.limited(phi, wanted)
-        if not (cut := (allowed != wanted) & movable & ~held).any():
+        allowed, excess = search.limited(phi, wanted), np.where(met, 0, edges @ wanted - room)
+        if (cut := (allowed != wanted) & movable & ~held).any():
+            held, targets = held | cut, np.where(cut, allowed, targets)
+        elif (excess > 0).any():
+            met[excess.argmax()] = True
+        else:
             break
-        held, targets = held | cut, np.where(cut, allowed, targets)
-        responses = np.linalg.solve(curvature, directions[held].T)
-        gaps = targets[held] - directions[held] @ unlimited
-        scaled = unlimited + responses @ np.linalg.solve(directions[held] @ responses, gaps)
+        bound = np.vstack([directions[held], edges[met] @ directions])
+        responses = np.linalg.solve(curvature, bound.T)
+        gaps = np.append(targets[held], room[met]) - bound @ unlimited
+        if met.any():  # an edge may repeat a limit, or contradict it
+            scaled = unlimited + responses @ np.linalg.lstsq(bound @ responses, gaps)[0]
+        else:
+            scaled = unlimited + responses @ np.linalg.solve(bound @ responses, gaps)
+    if (over := edges @ wanted > room + 1e-9).any():
+        share = (room / (edges @ wanted).clip(1e-300))[over].min()
+        wanted, scaled = share * wanted, share * scaled
     square = float(scaled @ curvature @ scaled)
     gain = float(slope @ scaled) - square / 2
-    return Step(wanted, max(square, 0) ** 0.5, gain, bool(held.any()))
+    return Step(wanted, max(square, 0) ** 0.5, gain, bool(held.any() or met.any()))
 
 
 def _concave(directions: Floats, information: Floats) -> tuple[Floats, Floats]:

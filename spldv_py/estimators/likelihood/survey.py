@@ -83,9 +83,7 @@ def along_ridge(point: EPPoint, search: Search, iterations: int) -> SearchResult
 
     def settled(trial: EPPoint) -> EPPoint:
         directions = model.holding(free).free_directions(trial.phi)
-        return newton_search(
-            trial, Search(directions, search.limited, _MOST_STEPS, _RIDGE_TOL)
-        ).point
+        return newton_search(trial, _rough(search, directions, _RIDGE_TOL)).point
 
     loose = replace(search, settled=settled, tol=max(search.tol, 5 * _RIDGE_TOL))
     result = newton_search(point, loose, iterations)
@@ -101,6 +99,10 @@ def along_ridge(point: EPPoint, search: Search, iterations: int) -> SearchResult
                 break
             point = trial
     return result
+
+
+def _rough(search: Search, directions: Floats, tol: float) -> Search:
+    return Search(directions, search.limited, _MOST_STEPS, tol, edges=search.edges)
 
 
 def peaks(model: LatentModel, start: Floats, search: Search) -> list[Floats]:
@@ -125,7 +127,7 @@ def _held(
         if model.parameters.objection(given) is None:
             held = model.holding(free)
             phi = level_start(held, starting_values(held, given))
-            rough = Search(held.free_directions(phi), search.limited, _MOST_STEPS, _ROUGH_TOL)
+            rough = _rough(search, held.free_directions(phi), _ROUGH_TOL)
             point = newton_search(EPPoint.at(held, phi, math.inf), rough).point
             return point.value - point.value_error, point.phi
     return -math.inf, start

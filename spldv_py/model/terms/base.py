@@ -14,6 +14,7 @@ from scipy import sparse
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.model.parameters import Block
 from spldv_py.runtime.lazy import cached_property
+from spldv_py.spatial.polynomial import Terms
 
 if TYPE_CHECKING:
     from spldv_py.model.latent import LatentModel
@@ -48,6 +49,9 @@ class Part:
     """A piece of the model with parameters of its own."""
 
     blocks: tuple[Block, ...] = ()
+    is_square = False
+    """Whether it is a `Term` whose N has a row and a column for every latent value. Its own values
+    then need not be standard normal, and its `index` has a row for every value too."""
 
     def start(self) -> Floats:
         """Return the values from which a search starts, for a response whose σ is 1."""
@@ -111,13 +115,23 @@ class Term(Part):
     """A part of the filter. Each stage of F is I − Σ N, with one matrix N from each of its terms.
 
     By default N is Σ φⱼNⱼ, and a term need only give the Nⱼ as ``matrices``. One that is not
-    linear in its parameters overrides `times`, `slopes` and `bend`.
+    linear in its parameters overrides `times`, `slopes` and `bend`, and its `polynomial`.
     """
 
     stage = Stage.EQUATION
     count = 0
     """How many standard normal latent values it brings. If any, N acts on those, and not on y*."""
     matrices: Sequence[Sparse]
+
+    @property
+    def arguments(self) -> Sequence[Block]:
+        """The blocks that N depends on, which its ``phi`` holds in the methods below."""
+        return self.blocks
+
+    @property
+    def polynomial(self) -> Terms:
+        """N, as a polynomial in those."""
+        return {(j,): each for j, each in enumerate(self.matrices)}
 
     @cached_property
     def operators(self) -> Sequence[Sparse | Floats]:
@@ -143,3 +157,7 @@ class Term(Part):
     def bend(self, phi: Floats, weights: Floats, v: Floats) -> Floats | float:
         """Return the Hessian of weights′Nv."""
         return 0.0
+
+    def shares(self, by_column: Floats) -> Floats:
+        """Share among the rows whatever belongs to the values that it brings."""
+        raise NotImplementedError
