@@ -2,6 +2,7 @@
 
 from spldv_py import datasets, simulate
 from spldv_py.api.bayes import sbinary_bayes
+from spldv_py.api.cross_validation import cross_validate
 from spldv_py.api.duration import sduration
 from spldv_py.api.gmm import sbinary_gmm
 from spldv_py.api.impacts import impacts
@@ -47,6 +48,7 @@ __all__ = [
     "SpldvError",
     "SpldvWarning",
     "compare_models",
+    "cross_validate",
     "datasets",
     "expand_durations",
     "impacts",

@@ -25,7 +25,7 @@ from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayes_probit import BayesProbitFit
 from spldv_py.runtime.threads import computing
-from spldv_py.samplers.chains import Posterior
+from spldv_py.samplers.chains import Posterior, Schedule
 from spldv_py.samplers.default_prior import DefaultPrior
 from spldv_py.samplers.prior import (
     CoefficientPrior,
@@ -145,6 +145,20 @@ def sbinary_bayes(
             na_action=na_action, reserved=(*spatial_names(kind), UNIT_VARIANCE), separation="allow",
             latent=True, effects=effects, dynamic=dynamic,
         )  # fmt: skip
+    return sample_probit(inputs, kind, prior, fixed, schedule, n_jobs, progress)
+
+
+def sample_probit(
+    inputs: Inputs,
+    kind: str,
+    prior: Any,
+    fixed: Mapping[str, float] | None,
+    schedule: Schedule,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> BayesProbitFit:
+    """Sample the posterior for checked inputs."""
+    with computing("Preparing the sampler", n_jobs, progress):
         dependence = inputs.dependence(kind)
         parameters = inputs.parameters(dependence)
         schedule.require_room(len(parameters))
@@ -159,7 +173,12 @@ def sbinary_bayes(
     verdict = judge_prior(posterior, parameters.names, log_prior, prior, separated.size > 0)
     values = zip(parameters.names, held.tolist(), strict=True)
     fixed = {name: value for name, value in values if not math.isnan(value)}
-    options = {"effects": inputs.effects, "dynamic": dynamic, "prior": prior, "fixed": fixed}
+    options = {
+        "effects": inputs.effects,
+        "dynamic": inputs.origin.dynamic,
+        "prior": prior,
+        "fixed": fixed,
+    }
     spec = Specification(kind, "probit", {**options, **schedule.counts})
     supports = {dependence.names[0]: target.lam} if isinstance(target.lam, Support) else {}
     priors, cautions = _describe(target, supports) + verdict.facts, cautions + verdict.cautions

@@ -204,26 +204,34 @@ def sbinary_gmm(
             reserved=("lambda",),
             latent=True,
         )
-        spatial, settings = SpatialFilter(inputs.W, simulated=False), _settings(spec)
-        lag = inputs.dependence("SAR", spatial)
-        parameters = inputs.parameters(lag)
-        held = _checked_fixed(fixed, inputs, parameters, spatial)
-        coordinates, alternative, caution = instrumented(inputs, spec, parameters, held)
-        rows = coordinates.instruments.rows
-        plain = fit_plain(inputs.y[rows], coordinates.instruments.regressors[rows], settings.link)
-        given = _checked_start(start, inputs, coordinates, spatial, settings)
-        first = np.where(
-            np.isnan(given), default_start(inputs.y, plain, coordinates, spatial), given
-        )
-        if print_init:
-            print("Starting values:", ", ".join(map("{} = {:.6g}".format, parameters.names, first)))
-        estimate = estimate_gmm(
-            inputs.y, coordinates, spatial, settings, first, observe, alternative
-        )
-        named = zip(parameters.names, held.tolist(), strict=True)
-        values = {name: value for name, value in named if not np.isnan(value)}
-        spec = replace(spec, options={**options, "fixed": values})
-        return GMMFit(inputs, spec, estimate, lag, coordinates, settings, plain, caution)
+        return fit_gmm(inputs, spec, fixed, start, print_init, observe)
+
+
+def fit_gmm(
+    inputs: Inputs,
+    spec: Specification,
+    fixed: object,
+    start: object = None,
+    print_init: bool = False,
+    observe: Any = None,
+) -> GMMFit:
+    """Estimate the model for checked inputs and options."""
+    spatial, settings = SpatialFilter(inputs.W, simulated=False), _settings(spec)
+    lag = inputs.dependence("SAR", spatial)
+    parameters = inputs.parameters(lag)
+    held = _checked_fixed(fixed, inputs, parameters, spatial)
+    coordinates, alternative, caution = instrumented(inputs, spec, parameters, held)
+    rows = coordinates.instruments.rows
+    plain = fit_plain(inputs.y[rows], coordinates.instruments.regressors[rows], settings.link)
+    given = _checked_start(start, inputs, coordinates, spatial, settings)
+    first = np.where(np.isnan(given), default_start(inputs.y, plain, coordinates, spatial), given)
+    if print_init:
+        print("Starting values:", ", ".join(map("{} = {:.6g}".format, parameters.names, first)))
+    estimate = estimate_gmm(inputs.y, coordinates, spatial, settings, first, observe, alternative)
+    named = zip(parameters.names, held.tolist(), strict=True)
+    values = {name: value for name, value in named if not np.isnan(value)}
+    spec = replace(spec, options={**spec.options, "fixed": values})
+    return GMMFit(inputs, spec, estimate, lag, coordinates, settings, plain, caution)
 
 
 def instrumented(

@@ -19,6 +19,9 @@ Preference = Literal["processes", "threads"]
 
 # New processes spend about this long on imports, so shorter work is better done without them.
 _STARTUP_SECONDS = 2.0
+# What loky and Dask raise for a dead worker. Each costs a restart, so we give up after some.
+_DEATHS, _MOST_DEATHS = ("TerminatedWorkerError", "KilledWorker"), 40
+_UNDER_WAY = 4  # jobs for each worker, more than joblib usually hands out ahead
 
 _in_job: ContextVar[bool] = ContextVar("in a job", default=False)
 
@@ -29,6 +32,7 @@ def job_map(
     n_jobs: int | None = None,
     prefer: Preference = "processes",
     ticks: int = 1,
+    lost: Outcome | None = None,
 ) -> list[Outcome]:
     """Apply ``work`` to each item, in order, and advance the progress bar by ``ticks`` for each.
 
@@ -36,9 +40,11 @@ def job_map(
     pickled, and a job may run twice if a worker is lost: it must return all that it produces.
     After Ctrl-C the jobs under way may go on unseen, so they must change nothing that is shared.
     Each job runs on one thread, and any jobs of its own run in place.
+    Given ``lost``, that is the outcome of a job that kills its worker, and the others are kept.
     """
     outcomes = []
-    for outcome in _outcomes(work, list(items), n_jobs, prefer):
+    run = _outcomes if lost is None else partial(_despite_deaths, lost=lost)
+    for outcome in run(work, list(items), n_jobs, prefer):
         outcomes.append(outcome)
         tick(ticks)
     return outcomes
@@ -94,6 +100,39 @@ def _outcomes(
         yield from _dispatched_if_long(jobs, workers)
     else:
         yield from _dispatched(jobs, min(workers, len(jobs)), prefer)
+
+
+def _despite_deaths(
+    work: Callable[[Item], Outcome],
+    items: list[Item],
+    n_jobs: int | None,
+    prefer: Preference,
+    lost: Outcome,
+) -> Iterator[Outcome]:
+    """After a worker's death, run the next few jobs one at a time, to find the one that kills."""
+    done = deaths = suspects = 0
+    # With one worker, joblib would run the killer in this process.
+    workers = max(2, n_jobs or _joblib_choices().n_jobs or 0, worker_count(n_jobs))
+    while done < len(items) and deaths < _MOST_DEATHS:
+        batch = items[done : done + 1 if suspects else None]
+        jobs = [partial(_run, work, item) for item in batch]
+        try:
+            for outcome in (
+                _dispatched(jobs, workers, prefer)
+                if deaths
+                else _outcomes(work, batch, n_jobs, prefer)
+            ):
+                done += 1
+                yield outcome
+            suspects = max(suspects - 1, 0)
+        except Exception as error:
+            if type(error).__name__ not in _DEATHS:
+                raise
+            if suspects:
+                done += 1
+                yield lost
+            deaths, suspects = deaths + 1, 0 if suspects else _UNDER_WAY * workers
+    yield from [lost] * (len(items) - done)
 
 
 def _dispatched_if_long(jobs: list[partial[Outcome]], workers: int) -> Iterator[Outcome]:

@@ -1,6 +1,6 @@
 """`simulate.transition`: a panel in which each unit adopts at most once."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from spldv_py.inputs.panel.exposure import draw_adoptions
 from spldv_py.inputs.weights.scaling import row_standardise, weights_matrix
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
+    Lags,
     Sample,
     check_coefficients,
     check_dependence,
@@ -33,6 +34,7 @@ def transition(
     lag_adopted: float = 0.5,
     duration: float | None = None,
     restandardize: bool = False,
+    lag_coef: Sequence[float] | Mapping[str, float] | None = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
 ) -> Sample:
@@ -53,6 +55,8 @@ def transition(
         The effect of the period's number. If given, fit with ``duration=True``.
     restandardize : bool
         Rescale the weights among the units at risk. If true, fit with the same option.
+    lag_coef : sequence or mapping, optional
+        As for `binary`.
     X : DataFrame or array of shape (periods × n, slopes), optional
         The regressors, period by period and in the weights' order; by default standard normal.
     seed : int or Generator
@@ -92,7 +96,8 @@ def transition(
     W, ids = weights_matrix(listw)
     n = W.shape[0]
     regressors = regressor_frame(X, periods * n, len(delta) - 1, rng)
-    index = delta[0] + (regressors.to_numpy() @ delta[1:]).reshape(periods, n)
+    lags = Lags.of(lag_coef, regressors, W)
+    index = delta[0] + (regressors.to_numpy() @ delta[1:] + lags.values).reshape(periods, n)
     index += extra.get("duration", 0) * np.arange(1, periods + 1)[:, None]
     with using_threads():
         lam = check_dependence("lam", lam, SpatialFilter(row_standardise(W) if rescale else W))
@@ -102,6 +107,11 @@ def transition(
         ):
             latent[period.number, period.at_risk] = period.latent
     data = long_panel(ids, np.isnan(latent) | (latent > 0), regressors, ["Intercept", *extra])
-    truth = true_values({**dict(zip(["Intercept", *regressors], delta, strict=True)), **extra})
-    formula = linear_formula("y", list(regressors.columns))
-    return Sample(formula, data, listw, truth, pd.Series(latent.ravel(), name="latent"))
+    truth = true_values(
+        {**dict(zip(["Intercept", *regressors], delta, strict=True)), **lags.truth, **extra}
+    )
+    formula = linear_formula("y", list(regressors.columns), lags.variables)
+    options = {"duration": duration is not None, "restandardize": rescale, "likelihood": "ep"}
+    estimator = "sbinary_transition", {"unit": "unit", "time": "time", **options}
+    by_row = pd.Series(latent.ravel(), name="latent")
+    return Sample(formula, data, listw, truth, by_row, None, estimator)

@@ -16,6 +16,7 @@ from spldv_py.runtime.threads import using_threads
 from spldv_py.samplers.system.parameters import SystemParameters, parameter_names
 from spldv_py.samplers.system.stability import lag_radius
 from spldv_py.simulate.sample import (
+    Lags,
     Sample,
     check_coefficients,
     check_dependence,
@@ -43,6 +44,7 @@ def system(
     mean_coef: Mapping[str, ArrayLike] | None = None,
     pair_weights: Mapping[tuple[str, str], Any] | None = None,
     same_regressors: bool = True,
+    lag_coef: Sequence[Any] | None = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
 ) -> Sample:
@@ -73,6 +75,8 @@ def system(
         As for `sbinary_system`, to which they must be passed again.
     same_regressors : bool
         Whether every equation starts from the first regressor, or each takes the next ones.
+    lag_coef : sequence, optional
+        For each equation, what `binary` takes.
     X : DataFrame or array of shape (periods × n, regressors), optional
         The regressors, period by period and in the weights' order; by default standard normal.
     seed : int or Generator
@@ -117,7 +121,13 @@ def system(
     spatial = SystemFilter(_terms(W, ids, pair_weights, outcomes, cross), np.array([0, n]))
     shared = check_flag("same_regressors", same_regressors)
     designs = _designs(coefficients, shared, X, periods * n, rng)
-    terms = _true_terms(coefficients, designs, mean_coef, periods)
+    lagged = _lagged_regressors(lag_coef, designs, W)
+    terms = _true_terms(
+        [np.append(own, x.coef) for own, x in zip(coefficients, lagged, strict=True)],
+        [X.join(x.columns) for X, x in zip(designs, lagged, strict=True)],
+        mean_coef,
+        periods,
+    )
     truth = SystemParameters([own for own, _ in terms], lags, correlation, covariance)
     with using_threads():
         _check_stable(spatial, lags)
@@ -125,13 +135,25 @@ def system(
 
     columns = [["Intercept", *Z.columns] for _, Z in terms]
     names = parameter_names(outcomes, columns, cross, covariance is not None)
-    formulas = [linear_formula(y, list(X.columns)) for y, X in zip(outcomes, designs, strict=True)]
+    formulas = [
+        linear_formula(y, list(X.columns), x.variables)
+        for y, X, x in zip(outcomes, designs, lagged, strict=True)
+    ]
     values = true_values(dict(zip(names, truth.pack(cross), strict=True)))
     data = _table(ids, (latent > 0).astype(int), designs, effects)
     by_row, by_unit = pd.DataFrame(latent.reshape(M, -1).T, columns=outcomes), None
     if effects is not None:
         by_unit = pd.DataFrame(effects[:, :n].T, pd.Index(data["unit"][:n]), outcomes)
     return Sample(formulas, data, listw, values, by_row, by_unit)
+
+
+def _lagged_regressors(lag_coef: Any, designs: list[pd.DataFrame], W: Sparse) -> list[Lags]:
+    given = [None] * len(designs) if lag_coef is None else lag_coef
+    if not isinstance(given, list | tuple | np.ndarray) or len(given) != len(designs):
+        raise InputError(
+            f"lag_coef must be a list, with an entry for each of {len(designs)} equations."
+        )
+    return [Lags.of(own, X, W) for own, X in zip(given, designs, strict=True)]
 
 
 def _true_terms(

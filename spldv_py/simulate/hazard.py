@@ -1,7 +1,7 @@
 """`simulate.duration`: adoption times from a proportional-hazards model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +17,7 @@ from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import using_threads
 from spldv_py.samplers.duration.model import correlation
 from spldv_py.simulate.sample import (
+    Lags,
     Sample,
     check_coefficients,
     generator,
@@ -44,6 +45,7 @@ def duration(
     coords: Any = None,
     metric: Literal["euclidean", "haversine"] = "euclidean",
     y_lag: int = 1,
+    lag_coef: Sequence[float] | Mapping[str, float] | None = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
 ) -> Sample:
@@ -74,6 +76,8 @@ def duration(
     metric : {"euclidean", "haversine"}
     y_lag : int
         The periods, 1 or more, until an adoption affects the neighbours.
+    lag_coef : sequence or mapping, optional
+        As for `binary`.
     X : DataFrame or array of shape (periods × n, slopes), optional
         The regressors, period by period and in the weights' order; by default standard normal.
     seed : int or Generator
@@ -117,15 +121,20 @@ def duration(
     regressors = regressor_frame(X, periods * n, len(slopes), rng)
     with using_threads():
         by_unit = _frailties(n, covariance, coords, check_choice("metric", metric, METRICS), rng)
-    index = (regressors.to_numpy() @ slopes).reshape(periods, n) + by_period + by_unit["frailty"]
+    lags = Lags.of(lag_coef, regressors, W)
+    index = (
+        (regressors.to_numpy() @ slopes + lags.values).reshape(periods, n)
+        + by_period
+        + by_unit["frailty"]
+    )
     y, latent = _draw_adoptions(W, index, copying.get("lag_adopted", 0.0), y_lag, rng)
     extra = pd.DataFrame({name: np.tile(values, periods) for name, values in by_unit.items()})
-    others = copying | baseline | covariance
+    others = lags.truth | copying | baseline | covariance
     data = long_panel(ids, y, regressors, taken=[*extra, *others]).join(extra)
     truth = true_values(dict(zip(regressors.columns, slopes, strict=True)) | others)
     frailties = pd.Series(by_unit["frailty"], pd.Index(data["unit"][:n]), name="unit_effect")
     return Sample(
-        linear_formula("y", list(regressors.columns)),
+        linear_formula("y", list(regressors.columns), lags.variables),
         data,
         listw,
         truth,

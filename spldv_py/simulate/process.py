@@ -27,6 +27,7 @@ from spldv_py.model.parameters import UNIT_VARIANCE
 from spldv_py.model.terms.effects import Effects
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
+    Lags,
     Sample,
     check_coefficients,
     check_dependence,
@@ -54,6 +55,7 @@ class LatentProcess:
         X: Any,
         seed: int | np.random.Generator,
         periods: int | None = None,
+        lag_coef: object = None,
     ) -> None:
         kind = check_choice("model", model, KINDS)
         self.periods = None if periods is None else check_count("periods", periods)
@@ -69,7 +71,8 @@ class LatentProcess:
                 positions = match_rows(frame, weights, takes_unit=False).positions
                 frame = frame.iloc[np.argsort(positions)]
             frame = frame.set_axis(self.units)
-        self.regressors = frame
+        self.regressors, self.lags = frame, Lags.of(lag_coef, frame, self.W)
+        self._options = {"model": kind, "listw2": listw2, "other_lags": other_lags}
         self._kind, lags = kind, check_further_weights(kind, listw2, other_lags)
         self._error = None if listw2 is None else self._aligned("listw2", listw2)
         self._lags = {name: self._aligned(f"other_lags[{name!r}]", W) for name, W in lags.items()}
@@ -83,8 +86,12 @@ class LatentProcess:
         sigma2_unit: object = None,
         dynamic: object = None,
         columns: Mapping[str, Floats] | None = None,
+        estimator: tuple[str, Mapping[str, Any]] | None = None,
     ) -> Sample:
-        """Draw once. ``values`` are the outcome's own parameters; ``columns`` join the data."""
+        """Draw once. ``values`` are the outcome's own parameters; ``columns`` join the data.
+
+        ``estimator`` names the function that fits the outcome, with the options that it needs.
+        """
         if self.periods is None and (sigma2_unit is not None or dynamic is not None):
             raise InputError("sigma2_unit and dynamic are for a panel. Give periods= too.")
         variances = [] if sigma2_unit is None else [_check_variance(sigma2_unit)]
@@ -93,17 +100,17 @@ class LatentProcess:
             raise InputError("dynamic needs 2 or more periods: the first only supplies the lags.")
         added = past.by_name() if past else {}
         period, unit = np.divmod(np.arange(len(self.regressors)), self.n)
-        X = np.column_stack([np.ones(len(unit)), self.regressors])
+        X = np.column_stack([np.ones(len(unit)), self.regressors, self.lags.columns])
         model = LatentModel(
             np.zeros(len(X)),
             np.pad(X, [(0, 0), (0, len(added))]),
             self._dependence(self.periods or 1),
             outcome,
             [Effects(UNIT_VARIANCE, unit)] if variances else [],
-            ("Intercept", *self.regressors.columns, *added),
+            ("Intercept", *self.regressors.columns, *self.lags.columns, *added),
         )
         theta = model.parameters.join(
-            self.coef, [*added.values()], self.spatial_values, values, variances
+            self.coef, [*self.lags.coef, *added.values()], self.spatial_values, values, variances
         )
         shocks = model.shocks(theta, self.rng)
         effects = shocks.effects[: self.n].copy() if variances else None
@@ -125,13 +132,24 @@ class LatentProcess:
         check_names(["y", *model.parameters.names, *columns])
         data = self._frame(y, outcome.dtype).assign(**columns)
         return Sample(
-            linear_formula("y", list(self.regressors.columns)),
+            linear_formula("y", list(self.regressors.columns), self.lags.variables),
             data,
             self.listw,
             true_values(dict(zip(model.parameters.names, theta, strict=True))),
             pd.Series(latent, data.index, name="latent"),
             None if effects is None else pd.Series(effects, self._labels, name="unit_effect"),
+            estimator and self._completed(*estimator, bool(variances), past is not None),
         )
+
+    def _completed(
+        self, name: str, options: Mapping[str, Any], effects: bool, dynamic: bool
+    ) -> tuple[str, dict[str, Any]] | None:
+        """Add the options of the dependence and the panel. GMM has only the plain lag model."""
+        panel = {} if self.periods is None else {"unit": "unit", "time": "time"}
+        if name == "sbinary_gmm":
+            return (name, {**options, **panel}) if self._kind == "SAR" and not self._lags else None
+        terms = {"effects": "random" if effects else None, "dynamic": dynamic, "likelihood": "ep"}
+        return name, {**options, **self._options, **panel, **terms}
 
     def _frame(self, y: Floats, kind: type) -> pd.DataFrame:
         if self.periods is not None:

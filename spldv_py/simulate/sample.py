@@ -3,15 +3,17 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Floats
-from spldv_py.errors import InputError, listing
-from spldv_py.inputs.options import check_number, check_seed
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.errors import InputError, collected_warnings, listing
+from spldv_py.inputs.options import check_number, check_seed, check_start
 from spldv_py.results.pickles import Stored
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.filter import SpatialFilter
 
 
@@ -41,6 +43,29 @@ class Sample(Stored):
     truth: pd.Series
     latent: Any = None
     unit_effects: Any = None
+    _estimator: tuple[str, Mapping[str, Any]] | None = (
+        None  # that fits this model, with its options
+    )
+
+    @cached_property
+    def true_impacts(self) -> pd.Series:
+        """The impacts at the true parameters, by default options, indexed as their ``tidy()`` is.
+
+        With unit effects they are given the sample's outcomes, as a fit's are.
+        """
+        if self._estimator is None:
+            raise InputError(
+                "The truth of this kind of sample has no impacts. Study its parameters instead."
+            )
+        name, options = self._estimator
+        with collected_warnings():
+            estimator = getattr(import_module("spldv_py"), name)
+            fit = estimator(
+                self.formula, self.data, self.listw, start=self.truth, maxiter=0, **options
+            )
+            # No error is wanted, so any small covariance will do.
+            impacts = fit.impacts(type="delta", vcov=1e-10 * np.eye(len(fit.params)))
+        return impacts.tidy()["estimate"].rename(impacts._quantity)
 
     def __repr__(self) -> str:
         truth = ", ".join(f"{name}={value:g}" for name, value in self.truth.items())
@@ -106,14 +131,47 @@ def regressor_frame(X: Any, rows: int, columns: int, rng: np.random.Generator) -
     return frame
 
 
-def linear_formula(response: str, regressors: Sequence[str]) -> str:
+def linear_formula(response: str, regressors: Sequence[str], lagged: Sequence[str] = ()) -> str:
     """Write the formula with an intercept and one plain term per regressor.
 
     >>> linear_formula("y", ["x1", "house value"])
     'y ~ x1 + `house value`'
     """
-    terms = [name if name.isidentifier() else f"`{name}`" for name in regressors]
-    return f"{response} ~ {' + '.join(terms) or '1'}"
+    own, lags = (
+        " + ".join(x if x.isidentifier() else f"`{x}`" for x in part)
+        for part in (regressors, lagged)
+    )
+    return f"{response} ~ {own or '1'}{' | ' if lags else ''}{lags}"
+
+
+class Lags(NamedTuple):
+    """The spatially lagged regressors of a simulator, with their coefficients."""
+
+    variables: list[str]
+    columns: pd.DataFrame
+    coef: Floats
+
+    @classmethod
+    def of(cls, lag_coef: object, regressors: pd.DataFrame, W: Sparse) -> "Lags":
+        """Check ``lag_coef``: a value for each regressor, or for some by name, or None."""
+        names = list(regressors.columns)
+        values = check_start(lag_coef, names, "lag_coef")
+        variables = [name for name, value in zip(names, values, strict=True) if not np.isnan(value)]
+        periods = np.split(regressors[variables].to_numpy(), len(regressors) // W.shape[0])
+        labels = [f"lag_{name}" for name in variables]
+        check_names([*names, *labels])
+        columns = pd.DataFrame(np.vstack([W @ X for X in periods]), regressors.index, labels)
+        return cls(variables, columns, values[~np.isnan(values)])
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The coefficients, under a fit's names."""
+        return dict(zip(self.columns.columns, self.coef, strict=True))
+
+    @property
+    def values(self) -> Floats:
+        """What they add to each row's latent value."""
+        return self.columns.to_numpy() @ self.coef
 
 
 def check_names(names: Sequence[str]) -> None:

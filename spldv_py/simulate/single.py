@@ -15,6 +15,7 @@ from spldv_py.simulate.process import LatentProcess
 from spldv_py.simulate.sample import Sample, check_coefficients
 
 SpatialValues = float | Sequence[float] | Mapping[str, float]
+LagCoefficients = Sequence[float] | Mapping[str, float] | None
 
 
 @checked_keywords
@@ -27,6 +28,7 @@ def binary(
     listw2: Any = None,
     other_lags: Mapping[str, Any] | None = None,
     link: Literal["probit", "logit"] = "probit",
+    lag_coef: LagCoefficients = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
 ) -> Sample:
@@ -47,6 +49,8 @@ def binary(
         As for `sbinary_ris`: the weights of SARAR's error, and of further lags by name.
     link : {"probit", "logit"}
         Standard normal or standard logistic errors.
+    lag_coef : sequence or mapping, optional
+        The coefficients of the regressors' spatial lags: one for each, or some by name.
     X : DataFrame or array of shape (n, slopes), optional
         The regressors; by default standard normal, called x1, x2, ... A leading column of ones
         is the intercept, and can be left out. A frame is matched to the weights as an
@@ -79,7 +83,9 @@ def binary(
     Sample('y ~ x1', 49 rows, truth: Intercept=0, x1=1, lambda=0.4, rho=0.3)
     """
     outcome = Binary(LINKS[check_choice("link", link, LINKS)])
-    return LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed).sample(outcome)
+    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, None, lag_coef)
+    estimator = ("sbinary_ris", {}) if link == "probit" else ("sbinary_gmm", {"link": link})
+    return process.sample(outcome, estimator=estimator)
 
 
 @checked_keywords
@@ -94,6 +100,7 @@ def panel(
     model: Literal["SAR", "SEM", "SARAR"] = "SAR",
     listw2: Any = None,
     other_lags: Mapping[str, Any] | None = None,
+    lag_coef: LagCoefficients = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
 ) -> Sample:
@@ -112,7 +119,7 @@ def panel(
         The coefficients of past outcomes: ``previous``, ``lag_previous`` and, with unit effects,
         ``initial``. One that is left out is zero. The first period only supplies lags, and is
         drawn without past outcomes or unit effects: so the fitted model is exactly the true one.
-    model, listw2, other_lags
+    model, listw2, other_lags, lag_coef
         As for `binary`.
     X : DataFrame or array of shape (periods × n, slopes), optional
         The regressors, period by period and in the weights' order; by default standard normal.
@@ -148,8 +155,8 @@ def panel(
     ['Intercept', 'x1', 'previous', 'lag_previous', 'initial', 'lambda', 'sigma2_unit']
     """
     periods = check_count("periods", periods)
-    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods)
-    return process.sample(BINARY, (), sigma2_unit, dynamic)
+    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods, lag_coef)
+    return process.sample(BINARY, (), sigma2_unit, dynamic, estimator=("sbinary_ris", {}))
 
 
 @checked_keywords
@@ -165,6 +172,7 @@ def ordered(
     periods: int | None = None,
     sigma2_unit: float | None = None,
     dynamic: Mapping[str, Sequence[float]] | None = None,
+    lag_coef: LagCoefficients = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
 ) -> Sample:
@@ -177,7 +185,7 @@ def ordered(
     cuts : sequence of float
         The values of the latent outcome that part the categories 0, 1, 2, ... They rise from a
         first cut of zero, as in `sordered`.
-    model, listw2, other_lags
+    model, listw2, other_lags, lag_coef
         As for `binary`.
     periods : int, optional
         Draw a panel, laid out as by `panel`.
@@ -212,8 +220,8 @@ def ordered(
             f"cuts is {cuts!r}. They must rise from a first cut of 0, as in [0, 1, 2.5]. To move "
             "them all, change the intercept."
         )
-    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods)
-    return process.sample(outcome, every_cut[1:], sigma2_unit, dynamic)
+    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods, lag_coef)
+    return process.sample(outcome, every_cut[1:], sigma2_unit, dynamic, estimator=("sordered", {}))
 
 
 @checked_keywords
@@ -231,6 +239,7 @@ def censored(
     periods: int | None = None,
     sigma2_unit: float | None = None,
     dynamic: Mapping[str, float] | None = None,
+    lag_coef: LagCoefficients = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
 ) -> Sample:
@@ -245,7 +254,7 @@ def censored(
     left, right : float, sequence of float or None
         Each limit is a number, None, or a value for each row of the sample. Those values become
         the column ``left`` or ``right`` of its data. Give `stobit` the same limits.
-    model, listw2, other_lags
+    model, listw2, other_lags, lag_coef
         As for `binary`.
     periods : int, optional
         Draw a panel, laid out as by `panel`.
@@ -274,7 +283,7 @@ def censored(
     Sample('y ~ x1', 49 rows, truth: Intercept=0, x1=1, lambda=0.5, sigma=2)
     """
     sigma = check_number("sigma", sigma, above=0)
-    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods)
+    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods, lag_coef)
     rows = len(process.regressors)
     outcome = Censored(_limits("left", left, rows, -np.inf), _limits("right", right, rows, np.inf))
     if (outcome.left >= outcome.right).any():
@@ -284,7 +293,8 @@ def censored(
         )
     sides = [("left", left, outcome.left), ("right", right, outcome.right)]
     columns = {side: limits for side, given, limits in sides if not isinstance(given, Real | None)}
-    return process.sample(outcome, [sigma], sigma2_unit, dynamic, columns)
+    limits = {side: side if side in columns else given for side, given, _ in sides}
+    return process.sample(outcome, [sigma], sigma2_unit, dynamic, columns, ("stobit", limits))
 
 
 def _limits(side: str, given: Any, rows: int, absent: float) -> Floats:

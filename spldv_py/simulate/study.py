@@ -1,33 +1,28 @@
 """`monte_carlo`: judge an estimator on many samples whose truth is known."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
-from spldv_py.arrays import Floats
 from spldv_py.errors import (
     EstimateWarning,
     EstimationError,
     InputError,
-    collected_warnings,
-    listing,
     warn,
 )
 from spldv_py.inputs.options import check_count, check_seed, checked_keywords
-from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.pickles import Stored
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table
 from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.progress import progress_bar
-
-INTERVAL = ("estimate", "conf_low", "conf_high")
-CHAIN_DIAGNOSTICS = ("raftery_lewis_i", "geweke_p")
+from spldv_py.simulate.replication import CHAIN_DIAGNOSTICS, INTERVAL, Replication, replicate
 
 _HEADINGS = {
     "truth": "Truth",
@@ -35,22 +30,13 @@ _HEADINGS = {
     "bias": "Bias",
     "rmse": "RMSE",
     "coverage": "Coverage",
+    "median_bias": "Median bias",
+    "mean_std_error": "Mean SE",
+    "rejection": "Rejection",
     "failures": "Failures",
     "raftery_lewis_i": "Raftery-Lewis I",
     "geweke_p": "Geweke p",
 }
-
-
-@dataclass(frozen=True)
-class Replication:
-    """What one sample gave: a row of truth, estimate and interval per parameter, or an error."""
-
-    terms: tuple[object, ...] = ()
-    values: Floats = field(default_factory=lambda: np.empty((0, 4)))
-    converged: bool = True
-    warnings: frozenset[str] = frozenset()
-    error: str = ""
-    diagnostics: Floats | None = None  # a sampler's `CHAIN_DIAGNOSTICS`, a row per parameter
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,10 +84,20 @@ class Study(Stored):
 
         The columns are truth, mean, bias, rmse and coverage; failures, the replications that
         gave no finite estimate and interval; not_converged, the others whose fit did not
-        converge; and bias_se, rmse_se and coverage_se, the Monte Carlo standard errors. Bayesian
-        fits add the means of raftery_lewis_i and geweke_p; the latter should be near 0.5.
+        converge; bias_se, rmse_se and coverage_se, the Monte Carlo standard errors; median_bias;
+        mean_std_error, from the interval if a frame has no std_error; and rejection, the share of
+        intervals that exclude zero: a test's size where the truth is zero, and else its power.
+        Bayesian fits add the means of raftery_lewis_i and geweke_p; the latter should be near 0.5.
         """
-        runs = self.replications
+        errors = [
+            np.full(len(run.terms), np.nan) if run.std_errors is None else run.std_errors
+            for run in self._replications
+        ]
+        runs = self.replications.assign(std_error=np.concatenate(errors))
+        runs = runs.fillna(
+            {"std_error": (runs["conf_high"] - runs["conf_low"]) / (2 * ndtri(0.975))}
+        )
+        runs["rejected"] = (runs["conf_low"] > 0) | (runs["conf_high"] < 0)
         usable = runs[np.isfinite(runs[["truth", *INTERVAL]]).all(axis=1)]
         error = usable["estimate"] - usable["truth"]
         covered = usable["truth"].between(usable["conf_low"], usable["conf_high"]).astype(float)
@@ -122,6 +118,9 @@ class Study(Stored):
             "bias_se": noise["error"],
             "rmse_se": noise["square"] / (2 * rmse.where(rmse > 0, 1.0)),
             "coverage_se": noise["covered"],
+            "median_bias": terms["error"].median(),
+            "mean_std_error": mean["std_error"],
+            "rejection": mean["rejected"],
         }
         return pd.DataFrame(columns).join(mean.filter(CHAIN_DIAGNOSTICS))
 
@@ -176,26 +175,63 @@ class Study(Stored):
         return str(self.summary())
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Study):
+    """A study of several estimators on the same samples. Its frames have their level first."""
+
+    _studies: Sequence[tuple[Hashable, Study]]
+
+    @property
+    def replications(self) -> pd.DataFrame:
+        """Each estimator's replications."""
+        return self._stacked(lambda study: study.replications)
+
+    @property
+    def failures(self) -> pd.Series:
+        """Each estimator's failures."""
+        return self._stacked(lambda study: study.failures)
+
+    def tidy(self) -> pd.DataFrame:
+        """Return each estimator's rows; one that always failed has none."""
+        return self._stacked(
+            lambda study: study.tidy() if len(study.failures) < self.reps else None
+        )
+
+    def _stacked(self, part: Callable[[Study], Any]) -> Any:
+        return pd.concat({name: part(study) for name, study in self._studies}, names=["estimator"])
+
+    def _unconverged(self) -> int:
+        return sum(study._unconverged() for _, study in self._studies)
+
+    def _trouble(self) -> list[str]:
+        return [f"{name}: {note}" for name, study in self._studies for note in study._trouble()]
+
+    def _details(self) -> list[str]:
+        return [f"{name}: {note}" for name, study in self._studies for note in study._details()]
+
+
 @checked_keywords
 def monte_carlo(
     generate: Callable[[np.random.Generator], Any],
-    fit: Callable[[Any], Any],
+    fit: Callable[[Any], Any] | Mapping[Any, Callable[[Any], Any]],
     *,
     reps: int,
     seed: int | np.random.Generator = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Measure the bias, RMSE and interval coverage of an estimator by simulation.
+    """Measure the bias, RMSE and interval coverage of estimators by simulation.
 
     Parameters
     ----------
     generate : callable
         Takes a NumPy generator and returns a sample, such as those of `simulate`. Its ``truth``
         maps the names of parameters to their true values.
-    fit : callable
-        Takes the sample and returns a fit, or a frame indexed by parameter with the columns
-        estimate, conf_low and conf_high, such as ``fit.tidy(vce="spatial")``.
+    fit : callable, or mapping of them by name
+        Takes the sample and returns a fit; a frame indexed by parameter with the columns estimate,
+        conf_low and conf_high, such as ``fit.tidy(vce="spatial")``; a fit's impacts, whose truth is
+        the sample's ``true_impacts``; or a list of these. A mapping's functions all get the same
+        samples, and the study's frames have an ``estimator`` level.
     reps : int
         The number of replications.
     seed : int or Generator
@@ -210,8 +246,8 @@ def monte_carlo(
     -------
     Study
         With ``tidy()``, ``summary()``, ``replications`` and ``failures``. A replication that
-        raises an error is counted as a failure. A fit that did not converge is counted too,
-        and stays in the table. Either gives a warning.
+        raises an error, or kills its worker, is counted as a failure. A fit that did not converge
+        is counted too, and stays in the table. Either gives a warning.
 
     Raises
     ------
@@ -236,61 +272,25 @@ def monte_carlo(
     >>> bool(abs(study.tidy().loc["lambda", "bias"]) < 0.1)
     True
     """
-    for name, function in (("generate", generate), ("fit", fit)):
+    several = isinstance(fit, Mapping)
+    fits: dict[Any, Any] = dict(fit) if isinstance(fit, Mapping) and fit else {None: fit}
+    for name, function in (("generate", generate), *(("fit", each) for each in fits.values())):
         if not callable(function):
             raise InputError(f"{name} is a {type(function).__name__}. Give a function.")
     streams = check_seed(seed).spawn(check_count("reps", reps))
+    lost = [Replication(error="Its worker died, as one does when memory runs out.")] * len(fits)
     with progress_bar(progress, "Monte Carlo", len(streams), "replication"):
-        replications = job_map(partial(_replicate, generate, fit), streams, n_jobs)
-    if all(each.error for each in replications):
+        runs = job_map(
+            partial(replicate, generate, list(fits.values())), streams, n_jobs, lost=lost
+        )
+    if all(each.error for run in runs for each in run):
         raise EstimationError(
-            f"All {len(streams)} replications failed, the first with {replications[0].error}\n"
+            f"All {len(streams)} replications failed, the first with {runs[0][0].error}\n"
             "Call fit(generate(numpy.random.default_rng())) to see where."
         )
-    study = Study(replications)
+    studies = [(name, Study(own)) for name, own in zip(fits, zip(*runs, strict=True), strict=True)]
+    study = studies[0][1]
+    study = Comparison(study._replications, studies) if several else study
     if trouble := study._trouble():
         warn(f"{' '.join(trouble)} See the study's summary().", EstimateWarning)
     return study
-
-
-def _replicate(
-    generate: Callable[[np.random.Generator], Any],
-    fit: Callable[[Any], Any],
-    stream: np.random.SeedSequence,
-) -> Replication:
-    with collected_warnings() as caught:
-        try:
-            sample = generate(np.random.default_rng(stream))
-            fitted = fit(sample)
-            table = _beside_truth(sample, fitted)
-            diagnostics = _chain_diagnostics(fitted, table.index)
-        except Exception as error:  # the caller's functions can raise anything
-            return Replication(error=f"{type(error).__name__}: {error}")
-    kinds = frozenset(type(each).__name__ for each in caught)
-    converged = bool(getattr(fitted, "converged", "ConvergenceWarning" not in kinds))
-    return Replication(tuple(table.index), table.to_numpy(float), converged, kinds, "", diagnostics)
-
-
-def _chain_diagnostics(fitted: Any, terms: pd.Index) -> Floats | None:
-    if not isinstance(fitted, BayesianFit):
-        return None
-    return fitted.diagnostics().reindex(terms)[list(CHAIN_DIAGNOSTICS)].to_numpy()
-
-
-def _beside_truth(sample: Any, fitted: Any) -> pd.DataFrame:
-    if not hasattr(sample, "truth"):
-        raise InputError(f"generate returned a {type(sample).__name__}, which has no .truth.")
-    table = fitted.tidy() if hasattr(type(fitted), "tidy") else fitted
-    if not isinstance(table, pd.DataFrame) or not set(INTERVAL) <= set(table.columns):
-        raise InputError(
-            f"fit returned a {type(fitted).__name__}. Return a fit, or a frame with the columns "
-            f"{listing(INTERVAL)}."
-        )
-    truth = pd.Series(sample.truth, dtype=float)
-    table = table.loc[table.index.isin(truth.index), list(INTERVAL)]
-    if table.empty:
-        raise InputError(f"the fit has none of the true parameters: {listing(truth.index)}.")
-    table.insert(0, "truth", truth[table.index].to_numpy())
-    if not np.isfinite(table.to_numpy(float)).all(axis=1).any():
-        raise EstimationError("no parameter had a finite estimate and interval.")
-    return table

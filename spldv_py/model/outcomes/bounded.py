@@ -95,7 +95,7 @@ def concordance(y: Floats, score: Floats) -> float:
         lower, own = np.sort(score[y < level]), score[y == level]
         right += (lower.searchsorted(own, "left") + lower.searchsorted(own, "right")).sum() / 2
         pairs += len(lower) * len(own)
-    return float(right / pairs)
+    return float(right / pairs) if pairs else np.nan
 
 
 def probit_between(a: Floats, b: Floats) -> Floats:

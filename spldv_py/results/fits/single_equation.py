@@ -43,6 +43,7 @@ from spldv_py.results.inference.propagation import (
     OverPosterior,
     Propagation,
 )
+from spldv_py.results.inference.scoring import new_scores
 from spldv_py.results.labelling import (
     categories_of,
     impact_notes,
@@ -178,8 +179,18 @@ class SingleEquationFit(Fit):
             values = goodness.response_residuals(outcome, inputs.y, fitted)
         return labelled_values(inputs, values, type)
 
-    def goodness(self) -> pd.Series:
+    @checked_keywords
+    def goodness(
+        self,
+        newdata: Any = None,
+        *,
+        listw: Any = None,
+        listw2: Any = None,
+        other_lags: Mapping[str, Any] | None = None,
+    ) -> pd.Series:
         """Return measures of how well the model predicts the outcomes that were seen.
+
+        Given ``newdata`` and any weights, as in `predict`, it scores those rows' outcomes instead.
 
         Returns
         -------
@@ -197,6 +208,9 @@ class SingleEquationFit(Fit):
         """
         inputs, outcome = self._inputs, self._outcome
         with computing("Measures of fit"):
+            if any(given is not None for given in (newdata, listw, listw2, other_lags)):
+                new = prepare_new(inputs, newdata, listw, listw2, other_lags)
+                return pd.Series(new_scores(self, with_fitted_means(new, inputs)), name="goodness")
             latent, fitted = self._in_sample()
             left_out = np.nan
             if not obstacle_to_conditioning(model := self._index_model(conditional=True)):
