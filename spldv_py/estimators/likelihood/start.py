@@ -5,9 +5,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.estimators.likelihood.stacked_start import stacked_values
 from spldv_py.estimators.plain import fit_plain, lag_correlation
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import orthogonalised
+from spldv_py.model.stacked import StackedModel
 
 # Weights are concentrated if a few units receive most of them. This is the mean squared column sum
 # over the mean squared row sum, which is about 1.1 for nearest neighbours.
@@ -24,6 +26,8 @@ def starting_values(model: LatentModel, given: Floats) -> Floats:
     """Fill the NaNs in θ from a fit that ignores dependence, and the correlation of y with Wy."""
     if not np.isnan(given).any():
         return given
+    if isinstance(model, StackedModel):
+        return stacked_values(model, given, starting_values)
     parts, seen = model.parameters, ~np.isnan(model.y)
     scores = model.outcome.empirical(model.y)
     scores = np.where(seen, scores, np.mean(scores[seen]))
