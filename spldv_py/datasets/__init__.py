@@ -7,7 +7,7 @@ import pandas as pd
 
 from spldv_py.api.weights import read_weights
 
-__all__ = ["load_col_old"]
+__all__ = ["load_col_old", "load_sids"]
 
 
 class Dataset(NamedTuple):
@@ -39,8 +39,39 @@ def load_col_old() -> Dataset:
     >>> len(data), listw.nonzero
     (49, 232)
     """
+    data, listw = _load("col_old")
+    return Dataset(data.assign(CRIMED=(data["CRIME"] > 35).astype(int)), listw)
+
+
+def load_sids() -> Dataset:
+    """Load births and sudden infant deaths in the 100 counties of North Carolina.
+
+    These are ``nc.sids`` and ``ncCR85.nb`` of R's spData 2.2.1 (CC0). The neighbours are those of
+    Cressie and Read (1985), "Do sudden infant deaths come in clusters?", *Statistics and
+    Decisions*, Supplement 2.
+
+    Returns
+    -------
+    data : pandas.DataFrame
+        Indexed by ``id``, with the ``county``, and for 1974 to 1978 its births ``BIR74``, sudden
+        infant deaths ``SID74`` and non-white births ``NWBIR74``. The columns that end in 79 are for
+        1979 to 1984. ``NW`` is added: ``NWBIR74 / BIR74``.
+    listw : libpysal.weights.W
+        Row-standardised contiguity weights.
+
+    Examples
+    --------
+    >>> data, listw = load_sids()
+    >>> len(data), int(data["SID74"].sum())
+    (100, 667)
+    """
+    data, listw = _load("sids")
+    return Dataset(data.assign(NW=data["NWBIR74"] / data["BIR74"]), listw)
+
+
+def _load(name: str) -> Dataset:
     folder = resources.files(__name__)
-    with (folder / "col_old.csv").open() as table:
+    with (folder / f"{name}.csv").open() as table:
         data = pd.read_csv(table, index_col="id")
-    with resources.as_file(folder / "col_old.gal") as path:
-        return Dataset(data.assign(CRIMED=(data["CRIME"] > 35).astype(int)), read_weights(path))
+    with resources.as_file(folder / f"{name}.gal") as path:
+        return Dataset(data, read_weights(path))

@@ -16,6 +16,9 @@ from spldv_py.model.parameters import Parameters
 from spldv_py.model.terms.base import Index, Stage, Term
 from spldv_py.spatial.polynomial import Terms, enlarged, filtered, renumbered
 
+# The stages that reach the precision as weights on the rows of F, and not in its polynomial.
+_WEIGHTING = {Stage.SCALE, Stage.DEVIATION}
+
 
 class Placed(NamedTuple):
     """A term, the positions of its parameters in φ, the values that it acts on, and its rows."""
@@ -55,7 +58,7 @@ class Filter:
             Placed(term, parameters.positions(term.arguments), *self._place(term, a, b))
             for term, a, b in zip(terms, ends, ends[1:], strict=False)
         ]
-        linear = [each.at for each in self.terms if each.term.stage != Stage.SCALE]
+        linear = [each.at for each in self.terms if each.term.stage not in _WEIGHTING]
         self.linear = np.unique(np.concatenate(linear))
         """The positions of the parameters in which F is a polynomial, but for its scale."""
         stages = sorted({Stage.EQUATION, *(term.stage for term in terms)})
@@ -127,7 +130,7 @@ class Filter:
         """
         equation: Terms = {(): sparse.eye_array(self.height, self.width, format="csr")}
         later: Terms = {}
-        for stage in sorted(self._stages.keys() - {Stage.SCALE}):
+        for stage in sorted(self._stages.keys() - _WEIGHTING):
             if stage == Stage.EQUATION:
                 equation = self._less(equation, stage, self.width)
             else:

@@ -24,13 +24,14 @@ from spldv_py.model.parameters import UNIT_VARIANCE, Coefficients, Parameters
 from spldv_py.model.partition import SMALL_BLOCK, Partition, close_circles, pairs_within
 from spldv_py.model.sites import Sites
 from spldv_py.model.terms.base import Expansion, Index, Part, Shocks, Term
+from spldv_py.model.terms.deviation import ErrorDeviation
 from spldv_py.model.terms.effects import Effects
 from spldv_py.model.terms.scale import Scale
 from spldv_py.model.terms.spatial import spatial_terms
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.polynomial import enlarged
 from spldv_py.spatial.precision import Factor, Precision
-from spldv_py.spatial.weighted import WeightedPrecision
+from spldv_py.spatial.weighted import DeviationPrecision, WeightedPrecision
 
 # A move of this share of the way to the edge changes a standard error by about as much.
 _SHORT_MOVE = 0.02
@@ -155,7 +156,7 @@ class LatentModel:
 
     @cached_property
     def _within(self) -> list[Part]:
-        return [part.within(self) for part in self.parts]
+        return [part.within(self) for part in (*self.parts, *self.outcome.terms)]
 
     @cached_property
     def _placed(self) -> list[tuple[Part, Ints]]:
@@ -179,12 +180,24 @@ class LatentModel:
     @cached_property
     def moving(self) -> Ints:
         """The positions of the parameters that move the precision."""
-        return np.r_[self.filter.linear, self.parameters["scale"]]
+        own = self.parameters.positions(x for term in self.outcome.terms for x in term.blocks)
+        return np.r_[self.filter.linear, self.parameters["scale"], own]
 
     @property
     def is_plain(self) -> bool:
         """Whether this is spldv's model: binary, all seen, one spatial parameter, and no more."""
         return len(self.parameters) == self.Z.shape[1] + 1 and not np.isnan(self.y).any()
+
+    def idle(self, theta: Floats) -> Bools:
+        """Mark the parameters that have no bearing: those of the error, if its σ is zero."""
+        parts, idle = self.parameters, np.zeros(len(theta), bool)
+        if self.outcome.scale(theta[parts.outcome]) == 0:
+            idle[parts.spatial][len(self.dependence.lags) :] = idle[parts["scale"]] = True
+        return idle
+
+    def vanished(self, theta: Floats) -> Bools:
+        """Mark the parameters that are zero, and that no search could move from there."""
+        return (self.parameters.marked("may_vanish") | self.idle(theta)) & (theta == 0)
 
     # Between θ and φ.
 
@@ -237,12 +250,16 @@ class LatentModel:
     def precision(self) -> Precision | WeightedPrecision:
         """P, as a function of the `moving` parameters."""
         scale = next((part for part in self._within if isinstance(part, Scale)), None)
-        return WeightedPrecision(self._analysed, scale.columns) if scale else self._analysed
+        S = scale.columns if scale else np.empty((self.n, 0))
+        if sigma := next((x for x in self._within if isinstance(x, ErrorDeviation)), None):
+            return DeviationPrecision(self._analysed, S, sigma.floor)
+        return WeightedPrecision(self._analysed, S) if scale else self._analysed
 
     @cached_property
     def _analysed(self) -> Precision:
         rows = np.flatnonzero(~self.measurement.exact)
-        if self.dependence.only is not None and len(self.moving) == 1 and len(rows) == self.n:
+        alone = len(self.moving) == 1 + len(self.outcome.terms) and len(rows) == self.n
+        if self.dependence.only is not None and alone:
             return self.dependence.only.precision
         terms, outer = self.filter.polynomials()
         if len(rows) < self.n:

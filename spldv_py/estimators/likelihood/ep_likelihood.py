@@ -134,8 +134,7 @@ class EPPoint:
         latent[:, sites.moving] += sites.slopes(self.state.tilted).log_mass
         own = errors.jacobian * errors.values[: model.filter.height, None]
         if isinstance(inverse := self.state.inverse, WeightedInverse):
-            by_scale = inverse.factor.S * inverse.error_variances[:, None]
-            own[: model.n, model.parameters["scale"]] -= by_scale
+            own[: model.n, model.moving[len(model.filter.linear) :]] -= inverse.weight_row_traces()
         return model.normaliser_by_row(self.phi) + model.by_row(latent, -own)
 
     @cached_property
@@ -175,9 +174,10 @@ class EPPoint:
         and the part of that move which the pattern explains is taken out again. What stays in is
         the part that it misses, so the Hessian is exact in those directions at no extra cost.
         """
-        model, state, linear = self.model, self.state, len(self.model.filter.linear)
+        model, state = self.model, self.state
         values, steps = self.phi[model.moving], model.difference_steps(self.phi, _STEP)
-        exact = model.free[model.moving] & ((np.arange(len(values)) < linear) | (not self._shares))
+        shared = np.isin(model.moving, np.r_[model.parameters["scale"]]) & self._shares
+        exact = model.free[model.moving] & ~shared
         tau_slopes = self._tau_slopes * exact
         variance_slopes = state.variance[:, None] ** 2 * tau_slopes
         variance_slopes += squared_covariances(state, tau_slopes)
@@ -191,7 +191,7 @@ class EPPoint:
             trace_slopes[:, j] = (inverse.traces() - traces) / step
             del inverse  # Frees its factor before the next is made.
         if self._shares:
-            variance_slopes[:, linear:], trace_slopes[linear:, linear:] = self._scale_slopes()
+            variance_slopes[:, shared], trace_slopes[np.ix_(shared, shared)] = self._scale_slopes()
         trace_slopes += variance_slopes.T @ tau_slopes / 2
         trace_slopes[np.ix_(exact, ~exact)] = trace_slopes[np.ix_(~exact, exact)].T
         return trace_slopes, variance_slopes

@@ -127,6 +127,7 @@ def maximise(
 
     A variance that starts at zero, or vanishes in the search, leaves the model with its term.
     """
+    start = np.where(model.idle(start) & settings.free, 0, start)
     smaller, kept = _without_vanished(model, start, settings.free)
     if settings.draws is not None:
         smaller = smaller.with_every_pair()
@@ -143,7 +144,7 @@ def maximise(
 
 def _without_vanished(model: LatentModel, theta: Floats, free: Bools) -> tuple[LatentModel, Bools]:
     """Drop or hold the variances that are zero, and mark the parameters that the model keeps."""
-    zero = model.parameters.marked("may_vanish") & (theta == 0)
+    zero = model.vanished(theta)
     smaller, kept = model.without(zero)
     return smaller.holding((free & ~zero)[kept]), kept
 
@@ -158,9 +159,8 @@ class Maximum:
 
     @property
     def at_zero(self) -> Bools:
-        """Mark the variances that were estimated at zero, and so had no part in the last search."""
-        may_vanish = self.model.parameters.marked("may_vanish")
-        return may_vanish & self.settings.free & (self.found.theta == 0)
+        """Mark the free parameters that vanished, and so had no part in the last search."""
+        return self.model.vanished(self.found.theta) & self.settings.free
 
     def reduced(self) -> tuple[LatentModel, Floats]:
         """Return the model without the variances that are zero, and its estimate."""

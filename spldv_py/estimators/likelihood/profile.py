@@ -93,8 +93,10 @@ def profile_intervals(maximum: Maximum, errors: Floats, z: float) -> Floats:
     for at in np.flatnonzero(maximum.settings.free).tolist():
         if errors[at]:
             ends[at] = [profile.end(at, side * z * errors[at], z)[0] for side in (-1, 1)]
+        elif maximum.model.idle(theta)[at]:
+            ends[at] = np.nan
         else:  # a variance at zero
-            ends[at, 1] = profile.end(at, sigma**2 / 10, z)[0]
+            ends[at, 1] = profile.end(at, (sigma or 1) ** 2 / 10, z)[0]
     return np.where(maximum.model.parameters.marked("is_spread")[:, None], ends.clip(0), ends)
 
 

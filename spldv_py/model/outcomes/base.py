@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -58,6 +58,8 @@ class Outcome(ABC):
     is_probability = False
     """Whether `expected` is the probability of a class, and not a quantity."""
     dtype: type = float
+    at_zero: ClassVar[dict[str, str]] = {}
+    """What it means if one of its parameters is estimated at zero."""
     separation: tuple[str, str]
     """What a term that separates the outcomes does to them, and the remedy."""
 

@@ -109,6 +109,7 @@ class Stage(IntEnum):
     ERROR = 1  # from u to Ru
     SCALE = 2  # from Ru to the standard normal e
     COVARIANCE = 3  # or to e from the correlated errors of several equations
+    DEVIATION = 4  # by σ, if x is in the units of y*
 
 
 class Term(Part):

@@ -163,7 +163,7 @@ class IndexModel:
     def slope_in_variance(self, latent: LatentMoments) -> Floats:
         """Return the derivative of `expected` in the log of y*'s variance given the effects."""
         up, down = (latent._replace(total_sd=latent.total_sd * np.exp(x)) for x in (_STEP, -_STEP))
-        share = np.square(latent.sd / latent.total_sd)
+        share = np.square(latent.sd / np.where(latent.sd == 0, 1, latent.total_sd))
         return (self.expected(up) - self.expected(down)) * share / (4 * _STEP)
 
     def require_admissible(self, draws: ParameterDraws, remedy: str) -> None:

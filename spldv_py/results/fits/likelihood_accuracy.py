@@ -58,8 +58,8 @@ def integration_caution(found: LikelihoodEstimate, settings: LikelihoodSettings)
         return (
             "Dependence is so strong that the corrected likelihood may leave the estimates up to "
             f"{corrected.estimate_error:.2f} standard errors from the exact maximum. Widen the "
-            'intervals by that much or, if the map falls into small groups, use likelihood="guided"'
-            " with a large R."
+            "intervals by that much. If the map falls into small groups, and the outcome is no "
+            'count, likelihood="guided" with a large R does better.'
         )
     if simulation is None or (kept and not simulation.degenerate):
         return None

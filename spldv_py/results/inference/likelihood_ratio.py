@@ -188,7 +188,9 @@ def _check_same_sample(small: LikelihoodFit, large: LikelihoodFit) -> None:
         raise _other_response()
     ours, theirs = (fit._inputs.outcome.evidence(fit._inputs.y) for fit in (small, large))
     if len(ours) != len(theirs) or not all(map(np.array_equal, ours, theirs)):
-        raise _not_nested("they differ in the kind of outcome, or in its limits")
+        raise _not_nested(
+            "they differ in the kind of outcome, or in its limits, exposure or trials"
+        )
     if (small._inputs.first_stage is None) != (large._inputs.first_stage is None):
         raise InputError(
             "Only one of the fits has a first stage, so their likelihoods are of different data. "
