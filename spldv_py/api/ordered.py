@@ -1,13 +1,14 @@
 """`sordered`: the spatial ordered probit by maximum likelihood."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from spldv_py.api.likelihood import check_likelihood, fit_latent_model
 from spldv_py.estimators.likelihood.maximise import MAXITER
-from spldv_py.inputs.options import checked_keywords
+from spldv_py.inputs.options import check_choice, checked_keywords
 from spldv_py.inputs.responses.ordered import OrderedResponse
 from spldv_py.results.fits.likelihood import LikelihoodFit
 
@@ -18,6 +19,7 @@ def sordered(
     data: Any,
     listw: Any,
     *,
+    cuts: Literal["zero", "free"] = "zero",
     model: Literal["SAR", "SEM", "SARAR"] = "SAR",
     listw2: Any = None,
     other_lags: Mapping[str, Any] | None = None,
@@ -45,7 +47,7 @@ def sordered(
     """Fit a spatial ordered probit by maximum likelihood.
 
     The latent outcome y* is that of `sbinary_ris`, and y is the category between whose cuts it
-    lies. The first cut is zero, and the intercept stays. ``cut[b,c]`` parts categories b and c.
+    lies. ``cut[b,c]`` parts categories b and c.
 
     Parameters
     ----------
@@ -54,6 +56,9 @@ def sordered(
         numbers, with at most 20 categories and none of them empty.
     data, listw
         As for `sbinary_ris`.
+    cuts : {"zero", "free"}
+        "zero" holds the first cut there, and keeps the intercept. "free" has no intercept and
+        estimates every cut, as R's ``polr`` and Stata's ``oprobit`` do.
     model, listw2, other_lags, effects, dynamic, groups, scale
         As for `sbinary_ris`. Past outcomes enter as dummies of the categories.
     likelihood, R, seed, start, fixed, maxiter, tol, verbose
@@ -93,4 +98,6 @@ def sordered(
     request = check_likelihood(
         likelihood=likelihood, R=R, seed=seed, maxiter=maxiter, tol=tol, verbose=verbose
     )
-    return fit_latent_model(formula, data, listw, request, given, OrderedResponse)
+    free = check_choice("cuts", cuts, ("zero", "free")) == "free"
+    reader = partial(OrderedResponse, free=free)
+    return fit_latent_model(formula, data, listw, request, given, reader, cuts=cuts)

@@ -88,7 +88,7 @@ def stobit(
     Examples
     --------
     >>> import spldv_py as sp
-    >>> fit = sp.stobit("CRIME ~ INC + HOVAL", *sp.datasets.load_col_old(), left=25)
+    >>> fit = sp.stobit("pmax(CRIME, 25) ~ INC + HOVAL", *sp.datasets.load_col_old(), left=25)
     >>> fit.params[["INC", "lambda"]].round(1).to_dict()
     {'INC': -1.2, 'lambda': 0.6}
     """

@@ -14,6 +14,7 @@ from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
 from spldv_py.inputs.identification import check_finite, check_groupings, check_rank, check_scale
+from spldv_py.inputs.lagged import warn_of_hand_made_lags, warn_of_isolates
 from spldv_py.inputs.layout import MOST_LINKS_LOST, GivenWeights, Layout, Options, place
 from spldv_py.inputs.panel.terms import Past, check_changes
 from spldv_py.inputs.row_variables import RowVariable
@@ -246,13 +247,16 @@ def check_estimable(inputs: Inputs, separation: str) -> None:
     if not (seen := inputs.seen).all():
         y, Z, outcome, labels = y[seen], Z[seen], outcome.among(np.flatnonzero(seen)), labels[seen]
     if not inputs.origin.intercept:
-        Z, names = np.column_stack([np.ones(len(Z)), Z]), ("the baseline", *names)
+        constant = "the baseline" if inputs.origin.adoption else "the cuts"
+        Z, names = np.column_stack([np.ones(len(Z)), Z]), (constant, *names)
     inputs.origin.equation.response.check(outcome, y, Z, labels)
     check_groupings(inputs)
     check_changes(inputs, separation)
     if inputs.origin.adoption and inputs.origin.adoption.copycat:
         _check_copying(inputs.Z[:, inputs.names.index("lag_adopted")])
     check_rank(Z, names, "" if seen.all() else " in the rows whose outcome is seen")
+    warn_of_hand_made_lags(inputs)
+    warn_of_isolates(inputs)
     if inputs.S is not None:
         check_scale(inputs)
     if separation != "later":
@@ -310,7 +314,8 @@ def island_notes(layout: Layout, rows: Ints, isolated: Bools) -> list[Note]:
         found.append(f"{listing(layout.units[new], 10)} (new: no neighbour is left in the sample)")
     warn(
         f"Some units are islands, without neighbours: {'; '.join(found)}. They stay in the model "
-        "with a zero row of weights, so no other unit affects them.",
+        "with a zero row of weights, so no other unit affects them. A spatial lag then does not "
+        "multiply their intercept, which shifts their predictions; a dummy for them allows for it.",
         InputWarning,
     )
     return [("Islands", "; ".join(found))]

@@ -154,7 +154,7 @@ def check_dependence(W: Sparse, Z: Floats, name: str, action: str = "raise") -> 
             "link the other units to each other."
         )
     else:
-        left, own = _beyond_regressors(W, Z, ones @ squares)
+        left, own = _beyond_regressors(W, Z if Z.size else ones[:, None], ones @ squares)
         if left > min(0.1 * total, Z.shape[1] * unit):
             return None
         exact = left < 1e-9 * total and np.ptp(own) < 1e-6 * np.sqrt(unit)

@@ -210,7 +210,8 @@ def place(
         assert isinstance(source, Weights)
         return _place_rows(data, source, options, keep, columns)
     placed = keep if keep.all() else ~any_of(missing_in(data, options.keys), len(data))
-    period, periods = np.zeros(len(data), dtype=np.intp), None
+    period: Ints = np.zeros(len(data), dtype=np.intp)
+    periods = None
     if options.time is not None:  # the periods that a subset drops need no weights
         period, periods, _ = calendar or options.calendar(data, keep)
     weights, members = on_common_units(for_periods(source, periods))

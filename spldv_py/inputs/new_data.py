@@ -188,7 +188,8 @@ def _was_dropped(inputs: Inputs, layout: Layout) -> Bools:
     """Mark the rows that the fit dropped, but for later periods that it held out."""
     origin: Origin = inputs.origin
     fitted, gone = origin.layout, ~origin.keep
-    if inputs.regressors.variables.get(origin.options.time) is None:  # no dummy is lacking for them
+    has_dummies = inputs.regressors.variables.get(str(origin.options.time)) is not None
+    if not has_dummies:
         gone &= fitted.period <= fitted.period[origin.keep].max()
     return (layout.unit < 0) | np.isin(_cells(layout), _fitted_cells(fitted, layout)[gone])
 

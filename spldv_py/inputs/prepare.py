@@ -24,6 +24,7 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.caller import caller_frame, caller_variables
 from spldv_py.inputs.formula.equation import Equation, Reader, bind
 from spldv_py.inputs.formula.terms import split
+from spldv_py.inputs.formula.values import is_categorical
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
 from spldv_py.inputs.panel.terms import (
@@ -36,7 +37,7 @@ from spldv_py.inputs.panel.terms import (
 from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.subset import select
-from spldv_py.inputs.tables import any_of, as_frame, missing_in, take
+from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, take
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,10 @@ def _prepare(
     reserved = list(needs.reserved)
     if len(equations) > 1:
         reserved += [f"lambda_{equation.response.label}" for equation in equations]
-    origin = Origin(equations[0], options, source, layout, keep, tuple(reserved), dynamic=dynamic)
+    intercept = not equations[0].response.has_constant
+    origin = Origin(
+        equations[0], options, source, layout, keep, tuple(reserved), intercept, dynamic=dynamic
+    )
     further = (needs.further or {}).items()
     modelled = Past.of(layout, keep).previous >= 0 if dynamic else keep
     origin = replace(
@@ -250,7 +254,12 @@ def _outcomes(origin: Origin, data: pd.DataFrame) -> Floats:
     if not known.any():
         raise InputError(f"The response {response.label} is missing in every row used.")
     rows = origin.layout.sort(known)
-    y[rows] = response.learn(take(data, columns, rows))
+    sample = take(data, columns, rows)
+    if response.expression.tree.kind == "column" and is_categorical(own := sample[columns[0]]):
+        # A category goes with its rows, if the subset removes them all.
+        gone = set(find_column(data, columns[0]).dropna().unique()) - set(own.unique())
+        sample = own.cat.remove_categories(list(gone)).to_frame()
+    y[rows] = response.learn(sample)
     return y
 
 

@@ -37,8 +37,8 @@ def tobit(formula, z=0, **options):
         ("z", 10.0 * GRADE - 20),
         ("z", pd.array(GRADE, "Int8")),
         ("z", pd.Categorical(WORDS[GRADE], WORDS, ordered=True)),
-        ("factor(z)", GRADE**2),
-        ("ordered(z)", GRADE**2),
+        ("factor(z)", GRADE**3),
+        ("ordered(z)", GRADE**3),
         ("ordered(z, levels = c('low', 'fair', 'good', 'high'))", WORDS[GRADE]),
         ("factor(z, levels = 3:0, ordered = TRUE)", 3 - GRADE),
         ("cut(latent, c(-Inf, -1, 0, 1, Inf))", 0),
@@ -136,7 +136,7 @@ def test_a_row_without_its_limit_can_be_omitted():
     ("z", "options", "side"),
     [
         (AMOUNT + 5, {}, "left"),
-        (LATENT.clip(0.1).astype("float32"), {"left": 0.1}, "left"),
+        (LATENT.clip(0.2), {"left": 0.1}, "left"),
         (LATENT.clip(0, 1.5), {}, "right"),
     ],
 )
@@ -149,7 +149,8 @@ def test_a_heap_that_no_limit_censors_is_named_and_both_remedies_work(z, options
 
 
 def test_values_beyond_a_limit_are_censored_there_and_counted():
-    fit = tobit("latent ~ x")
+    with pytest.warns(InputWarning, match="none lies on it"):
+        fit = tobit("latent ~ x")
     assert fit.params.equals(tobit("amount ~ x").params)
     assert f"{(LATENT < 0).sum()} values, taken as censored" in str(fit.summary())
 

@@ -58,7 +58,7 @@ class Expression:
 
     earlier = False
     """Whether it comes from a stored fit whose functions and comparisons were not quite R's."""
-    categories: Mapping[str, pd.CategoricalDtype] = MappingProxyType({})
+    categories: Mapping[str, Any] = MappingProxyType({})
     """The types of the sample's categorical columns."""
 
     def __init__(self, tree: Node, captured: Captured) -> None:

@@ -9,7 +9,13 @@ import pandas as pd
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.formula.values import check_distinct, is_categorical, is_text, plain
-from spldv_py.inputs.panel.ticks import gaps_between, spans_of_labels, ticks_of
+from spldv_py.inputs.panel.ticks import (
+    are_sorted_words,
+    gaps_between,
+    is_alphabetical,
+    spans_of_labels,
+    ticks_of,
+)
 from spldv_py.inputs.tables import any_of, missing_in
 
 _YEAR_FIRST = re.compile(r"\d{4}(\D+\d+)*")
@@ -87,14 +93,8 @@ def is_declared(column: pd.Series) -> bool:
     if not (is_categorical(column) and column.cat.ordered):
         return False
     labels = column.cat.categories
-    ticks = ticks_of(labels) if _is_alphabetical(labels) else None
+    ticks = ticks_of(labels) if is_alphabetical(labels) else None
     return ticks is None or bool((np.diff(ticks) > 0).all())
-
-
-def _is_alphabetical(labels: pd.Index) -> bool:
-    if not all(isinstance(label, str) for label in labels):
-        return False
-    return list(labels) in (sorted(labels), sorted(labels, key=str.casefold))
 
 
 def order_periods(column: pd.Series, *, timed: bool) -> tuple[Ints, pd.Index]:
@@ -136,9 +136,8 @@ def _text_order(labels: pd.Index, name: object, timed: bool) -> Ints:
 
 
 def _warn_if_sorted_words(labels: pd.Index, name: object) -> None:
-    """Warn of what ``ordered=True`` makes of words. Lettered waves are in order, though."""
-    lettered = len({str(label)[:-1] for label in labels}) == 1
-    if len(labels) > 2 and not lettered and _is_alphabetical(labels) and ticks_of(labels) is None:
+    """Warn of what ``ordered=True`` makes of words."""
+    if are_sorted_words(labels):
         warn(
             f"The periods of {name} are in alphabetical order ({listing(labels)}), as pandas "
             f"leaves them if no categories are given. If that is their order, {_NUMBER_THEM}; if "

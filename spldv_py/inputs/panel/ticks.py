@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats, Ints
+from spldv_py.inputs.formula.values import levels_of
 
 _MONTHS = (
     "january", "february", "march", "april", "may", "june",
@@ -73,6 +74,21 @@ def ticks_of(labels: pd.Index) -> Floats | None:
     return None if spans is None else spans.start
 
 
+def is_alphabetical(labels: pd.Index) -> bool:
+    """Say whether these are texts in the order that sorting gives."""
+    if not all(isinstance(label, str) for label in labels):
+        return False
+    return list(labels) in (sorted(labels), levels_of(labels))
+
+
+def are_sorted_words(labels: pd.Index) -> bool:
+    """Say whether only spelling orders them. Two are so by chance, and "a", "b", "c" on purpose."""
+    if len(labels) < 3 or not is_alphabetical(labels) or ticks_of(labels) is not None:
+        return False
+    lettered = all(re.search(r"^\W*[^\W\d](\W|$)|\W[^\W\d]$|^\W*\d", label) for label in labels)
+    return not lettered
+
+
 def gaps_between(ticks: Floats) -> Ints:
     """Return the positions of the rising ticks that come just after a gap."""
     steps = np.diff(ticks)
@@ -88,7 +104,7 @@ def spans_of_labels(labels: pd.Index) -> Spans | None:
         first, last = (labels.asfreq("s", end).asi8 / 86_400 for end in ("S", "E"))
         return Spans(first, last, dated=True)
     if labels.dtype.kind in "biufm":  # whole numbers may be dates too, such as 201912
-        numbers = np.asarray(pd.to_numeric(labels), dtype=float)
+        numbers = pd.to_numeric(labels.to_series()).to_numpy(float)
         if labels.dtype.kind == "m" or not ((numbers % 1 == 0) & (abs(numbers) < 1e9)).all():
             return Spans(numbers, numbers, dated=False)
         labels = pd.Index(numbers.astype(int))

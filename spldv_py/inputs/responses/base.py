@@ -23,6 +23,9 @@ class Response(ABC):
     row_variables: Sequence[RowVariable] = ()
     """What else its outcome needs to know of each row, such as a limit."""
 
+    has_constant = False
+    """Whether its outcome's own parameters take the place of the intercept."""
+
     def __init__(self, label: str, expression: Expression) -> None:
         self.label, self.expression = label, expression
 

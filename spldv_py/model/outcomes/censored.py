@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spldv_py._kernels import normal
-from spldv_py.arrays import Floats, Ints
+from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.model.links import PROBIT
 from spldv_py.model.measurement import ScaledMeasurement
@@ -15,6 +15,10 @@ from spldv_py.model.outcomes.base import Outcome, Regressions
 from spldv_py.model.outcomes.bounded import BoundedOutcome, mass_between, probit_between
 from spldv_py.model.parameters import Deviation
 from spldv_py.model.sites import Bounds
+
+# Rounding moves a value by less than this share of the response's standard deviation.
+_ROUNDING = 0.01
+_SMALLEST_HEAP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +53,11 @@ class Censored(BoundedOutcome):
         return self.recorded(latent)
 
     def recorded(self, y: Floats) -> Floats:
-        """Take a value beyond a limit as censored at it."""
-        return np.clip(y, self.left, self.right)
+        """Take a value beyond a limit as censored at it, and one that only rounding keeps off."""
+        y = np.clip(y, self.left, self.right)
+        for limit in (self.left, self.right):
+            y = np.where(_is_rounded_limit(y, np.broadcast_to(limit, y.shape)), limit, y)
+        return y
 
     def check(self, y: Floats, Z: Floats, label: str, rows: Sequence[Any]) -> None:
         """Refuse a sample in which σ cannot be learnt from values seen exactly."""
@@ -143,6 +150,33 @@ class Censored(BoundedOutcome):
         places = np.where(shares > 0, [a, shift, b], 0)
         places -= (shares * places).sum(axis=0)
         return sd**2 * ((shares * places**2).sum(axis=0) + shares[1] * spread)
+
+
+def _is_rounded_limit(y: Floats, limit: Floats) -> Bools:
+    """Mark the values that equal their limit once either is rounded, or made a float32."""
+    known, found = y[np.isfinite(y)], np.zeros(len(y), bool)
+    if not (known.size and np.isfinite(limit).any()):
+        return found
+    with np.errstate(invalid="ignore"):
+        gap, spread = np.abs(y - limit), known.std()
+    near = np.flatnonzero((gap > 0) & (gap < _ROUNDING * spread))
+    if not near.size:
+        return found
+    value, bound, gap = y[near], limit[near], gap[near]
+    single = gap <= np.minimum(3e-7 * np.abs(bound), 1e-4 * spread) + 1e-15 * spread
+    rounded = gap < 0.499 * _last_place(known[:: len(known) // 1000 + 1])
+    # A limit that was typed with too few digits shows as a heap, with nothing on the limit itself.
+    _, group, sizes = np.unique(value, return_inverse=True, return_counts=True)
+    heap = (sizes[group] >= _SMALLEST_HEAP) & ~np.isin(bound, limit[y == limit])
+    typed = heap & (gap < np.minimum(0.499 * _last_place(bound), 0.01 * np.abs(bound)))
+    found[near] = single | rounded | typed
+    return found
+
+
+def _last_place(values: Floats) -> float:
+    """Return the unit of the last decimal that any of the values has; zero beyond ten."""
+    exact = (k for k in range(11) if np.allclose(values.round(k), values, rtol=1e-7, atol=0))
+    return 10.0 ** -next(exact, np.inf)
 
 
 def _is_perfect_fit(y: Floats, Z: Floats) -> bool:

@@ -21,24 +21,42 @@ from spldv_py.runtime.lazy import cached_property
 _LEAST_UNEXPLAINED = 0.15
 
 
+class FreeCuts(Block):
+    """All the cuts between ordered categories, in a model without an intercept."""
+
+    rule = "The cuts must rise"
+
+    def admits(self, values: Floats) -> bool:
+        """Say whether they rise."""
+        return bool((np.diff(values[~np.isnan(values)]) > 0).all())
+
+    def completed(self, given: Floats, usual: Floats) -> Floats:
+        """Move the usual cuts along with those that were given."""
+        if not (known := ~np.isnan(given)).any():
+            return usual
+        shift = np.interp(usual, usual[known], (given - usual)[known])
+        return np.where(known, given, usual + shift)
+
+
 class Ordered(Classes):
-    """y is k where y* lies between cuts k − 1 and k. The first cut is zero."""
+    """y is k where y* lies between cuts k − 1 and k. The first cut is zero, unless it is free."""
 
     title = "ordered probit"
     categories: tuple[Hashable, ...]
+    free = False
     separation = (
         "tells higher categories from lower ones perfectly, in all rows or some",
         "Remove the term, or merge rare levels of it or categories of the response.",
     )
 
-    def __init__(self, categories: tuple[Hashable, ...]) -> None:
-        self.categories = categories
+    def __init__(self, categories: tuple[Hashable, ...], free: bool = False) -> None:
+        self.categories, self.free = categories, free
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:  # type: ignore[override]
         """The cuts."""
-        names = (f"cut[{low},{high}]" for low, high in pairwise(self.categories[1:]))
-        return (Cuts("outcome", tuple(names)),)
+        names = tuple(f"cut[{low},{high}]" for low, high in pairwise(self.categories))
+        return (FreeCuts("outcome", names) if self.free else Cuts("outcome", names[1:]),)
 
     def start(self, y: Floats, fits: Regressions) -> tuple[Floats, Floats]:
         """Regress the mean of a standard normal within each row's share of it."""
@@ -49,12 +67,19 @@ class Ordered(Classes):
         means = (-np.diff(PROBIT.pdf(cuts), prepend=0, append=0) / shares)[y.astype(int)]
         latent = means / means.var() - cuts[0]  # undoes the shrinkage of a conditional mean
         coef, residuals = fits.least_squares(latent)
+        level = 0.0
+        if self.free:  # the cuts take the place of an intercept
+            on_ones, rest = fits.least_squares(np.ones(len(y)))
+            level = float(rest @ residuals / (rest @ rest))
+            coef, residuals = coef - level * on_ones, residuals - level * rest
         sigma = np.sqrt(max(1 - latent.var() + residuals.var(), _LEAST_UNEXPLAINED))
-        return coef / sigma, (cuts[1:] - cuts[0]) / sigma
+        return coef / sigma, (cuts - cuts[0] - level)[self._first :] / sigma
 
     def bounds(self, y: Floats) -> Bounds:
         """Return the bounds that these outcomes set."""
-        category = np.arange(1, len(self.categories) - 1)  # whose upper cut is a parameter
+        category = np.arange(
+            self._first, len(self.categories) - 1
+        )  # whose upper cut is a parameter
         lower = np.where(y > 0, 0.0, -np.inf)
         upper = np.where(y < len(self.categories) - 1, 0.0, np.inf)
         slopes = (1.0 * (y[:, None] == category + shift) for shift in (1, 0))
@@ -62,7 +87,7 @@ class Ordered(Classes):
 
     def observe(self, latent: Floats, values: Floats, rng: np.random.Generator) -> Floats:
         """Return the categories' numbers, from 0."""
-        return np.searchsorted(np.append(0, values), latent).astype(float)
+        return np.searchsorted(np.append([0] * self._first, values), latent).astype(float)
 
     def expected(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
         """Return the probability of each category."""
@@ -80,6 +105,8 @@ class Ordered(Classes):
 
     def pulls(self, y: Floats, Z: Floats) -> Pulls:
         """Give each bound a row of its own, with its cut as a regressor: cuts run away too."""
+        if self.free:  # Z then comes with a constant, which stands for the first cut
+            return Ordered(self.categories).pulls(y, Z)
         bounds, (_, up, down) = self.bounds(y), super().pulls(y, Z)
         sides = (up, bounds.lower_slopes), (down, bounds.upper_slopes)
         stacked = np.vstack([np.hstack([Z[rows], -slopes[rows]]) for rows, slopes in sides])
@@ -110,9 +137,14 @@ class Ordered(Classes):
         pairs = zip(self.categories, self._counts(y[~np.isnan(y)]), strict=True)
         return [("Categories", " < ".join(f"{name} ({count:,})" for name, count in pairs))]
 
+    @property
+    def _first(self) -> int:
+        """The number of the first cut that is a parameter."""
+        return 0 if self.free else 1
+
     def _counts(self, y: Floats) -> Ints:
         return np.bincount(y.astype(int), minlength=len(self.categories))
 
     def _edges(self, mean: Floats, sd: Floats, values: Floats) -> Floats:
-        cuts = [-math.inf, 0.0, *np.moveaxis(values, -1, 0)[..., None], math.inf]
+        cuts = [-math.inf, *[0.0] * self._first, *np.moveaxis(values, -1, 0)[..., None], math.inf]
         return np.stack([(cut - mean) / sd for cut in cuts])
