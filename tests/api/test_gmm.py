@@ -180,7 +180,7 @@ def test_dense_weights_take_few_factorisations_to_the_same_estimate(options, mon
 
 def test_lgmm_needs_no_factor_and_no_eigenvalue(monkeypatch):
     monkeypatch.delattr(spatial_filter, "FilterPrecision")
-    monkeypatch.delattr(spatial_filter, "extreme_real_part")
+    monkeypatch.delattr("spldv_py.spatial.spectrum.connected_components")
     assert "linearised GMM" in sp.sbinary_lgmm(FORMULA, DATA, W).summary()
 
 

@@ -15,7 +15,7 @@ COEF = [0.2, 1.0, -0.5]
 @pytest.mark.parametrize("link", ["probit", "logit"])
 @pytest.mark.parametrize(("model", "name"), [("SAR", "lambda"), ("SEM", "rho")])
 def test_outcomes_follow_the_model_without_a_factorisation(model, name, link, monkeypatch):
-    monkeypatch.delattr(spatial_filter, "Precision")
+    monkeypatch.delattr(spatial_filter, "FilterPrecision")
     options = {"coef": COEF, "lam": 0.9, "model": model, "link": link, "X": X}
     sample = sp.simulate.binary(W, seed=np.random.default_rng(5), **options)
     rng = np.random.default_rng(5)
