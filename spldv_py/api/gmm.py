@@ -119,9 +119,10 @@ def sbinary_gmm(
         default leaves the estimate within about 1e-5 standard errors of the minimum.
     unit, time : str, optional
         The columns of unit ids and of periods. With both, the periods are pooled.
+        An id may be made of several columns, as in ``unit=["school", "pupil"]``.
     align : {"auto", "index", "position"}
         How rows are matched to the weights when ``unit`` is not given.
-    style : {None, "W", "B", "raw", "equal", "C", "U", "S", "minmax"}
+    style : {None, "W", "B", "raw", "equal", "C", "U", "S", "minmax", "spectral"}
         How to scale the weights, as for `read_weights`.
     subset : mask or str, optional
         The rows to use, or a query that selects them.

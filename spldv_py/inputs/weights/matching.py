@@ -125,7 +125,8 @@ def match_units(
 ) -> Match:
     """Match the values of a unit column, given once each in order of first appearance."""
     finder = Finder(weights)
-    if _only_count(weights) and finder.lookup.find_loosely(labels[:50]).max() < 0:
+    foreign = weights.ids is not None and finder.lookup.find(labels[:1])[0] < 0
+    if foreign and _only_count(weights) and finder.lookup.find_loosely(labels[:50]).max() < 0:
         numbers = pd.RangeIndex(1, weights.size + 1) if counts_from(labels) == 1 else None
         finder = Finder(weights := replace(weights, ids=numbers))
     ids, size, name = weights.ids, weights.size, labels.name
