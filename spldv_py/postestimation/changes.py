@@ -368,11 +368,12 @@ def _use_change(name: str) -> str:
 def _contrasts(
     variable: Variable, base: Hashable, levels: Mapping[str, Hashable], note: str
 ) -> list[Change]:
-    at_base = variable.at(base)
+    columns = iter(variable.at_each([base, *levels.values()]))
+    at_base = next(columns)
     to_base = _difference(variable, at_base, variable.observed, base)
     found = []
-    for label, level in levels.items():
-        step = _difference(variable, variable.at(level), at_base, level)
+    for (label, level), at_level in zip(levels.items(), columns, strict=True):
+        step = _difference(variable, at_level, at_base, level)
         found.append(Change(label, variable.name, step, to_base, note))
         tick()
     return found
@@ -382,7 +383,8 @@ def _difference(variable: Variable, after: Floats, before: Floats, value: Hashab
     with np.errstate(invalid="ignore"):
         moves = after - before
     moved = moves.any(axis=0)
-    shift = shift_of(variable.regressors, np.compress(moved, variable.columns), moves.T[moved])
+    by_row = np.broadcast_to(moves.T[moved], (moved.sum(), len(variable.regressors.frame)))
+    shift = shift_of(variable.regressors, np.compress(moved, variable.columns), by_row)
     if not is_finite(shift):
         raise InputError(
             f"The formula is not finite at {variable.name} = {value}. "

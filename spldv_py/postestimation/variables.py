@@ -5,8 +5,9 @@ shrinks until the slopes on both sides agree: one step for all would cross zero 
 or take the jump of ``I(x > 3)`` for a steep slope.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,16 @@ class Variable:
     def at(self, values: Any) -> Floats:
         """Return the columns with the variable set to ``values``: one, or one for each row."""
         return self._evaluate(self.frame_at(values))
+
+    def at_each(self, values: Sequence[Any]) -> Iterable[Floats]:
+        """Do `at` for each value. If no other variable shares a column, one row stands for all."""
+        frame, own = self.regressors.frame, set(self.columns)
+        others = (
+            columns for name, columns in self.regressors.columns_of.items() if name != self.name
+        )
+        if len(values) > len(frame) or not all(own.isdisjoint(columns) for columns in others):
+            return map(self.at, values)
+        return self.at(list(islice(cycle(values), len(frame))))[: len(values), None]
 
     def frame_at(self, values: Any) -> pd.DataFrame:
         """Return the formula's variables, with this one set to ``values``."""

@@ -1,6 +1,6 @@
 """How the outcome of a single equation responds to changes in its regressors."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import islice
@@ -14,6 +14,7 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.changes import Change, ColumnChange, Shift
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
 from spldv_py.postestimation.single.columns import MultiplierColumns
+from spldv_py.postestimation.single.levels import LevelCurve, level_curves
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
 from spldv_py.postestimation.single.reduced_form import DrawBatch, tabulate
 from spldv_py.postestimation.single.scale import rescalings
@@ -44,18 +45,18 @@ class MarginalEffects(Breakdown):
         work: Evaluate,
         tol: float,
     ) -> Iterator[Floats]:
-        def at(columns: Callable[[], MultiplierColumns], batch: DrawBatch) -> Floats:
-            return work(ChangeResponses(batch, average, columns))
-
         single = [change.step for change in changes if change.one_by_one]
         _refuse_rescaling([x for x in changes if x.one_by_one], 'contrast="spldv"')
-        at_once = 1 if average is np.asarray else 2 * worker_count()  # results by row are large
+        by_row = average is np.asarray
+        at_once = 1 if by_row else 2 * worker_count()  # results by row are large
         for table in tabulate(self.model, draws, changes, tol):
             columns, batches = cache(partial(MultiplierColumns, table, single)), table.batches()
             if any(single):
                 columns()  # once, before the threads ask for them
+            responses = partial(ChangeResponses, average=average, columns=columns)
+            curves = {} if by_row else level_curves(table, changes, responses)
             while some := list(islice(batches, at_once)):
-                yield from thread_map(partial(at, columns), some)
+                yield from thread_map(work, [responses(batch, curves=curves) for batch in some])
                 tick()
 
     def _moves_by_order(self, last: int) -> Callable[["ChangeResponses", Change], Iterator[Floats]]:
@@ -81,8 +82,14 @@ class ChangeResponses:
     """
 
     def __init__(
-        self, batch: DrawBatch, average: Average, columns: Callable[[], MultiplierColumns]
+        self,
+        batch: DrawBatch,
+        average: Average,
+        columns: Callable[[], MultiplierColumns],
+        curves: Mapping[Change, LevelCurve] | None = None,
     ) -> None:
+        self._curves = curves or {}
+        self._terms: dict[LevelCurve, Floats] = {}
         self.batch, self._model, self._average, self._columns = batch, batch.model, average, columns
         self._slopes: dict[int, Floats] = {}
         self._base: tuple[Shift, list[tuple[LatentMoments, Floats]]] | None = None
@@ -101,7 +108,17 @@ class ChangeResponses:
             total = self._columns().summed_effects(batch, step, base)
             direct = self._model.expected(batch.moved(base, batch.direct_move(step))) - before
             return np.stack([self._average(total), self._average(direct)])
+        if curve := self._curves.get(change):
+            if curve not in self._terms:
+                self._terms[curve] = curve.terms(self, change)
+            return curve.at(self._terms[curve], batch.coefficient(step[0]))
         return self.to_moves(change, (batch.total_move(step), batch.direct_move(step)))
+
+    def at_coefficients(self, change: Change, values: Floats) -> Floats:
+        """Return the effects of a contrast in one column, at each of these coefficients."""
+        (term,) = change.step
+        total, direct = self.batch.spread(term), self.batch.feedback(term)
+        return np.array([self.to_moves(change, (x * total, x * direct)) for x in values])
 
     def to_moves(self, change: Change, moves: Iterable[Floats]) -> Floats:
         """Return the same effects, given the total and the direct move of each unit's index."""

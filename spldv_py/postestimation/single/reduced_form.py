@@ -6,6 +6,7 @@ B. These are computed at a few nodes. A draw is then a weighted sum over the nod
 draws one matrix product.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +25,8 @@ from spldv_py.runtime.memory import require_memory
 
 _TYPICAL_NODES = 8
 _BATCH_VALUES = 2**17
+# From so many changed columns on, one matrix product is faster than a pass for each.
+_MANY_TERMS = 8
 
 
 def tabulate(
@@ -164,13 +167,10 @@ class DrawBatch:
     @cached_property
     def latent(self) -> LatentMoments:
         """The distribution of y*, in its own units."""
-        vectors, values = self.table.vectors, self.table.values
-        coefficients = self.model.coefficients(self.draws)
-        count, width = coefficients.shape
-        mix = np.zeros((count, values.shape[1]))
-        mix[:, vectors.first_column : vectors.first_column + width] = coefficients
-        mix = self.weights[:, :, None] * (mix * vectors.sizes)[:, None, :]
-        index = mix.reshape(count, -1) @ values.reshape(-1, values.shape[2])
+        first, coefficients = self.table.vectors.first_column, self.model.coefficients(self.draws)
+        mix = np.zeros((len(self.weights), self.table.values.shape[1]))
+        mix[:, first : first + coefficients.shape[1]] = coefficients
+        index = self._combined(mix)
         if (effects := self.model.drawn_effects(self.draws)) is not None:
             index += self._spread_by_draw(effects)
         return self.model.moments(index, self.deviation, self.draws)
@@ -202,11 +202,23 @@ class DrawBatch:
 
     def total_move(self, shift: Shift) -> Floats:
         """Return the change in each unit's index when all units shift."""
-        return self._sum(self.spread(term, self.coefficient(term)) for term in shift)
+        if len(shift) < _MANY_TERMS:
+            return self._sum(self.spread(term, self.coefficient(term)) for term in shift)
+        vectors, mix = self.table.vectors, np.zeros((len(self.weights), self.table.values.shape[1]))
+        for term in shift:
+            mix[:, [vectors.first_spread + vectors.kind_of[term]]] += self.coefficient(term)
+        return self._combined(mix)
 
     def direct_move(self, shift: Shift) -> Floats:
         """Return the change in each unit's index when no other unit shifts."""
-        return self._sum(self.feedback(term, self.coefficient(term)) for term in shift)
+        by_lag = defaultdict(list)
+        for term in shift:
+            by_lag[self.table.vectors.lag_of[term]].append(term)
+        return self._sum(
+            self._vector(1 + lag)
+            * np.dot(np.hstack([self.coefficient(x) for x in terms]), [x.own for x in terms])
+            for lag, terms in by_lag.items()
+        )
 
     def outgoing(self, shift: Shift, slopes: Floats) -> Floats:
         """Return the (m, n) sums, over the rows and draws, of each unit's move times the slopes.
@@ -225,6 +237,14 @@ class DrawBatch:
     def _vector(self, position: int, factor: Floats | float = 1.0) -> Floats:
         size = self.table.vectors.sizes[position]
         return (self.weights * (factor * size)) @ self.table.values[:, position]
+
+    def _combined(self, mix: Floats) -> Floats:
+        """Return a sum of the vectors, with a row of weights for each draw."""
+        values, used = self.table.values, np.flatnonzero(mix.any(axis=0))
+        span = slice(used[0], used[-1] + 1) if used.size else slice(0)
+        mix = (mix * self.table.vectors.sizes)[:, span]
+        nodes = zip(self.weights.T, values, strict=True)
+        return self._sum((w[:, None] * mix) @ at_node[span] for w, at_node in nodes if w.any())
 
     def _sum(self, parts: Iterable[Floats]) -> Floats:
         total = np.zeros((len(self.weights), self.table.values.shape[2]))
