@@ -1,7 +1,8 @@
-"""Spatial models for binary, ordered and censored outcomes, panels and adoption times."""
+"""Spatial models for binary, ordered, censored and count outcomes, panels and adoption times."""
 
 from spldv_py import datasets, simulate
 from spldv_py.api.bayes import sbinary_bayes
+from spldv_py.api.counts import scount
 from spldv_py.api.cross_validation import cross_validate
 from spldv_py.api.duration import sduration
 from spldv_py.api.gmm import sbinary_gmm
@@ -63,6 +64,7 @@ __all__ = [
     "sbinary_ris",
     "sbinary_system",
     "sbinary_transition",
+    "scount",
     "sduration",
     "simulate",
     "sordered",

@@ -8,7 +8,7 @@ from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.fits.system import SystemFit
 
 FITS = {
-    "`sbinary_ris`, `sordered`, `stobit`, `sbinary_iv`, `sbinary_transition`": LikelihoodFit,
+    "`sbinary_ris` and the other likelihoods": LikelihoodFit,
     "`sbinary_gmm`": GMMFit,
     "`sbinary_lgmm`": LGMMFit,
     "`sbinary_bayes`": BayesProbitFit,

@@ -35,7 +35,8 @@ _OTHER_COUNTS = 100_000_000
 # Other programs' keywords, which are no misspelling of ours.
 _ELSEWHERE = {
     "weights": "Rows cannot be weighted, and the spatial weights are the argument listw.",
-    "link": 'For a logit, use sbinary_gmm or sbinary_lgmm with link="logit".',
+    "link": 'For a logit by likelihood, use scount with family="binomial". sbinary_gmm and '
+    'sbinary_lgmm take link="logit".',
 }
 
 

@@ -3,11 +3,13 @@
 from spldv_py.simulate.adoption import transition
 from spldv_py.simulate.equations import system
 from spldv_py.simulate.hazard import duration
+from spldv_py.simulate.rates import counts
 from spldv_py.simulate.single import binary, censored, ordered, panel
 
 __all__ = [
     "binary",
     "censored",
+    "counts",
     "duration",
     "ordered",
     "panel",

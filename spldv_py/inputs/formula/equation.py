@@ -99,6 +99,8 @@ def bind(
     _warn_of_unmeant_lags(formula, terms, trees, data, keys)
     expressions = {label: Expression(tree, scope.captured) for label, tree in trees.items()}
     response = reader(label_of(terms.response), Expression(outcome, scope.captured))
+    if terms.offset is not None:
+        response.take_offset(Expression(scope.bind(terms.offset), scope.captured))
     equation = Equation(formula, response, terms, expressions, tuple(scope.vectors))
     equation.refuse_outcome(response)
     return equation, scope.vectors

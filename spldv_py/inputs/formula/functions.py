@@ -194,6 +194,12 @@ def _interaction(
     return _factor(crossed, _state=_state.setdefault("used", {})) if drop else crossed
 
 
+def _cbind(*unnamed: Any, **named: Any) -> Columns:
+    """Put columns side by side. As a response of `scount`, they are successes and failures."""
+    values = np.column_stack([numbers(x) for x in (*unnamed, *named.values())])
+    return Columns(values, [f"[{name}]" for name in (*range(1, len(unnamed) + 1), *named)])
+
+
 @stateful
 def _cut(
     x: Any,
@@ -316,6 +322,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "C": _coded,
     "relevel": _relevel,
     "interaction": _interaction,
+    "cbind": _cbind,
     "cut": _cut,
     "scale": _scale,
     "poly": _poly,
@@ -346,7 +353,7 @@ CONSTANTS: dict[str, Any] = {
 }
 
 REFUSED = {
-    "offset": "Offsets are not supported. Enter the variable as an ordinary regressor.",
+    "offset": "In scount it is a term of its own before any |, as in 'y ~ x + offset(log(n))'.",
     "lag": "Put the terms to be lagged in space after |, as in 'y ~ x | x'. A lag in time must be "
     "a column of the data.",
     "is.na": 'A used column cannot have missing values. Fill them first, or pass na_action="omit".',

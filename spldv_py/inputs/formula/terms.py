@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 from spldv_py.errors import InputError, InputWarning, warn
@@ -22,6 +23,7 @@ class Terms:
     lagged: tuple[Term, ...]  # spelt as in `terms`, if they are there too
     intercept: bool
     scale: tuple[Term, ...] = ()  # those of the error's log deviation
+    offset: Node | None = None  # the sum of what is inside each offset()
 
 
 class _Sum(NamedTuple):
@@ -60,16 +62,27 @@ def expand(formula: str, others: Sequence[str], scale: object = None) -> Terms:
     response, right, lagged = split(formula)
     expander = _Expander(others)
     terms, intercept = expander.sum(right)
-    terms = sorted(terms, key=len)
+    offsets = [x for x in terms if len(x) == 1 and _is_offset(expander.factors[x[0]])]
+    terms = sorted((term for term in terms if term not in offsets), key=len)
     to_lag = [] if lagged is None else sorted(expander.sum(lagged).terms, key=len)
     in_scale = [] if scale is None else sorted(expander.sum(_right_side(scale)).terms, key=len)
     by_content = {frozenset(term): term for term in terms}
     used = {label for term in terms + to_lag + in_scale for label in term}
     factors = {label: node for label, node in expander.factors.items() if label in used}
     lagged_terms = tuple(by_content.get(frozenset(term), term) for term in to_lag)
-    return Terms(
-        response, factors, tuple(terms), lagged_terms, intercept is not False, tuple(in_scale)
-    )
+    inside = [expander.factors[label].parts[1] for (label,) in offsets]
+    offset = reduce(added, inside) if inside else None
+    parts = tuple(terms), lagged_terms, intercept is not False, tuple(in_scale)
+    return Terms(response, factors, *parts, offset)
+
+
+def _is_offset(node: Node) -> bool:
+    return node.kind == "call" and node.parts[0].value == "offset" and len(node.parts) == 2
+
+
+def added(left: Node, right: Node) -> Node:
+    """Return the sum of two expressions."""
+    return Node("binary", f"{left.text} + {right.text}", "+", (left, right))
 
 
 def _right_side(scale: object) -> Node:

@@ -57,6 +57,13 @@ class Response(ABC):
         """Refuse the sample's seen outcomes if no model could be learnt from them."""
         outcome.check(y, Z, self.label, rows)  # type: ignore[arg-type]
 
+    def take_offset(self, offset: Expression) -> None:
+        """Use what the formula has inside ``offset()``, if this outcome can."""
+        raise InputError(
+            "Offsets are not supported here: they are the exposures of scount. Enter the variable "
+            "as an ordinary regressor."
+        )
+
     def notes(self) -> list[tuple[str, str]]:
         """Return the summary's rows about the coding."""
         return []
@@ -70,6 +77,7 @@ class Response(ABC):
         if getattr(values, "shape", None) != (len(frame),):
             raise InputError(
                 f"The response {self.label} does not have one value for each row. Name one column "
-                "of the data, or a condition such as 'x > 35'."
+                "of the data, or a condition such as 'x > 35'. For successes and failures, use "
+                'scount with family="binomial".'
             )
         return plain(values if isinstance(values, pd.Series) else pd.Series(values))

@@ -161,6 +161,11 @@ class Outcome(ABC):
         """The names of its own parameters."""
         return tuple(name for block in self.blocks for name in block.names)
 
+    @property
+    def link_name(self) -> str:
+        """The link, as a fit's ``model`` names it."""
+        return self.link.name
+
     def described(self, link: str) -> str:
         """Name it in a summary. Without parameters of its own, it is known by the model's link."""
         return self.title if self.names else f"{link} link"

@@ -47,7 +47,6 @@ class Counts(Outcome, ABC):
         "alpha": "given y*, the counts vary no more than a Poisson's, so the other estimates are "
         'those of family="poisson"',
     }
-    link_name: ClassVar[str]
     ratio: ClassVar[str]
     """What exp of a change in y* is a ratio of."""
 

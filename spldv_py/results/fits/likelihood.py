@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from spldv_py.arrays import Floats
-from spldv_py.errors import EstimateWarning, EstimationError, InputError
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.likelihood.ep import conditional
 from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings, Maximum
@@ -31,6 +31,7 @@ from spldv_py.results.fits.likelihood_accuracy import (
     ridge_caution,
     second_maximum,
 )
+from spldv_py.results.fits.rates import RatesFit
 from spldv_py.results.inference.bootstrap import bootstrap_covariance
 from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
@@ -54,8 +55,8 @@ _METHODS = {
 }
 
 
-class LikelihoodFit(FrequentistFit, UnitEffectsFit):
-    """What `sbinary_ris`, `sordered`, `stobit`, `sbinary_iv` and `sbinary_transition` return.
+class LikelihoodFit(FrequentistFit, RatesFit, UnitEffectsFit):
+    """What `sbinary_ris`, `sordered`, `stobit`, `scount` and the other likelihoods return.
 
     The default ``vce`` is ``"hessian"``, the inverse of minus the Hessian of the EP
     log-likelihood; under ``likelihood="spldv"`` it is ``"opg"``, the inverse outer product of the
@@ -101,6 +102,11 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         self._check_scale()
         for caution in self._first_stage.cautions(inputs) if self._first_stage else ():
             self._warn(caution, EstimateWarning)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. One that has no bearing on the model, as ρ where σ is zero, is NaN."""
+        return super().params.mask(self._idle)
 
     @property
     def llf(self) -> float:
@@ -255,7 +261,14 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
         errors, spatial = super()._errors(vce, **options), self._parameters.spatial
         if self._is_at_edge:
             errors[spatial][errors[spatial] > _ANYWHERE * self._dependence.scales] = np.nan
-        return errors
+        return np.where(self._idle, np.nan, errors)
+
+    def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
+        return np.where(self._idle[:, None], np.nan, super()._inference(alpha, vce, **options))
+
+    @property
+    def _idle(self) -> Bools:
+        return self._model.idle(self._estimate) & self._free
 
     def _hessian(self) -> CovarianceRoot:
         return self._inverted(self._found.information)
@@ -344,7 +357,14 @@ class LikelihoodFit(FrequentistFit, UnitEffectsFit):
                 self._doubts += (message,)
 
     def _check_variances(self) -> None:
-        vanished = np.array(self._names)[self._maximum.at_zero]
+        vanished, zeros = np.array(self._names)[self._maximum.at_zero], self._inputs.outcome.at_zero
+        self._remarks += [f"{x} is estimated at zero: {zeros[x]}." for x in vanished if x in zeros]
+        if idle := listing(np.array(self._names)[self._idle]):
+            self._warn(
+                f"With sigma estimated at zero there is no error term, so {idle} cannot be "
+                'estimated, and none is reported. Use model="SAR" without scale.',
+                EstimateWarning,
+            )
         for place, each in enumerate(self._inputs.groupings):
             if each.variance not in vanished:
                 continue

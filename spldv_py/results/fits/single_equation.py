@@ -97,11 +97,11 @@ class SingleEquationFit(Fit):
             each other, so it holds all the units of the weights. By default, the sample.
         listw, listw2, other_lags : optional
             Weights for ``newdata``, in any form that the estimator takes.
-        type : {"response", "link", "class", "probability"}
-            ``"response"`` is the probability of a 1, that of each category, or a censored outcome's
-            expected value. ``"link"`` is the latent mean: over its standard deviation, except for a
-            censored outcome. ``"class"`` is the likeliest category. ``"probability"`` is that of a
-            censored outcome lying between its limits.
+        type : {"response", "link", "class", "probability", "rate"}
+            ``"response"`` is the probability of a 1, that of each category, or the expected value
+            of a number. ``"link"`` is the latent mean: over its standard deviation, except for a
+            number. ``"class"`` is the likeliest category. ``"probability"`` is that of a censored
+            outcome lying between its limits, and ``"rate"`` a count's per exposure or trial.
         conditional : bool
             Also use the observed outcomes of all other rows, but never a row's own. In
             ``newdata`` an unknown outcome is a missing value. For normal errors only.
@@ -155,8 +155,9 @@ class SingleEquationFit(Fit):
         ----------
         type : {"response", "pearson", "generalized"}
             y less its prediction; that over y's standard deviation; or the expected standardised
-            latent error, given the row's own outcome. For an ordered outcome the first two have a
-            column for each category, whose indicator is y.
+            latent error, given the row's own outcome. For a count that is the slope of its log
+            probability in the latent mean. For an ordered outcome the first two have a column for
+            each category, whose indicator is y.
 
         See Also
         --------
@@ -196,7 +197,7 @@ class SingleEquationFit(Fit):
         -------
         Series
             ``mcfadden_r2``, against a model with only the categories' shares, and the
-            ``hit_rate``, ``auc`` and ``brier`` score of `fitted`; for a censored outcome, ``r2``
+            ``hit_rate``, ``auc`` and ``brier`` score of `fitted`; for a number, ``r2``
             and ``rmse``. Then ``loo_log_score``, the mean log probability of an outcome given all
             the others, which is NaN where ``predict(conditional=True)`` does not apply.
             Random effects are learnt from each row's own outcome too, so with them every
@@ -238,9 +239,9 @@ class SingleEquationFit(Fit):
 
         The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean. An
         ordered outcome shows the probability of one ``category``, by default the highest.
-        ``values`` maps something else: ``"residuals"``, or a Series such as
-        ``fit.residuals("pearson")``. Other keywords, such as ``cmap`` or ``markersize``, go to the
-        GeoDataFrame's ``plot``.
+        ``values`` maps something else: ``"residuals"``, a count's ``"smoothed"`` rates, or a
+        Series such as ``fit.residuals("pearson")``. Other keywords, such as ``cmap`` or
+        ``markersize``, go to the GeoDataFrame's ``plot``.
         """
         inputs, outcome = self._inputs, self._outcome
         require_geometry(inputs)
@@ -254,15 +255,21 @@ class SingleEquationFit(Fit):
         elif conditional:
             raise InputError("conditional=True is for the map of predictions. Leave it out.")
         elif isinstance(values, str):
-            check_choice("values", values, ["residuals"])
-            values, label = self.residuals(), f"Residual of {inputs.response}"
+            name, compute = self._maps()[check_choice("values", values, self._maps())]
+            values, label = compute(), f"{name} of {inputs.response}"
         else:
+            if isinstance(values, pd.DataFrame) and "conf_low" in values:
+                values = values["estimate"]
             label = str(getattr(values, "name", None) or "")
         if outcome.categories is not None and np.shape(values)[1:] == (len(outcome.categories),):
             category = outcome.categories[-1] if category is None else category
             values = pd.DataFrame(values).iloc[:, outcome.categories.index(category)]
             label = f"{label} = {category}" if label else str(category)
         return plot_map(inputs, by_row(inputs, values), ax, label, period, style, self.plot_map)
+
+    def _maps(self) -> dict[str, tuple[str, Callable[[], Any]]]:
+        """Return what `plot_map` knows by name, with its label."""
+        return {"residuals": ("Residual", self.residuals)}
 
     # The model.
 
@@ -282,7 +289,8 @@ class SingleEquationFit(Fit):
 
     @property
     def _outcome(self) -> Outcome:
-        return self._inputs.outcome.linked(LINKS[self._spec.link])
+        outcome = self._inputs.outcome
+        return outcome.linked(LINKS.get(self._spec.link, outcome.link))
 
     def _variances(self) -> Sequence[int]:
         return np.flatnonzero(self._parameters.marked("is_spread")).tolist()
