@@ -11,8 +11,8 @@ from scipy.sparse import csr_array, eye_array
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.postestimation.changes import Change, ColumnChange, Shift
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.shifts import Change, ColumnChange, Shift
 from spldv_py.postestimation.single.columns import MultiplierColumns
 from spldv_py.postestimation.single.levels import LevelCurve, level_curves
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.postestimation.changes import Change
+from spldv_py.postestimation.shifts import Change
 from spldv_py.postestimation.single.reduced_form import DrawBatch, TabulatedIndex
 from spldv_py.spatial.interpolation import chebyshev_coefficients
 

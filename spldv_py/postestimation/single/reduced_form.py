@@ -15,7 +15,7 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.model.dependence import Spillovers
-from spldv_py.postestimation.changes import Change, ColumnChange, Shift
+from spldv_py.postestimation.shifts import Change, ColumnChange, Shift
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
 from spldv_py.postestimation.single.nodes import exactly, interpolated
 from spldv_py.postestimation.single.scale import Rescaling, rescalings
