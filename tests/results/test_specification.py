@@ -1,6 +1,7 @@
 """`specification_tests` against textbook statistics and likelihood ratios, and its remedies."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -126,3 +127,18 @@ def test_what_the_model_has_already_is_not_tested():
 def test_a_fit_that_is_no_maximum_is_refused(col_old):
     with pytest.raises(sp.InputError, match="maximum"):
         sp.sbinary_ris("CRIMED ~ INC", *col_old, maxiter=0).specification_tests()
+
+
+def test_counts_are_tested_unless_they_have_no_errors():
+    rng = np.random.default_rng(0)
+    x, e = rng.normal(size=(2, N))
+    noisy = rng.poisson(5 * np.exp(spread(0.4, 0.3 * x + 0.4 * e * np.exp(0.2 * x))))
+    even = rng.binomial(8, np.exp(spread(0.4, 0.1 * x)) / 3)  # less dispersed than a Poisson
+    data = pd.DataFrame({"x": x, "noisy": noisy, "even": even})
+    fit, scaled = (sp.scount("noisy ~ x", data, W, scale=scale) for scale in (None, "x"))
+    found = fit.specification_tests().loc["heteroskedasticity", "statistic"]
+    assert found == pytest.approx(2 * (scaled.llf - fit.llf), rel=0.35)
+    with warnings.catch_warnings(action="ignore", category=sp.EstimateWarning):
+        plain = sp.scount("even ~ x", data, W)
+    assert plain.specification_tests().index.tolist() == ["lagged regressors"]
+    assert plain.with_errors("spatial").bse.tolist() == pytest.approx(plain.bse.tolist(), rel=0.1)
