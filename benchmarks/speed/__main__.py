@@ -63,12 +63,13 @@ def main() -> None:
         sys.path.insert(0, str(args.package.resolve()))
     # Only now is it settled which spldv_py these import.
     from benchmarks.speed import report
-    from benchmarks.speed.jobs import BUDGETS, all_jobs
+    from benchmarks.speed.jobs import BUDGETS, RATIOS, all_jobs
 
     jobs = all_jobs(args.data)[1:]
     if args.budgets:
         floors = {f"floor, {job.floor}" for job in jobs if job.name in BUDGETS}
-        jobs = [job for job in jobs if job.name in {*BUDGETS, *floors}]
+        compared = {name for pair in RATIOS for name in pair}
+        jobs = [job for job in jobs if job.name in {*BUDGETS, *floors, *compared}]
     names = [*(job.name for job in jobs), "import"]
     names = [n for n in names if re.search(args.only, n) and not re.search(args.skip, n)]
     if args.list:

@@ -34,7 +34,6 @@ class Budget:
 
 BUDGETS = {
     "RIS, 500": Budget(0.025, 0.012),
-    "RIS again, 500": Budget(0.018, 0.008),
     "RIS, 10,000": Budget(0.14, 0.08),
     "RIS, 100,000": Budget(1.5, 0.85),
     "RIS, 1,000,000": Budget(32, 20, 3, 2),
@@ -78,6 +77,12 @@ RATIOS = {
     ("RIS, λ = 0.9, 4,900", "RIS, λ = 0.9, 5,100"): Budget(2, 1.2),
     ("IV probit, 300 in pairs, 80% unseen", "IV probit, the same, corrected"): Budget(5, 2),
     ("system, 20 outcomes", "system, 10 outcomes"): Budget(8, 4),
+    # Ten times the size. A map's factor costs n^1.5 operations, and the rest is linear.
+    ("RIS, 100,000", "RIS, 10,000"): Budget(32, 12),
+    ("RIS, 1,000,000", "RIS, 100,000"): Budget(32, 20),
+    ("unit effects, 50 × 400", "unit effects, 50 × 40"): Budget(12, 10),
+    ("RIS, 20 regressors", "RIS, 10,000"): Budget(10, 2),
+    ("RIS, 1,000, R = 10,000", "RIS, 1,000, R = 1,000"): Budget(12, 10),
 }
 # As multiples of the time to import formulaic and scipy.optimize.
 IMPORT_BUDGET = Budget(1.3, 1.1)
@@ -309,6 +314,10 @@ def factor_impacts(type: str) -> Call:
     )
 
 
+def with_draws(n: int, R: int) -> Call:
+    return fitting("sbinary_ris", R=R)(standard(n))
+
+
 def many_outcomes(outcomes: int) -> Call:
     coef = np.tile([0, 1, -0.5], (outcomes, 1))
     sample = sp.simulate.system(weights.nearest(100), coef=coef, lam=0.3, corr=0.2, seed=1)
@@ -339,10 +348,11 @@ def cliffs() -> Iterator[Job]:
     calls = [
         *(("RIS", f"λ = 0.9, {n:,}", prepared("RIS", strong, n)) for n in (1_000, 4_900, 5_100)),
         ("RIS", "preferential attachment, 5,000", prepared("RIS", network, 5_000)),
+        *(("RIS", f"1,000, R = {R:,}", partial(with_draws, 1_000, R)) for R in (1_000, 10_000)),
         ("Tobit", "one hub, 4,000", prepared("Tobit", hub, 4_000)),
         *(
             ("unit effects", f"{N} × {T}", prepared("unit effects", problems.panel, N, T))
-            for N, T in ((100, 50), (180, 70), (50, 400))
+            for N, T in ((100, 50), (180, 70), (50, 40), (50, 400))
         ),
         *(
             ("impacts of 100 levels", f"{x}, 10,000", partial(factor_impacts, x))

@@ -6,7 +6,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.speed.jobs import BUDGETS, IMPORT_BUDGET, NOMINAL_YARDSTICK, Budget, Job, all_jobs
+from benchmarks.speed.jobs import (
+    BUDGETS,
+    IMPORT_BUDGET,
+    NOMINAL_YARDSTICK,
+    RATIOS,
+    Budget,
+    Job,
+    all_jobs,
+)
 from benchmarks.tables import DATA, markdown
 
 Record = dict[str, Any]
@@ -19,24 +27,24 @@ JOBS = {job.name: job for job in all_jobs(Path())}
 FLOOR_PAIRS = 4
 STEPS = ("analysis", "factorisation", "selected inverse")
 
-# One run each, on the standard problem and two cores of an AMD EPYC with a yardstick of 0.043 s:
+# One run each, on the standard problem and two cores of an AMD EPYC:
 # R 4.2.2 with OpenBLAS; spldv 0.2.0; ProbitSpatial 1.1 with varcov="precision"; spatialprobit 1.0.4
 # with 500 draws after 100.
 R_SECONDS = {
-    "two-step GMM, 1,000": ("spldv", 5.5),
-    "LGMM, 100,000": ("spldv", 1.1),
-    "RIS spldv, 500": ("spldv", 8.5),
-    "impacts, delta, 1,000": ("spldv", 3.7),
-    "RIS, 500": ("ProbitSpatial", 0.20),
-    "RIS, 10,000": ("ProbitSpatial", 9.4),
-    "RIS, 100,000": ("ProbitSpatial", 247),
-    "SARAR, 1,000": ("ProbitSpatial", 4.7),
+    "two-step GMM, 1,000": ("spldv", 7.4),
+    "LGMM, 100,000": ("spldv", 0.89),
+    "RIS spldv, 500": ("spldv", 12),
+    "impacts, delta, 1,000": ("spldv", 4.9),
+    "RIS, 500": ("ProbitSpatial", 0.31),
+    "RIS, 10,000": ("ProbitSpatial", 8.5),
+    "RIS, 100,000": ("ProbitSpatial", 234),
+    "SARAR, 1,000": ("ProbitSpatial", 4.4),
 }
 R_EFFECTIVE_RATE = {"Bayesian probit, 10,000": ("spatialprobit", 1.3)}
 # Seconds and effective draws of samplers whose counterpart here is a likelihood: no ratio applies.
 R_SAMPLERS = {
-    "Tobit, 10,000": ("spatialprobit", 51, 93),
-    "ordered, 10,000": ("spatialprobit", 92, 1.5),
+    "Tobit, 10,000": ("spatialprobit", 52, 110),
+    "ordered, 10,000": ("spatialprobit", 97, 1),
 }
 PLOTTED = ("LGMM", "two-step GMM", "RIS", "ordered", "SARAR")
 
@@ -75,6 +83,7 @@ def tables(results: Results) -> dict[str, str]:
 
     return {
         "budgets": budgets(results),
+        "growth": growth(results),
         "R": against_r(results),
         "seconds": grid(results, "sizes", "seconds", seconds),
         "memory": grid(results, "sizes", "peak memory, GB", lambda r: f"{r['gigabytes']:.2f}"),
@@ -140,6 +149,17 @@ def budget_row(name: str, results: Results) -> list[str]:
     if steps := results.get(f"floor, {JOBS[name].floor}"):
         multiple = figure(seconds / floor_seconds(steps))
     return [name, met, figure(seconds), *limits, f"{record['gigabytes']:.2f}", multiple]
+
+
+def growth(results: Results) -> str:
+    rows = []
+    for (name, other), budget in RATIOS.items():
+        if name in results and other in results:
+            times = results[name]["seconds"] / results[other]["seconds"]
+            limits = f"{budget.must:g}", f"{budget.aim:g}"
+            rows.append([name, other, verdict(budget, times, 0), figure(times), *limits])
+    header = ["job", "against", "meets", "times as long", "must", "aim"]
+    return markdown(header, rows, labels=3) if rows else ""
 
 
 def verdict(budget: Budget, time: float, gigabytes: float) -> str:

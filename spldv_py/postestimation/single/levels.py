@@ -54,7 +54,8 @@ def level_curves(
     table: TabulatedIndex, changes: Sequence[Change], at: Callable[[DrawBatch], Contrasts]
 ) -> dict[Change, LevelCurve]:
     """Give a curve to each contrast that shares one with enough others."""
-    families, curves = defaultdict(list), {}
+    families = defaultdict(list)
+    curves: dict[Change, LevelCurve] = {}
     for change in changes:
         plain = change.reported == "effect" and not (change.one_by_one or change.rescales)
         if plain and change.to_base is not None and len(change.step) == 1:
