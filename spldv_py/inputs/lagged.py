@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import InputWarning, listing, warn
 from spldv_py.inputs.bundle import Inputs
 
@@ -68,11 +68,27 @@ def warn_of_isolates(inputs: Inputs) -> None:
     names = np.array(inputs.names[regressors.width : regressors.columns])
     if not (names := names[between > _MOST_FROM_ISOLATES * lags.var(axis=0)]).size:
         return
-    basis = np.linalg.qr(inputs.Z)[0]
-    if np.square(basis[isolated].sum(axis=0)).sum() < (1 - 1e-6) * isolated.sum():  # no dummy yet
+    if not _have_a_dummy(isolated, inputs.Z):
         warn(
             f"The {isolated.sum():,} rows without neighbours have {listing(names)} = 0, far from "
             "the other rows' values, so its coefficient also measures having no neighbours. Add a "
             "dummy for those rows to the formula, or centre the variable before lagging it.",
             InputWarning,
         )
+
+
+def first_cut_doubt(inputs: Inputs) -> str | None:
+    """Say if isolates make an ordered model's first cut at zero a restriction of a spatial lag."""
+    isolated = np.diff(inputs.W.indptr) == 0
+    if np.nanmax(inputs.y) < 2 or not isolated.any() or _have_a_dummy(isolated, inputs.Z):
+        return None
+    return (
+        "With islands, the intercept cannot stand for the first cut, so holding that cut at zero "
+        'restricts the model, and the fit depends on the direction of the scale. Pass cuts="free".'
+    )
+
+
+def _have_a_dummy(rows: Bools, Z: Floats) -> bool:
+    """Say whether a combination of the regressors marks exactly these rows."""
+    explained = np.square(np.linalg.qr(Z)[0][rows].sum(axis=0)).sum()
+    return bool(explained > (1 - 1e-6) * rows.sum())

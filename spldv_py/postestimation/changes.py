@@ -311,11 +311,14 @@ def _default_changes(variable: Variable, proportional: bool) -> list[Change]:
         return _level_contrasts(variable, *variable.levels)
     pace = variable.values if proportional else np.ones(len(regressors.frame))
     if name in regressors.plain:
+        if not np.ptp(variable.values):
+            return []  # a column of ones is the intercept
         return [Change(name, name, shift_of(regressors, [regressors.plain[name]], [pace]))]
     slopes = variable.slopes()
     jumps = variable.jumps(slopes)
     if jumps.any() and not np.nan_to_num(slopes).any():
         return _step_contrasts(variable)
+    slopes[:, jumps] = 0  # I(x == 0) jumps on both sides of zero, and is flat elsewhere
     # A value of zero does not move in proportion, even where its slope is infinite.
     slopes = np.where(pace[:, None] == 0, 0, slopes * pace[:, None])
     return [_slope(variable, slopes, bool(jumps.any()))]

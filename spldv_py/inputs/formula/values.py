@@ -11,7 +11,7 @@ import pandas as pd
 
 from spldv_py.errors import InputError, InputWarning, listing, warn
 
-_PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 # Digits with the signs, separators and units that spreadsheets put around them.
 _DRESSED_NUMBER = re.compile(r"[-+−(\s$€£¥']*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?[-\s%$€£¥)]*")
 

@@ -80,3 +80,11 @@ def test_polars_keeps_its_time_zone_and_arrow_its_string_views():
     assert (inputs("x", pl.from_pandas(TABLE.assign(day=days))).data["day"].dt.hour == 0).all()
     views = pa.table({"y": TABLE.y, "g": pa.array(list(TABLE.g), pa.string_view())})
     np.testing.assert_array_equal(inputs("g", views).Z, inputs("g").Z)
+
+
+def test_impacts_take_a_dummy_for_one_value_and_give_a_constant_none():
+    options = {"left": None, "fixed": {"lambda": 0}}
+    fit = sp.stobit("z ~ 0 + one + k + I(k == 1)", TABLE.assign(one=1.0), W, **options)
+    with pytest.warns(sp.EstimateWarning, match="leaves out its terms that jump"):
+        total = fit.impacts(type="delta").total["estimate"]
+    assert total.to_dict() == pytest.approx({"k": fit.params["k"]})
