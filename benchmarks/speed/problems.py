@@ -37,6 +37,12 @@ def observed(
     return replace(sample, data=data.assign(y=outcome(latent)))
 
 
+def counts(n: int, intercept: float = 0.0) -> Any:
+    """Draw Poisson counts whose log mean is half the standard problem's latent outcome."""
+    design: dict[str, Any] = {"coef": (intercept, 0.5, -0.25), "lam": LAMBDA, "sigma": 0.5}
+    return sp.simulate.counts(weights.nearest(n), **design, seed=1)
+
+
 def endogenous(n: int, shape: Callable[[int], Any] = weights.nearest) -> Any:
     """Make x2 endogenous, with the instrument z and a correlation of 0.5 between the errors."""
     sample, (z, v, noise) = standard(n, shape), np.random.default_rng(2).standard_normal((3, n))
