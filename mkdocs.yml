@@ -22,6 +22,8 @@ nav:
       - likelihood.md
       - ordered.md
       - censored.md
+      - choice.md
+      - selection.md
       - unseen.md
       - sarar.md
       - endogenous.md

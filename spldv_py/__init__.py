@@ -10,8 +10,10 @@ from spldv_py.api.impacts import impacts
 from spldv_py.api.instruments import make_instruments
 from spldv_py.api.iv import sbinary_iv
 from spldv_py.api.lgmm import sbinary_lgmm
+from spldv_py.api.multinomial import smultinomial
 from spldv_py.api.ordered import sordered
 from spldv_py.api.ris import sbinary_ris
+from spldv_py.api.selection import sselection
 from spldv_py.api.spatial_tests import spatial_tests
 from spldv_py.api.system import sbinary_system
 from spldv_py.api.tobit import stobit
@@ -67,8 +69,10 @@ __all__ = [
     "scount",
     "sduration",
     "simulate",
+    "smultinomial",
     "sordered",
     "spatial_tests",
+    "sselection",
     "stack_weights",
     "stobit",
 ]

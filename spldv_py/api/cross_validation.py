@@ -28,6 +28,7 @@ from spldv_py.results.fits.base import check_fit
 from spldv_py.results.fits.bayes_probit import BayesProbitFit
 from spldv_py.results.fits.gmm import GMMFit
 from spldv_py.results.fits.likelihood import LikelihoodFit
+from spldv_py.results.fits.stacked import StackedFit
 from spldv_py.results.inference.scoring import held_out_scores
 from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.progress import progress_bar
@@ -178,11 +179,15 @@ def _score(
 ) -> tuple[dict[str, float], str]:
     """Return a fold's scores, and what went wrong, if anything did."""
     (fitted, scored), stream = job
-    y = fit._inputs.y
+    kept, held_out = (np.where(rows, fit._inputs.y, np.nan) for rows in (fitted, scored))
     with collected_warnings():
         try:
-            again = _refitted(fit, replace(fit._inputs, y=np.where(fitted, y, np.nan)), stream)
-            scores = held_out_scores(again, np.where(scored, y, np.nan))
+            if isinstance(fit, StackedFit):
+                again: Any = fit._refitted(kept)
+                scores = again._held_out_scores(held_out)
+            else:
+                again = _refitted(fit, replace(fit._inputs, y=kept), stream)
+                scores = held_out_scores(again, held_out)
         except SpldvError as error:
             return {}, str(error)
     return scores, "" if again.converged else "It did not converge, and is scored as it stands."

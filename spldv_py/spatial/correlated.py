@@ -45,7 +45,7 @@ class CorrelatedPrecision(Precision):
         """Return their derivatives, with a row for each parameter."""
         spatial, (table, slopes) = values[: self._count], self._tables(values)
         by_spatial = super().entry_slopes(spatial) * table[self._cell]
-        return np.vstack([by_spatial, super().entries(spatial) * slopes[:, self._cell]])
+        return np.vstack([by_spatial, super().entries(spatial) * slopes.take(self._cell, axis=1)])
 
     def slope_traces(
         self, values: Floats, symmetric: Floats, weights: Floats | None = None

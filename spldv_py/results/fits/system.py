@@ -174,6 +174,10 @@ class SystemFit(BayesianFit):
         covariance = SystemParameters.unpack(positions, widths, self._spec.cross_lags).covariance
         return () if covariance is None else covariance[0].diagonal().astype(int).tolist()
 
+    @property
+    def _equations(self) -> list[tuple[str, Inputs]]:
+        return [(each.response, each) for each in self._system.equations]
+
     def _formula_terms(self) -> list[Term]:
         return [x for each in self._system.equations for x in terms_of(each, f"{each.response}~")]
 

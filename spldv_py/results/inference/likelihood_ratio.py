@@ -12,6 +12,7 @@ from spldv_py.errors import EstimateWarning, EstimationError, InputError, listin
 from spldv_py.inputs.options import checked_keywords
 from spldv_py.results.fits.base import check_fit
 from spldv_py.results.fits.likelihood import LikelihoodFit
+from spldv_py.results.fits.stacked import StackedFit
 from spldv_py.results.inference.hypothesis import TestResult, chi_squared_test
 from spldv_py.results.inference.statsmodels_fit import StatsmodelsFit, is_statsmodels
 
@@ -151,7 +152,7 @@ def _statsmodels_maximum(name: str, value: object) -> StatsmodelsFit:
 
 def _check_contains_independence(fit: LikelihoodFit) -> None:
     """Refuse a fit that holds a parameter other than a coefficient away from zero."""
-    if fit._inputs.outcome.names or fit._inputs.first_stage:
+    if fit._inputs.outcome.names or fit._inputs.first_stage or isinstance(fit, StackedFit):
         raise _not_nested("full is not a model of one binary outcome alone")
     for name, value, free in zip(fit._names, fit._estimate, fit._free, strict=True):
         if not free and value != 0 and name not in fit._inputs.names:
@@ -184,9 +185,14 @@ def _not_converged(name: str) -> InputError:
 
 def _check_same_sample(small: LikelihoodFit, large: LikelihoodFit) -> None:
     _check_same_size(small.nobs, large.nobs)
+    if isinstance(small, StackedFit) and (small.model.kind, large.model.kind) == ("SEM", "SAR"):
+        raise InputError(
+            "lr_test compares an error model with a lag model only in a single equation. Test "
+            'each against model="SARAR", or compare their aic.'
+        )
     if not np.array_equal(small._inputs.y, large._inputs.y, equal_nan=True):
         raise _other_response()
-    ours, theirs = (fit._inputs.outcome.evidence(fit._inputs.y) for fit in (small, large))
+    ours, theirs = (fit._model.outcome.evidence(fit._model.y) for fit in (small, large))
     if len(ours) != len(theirs) or not all(map(np.array_equal, ours, theirs)):
         raise _not_nested(
             "they differ in the kind of outcome, or in its limits, exposure or trials"
@@ -266,7 +272,7 @@ class _Indices(NamedTuple):
 
 def _indices(fit: LikelihoodFit) -> _Indices:
     coef = fit._parameters.coef
-    Z, free = fit._inputs.Z, fit._free[coef]
+    Z, free = fit._model.Z, fit._free[coef]
     names = [name for name, chosen in zip(fit._inputs.names, free, strict=True) if chosen]
     return _Indices(names, Z[:, free], Z[:, ~free] @ fit._estimate[coef][~free])
 

@@ -13,6 +13,7 @@ from spldv_py.inputs.options import check_choice, check_count, check_number, che
 from spldv_py.results.fits.base import Fit, check_fit
 from spldv_py.results.fits.frequentist import FrequentistFit
 from spldv_py.results.fits.single_equation import SingleEquationFit
+from spldv_py.results.fits.stacked import StackedFit
 from spldv_py.results.fits.system import SystemFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.statsmodels_fit import StatsmodelsFit, is_statsmodels
@@ -213,8 +214,8 @@ def _model_name(fit: Fit) -> str:
 def _places(fit: Fit) -> dict[str, Place]:
     """Put each equation's parameters in a section, and those of no equation after them all."""
     places: dict[str, Place] = dict.fromkeys(fit._names, (None, _OWN))
-    if isinstance(fit, SystemFit):
-        for outcome, inputs in zip(fit._system.outcomes, fit._system.equations, strict=True):
+    if isinstance(fit, SystemFit | StackedFit):
+        for outcome, inputs in fit._equations:
             equation = [name for name in fit._names if name.startswith(f"{outcome}~")]
             places |= dict.fromkeys(equation, (outcome, _DEPENDENCE))
             places |= {

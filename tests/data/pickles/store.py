@@ -87,6 +87,8 @@ def latent_fits():
     spells.data["area"] = pd.factorize(spells.data["unit"])[0] % 3
     return {
         "ordered": sp.sordered("level ~ INC + side", data, listw),
+        "choice": sp.smultinomial("level ~ INC", data, listw, varying={"far": {"mid": "X"}}),
+        "selection": sp.sselection(["CRIMED ~ INC + OPEN", "HOVAL ~ INC"], data, listw, **quick),
         "counts": sp.scount("round(OPEN) ~ INC + offset(log(HOVAL))", data, listw, family="negbin"),
         "tobit": sp.stobit("CRIME ~ INC + HOVAL", data, listw, left="floor", right=60),
         "iv": sp.sbinary_iv("CRIMED ~ INC + HOVAL | 0 | OPEN + X", data, listw, endog="HOVAL"),

@@ -1,0 +1,107 @@
+"""What `smultinomial` and `sselection` share: their options, and the way to a fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from spldv_py.api.likelihood import check_likelihood
+from spldv_py.api.likelihood_checks import check_given, check_identified, check_index, check_method
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimateWarning, InputError, listing, warn
+from spldv_py.estimators.likelihood.maximise import Maximum, maximise
+from spldv_py.estimators.likelihood.profile import with_honest_errors
+from spldv_py.estimators.likelihood.start import starting_values
+from spldv_py.inputs.options import check_choice, check_fixed, check_further_weights, check_start
+from spldv_py.inputs.stacked import StackedInputs
+from spldv_py.model.dependence import KINDS
+from spldv_py.model.stacked import StackedModel
+from spldv_py.postestimation.system.model import JointDesign
+from spldv_py.results.fits.base import Specification
+from spldv_py.results.fits.stacked import StackedFit
+from spldv_py.runtime.threads import computing
+
+AnyFit = TypeVar("AnyFit", bound=StackedFit)
+
+_NOT_TAKEN = {
+    "effects": "unit effects",
+    "groups": "group effects",
+    "scale": "model for the scale",
+    "dynamic": "dynamics",
+}
+
+
+def fit_stacked(
+    kind_of_fit: type[AnyFit],
+    prepare: Callable[..., StackedInputs],
+    weak: Callable[[Any, Bools], str | None],
+    given: Mapping[str, Any],
+    **recorded: Any,
+) -> AnyFit:
+    """Estimate the model. ``given`` holds all the call's arguments, and ``recorded`` its own.
+
+    ``weak`` words a warning, given the inputs and which of the covariance's parameters are free.
+    """
+    for option, what in _NOT_TAKEN.items():
+        if given[option] is not None and given[option] is not False:
+            raise InputError(
+                f"{option} is for models with one equation, such as sordered: this one takes no "
+                f'{what}. Leave {option} out. A panel is then pooled, and vce="spatial" allows '
+                "for what a unit's rows have in common."
+            )
+    searched = ("likelihood", "R", "seed", "maxiter", "tol", "verbose")
+    request = check_likelihood(**{name: given[name] for name in searched})
+    kind, options = check_choice("model", given["model"], KINDS), request.options
+    others = check_further_weights(kind, given["listw2"], given["other_lags"])
+    further = {**others, **({} if given["listw2"] is None else {None: given["listw2"]})}
+    shared = ("unit", "time", "align", "style", "subset", "na_action")
+    with computing("Likelihood", given["n_jobs"], given["progress"], unit="pass"):
+        inputs = prepare(further=further, **{name: given[name] for name in shared})
+        model = inputs.latent_model(inputs.dependence(kind))
+        parameters = model.parameters
+        _check_names(parameters.names)
+        check_method(model, options)
+        held = check_fixed(given["fixed"], parameters.names)
+        free = np.isnan(held)
+        values = np.where(free, check_start(given["start"], parameters.names), held)
+        check_given(model, values, free, options["maxiter"])
+        cautions = []
+        if options["maxiter"]:
+            inputs.check_estimable(model.holding(free))
+            cautions = _check_dependence(inputs, model, held)
+            if caution := weak(inputs, free[parameters["covariance"]]):
+                warn(caution, EstimateWarning)
+                cautions.append(caution)
+        first = starting_values(model, values)
+        check_given(model, first, free, options["maxiter"])
+        check_index(model, first)
+        settings = request.settings(parameters, values, free)
+        found = maximise(model, first, settings, request.monitor)
+        maximum, ridges = with_honest_errors(Maximum(model, settings, found))
+        draws = found.simulation.draws if found.simulation else options["R"]
+        recorded |= {"R": draws, "other_lags": tuple(others)}
+        spec, remarks = Specification(kind, "probit", options | recorded), request.remarks
+        return kind_of_fit(
+            inputs, spec, model.dependence, maximum.found, settings, remarks, cautions, ridges
+        )
+
+
+def _check_names(names: Sequence[str]) -> None:
+    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise InputError(
+            f"Two parameters would be called {listing(repeated)}. Rename that column of the data, "
+            "or that key of varying."
+        )
+
+
+def _check_dependence(inputs: StackedInputs, model: StackedModel, held: Floats) -> list[str]:
+    """Check each set of spatial parameters against the regressors of its own equations."""
+    dependence, cautions = model.dependence, []
+    sets = dependence.by_set(held[model.parameters.spatial])
+    designs = inputs.designs if len(sets) > 1 else [JointDesign.of(inputs.designs).inputs]
+    for design, own, values in zip(designs, dependence.sets, sets, strict=True):
+        parameters = design.parameters(own)
+        alone = np.full(len(parameters), np.nan)
+        alone[parameters.spatial] = values
+        cautions += check_identified(design, own, parameters, alone)
+    return cautions

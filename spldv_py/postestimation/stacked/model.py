@@ -1,0 +1,157 @@
+"""The joint distribution of each row's latent values, at many values of the parameters.
+
+Each equation's mean and deviation are those of a single equation on the joint design.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.estimators.likelihood.correction import pair_correction
+from spldv_py.estimators.likelihood.ep import conditional
+from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.inputs.stacked import StackedInputs
+from spldv_py.model.outcomes import BINARY
+from spldv_py.model.stacked import StackedDependence, StackedModel
+from spldv_py.postestimation.changes import Change
+from spldv_py.postestimation.single.model import IndexModel
+from spldv_py.postestimation.single.reduced_form import DrawBatch, tabulate
+from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
+from spldv_py.postestimation.system.model import JointDesign
+from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.runtime.lazy import cached_property
+from spldv_py.runtime.progress import tick
+
+
+@dataclass(frozen=True, eq=False)
+class StackedBatch:
+    """Each equation at some of the draws, and the (draws, equations, equations) covariances."""
+
+    equations: list[DrawBatch]
+    thetas: Floats
+    covariance: Floats
+
+    @cached_property
+    def latent(self) -> Joint:
+        """The distribution of y*, as if the equations had the same spatial parameters."""
+        mean = np.stack([each.latent.mean for each in self.equations])
+        scale = np.stack([each.deviation for each in self.equations])
+        return Joint(mean, scale, np.moveaxis(self.covariance, 0, -1)[..., None])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StackedIndex(IndexModel):
+    """The whole model lays out θ, and `equation` evaluates any one of its equations."""
+
+    inputs: StackedInputs
+    dependence: StackedDependence
+    design: JointDesign
+    measure: Choices | Selections
+
+    @cached_property
+    def equation(self) -> IndexModel:
+        """One equation, whose parameters `by_equation` gives."""
+        single = self.dependence.single
+        return IndexModel(self.design.inputs, single, BINARY, self.het, self.atmeans, self.pw)
+
+    @cached_property
+    def _model(self) -> StackedModel:
+        return self.inputs.latent_model(self.dependence)
+
+    def by_equation(self, draws: ParameterDraws) -> list[ParameterDraws]:
+        """Return each equation's coefficients on the joint design, and its spatial parameters."""
+        delta, spatial = (draws.draws[:, self.parameters[role]] for role in ("coef", "spatial"))
+        sets, loadings = self.dependence.by_set(spatial), self.inputs.loadings[:, self.design.order]
+        return [
+            ParameterDraws(np.hstack([delta @ own.T, sets[m % len(sets)]]))
+            for m, own in enumerate(loadings)
+        ]
+
+    def batches(
+        self, draws: ParameterDraws, changes: Sequence[Change] = (), tol: float = 1e-6
+    ) -> Iterator[StackedBatch]:
+        """Cover the draws in order. Equations with the same spatial parameters share a table."""
+        own, sets = self.by_equation(draws), len(self.dependence.sets)
+        tables = [next(tabulate(self.equation, each, changes, tol)) for each in own[:sets]]
+        if (count := min(len(table.weights) for table in tables)) < len(draws):
+            for start in range(0, len(draws), count):
+                yield from self.batches(draws.take(slice(start, start + count)), changes, tol)
+            return
+        whole = (replace(tables[m % sets], draws=each) for m, each in enumerate(own))
+        start = 0
+        for equations in zip(*(table.batches() for table in whole), strict=True):
+            thetas = draws.draws[start : (start := start + len(equations[0].weights))]
+            covariance = self._model.covariance.matrix(thetas[:, self.parameters["covariance"]])
+            yield StackedBatch(list(equations), thetas, covariance)
+            tick()
+
+    def latents(self, draws: ParameterDraws) -> Iterator[Joint]:
+        """Yield the distribution of y* at the draws, a few at a time."""
+        shares: dict[bytes, Floats] = {}
+        for batch in self.batches(draws):
+            if not (isinstance(self.measure, Selections) and self.measure.given and self.het):
+                yield batch.latent
+                continue
+            spatial = batch.thetas[:, self.parameters.spatial]
+            for values in spatial:
+                if values.tobytes() not in shares:
+                    shares[values.tobytes()] = self._share_of_correlation(values)
+            share = np.array([shares[values.tobytes()] for values in spatial])
+            across = np.where(np.eye(2)[:, :, None, None], 1, share)
+            yield batch.latent._replace(matrix=batch.latent.matrix * across)
+
+    @cached_property
+    def _unseen(self) -> StackedModel:
+        """The model with every latent value in x."""
+        blank = np.full(len(self.inputs.y), np.nan)
+        return replace(self.inputs, y=blank).latent_model(self.dependence)
+
+    def _share_of_correlation(self, spatial: Floats) -> Floats:
+        """Return the correlation of a row's two latent values, over that of the errors.
+
+        It is under 1 if the equations spread their errors differently.
+        """
+        model, rows = self._unseen, np.arange(len(self.inputs.y))
+        values = np.zeros(len(model.moving))
+        values[: len(spatial)], values[-1] = spatial, 0.5  # any correlation will do
+        inverse = model.precision.factor(values).inverse().selected
+        product = inverse.diagonal.reshape(2, -1).prod(axis=0)
+        return inverse.entries(rows, rows + len(rows)) / np.sqrt(product) / np.tanh(0.5)
+
+    def given_others(self, draws: ParameterDraws) -> Iterator[Joint]:
+        """Yield the distribution of each row's y* given the other rows' outcomes, draw by draw."""
+        found, M, n = None, self._model.equations, self._model.units
+        model: Any = self._full_rank[0]
+        for theta in draws.draws:
+            sites = found.state.sites if found else None
+            found = conditional(model, self._on_full_rank(theta), sites)
+            model, state, rows = found.model, found.state, np.arange(M * n).reshape(M, n).T
+            pairs = np.broadcast_arrays(rows[:, :, None], rows[:, None])
+            covariance = state.selected.entries(*map(np.ravel, pairs)).reshape(n, M, M)
+            # Taking a row's own sites out of its joint distribution leaves its cavity.
+            cavity = np.linalg.inv(covariance) - state.sites.tau[rows, None] * np.eye(M)
+            cavity = np.linalg.inv(cavity)
+            mean = state.mean[rows] + np.einsum("iab,ib->ia", cavity, state.slope[rows])
+            T = model.in_own_units
+            matrix = np.moveaxis(T @ cavity @ T.swapaxes(1, 2), 0, -1)[:, :, None]
+            mean = np.einsum("iab,ib->ai", T, mean)[:, None]
+            yield Joint(mean, np.ones_like(mean), matrix)
+
+    def log_likelihood(self, theta: Floats) -> float:
+        """Return the corrected log-likelihood of these rows' outcomes."""
+        model, point = self._full_rank[0], self._on_full_rank(theta)
+        found = EPPoint.at(model, model.working(point))
+        return found.settled_value + pair_correction(found).value
+
+    @cached_property
+    def _full_rank(self) -> tuple[StackedModel, Floats]:
+        """The model on columns that new data cannot make collinear, and the way to their δ."""
+        Q, triangle = np.linalg.qr(self._model.Z)
+        return self._model.with_regressors(Q), triangle
+
+    def _on_full_rank(self, theta: Floats) -> Floats:
+        coef, rest = np.split(theta, [self.parameters.coef.stop])
+        return np.append(self._full_rank[1] @ coef, rest)

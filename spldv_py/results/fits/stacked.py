@@ -1,0 +1,359 @@
+"""What the fits with several latent values for each row share: a choice, and a selection."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimateWarning, EstimationError, InputError
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.inputs.stacked import StackedInputs
+from spldv_py.model.links import PROBIT
+from spldv_py.model.stacked import StackedDependence, StackedModel
+from spldv_py.postestimation.changes import changes, held_at
+from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction, crossed
+from spldv_py.postestimation.single.model import same_weights
+from spldv_py.postestimation.stacked.impacts import StackedEffects
+from spldv_py.postestimation.stacked.model import StackedIndex
+from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
+from spldv_py.postestimation.system.model import JointDesign
+from spldv_py.postestimation.uncertainty import ParameterDraws, Stencil
+from spldv_py.results.fits.likelihood import LikelihoodFit
+from spldv_py.results.impacts import INTERVAL_COLUMNS, Impacts
+from spldv_py.results.labelling import impact_notes, setting_facts
+from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
+from spldv_py.results.terms import Term, terms_of
+from spldv_py.runtime.lazy import cached_property
+from spldv_py.runtime.threads import computing, using_threads
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Errors whose correlation matrix has an eigenvalue this small are as good as collinear.
+_SINGULAR = 0.005
+# Expectation propagation stops about 1e-7 from its fixed point, so a difference needs room.
+_CONDITIONAL_STEP = 1e-3
+_Z_95 = float(ndtri(0.975))
+
+
+class StackedFit(LikelihoodFit):
+    """A fit whose predictions have a column for each of its `_labels`."""
+
+    _inputs: StackedInputs
+    _dependence: StackedDependence
+    _model: StackedModel
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._check_correlations()
+
+    @property
+    @abstractmethod
+    def _labels(self) -> pd.Index:
+        """The things that are predicted of each row."""
+
+    @property
+    @abstractmethod
+    def _measure(self) -> Choices | Selections:
+        """What predicts them."""
+
+    @property
+    @abstractmethod
+    def _are_probabilities(self) -> Bools:
+        """Which of them are probabilities."""
+
+    @property
+    @abstractmethod
+    def _quantity(self) -> str:
+        """What they are, in words."""
+
+    @property
+    @abstractmethod
+    def _equations(self) -> list[tuple[str, Inputs]]:
+        """Each latent equation's name, and the design of its own coefficients."""
+
+    @abstractmethod
+    def _observed(self, inputs: Any) -> Floats:
+        """Return the (labels, n) outcomes that were seen, with NaN for the rest."""
+
+    @abstractmethod
+    def _scored(self, inputs: Any, latent: Joint, llf: float) -> dict[str, float]:
+        """Return the measures of fit, given the log-likelihood of these outcomes."""
+
+    @abstractmethod
+    def _log_scores(self, inputs: Any, latent: Joint) -> Floats:
+        """Return the log probability, or density, of each row whose outcome was seen."""
+
+    @checked_keywords
+    def residuals(self, type: str = "response") -> pd.DataFrame:
+        """Return each outcome, or a choice's indicator, less its prediction; NaN if not seen.
+
+        The outcome of a selection model is compared with its prediction given selection.
+        """
+        check_choice("type", type, ["response"])
+        with computing("Residuals"):
+            model = self._stacked_model(given=True)
+            fitted = model.measure.expected(next(model.latents(self._centre())))[:, 0]
+        return self._frame(self._inputs, self._observed(self._inputs) - fitted)
+
+    @checked_keywords
+    def goodness(
+        self,
+        newdata: Any = None,
+        *,
+        listw: Any = None,
+        listw2: Any = None,
+        other_lags: Mapping[str, Any] | None = None,
+    ) -> pd.Series:
+        """Return measures of how well the model predicts the outcomes that were seen.
+
+        They are those of a single equation, and score the prediction from the regressors. A
+        selection model has them under each response's name, and scores the outcome given selection.
+        ``loo_log_score`` is the mean log probability of a row's outcomes given all the other rows'.
+        ``newdata`` and the weights are as for `predict`, with the outcomes to score.
+        """
+        weights = {"listw": listw, "listw2": listw2, "other_lags": other_lags}
+        with computing("Measures of fit"):
+            model = self._stacked_model(newdata, weights)
+            inputs, centre = model.inputs, self._centre()
+            if not inputs.seen.any():
+                raise InputError(f"newdata has no outcome to score. Include {inputs.response}.")
+            llf = self.llf if inputs is self._inputs else model.log_likelihood(self._estimate)
+            measures = self._scored(inputs, next(model.latents(centre)), llf)
+            left_out = self._log_scores(inputs, next(model.given_others(centre))).mean()
+        return pd.Series({**measures, "loo_log_score": left_out}, name="goodness", dtype=float)
+
+    def specification_tests(self) -> NoReturn:
+        """Refuse: the score tests are for models with one equation."""
+        raise InputError(
+            "specification_tests() is for models with one equation. Fit the larger model, with "
+            'model="SARAR" or lagged regressors after a |, and compare the two with lr_test.'
+        )
+
+    def plot_map(
+        self,
+        ax: Axes | None = None,
+        *,
+        conditional: bool = False,
+        period: Hashable = None,
+        category: Hashable = None,
+        values: Any = None,
+        **style: Any,
+    ) -> Axes:
+        """Map one column of `predict`, by default the last, and return the axes.
+
+        ``category`` names an alternative, or one of a selection model's responses. The other
+        options are those of a single equation's map.
+        """
+        inputs, labels = self._inputs, self._labels.tolist()
+        require_geometry(inputs)
+        if category is not None and category not in labels:
+            check_choice("category", category, labels)
+        at = -1 if category is None else labels.index(category)
+        if values is None:
+            values, is_share = self.predict(conditional=conditional), self._are_probabilities[at]
+            label = f"{'Probability' if is_share else 'Mean'} of {labels[at]}"
+            style = with_colours(style, *((0, 1) if is_share else (None, None)))
+        elif isinstance(values, str):
+            check_choice("values", values, ["residuals"])
+            values, label = self.residuals(), f"Residual of {labels[at]}"
+        else:
+            label = str(getattr(values, "name", None) or "")
+        if np.shape(values)[1:] == (len(labels),):
+            values = pd.DataFrame(values).iloc[:, at]
+        return plot_map(inputs, by_row(inputs, values), ax, label, period, style, self.plot_map)
+
+    # The model.
+
+    def _stacked_model(
+        self,
+        newdata: Any = None,
+        weights: Mapping[str, Any] | None = None,
+        given: bool = False,
+        **options: Any,
+    ) -> StackedIndex:
+        inputs, dependence, measure = self._inputs, self._dependence, self._measure
+        weights = {name: each for name, each in (weights or {}).items() if each is not None}
+        if newdata is not None or weights:
+            inputs = inputs.for_new(newdata, weights)
+            if not same_weights(inputs, self._inputs):
+                dependence = inputs.dependence(self._spec.kind)
+        model = StackedIndex(
+            inputs=inputs,
+            dependence=dependence,
+            outcome=inputs.outcome,
+            fitted=self._inputs,
+            design=JointDesign.of(inputs.designs),
+            measure=replace(measure, given=given) if isinstance(measure, Selections) else measure,
+            **options,
+        )
+        model.require_admissible(self._centre(), "Scale new weights as the fit's were scaled.")
+        return model
+
+    def _index_model(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise InputError(
+            "This is for a model with one latent value in each row, and this fit has several. Use "
+            "its own predict() and impacts()."
+        )
+
+    @property
+    def _joint_inputs(self) -> Inputs:
+        return JointDesign.of(self._inputs.designs).inputs
+
+    @cached_property
+    def _scores(self) -> Floats:
+        with using_threads():
+            scores = self._maximum.scores()
+        return scores.reshape(self._model.equations, self._model.units, -1).sum(axis=0)
+
+    def _replicate(self, rng: np.random.Generator) -> Floats:
+        model = self._model.draw(self._estimate, rng)
+        self._inputs.check_estimable(model.holding(self._free))
+        refit = self._maximum.refit(model).found
+        if not refit.converged:
+            raise EstimationError(f"The search did not converge: {refit.message}.")
+        return refit.theta
+
+    def _refitted(self, y: Floats) -> StackedFit:
+        """Fit again with some outcomes hidden, from a start that owes nothing to this fit."""
+        inputs = replace(self._inputs, y=y)
+        model = inputs.latent_model(self._dependence)
+        inputs.check_estimable(model.holding(self._free))
+        again = self._maximum.refit(model, afresh=True)
+        return type(self)(inputs, self._spec, self._dependence, again.found, again.settings)
+
+    def _held_out_scores(self, y: Floats) -> dict[str, float]:
+        """Score the rows where y is not NaN, which this fit did not see."""
+        model, inputs, scores = self._stacked_model(), replace(self._inputs, y=y), {}
+        for prefix, latents in {"": model.latents, "conditional_": model.given_others}.items():
+            logs = self._log_scores(inputs, latent := next(latents(self._centre())))
+            with np.errstate(all="ignore"):  # a fold may lack some outcome
+                found = {"log_score": logs.mean(), **self._scored(inputs, latent, logs.sum())}
+            scores |= {prefix + name: x if np.isfinite(x) else np.nan for name, x in found.items()}
+        return scores
+
+    def _formula_terms(self) -> list[Term]:
+        return [term for name, own in self._equations for term in terms_of(own, f"{name}~")]
+
+    def _check_correlations(self) -> None:
+        block = self._model.covariance.correlations
+        if not block.names or not self._settings.maxiter:
+            return
+        at = self._model.parameters.blocks[block]
+        if self._free[at].any() and block.least_eigenvalue(self._estimate[at]) < _SINGULAR:
+            self._warn(
+                "The errors' correlations are estimated at the boundary, where one error is a "
+                "combination of the others, so standard errors and tests are unreliable. "
+                f"{self._weak_advice()}",
+                EstimateWarning,
+            )
+
+    @abstractmethod
+    def _weak_advice(self) -> str:
+        """Say what to do if the sample hardly determines the errors' covariance."""
+
+    # Impacts.
+
+    def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
+        return ("response",), (None,)
+
+    def _impacts(self, options: ImpactOptions) -> Impacts:
+        if options.approximation:
+            raise InputError("These impacts use the exact multiplier. Leave approximation out.")
+        model = self._stacked_model(het=options.het, atmeans=options.atmeans)
+        joint = held_at(model.design.inputs, options.at)
+        model = replace(model, design=replace(model.design, inputs=joint))
+        found = changes(joint, options)
+        if not self._are_probabilities.all():
+            found = [replace(row, note=row.note.replace(" in probability", "")) for row in found]
+        effects = StackedEffects(found, Groups.of(joint, options.by), self._centre(), model)
+        propagation = self._propagation(effects, options)  # type: ignore[arg-type]
+        source = f", vce={options.vce!r}" if options.vce else ""
+        facts = [
+            ("Formula", "; ".join(np.atleast_1d(self.formula))),
+            *setting_facts(len(joint.y), options),
+            (
+                "Standard errors",
+                f"{propagation}{source if options.vcov is None else ', given vcov'}",
+            ),
+        ]
+        notes = self._cautions("vcov" if options.vcov is not None else options.vce)
+        notes += impact_notes(model.equation, found)
+        return Impacts._of(
+            effects,
+            propagation,
+            joint,
+            facts,
+            options,
+            self._warnings,
+            notes,
+            self._quantity,
+            self._labels,
+        )
+
+    # Predictions.
+
+    def _stacked_predictions(
+        self,
+        model_of: Mapping[str, Any],
+        type: str,
+        types: Sequence[str],
+        conditional: bool,
+        se: bool,
+        vce: str | None,
+    ) -> Any:
+        """Return what `predict` does. ``model_of`` holds the arguments of `_stacked_model`."""
+        flags = {"het": model_of["het"], "given_selection": model_of.get("given", False)}
+        type = check_prediction(type, types, conditional=conditional, se=se, **flags)
+        if vce is not None and not se:
+            raise InputError("vce chooses the standard errors. Give se=True, or leave vce out.")
+        with computing("Prediction"):
+            model = self._stacked_model(**model_of)
+            inputs, points = model.inputs, self._estimate[None]
+            if conditional and not (model.het and inputs.seen.any()):
+                raise InputError(
+                    "conditional=True uses the other rows' outcomes and each row's own variance. "
+                    f"Include {inputs.response} in newdata, and leave het out."
+                )
+            if se:
+                around = self._with_covariance(vce), model.Z, model.dependence, model.parameters
+                stencil = Stencil.around(*around, *([_CONDITIONAL_STEP] if conditional else []))
+                points = stencil.points
+            latents = (model.given_others if conditional else model.latents)(ParameterDraws(points))
+            values = self._evaluated(model, latents, type == "link")
+        if type == "class":
+            classes = pd.Categorical.from_codes(
+                codes := inputs.labelled(values[0].argmax(axis=0)), self._labels.rename(None)
+            )
+            return pd.Series(classes, codes.index, name="class")
+        if not se:
+            return self._frame(inputs, values[0])
+        shares = self._are_probabilities & (type != "link")
+        table = _with_intervals(values[0], stencil.std_error(values), shares)
+        columns = crossed(self._labels, pd.Index(INTERVAL_COLUMNS))
+        return inputs.labelled(table.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
+
+    @staticmethod
+    def _evaluated(model: StackedIndex, latents: Iterator[Joint], link: bool) -> Floats:
+        """Return the (draws, labels, n) predictions."""
+        predict = model.measure.link if link else model.measure.expected
+        return np.concatenate([predict(each) for each in latents], axis=1).swapaxes(0, 1)
+
+    def _frame(self, inputs: Inputs, values: Floats) -> pd.DataFrame:
+        return inputs.labelled(values.T).set_axis(self._labels, axis="columns")
+
+
+def _with_intervals(values: Floats, errors: Floats, shares: Bools) -> Floats:
+    """Return (labels, 4, n) columns. A probability's interval is symmetric in its probit."""
+    sides = np.array([-_Z_95, _Z_95])[:, None, None]
+    ends, score = values + sides * errors, ndtri(values[shares].clip(1e-100, 1 - 1e-15))
+    ends[:, shares] = PROBIT.cdf(score + sides * errors[shares] / PROBIT.pdf(score))
+    return np.stack([values, errors, np.minimum(ends[0], values), np.maximum(ends[1], values)], 1)
