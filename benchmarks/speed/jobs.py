@@ -60,6 +60,8 @@ BUDGETS = {
     "Poisson, 10,000": Budget(0.6, 0.2),
     "Poisson, 100,000": Budget(6, 2),
     "Poisson, 1,000,000": Budget(90, 35),
+    "multinomial, 10,000": Budget(3, 0.8),
+    "selection, 10,000": Budget(2, 0.5),
     "SARAR, 1,000": Budget(0.3, 0.08),
     "SARAR, 10,000": Budget(3, 0.8),
     "IV probit, 10,000": Budget(0.8, 0.3),
@@ -148,6 +150,8 @@ METHODS: dict[str, Callable[[Any], Call]] = {
     "ordered": fitting("sordered"),
     "Tobit": fitting("stobit"),
     "Poisson": fitting("scount"),
+    "multinomial": fitting("smultinomial"),
+    "selection": fitting("sselection"),
     "SARAR": fitting("sbinary_ris", model="SARAR"),
     "IV probit": fitting("sbinary_iv", endog="x2"),
     "scale and 400 groups": fitting("sbinary_ris", groups="town", scale="x2"),
@@ -167,13 +171,22 @@ BY_SIZE = {
     "ordered": (problems.ordered, SIZES[1:4]),
     "Tobit": (problems.censored, SIZES[1:4]),
     "Poisson": (problems.counts, SIZES[1:]),
+    "multinomial": (problems.choice, SIZES[1:3]),
+    "selection": (problems.selection, SIZES[1:3]),
     "SARAR": (problems.lag_and_error, SIZES[1:3]),
     "IV probit": (problems.endogenous, SIZES[1:3]),
     "impacts, delta": (standard, SIZES[:4]),
     "impacts, 100 draws": (standard, SIZES),
     "dense NumPy GMM": (standard, SIZES[:2]),
 }
-WITHOUT_FLOOR = {"LGMM", "RIS spldv", "impacts, delta", "dense NumPy GMM"}
+WITHOUT_FLOOR = {
+    "multinomial",
+    "selection",
+    "LGMM",
+    "RIS spldv",
+    "impacts, delta",
+    "dense NumPy GMM",
+}
 
 
 def precision(n: int) -> sparse.csc_array:

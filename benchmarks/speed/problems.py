@@ -69,6 +69,19 @@ def mostly_unseen(n: int) -> Any:
     return replace(sample, data=sample.data.assign(y=sample.data["y"].where(seen)))
 
 
+def choice(n: int) -> Any:
+    """Give each of two alternatives beside the base the standard slopes, in either order."""
+    coef = [(0, 1, -0.5), (0, -0.5, 1)]
+    return sp.simulate.multinomial(weights.nearest(n), coef=coef, lam=LAMBDA, seed=1)
+
+
+def selection(n: int) -> Any:
+    """Select by the standard problem, with a correlation of 0.5 between the errors."""
+    return sp.simulate.selection(
+        weights.nearest(n), coef=[(0, 1, -0.5), (0, 1)], lam=LAMBDA, seed=1
+    )
+
+
 def with_factor(n: int, levels: int) -> Any:
     """Add a factor that has no effect."""
     sample, level = standard(n), np.random.default_rng(2).integers(levels, size=n)
