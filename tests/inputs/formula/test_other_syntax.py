@@ -84,7 +84,7 @@ def test_polars_keeps_its_time_zone_and_arrow_its_string_views():
 
 def test_impacts_take_a_dummy_for_one_value_and_give_a_constant_none():
     options = {"left": None, "fixed": {"lambda": 0}}
-    fit = sp.stobit("z ~ 0 + one + k + I(k == 1)", TABLE.assign(one=1.0), W, **options)
+    fit = sp.stobit("z ~ 0 + one + k + as.numeric(k == 1)", TABLE.assign(one=1.0), W, **options)
     with pytest.warns(sp.EstimateWarning, match="leaves out its terms that jump"):
         total = fit.impacts(type="delta").total["estimate"]
     assert total.to_dict() == pytest.approx({"k": fit.params["k"]})
