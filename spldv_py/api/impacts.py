@@ -59,7 +59,8 @@ def impacts(
         posterior draws.
     R : int
         The number of plain random draws. If it is not given, 100 to 2,048 evenly spread ones are
-        taken, which know an error to about 1%. Those with inadmissible parameters are discarded.
+        taken, which know an error to a few percent. Those with inadmissible parameters are
+        discarded.
     approximation : bool
         If True, use I + λW + ... + λ^pw W^pw for (I − λW)⁻¹. For one spatial parameter only.
     pw : int

@@ -39,11 +39,14 @@ from spldv_py.runtime.memory import require_memory
 # The tolerance holds for the worst unit, and an average is far more accurate.
 _SPREAD_TOLERANCE = 1e-3
 # So many evenly spread draws know an error to about 1% even at n = 49; half as many gain nothing
-# from being calibrated. So many values, each a row's at a draw, take about a tenth of a second.
-_MOST_DRAWS, _VALUES_AT_DRAWS = 2048, 3e6
+# from being calibrated.
+_MOST_DRAWS = 2048
+# Effects bend less as the sample grows, so rows times draws need be no more than the first number.
+# The second bounds the cost of many contrasts and categories, at about two seconds.
+_ROWS_AT_DRAWS, _VALUES_AT_DRAWS = 3e6, 2e7
 # With several spatial parameters or a scale, each draw may need factorisations of its own. One
 # counts as so many passes over the rows, and for Python's overhead as at least so many values.
-_PASSES_IN_FACTOR, _LEAST_VALUES_IN_FACTOR = 5, 2500
+_PASSES_IN_FACTOR, _LEAST_VALUES_IN_FACTOR = 15, 6000
 _ENOUGH_DRAWS = _MOST_DRAWS // 2
 # Fewer draws than this have no quantiles to hold their deviation against.
 _FEWEST_TO_JUDGE = 30
@@ -166,10 +169,10 @@ def _affordable_draws(effects: MarginalEffects, parameters: int) -> int:
     model, n = effects.model, len(effects.model.Z)
     values = passes * effects.outcomes * n
     if model.nodes(np.empty(parameters)).size > 1:
-        factors = 1 + sum(change.rescales for change in effects.changes)
+        factors = 2 + sum(change.rescales for change in effects.changes)
         values += factors * max(_PASSES_IN_FACTOR * n, _LEAST_VALUES_IN_FACTOR)
-    many = min(2 ** int(np.log2(max(_VALUES_AT_DRAWS / values, 1))), _MOST_DRAWS)
-    return max(many, int(DEFAULT_DRAWS), 3 * parameters // 2)
+    most = min(_ROWS_AT_DRAWS / n, _VALUES_AT_DRAWS / values, _MOST_DRAWS)
+    return max(2 ** int(np.log2(max(most, 1))), int(DEFAULT_DRAWS), 3 * parameters // 2)
 
 
 def _warn_of_outlying_draws(draws: Floats) -> None:
