@@ -21,6 +21,8 @@ from spldv_py.model.parameters import Parameters
 _LARGEST_INDEX = 1e6
 # The cosine between two matrices from which their lags are hard to tell apart.
 _NEARLY_EQUAL = 0.98
+# Row sums this near to each other were standardised, and then rounded in a file.
+_EQUAL_SUMS = 1e-3
 
 
 def check_method(model: LatentModel, options: Mapping[str, Any]) -> None:
@@ -80,6 +82,8 @@ def check_identified(
     action = "warn" if scaled else "raise"
     cautions = [check_dependence(W, inputs.Z, name, action) for name, W in chosen]
     cautions += _check_distinct_lags(chosen[: int(free[: len(dependence.lags)].sum())])
+    if inputs.outcome.has_arbitrary_origin:
+        cautions += _check_origin(inputs.Z, dependence, held[parameters.spatial])
     if dependence.shares_weights and free[0] and free[-1]:
         Z = inputs.Z[:, np.nan_to_num(held[parameters.coef], nan=1) != 0]
         lagged, basis = dependence.lags[0].W @ Z, np.linalg.qr(Z)[0]
@@ -92,6 +96,24 @@ def check_identified(
     if inputs.S is not None and not inputs.outcome.names:
         _check_not_saturated(inputs, held[parameters.coef], held[parameters["scale"]])
     return [caution for caution in cautions if caution]
+
+
+def _check_origin(Z: Floats, dependence: Dependence, held: Floats) -> list[str]:
+    """Warn if no coefficients can make up for a constant added to y*, which the lags pass on."""
+    lags = zip(dependence.lags, held, strict=False)
+    for sums in (each.W.sum(axis=1) for each, value in lags if value != 0):
+        if np.ptp(sums) <= _EQUAL_SUMS * np.abs(sums).max():
+            continue
+        if np.ptp(sums - Z @ np.linalg.lstsq(Z, sums)[0]) > _EQUAL_SUMS * np.ptp(sums):
+            caution = (
+                "The rows of the weights differ in their sums, as they do with islands. The lag "
+                "then passes on more of the rates' common level to some units than to others, so "
+                "the estimates change with the unit of the exposure. Add the rows' sums as a "
+                'regressor (for islands, a dummy), or use model="SEM".'
+            )
+            warn(caution, EstimateWarning)
+            return [caution]
+    return []
 
 
 def _check_not_saturated(inputs: Inputs, coef: Floats, gamma: Floats) -> None:

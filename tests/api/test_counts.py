@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from oracles import counts as oracle
 from problems import DATA, knn_weights, reference
+from scipy import sparse
 from scipy.stats import chi2
 
 import spldv_py as sp
@@ -212,7 +213,26 @@ def test_zeros_are_reported_as_ordinary_estimates():
     assert fit.impacts().total["std_error"].item() > 0
     assert (fit.smoothed().eval("conf_high > conf_low")).all()
     assert np.isfinite(fit.estfun()).all(axis=None)
-    assert 0 < fit.conf_int(profile=True).loc["sigma", "conf_high"] < 0.2
+
+
+def test_the_profile_of_a_sigma_at_zero_falls_by_the_right_amount():
+    data, W = even(3)
+    held = {"Intercept": np.log(3), "x": 0.5, "lambda": 0}
+    fit = sp.scount("y ~ x", data, W, fixed=held)
+    low, high = fit.conf_int(profile=True).loc["sigma"]
+    at_end = sp.scount("y ~ x", data, W, fixed=held | {"sigma": high})
+    assert low == 0 and fit.llf - at_end.llf == pytest.approx(1.92, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:Some units are islands")
+def test_islands_make_the_unit_of_the_exposure_matter_unless_they_have_a_dummy():
+    data, W = sample(intercept=-3, size=1000)
+    data["island"] = data.index < 10
+    W = sparse.csr_array(W * ~data[["island"]].to_numpy())
+    with pytest.warns(EstimateWarning, match="unit of the exposure"):
+        sp.scount("y ~ x", data, W, exposure="size")
+    fits = [sp.scount("y ~ x + island", data, W, exposure=size) for size in (1000, 2)]
+    assert_allclose(*(fit.params[["x", "lambda", "sigma"]] for fit in fits), atol=1e-3)
 
 
 def test_without_an_error_its_parameters_are_not_reported():

@@ -166,6 +166,11 @@ class Outcome(ABC):
         """The link, as a fit's ``model`` names it."""
         return self.link.name
 
+    @property
+    def has_arbitrary_origin(self) -> bool:
+        """Whether the caller's choice of a unit adds a constant to y*."""
+        return False
+
     def described(self, link: str) -> str:
         """Name it in a summary. Without parameters of its own, it is known by the model's link."""
         return self.title if self.names else f"{link} link"

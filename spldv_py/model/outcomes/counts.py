@@ -166,6 +166,11 @@ class Poisson(Counts):
 
     title, link_name, ratio = "Poisson", "log", "rate"
 
+    @property
+    def has_arbitrary_origin(self) -> bool:
+        """Whether there is an exposure, which might as well have been in thousands."""
+        return bool((self.size != 1).any())
+
     def tilted(self, y: Floats, centre: Floats, precision: Floats, further: Floats) -> Floats:
         """Return the moments that `Tilted` takes. The negative binomial has α in ``further``."""
         return tilted_moments(y, self.size, centre, precision, False, further.sum())
