@@ -27,7 +27,9 @@ def scount(
     listw2: Any = None,
     other_lags: Mapping[str, Any] | None = None,
     effects: Literal["random", "correlated"] | None = None,
-    dynamic: bool = False,
+    dynamic: bool | Literal["latent"] = False,
+    diffusion: bool = False,
+    gaps: Literal["raise", "restart"] = "raise",
     groups: Any = None,
     scale: str | None = None,
     likelihood: Literal["guided", "corrected", "ep"] = "guided",
@@ -64,7 +66,7 @@ def scount(
     exposure, trials : str, array or float, optional
         Each row's population or time at risk, or for the binomial its number of trials; by
         default 1. They multiply the row's own rate, and do not spill over.
-    model, listw2, other_lags, effects, dynamic, groups, scale
+    model, listw2, other_lags, effects, dynamic, diffusion, gaps, groups, scale
         As for `sbinary_ris`. A past outcome enters as log((y + ½) / exposure), as the empirical
         logit, or for single trials as it is.
     likelihood, R, seed

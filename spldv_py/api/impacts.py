@@ -33,6 +33,7 @@ def impacts(
     contrast: str | None = None,
     at: Mapping[str, Any] | None = None,
     elasticity: bool = False,
+    horizon: int | str | Sequence[int | str] = 0,
 ) -> Any:
     """Return the average total, direct and indirect effect of each variable on the outcome.
 
@@ -90,6 +91,9 @@ def impacts(
     elasticity : bool
         If True, each numeric variable changes in proportion to its value, and the effects are on
         the logarithm of the mean prediction.
+    horizon : int, "long" or a list of those
+        In a dynamic panel, the effect of a lasting change so many periods on, or in the steady
+        state. 0 is the same period. A list gives a path, with a ``horizon`` level in the index.
 
     Returns
     -------

@@ -20,12 +20,11 @@ from spldv_py.estimators.likelihood.maximise import (
     LIKELIHOODS,
     SPLDV_DRAWS,
     LikelihoodSettings,
-    Maximum,
     Monitor,
-    maximise,
 )
 from spldv_py.estimators.likelihood.profile import with_honest_errors
 from spldv_py.estimators.likelihood.start import starting_values
+from spldv_py.estimators.likelihood.start_up import maximise_dynamics
 from spldv_py.estimators.likelihood.survey import level_start
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.equation import Reader
@@ -39,13 +38,16 @@ from spldv_py.inputs.options import (
     check_seed,
     check_start,
 )
+from spldv_py.inputs.panel.dynamics import check_dynamics
 from spldv_py.inputs.prepare import prepare
 from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.inputs.row_variables import GroupVariable
 from spldv_py.model.dependence import KINDS, spatial_names
 from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
+from spldv_py.model.timeline import DIFFUSION, PERSISTENCE
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.likelihood import LikelihoodFit
+from spldv_py.results.fits.likelihood_accuracy import start_up_remarks
 from spldv_py.runtime.threads import computing
 
 
@@ -154,7 +156,9 @@ def fit_latent_model(
     reserved = ["lambda", "rho", *spatial_names(kind, list(others)), *reserved]
     groups = GroupVariable.each_of(given["groups"])
     reserved += [each.variance for each in groups]
-    shared = ("unit", "time", "align", "style", "subset", "na_action", "dynamic", "scale")
+    dynamic = check_dynamics(*(given[name] for name in ("dynamic", "diffusion", "gaps", "time")))
+    reserved += [PERSISTENCE, DIFFUSION, "sigma"] if dynamic == "latent" else []
+    shared = ("unit", "time", "align", "style", "subset", "na_action", "gaps", "scale")
     with computing("Likelihood", given["n_jobs"], given["progress"], unit="pass"):
         inputs = prepare(
             formula,
@@ -167,9 +171,13 @@ def fit_latent_model(
             row_variables=groups,
             further=further,
             effects=effects,
+            dynamic=dynamic is True,
+            persistent=dynamic == "latent",
+            diffusion=given["diffusion"],
             **{name: given[name] for name in shared},
         )
-        recorded |= {"effects": effects, "dynamic": given["dynamic"], "other_lags": tuple(others)}
+        recorded |= {"effects": effects, "other_lags": tuple(others)}
+        recorded |= {"dynamic": dynamic, "diffusion": given["diffusion"], "gaps": given["gaps"]}
         recorded |= {"groups": tuple(each.name for each in groups), "scale": given["scale"]}
         return fit_likelihood(inputs, kind, request, given["start"], given["fixed"], **recorded)
 
@@ -207,15 +215,18 @@ def fit_likelihood(
 
     settings = request.settings(parameters, given, free)
     try:
-        maximum = Maximum(model, settings, maximise(model, first, settings, request.monitor))
+        maximum, held_start = maximise_dynamics(model, first, settings, request.monitor)
     except EstimationError as error:
         raise doubt or error from None
     remarks += [settle_separation(maximum, doubt)] if doubt else []
+    remarks += start_up_remarks(parameters, held_start)
     maximum, ridges = with_honest_errors(maximum)
     found = maximum.found
     used = {**options, "R": found.simulation.draws if found.simulation else options["R"]}
-    spec = Specification(dependence.kind, "probit", {**used, **recorded})
-    return LikelihoodFit(inputs, spec, dependence, found, settings, remarks, cautions, ridges)
+    spec = Specification(dependence.kind, inputs.outcome.link_name, {**used, **recorded})
+    return LikelihoodFit(
+        inputs, spec, dependence, found, maximum.settings, remarks, cautions, ridges
+    )
 
 
 def _print_iteration(iteration: int, llf: float, distance: float, at: Mapping[str, float]) -> None:

@@ -24,7 +24,9 @@ def sordered(
     listw2: Any = None,
     other_lags: Mapping[str, Any] | None = None,
     effects: Literal["random", "correlated"] | None = None,
-    dynamic: bool = False,
+    dynamic: bool | Literal["latent"] = False,
+    diffusion: bool = False,
+    gaps: Literal["raise", "restart"] = "raise",
     groups: Any = None,
     scale: str | None = None,
     likelihood: Literal["guided", "corrected", "ghk", "ep"] = "guided",
@@ -59,7 +61,7 @@ def sordered(
     cuts : {"zero", "free"}
         "zero" holds the first cut there, and keeps the intercept. "free" has no intercept and
         estimates every cut, as R's ``polr`` and Stata's ``oprobit`` do.
-    model, listw2, other_lags, effects, dynamic, groups, scale
+    model, listw2, other_lags, effects, dynamic, diffusion, gaps, groups, scale
         As for `sbinary_ris`. Past outcomes enter as dummies of the categories.
     likelihood, R, seed, start, fixed, maxiter, tol, verbose
         As for `sbinary_ris`, but for ``likelihood="spldv"``.

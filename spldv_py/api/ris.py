@@ -22,7 +22,9 @@ def sbinary_ris(
     listw2: Any = None,
     other_lags: Mapping[str, Any] | None = None,
     effects: Literal["random", "correlated"] | None = None,
-    dynamic: bool = False,
+    dynamic: bool | Literal["latent"] = False,
+    diffusion: bool = False,
+    gaps: Literal["raise", "restart"] = "raise",
     groups: Any = None,
     scale: str | None = None,
     likelihood: Literal["guided", "corrected", "ghk", "ep", "spldv"] = "guided",
@@ -72,9 +74,15 @@ def sbinary_ris(
     effects : {None, "random", "correlated"}
         In a panel: no unit effects; normal ones, with variance ``sigma2_unit``; or those with the
         units' average regressors added, as ``mean_x``.
-    dynamic : bool
+    dynamic : {False, True, "latent"}
         In a panel, add the unit's last outcome (``previous``), its neighbours' (``lag_previous``)
         and, with unit effects, its first (``initial``). A unit's first period only supplies them.
+        ``"latent"`` adds last period's y* instead, with the parameter ``persistence``. An unseen
+        period starts the process, and its parameters are labelled ``initial~``.
+    diffusion : bool
+        With ``dynamic="latent"``, add the spatial lag of last period's y*.
+    gaps : {"raise", "restart"}
+        In a dynamic model, refuse a gap in a unit's periods, or start the unit afresh after it.
     groups : str, array or list of those, optional
         A normal effect for each level of a grouping, such as ``"town"``, with the variance
         ``sigma2_town``. Several may be nested or crossed, and the time column gives common shocks.

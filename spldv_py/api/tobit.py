@@ -25,7 +25,9 @@ def stobit(
     listw2: Any = None,
     other_lags: Mapping[str, Any] | None = None,
     effects: Literal["random", "correlated"] | None = None,
-    dynamic: bool = False,
+    dynamic: bool | Literal["latent"] = False,
+    diffusion: bool = False,
+    gaps: Literal["raise", "restart"] = "raise",
     groups: Any = None,
     scale: str | None = None,
     likelihood: Literal["guided", "corrected", "ghk", "ep"] = "guided",
@@ -57,7 +59,7 @@ def stobit(
     left, right : float, str or None
         Each limit is a number, the name of a column that holds each row's own, or None. A value at
         or beyond a limit is censored there.
-    model, listw2, other_lags, effects, dynamic, groups, scale
+    model, listw2, other_lags, effects, dynamic, diffusion, gaps, groups, scale
         As for `sbinary_ris`. Past outcomes enter as their values.
     likelihood, R, seed, start, fixed, maxiter, tol, verbose
         As for `sbinary_ris`, but for ``likelihood="spldv"``.

@@ -39,7 +39,7 @@ class Origin:
     adoption: Any = None  # the rules of a risk set
     further: tuple["FurtherWeights", ...] = ()
     effects: str | None = None
-    dynamic: bool = False
+    dynamic: bool = False  # with past outcomes; latent dynamics are in `Inputs.timeline`
     row_variables: tuple[RowVariable, ...] = ()  # besides the response's own
 
 

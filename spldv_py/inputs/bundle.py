@@ -21,9 +21,11 @@ from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import BINARY, Outcome
 from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
 from spldv_py.model.terms.base import Part
+from spldv_py.model.terms.dynamics import Dynamics
 from spldv_py.model.terms.effects import Effects
 from spldv_py.model.terms.first_stage import Endogenous, FirstStage
 from spldv_py.model.terms.scale import Scale
+from spldv_py.model.timeline import Timeline
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter
@@ -131,6 +133,7 @@ class Inputs:
     first_stage: FirstStage | None = None
     by_row: Mapping[str, Any] | None = None  # the values of the row variables, by their options
     S: Floats | None = None  # (n, q) the regressors of the error's log deviation
+    timeline: Timeline | None = None  # under latent dynamics
 
     @property
     def seen(self) -> Bools:
@@ -160,6 +163,8 @@ class Inputs:
             parts.append(
                 Scale(tuple(f"scale~{name}" for name in design.names[design.scale]), self.S)
             )
+        if self.timeline:
+            parts.append(Dynamics(self.timeline, dependence, self.names))
         if self.first_stage:
             parts.append(Endogenous(self.first_stage, self.Z))
         return LatentModel(self.y, self.Z, dependence, self.outcome, parts, self.names)

@@ -40,6 +40,7 @@ class Options:
     align: str = "auto"
     style: str | None = None
     na_action: str = "raise"
+    gaps: str = "raise"
 
     def __post_init__(self) -> None:
         check_choice("align", self.align, ALIGNMENTS)
@@ -120,6 +121,7 @@ class Layout:
     weights: list[Weights]  # one per period, all on the same units
     matched_by: MatchedBy
     id_column: Hashable = None  # the column that holds the ids, if one was named or found
+    after_gaps: tuple[int, ...] | None = None  # such periods, if units start afresh after a gap
 
     @property
     def by_id(self) -> bool:
@@ -213,7 +215,7 @@ def place(
     period: Ints = np.zeros(len(data), dtype=np.intp)
     periods = None
     if options.time is not None:  # the periods that a subset drops need no weights
-        period, periods, _ = calendar or options.calendar(data, keep)
+        period, periods, *_ = calendar or options.calendar(data, keep)
     weights, members = on_common_units(for_periods(source, periods))
     column = unit_column(data, options.unit)
     if (
@@ -240,6 +242,7 @@ def place(
     unit = np.where((unit < 0) | (period < 0), -1, match.positions[unit])
     units = _in_weights_order(labels, match)
     layout = Layout(unit, period, units, periods, weights, match.by, match.column)
+    layout = replace(layout, after_gaps=calendar.after_gaps) if calendar else layout
     check_cells(layout, members)
     return layout
 

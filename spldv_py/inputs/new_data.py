@@ -101,15 +101,15 @@ def _calendar(inputs: Inputs, data: pd.DataFrame, keep: Bools) -> Calendar | Non
     options = origin.options
     if options.time is None:
         return None
-    if origin.dynamic:
+    if origin.dynamic or inputs.timeline:
         return consecutive_periods(data, options, keep)
     if not origin.adoption:
         return options.calendar(data, keep)
-    joint = options.calendar(_stacked(options.keys, data, inputs.data), None, timed=True)
+    joint = options.calendar(stacked(options.keys, data, inputs.data), None, timed=True)
     return joint._replace(period=joint.period[: len(data)])
 
 
-def _stacked(names: Sequence[Any], *frames: pd.DataFrame) -> pd.DataFrame:
+def stacked(names: Sequence[Any], *frames: pd.DataFrame) -> pd.DataFrame:
     """Put these columns of the frames below one another."""
     columns = {x: pd.concat([find_column(frame, x) for frame in frames]).array for x in names}
     return pd.DataFrame(columns)
@@ -126,7 +126,7 @@ def _with_fitted_past(
     origin: Origin = inputs.origin
     options, old = origin.options, inputs.data[origin.keep]
     with collected_warnings():  # the new rows' own calendar will give them
-        both = _stacked(options.keys, data[keep], old)
+        both = stacked(options.keys, data[keep], old)
         joint = options.calendar(both, None, timed=True)
         gaps = joint.gaps()
     new_period, period = np.split(joint.period, [keep.sum()])
@@ -142,7 +142,7 @@ def _with_fitted_past(
     if not wanted.any():
         return data
     names = [x for x in old.columns[~old.columns.duplicated(keep=False)] if x in data.columns]
-    longer = _stacked(list(dict.fromkeys([*options.keys, *names])), data, old[wanted])
+    longer = stacked(list(dict.fromkeys([*options.keys, *names])), data, old[wanted])
     return longer.set_axis(data.index.append(data.index[np.zeros(wanted.sum(), dtype=np.intp)]))
 
 
@@ -166,6 +166,7 @@ def _among_fitted(
     if calendar is not None:
         weights = for_periods(origin.source, calendar.periods, like=fitted.weights[0])
         layout = replace(layout, period=calendar.period, periods=calendar.periods, weights=weights)
+        layout = replace(layout, after_gaps=calendar.after_gaps)
     check_cells(layout, None)
     _check_covers(inputs, layout)
     return layout

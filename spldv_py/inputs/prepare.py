@@ -27,6 +27,7 @@ from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.formula.values import is_categorical
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
+from spldv_py.inputs.panel.dynamics import with_timeline
 from spldv_py.inputs.panel.terms import (
     Past,
     check_effects,
@@ -57,6 +58,8 @@ class ModelNeeds:
     further: Mapping[str | None, Any] | None = None
     effects: object = None
     dynamic: bool = False
+    persistent: bool = False  # whether last period's y* enters, and with ``diffusion`` its lag
+    diffusion: bool = False
     columns: Sequence[str] = ()
 
 
@@ -71,6 +74,7 @@ def prepare(
     style: str | None = None,
     subset: Any = None,
     na_action: str = "raise",
+    gaps: str = "raise",
     reserved: Collection[str] = ("lambda", "rho"),
     separation: str = "raise",
     **asked: Any,
@@ -80,7 +84,7 @@ def prepare(
     A model may also ask for anything else in `ModelNeeds`.
     """
     options, needs = (
-        Options(unit, time, align, style, na_action),
+        Options(unit, time, align, style, na_action, gaps),
         ModelNeeds(reserved, separation, **asked),
     )
     return _prepare([formula], data, listw, options, subset, needs)[0]
@@ -160,7 +164,7 @@ def _prepare(
     source, dynamic = options.read(listw), check_flag("dynamic", needs.dynamic)
     needed, optional = _needed(equations, options, needs), _optional(equations[0], needs)
     keep = options.complete(frame, needed, wanted, optional)
-    calendar = consecutive_periods(frame, options, keep) if dynamic else None
+    calendar = consecutive_periods(frame, options, keep) if dynamic or needs.persistent else None
     columns = [name for equation in equations for name in equation.columns]
     layout = place(frame, source, options, keep, None, calendar, columns)
     reserved = list(needs.reserved)
@@ -198,7 +202,8 @@ def _prepare(
             notes.append(("Left out", f"{left_out}, because the first outcomes are too alike"))
             found = found.with_past(past)
         inputs = assemble(origin, frame, replace(found, notes=notes))
-        system.append(with_unit_means(inputs) if origin.effects == "correlated" else inputs)
+        inputs = with_unit_means(inputs) if origin.effects == "correlated" else inputs
+        system.append(with_timeline(inputs, needs.diffusion) if needs.persistent else inputs)
         check_estimable(system[-1], needs.separation)
     return tuple(system)
 

@@ -221,6 +221,15 @@ class Dependence:
         pairs = zip(values, (each.operator for each in self.lags), strict=False)
         return x - sum(lam * ((W.T if transposed else W) @ x) for lam, W in pairs)
 
+    def lag_matrix(self, values: Floats) -> Sparse:
+        """Return Σ λⱼWⱼ."""
+        terms = (lam * each.W for lam, each in zip(values, self.lags, strict=False))
+        return reduce(add, terms, sparse.csr_array((self.n, self.n)))
+
+    def errors(self, values: Floats, noise: Floats) -> Floats:
+        """Return u = R⁻¹ noise."""
+        return noise if self.error is None else solve_once(self.error, values[-1], noise)
+
     @property
     def _lag_terms(self) -> Terms:
         """A, as a polynomial in the parameters."""
@@ -264,8 +273,7 @@ class Dependence:
 
     def spread(self, values: Floats, index: Floats, noise: Floats) -> Floats:
         """Return y* = A⁻¹(index + R⁻¹ noise), by iteration where that converges."""
-        lams, rho = self.split(values)
-        right = index + (noise if self.error is None else solve_once(self.error, rho, noise))
+        lams, right = self.split(values)[0], index + self.errors(values, noise)
         if len(lams) <= 1:
             return solve_once(self.lags[0], lams[0], right) if self.lags else right
         A = LinearOperator((self.n, self.n), lambda x: self.lag_filter(values, x), dtype=float)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Floats, Ints
+from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.model.parameters import Parameters
 from spldv_py.model.terms.base import Index, Stage, Term
 from spldv_py.spatial.polynomial import Terms, enlarged, filtered, renumbered
@@ -83,10 +83,19 @@ class Filter:
             e = self._backward(stage, phi, e)
         return e
 
-    def equation_slopes(self, phi: Floats, v: Floats) -> tuple[Floats, Ints]:
-        """Return the derivatives of the equation's terms at v, and the parameters they are in."""
+    @property
+    def is_latent_outcome(self) -> Bools:
+        """Mark the values in v that are a y*, and not an effect."""
+        marks = np.ones(self.width, bool)
+        for term, _, columns, _ in self.terms:
+            marks[columns] &= term.is_square or not term.count
+        return marks
+
+    def equation_slopes(self, v: Floats) -> tuple[Floats, Ints]:
+        """Return the derivatives of the rows' equations at v, and the parameters they are in."""
         terms = self._stages[Stage.EQUATION]
-        slopes = [term.slopes(phi[at], v[columns])[: self.n] for term, at, columns, _ in terms]
+        # Those equations are linear in the parameters, so any values that are not a pole will do.
+        slopes = [x.term.slopes(np.full(len(x.at), 0.5), v[x.columns])[: self.n] for x in terms]
         at = np.array([j for each in terms for j in each.at], int)
         return np.column_stack([np.empty((self.n, 0)), *slopes]), at
 

@@ -25,6 +25,7 @@ from spldv_py.model.partition import SMALL_BLOCK, Partition, close_circles, pair
 from spldv_py.model.sites import Sites
 from spldv_py.model.terms.base import Expansion, Index, Part, Shocks, Term
 from spldv_py.model.terms.deviation import ErrorDeviation
+from spldv_py.model.terms.dynamics import Dynamics
 from spldv_py.model.terms.effects import Effects
 from spldv_py.model.terms.scale import Scale
 from spldv_py.model.terms.spatial import spatial_terms
@@ -167,6 +168,11 @@ class LatentModel:
     def effects(self) -> tuple[Effects, ...]:
         """The effects of each grouping, in the order of their variances."""
         return tuple(part for part in self.parts if isinstance(part, Effects))
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        """The term that ties the periods together, if there is one."""
+        return next((part for part in self._within if isinstance(part, Dynamics)), None)
 
     @property
     def _unit_effects(self) -> list[Effects]:
@@ -325,6 +331,12 @@ class LatentModel:
             index = part.index(phi, at, index)
         return index
 
+    def started(self, usual: Floats, given: Floats) -> Floats:
+        """Let the parts adjust starting values that were found without them."""
+        for part in self._within:
+            usual = part.started(usual, given)
+        return usual
+
     def normaliser(self, phi: Floats) -> Expansion:
         """Return the log-likelihood's terms that x does not enter, such as log|F|."""
         total, gradient, hessian = 0.0, np.zeros(len(phi)), np.zeros((len(phi),) * 2)
@@ -447,8 +459,11 @@ class LatentModel:
     ) -> tuple[Floats, Floats]:
         """Return the y* and the y that follow from these shocks. Unseen rows stay unseen."""
         parts = self.parameters
-        index = shocks.Z @ theta[parts.coef] + shocks.effects
-        latent = self.dependence.spread(theta[parts.spatial], index, shocks.noise)
+        if self.dynamics:
+            latent = self.dynamics.latent(theta, shocks, rng)
+        else:
+            index = shocks.Z @ theta[parts.coef] + shocks.effects
+            latent = self.dependence.spread(theta[parts.spatial], index, shocks.noise)
         y = self.outcome.observe(latent, theta[parts.outcome], rng)
         return latent, np.where(np.isnan(self.y), np.nan, y)
 

@@ -34,6 +34,9 @@ class Measurement(Part):
     With a ``width``, values seen exactly stay in x, in intervals that wide.
     """
 
+    origin = 0.0
+    """The value of y* at which x is zero."""
+
     def __init__(self, model: LatentModel, width: float = 0.0) -> None:
         self.blocks, self._parameters = model.outcome.blocks, model.parameters
         self._own = model.parameters.positions(self.blocks)
@@ -86,7 +89,7 @@ class Measurement(Part):
 
     def first_cavities(self, model: LatentModel, phi: Floats) -> tuple[Floats, Floats]:
         """Return a rough centre and precision for each value in x, from which EP can start."""
-        centre = model.index(phi).value
+        centre = model.index(phi).value[: model.n]
         if self.blocks:
             # With cuts or limits far from zero, only the mean under the lags is near enough.
             centre = _spread(model, phi, centre)
@@ -113,6 +116,9 @@ class SmoothMeasurement(Measurement):
 
     is_linear = False
 
+    origin = 0.0
+    """The value of y* at which x is zero."""
+
     def __init__(self, model: LatentModel, width: float = 0.0) -> None:
         self.blocks, self.exact = model.outcome.blocks[1:], np.zeros(model.n, bool)
         self._own = model.parameters.positions(self.blocks)
@@ -131,7 +137,7 @@ class SmoothMeasurement(Measurement):
         """Return the mean of y*, and about the precision that it has before any count is seen."""
         deviations = phi[np.r_[model.parameters.outcome.start, model.parameters.variances]]
         precision = 1 / max(deviations @ deviations, _LEAST_VARIANCE)
-        centre = _spread(model, phi, model.index(phi).value)
+        centre = _spread(model, phi, model.index(phi).value[: model.n])
         return model.from_rows(centre), np.full(self.size, precision)
 
 
@@ -149,15 +155,15 @@ class ScaledMeasurement(Measurement):
     """
 
     def __init__(self, model: LatentModel, width: float = 0.0) -> None:
-        self._origin = float(np.nanmean(model.y))
+        self.origin = float(np.nanmean(model.y))
         super().__init__(model, width)
         parts, (Q, triangle) = model.parameters, model.coefficients.basis
         self._count, self._sigma = int(self.exact.sum()), parts.outcome.start
         self._scaled = np.flatnonzero(parts.marked("scales_with_y"))
         # cA1 is linear in the lags' parameters. It has a column for its value at zero, and one for
         # its slope in each; so do the coefficients that absorb it, and what they leave.
-        origin = np.pad(np.full(model.n, self._origin), (0, self._effects))
-        slopes, at = model.filter.equation_slopes(np.zeros(len(parts)), origin)
+        origin = self.origin * model.filter.is_latent_outcome
+        slopes, at = model.filter.equation_slopes(origin)
         lags = slopes.any(axis=0)
         columns, self._lags = np.column_stack([origin[: model.n], -slopes[:, lags]]), at[lags]
         free = np.linalg.qr(triangle[:, model.free[parts.coef]])[0]
@@ -166,8 +172,8 @@ class ScaledMeasurement(Measurement):
 
     def _bounds_of(self, model: LatentModel) -> Bounds:
         bounds = super()._bounds_of(model)
-        lower = bounds.lower_slopes - self._origin * np.isfinite(bounds.lower)[:, None]
-        upper = bounds.upper_slopes - self._origin * np.isfinite(bounds.upper)[:, None]
+        lower = bounds.lower_slopes - self.origin * np.isfinite(bounds.lower)[:, None]
+        upper = bounds.upper_slopes - self.origin * np.isfinite(bounds.upper)[:, None]
         return replace(bounds, lower_slopes=lower, upper_slopes=upper)
 
     @cached_property
@@ -206,7 +212,7 @@ class ScaledMeasurement(Measurement):
 
     def latent(self, phi: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """Turn the mean and variance of x in each row into those of y*."""
-        return self._origin + mean / phi[self._sigma], variance / phi[self._sigma] ** 2
+        return self.origin + mean / phi[self._sigma], variance / phi[self._sigma] ** 2
 
     def index(self, phi: Floats, at: Ints, inner: Index) -> Index:
         """Take from the index what the coefficients could not absorb of cA1/σ."""

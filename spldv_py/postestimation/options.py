@@ -1,7 +1,8 @@
 """The options of ``impacts()`` that every kind of fit shares, and the groups of ``by=``."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ from spldv_py.inputs.options import (
     positions_of,
 )
 from spldv_py.postestimation.uncertainty import correlation_spectrum
+
+# Each period costs a step, and none but a random walk is still moving after so many.
+_LONGEST_HORIZON = 200
 
 
 class _Unstated(int):
@@ -52,6 +56,7 @@ class ImpactOptions:
     contrast: str | None
     at: Any
     elasticity: bool
+    horizon: Any = 0
     draws: Floats | None = None  # given values of θ, to use in place of simulated ones
     along: tuple[str, Sequence[Any]] | None = None  # for mean predictions at a variable's values
     by_deviation: bool = False  # R's definition: the error is the draws' standard deviation
@@ -72,9 +77,20 @@ class ImpactOptions:
             tol=0.0 if given["tol"] == 0 else check_number("tol", given["tol"], above=0),
             seed=check_seed(given["seed"]),
         )
+        _horizons(given["horizon"])
         if given["elasticity"] and given["contrast"]:
             raise InputError('R\'s spldv has no elasticities. Leave contrast="spldv" out.')
         return cls(**given)
+
+    @property
+    def horizons(self) -> tuple[float, ...]:
+        """The numbers of periods, in order. The long run is infinity."""
+        return _horizons(self.horizon)
+
+    @property
+    def is_path(self) -> bool:
+        """Whether the horizons came as a list, and so get a level of the index."""
+        return _is_list(self.horizon)
 
     def refuse_covariances(self) -> None:
         """Refuse what only a point estimate can honour: a Bayesian fit has its own draws."""
@@ -89,6 +105,22 @@ class ImpactOptions:
                 "The impacts of a Bayesian fit are evaluated at its posterior draws, so "
                 f"{listing(refused)} cannot apply. Leave it out."
             )
+
+
+def _is_list(given: object) -> bool:
+    return isinstance(given, Collection) and not isinstance(given, str)
+
+
+def _horizons(given: Any) -> tuple[float, ...]:
+    each = list(given) if _is_list(given) else [given]
+    for value in each or [given]:
+        is_count = isinstance(value, Integral) and not isinstance(value, bool)
+        if not (0 <= value <= _LONGEST_HORIZON if is_count else str(value) == "long"):
+            raise InputError(
+                f"horizon has {value!r:.40}. Give a whole number of periods from 0 to "
+                f'{_LONGEST_HORIZON}, "long" for the steady state, or a list of those.'
+            )
+    return tuple(sorted({np.inf if isinstance(value, str) else int(value) for value in each}))
 
 
 def check_prediction(type: object, types: Sequence[str], **flags: object) -> str:

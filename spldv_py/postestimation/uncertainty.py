@@ -214,17 +214,23 @@ def _whitened(noise: Floats) -> Floats:
     return np.sqrt(count - 1) * left @ right
 
 
-def admissible_draws(draws: Floats, parameters: Parameters, advice: str) -> Bools:
-    """Mark the draws at which the model exists, and warn if many are not."""
-    kept = np.ones(len(draws), bool)
+def admitted(draws: Floats, parameters: Parameters) -> Bools:
+    """Mark the draws at which the model exists."""
+    kept = (draws @ parameters.edges.T < 1).all(axis=1)
     for block, at in parameters.blocks.items():
         values = draws[:, at]
-        # No first stage enters, and whatever may vanish enters as a square or linearly.
-        if block.role in ("coef", "first_stage") or block.may_vanish:
+        # No first stage enters. A start-up and whatever may vanish enter as squares or linearly.
+        if block.role in ("coef", "start", "first_stage") or block.may_vanish:
             continue
         # One parameter's range is an interval, so its extremes may speak for all the draws.
         if values.shape[1] > 1 or not all(map(block.admits, (values.min(0), values.max(0)))):
             kept &= [block.admits(each) for each in values]
+    return kept
+
+
+def admissible_draws(draws: Floats, parameters: Parameters, advice: str) -> Bools:
+    """Do the same, and warn if many are not."""
+    kept = admitted(draws, parameters)
     lost = len(draws) - kept.sum()
     found = f"{lost:,} of {len(draws):,} draws of the parameters are inadmissible"
     if kept.sum() < 2:

@@ -26,6 +26,7 @@ from spldv_py.postestimation.impacts import Breakdown
 from spldv_py.postestimation.options import Groups, ImpactOptions, crossed
 from spldv_py.results.inference.propagation import Inference, MonteCarlo, Propagation, draws_behind
 from spldv_py.results.pickles import Stored
+from spldv_py.results.plots.effect import plot_path
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.report.summary import Summary
@@ -196,9 +197,10 @@ class Impacts(Stored):
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Plot the effects with intervals of level ``1 - alpha``, and return the axes."""
         tables = self._tables(alpha)
-        return plot_intervals(
-            tables, ax, f"Effect on the {self._quantity}, {100 - 100 * alpha:g}% interval"
-        )
+        label = f"Effect on the {self._quantity}, {100 - 100 * alpha:g}% interval"
+        if self._rows.names[0] == "horizon":
+            return plot_path(pd.concat(tables, names=["effect"]), ax, label)
+        return plot_intervals(tables, ax, label)
 
     def plot_map(
         self,

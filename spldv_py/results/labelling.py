@@ -9,6 +9,7 @@ import pandas as pd
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.outcomes import Outcome
+from spldv_py.postestimation.dynamic.path import horizon_labels
 from spldv_py.postestimation.options import ImpactOptions, crossed
 from spldv_py.postestimation.shifts import Change
 from spldv_py.postestimation.single.model import IndexModel
@@ -22,6 +23,15 @@ def categories_of(outcome: Outcome) -> pd.Index | None:
     return pd.Index(list(outcome.categories), name="category", tupleize_cols=False)
 
 
+def outcomes_of(outcome: Outcome, options: ImpactOptions) -> pd.Index | None:
+    """Label what a variable has an effect on: each horizon of a path, and each category."""
+    categories = categories_of(outcome)
+    if not options.is_path:
+        return categories
+    horizons = pd.Index(horizon_labels(options.horizons), name="horizon")
+    return horizons if categories is None else crossed(horizons, categories)
+
+
 def labelled_values(inputs: Inputs, values: Floats, name: str) -> Any:
     """Label (categories, n) values: a Series, or a column for each category."""
     if len(values) == 1:
@@ -31,10 +41,14 @@ def labelled_values(inputs: Inputs, values: Floats, name: str) -> Any:
 
 
 def labelled_intervals(inputs: Inputs, table: Floats) -> pd.DataFrame:
-    """Label (categories, 4, n) estimates, standard errors and the two ends of their intervals."""
+    """Label (categories, 4, n) estimates, standard errors and the two ends of their intervals.
+
+    Two more rows are the ends of an interval for the outcome itself.
+    """
+    names = (*INTERVAL_COLUMNS, "pred_low", "pred_high")[: table.shape[1]]
     if (categories := categories_of(inputs.outcome)) is None:
-        return inputs.labelled(table[0].T, INTERVAL_COLUMNS)
-    columns = crossed(categories, pd.Index(INTERVAL_COLUMNS))
+        return inputs.labelled(table[0].T, names)
+    columns = crossed(categories, pd.Index(names))
     return inputs.labelled(table.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
 
 
@@ -50,7 +64,9 @@ def likeliest(inputs: Inputs, probabilities: Floats) -> pd.Series:
 def setting_facts(rows: int, options: ImpactOptions) -> list[tuple[str, str]]:
     """Return the rows of a summary that say where the impacts were evaluated."""
     series = [("Multiplier", f"series to the power {options.pw}")] if options.approximation else []
+    horizons = ", ".join(map(str, horizon_labels(options.horizons)))
     return [
+        *([] if horizons == "0" else [("Horizon", horizons)]),
         ("Observations", f"{rows:,}"),
         ("Evaluated at", "the means of the regressors" if options.atmeans else "each observation"),
         ("Heteroskedasticity", "included" if options.het else "ignored"),
@@ -58,7 +74,7 @@ def setting_facts(rows: int, options: ImpactOptions) -> list[tuple[str, str]]:
     ]
 
 
-def impact_notes(model: IndexModel, changes: Sequence[Change]) -> list[str]:
+def impact_notes(model: IndexModel, changes: Sequence[Change], options: ImpactOptions) -> list[str]:
     """Say what the impacts hold fixed, and which rows they average, where that is not plain."""
     inputs, notes = model.inputs, []
     if not inputs.seen.all():
@@ -76,8 +92,17 @@ def impact_notes(model: IndexModel, changes: Sequence[Change]) -> list[str]:
             "that adopts also leaves the spatial lag among them, which can outweigh it. For both, "
             "compare predict() on data with and without the adoptions."
         )
-    if inputs.past:
-        notes.append("The effects are those within a period, given the last one's outcomes.")
+    if options.horizons != (0,):
+        notes.append(
+            "The change lasts, and each period is simulated forward from its observed past."
+            if inputs.past
+            else "The change lasts, and starts from each row's fitted distribution."
+        )
+    elif inputs.past or inputs.timeline:
+        notes.append(
+            "The effects are those within a period, given the last one's outcomes. horizon= "
+            "follows them into later periods."
+        )
     if model.effects is not None:
         notes.append(
             "The effects are conditional on the unit effects, which are averaged over their "

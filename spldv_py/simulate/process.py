@@ -1,5 +1,6 @@
 """Draw from the single-equation model, whatever its outcome, dependence and panel terms."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,8 +24,11 @@ from spldv_py.inputs.weights.scaling import checked_weights
 from spldv_py.model.dependence import KINDS, Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import Outcome
-from spldv_py.model.parameters import UNIT_VARIANCE
+from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
+from spldv_py.model.terms.base import Shocks
+from spldv_py.model.terms.dynamics import Stable
 from spldv_py.model.terms.effects import Effects
+from spldv_py.model.timeline import DIFFUSION, PERSISTENCE, Rates
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
     Lags,
@@ -39,6 +43,9 @@ from spldv_py.simulate.sample import (
     true_values,
 )
 from spldv_py.spatial.filter import SpatialFilter
+
+# Latent dynamics run before the sample until this share of their start is left, within reason.
+_FORGOTTEN, _MOST_EARLIER = 1e-4, 5000
 
 
 class LatentProcess:
@@ -56,6 +63,8 @@ class LatentProcess:
         seed: int | np.random.Generator,
         periods: int | None = None,
         lag_coef: object = None,
+        persistence: object = None,
+        diffusion: object = None,
     ) -> None:
         kind = check_choice("model", model, KINDS)
         self.periods = None if periods is None else check_count("periods", periods)
@@ -78,6 +87,8 @@ class LatentProcess:
         self._lags = {name: self._aligned(f"other_lags[{name!r}]", W) for name, W in lags.items()}
         with using_threads():
             self.spatial_values = _check_spatial_values(lam, self._dependence(1))
+        self._rates = _check_rates(persistence, diffusion, self.periods)
+        self._lag_coef, self._has_own_X = lag_coef, X is not None
 
     def sample(
         self,
@@ -98,6 +109,8 @@ class LatentProcess:
         past = None if dynamic is None else _PastEffects(dynamic, outcome, bool(variances))
         if past and self.periods == 1:
             raise InputError("dynamic needs 2 or more periods: the first only supplies the lags.")
+        if past and self._rates:
+            raise InputError("dynamic and persistence are two different models. Give one of them.")
         added = past.by_name() if past else {}
         period, unit = np.divmod(np.arange(len(self.regressors)), self.n)
         X = np.column_stack([np.ones(len(unit)), self.regressors, self.lags.columns])
@@ -115,7 +128,10 @@ class LatentProcess:
         shocks = model.shocks(theta, self.rng)
         effects = shocks.effects[: self.n].copy() if variances else None
         with using_threads():
-            if past is None:
+            if self._rates:
+                latent = self._persisted(model, theta, shocks)
+                y = outcome.observe(latent, theta[model.parameters.outcome], self.rng)
+            elif past is None:
                 latent, y = model.realised(theta, shocks, self.rng)
             else:
                 # Wooldridge's effects are independent of the first outcomes, so they start later.
@@ -129,17 +145,50 @@ class LatentProcess:
                 )
 
         columns = dict(columns or {}) | ({} if effects is None else {"unit_effect": effects[unit]})
-        check_names(["y", *model.parameters.names, *columns])
+        truth, at = (
+            [*zip(model.parameters.names, theta, strict=True)],
+            model.parameters.spatial.stop,
+        )
+        truth[at:at] = self._rates.items()
+        check_names(["y", *(name for name, _ in truth), *columns])
         data = self._frame(y, outcome.dtype).assign(**columns)
         return Sample(
             linear_formula("y", list(self.regressors.columns), self.lags.variables),
             data,
             self.listw,
-            true_values(dict(zip(model.parameters.names, theta, strict=True))),
+            true_values(dict(truth)),
             pd.Series(latent, data.index, name="latent"),
             None if effects is None else pd.Series(effects, self._labels, name="unit_effect"),
             estimator and self._completed(*estimator, bool(variances), past is not None),
         )
+
+    def _persisted(self, model: LatentModel, theta: Floats, shocks: Shocks) -> Floats:
+        """Return y* under latent dynamics, in a process that began long before the first period."""
+        parts, dependence = model.parameters, self._dependence(1)
+        stable = Stable("dynamics", tuple(self._rates), dependence)
+        values = np.append(self.spatial_values, [*self._rates.values()])
+        if (reach := (Parameters([*dependence.blocks, stable]).edges @ values).max()) >= 1:
+            raise InputError(f"lam, persistence and diffusion are too large. {stable.rule}.")
+        earlier = min(math.ceil(math.log(_FORGOTTEN) / math.log(max(reach, 0.1))), _MOST_EARLIER)
+        (own, lagged), sigma = (
+            Rates(*self._rates.values()),
+            model.outcome.scale(theta[parts.outcome]),
+        )
+        effects, latent = shocks.effects[: self.n], np.zeros(self.n)
+
+        def step(index: Floats, noise: Floats) -> Floats:
+            carried = own * latent + lagged * (self.W @ latent)
+            return dependence.spread(self.spatial_values, index + effects + carried, noise)
+
+        X, found = self.regressors.iloc[: self.n], []
+        for _ in range(earlier):
+            X = X if self._has_own_X else regressor_frame(None, self.n, X.shape[1], self.rng)
+            Z = np.column_stack([np.ones(self.n), X, Lags.of(self._lag_coef, X, self.W).columns])
+            latent = step(Z @ theta[parts.coef], sigma * self.rng.standard_normal(self.n))
+        index = shocks.Z @ theta[parts.coef]
+        for rows in np.arange(len(index)).reshape(-1, self.n):
+            found.append(latent := step(index[rows], shocks.noise[rows]))
+        return np.concatenate(found)
 
     def _completed(
         self, name: str, options: Mapping[str, Any], effects: bool, dynamic: bool
@@ -149,6 +198,8 @@ class LatentProcess:
         if name == "sbinary_gmm":
             return (name, {**options, **panel}) if self._kind == "SAR" and not self._lags else None
         terms = {"effects": "random" if effects else None, "dynamic": dynamic, "likelihood": "ep"}
+        if self._rates:
+            terms |= {"dynamic": "latent", "diffusion": DIFFUSION in self._rates}
         return name, {**options, **self._options, **panel, **terms}
 
     def _frame(self, y: Floats, kind: type) -> pd.DataFrame:
@@ -222,6 +273,16 @@ class _PastEffects:
         parts = past, np.array([W @ each for each in past]), np.broadcast_to(past[0], past.shape)
         later = np.concatenate(parts[: len(self.coef)], axis=2)
         return np.pad(np.concatenate(later), [(W.shape[0], 0), (0, 0)])
+
+
+def _check_rates(persistence: object, diffusion: object, periods: int | None) -> dict[str, float]:
+    """Return the parameters of latent dynamics by name, or none."""
+    if persistence is None and diffusion is None:
+        return {}
+    if periods is None:
+        raise InputError("persistence and diffusion are for a panel. Give periods= too.")
+    given = {PERSISTENCE: 0 if persistence is None else persistence, DIFFUSION: diffusion}
+    return {name: check_number(name, value) for name, value in given.items() if value is not None}
 
 
 def _check_variance(sigma2_unit: object) -> float:

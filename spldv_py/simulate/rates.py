@@ -31,6 +31,8 @@ def counts(
     periods: int | None = None,
     sigma2_unit: float | None = None,
     dynamic: Mapping[str, float] | None = None,
+    persistence: float | None = None,
+    diffusion: float | None = None,
     lag_coef: LagCoefficients = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
@@ -53,7 +55,7 @@ def counts(
         As for `binary`.
     periods : int, optional
         Draw a panel, laid out as by `panel`.
-    sigma2_unit, dynamic
+    sigma2_unit, dynamic, persistence, diffusion
         As for `panel`. Past outcomes enter as they do in `scount`.
     X, seed
         As for `binary`, or for `panel`.
@@ -85,7 +87,20 @@ def counts(
         values.append(0.5 if alpha is None else _spread("alpha", alpha))
     elif alpha is not None:
         raise InputError(f'alpha is for family="negbin", and family is {family!r}. Change one.')
-    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods, lag_coef)
+    process = LatentProcess(
+        listw,
+        coef,
+        lam,
+        model,
+        listw2,
+        other_lags,
+        X,
+        seed,
+        periods,
+        lag_coef,
+        persistence,
+        diffusion,
+    )
     size = _sizes(option, given, len(process.regressors))
     columns = {} if given is None else {option: size}
     options = {"family": family, "fixed": {"sigma": sigma}, **{name: name for name in columns}}

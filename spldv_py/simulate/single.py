@@ -97,6 +97,8 @@ def panel(
     lam: SpatialValues = 0.5,
     sigma2_unit: float | None = 1.0,
     dynamic: Mapping[str, float] | None = None,
+    persistence: float | None = None,
+    diffusion: float | None = None,
     model: Literal["SAR", "SEM", "SARAR"] = "SAR",
     listw2: Any = None,
     other_lags: Mapping[str, Any] | None = None,
@@ -119,6 +121,10 @@ def panel(
         The coefficients of past outcomes: ``previous``, ``lag_previous`` and, with unit effects,
         ``initial``. One that is left out is zero. The first period only supplies lags, and is
         drawn without past outcomes or unit effects: so the fitted model is exactly the true one.
+    persistence, diffusion : float, optional
+        For ``dynamic="latent"``: the coefficients of last period's latent outcome, and of its
+        spatial lag. The process starts long before the sample, so ``truth`` has no start-up terms.
+        Until then the regressors are drawn too, or stay as in the first period of ``X``.
     model, listw2, other_lags, lag_coef
         As for `binary`.
     X : DataFrame or array of shape (periods × n, slopes), optional
@@ -155,7 +161,20 @@ def panel(
     ['Intercept', 'x1', 'previous', 'lag_previous', 'initial', 'lambda', 'sigma2_unit']
     """
     periods = check_count("periods", periods)
-    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods, lag_coef)
+    process = LatentProcess(
+        listw,
+        coef,
+        lam,
+        model,
+        listw2,
+        other_lags,
+        X,
+        seed,
+        periods,
+        lag_coef,
+        persistence,
+        diffusion,
+    )
     return process.sample(BINARY, (), sigma2_unit, dynamic, estimator=("sbinary_ris", {}))
 
 
@@ -172,6 +191,8 @@ def ordered(
     periods: int | None = None,
     sigma2_unit: float | None = None,
     dynamic: Mapping[str, Sequence[float]] | None = None,
+    persistence: float | None = None,
+    diffusion: float | None = None,
     lag_coef: LagCoefficients = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
@@ -189,7 +210,7 @@ def ordered(
         As for `binary`.
     periods : int, optional
         Draw a panel, laid out as by `panel`.
-    sigma2_unit, dynamic
+    sigma2_unit, dynamic, persistence, diffusion
         As for `panel`. Each past outcome has a coefficient for every category but the first.
     X, seed
         As for `binary`, or for `panel`.
@@ -220,7 +241,20 @@ def ordered(
             f"cuts is {cuts!r}. They must rise from a first cut of 0, as in [0, 1, 2.5]. To move "
             "them all, change the intercept."
         )
-    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods, lag_coef)
+    process = LatentProcess(
+        listw,
+        coef,
+        lam,
+        model,
+        listw2,
+        other_lags,
+        X,
+        seed,
+        periods,
+        lag_coef,
+        persistence,
+        diffusion,
+    )
     return process.sample(outcome, every_cut[1:], sigma2_unit, dynamic, estimator=("sordered", {}))
 
 
@@ -239,6 +273,8 @@ def censored(
     periods: int | None = None,
     sigma2_unit: float | None = None,
     dynamic: Mapping[str, float] | None = None,
+    persistence: float | None = None,
+    diffusion: float | None = None,
     lag_coef: LagCoefficients = None,
     X: Any = None,
     seed: int | np.random.Generator = 0,
@@ -258,7 +294,7 @@ def censored(
         As for `binary`.
     periods : int, optional
         Draw a panel, laid out as by `panel`.
-    sigma2_unit, dynamic
+    sigma2_unit, dynamic, persistence, diffusion
         As for `panel`. Past outcomes enter as their censored values.
     X, seed
         As for `binary`, or for `panel`.
@@ -283,7 +319,20 @@ def censored(
     Sample('y ~ x1', 49 rows, truth: Intercept=0, x1=1, lambda=0.5, sigma=2)
     """
     sigma = check_number("sigma", sigma, above=0)
-    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, periods, lag_coef)
+    process = LatentProcess(
+        listw,
+        coef,
+        lam,
+        model,
+        listw2,
+        other_lags,
+        X,
+        seed,
+        periods,
+        lag_coef,
+        persistence,
+        diffusion,
+    )
     rows = len(process.regressors)
     outcome = Censored(_limits("left", left, rows, -np.inf), _limits("right", right, rows, np.inf))
     if (outcome.left >= outcome.right).any():

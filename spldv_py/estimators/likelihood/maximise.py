@@ -216,7 +216,8 @@ def choose_method(model: LatentModel, settings: LikelihoodSettings) -> Method:
     """Take the method asked for. The default draws where that is cheap, and else corrects first.
 
     spldv's own model draws until it is large, so that published seeds keep giving their numbers.
-    Effects give the weights a heavy tail, so draws are never cheap with them.
+    Effects give the weights a heavy tail, so draws are never cheap with them. Under latent
+    dynamics they take many times the fit, so they are made only when asked for.
     """
     asked = {"spldv": Method.SPLDV, "ep": Method.EP, "corrected": Method.CORRECTION}
     if settings.likelihood != "guided" or settings.draws is not None:
@@ -224,7 +225,7 @@ def choose_method(model: LatentModel, settings: LikelihoodSettings) -> Method:
     small = (model.n < _SMALL_SAMPLE or model.is_plain) and not _is_large(model)
     if small and not model.effects and not model.measurement.is_linear:
         return Method.DRAWS
-    return Method.CORRECTION_THEN_DRAWS
+    return Method.CORRECTION if model.dynamics else Method.CORRECTION_THEN_DRAWS
 
 
 def _is_large(model: LatentModel) -> bool:
@@ -251,7 +252,8 @@ class _Maximisation:
 
         tol = max(settings.tol or _EXACT_TOL, _FINEST_TOL)
         directions, limited = model.free_directions(self.first), model.parameters.limited
-        self.search = Search(directions, limited, settings.maxiter, tol, monitor and report)
+        search = Search(directions, limited, settings.maxiter, tol, monitor and report)
+        self.search = replace(search, edges=model.parameters.edges)
         self.ep = EPSearch(model, start, settings.pilot, settings.other_starts)
         self._draws_tol = tol if settings.tol else _trusted_step(model.n)
 

@@ -1,7 +1,7 @@
 """Score tests of a fitted model against larger ones, which need no fit of their own."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +39,8 @@ def settled(model: LatentModel, theta: Floats) -> EPPoint:
     return EPPoint.at(model, model.working(theta), _PRECISION)
 
 
-def against(larger: LatentModel, null: EPPoint) -> ScoreTest:
-    """Test that the parameters which ``larger`` adds to the fitted model are zero.
+def against(larger: LatentModel, null: EPPoint, nuisance: Collection[str] = ()) -> ScoreTest:
+    """Test that the parameters which ``larger`` adds, but for any ``nuisance``, are zero.
 
     A small sample's own Hessian moves with its score, and would reject too often. So it is averaged
     with those of samples drawn from the fit.
@@ -48,7 +48,7 @@ def against(larger: LatentModel, null: EPPoint) -> ScoreTest:
     names, fitted = larger.parameters.names, null.model
     values = dict(zip(fitted.parameters.names, fitted.reported(null.phi)[0], strict=True))
     held = np.array(fitted.parameters.names)[~fitted.free]
-    larger, added = larger.holding(~np.isin(names, held)), [name not in values for name in names]
+    larger, added = larger.holding(~np.isin(names, held)), ~np.isin(names, [*values, *nuisance])
     theta = np.array([values.get(name, 0.0) for name in names])
     phi = larger.working(theta)
     # The last columns are the directions in which the added parameters stay at zero.
@@ -63,7 +63,7 @@ def against(larger: LatentModel, null: EPPoint) -> ScoreTest:
     # EP's own gradient has a bias that grows as √n in standard errors.
     score, own = (point.gradient + pair_correction(point).gradient) @ basis, point.information
     others = thread_map(simulated, range(min(_HESSIAN_ROWS // larger.n, _MOST_HESSIANS)))
-    return _efficient(score, basis.T @ np.mean([own, *others], axis=0) @ basis, sum(added))
+    return _efficient(score, basis.T @ np.mean([own, *others], axis=0) @ basis, int(added.sum()))
 
 
 def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentModel]) -> ScoreTest:

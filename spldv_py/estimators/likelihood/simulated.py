@@ -115,7 +115,7 @@ def _centred(
         model, factors, phi, tau, (mean, J), (slopes, slope_slopes)
     )
     normaliser = model.normaliser(phi)
-    filtered[: model.n] += errors.jacobian
+    filtered[: model.filter.height] += errors.jacobian
     gradient = normaliser.gradient - errors.values @ filtered
     gradient[model.moving] += log_scale_slopes
     constant = normaliser.value + log_scale - errors.values @ errors.values / 2

@@ -17,6 +17,8 @@ _CONCENTRATED = 2.5
 # A spatial parameter whose standard error is this share of its scale may have another maximum.
 _LOOSE = 0.3
 _MOST_LINKS_IF_LOOSE = 100_000
+# A search starts no nearer to an edge than this, if it can.
+_ROOMY = 0.97
 _PILOT_FROM, _PILOT_SHARE = 8000, 10
 # The least mean square, in a pilot's rows, of any regressor that has a mean square of 1 overall.
 _LEAST_SPREAD = 0.05
@@ -43,9 +45,13 @@ def starting_values(model: LatentModel, given: Floats) -> Floats:
         # A fit without effects takes their variance for part of the error's, which is 1.
         usual[np.r_[parts.coef, parts.outcome]] *= np.sqrt(1 + usual[parts.variances].sum())
     usual[parts.spatial] = spatial
-    return parts.join(
-        *(block.completed(given[at], usual[at]) for block, at in parts.blocks.items())
-    )
+    usual = model.started(usual, given)
+    theta = parts.join(*(each.completed(given[at], usual[at]) for each, at in parts.blocks.items()))
+    # Given values may leave less room inside an edge than the usual ones take.
+    moved, inside = parts.edges.any(axis=0) & np.isnan(given), parts.edges @ np.nan_to_num(given)
+    while (parts.edges @ theta > np.maximum(_ROOMY, (1 + inside) / 2)).any():
+        theta[moved] /= 2
+    return theta
 
 
 class _Regressions:
@@ -86,8 +92,11 @@ def pilot_rows(model: LatentModel) -> Ints | None:
     W = model.dependence.filters[0].W
     if model.n < _PILOT_FROM or _concentration(W) > _CONCENTRATED:
         return None
-    if effects := model.effects:
-        (D,) = effects[0].matrices
+    # Rows that share an effect or a past go together.
+    level = model.effects[0].level if model.effects else None
+    level = model.dynamics.timeline.run if model.dynamics else level
+    if level is not None:
+        D = sparse.eye_array(level.max() + 1, format="csr")[level]
         W = sparse.csr_array(D.T @ abs(W) @ D)
     wanted = W.shape[0] // _PILOT_SHARE
     reached: Ints = breadth_first_order(W, 0, directed=False, return_predecessors=False)
@@ -95,7 +104,7 @@ def pilot_rows(model: LatentModel) -> Ints | None:
         reached = np.argsort(connected_components(W, connection="weak")[1], kind="stable")
     chosen = np.zeros(W.shape[0], bool)
     chosen[reached[:wanted]] = True
-    rows = np.flatnonzero(chosen[effects[0].level] if effects else chosen)
+    rows = np.flatnonzero(chosen if level is None else chosen[level])
     # A region that lacks a category or a dummy's ones says nothing of their parameters.
     seen, own = rows[~np.isnan(model.y[rows])], model.outcome.categories or range(2)
     if len(np.unique(model.y[seen])) < len(own) or len(seen) < 20 * len(model.parameters):

@@ -62,7 +62,8 @@ def is_suspect(point: EPPoint) -> bool:
 
 def has_extreme_index(model: LatentModel, phi: Floats) -> bool:
     """Say whether the regressors put some row far beyond where its outcome is certain."""
-    return not model.outcome.has_scale and bool(np.ptp(model.index(phi).value) > _EXTREME_INDEX)
+    index = model.index(phi).value[: model.n]
+    return not model.outcome.has_scale and bool(np.ptp(index) > _EXTREME_INDEX)
 
 
 def level_start(model: LatentModel, theta: Floats) -> Floats:

@@ -31,6 +31,7 @@ class Calendar(NamedTuple):
     period: Ints  # a position in `periods`, or -1
     periods: pd.Index
     times: pd.Series  # the time column, with one label for each period
+    after_gaps: tuple[int, ...] | None = None  # such periods, if units start afresh after a gap
 
     @classmethod
     def of(cls, times: pd.Series, units: pd.Series, keep: Bools | None, timed: bool) -> "Calendar":

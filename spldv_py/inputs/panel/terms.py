@@ -22,6 +22,7 @@ from spldv_py.model.outcomes import Outcome
 from spldv_py.runtime.lazy import cached_property
 
 _NEGLIGIBLE = 1e-7
+_RESTART = 'In a fit by likelihood, gaps="restart" lets a unit start afresh after a gap.'
 
 
 def check_effects(effects: object, unit: Ints, dynamic: bool = False) -> str | None:
@@ -52,27 +53,36 @@ class Past:
     first: Ints
 
     @classmethod
-    def of(cls, layout: Layout, keep: Bools) -> "Past":
-        """Link each unit's kept rows, and refuse a gap among them."""
+    def linked(cls, layout: Layout, keep: Bools) -> "Past":
+        """Link each unit's kept rows. A gap among them starts a new run, or is refused."""
         rows = layout.sort(keep)
         by_unit = rows[np.argsort(layout.unit[rows], kind="stable")]
         unit, period = layout.unit[by_unit], layout.period[by_unit]
         follows = np.append(False, unit[1:] == unit[:-1])
-        if (gaps := np.flatnonzero(follows[1:] & (np.diff(period) > 1))).size:
+        skips = np.append(False, np.diff(period) > 1)
+        if layout.after_gaps is not None:
+            follows &= ~(skips | np.isin(period, layout.after_gaps))
+        elif (gaps := np.flatnonzero(follows & skips) - 1).size:
             raise InputError(
-                "dynamic=True needs each unit's periods to follow one another, and there is a gap: "
-                f"no outcome for {layout.name_cells(period[gaps] + 1, unit[gaps])}. Fill it in, "
-                "or use subset= to keep one unbroken run of periods for each unit."
+                "A dynamic model needs each unit's periods to follow one another, and there is a "
+                f"gap: no outcome for {layout.name_cells(period[gaps] + 1, unit[gaps])}. Fill it "
+                f"in, or use subset= to keep one unbroken run of periods for each unit. {_RESTART} "
+                'With dynamic="latent" and na_action="latent", a row without an outcome is no gap.'
             )
         previous, first = np.full((2, len(keep)), -1)
         previous[by_unit[follows]] = by_unit[np.flatnonzero(follows) - 1]
         first[by_unit] = by_unit[~follows][np.cumsum(~follows) - 1]
-        if not follows.any():
+        return cls(layout, rows, previous, first)
+
+    @classmethod
+    def of(cls, layout: Layout, keep: Bools) -> "Past":
+        """Do the same, where only the rows that have a past are modelled."""
+        if ((past := cls.linked(layout, keep)).previous < 0).all():
             raise InputError(
                 "dynamic=True needs more than one period for a unit: the first only supplies the "
                 "lags, so no row is left. Give a longer panel, or leave dynamic out."
             )
-        return cls(layout, rows, previous, first)
+        return past
 
     @cached_property
     def _weights(self) -> Sparse:
@@ -111,13 +121,16 @@ class Past:
 
 
 def consecutive_periods(data: pd.DataFrame, options: Options, keep: Bools) -> Calendar:
-    """Return the kept rows' periods; refuse a gap, which a lag would bridge."""
+    """Return the kept rows' periods; refuse a gap, unless units restart after it."""
     calendar = options.calendar(data, keep, timed=True)
-    if gaps := calendar.gaps():
+    gaps = calendar.gaps()
+    if options.gaps == "restart":
+        return calendar._replace(after_gaps=tuple(map(int, gaps)))
+    if gaps:
         raise InputError(
             f"{calendar.describe(gaps)}, and a dynamic model does not lag across one. Use subset= "
             "to keep an unbroken run or, if the periods in use do follow one another, number them "
-            "1, 2, 3 and so on."
+            f"1, 2, 3 and so on. {_RESTART}"
         )
     return calendar
 
@@ -152,7 +165,7 @@ def informative_initial(extra: Mapping[str, Floats], terms: PastTerms) -> PastTe
     if not terms.initial:
         return terms
     columns = np.column_stack([extra[name] for name in terms.initial])
-    kept = _new_columns(np.ones((len(columns), 1)), columns, columns)
+    kept = new_columns(np.ones((len(columns), 1)), columns, columns)
     return replace(terms, initial=tuple(terms.initial[j] for j in kept))
 
 
@@ -166,7 +179,7 @@ def with_unit_means(inputs: Inputs) -> Inputs:
     assert inputs.panel is not None
     own = inputs.Z[:, : inputs.regressors.columns]
     means = unit_means(own, inputs.panel.unit)[inputs.panel.unit]
-    kept = _new_columns(inputs.Z, means, own)
+    kept = new_columns(inputs.Z, means, own)
     period = inputs.panel.period
     of_period = (own == own[inputs.panel.offsets[period]]).all(axis=0)
 
@@ -195,7 +208,7 @@ def unit_means(Z: Floats, unit: Ints) -> Floats:
     return sums / np.bincount(unit)[:, None]
 
 
-def _new_columns(Z: Floats, candidates: Floats, sources: Floats) -> list[int]:
+def new_columns(Z: Floats, candidates: Floats, sources: Floats) -> list[int]:
     """Choose, left to right, the candidates that Z, a constant and those chosen do not span.
 
     What is left of one is measured against its column of ``sources``.

@@ -57,6 +57,10 @@ class Part:
         """Return the values from which a search starts, for a response whose σ is 1."""
         return np.zeros(sum(len(block.names) for block in self.blocks))
 
+    def started(self, usual: Floats, given: Floats) -> Floats:
+        """Adjust all of the starting θ, found without this part; ``given`` is NaN if it is free."""
+        return usual
+
     def within(self, model: "LatentModel") -> "Part":
         """Return this part for use in a model, if it must know that model's other parameters."""
         return self

@@ -55,7 +55,8 @@ class ErrorDeviation(Term):
 
     def within(self, model: LatentModel) -> ErrorDeviation:
         """Set the floor. Large counts tell y* more closely, so they need a lower one."""
-        term, least = copy(self), _LEAST_WITH_EFFECTS if model.effects else _LEAST_VARIANCE
+        has_more = any(isinstance(part, Term) and part.count for part in model.parts)
+        term, least = copy(self), _LEAST_WITH_EFFECTS if has_more else _LEAST_VARIANCE
         term.floor = float(np.sqrt(least / np.sqrt(1 + np.nanmean(model.y))))
         return term
 

@@ -49,6 +49,7 @@ class MultiplierColumns:
         self._small = {term: np.zeros(table.scales.shape) for shift in summed for term in shift}
         links = [each.W for each in vectors.model.dependence.lags]
         links += [each for each in vectors.lags if each is not None]
+        links += [line.W] if (line := vectors.model.inputs.timeline) else []
         blocks = []
         for units, source in unit_columns(links, n, len(table.nodes) * len(vectors.lags)):
             right = [units if each is None else each @ units for each in vectors.lags]

@@ -61,7 +61,7 @@ class Predictor:
 
     def latent(self, draw: ParameterDraws) -> LatentMoments:
         """Return the distribution of y* at one value of the parameters."""
-        return next(self._latents(draw))
+        return next(self.latents(draw))
 
     def at(self, draw: ParameterDraws) -> Prediction:
         """Predict at one value of the parameters."""
@@ -72,7 +72,7 @@ class Predictor:
         model = self.model
         around = partial(Stencil.around, estimate, model.Z, model.dependence, model.parameters)
         stencil = around(CONDITIONAL_STEP, first_stage=True) if self.conditional else around()
-        latents = self._latents(ParameterDraws(stencil.points))
+        latents = self.latents(ParameterDraws(stencil.points))
         first = next(latents)
         centre = LatentMoments(*(part[:1] for part in first))
         peaked, latents = self._has_peak(centre), chain([first], latents)
@@ -81,7 +81,7 @@ class Predictor:
         score, score_error = scores[:, 0], stencil.std_error(scores.swapaxes(0, 1))
         error = self._from_score(score)[1] * score_error
         if model.effects is not None:
-            spread = self._moments(self._latents(model.effects.sampled()))
+            spread = self._moments(self.latents(model.effects.sampled()))
             error, score_error = np.hypot(error, spread[1]), np.hypot(score_error, spread[3])
         found = Prediction(self._value(centre)[:, 0], error, score, score_error)
         if not kept:
@@ -123,15 +123,15 @@ class Predictor:
         """
         if not self.conditional:
             if se:
-                return Prediction(*self._moments(self._latents(posterior)))
-            total = sum(self._value(latent).sum(axis=1) for latent in self._latents(posterior))
+                return Prediction(*self._moments(self.latents(posterior)))
+            total = sum(self._value(latent).sum(axis=1) for latent in self.latents(posterior))
             return Prediction(np.divide(total, len(posterior.draws)))
         centre = self.latent(posterior.mean())
         value = self._value(centre)[:, 0]
         if not se:
             return Prediction(value)
         rows = np.unique(np.linspace(0, len(posterior.draws) - 1, _CONDITIONAL_DRAWS).astype(int))
-        _, error, _, score_error = self._moments(self._latents(posterior.take(rows)))
+        _, error, _, score_error = self._moments(self.latents(posterior.take(rows)))
         return Prediction(value, error, self._score(centre)[:, 0], score_error)
 
     def intervals(self, prediction: Prediction) -> Floats:
@@ -155,7 +155,7 @@ class Predictor:
             return outcome.index(latent.mean, latent.sd)[None]
         return outcome.score(latent.mean, latent.sd, latent.values, self.model.on)
 
-    def _latents(self, draws: ParameterDraws) -> Iterator[LatentMoments]:
+    def latents(self, draws: ParameterDraws) -> Iterator[LatentMoments]:
         """Yield the distribution of y* at the draws, a few at a time."""
         if self.conditional:
             yield from given_other_outcomes(self.model, draws)

@@ -178,7 +178,17 @@ class Fit(Stored, ABC):
     def _impact_options(self, **given: Any) -> ImpactOptions:
         call = inspect.signature(Fit.impacts).bind(self, **given)
         call.apply_defaults()
-        return ImpactOptions.check(*self._impact_choices(), **call.kwargs)
+        options = ImpactOptions.check(*self._impact_choices(), **call.kwargs)
+        if options.horizons != (0,) or options.is_path:
+            self._require_dynamics()
+        return options
+
+    def _require_dynamics(self) -> None:
+        raise InputError(
+            "horizon follows a change into later periods, which needs a dynamic panel fitted by "
+            'likelihood. Use dynamic="latent" or dynamic=True in sbinary_ris, sordered, stobit or '
+            "scount, or leave horizon out."
+        )
 
     def _formula_terms(self) -> list[Term]:
         return list(terms_of(self._inputs))
@@ -319,6 +329,7 @@ class Fit(Stored, ABC):
         contrast: str | None = None,
         at: Mapping[str, Any] | None = None,
         elasticity: bool = False,
+        horizon: int | str | Sequence[int | str] = 0,
     ) -> Impacts:
         """Return total, direct and indirect effects. `spldv_py.impacts` explains the options."""
         given = {name: value for name, value in locals().items() if name != "self"}

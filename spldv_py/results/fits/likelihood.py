@@ -23,9 +23,11 @@ from spldv_py.inputs.resampling import check_simulated_model, simulated_history
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.results.fits.base import Specification, UnitEffectsFit
+from spldv_py.results.fits.forecasting import ForecastingFit
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
 from spldv_py.results.fits.likelihood_accuracy import (
     dummies_caution,
+    edge_caution,
     integration_caution,
     integration_facts,
     ridge_caution,
@@ -55,7 +57,7 @@ _METHODS = {
 }
 
 
-class LikelihoodFit(FrequentistFit, RatesFit, UnitEffectsFit):
+class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
     """What `sbinary_ris`, `sordered`, `stobit`, `scount` and the other likelihoods return.
 
     The default ``vce`` is ``"hessian"``, the inverse of minus the Hessian of the EP
@@ -92,6 +94,8 @@ class LikelihoodFit(FrequentistFit, RatesFit, UnitEffectsFit):
         super().__init__(inputs, spec, parameters, found.theta, dependence, opt, settings.free)
         self._warnings += cautions
         if caution := integration_caution(found, settings):
+            self._warn(caution, EstimateWarning)
+        if settings.maxiter and (caution := edge_caution(parameters, found.theta, settings.free)):
             self._warn(caution, EstimateWarning)
         self._check_other_maximum()
         self._check_variances()
@@ -419,6 +423,7 @@ class LikelihoodFit(FrequentistFit, RatesFit, UnitEffectsFit):
         terms += ["group effects"] if len(self._inputs.groupings) > len(terms) else []
         terms += ["a model for the scale"] if self._inputs.S is not None else []
         terms += ["past outcomes"] if self._inputs.past else []
+        terms += ["latent dynamics"] if self._inputs.timeline else []
         terms += ["an endogenous regressor"] if self._inputs.first_stage else []
         extras = f" with {' and '.join(terms)}," if terms else ""
         method = _METHODS["corrected" if self._found.corrected else self._settings.likelihood]

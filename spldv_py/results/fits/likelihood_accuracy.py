@@ -5,11 +5,13 @@ import math
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Bools, Floats, Sparse
+from spldv_py.errors import listing
 from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings
 from spldv_py.estimators.likelihood.profile import Ridge
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.dependence import Dependence
+from spldv_py.model.parameters import Parameters
 
 # A second maximum that is less than this much lower lies inside the 95% likelihood interval.
 _CLOSE_RUNNER_UP = 1.92
@@ -18,6 +20,8 @@ _LARGE_ERROR = 0.5
 # A bias in standard errors, for a linear outcome; a binary one's is somewhat less. A variance of
 # effects cannot be learnt from fewer levels than this, so they have no remedy.
 _LARGE_BIAS, _FEWEST_DUMMIES = 1.2, 7
+# A search stops a thousandth short of an edge, and may end a little before that.
+_AT_EDGE = 0.995
 
 
 def integration_facts(
@@ -94,6 +98,30 @@ def second_maximum(dependence: Dependence, values: Floats, gap: float) -> tuple[
         "identified and its standard errors are too small. Add regressors that explain the "
         f"response, or {remedy}."
     ), True
+
+
+def start_up_remarks(parameters: Parameters, held: Bools) -> list[str]:
+    """Say which of the start-up's terms the search had to hold."""
+    if not held.any():
+        return []
+    return [
+        f"The sample does not determine {listing(np.array(parameters.names)[held].tolist())}, as "
+        "happens when persistence is near zero or few outcomes change. Each is held, at a value "
+        "that suits a steady state or at the end of its range."
+    ]
+
+
+def edge_caution(parameters: Parameters, theta: Floats, free: Bools) -> str | None:
+    """Say so if the search stopped where the process ceases to be stable."""
+    met = parameters.edges[parameters.edges @ theta > _AT_EDGE]
+    if not (on_edge := met.any(axis=0) & free).any():
+        return None
+    shown = ", ".join(f"{parameters.names[j]} = {theta[j]:.4f}" for j in np.flatnonzero(on_edge))
+    return (
+        f"The estimate ({shown}) is at the edge of the stable processes, so standard errors, tests "
+        "and long-run impacts are unreliable. Lasting differences between units or a trend can "
+        'look like this: try effects="random", or add the trend as a regressor.'
+    )
 
 
 def ridge_caution(name: str, value: float, ridge: Ridge) -> str:

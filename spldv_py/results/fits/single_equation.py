@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.new_data import prepare_new
 from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.inputs.panel.dynamics import with_fitted_timeline
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS
 from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.changes import changes, held_at
+from spldv_py.postestimation.dynamic.model import DynamicModel
+from spldv_py.postestimation.dynamic.path import lasting, over_horizons
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction, check_vcov
 from spldv_py.postestimation.single import goodness
 from spldv_py.postestimation.single.effects import ConditionalEffects, drawn_for
@@ -45,11 +49,11 @@ from spldv_py.results.inference.propagation import (
 )
 from spldv_py.results.inference.scoring import new_scores
 from spldv_py.results.labelling import (
-    categories_of,
     impact_notes,
     labelled_intervals,
     labelled_values,
     likeliest,
+    outcomes_of,
     setting_facts,
 )
 from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
@@ -308,13 +312,15 @@ class SingleEquationFit(Fit):
     def _index_model(
         self, new: Inputs | None = None, conditional: bool = False, **options: Any
     ) -> IndexModel:
-        inputs, dependence, parameters = new or self._inputs, self._dependence, self._parameters
+        inputs = with_fitted_timeline(new, self._inputs) if new else self._inputs
+        dependence, parameters = self._dependence, self._parameters
         remedy = "Estimate it with sbinary_ris or sbinary_bayes, which keep it inside."
         if new is not None and not same_weights(new, self._inputs):
             dependence = new.dependence(self._spec.kind)
             remedy = "Scale the new weights as those of the fit were scaled."
         outcome = inputs.outcome.linked(self._outcome.link)
-        model = IndexModel(inputs, dependence, outcome, fitted=self._inputs, **options)
+        kind = partial(DynamicModel, theta=self._estimate) if inputs.timeline else IndexModel
+        model = kind(inputs, dependence, outcome, fitted=self._inputs, **options)
         model.require_admissible(self._centre(), remedy)
         if conditional or (effects := self._conditional_effects) is None:
             return model
@@ -334,9 +340,14 @@ class SingleEquationFit(Fit):
     def _impacts(self, options: ImpactOptions) -> Impacts:
         inputs, outcome = held_at(self._inputs, options.at), self._outcome
         pw = self._series_power(options.pw if options.approximation else None)
-        found, groups = changes(inputs, options), Groups.of(inputs, options.by)
+        found, groups = (
+            lasting(inputs, changes(inputs, options), options),
+            Groups.of(inputs, options.by),
+        )
         model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw, on=options.on)
         effects = MarginalEffects(found, groups, self._centre(), replace(model, inputs=inputs))
+        if options.horizons != (0,):
+            effects = over_horizons(effects, options, self._vcov_root(options.vce))
         propagation = self._propagation(effects, options)
         vce = options.vce or (self._chosen and self._chosen[0])
         source = f", vce={vce!r}" if vce else ""
@@ -352,10 +363,10 @@ class SingleEquationFit(Fit):
             self._warnings,
             [
                 *self._cautions("vcov" if options.vcov is not None else options.vce),
-                *impact_notes(model, found),
+                *impact_notes(model, found, options),
             ],
             outcome.quantity(options.on),
-            categories_of(outcome),
+            outcomes_of(outcome, options),
         )
 
     def _series_power(self, pw: int | None) -> int | None:

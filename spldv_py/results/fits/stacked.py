@@ -198,6 +198,10 @@ class StackedFit(LikelihoodFit):
         model.require_admissible(self._centre(), "Scale new weights as the fit's were scaled.")
         return model
 
+    def forecast(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse: nothing in this model ties a period to the last."""
+        raise InputError("This model has no dynamics or effects to carry on. Use predict(newdata).")
+
     def _index_model(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError(
             "This is for a model with one latent value in each row, and this fit has several. Use "
@@ -286,7 +290,7 @@ class StackedFit(LikelihoodFit):
             ),
         ]
         notes = self._cautions("vcov" if options.vcov is not None else options.vce)
-        notes += impact_notes(model.equation, found)
+        notes += impact_notes(model.equation, found, options)
         return Impacts._of(
             effects,
             propagation,

@@ -11,12 +11,15 @@ from scipy.special import chdtrc
 from spldv_py.arrays import Floats
 from spldv_py.estimators.likelihood.score_tests import against, of_normality, settled
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.panel.dynamics import rows_before
 from spldv_py.inputs.resampling import simulated_history
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
+from spldv_py.model.terms.dynamics import TimeLag
 from spldv_py.model.terms.scale import Scale
 
-_ROWS = ("lag", "error", "lagged regressors", "heteroskedasticity", "normality", "period shocks")
+_ROWS = ("lag", "error", "lagged regressors", "heteroskedasticity", "normality")
+_ROWS_OF_PANEL = ("period shocks", "serial correlation")
 # A column is new if the others leave more than this share of its length.
 _OWN_SHARE = 1e-6
 # The deviation in a level with fewer rows cannot be estimated, so it is not tested.
@@ -43,12 +46,14 @@ def specification_table(inputs: Inputs, model: LatentModel, theta: Floats) -> pd
     null = settled(model, theta)
     alternatives = (each for kind in kinds for each in kind(inputs, model))
     rows = {name: (*against(larger, null), remedy) for name, larger, remedy in alternatives}
+    if has_options and has_errors and (larger := _with_time_lag(inputs, model)):
+        rows["serial correlation"] = (*against(larger, null, _added(1)), 'dynamic="latent"')
     if has_errors:
         draw = partial(model.draw, theta)
         if inputs.past is not None:
             draw = partial(simulated_history, model, inputs, theta)
         rows["normality"] = (*of_normality(null, draw), _ON_NORMALITY)
-    names = pd.Index([name for name in _ROWS if name in rows], name="test")
+    names = pd.Index([name for name in _ROWS + _ROWS_OF_PANEL if name in rows], name="test")
     table = pd.DataFrame([rows[name] for name in names], names, ["statistic", "df", "remedy"])
     table.insert(2, "p_value", chdtrc(table["df"].astype(float), table["statistic"].astype(float)))
     return table[table["df"] > 0]
@@ -117,6 +122,16 @@ def _period_shocks(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
         has_groups = len(model.effects) > bool(inputs.effects)
         remedy = f'add "{time}" to groups=' if has_groups else f'groups="{time}"'
         yield Alternative("period shocks", _with_columns(model, new), remedy)
+
+
+def _with_time_lag(inputs: Inputs, model: LatentModel) -> LatentModel | None:
+    """Add last period's y*. Rows without one get a dummy, which stands for its mean."""
+    if inputs.panel is None or len(inputs.panel.periods) < 3 or inputs.past or inputs.timeline:
+        return None
+    if ((previous := rows_before(inputs, restart=True)) < 0).all():
+        return None
+    model = _with_columns(model, _independent(model.Z, {"first": (previous < 0)[:, None] * 1.0}))
+    return model.with_parts([*model.parts, TimeLag(_added(2)[1], previous)])
 
 
 def _terms(inputs: Inputs) -> dict[str, range]:

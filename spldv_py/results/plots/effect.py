@@ -1,4 +1,4 @@
-"""The mean prediction along one variable, with its band."""
+"""The mean prediction along one variable, and effects along the horizon, with their bands."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from spldv_py.results.plots.estimates import axes_for
 from spldv_py.results.plots.labels import literal, show_legend
+from spldv_py.results.report.tables import row_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,4 +47,36 @@ def plot_curves(table: pd.DataFrame, ax: Axes | None, ylabel: str, numeric: bool
     if names:
         beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if len(curves) > 3 else {}
         show_legend(ax, frameon=False, title=literal(", ".join(map(str, names))), **beside)
+    return ax
+
+
+def plot_path(table: pd.DataFrame, ax: Axes | None, ylabel: str) -> Axes:
+    """Draw effects against the horizon, with the long run apart at the right.
+
+    ``table`` is indexed by effect, then by horizon, and then by whatever tells the curves apart.
+    """
+    horizons = table.index.get_level_values(1)
+    finite = [each for each in horizons.unique() if each != "long"]
+    end = max(finite, default=0) + max(1.5, max(finite, default=0) / 6)
+    places = pd.Index([end if each == "long" else each for each in horizons], name="horizon")
+    kinds, rest = table.index.get_level_values(0), table.index.droplevel([0, 1])
+    curves = pd.Index(row_labels(rest), name=", ".join(map(str, rest.names)))
+    keys = [curves, kinds] if curves.nunique() > 1 else [kinds]
+    table, is_long = table.set_index([*keys, places]), np.asarray(horizons == "long")
+    ax = plot_curves(table[~is_long], ax, ylabel, True) if len(finite) > 1 else axes_for(ax)
+    apart = table[is_long] if len(finite) > 1 else table
+    colours, shapes = (apart.index.get_level_values(k).factorize()[0] for k in (0, len(keys) - 1))
+    for k, (key, row) in enumerate(apart.iterrows()):
+        label = None if len(finite) > 1 or key[-1] != places[0] else literal(", ".join(key[:-1]))
+        x, colour = key[-1] + 0.12 * (shapes[k] - 1), f"C{colours[k]}"
+        ax.plot(x, row["estimate"], _MARKERS[shapes[k]], color=colour, label=label)
+        ax.vlines(x, row["conf_low"], row["conf_high"], color=colour)
+    shown = finite[:: 1 + len(finite) // 15]
+    ax.set_xticks(
+        [*shown, *[end] * int(is_long.any())], [*map(str, shown), *["long"] * int(is_long.any())]
+    )
+    ax.axhline(0, color="0.55", linewidth=0.8, linestyle="--", zorder=1)
+    ax.set(xlabel="Periods since the change", ylabel=literal(ylabel))
+    if len(finite) < 2:
+        show_legend(ax, frameon=False)
     return ax

@@ -1,0 +1,96 @@
+"""The search under latent dynamics, whose start-up terms a sample may not determine.
+
+The start-up reaches the outcomes only through φ and θ. So the search first holds it at its
+starting values, which are those of a steady state, and frees it if those two are clearly not zero.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimationError
+from spldv_py.estimators.likelihood.maximise import LikelihoodSettings, Maximum, Monitor, maximise
+from spldv_py.model.latent import LatentModel
+from spldv_py.model.terms.dynamics import LEAST_START_DEVIATION
+
+# In standard errors. Nearer to zero than this, the start-up's estimates are ratios with no mean.
+_CLEAR = 3.0
+_ROUGH_TOL = 1.0
+# A start-up that is determined takes under half as many steps.
+_MOST_STEPS = 25
+# A start-up term is not determined if its error moves y*₀ by this many times σ/√(1 − φ²).
+_UNDETERMINED = 10.0
+_AT_EDGE = 0.995
+
+
+def maximise_dynamics(
+    model: LatentModel, first: Floats, settings: LikelihoodSettings, monitor: Monitor | None
+) -> tuple[Maximum, Bools]:
+    """Find the estimate of any model, and mark the start-up terms that had to be held."""
+    own = np.zeros(len(first), bool)
+    own[model.parameters["start"]] = settings.maxiter > 0
+    own &= settings.free
+
+    def searched(start: Floats, held: Bools, **changes: object) -> Maximum:
+        chosen = replace(settings, free=settings.free & ~held, **changes)  # type: ignore[arg-type]
+        start = np.where(model.parameters.marked("may_vanish") & (start == 0), first, start)
+        return Maximum(model, chosen, maximise(model, start, chosen, monitor))
+
+    if not own.any():
+        return searched(first, own), own
+    _ = model.precision  # analysed once, for all the searches
+    rough = searched(first, own, likelihood="ep", draws=None, tol=_ROUGH_TOL)
+    again = {"pilot": False, "other_starts": False}
+    held, theta = np.zeros_like(own), rough.found.theta
+    while _has_dynamics(rough) and (own & ~held).any():
+        with suppress(EstimationError):
+            best = searched(theta, held, maxiter=min(settings.maxiter, _MOST_STEPS), **again)
+            weak = _undetermined(best) & own & ~held
+            if not weak.any() and (best.found.converged or settings.maxiter <= _MOST_STEPS):
+                return replace(
+                    best, settings=replace(best.settings, maxiter=settings.maxiter)
+                ), held
+            if weak.any():
+                held |= weak
+                theta = np.where(_at_limits(best), best.found.theta, theta)
+                continue
+        break
+    return searched(rough.found.theta, own, **again), own
+
+
+def _errors(maximum: Maximum) -> Floats:
+    found, errors = maximum.found, np.zeros(len(maximum.settings.free))
+    curvatures, axes = np.linalg.eigh(found.information)
+    root = found.basis @ axes / np.sqrt(np.abs(curvatures).clip(1e-300))
+    errors[maximum.settings.free] = np.linalg.norm(root, axis=1)
+    return errors
+
+
+def _has_dynamics(maximum: Maximum) -> bool:
+    at = maximum.model.parameters["dynamics"]
+    return bool((np.abs(maximum.found.theta[at]) > _CLEAR * _errors(maximum)[at]).any())
+
+
+def _at_limits(maximum: Maximum) -> Bools:
+    """Mark λ₀ and s if they have run to the ends of their ranges."""
+    model, theta = maximum.model, maximum.found.theta
+    at, marks = model.parameters["start"].stop - 2, np.zeros(len(theta), bool)
+    stretched = np.where(np.arange(len(theta)) == at, theta / _AT_EDGE, np.nan)
+    marks[at] = model.parameters.objection(stretched) is not None
+    marks[at + 1] = _AT_EDGE * model.working(theta)[at + 1] < LEAST_START_DEVIATION
+    return marks
+
+
+def _undetermined(maximum: Maximum) -> Bools:
+    """Mark those, or else the start-up terms whose errors dwarf the spread of y*."""
+    if (marks := _at_limits(maximum) & maximum.settings.free).any():
+        return marks
+    model, theta, parts = maximum.model, maximum.found.theta, maximum.model.parameters
+    assert model.dynamics is not None
+    spread = model.outcome.scale(theta[parts.outcome])[0]
+    spread /= np.sqrt(1 - theta[parts["dynamics"].start] ** 2)
+    sizes = np.append(model.dynamics.timeline.start_Z.std(axis=0), [0, 1])
+    marks[parts["start"]] = _errors(maximum)[parts["start"]] * sizes > _UNDETERMINED * spread
+    return marks

@@ -1,0 +1,288 @@
+"""Latent dynamics: last period's y* enters through φI + θW, from one unseen start-up period.
+
+The start-up is (I − λ₀W) y*₀ = Z₁π + α/(1 − φ) + sε₀, which stands for all that came before the
+sample (Heckman 1981). F is block triangular, so only the start-up adds to its determinant.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.model.dependence import Dependence, SpatialBlock
+from spldv_py.model.parameters import Block, Coefficients, Deviation
+from spldv_py.model.terms.base import Expansion, Index, Shocks, Term
+from spldv_py.model.timeline import DIFFUSION, PERSISTENCE, START, Rates, Timeline, with_constant
+from spldv_py.runtime.lazy import cached_property
+from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.spatial.polynomial import Monomial, Monomials, Reciprocal, Terms
+
+if TYPE_CHECKING:
+    from spldv_py.model.latent import LatentModel
+
+LEAST_START_DEVIATION = 0.03
+"""In working units. A stationary process has s ≥ σ, and at zero the precision would not exist."""
+
+# A search starts no nearer to a random walk than this.
+_MOST_FIRST_PERSISTENCE = 0.8
+# Where λ₀ and s lie among the term's own parameters.
+_LAG, _DEVIATION = -2, -1
+
+
+@dataclass(frozen=True, eq=False)
+class Stable(Block):
+    """φ and any θ, which must keep the spectral radius of A⁻¹(φI + θW) under 1.
+
+    At an eigenvalue w of W that is |φ + θw| < 1 − λw, which is linear in the parameters. It binds
+    at the extreme w. Further lags count at whichever of their own extremes is the worse.
+    """
+
+    dependence: Dependence
+    rule = "The process must be stable: with row-standardised weights, keep the sum of lambda, "
+    rule += "persistence and diffusion under 1"
+
+    @cached_property
+    def edges(self) -> Sequence[Mapping[str, float]]:  # type: ignore[override]
+        """One for each sign, and each choice of extreme eigenvalues."""
+        names, lags = self.dependence.names[: len(self.dependence.lags)], self.dependence.lags
+        extremes = [1 / np.array(each.bounds) for each in lags or self.dependence.filters]
+        return [
+            {PERSISTENCE: sign, DIFFUSION: sign * ends[0], **dict(zip(names, ends, strict=False))}
+            for sign, *ends in product((1, -1), *extremes)
+        ]
+
+    def room(self, phi: Floats) -> Floats:
+        """Return about the distance to a random walk."""
+        return np.full(len(phi), max(1 - abs(phi[0]), 0.05))
+
+
+class _StartDeviation(Deviation):
+    """s, which a search moves in units of σ."""
+
+    rule = f"{START}sigma must be positive"
+    scales_with_y = True
+
+    def limited(self, phi: Floats, move: Floats) -> Floats:
+        return move.clip(np.maximum(-phi / 2, np.minimum(LEAST_START_DEVIATION - phi, 0)), phi)
+
+
+class TimeLag(Term):
+    """φ alone, with no start-up: all that a test of φ = 0 needs."""
+
+    def __init__(self, name: str, previous: Ints) -> None:
+        self.blocks, n = (Block("dynamics", (name,)),), len(previous)
+        self.matrices = [sparse.eye_array(n + 1, n, format="csr")[previous]]
+
+
+class Dynamics(Term):
+    """The term that ties the periods together. It brings the start-up values, after any effects."""
+
+    is_square = True
+    _model: LatentModel
+
+    def __init__(self, timeline: Timeline, dependence: Dependence, names: Sequence[str]) -> None:
+        self.timeline, self.count, self._names = timeline, len(timeline.heads), names
+        self._first = SpatialFilter(timeline.start_W, simulated=False)
+        labels = tuple(START + (*names, "Intercept")[j] for j in timeline.start_columns)
+        self._rates = Stable(
+            "dynamics", (PERSISTENCE, DIFFUSION)[: 1 + timeline.diffusion], dependence
+        )
+        self._pi = Coefficients("start", labels, timeline.start_Z)
+        self._lag = SpatialBlock("start", (f"{START}lambda",), (self._first,))
+        self._deviation = _StartDeviation("start", (f"{START}sigma",))
+        self.blocks = self._rates, self._pi, self._lag, self._deviation
+
+    def within(self, model: LatentModel) -> Dynamics:
+        """Return the term on this model's effects and origin."""
+        term = copy(self)
+        term._model = model
+        return term
+
+    def among(self, rows: Ints) -> Dynamics:
+        """Return the term on some whole runs."""
+        return Dynamics(self.timeline.among(rows), self._rates.dependence.among(rows), self._names)
+
+    def shares(self, by_column: Floats) -> Floats:
+        """Give each start-up value's part to its head."""
+        shares = np.zeros((len(self.timeline.period), *by_column.shape[1:]))
+        shares[self.timeline.heads] = by_column[-self.count :]
+        return shares
+
+    # Its part of the filter.
+
+    @cached_property
+    def arguments(self) -> Sequence[Block]:  # type: ignore[override]
+        """s, λ₀, φ and any θ, and then the variances of the effects that y*₀ has too."""
+        lasting = (x.blocks[0] for x in self._model.effects if self.timeline.is_lasting(x.level))
+        return [self._deviation, self._lag, self._rates, *lasting]
+
+    @cached_property
+    def polynomial(self) -> Terms:  # type: ignore[override]
+        """N. In the start-up's rows, I − N is its equation over s."""
+        line, n, effects = self.timeline, self._model.n, self._model.effects
+        firsts = np.cumsum([n, *(each.count for each in effects)])
+        identity = sparse.eye_array(firsts[-1] + self.count, format="csr")
+        rows, starts = identity[:n], identity[firsts[-1] :]
+        values, over_s = sparse.vstack([rows, starts], format="csr"), Reciprocal(0)
+        terms: dict[Monomial, Sparse] = {
+            (): starts.T @ starts,
+            (over_s,): -starts.T @ starts,
+            (over_s, 1): starts.T @ line.lagged_back[line.heads] @ values,
+            (2,): rows.T @ line.back @ values,
+        }
+        if line.diffusion:
+            terms[3,] = rows.T @ line.lagged_back @ values
+        lasting = [x for x in zip(effects, firsts, strict=False) if line.is_lasting(x[0].level)]
+        for j, (each, first) in enumerate(lasting, start=3 + line.diffusion):
+            terms[over_s, Reciprocal(2, 1), j] = (
+                -starts.T @ identity[first + each.level[line.heads]]
+            )
+        return {key: sparse.csr_array(term).sorted_indices() for key, term in terms.items()}
+
+    @cached_property
+    def operators(self) -> list[Sparse]:  # type: ignore[override]
+        """The polynomial's matrices."""
+        return list(self.polynomial.values())
+
+    @cached_property
+    def _monomials(self) -> Monomials:
+        return Monomials(self.polynomial, sum(len(block.names) for block in self.arguments))
+
+    def times(self, phi: Floats, v: Floats, transposed: bool = False) -> Floats:
+        """Return Nv or N′v."""
+        return super().times(self._monomials.at(phi), v, transposed)
+
+    def slopes(self, phi: Floats, v: Floats, transposed: bool = False) -> Floats:
+        """Return the derivatives of that."""
+        return super().slopes(phi, v, transposed) @ self._monomials.slopes(phi).T
+
+    def bend(self, phi: Floats, weights: Floats, v: Floats) -> Floats:
+        """Return the Hessian of weights′Nv."""
+        return self._monomials.bend(phi, weights @ super().slopes(phi, v))
+
+    def normaliser(self, phi: Floats) -> Expansion:
+        """Return log|I − λ₀W| less the logarithm of s for each start-up value."""
+        gradient, hessian, s = np.zeros(len(phi)), np.zeros((len(phi),) * 2), phi[_DEVIATION]
+        value, slope, bend = self._first.determinant.expansion(phi[_LAG])
+        gradient[_LAG:] = slope.item(), -self.count / s
+        hessian[_LAG:, _LAG:] = np.diag([bend.item(), self.count / s**2])
+        return Expansion(value - self.count * math.log(s), gradient, hessian)
+
+    def normaliser_by_row(self, phi: Floats) -> Floats:
+        """Return each head's term of its gradient."""
+        terms = np.zeros((self.count, len(phi)))
+        terms[:, _LAG] = -self._first.at(phi[_LAG]).lag_diagonal
+        terms[:, _DEVIATION] = -1 / phi[_DEVIATION]
+        return self.shares(terms)
+
+    # The start-up's mean. Like the rows, it is measured from the response's origin c.
+
+    @cached_property
+    def _origin(self) -> tuple[Floats, Floats]:
+        """What the free π absorb of c(I − λ₀W)1 and what they leave, at zero and by λ₀."""
+        line, model, (Q, triangle) = self.timeline, self._model, self._pi.basis
+        sums = line.lagged_back[line.heads].sum(axis=1)
+        columns = model.measurement.origin * np.column_stack([np.ones(self.count), -sums])
+        free = np.linalg.qr(triangle[:, model.free[model.parameters.blocks[self._pi]]])[0]
+        absorbed = free @ (free.T @ (Q.T @ columns)) / self.count
+        return absorbed, columns - Q @ absorbed
+
+    def working(self, phi: Floats, at: Ints) -> Floats:
+        """Centre π."""
+        phi, pi = phi.copy(), self._model.parameters.blocks[self._pi]
+        phi[pi] -= self._origin[0] @ [1, phi[at[_LAG]]]
+        return phi
+
+    def reported(self, phi: Floats, at: Ints) -> tuple[Floats, Floats]:
+        """Undo `working`, and return the Jacobian too."""
+        values, jacobian, pi = phi.copy(), np.eye(len(phi)), self._model.parameters.blocks[self._pi]
+        values[pi] += self._origin[0] @ [1, phi[at[_LAG]]]
+        jacobian[pi, at[_LAG]] = self._origin[0][:, 1]
+        return values, jacobian
+
+    @cached_property
+    def _start_index(self) -> tuple[Monomials, Floats]:
+        """The start-up's index over s, as monomials in all of φ and a column for each."""
+        parts, Q = self._model.parameters, self._pi.basis[0]
+        *pi, lag, s = parts.positions(self.blocks[1:]).tolist()
+        keys: list[Monomial] = [(Reciprocal(s), j) for j in pi]
+        if self._model.measurement.origin:
+            over_both = Reciprocal(s), parts.outcome.start  # which is 1/σ
+            keys, Q = [*keys, over_both, (*over_both, lag)], np.hstack([Q, -self._origin[1]])
+        return Monomials(keys, len(parts)), Q
+
+    def index(self, phi: Floats, at: Ints, inner: Index) -> Index:
+        """Add the start-up's rows, after those of the effects."""
+        (monomials, columns), n = self._start_index, self._model.n
+        effects = np.zeros((self._model.filter.width - n - self.count, len(phi)))
+        value = np.concatenate([inner.value, effects[:, 0], columns @ monomials.at(phi)])
+        jacobian = np.vstack([inner.jacobian, effects, columns @ monomials.slopes(phi).T])
+
+        def curvature(weights: Floats) -> Floats:
+            own = monomials.bend(phi, weights[-self.count :] @ columns)
+            return own + inner.curvature(weights[:n])
+
+        return Index(value, jacobian, curvature)
+
+    # Starting values and samples.
+
+    def started(self, usual: Floats, given: Floats) -> Floats:
+        """Take a fit without dynamics for the steady state, and spread it over the periods."""
+        model, line, parts, theta = self._model, self.timeline, self._model.parameters, usual.copy()
+        at, lags = parts["dynamics"].start, np.r_[parts.spatial][: len(model.dependence.lags)]
+        persistence = self._autocorrelation() if np.isnan(given[at]) else given[at]
+        gain, sigma = (1 - persistence**2) ** -0.5, model.outcome.scale(usual[parts.outcome])[0]
+        if model.outcome.has_scale:
+            theta[parts.outcome.start] /= gain
+        else:
+            theta[np.r_[parts.coef, parts.outcome]] *= gain
+        # π makes the best guess at last period's index from this period's regressors.
+        later = np.flatnonzero(line.previous >= 0)
+        X, earlier = (
+            with_constant(model.Z[later])[:, line.start_columns],
+            model.Z[line.previous[later]],
+        )
+        Q, triangle = np.linalg.qr(X)
+        pi = np.linalg.lstsq(triangle, Q.T @ earlier @ theta[parts.coef])[0]
+        theta[parts["start"]] = (
+            *pi,
+            usual[lags[:1]].sum(),
+            sigma if model.outcome.has_scale else gain,
+        )
+        if not self._first.admits(1.1 * theta[parts["start"]][_LAG]):
+            theta[parts["start"]][_LAG] = 0
+        theta[at] = persistence
+        theta[np.r_[parts.coef, lags]] *= 1 - persistence
+        theta[parts.variances] *= (1 - persistence) ** 2
+        return theta
+
+    def _autocorrelation(self) -> float:
+        """Guess φ from the residuals of a linear regression. Effects explain some of them."""
+        model, previous = self._model, self.timeline.previous
+        Q, y = model.coefficients.basis[0], np.nan_to_num(model.y - np.nanmean(model.y))
+        residuals = y - Q @ (y @ Q) / model.n
+        now, before = residuals[previous >= 0], residuals[previous[previous >= 0]]
+        found = now @ before / (np.linalg.norm(now) * np.linalg.norm(before) or 1)
+        return float(np.clip(found / (2 if model.effects else 1), 0, _MOST_FIRST_PERSISTENCE))
+
+    def latent(self, theta: Floats, shocks: Shocks, rng: np.random.Generator) -> Floats:
+        """Draw the start-up with its own effects, and return the y* that follows."""
+        parts, line, dependence = self._model.parameters, self.timeline, self._model.dependence
+        rates, (*pi, lag, s) = Rates(*theta[parts["dynamics"]]), theta[parts["start"]]
+        start, effects = line.start_Z @ pi + s * rng.standard_normal(self.count), 0.0
+        for each, variance in zip(self._model.effects, theta[parts.variances], strict=True):
+            own = math.sqrt(variance) * rng.standard_normal(each.count)[each.level]
+            start += own[line.heads] * line.is_lasting(each.level) / (1 - rates.persistence)
+            effects += own
+        spatial = theta[parts.spatial]
+        rows = shocks.Z @ theta[parts.coef] + effects + dependence.errors(spatial, shocks.noise)
+        right = np.append(rows, start)
+        return line.unfolded(dependence.lag_matrix(spatial), rates, lag, right)[: self._model.n]

@@ -1,0 +1,1 @@
+"""Panels through time: impacts at later horizons, and forecasts."""

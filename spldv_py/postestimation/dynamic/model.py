@@ -1,0 +1,245 @@
+"""A fit with latent dynamics, as impacts and predictions see it.
+
+Each value of the parameters would cost a factor of the space-time precision. So the distribution of
+y* is exact at the estimate, and elsewhere its index and its log deviation follow their tangents.
+What a change does to y*, where the long run has its pole, is computed at each draw.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spldv_py.arrays import Floats
+from spldv_py.errors import EstimationError, InputError
+from spldv_py.model.outcomes import BINARY
+from spldv_py.model.timeline import Rates, Timeline
+from spldv_py.postestimation.dynamic.multiplier import Multipliers
+from spldv_py.postestimation.single.effects import DRAWS_AT_ONCE, incidence
+from spldv_py.postestimation.single.model import IndexModel, LatentMoments
+from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.runtime.lazy import cached_property
+from spldv_py.runtime.progress import tick
+
+# A forward difference of this relative size loses as many digits to rounding as to curvature.
+_STEP = 1e-6
+# A count's σ may be zero, where there is no precision. This share of the start-up's stands for it.
+_LEAST_SIGMA = 1e-3
+
+
+class _Tangent(NamedTuple):
+    """Derivatives in θ, each of shape (p, n)."""
+
+    index: Floats
+    log_sd: Floats
+    log_total_sd: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicModel(IndexModel):
+    """Moves are in units of y*, at one ``horizon``. ``theta`` is the estimate."""
+
+    theta: Floats = field(kw_only=True)
+    horizon: float = 0
+
+    def __post_init__(self) -> None:
+        if self.pw is not None:
+            raise InputError("R's power series has no dynamics. Leave approximation out.")
+
+    def at_horizon(self, horizon: float) -> "DynamicModel":
+        """Return this model at another horizon, where y* is distributed just the same."""
+        model = replace(self, horizon=horizon)
+        vars(model)["_latent"] = self._latent
+        return model
+
+    @property
+    def columns(self) -> Floats:
+        """None: `moments` has the mean."""
+        return self.Z[:, :0]
+
+    def coefficients(self, draws: ParameterDraws) -> Floats:
+        """Return none."""
+        return draws.draws[:, :0]
+
+    def drawn_effects(self, draws: ParameterDraws) -> None:
+        """Leave those to `moments` too."""
+
+    def nodes(self, thetas: Floats) -> Floats:
+        """Return the parameters of the multiplier. It has no use for the others."""
+        used = np.arange(len(self.theta)) < self.parameters.spatial.start + len(
+            self.dependence.lags
+        )
+        used[self.parameters["dynamics"]] = self.horizon > 0
+        at = np.r_[self.parameters.spatial, self.parameters["dynamics"]]
+        return np.where(used, thetas, self.theta)[..., at]
+
+    def spillovers(self, node: Floats) -> Any:
+        """Return the multiplier of a lasting change."""
+        return self._multipliers.at(node)
+
+    def scaled_errors(self, node: Floats) -> None:
+        """Leave any scale to `moments`."""
+
+    def variance(self, B: Any, errors: Any) -> float:
+        """Leave moves as they are."""
+        return 1.0
+
+    def moments(self, index: Floats, deviation: Floats, draws: ParameterDraws) -> LatentMoments:
+        """Return the distribution of y* at these draws."""
+        return self._latent.at(draws)
+
+    def require_admissible(self, draws: ParameterDraws, remedy: str) -> None:
+        """Also refuse a process that these weights make unstable."""
+        super().require_admissible(draws, remedy)
+        if rule := self.inputs.parameters(self.dependence).objection(self.theta):
+            raise EstimationError(f"On these weights the model does not exist. {rule}. {remedy}")
+
+    @cached_property
+    def _multipliers(self) -> Multipliers:
+        assert self.inputs.timeline is not None
+        estimate = self.nodes(self.theta)
+        return Multipliers(self.inputs.timeline, self.dependence, self.horizon, estimate)
+
+    @cached_property
+    def _latent(self) -> "_Unfolded":
+        assert self.inputs.timeline is not None
+        return _Unfolded(self, self.inputs.timeline)
+
+
+class _Unfolded:
+    """The distribution of y* given the regressors, from the start-up on."""
+
+    def __init__(self, model: DynamicModel, line: Timeline) -> None:
+        self._model, self._line, self._n = model, line, len(line.period)
+        theta, parts, effects = model.theta, model.parameters, model.effects
+        self._rates = Rates(*theta[parts["dynamics"]])
+        self._start_Z = line.start_Z
+        if model.atmeans:
+            self._start_Z = np.broadcast_to(line.start_Z.mean(axis=0), line.start_Z.shape)
+        right = model.Z @ theta[parts.coef], self._start_Z @ theta[parts["start"]][:-2]
+        self._regression, self._sd = np.concatenate(right), self._deviation(theta)
+        self._from_effects, self._spread = np.zeros(len(self._regression)), np.zeros(self._n)
+        if effects is not None:
+            self._from_effects = self._of_effects(effects.mean_terms[:1])[:, 0]
+            for some in np.split(effects.deviations, len(effects.deviations) // DRAWS_AT_ONCE):
+                moved = self._unfold(self._of_effects(some))[: self._n]
+                self._spread += np.square(moved).sum(axis=1) / len(effects.deviations)
+        self._whole = self._unfold(self._regression + self._from_effects)
+
+    def at(self, draws: ParameterDraws) -> LatentMoments:
+        """Return it at these draws. Any that bring their own effects are at the estimate."""
+        model, thetas = self._model, draws.draws
+        values, ones = thetas[:, model.parameters.outcome], np.ones((len(thetas), 1))
+        mean, sd = ones * self._whole[: self._n], ones * self._sd
+        if draws.effects is not None:
+            right = self._regression[:, None] + self._of_effects(draws.effects)
+            return LatentMoments(self._unfold(right)[: self._n].T, sd, sd, values)
+        total = np.sqrt(sd**2 + self._spread)
+        if (thetas != model.theta).any():
+            ridge, index = model.ridge(model.theta), model.outcome.index
+            moves = (thetas if ridge is None else ridge.straightened(thetas)[0]) - model.theta
+            moved = index(mean, sd) + moves @ self._tangent.index
+            sd = sd * np.exp(moves @ self._tangent.log_sd)
+            total = np.maximum(total * np.exp(moves @ self._tangent.log_total_sd), sd)
+            mean = moved / index(ones, sd)
+        return LatentMoments(mean, sd, total, values)
+
+    def _unfold(self, right: Floats) -> Floats:
+        model, parts = self._model, self._model.parameters
+        lags = model.dependence.lag_matrix(model.theta[parts.spatial])
+        return self._line.unfolded(lags, self._rates, model.theta[parts["start"]][-2], right)
+
+    def _of_effects(self, by_level: Floats) -> Floats:
+        """Return what (k, levels) effects add to the equations of the rows and the start-up."""
+        inputs, line = self._model.inputs, self._line
+        lasts = [[line.is_lasting(each.level)] * len(each.labels) for each in inputs.groupings]
+        D = incidence(inputs)
+        start = D[line.heads] @ (by_level * np.concatenate(lasts)).T / (1 - self._rates.persistence)
+        parts = D @ by_level.T, start
+        if self._model.atmeans:
+            return np.vstack([np.broadcast_to(x.mean(axis=0), x.shape) for x in parts])
+        return np.vstack(parts)
+
+    @cached_property
+    def _errors(self) -> Any:
+        """The model of the errors alone, in units of σ."""
+        inputs = self._model.inputs
+        line = replace(self._line, start_columns=np.empty(0, int), start_Z=self._start_Z[:, :0])
+        y, Z = np.zeros(self._n), np.ones((self._n, 1))
+        bare = replace(inputs, y=y, Z=Z, names=("",), outcome=BINARY, effects=None, by_row=None)
+        return replace(bare, timeline=line).latent_model(self._model.dependence)
+
+    def _deviation(self, theta: Floats) -> Floats:
+        """Return the deviation of y* given the effects."""
+        model, parts = self._model, self._model.parameters
+        sigma = max(
+            model.outcome.scale(theta[parts.outcome])[0], _LEAST_SIGMA * theta[parts["start"]][-1]
+        )
+        if not model.het:
+            S = np.zeros((self._n, 0)) if model.inputs.S is None else model.inputs.S
+            return sigma * np.exp(S @ theta[parts["scale"]])
+        own = theta[np.r_[parts.spatial, parts["dynamics"], parts["scale"]]]
+        start = theta[parts["start"]][-2:] / [1, sigma]
+        phi = self._errors.working(np.r_[0, own, start])
+        variance = self._errors.precision.factor(phi[self._errors.moving]).inverse().diagonal
+        tick()
+        return sigma * np.sqrt(self._errors.latent(phi, 0.0, variance[: self._n])[1])
+
+    @cached_property
+    def _tangent(self) -> _Tangent:
+        model, parts, theta = self._model, self._model.parameters, self._model.theta
+        log_sd, last = np.zeros((len(theta), self._n)), parts["start"].stop
+        sigma = np.r_[parts.outcome][: model.outcome.has_scale]
+        moving = np.r_[parts.spatial, parts["dynamics"], sigma, parts["scale"], last - 2 : last]
+        sizes = np.where(parts.marked("is_spread") & (theta > 0), theta, parts.room(theta))
+        for j in moving:
+            step = _STEP * (sizes[j] if model.inputs.S is None else self._size_with_scale(j, sizes))
+            beside = self._deviation(theta + step * (np.arange(len(theta)) == j))
+            log_sd[j] = np.log(beside / self._sd) / step
+        mean, index = self._whole[: self._n], model.outcome.index
+        # The index is the mean, or the mean over the deviation.
+        in_deviations = index(np.ones(1), np.full(1, 2.0)) < 1
+        slopes = index(self._mean_slopes() - in_deviations * mean * log_sd, self._sd)
+        share = self._spread / (self._sd**2 + self._spread)
+        return _Tangent(slopes, log_sd, (1 - share) * log_sd + share * self._spread_slopes())
+
+    def _size_with_scale(self, j: int, sizes: Floats) -> float:
+        """Return a change in a parameter that is large; for γ that depends on the units of S."""
+        at, S = self._model.parameters["scale"], self._model.inputs.S
+        assert S is not None
+        return float(1 / np.abs(S[:, j - at.start]).max() if at.start <= j < at.stop else sizes[j])
+
+    def _mean_slopes(self) -> Floats:
+        model, parts, n = self._model, self._model.parameters, self._n
+        right = self._through_latent(self._whole, self._from_effects)
+        right[:n, parts.coef] = model.Z
+        right[n:, parts["start"]][:, :-2] = self._start_Z
+        if model.effects is not None:
+            right += self._of_effects(model.effects.mean_terms[1:])
+        return self._unfold(right)[:n].T
+
+    def _through_latent(self, latent: Floats, from_effects: Floats) -> Floats:
+        """Return the slopes of the equations' right sides in the parameters that multiply y*."""
+        model, parts, line, n = self._model, self._model.parameters, self._line, self._n
+        right, first = np.zeros((len(latent), len(parts))), parts["dynamics"].start
+        for j, each in enumerate(model.dependence.lags, start=parts.spatial.start):
+            right[:n, j] = each.W @ latent[:n]
+        right[:n, first], lagged = line.back @ latent, line.lagged_back @ latent
+        right[n:, first] = from_effects[n:] / (1 - self._rates.persistence)
+        if line.diffusion:
+            right[:n, first + 1] = lagged
+        right[n:, parts["start"].stop - 2] = lagged[line.heads]
+        return right
+
+    def _spread_slopes(self) -> Floats | float:
+        """Return the slopes of the log deviation that the effects add, from one draw's pattern."""
+        if (effects := self._model.effects) is None:
+            return 0.0
+        D, some = incidence(self._model.inputs), effects.deviations[:DRAWS_AT_ONCE]
+        variances = (D @ effects.variance_terms.T).T
+        slopes = variances[1:] / (2 * variances[0])
+        right = self._of_effects(some)
+        latent, moves = self._unfold(right), 0.0
+        for y, given in zip(latent.T, right.T, strict=True):
+            moves += y[: self._n] * self._unfold(self._through_latent(y, given))[: self._n].T
+        return slopes + moves / np.square(latent[: self._n]).sum(axis=1)

@@ -1,0 +1,112 @@
+"""The option ``horizon``, and the effects at several horizons in one table."""
+
+import math
+from collections.abc import Sequence, Sized
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import EstimateWarning, InputError, listing, warn
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.postestimation.changes import Change
+from spldv_py.postestimation.dynamic.model import DynamicModel
+from spldv_py.postestimation.dynamic.past import CarriedEffects
+from spldv_py.postestimation.impacts import TOLERANCE, Breakdown
+from spldv_py.postestimation.options import ImpactOptions
+from spldv_py.postestimation.single.impacts import MarginalEffects
+
+
+def lasting(inputs: Inputs, changes: list[Change], options: ImpactOptions) -> list[Change]:
+    """Keep the changes that can be followed through time."""
+    if inputs.timeline is None and not any(options.horizons):
+        return changes
+    if left := list(dict.fromkeys(change.variable for change in changes if change.rescales)):
+        warn(
+            f"{listing(left)} moves the deviation of y*, and the impacts of a dynamic model follow "
+            "only its mean, so it is left out. For its effect, compare predict() or forecast() "
+            "with and without the change.",
+            EstimateWarning,
+        )
+    known = inputs.regressors.variables  # which leaves out last period's outcome
+    if kept := [x for x in changes if x.variable in known and x.variable not in left]:
+        return kept
+    raise InputError("No variable is left whose change could last. Choose other variables=.")
+
+
+def over_horizons(now: MarginalEffects, options: ImpactOptions, root: Floats) -> MarginalEffects:
+    """Carry the same period's effects on. ``root`` is that of the estimates' covariance."""
+    horizons, model, parts = options.horizons, now.model, []
+    if isinstance(model, DynamicModel):
+        parts = [replace(now, model=model.at_horizon(each)) for each in horizons]
+    else:
+        if options.atmeans or not options.het or options.approximation or options.contrast:
+            raise InputError(
+                "With dynamic=True, a later horizon is found by simulating each row forward, so "
+                "atmeans, het, approximation and contrast cannot apply. Leave them out."
+            )
+        later = tuple(each for each in horizons if each)
+        carried: Any = CarriedEffects(now.changes, now.groups, now.centre, model, later, root)
+        parts = [now, carried] if 0 in horizons else [carried]
+    return Path(now.changes, now.groups, now.centre, model, parts)
+
+
+def horizon_labels(horizons: Sequence[float]) -> list[int | str]:
+    """Write horizons as the caller does."""
+    return ["long" if math.isinf(each) else int(each) for each in horizons]
+
+
+@dataclass(frozen=True, eq=False)
+class Path(MarginalEffects):
+    """The outcomes of each part in turn."""
+
+    parts: Sequence[Breakdown]
+
+    @property
+    def outcomes(self) -> int:
+        """The number of outcomes, at all the horizons."""
+        return sum(part.outcomes for part in self.parts)
+
+    def averages(self, draws: Sized, tol: float = TOLERANCE) -> Floats:
+        """Return the average effects at each draw."""
+        each = [part.averages(draws, tol).reshape(len(draws), 3, -1) for part in self.parts]
+        return np.concatenate(each, axis=2).reshape(len(draws), -1)
+
+    def by_unit(self, rows: Sequence[int]) -> Floats:
+        """Return the (3, rows, n) effects on each observation."""
+        found, places = {}, [self._find(row) for row in rows]
+        for part in dict.fromkeys(part for part, _ in places):
+            own = [row for owner, row in places if owner is part]
+            found |= {
+                (part, row): x for row, x in zip(own, part.by_unit(own).swapaxes(0, 1), strict=True)
+            }
+        return np.stack([found[place] for place in places], axis=1)
+
+    def by_source(self, row: int) -> Floats:
+        """Return the (3, n) effects of a change in each observation alone."""
+        part, row = self._find(row)
+        return part.by_source(row)
+
+    def from_unit(self, chosen: Bools, row: int) -> Floats:
+        """Return the (n,) effect on each observation when only the chosen ones change."""
+        part, row = self._find(row)
+        return part.from_unit(chosen, row)
+
+    def from_unit_draws(
+        self, chosen: Bools, row: int, draws: Sized, tol: float = TOLERANCE
+    ) -> Floats:
+        """Return the same at each draw."""
+        part, row = self._find(row)
+        return part.from_unit_draws(chosen, row, draws, tol)
+
+    def by_order(self, last: int) -> NoReturn:
+        """Refuse: a later effect travels through time too."""
+        raise InputError("by_order() splits the effect within one period. Leave horizon out.")
+
+    def _find(self, row: int) -> tuple[Breakdown, int]:
+        for part in self.parts:
+            if row < (size := part.outcomes * len(self.changes)):
+                break
+            row -= size
+        return part, row

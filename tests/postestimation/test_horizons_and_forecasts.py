@@ -1,0 +1,199 @@
+"""Impacts at later horizons and forecasts, against dense matrices and exact Markov chains."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import spldv_py as sp
+from spldv_py.errors import InputError
+from tests.oracles.dynamics import moments, multiplier, nearest, panel
+
+KEYS = {"unit": "unit", "time": "time"}
+LATENT = {**KEYS, "dynamic": "latent", "diffusion": True}
+W = nearest(50)
+WHOLE = panel(W, 8, seed=0, lam=0.25, phi=0.45, theta=0.1)
+DATA, LATER = WHOLE.query("time < 5"), WHOLE.query("time >= 5")
+
+
+def wide(data, column="x"):
+    return data.pivot(index="time", columns="unit", values=column).to_numpy()
+
+
+@pytest.fixture(scope="module")
+def probit():
+    return sp.sbinary_ris("y ~ x | x", DATA, W, **LATENT, likelihood="ep")
+
+
+@pytest.fixture(scope="module")
+def linear():
+    return sp.stobit("star ~ x", DATA, W, left=None, **LATENT)
+
+
+def dense_impacts(p, horizon):
+    mean, covariance = moments(W, wide(DATA), p)
+    sd, M = np.sqrt(covariance.diagonal()), multiplier(W, p, horizon)
+    slope = (norm.pdf(mean / sd) / sd).reshape(-1, len(W)).mean(axis=0)
+    return np.array([slope @ M.sum(axis=1), slope @ M.diagonal()]) / len(W)
+
+
+def by_delta_method(function, fit):
+    steps = np.linalg.eigh(fit.vcov())
+    steps = (steps.eigenvectors * np.sqrt(steps.eigenvalues.clip(0)) * 1e-4).T
+    slopes = [function(dict(fit.params + x)) - function(dict(fit.params - x)) for x in steps]
+    return np.linalg.norm(slopes, axis=0) / 2e-4
+
+
+def test_predictions_have_the_dense_mean_and_deviation(probit):
+    def dense(p):
+        mean, covariance = moments(W, wide(DATA), p)
+        return norm.cdf(mean / np.sqrt(covariance.diagonal()))
+
+    found = probit.predict(se=True)
+    assert found["estimate"].to_numpy() == pytest.approx(dense(dict(probit.params)))
+    assert found["std_error"].to_numpy() == pytest.approx(by_delta_method(dense, probit), rel=1e-3)
+
+
+@pytest.mark.parametrize("horizon", [0, 3, "long"])
+def test_impacts_and_their_errors_match_dense_matrices(probit, horizon):
+    found = probit.impacts(horizon=horizon, type="delta").tidy().iloc[:2]
+    assert found["estimate"].to_numpy() == pytest.approx(
+        dense_impacts(dict(probit.params), horizon)
+    )
+    errors = by_delta_method(lambda p: dense_impacts(p, horizon), probit)
+    assert found["std_error"].to_numpy() == pytest.approx(errors, rel=0.03)
+
+
+@pytest.mark.parametrize("period", [0, 2])
+def test_horizon_zero_is_the_slope_of_predict_in_that_period_s_regressor(probit, period):
+    now = DATA["time"] == period
+    moved = probit.predict(DATA.assign(x=DATA["x"] + 1e-6 * now)) - probit.predict()
+    total = probit.impacts(type="delta").by_unit("x")["total"]
+    assert (moved[now] / 1e-6).to_numpy() == pytest.approx(total[now], rel=1e-4)
+
+
+def test_a_list_gives_a_path_with_a_plot(probit):
+    pytest.importorskip("matplotlib")
+    path = probit.impacts(horizon=[0, 2, "long"])
+    assert path.total.index.names == ["horizon", "variable"]
+    for horizon in (0, 2, "long"):
+        exact = dense_impacts(dict(probit.params), horizon)
+        assert path.direct.loc[(horizon, "x"), "estimate"] == pytest.approx(exact[1])
+        assert path.by_unit((horizon, "x"))["total"].mean() == pytest.approx(exact[0])
+        assert path.by_source((horizon, "x"))["total"].mean() == pytest.approx(exact[0])
+    assert [label.get_text() for label in path.plot().get_xticklabels()] == ["0", "2", "long"]
+
+
+def test_a_linear_outcome_s_forecast_has_its_closed_form(linear):
+    def dense(p):
+        mean, covariance = moments(W, wide(WHOLE), p)
+        gain = np.linalg.solve(covariance[:250, :250], covariance[:250, 250:]).T
+        left = covariance[250:, 250:] - gain @ covariance[:250, 250:]
+        return np.array([mean[250:] + gain @ (DATA["star"] - mean[:250]), left.diagonal()])
+
+    shuffled = LATER[["unit", "time", "x"]].sample(frac=1, random_state=0)
+    found, (mean, variance) = linear.forecast(shuffled, se=True), dense(dict(linear.params))
+    assert found.index.equals(shuffled.index)
+    found, error = found.sort_index(), by_delta_method(dense, linear)[0]
+    assert found["estimate"].to_numpy() == pytest.approx(mean)
+    assert found["std_error"].to_numpy() == pytest.approx(error, rel=0.05)
+    width = (found["pred_high"] - found["pred_low"]).to_numpy()
+    assert width == pytest.approx(2 * 1.96 * np.sqrt(variance + error**2), rel=0.08)
+
+
+def test_a_forecast_never_reads_the_later_outcomes(probit):
+    assert probit.forecast(LATER).equals(probit.forecast(LATER.assign(y=1 - LATER["y"])))
+
+
+def test_a_probit_s_forecast_is_that_of_the_paths_which_agree_with_the_sample():
+    small = nearest(3, 1)
+    data = panel(small, 5, seed=1)
+    values = {"Intercept": 0.1, "x": 0.7, "lambda": 0.2, "persistence": 0.6, "sigma2_unit": 0.3}
+    values |= {"initial~Intercept": 0, "initial~x": 1, "initial~lambda": 0.3, "initial~sigma": 1.3}
+    options = {"dynamic": "latent", "effects": "random", "start": values, "maxiter": 0}
+    fit = sp.sbinary_ris("y ~ x", data, small, **KEYS, **options, subset="time < 3")
+    rng = np.random.default_rng(0)
+    paths = rng.multivariate_normal(*moments(small, wide(data), values), 600_000) > 0
+    agree = paths[(paths[:, :9] == data["y"][:9].to_numpy()).all(axis=1), 9:]
+    tolerance = 0.01 + 2 / np.sqrt(len(agree))
+    assert fit.forecast(data[9:]).to_numpy() == pytest.approx(agree.mean(axis=0), abs=tolerance)
+
+
+# With dynamic=True and independent pairs of neighbours, the outcomes are a chain on four states.
+
+PAIRS = np.kron(np.eye(40), [[0, 1.0], [1, 0]])
+CHAIN = {"Intercept": -0.8, "x": 0.6, "g": 0.5, "previous": 1.2, "lag_previous": 0.6, "lambda": 0}
+STATES = np.array(list(product([0, 1], repeat=2)))
+
+
+def chain(indices, before):
+    """Return each row's probability in the last of the periods whose indices are given."""
+    shares = (before.reshape(-1, 1, 2) == STATES).all(axis=2) * 1.0
+    for index in indices:
+        p = norm.cdf(index.reshape(-1, 1, 2) + 1.2 * STATES + 0.6 * STATES[:, ::-1])[:, :, None]
+        shares = np.einsum("us,ust->ut", shares, np.where(STATES, p, 1 - p).prod(axis=3))
+    return (shares @ STATES).ravel()
+
+
+@pytest.fixture(scope="module")
+def markov():
+    data = panel(PAIRS, 7, seed=0).assign(g=lambda d: d["unit"] % 3 == 0)
+    data["index"] = -0.8 + 0.6 * data["x"] + 0.5 * data["g"]
+    options = {"dynamic": True, "subset": "time < 4", "start": CHAIN, "maxiter": 0}
+    return sp.sbinary_ris("y ~ x + g", data, PAIRS, **KEYS, **options, fixed={"lambda": 0}), data
+
+
+@pytest.mark.parametrize("horizon", [2, "long"])
+def test_past_outcomes_carry_an_effect_as_the_exact_chain_does(markov, horizon):
+    fit, data = markov
+    now, before = data.query("0 < time < 4"), data.query("time < 3")["y"].to_numpy()
+    index, odd = now["index"].to_numpy(), (now["unit"] % 2).to_numpy()
+
+    def effects(low, high):
+        def run(move):
+            return chain([index + move] * (80 if horizon == "long" else horizon + 1), before)
+
+        own = sum((run(high * who) - run(low * who)) * who for who in (odd, 1 - odd))
+        return np.array([(run(high) - run(low)).mean(), own.mean()])
+
+    found = fit.impacts(horizon=horizon, type="delta").tidy()["estimate"].unstack().iloc[:, ::-1]
+    base = -0.5 * now["g"].to_numpy()
+    for name, exact in {"x": effects(0, 0.6e-6) / 1e-6, "g": effects(base, base + 0.5)}.items():
+        assert found.loc[["total", "direct"], name].to_numpy() == pytest.approx(exact, rel=0.04)
+
+
+def test_past_outcomes_are_forecast_as_the_exact_chain_does(markov):
+    fit, data = markov
+    later, last = data.query("time >= 4"), data.query("time == 3")["y"].to_numpy()
+    exact = np.concatenate([chain(wide(later, "index")[:steps], last) for steps in (1, 2, 3)])
+    found = fit.forecast(later.drop(columns="y"), se=True)
+    assert found["estimate"].to_numpy() == pytest.approx(exact, abs=0.025)
+    assert ((found["conf_low"] < exact) & (exact < found["conf_high"])).all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.forecast(WHOLE), "after the sample's last"),
+        (lambda fit: fit.forecast(LATER.query("time != 5")), "every period after 4"),
+        (lambda fit: fit.forecast(LATER.assign(x=np.nan)), "x"),
+        (lambda fit: fit.impacts(horizon=-1), "horizon"),
+        (lambda fit: fit.impacts(horizon="short"), "long"),
+        (lambda fit: fit.impacts(horizon=2, type="delta").by_order(), "Leave horizon out"),
+    ],
+)
+def test_wrong_requests_are_refused(linear, call, message):
+    with pytest.raises(InputError, match=message):
+        call(linear)
+
+
+def test_a_static_fit_has_no_horizon_and_its_tests_point_to_dynamics():
+    fit = sp.stobit("star ~ x", DATA, W, left=None, **KEYS)
+    with pytest.raises(InputError, match="dynamic="):
+        fit.impacts(horizon=1)
+    row = fit.specification_tests().loc["serial correlation"]
+    assert row["p_value"] < 1e-4
+    assert row["remedy"] == 'dynamic="latent"'
+    assert isinstance(fit.forecast(LATER), pd.Series)
