@@ -7,7 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from spldv_py.api.likelihood import check_likelihood, fit_latent_model
+from spldv_py.errors import EstimateWarning
 from spldv_py.estimators.likelihood.maximise import MAXITER
+from spldv_py.inputs.lagged import first_cut_doubt
 from spldv_py.inputs.options import check_choice, checked_keywords
 from spldv_py.inputs.responses.ordered import OrderedResponse
 from spldv_py.results.fits.likelihood import LikelihoodFit
@@ -102,4 +104,7 @@ def sordered(
     )
     free = check_choice("cuts", cuts, ("zero", "free")) == "free"
     reader = partial(OrderedResponse, free=free)
-    return fit_latent_model(formula, data, listw, request, given, reader, cuts=cuts)
+    fit = fit_latent_model(formula, data, listw, request, given, reader, cuts=cuts)
+    if not free and model != "SEM" and (doubt := first_cut_doubt(fit._inputs)):
+        fit._warn(doubt, EstimateWarning)
+    return fit

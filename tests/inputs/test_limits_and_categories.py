@@ -146,3 +146,15 @@ def test_a_lagged_regressor_with_isolates_needs_a_dummy_or_centring():
     )
     assert raw.params["lag_age"] == pytest.approx(centred.params["lag_x"], abs=1e-3)
     sp.sbinary_ris("y ~ x | x", data, links, **QUICK)
+
+
+@pytest.mark.filterwarnings("ignore:Some units are islands")
+def test_with_islands_only_free_cuts_ignore_the_direction_of_the_scale():
+    links = W.multiply(~UNSURE[:, None]).tocsr()
+    data, options = {"up": K, "down": 5 - K, "x": X}, {"likelihood": "ep", "fixed": {"lambda": 0.5}}
+    up, down = (
+        sp.sordered(f"{y} ~ x", data, links, cuts="free", **options) for y in ("up", "down")
+    )
+    assert up.llf == pytest.approx(down.llf, abs=1e-4)
+    with pytest.warns(sp.EstimateWarning, match='cuts="free"'):
+        sp.sordered("up ~ x", data, links, **options)
