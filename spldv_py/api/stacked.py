@@ -53,7 +53,9 @@ def fit_stacked(
     request = check_likelihood(**{name: given[name] for name in searched})
     kind, options = check_choice("model", given["model"], KINDS), request.options
     others = check_further_weights(kind, given["listw2"], given["other_lags"])
-    further = {**others, **({} if given["listw2"] is None else {None: given["listw2"]})}
+    further: dict[str | None, Any] = dict(others.items())
+    if given["listw2"] is not None:
+        further[None] = given["listw2"]
     shared = ("unit", "time", "align", "style", "subset", "na_action")
     with computing("Likelihood", given["n_jobs"], given["progress"], unit="pass"):
         inputs = prepare(further=further, **{name: given[name] for name in shared})

@@ -16,7 +16,7 @@ from spldv_py.inputs.prepare import prepare
 from spldv_py.inputs.responses.choice import ChoiceResponse
 from spldv_py.inputs.separation import check_separation
 from spldv_py.inputs.stacked import StackedInputs, beside, bound_beside
-from spldv_py.model.stacked import ChoiceModel, Chosen, StackedDependence, StackedModel
+from spldv_py.model.stacked import ChoiceModel, Chosen, StackedModel
 
 _EXAMPLE = '{"cost": {"bus": "fare", "car": "fuel"}}'
 _REMEDY = "Remove the term, or merge rare levels of it or rare alternatives."
@@ -35,7 +35,7 @@ class ChoiceInputs(StackedInputs):
         """The names of the equations."""
         return [str(name) for j, name in enumerate(self.alternatives) if j != self.base]
 
-    def latent_model(self, dependence: StackedDependence) -> ChoiceModel:
+    def latent_model(self, dependence: Any) -> ChoiceModel:
         """Return the model of these rows."""
         choices = np.where(self.y == self.base, -1, self.y - (self.y > self.base))
         return ChoiceModel(choices, self.stacked, dependence, self.names, self.others, self.free)
@@ -57,7 +57,7 @@ def prepare_choice(
     """Check and align a choice. ``options`` are those of `prepare`."""
     regressors = _check_varying(varying)
     columns = list(dict.fromkeys(x for own in regressors.values() for x in own.values()))
-    asked = {"response": ChoiceResponse, "latent": True, "columns": columns}
+    asked: dict[str, Any] = {"response": ChoiceResponse, "latent": True, "columns": columns}
     first = prepare(formula, data, listw, reserved=(), separation="later", **asked, **options)
     alternatives = tuple(first.origin.equation.response.alternatives)
     place = 0 if base is None else _position(base, alternatives, "base")
@@ -104,7 +104,7 @@ def _check_varying(varying: object) -> dict[str, Mapping[Hashable, str]]:
     )
 
 
-def _position(name: object, alternatives: tuple[Hashable, ...], option: str) -> int:
+def _position(name: Any, alternatives: tuple[Hashable, ...], option: str) -> int:
     texts = [str(each) for each in alternatives]
     if np.ndim(name) == 0 and (name in alternatives or str(name) in texts):
         return alternatives.index(name) if name in alternatives else texts.index(str(name))

@@ -22,7 +22,6 @@ from spldv_py.model.stacked import (
     SelectedBinary,
     SelectedNumber,
     SelectionModel,
-    StackedDependence,
     StackedModel,
 )
 
@@ -54,7 +53,7 @@ class SelectionInputs(StackedInputs):
         """Each equation has spatial parameters of its own."""
         return [f"{name}~" for name in self.responses]
 
-    def latent_model(self, dependence: StackedDependence) -> SelectionModel:
+    def latent_model(self, dependence: Any) -> SelectionModel:
         """Return the model of these rows."""
         y, names = self.outcomes, self.names
         return SelectionModel(y, self.stacked, dependence, names, self.responses, self.outcome)

@@ -1,7 +1,7 @@
 """The inputs of a model with several latent values for each row: a choice, or a selection."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -40,7 +40,8 @@ class StackedInputs(Inputs):
     @cached_property
     def stacked(self) -> Floats:
         """The regressors, with the rows of one equation after those of another."""
-        return np.vstack(np.hstack([each.Z for each in self.designs]) @ self.loadings)
+        by_equation = np.hstack([each.Z for each in self.designs]) @ self.loadings
+        return by_equation.reshape(-1, len(self.names))
 
     @property
     def prefixes(self) -> list[str]:
@@ -75,8 +76,8 @@ def bound_beside(first: Inputs, formula: str, reader: Reader) -> tuple[Inputs, E
     """Bind a further formula; return the inputs with any of the caller's vectors, and it."""
     keys = [*first.origin.options.keys, *first.origin.equation.response.expression.columns]
     equation, vectors = bind(formula, first.data, caller_variables(), keys, reader)
-    columns: dict[Hashable, Any] = {name: vector.array for name, vector in vectors.items()}
-    return replace(first, data=first.data.assign(**columns)), equation  # type: ignore[misc]
+    columns: dict[str, Any] = {name: vector.array for name, vector in vectors.items()}
+    return replace(first, data=first.data.assign(**columns)), equation
 
 
 def beside(

@@ -27,7 +27,7 @@ from spldv_py.model.terms.equations import ErrorCovariance, OnEquations
 from spldv_py.model.terms.spatial import spatial_terms
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.correlated import CorrelatedPrecision
-from spldv_py.spatial.polynomial import Monomial, filtered
+from spldv_py.spatial.polynomial import Monomial, Terms, filtered, renumbered
 from spldv_py.spatial.precision import Precision
 
 INDEPENDENT = 0.5
@@ -139,13 +139,16 @@ class StackedModel(LatentModel, ABC):
     def _analysed(self) -> Precision:
         rows, single = np.flatnonzero(~self.measurement.exact), self.dependence.single
         (equation, unit), count = np.divmod(rows, self.units), len(single.names)
-        error = {} if single.error is None else {(count - 1,): -single.error.W}
+        error: Terms = {} if single.error is None else {(count - 1,): -single.error.W}
         terms: dict[Monomial, Sparse] = {}
         for number in range(len(self.dependence.sets)):
             own = np.flatnonzero(self._set_of[equation] == number)
             place = sparse.csr_array((np.ones(len(own)), (unit[own], own)), (self.units, len(rows)))
             for key, term in filtered(error, single._lag_terms).items():
-                key, term = tuple(number * count + j for j in key), term @ place
+                key, term = (
+                    renumbered(key, range(number * count, (number + 1) * count)),
+                    term @ place,
+                )
                 terms[key] = terms[key] + term if key in terms else term
         directions, kind = self._directions()
         total = len(self.dependence.names)
@@ -214,8 +217,8 @@ class ChoiceModel(StackedModel):
         free: bool,
     ) -> None:
         pairs = [f"corr({a},{b})" for j, a in enumerate(others) for b in others[j + 1 :]]
-        own = ([f"{name}~sigma" for name in others[1:]], pairs) if free else ((), ())
-        covariance = ErrorCovariance(len(choices), len(others), *own, usual=INDEPENDENT)
+        sigmas, pairs = ([f"{name}~sigma" for name in others[1:]], pairs) if free else ([], [])
+        covariance = ErrorCovariance(len(choices), len(others), sigmas, pairs, INDEPENDENT)
         y = np.tile(choices, len(others))
         super().__init__(y, Z, dependence, covariance, names, Chosen())
 

@@ -94,7 +94,7 @@ def multinomial(
     index, truth, lagged = _indices(process, labels[1:], rows, lag_coef)
     if len(set(map(tuple, lagged))) > 1:
         raise InputError("lag_coef must lag the same regressors for every alternative.")
-    columns = {}
+    columns: dict[str, Floats] = {}
     for name, value in (varying or {}).items():
         truth[name] = check_number(f"varying[{name!r}]", value)
         values = process.rng.standard_normal((len(labels), index.shape[1]))
@@ -247,7 +247,8 @@ def _indices(
     lag_coef = [None] * len(rows) if lag_coef is None else lag_coef
     if not isinstance(lag_coef, Sequence | np.ndarray) or len(lag_coef) != len(rows):
         raise InputError(f"lag_coef is {lag_coef!r}. Give an entry for each row of coef.")
-    index, truth, lagged = [], {}, []
+    truth: dict[str, float] = {}
+    index, lagged = [], []
     for label, row, given in zip(labels, rows, lag_coef, strict=True):
         X = process.regressors.iloc[:, : len(row) - 1]
         lags = Lags.of(given, X, process.W)

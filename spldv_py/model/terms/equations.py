@@ -41,7 +41,7 @@ class OnEquations(Term):
 
     def normaliser_by_row(self, phi: Floats) -> Floats:
         """Return each row's term of its gradient."""
-        return np.kron(self._chosen[:, None], self._term.normaliser_by_row(phi))
+        return np.concatenate([*self._chosen[:, None, None] * self._term.normaliser_by_row(phi)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -118,7 +118,7 @@ def _orthant(mean: Floats, covariance: Floats) -> Floats:
     if size == 2:
         sd = np.sqrt(covariance[(0, 1), (0, 1)])
         if (largest := np.abs(r := covariance[0, 1] / sd[0] / sd[1]).max()) < _STRONG:
-            return _both(*mean / sd, r, _NODES[bool(largest > _MODERATE)])
+            return _both(mean[0] / sd[0], mean[1] / sd[1], r, _NODES[bool(largest > _MODERATE)])
     if size <= _MOST_EXACT:
         flat = np.broadcast_to(covariance, (size, size, *shape)).reshape(size, size, -1)
         return orthant_probabilities(mean.reshape(size, -1), flat)[(1,) * size].reshape(shape)

@@ -46,7 +46,7 @@ class SelectionFit(StackedFit):
         return self._frame(self._inputs, self._inputs.outcomes)
 
     @checked_keywords
-    def predict(  # type: ignore[override]
+    def predict(
         self,
         newdata: Any = None,
         *,
@@ -120,7 +120,8 @@ class SelectionFit(StackedFit):
         return np.where(np.isnan(y), scores, both)[inputs.seen]
 
     def _scored(self, inputs: SelectionInputs, latent: Joint, llf: float) -> dict[str, float]:
-        measures, fitted = {}, replace(self._measure, given=True).expected(latent)
+        measures: dict[str, float] = {}
+        fitted = replace(self._measure, given=True).expected(latent)
         for design, y, own in zip(inputs.designs, inputs.outcomes, fitted, strict=True):
             seen = ~np.isnan(y)
             # Each equation has no likelihood of its own, and so no McFadden's R².

@@ -236,7 +236,8 @@ class StackedFit(LikelihoodFit):
 
     def _held_out_scores(self, y: Floats) -> dict[str, float]:
         """Score the rows where y is not NaN, which this fit did not see."""
-        model, inputs, scores = self._stacked_model(), replace(self._inputs, y=y), {}
+        model, inputs = self._stacked_model(), replace(self._inputs, y=y)
+        scores: dict[str, float] = {}
         for prefix, latents in {"": model.latents, "conditional_": model.given_others}.items():
             logs = self._log_scores(inputs, latent := next(latents(self._centre())))
             with np.errstate(all="ignore"):  # a fold may lack some outcome
@@ -329,7 +330,8 @@ class StackedFit(LikelihoodFit):
                 )
             if se:
                 around = self._with_covariance(vce), model.Z, model.dependence, model.parameters
-                stencil = Stencil.around(*around, *([_CONDITIONAL_STEP] if conditional else []))
+                step: Any = {"step": _CONDITIONAL_STEP} if conditional else {}
+                stencil = Stencil.around(*around, **step)
                 points = stencil.points
             latents = (model.given_others if conditional else model.latents)(ParameterDraws(points))
             values = self._evaluated(model, latents, type == "link")
