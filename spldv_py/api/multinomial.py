@@ -28,6 +28,8 @@ def smultinomial(
     other_lags: Mapping[str, Any] | None = None,
     effects: None = None,
     dynamic: bool = False,
+    diffusion: bool = False,
+    gaps: Literal["raise"] = "raise",
     groups: None = None,
     scale: None = None,
     likelihood: Literal["guided", "corrected", "ghk", "ep"] = "guided",
@@ -69,7 +71,7 @@ def smultinomial(
         Either way, the first difference from the base has the variance 1.
     model, listw2, other_lags
         As for `sbinary_ris`.
-    effects, dynamic, groups, scale
+    effects, dynamic, diffusion, gaps, groups, scale
         Not available for this model.
     likelihood, R, seed, start, fixed, maxiter, tol, verbose
         As for `sbinary_ris`, but for ``likelihood="spldv"``.

@@ -26,6 +26,8 @@ def sselection(
     other_lags: Mapping[str, Any] | None = None,
     effects: None = None,
     dynamic: bool = False,
+    diffusion: bool = False,
+    gaps: Literal["raise"] = "raise",
     groups: None = None,
     scale: None = None,
     likelihood: Literal["guided", "corrected", "ghk", "ep"] = "guided",
@@ -63,7 +65,7 @@ def sselection(
         Without dependence these are Stata's ``heckman`` and ``heckprobit``.
     model, listw2, other_lags
         As for `sbinary_ris`, in both equations.
-    effects, dynamic, groups, scale
+    effects, dynamic, diffusion, gaps, groups, scale
         Not available for this model.
     likelihood, R, seed, start, fixed, maxiter, tol, verbose
         As for `sbinary_ris`, but for ``likelihood="spldv"``.

@@ -23,11 +23,14 @@ from spldv_py.runtime.threads import computing
 
 AnyFit = TypeVar("AnyFit", bound=StackedFit)
 
+# Each option of the single equations that these models lack: its default, and what it would add.
 _NOT_TAKEN = {
-    "effects": "unit effects",
-    "groups": "group effects",
-    "scale": "model for the scale",
-    "dynamic": "dynamics",
+    "effects": (None, "unit effects"),
+    "groups": (None, "group effects"),
+    "scale": (None, "model for the scale"),
+    "dynamic": (False, "dynamics"),
+    "diffusion": (False, "dynamics"),
+    "gaps": ("raise", "dynamics"),
 }
 
 
@@ -42,8 +45,8 @@ def fit_stacked(
 
     ``weak`` words a warning, given the inputs and which of the covariance's parameters are free.
     """
-    for option, what in _NOT_TAKEN.items():
-        if given[option] is not None and given[option] is not False:
+    for option, (default, what) in _NOT_TAKEN.items():
+        if np.ndim(given[option]) or given[option] not in (default, None):
             raise InputError(
                 f"{option} is for models with one equation, such as sordered: this one takes no "
                 f'{what}. Leave {option} out. A panel is then pooled, and vce="spatial" allows '
