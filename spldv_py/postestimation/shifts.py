@@ -42,13 +42,13 @@ Shift: TypeAlias = tuple[ColumnChange, ...]
 
 def shift_of(regressors: Regressors, columns: Iterable[int], changes: Iterable[Floats]) -> Shift:
     """Carry (N,) changes in some columns of X over to Z and S, leaving out what does not move."""
-    terms = []
+    terms, design = [], regressors.design
     for column, change in zip(columns, changes, strict=True):
         own = change[regressors.sample]
         if column < regressors.width:  # later columns enter Z only as lags
             terms.append(ColumnChange(column, own, own))
-        elif column >= (first := regressors.design.scale.start):
-            terms.append(ColumnChange(column - first, own, own, in_scale=True))
+        elif design.scale_width and column >= design.scale.start:
+            terms.append(ColumnChange(column - design.scale.start, own, own, in_scale=True))
         for position in np.flatnonzero(regressors.lagged == column):
             spread = regressors.lag_weights @ change
             terms.append(ColumnChange(regressors.width + int(position), own, spread, lagged=True))

@@ -66,6 +66,7 @@ def test_a_hazard_is_moved_by_the_neighbours_alone():
     np.testing.assert_allclose(column_of(fit.impacts(), "x2"), [ratio, 1, ratio])
 
 
+@pytest.mark.filterwarnings("ignore:After ., kind enter")
 @pytest.mark.parametrize("model", ["SAR", "SEM"])
 def test_impacts_of_variables_that_are_only_lagged(model, pair, data):
     def columns(d, W):
