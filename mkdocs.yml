@@ -28,6 +28,7 @@ nav:
       - sarar.md
       - endogenous.md
       - panels.md
+      - dynamics.md
       - groups-and-scale.md
       - gmm.md
       - transition.md

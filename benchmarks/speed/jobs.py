@@ -66,6 +66,8 @@ BUDGETS = {
     "SARAR, 10,000": Budget(3, 0.8),
     "IV probit, 10,000": Budget(0.8, 0.3),
     "scale and 400 groups, 20,000": Budget(5, 1.2),
+    "latent dynamics, 1,000 × 5": Budget(4, 1),
+    "latent dynamics, 1,000 × 20": Budget(60, 15),
     "sandwich errors, 100,000": Budget(1.5, 0.4),
     "specification tests, 100,000": Budget(7.5, 3),
     "WAIC, 1,000": Budget(0.9, 0.45),
@@ -155,6 +157,7 @@ METHODS: dict[str, Callable[[Any], Call]] = {
     "SARAR": fitting("sbinary_ris", model="SARAR"),
     "IV probit": fitting("sbinary_iv", endog="x2"),
     "scale and 400 groups": fitting("sbinary_ris", groups="town", scale="x2"),
+    "latent dynamics": fitting("sbinary_ris", dynamic="latent", **PANEL),
     "unit effects": fitting("sbinary_ris", effects="random", **PANEL),
     "impacts, delta": partial(impacts, type="delta"),
     "impacts, 100 draws": partial(impacts, type="mc"),
@@ -386,7 +389,7 @@ def cliffs() -> Iterator[Job]:
 
 def all_jobs(data_folder: Path | None = None) -> list[Job]:
     """List the jobs, the yardstick first."""
-    grouped = "scale and 400 groups"
+    grouped, latent = "scale and 400 groups", "latent dynamics"
     return [
         Job("other", "yardstick", "10,000", yardstick),
         *cross_sections(),
@@ -397,5 +400,9 @@ def all_jobs(data_folder: Path | None = None) -> list[Job]:
         *(Job("other", "CHOLMOD", f"{n:,}", partial(cholmod, n)) for n in SIZES[2:4]),
         *(Job("other", "matching ids", case, call) for case, call in MATCHING.items()),
         Job("calls", grouped, "20,000", prepared(grouped, problems.towns, 20_000)),
+        *(
+            Job("calls", latent, f"1,000 × {T}", prepared(latent, problems.persistent, 1000, T))
+            for T in (5, 20)
+        ),
         Job("calls", "knearneigh", "1,000,000", partial(nearest_neighbours, SIZES[-1])),
     ]

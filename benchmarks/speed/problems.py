@@ -93,6 +93,11 @@ def panel(units: int, periods: int = PERIODS) -> Any:
     return sp.simulate.panel(weights.nearest(units), periods=periods, lam=LAMBDA, seed=1)
 
 
+def persistent(units: int, periods: int) -> Any:
+    design = {"lam": LAMBDA / 2, "persistence": 0.4, "sigma2_unit": None}
+    return sp.simulate.panel(weights.nearest(units), periods=periods, **design, seed=1)
+
+
 ordered = partial(observed, outcome=partial(np.digitize, bins=[0, 1, 2]))
 censored = partial(observed, outcome=partial(np.maximum, 0))
 lag_and_error = partial(observed, outcome=lambda latent: 1 * (latent > 0), rho=RHO)

@@ -214,9 +214,9 @@ def _whitened(noise: Floats) -> Floats:
     return np.sqrt(count - 1) * left @ right
 
 
-def admitted(draws: Floats, parameters: Parameters) -> Bools:
-    """Mark the draws at which the model exists."""
-    kept = (draws @ parameters.edges.T < 1).all(axis=1)
+def admitted(draws: Floats, parameters: Parameters, stable: bool = False) -> Bools:
+    """Mark the draws at which the model exists. Only the long run needs a ``stable`` process."""
+    kept = (draws @ parameters.edges.T < 1).all(axis=1) | (not stable)
     for block, at in parameters.blocks.items():
         values = draws[:, at]
         # No first stage enters. A start-up and whatever may vanish enter as squares or linearly.
@@ -228,9 +228,11 @@ def admitted(draws: Floats, parameters: Parameters) -> Bools:
     return kept
 
 
-def admissible_draws(draws: Floats, parameters: Parameters, advice: str) -> Bools:
+def admissible_draws(
+    draws: Floats, parameters: Parameters, advice: str, stable: bool = False
+) -> Bools:
     """Do the same, and warn if many are not."""
-    kept = admitted(draws, parameters)
+    kept = admitted(draws, parameters, stable)
     lost = len(draws) - kept.sum()
     found = f"{lost:,} of {len(draws):,} draws of the parameters are inadmissible"
     if kept.sum() < 2:

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from scipy.stats import multivariate_normal
 
 import spldv_py as sp
@@ -176,3 +177,23 @@ def test_what_is_not_identified_or_not_stable_is_refused(periods, options, messa
     W = nearest(20)
     with pytest.raises(InputError, match=message):
         sp.sbinary_ris("y ~ x", panel(W, periods, seed=0), W, **KEYS | options)
+
+
+def test_a_job_too_large_for_memory_is_refused_with_an_alternative(monkeypatch):
+    monkeypatch.setattr("spldv_py.runtime.memory.available_memory", lambda: 2e6)
+    monkeypatch.setattr("spldv_py.runtime.memory._ALWAYS_AVAILABLE", 0)
+    W = nearest(100)
+    with pytest.raises(sp.SizeError, match=r"needs about .* GB .* dynamic=True"):
+        sp.sbinary_ris("y ~ x", panel(W, 10, seed=0), sparse.csr_array(W), **KEYS)
+
+
+def test_the_simulator_starts_in_the_steady_state():
+    W = nearest(300)
+    design = {"coef": [1, 0.5], "lam": 0.2, "persistence": 0.5, "diffusion": 0.1}
+    sample = sp.simulate.censored(W, **design, left=None, periods=2)
+    first, second = wide(sample.data, "y")
+    errors = second - 0.2 * W @ second - 0.5 * first - 0.1 * W @ first - 1
+    assert (errors - 0.5 * wide(sample.data, "x1")[1]).std() == pytest.approx(1, abs=0.2)
+    assert first.mean() == pytest.approx(1 / (1 - 0.8), abs=0.8)
+    with pytest.raises(InputError, match="must be stable"):
+        sp.simulate.panel(W, lam=0.5, persistence=0.5)

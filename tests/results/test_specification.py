@@ -98,7 +98,7 @@ def test_a_true_model_passes_and_skewed_errors_do_not():
     assert list(true.columns) == ["statistic", "df", "p_value", "remedy"]
     assert list(true["df"].items()) == [
         ("error", 1), ("lagged regressors", 2), ("heteroskedasticity", 2), ("normality", 2),
-        ("period shocks", 3),
+        ("period shocks", 3), ("serial correlation", 1),
     ]  # fmt: skip
     assert true["p_value"].min() > 1e-4 > skewed.loc["normality", "p_value"]
 
@@ -119,7 +119,7 @@ def test_what_the_model_has_already_is_not_tested():
     assert table["remedy"][:2].tolist() == [
         'add "| z + rare" to the formula', 'add "x + factor(time)" to scale=',
     ]  # fmt: skip
-    assert table.index[2:].tolist() == ["normality"]
+    assert table.index[2:].tolist() == ["normality", "serial correlation"]
     saturated = sp.sbinary_ris("y ~ half", data, W, **KEYS).specification_tests()
     assert "heteroskedasticity" not in saturated.index
 

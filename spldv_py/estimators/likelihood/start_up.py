@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
-from spldv_py.errors import EstimationError
+from spldv_py.errors import EstimationError, SizeError
+from spldv_py.estimators.likelihood.factors import require_sparse_room
 from spldv_py.estimators.likelihood.maximise import LikelihoodSettings, Maximum, Monitor, maximise
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.terms.dynamics import LEAST_START_DEVIATION
@@ -40,7 +41,13 @@ def maximise_dynamics(
 
     if not own.any():
         return searched(first, own), own
-    _ = model.precision  # analysed once, for all the searches
+    try:
+        require_sparse_room(model)  # which also analyses the precision once, for all the searches
+    except SizeError as error:
+        raise SizeError(
+            f"{str(error).partition('available.')[0]}available. Latent dynamics join the periods "
+            "in one factor. Use fewer periods or links, or dynamic=True, which keeps them apart."
+        ) from None
     rough = searched(first, own, likelihood="ep", draws=None, tol=_ROUGH_TOL)
     again = {"pilot": False, "other_starts": False}
     held, theta = np.zeros_like(own), rough.found.theta

@@ -243,4 +243,5 @@ def _full_rank_model(inputs: Inputs, model: IndexModel) -> tuple[LatentModel, Fl
     if inputs.first_stage is not None:
         return inputs.latent_model(model.dependence), np.eye(inputs.Z.shape[1])
     Q, triangle = np.linalg.qr(inputs.Z)
-    return replace(inputs, Z=Q, names=()).latent_model(model.dependence), triangle
+    names = inputs.names if len(inputs.names) == Q.shape[1] else ()
+    return replace(inputs, Z=Q, names=names).latent_model(model.dependence), triangle

@@ -134,7 +134,7 @@ class MonteCarlo:
         advice = 'Compare type="delta".'
         if _is_sampled_by_bayes(model):
             advice = "sbinary_bayes gives intervals that respect the boundary."
-        kept = admissible_draws(draws, model.parameters, advice)
+        kept = admissible_draws(draws, model.parameters, advice, np.inf in options.horizons)
         points = np.vstack([estimate.theta, draws[kept]])
         return cls(points, int((~kept).sum()), model.effects, noise, kept, options.by_deviation)
 
@@ -190,7 +190,8 @@ def _is_sampled_by_bayes(model: IndexModel) -> bool:
     """Say whether `sbinary_bayes` fits this same model."""
     inputs = model.inputs
     probit = model.outcome == BINARY and model.dependence.only is not None
-    return probit and inputs.first_stage is None and not inputs.origin.adoption and inputs.S is None
+    has_more = inputs.first_stage or inputs.origin.adoption or inputs.timeline
+    return probit and not has_more and inputs.S is None
 
 
 def quantile_table(point: Floats, ordered: Floats, draws: Floats, alpha: float) -> Floats:

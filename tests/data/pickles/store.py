@@ -79,6 +79,7 @@ def latent_fits():
     history = sp.simulate.panel(listw, **design, dynamic={"previous": 0.5})
     ranks = sp.simulate.ordered(listw, **design, dynamic={"previous": [0.2, 0.5]})
     amounts = sp.simulate.censored(listw, **design, dynamic={"previous": 0.2})
+    lasting = sp.simulate.censored(listw, **design | {"sigma2_unit": None}, persistence=0.4)
     flat.data["y"] = np.where(
         flat.data["time"] == 2, 1 - np.roll(flat.data["y"], 49), flat.data["y"]
     )
@@ -86,6 +87,7 @@ def latent_fits():
     spells = sp.simulate.duration(listw, periods=8)
     spells.data["area"] = pd.factorize(spells.data["unit"])[0] % 3
     return {
+        "latent dynamics": on(sp.stobit, lasting, dynamic="latent", diffusion=True),
         "ordered": sp.sordered("level ~ INC + side", data, listw),
         "choice": sp.smultinomial("level ~ INC", data, listw, varying={"far": {"mid": "X"}}),
         "selection": sp.sselection(["CRIMED ~ INC + OPEN", "HOVAL ~ INC"], data, listw, **quick),
