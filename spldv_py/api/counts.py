@@ -109,7 +109,7 @@ def scount(
     {'Intercept': -6.24, 'rho': 0.73, 'sigma': 0.31}
     """
     given = dict(locals())
-    family = check_choice("family", family, READERS)
+    check_choice("family", family, READERS)
     option, size = size_option(family, exposure, trials)
     if R is not None or (isinstance(likelihood, str) and likelihood in ("ghk", "spldv")):
         asked = "R" if R is not None else f'likelihood="{likelihood}"'

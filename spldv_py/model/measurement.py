@@ -136,7 +136,7 @@ class SmoothMeasurement(Measurement):
     def first_cavities(self, model: LatentModel, phi: Floats) -> tuple[Floats, Floats]:
         """Return the mean of y*, and about the precision that it has before any count is seen."""
         deviations = phi[np.r_[model.parameters.outcome.start, model.parameters.variances]]
-        precision = 1 / max(deviations @ deviations, _LEAST_VARIANCE)
+        precision = 1 / max(float(deviations @ deviations), _LEAST_VARIANCE)
         centre = _spread(model, phi, model.index(phi).value[: model.n])
         return model.from_rows(centre), np.full(self.size, precision)
 

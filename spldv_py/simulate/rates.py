@@ -80,7 +80,7 @@ def counts(
     >>> sp.simulate.counts(listw, coef=[-3, 0.2], lam=0.5, exposure=data["BIR74"])
     Sample('y ~ x1', 100 rows, truth: Intercept=-3, x1=0.2, lambda=0.5, sigma=0.5)
     """
-    family = check_choice("family", family, READERS)
+    check_choice("family", family, READERS)
     option, given = size_option(family, exposure, trials)
     values = [_spread("sigma", sigma)]
     if family == "negbin":

@@ -18,7 +18,7 @@ from spldv_py.errors import InputError
 from spldv_py.model.measurement import SmoothMeasurement
 from spldv_py.model.outcomes.base import Outcome, Pulls, Regressions
 from spldv_py.model.outcomes.binary import BINARY
-from spldv_py.model.parameters import Block, Variance
+from spldv_py.model.parameters import Variance
 from spldv_py.model.terms.deviation import ErrorDeviation
 
 # A deviation of y* that stands for zero: it changes no probability's first twelve digits.
@@ -34,7 +34,7 @@ class Counts(Outcome, ABC):
     """What the three families share. Their first parameter is σ, which may be zero."""
 
     size: Floats
-    blocks: ClassVar[tuple[Block, ...]] = ErrorDeviation.blocks  # type: ignore[misc]
+    blocks = ErrorDeviation.blocks
     terms = (ErrorDeviation(),)
     measurement = SmoothMeasurement
     measures = ("response", "rate", "latent")
@@ -315,7 +315,8 @@ class Binomial(Counts):
 
     def goodness(self, y: Floats, expected: Floats, llf: float) -> dict[str, float]:
         """Score single trials as any binary outcome."""
-        return (BINARY if self._is_binary else super()).goodness(y, expected, llf)
+        measure = BINARY.goodness if self._is_binary else super().goodness
+        return measure(y, expected, llf)
 
 
 def _log_chance(cases: Floats | int, trials: Floats | int, mean: Floats, sd: Floats) -> Floats:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.model.parameters import Variance
+from spldv_py.model.parameters import Block, Variance
 from spldv_py.model.terms.base import Stage, Term
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class ErrorDeviation(Term):
     """The last stage. Its log-determinant is left to the `DeviationPrecision`."""
 
     stage = Stage.DEVIATION
-    blocks = (VanishingDeviation("outcome", ("sigma",)),)
+    blocks: tuple[Block, ...] = (VanishingDeviation("outcome", ("sigma",)),)
     floor = 0.0
 
     def within(self, model: LatentModel) -> ErrorDeviation:

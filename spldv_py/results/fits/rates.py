@@ -1,7 +1,7 @@
 """What a fit of counts offers beyond any other: ratios, and smoothed rates."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class RatesFit(SingleEquationFit):
         logs = self.impacts(on="latent", type=type, seed=seed, **given)  # type: ignore[arg-type]
         parts = {field.name: getattr(logs, field.name) for field in fields(logs)}
         notes = [note.replace("ends at zero", "ends at 1") for note in logs._notes]
-        return Ratios(**parts | {"_quantity": ratio, "_notes": notes})
+        return replace(Ratios(**parts), _quantity=ratio, _notes=notes)
 
     @checked_keywords
     def smoothed(self, alpha: float = 0.05, *, vce: str | None = None) -> pd.DataFrame:
