@@ -22,6 +22,7 @@ nav:
       - likelihood.md
       - ordered.md
       - censored.md
+      - counts.md
       - choice.md
       - selection.md
       - unseen.md

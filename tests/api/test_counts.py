@@ -264,7 +264,7 @@ def test_single_trials_hold_sigma_at_one_and_say_so():
     fit = sp.scount("level ~ INC + HOVAL", data, listw, family="binomial")
     assert fit.params["sigma"] == 1 and "sigma is held at 1" in str(fit.summary())
     assert fit.llf == pytest.approx(reference("exact_counts")[3]["loglik"], abs=0.01)
-    assert "auc" in fit.goodness()
+    assert fit.model.link == "logit" and "auc" in fit.goodness()
 
 
 def test_the_likelihood_ratio_test_allows_for_the_boundary():

@@ -1,0 +1,116 @@
+"""Bias, RMSE and coverage of `scount`.
+
+    python -m benchmarks.validation.counts --reps 200
+
+The 400 units are random points, each linked to its six nearest. The log rate, or the log odds, has
+the slopes (0.5, −0.25) on two standard normal regressors, a spatial parameter of 0.5 and σ = 0.5
+unless stated. Samples and true impacts come from dense inverses, and share no code with `scount`.
+"""
+
+import argparse
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, roots_hermitenorm
+
+import spldv_py as sp
+from benchmarks.tables import load, markdown, save
+from benchmarks.weights import nearest
+
+UNITS, SLOPES, SPATIAL = 400, np.array([0.5, -0.25]), 0.5
+INTERVAL = ["estimate", "conf_low", "conf_high"]
+W = nearest(UNITS)
+B = np.linalg.inv(np.eye(UNITS) - SPATIAL * W)
+NODES, WEIGHTS = roots_hermitenorm(40)
+
+
+@dataclass
+class Design:
+    """Draws one kind of sample. ``size`` is the typical exposure, or the number of trials."""
+
+    family: str = "poisson"
+    model: str = "SAR"
+    intercept: float = 0.0
+    sigma: float = 0.5
+    alpha: float = 0.0
+    size: int = 1
+
+    def __call__(self, rng: np.random.Generator) -> Any:
+        data = pd.DataFrame(rng.standard_normal((UNITS, 2)), columns=["x1", "x2"])
+        spread = B if self.model == "SAR" else np.eye(UNITS)
+        mean = spread @ (self.intercept + data.to_numpy() @ SLOPES)
+        latent = mean + self.sigma * B @ rng.standard_normal(UNITS)
+        at_nodes = mean + np.outer(NODES, self.sigma * np.linalg.norm(B, axis=1))
+        if self.family == "binomial":
+            data["size"], data["y"] = self.size, rng.binomial(self.size, expit(latent))
+            slopes = expit(at_nodes) * expit(-at_nodes)
+        else:
+            data["size"], slopes = self.size * rng.uniform(0.5, 1.5, UNITS), np.exp(at_nodes)
+            noise = rng.gamma(1 / self.alpha, self.alpha, UNITS) if self.alpha else 1
+            data["y"] = rng.poisson(data["size"] * np.exp(latent) * noise)
+        slope = SLOPES[0] * data["size"] * (WEIGHTS @ slopes) / WEIGHTS.sum()
+        truth = {"Intercept": self.intercept, "x1": SLOPES[0], "x2": SLOPES[1]}
+        truth["lambda" if self.model == "SAR" else "rho"] = SPATIAL
+        truth |= {"sigma": self.sigma} if self.size > 1 or self.family != "binomial" else {}
+        truth |= {"alpha": self.alpha} if self.alpha else {}
+        truth |= {"total": np.mean(slope * spread.sum(axis=1))}
+        return SimpleNamespace(data=data, truth=truth, zeros=np.mean(data["y"] == 0))
+
+    def estimates(self, notes: Counter[str], sample: Any) -> pd.DataFrame:
+        """Return the estimates and the total impact of x1, and count the warnings."""
+        size = {"trials" if self.family == "binomial" else "exposure": "size"}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            options = {"family": self.family, "model": self.model, **size}
+            fit = sp.scount("y ~ x1 + x2", sample.data, W, **options)  # type: ignore[arg-type]
+            table = fit.tidy()[INTERVAL]
+            table.loc["total"] = fit.impacts(type="delta", variables="x1").total[INTERVAL].iloc[0]
+        notes.update({"warned": bool(caught), "not_converged": not fit.converged})
+        notes.update({"zeros": sample.zeros, "sigma_at_zero": fit.params["sigma"] == 0})
+        return table
+
+
+DESIGNS = {
+    "Poisson": Design(),
+    "negative binomial": Design("negbin", alpha=0.3, size=10),
+    "binomial, 10 trials": Design("binomial", intercept=-0.5, size=10),
+    "Poisson, rare": Design(intercept=-1.0, sigma=0.8),
+    "Poisson, SEM": Design(model="SEM", size=10),
+    "logit": Design("binomial", sigma=1.0),
+}
+
+
+def summary() -> str:
+    """Tabulate each design's coverage, and the bias of its spatial parameter."""
+    terms, rows = ["x1", "lambda", "sigma", "alpha", "total"], []
+    for design, table in load("counts").groupby("design", sort=False):
+        table = table.replace({"term": {"rho": "lambda"}}).set_index("term")
+        coverage = [f"{table['coverage'][x]:.2f}" if x in table.index else "" for x in terms]
+        zeros, bias = table["zeros"].iloc[0], table["bias"]["lambda"]
+        rows.append([str(design), f"{zeros:.0%}", f"{bias:+.3f}", *coverage])
+    header = ["design", "zeros", "bias of λ or ρ", "slope", "λ or ρ", "σ", "α", "total impact"]
+    return markdown(header, rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Write docs/data/counts.csv.")
+    parser.add_argument("--reps", type=int, default=200, help="replications of each design")
+    parser.add_argument("--only", default="", help="run the designs whose names hold this text")
+    given = parser.parse_args()
+    for name, design in DESIGNS.items():
+        if given.only in name:
+            notes = Counter[str]()
+            fit = partial(design.estimates, notes)
+            study = sp.monte_carlo(design, fit, reps=given.reps, n_jobs=1)
+            counts = {**notes, "zeros": notes["zeros"] / given.reps}
+            save("counts", study.tidy().assign(reps=given.reps, **counts), design=name)
+            print(name, counts, *study.failures.items(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
