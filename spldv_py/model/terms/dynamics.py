@@ -50,7 +50,7 @@ class Stable(Block):
     rule += "persistence and diffusion under 1"
 
     @cached_property
-    def edges(self) -> Sequence[Mapping[str, float]]:  # type: ignore[override]
+    def edges(self) -> Sequence[Mapping[str, float]]:
         """One for each sign, and each choice of extreme eigenvalues."""
         names, lags = self.dependence.names[: len(self.dependence.lags)], self.dependence.lags
         extremes = [1 / np.array(each.bounds) for each in lags or self.dependence.filters]
@@ -119,20 +119,20 @@ class Dynamics(Term):
     # Its part of the filter.
 
     @cached_property
-    def arguments(self) -> Sequence[Block]:  # type: ignore[override]
+    def arguments(self) -> Sequence[Block]:
         """s, λ₀, φ and any θ, and then the variances of the effects that y*₀ has too."""
         lasting = (x.blocks[0] for x in self._model.effects if self.timeline.is_lasting(x.level))
         return [self._deviation, self._lag, self._rates, *lasting]
 
     @cached_property
-    def polynomial(self) -> Terms:  # type: ignore[override]
+    def polynomial(self) -> Terms:
         """N. In the start-up's rows, I − N is its equation over s."""
         line, n, effects = self.timeline, self._model.n, self._model.effects
         firsts = np.cumsum([n, *(each.count for each in effects)])
         identity = sparse.eye_array(firsts[-1] + self.count, format="csr")
         rows, starts = identity[:n], identity[firsts[-1] :]
         values, over_s = sparse.vstack([rows, starts], format="csr"), Reciprocal(0)
-        terms: dict[Monomial, Sparse] = {
+        terms: dict[Monomial, Sparse | sparse.csc_array] = {
             (): starts.T @ starts,
             (over_s,): -starts.T @ starts,
             (over_s, 1): starts.T @ line.lagged_back[line.heads] @ values,
@@ -148,7 +148,7 @@ class Dynamics(Term):
         return {key: sparse.csr_array(term).sorted_indices() for key, term in terms.items()}
 
     @cached_property
-    def operators(self) -> list[Sparse]:  # type: ignore[override]
+    def operators(self) -> list[Sparse]:
         """The polynomial's matrices."""
         return list(self.polynomial.values())
 
@@ -277,7 +277,8 @@ class Dynamics(Term):
         """Draw the start-up with its own effects, and return the y* that follows."""
         parts, line, dependence = self._model.parameters, self.timeline, self._model.dependence
         rates, (*pi, lag, s) = Rates(*theta[parts["dynamics"]]), theta[parts["start"]]
-        start, effects = line.start_Z @ pi + s * rng.standard_normal(self.count), 0.0
+        start = line.start_Z @ pi + s * rng.standard_normal(self.count)
+        effects = np.zeros(self._model.n)
         for each, variance in zip(self._model.effects, theta[parts.variances], strict=True):
             own = math.sqrt(variance) * rng.standard_normal(each.count)[each.level]
             start += own[line.heads] * line.is_lasting(each.level) / (1 - rates.persistence)

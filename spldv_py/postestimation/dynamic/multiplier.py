@@ -5,7 +5,7 @@ With C = φI + θW, that is Σ (BC)ᵏB over k up to the horizon, and (A − C)�
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -122,7 +122,7 @@ class Multiplier:
         A = identity - sum(lam * W for lam, W in zip(self._lams, kind.lags, strict=False))
         C = self._rates.persistence * identity + self._rates.diffusion * kind.W
         is_long = math.isinf(horizon)
-        factor = splu(sparse.csc_array(A - C if is_long else A), permc_spec="MMD_AT_PLUS_A")
+        factor: Any = splu(sparse.csc_array(A - C if is_long else A), permc_spec="MMD_AT_PLUS_A")
 
         def product(x: Floats, trans: str) -> Floats:
             moved, carried = factor.solve(x, trans), C.T if trans == "T" else C

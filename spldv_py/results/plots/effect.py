@@ -59,14 +59,15 @@ def plot_path(table: pd.DataFrame, ax: Axes | None, ylabel: str) -> Axes:
     finite = [each for each in horizons.unique() if each != "long"]
     end = max(finite, default=0) + max(1.5, max(finite, default=0) / 6)
     places = pd.Index([end if each == "long" else each for each in horizons], name="horizon")
-    kinds, rest = table.index.get_level_values(0), table.index.droplevel([0, 1])
+    kinds, rest = table.index.get_level_values(0), table.index.droplevel(0).droplevel(0)
     curves = pd.Index(row_labels(rest), name=", ".join(map(str, rest.names)))
     keys = [curves, kinds] if curves.nunique() > 1 else [kinds]
     table, is_long = table.set_index([*keys, places]), np.asarray(horizons == "long")
     ax = plot_curves(table[~is_long], ax, ylabel, True) if len(finite) > 1 else axes_for(ax)
     apart = table[is_long] if len(finite) > 1 else table
     colours, shapes = (apart.index.get_level_values(k).factorize()[0] for k in (0, len(keys) - 1))
-    for k, (key, row) in enumerate(apart.iterrows()):
+    rows: Any = apart.iterrows()
+    for k, (key, row) in enumerate(rows):
         label = None if len(finite) > 1 or key[-1] != places[0] else literal(", ".join(key[:-1]))
         x, colour = key[-1] + 0.12 * (shapes[k] - 1), f"C{colours[k]}"
         ax.plot(x, row["estimate"], _MARKERS[shapes[k]], color=colour, label=label)
