@@ -210,9 +210,9 @@ def run(design: str, reps: int) -> None:
     print(design, counts, *notes.items(), *study.failures.items(), sep="\n  ", flush=True)
 
 
-def summary(*shown: tuple[str, ...]) -> str:
+def summary(*shown: tuple[str, ...], study: str = "latent") -> str:
     """Tabulate some terms of some designs, each given as (design, term, ...)."""
-    table, rows = load("latent").set_index(["design", "term"]), []
+    table, rows = load(study).set_index(["design", "term"]), []
     for design, *terms in shown:
         for term in terms:
             row = table.loc[design, term]

@@ -1,0 +1,113 @@
+"""Bias, RMSE and coverage of the multinomial probit and the selection model.
+
+    python -m benchmarks.validation.stacked --reps 200
+
+There are 400 random points, each linked to its six nearest. Samples come from dense inverses here,
+and share no code with the estimators. ``total`` is the total impact of x1 on the second
+alternative, or on the outcome.
+"""
+
+import argparse
+import warnings
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import spldv_py as sp
+from benchmarks.tables import save
+from benchmarks.weights import nearest
+
+UNITS = 400
+W = nearest(UNITS)
+B = {lam: np.linalg.inv(np.eye(UNITS) - lam * W) for lam in (0.3, 0.5)}
+DEVIATION = {lam: np.linalg.norm(each, axis=1) for lam, each in B.items()}
+FREE = np.array([[1, 0.25], [0.25, 1.5625]])  # a deviation of 1.25, and a correlation of 0.2
+
+
+def choice(count: int, free: bool, rng: np.random.Generator) -> Any:
+    """Draw a choice with a chooser's regressor, and a cost for each alternative."""
+    labels, slopes = list("abcde"[:count]), np.linspace(0.8, -0.5, count - 1)
+    x, cost = rng.standard_normal(UNITS), rng.standard_normal((UNITS, count))
+    mean = B[0.5] @ (np.outer(x, slopes) - 0.7 * (cost[:, 1:] - cost[:, :1]))
+    root = np.linalg.cholesky(FREE if free else (1 + np.eye(count - 1)) / 2)
+    utility = np.pad(mean + B[0.5] @ rng.standard_normal(mean.shape) @ root.T, [(0, 0), (1, 0)])
+    data = pd.DataFrame(cost, columns=labels).assign(
+        x1=x, y=np.take(labels, utility.argmax(axis=1))
+    )
+    truth = {f"{name}~x1": slope for name, slope in zip(labels[1:], slopes, strict=True)}
+    truth |= {"cost": -0.7, "lambda": 0.5}
+    if free:
+        truth |= {"c~sigma": 1.25, "corr(b,c)": 0.2}
+    else:
+        moved = (share_of_second(mean + side * 2 * slopes) for side in (1e-5, -1e-5))
+        truth["total"] = np.subtract(*moved) / 2e-5
+    options = {"varying": {"cost": dict(zip(labels, labels, strict=True))}}
+    fit = partial(sp.smultinomial, "y ~ x1", data, W, **options)
+    return SimpleNamespace(
+        fit=partial(fit, covariance="free" if free else "independent"), truth=truth
+    )
+
+
+def share_of_second(mean: np.ndarray) -> float:
+    """Return its mean probability under independent errors, by quadrature over its own."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    leads = np.delete(mean[:, :1] - np.pad(mean, [(0, 0), (1, 0)]), 1, axis=1)
+    below = stats.norm.cdf((np.sqrt(2) * leads / DEVIATION[0.5][:, None])[..., None] + nodes)
+    return float(np.mean(below.prod(axis=1) @ weights) / weights.sum())
+
+
+def selection(outcome: str, corr: float, rng: np.random.Generator) -> Any:
+    """Draw a selection with an excluded regressor, which keeps about 60% of the rows."""
+    x1, x2, first, own = rng.standard_normal((4, UNITS))
+    selected, mean = B[0.5] @ (0.25 + 0.5 * x1 + x2 + first) > 0, B[0.3] @ (0.7 * x1)
+    y = mean + B[0.3] @ (corr * first + np.sqrt(1 - corr**2) * own)
+    truth = {"s~x2": 1, "y~Intercept": 0, "y~x1": 0.7, "s~lambda": 0.5, "y~lambda": 0.3}
+    truth |= {"corr(s,y)": corr, "total": 1} | ({"sigma": 1} if outcome == "continuous" else {})
+    if outcome == "binary":
+        y, truth["total"] = y > 0, stats.norm.pdf(0, mean, DEVIATION[0.3]).mean()
+    data = pd.DataFrame({"s": 1 * selected, "y": np.where(selected, y, np.nan), "x1": x1, "x2": x2})
+    fit = partial(sp.sselection, ["s ~ x1 + x2", "y ~ x1"], data, W, outcome=outcome)
+    return SimpleNamespace(fit=fit, truth=truth)
+
+
+DESIGNS = {
+    "three alternatives": partial(choice, 3, False),
+    "five alternatives": partial(choice, 5, False),
+    "selection, r = 0.9": partial(selection, "continuous", 0.9),
+    "selection, r = -0.5": partial(selection, "continuous", -0.5),
+    "three, free covariance": partial(choice, 3, True),
+    "binary outcome, r = 0.5": partial(selection, "binary", 0.5),
+    "binary outcome, r = -0.9": partial(selection, "binary", -0.9),
+}
+
+
+def estimates(warned: list[bool], sample: Any) -> pd.DataFrame:
+    """Fit by the defaults, and note whether that warned."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = sample.fit(n_jobs=1)
+        warned.append(bool(caught))
+        table = fit.tidy()
+        table.loc["total"] = fit.impacts(type="delta", variables="x1").total.iloc[1]
+    return table.loc[list(sample.truth)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Write docs/data/stacked.csv.")
+    parser.add_argument("--reps", type=int, default=200, help="replications of each design")
+    parser.add_argument("--only", default="", help="run the designs whose names hold this text")
+    given = parser.parse_args()
+    for design in (name for name in DESIGNS if given.only in name):
+        warned: list[bool] = []
+        study = sp.monte_carlo(
+            DESIGNS[design], partial(estimates, warned), reps=given.reps, n_jobs=1
+        )
+        save("stacked", study.tidy().assign(reps=given.reps, warned=sum(warned)), design=design)
+        print(design, f"{sum(warned)} warned", *study.failures.items(), sep="\n  ", flush=True)
+
+
+if __name__ == "__main__":
+    main()
