@@ -78,6 +78,5 @@ def plot_path(table: pd.DataFrame, ax: Axes | None, ylabel: str) -> Axes:
     )
     ax.axhline(0, color="0.55", linewidth=0.8, linestyle="--", zorder=1)
     ax.set(xlabel="Periods since the change", ylabel=literal(ylabel))
-    if len(finite) < 2:
-        show_legend(ax, frameon=False)
+    show_legend(ax, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
