@@ -162,7 +162,7 @@ class ScaledMeasurement(Measurement):
         self._scaled = np.flatnonzero(parts.marked("scales_with_y"))
         # cA1 is linear in the lags' parameters. It has a column for its value at zero, and one for
         # its slope in each; so do the coefficients that absorb it, and what they leave.
-        origin = self.origin * model.filter.is_latent_outcome
+        origin = np.where(model.filter.is_latent_outcome, self.origin, 0.0)
         slopes, at = model.filter.equation_slopes(origin)
         lags = slopes.any(axis=0)
         columns, self._lags = np.column_stack([origin[: model.n], -slopes[:, lags]]), at[lags]

@@ -216,7 +216,7 @@ def _whitened(noise: Floats) -> Floats:
 
 def admitted(draws: Floats, parameters: Parameters, stable: bool = False) -> Bools:
     """Mark the draws at which the model exists. Only the long run needs a ``stable`` process."""
-    kept = (draws @ parameters.edges.T < 1).all(axis=1) | (not stable)
+    kept: Bools = np.asarray((draws @ parameters.edges.T < 1).all(axis=1) | (not stable))
     for block, at in parameters.blocks.items():
         values = draws[:, at]
         # No first stage enters. A start-up and whatever may vanish enter as squares or linearly.
@@ -224,7 +224,7 @@ def admitted(draws: Floats, parameters: Parameters, stable: bool = False) -> Boo
             continue
         # One parameter's range is an interval, so its extremes may speak for all the draws.
         if values.shape[1] > 1 or not all(map(block.admits, (values.min(0), values.max(0)))):
-            kept &= [block.admits(each) for each in values]
+            kept &= np.array([block.admits(each) for each in values])
     return kept
 
 

@@ -130,7 +130,8 @@ def _with_time_lag(inputs: Inputs, model: LatentModel) -> LatentModel | None:
         return None
     if ((previous := rows_before(inputs, restart=True)) < 0).all():
         return None
-    model = _with_columns(model, _independent(model.Z, {"first": (previous < 0)[:, None] * 1.0}))
+    first = (previous < 0).astype(float)[:, None]
+    model = _with_columns(model, _independent(model.Z, {"first": first}))
     return model.with_parts([*model.parts, TimeLag(_added(2)[1], previous)])
 
 
