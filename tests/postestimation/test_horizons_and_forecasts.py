@@ -197,3 +197,16 @@ def test_a_static_fit_has_no_horizon_and_its_tests_point_to_dynamics():
     assert row["p_value"] < 1e-4
     assert row["remedy"] == 'dynamic="latent"'
     assert isinstance(fit.forecast(LATER), pd.Series)
+
+
+def test_huge_counts_give_the_results_of_their_logarithms(linear):
+    whole = WHOLE.assign(size=1e7, cases=(1e7 * np.exp(WHOLE["star"])).round())
+    fit = sp.scount("cases ~ x", whole, W, exposure="size", subset="time < 5", **LATENT)
+    assert fit.params.to_numpy() == pytest.approx(linear.params, abs=0.01)
+    options = {"horizon": [2, "long"], "on": "latent", "type": "delta"}
+    found, expected = (each.impacts(**options).total.iloc[:, :2] for each in (fit, linear))
+    assert found.to_numpy() == pytest.approx(expected.to_numpy(), rel=0.02)
+    p, first = linear.params, whole.query("time == 5")
+    variance = p["sigma"] ** 2 * (np.linalg.inv(np.eye(len(W)) - p["lambda"] * W) ** 2).sum(axis=1)
+    rates = np.exp(linear.forecast(first) + variance / 2)
+    assert fit.forecast(first).to_numpy() == pytest.approx(1e7 * rates, rel=0.01)

@@ -71,13 +71,17 @@ def _as_unseen(
     whole, parts = model.inputs.latent_model(model.dependence), model.parameters
     latent, kept = whole.without(parts.marked("may_vanish") & (theta == 0))
     phi, outcome = latent.working(theta[kept]), model.outcome.among(np.flatnonzero(later))
-    point, at = EPPoint.at(latent, phi, _ACCURACY), np.flatnonzero(latent.from_rows(1.0 * later))
+    point, at = (
+        EPPoint.at(latent, phi, _ACCURACY),
+        np.flatnonzero(latent.from_rows(later.astype(float))),
+    )
     mean, variance = point.state.mean[at], point.state.variance[at]
 
     def expected(mean: Floats, variance: Floats, thetas: Floats) -> Floats:
         return outcome.expected(mean, np.sqrt(variance), thetas[:, parts.outcome], model.on)
 
-    value = expected(*np.array(latent.latent(phi, mean, variance))[:, None], theta[None])[:, 0]
+    centre, spread = latent.latent(phi, mean, variance)
+    value = expected(centre[None], spread[None], theta[None])[:, 0]
     if estimate is None:
         return Forecast(value)
     # The rows have no sites, so each is its own cavity, whose slopes EP's response has.
@@ -104,7 +108,7 @@ def _as_unseen(
 def _variance_to_come(point: EPPoint, later: Bools) -> Floats:
     """Return the variance of x, if the latent values and the effects of the sample were known."""
     model: LatentModel = point.model
-    known = model.from_rows(1.0 * ~later)
+    known = model.from_rows((~later).astype(float))
     places = model.by_level(np.arange(model.size, dtype=float)) if model.effects else []
     for effects, own in zip(model.effects, places, strict=True):
         known[own[effects.level[~later]].astype(int)] = 1

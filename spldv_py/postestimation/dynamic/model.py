@@ -30,7 +30,7 @@ _LEAST_SIGMA = 1e-3
 class _Tangent(NamedTuple):
     """Derivatives in θ, each of shape (p, n)."""
 
-    index: Floats
+    of_index: Floats
     log_sd: Floats
     log_total_sd: Floats
 
@@ -138,7 +138,7 @@ class _Unfolded:
         if (thetas != model.theta).any():
             ridge, index = model.ridge(model.theta), model.outcome.index
             moves = (thetas if ridge is None else ridge.straightened(thetas)[0]) - model.theta
-            moved = index(mean, sd) + moves @ self._tangent.index
+            moved = index(mean, sd) + moves @ self._tangent.of_index
             sd = sd * np.exp(moves @ self._tangent.log_sd)
             total = np.maximum(total * np.exp(moves @ self._tangent.log_total_sd), sd)
             mean = moved / index(ones, sd)

@@ -192,7 +192,7 @@ class CarriedEffects(Breakdown):
         n = len(at.mean)
         values = _VALUES * (_MORE_AT_ESTIMATE if at is self._points[0] else 1)
         # The steady state is also averaged over as many periods again as it takes to reach.
-        values /= 4 if self.horizons == (math.inf,) else 1
+        values //= 4 if self.horizons == (math.inf,) else 1
         some = _SPACING * math.ceil(min(_VALUES_AT_ONCE, values) / n / _SPACING)
         batches = math.ceil(max(values / n, _FEWEST_RUNS) / some)
         spans = [

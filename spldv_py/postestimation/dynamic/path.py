@@ -75,7 +75,8 @@ class Path(MarginalEffects):
 
     def by_unit(self, rows: Sequence[int]) -> Floats:
         """Return the (3, rows, n) effects on each observation."""
-        found, places = {}, [self._find(row) for row in rows]
+        found: dict[tuple[Breakdown, int], Floats] = {}
+        places = [self._find(row) for row in rows]
         for part in dict.fromkeys(part for part, _ in places):
             own = [row for owner, row in places if owner is part]
             found |= {

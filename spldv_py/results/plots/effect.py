@@ -59,7 +59,8 @@ def plot_path(table: pd.DataFrame, ax: Axes | None, ylabel: str) -> Axes:
     finite = [each for each in horizons.unique() if each != "long"]
     end = max(finite, default=0) + max(1.5, max(finite, default=0) / 6)
     places = pd.Index([end if each == "long" else each for each in horizons], name="horizon")
-    kinds, rest = table.index.get_level_values(0), table.index.droplevel(0).droplevel(0)
+    index: Any = table.index
+    kinds, rest = index.get_level_values(0), index.droplevel([0, 1])
     curves = pd.Index(row_labels(rest), name=", ".join(map(str, rest.names)))
     keys = [curves, kinds] if curves.nunique() > 1 else [kinds]
     table, is_long = table.set_index([*keys, places]), np.asarray(horizons == "long")
