@@ -163,19 +163,25 @@ def _is_rounded_limit(y: Floats, limit: Floats) -> Bools:
     if not near.size:
         return found
     value, bound, gap = y[near], limit[near], gap[near]
-    single = gap <= np.minimum(3e-7 * np.abs(bound), 1e-4 * spread) + 1e-15 * spread
-    rounded = gap < 0.499 * _last_place(known[:: len(known) // 1000 + 1])
+    single = gap <= _float32_error(bound, spread) + 1e-15 * spread
+    rounded = gap < 0.499 * _last_place(known[:: len(known) // 1000 + 1], spread)
     # A limit that was typed with too few digits shows as a heap, with nothing on the limit itself.
     _, group, sizes = np.unique(value, return_inverse=True, return_counts=True)
     heap = (sizes[group] >= _SMALLEST_HEAP) & ~np.isin(bound, limit[y == limit])
-    typed = heap & (gap < np.minimum(0.499 * _last_place(bound), 0.01 * np.abs(bound)))
+    typed = heap & (gap < np.minimum(0.499 * _last_place(bound, spread), 0.01 * np.abs(bound)))
     found[near] = single | rounded | typed
     return found
 
 
-def _last_place(values: Floats) -> float:
+def _float32_error(values: Floats, spread: float) -> Floats:
+    """Return what single precision may have moved them by, where that is small beside σ."""
+    return np.minimum(3e-7 * np.abs(values), 1e-4 * spread)
+
+
+def _last_place(values: Floats, spread: float) -> float:
     """Return the unit of the last decimal that any of the values has; zero beyond ten."""
-    exact = (k for k in range(11) if np.allclose(values.round(k), values, rtol=1e-7, atol=0))
+    slack = _float32_error(values, spread)
+    exact = (k for k in range(11) if (np.abs(values.round(k) - values) <= slack).all())
     return 10.0 ** -next(exact, np.inf)
 
 
