@@ -90,7 +90,7 @@ class Measurement(Part):
     def first_cavities(self, model: LatentModel, phi: Floats) -> tuple[Floats, Floats]:
         """Return a rough centre and precision for each value in x, from which EP can start."""
         centre = model.index(phi).value[: model.n]
-        if self.blocks:
+        if any(block.names for block in self.blocks):
             # With cuts or limits far from zero, only the mean under the lags is near enough.
             centre = _spread(model, phi, centre)
         return model.from_rows(centre), np.ones(self.size)

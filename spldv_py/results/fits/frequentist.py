@@ -8,7 +8,6 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
-import joblib
 import numpy as np
 import pandas as pd
 
@@ -152,8 +151,7 @@ class FrequentistFit(SingleEquationFit):
         vce, options = self._vce(vce), self._vce_options(vce, options)
         compute = self._covariances()[vce]
         self._check_options(self.vcov, vce, options)
-        # An array prints only its ends.
-        marks = {name: x if np.isscalar(x) else joblib.hash(x) for name, x in options.items()}
+        marks = {name: x if np.isscalar(x) else _digest(x) for name, x in options.items()}
         key = repr((vce, sorted(marks.items())))
         # A generator must move on with every call.
         drawn = isinstance(options.get("seed"), np.random.Generator)
@@ -314,3 +312,10 @@ class FrequentistFit(SingleEquationFit):
         """
         self._check_options(self.plot, vce, options)
         return self._plot(self.tidy(alpha, vce=vce, **options), ax, terms, alpha)
+
+
+def _digest(value: Any) -> str:
+    """Stand for an array in a key: its repr shows only the ends."""
+    import joblib  # on first use, since it is slow to import
+
+    return str(joblib.hash(value))
