@@ -47,6 +47,7 @@ nav:
       - methods.md
       - performance.md
       - validation.md
+      - validation-samplers.md
       - platforms.md
       - architecture.md
       - references.md

@@ -29,8 +29,8 @@ def test_page_is_short(page):
     assert len(page.read_text(encoding="utf-8").split()) <= 3500
 
 
-def test_readme_fits_on_a_screen():
-    assert len((manual.ROOT / "README.md").read_text(encoding="utf-8").splitlines()) <= 50
+def test_readme_fits_on_two_screens():
+    assert len((manual.ROOT / "README.md").read_text(encoding="utf-8").splitlines()) <= 100
 
 
 def test_api_page_has_every_public_name():

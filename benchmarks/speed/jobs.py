@@ -133,7 +133,7 @@ def fitting(estimator: str, **options: Any) -> Callable[[Any], Call]:
 def impacts(sample: Any, type: str) -> Call:
     """Time the impacts of a fit held at the truth, where λ is sure to be admissible."""
     fit = with_errors("sbinary_gmm", sample, start=sample.truth, maxiter=0)
-    return Call(partial(fit.impacts, type=type))
+    return Call(partial(fit.impacts, type=type, R=100))
 
 
 def dense_gmm(sample: Any) -> Call:
