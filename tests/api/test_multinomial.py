@@ -3,6 +3,8 @@
 import pickle
 from functools import cache
 
+import geopandas
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -270,3 +272,19 @@ def test_a_free_covariance_without_varying_regressors_warns(data):
 def test_bad_input_is_refused_by_name(data, change, options, message):
     with pytest.raises(sp.InputError, match=message):
         sp.smultinomial("y ~ x1", data.assign(**change), W, **options)
+
+
+def test_plots_chosen_values_and_other_errors(data):
+    places = geopandas.GeoDataFrame(data, geometry=geopandas.points_from_xy(data.x1, data.cost_a))
+    fit = sp.smultinomial("y ~ x1", places, W, varying=varying(3), align="position")
+    assert_allclose(fit.plot_map(category="b").collections[0].get_array(), fit.predict()["b"])
+    lines = fit.plot_effect("cost_b", values=[0, 1]).lines
+    ends = fit.predict(data.assign(cost_b=1)).mean()
+    assert all(any(np.isclose(line.get_ydata(), end).any() for line in lines) for end in ends)
+    plt.close("all")
+    held = fit.impacts(at={"cost_b": 1}, change={"x1": (0, 1)}, variables="x1", type="delta")
+    change = fit.predict(data.assign(cost_b=1, x1=1)) - fit.predict(data.assign(cost_b=1, x1=0))
+    assert_allclose(held.total["estimate"], change.mean(), atol=1e-6)
+    robust = fit.with_errors("spatial")
+    assert_frame_equal(robust.tidy(), fit.tidy(vce="spatial"))
+    assert robust.wald_test("cost").statistic == pytest.approx(robust.tvalues["cost"] ** 2)

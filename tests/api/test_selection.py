@@ -2,6 +2,8 @@
 
 import pickle
 
+import geopandas
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -222,3 +224,32 @@ def test_errors_tables_folds_and_pickles(fit, data):
     again = pickle.loads(pickle.dumps(fit))
     assert str(again.summary()) == str(fit.summary())
     assert_frame_equal(again.predict(data, given_selection=True), fit.predict(given_selection=True))
+
+
+def test_the_summary_goes_equation_by_equation(fit):
+    rows = [line.split()[:2] for line in str(fit.summary()).splitlines()[-10:-1]]
+    assert [name for name, _ in rows] == [
+        *("s~Intercept", "s~x1", "s~x2", "s~lambda"),
+        *("y~Intercept", "y~x1", "y~lambda", "sigma", "corr(s,y)"),
+    ]
+    assert_allclose([float(x) - fit.params[name] for name, x in rows], 0, atol=1e-4)
+
+
+def test_plots_chosen_values_and_other_errors(data):
+    places = geopandas.GeoDataFrame(data, geometry=geopandas.points_from_xy(data.x1, data.x2))
+    fit = sp.sselection(FORMULAS, places, W, align="position")
+    assert_allclose(fit.plot_map(category="s").collections[0].get_array(), fit.predict()["s"])
+    fit.plot_map(values="residuals")
+    lines = fit.plot_effect("x1", values=[0, 1]).lines
+    ends = fit.predict(data.assign(x1=1)).mean()
+    assert all(any(np.isclose(line.get_ydata(), end).any() for line in lines) for end in ends)
+    plt.close("all")
+    held = fit.impacts(at={"x1": 1}, change={"x2": (0, 1)}, variables="x2", type="delta")
+    change = fit.predict(data.assign(x1=1, x2=1)) - fit.predict(data.assign(x1=1, x2=0))
+    assert_allclose(held.total["estimate"], change.mean(), atol=1e-6)
+    robust = fit.with_errors("spatial")
+    assert_frame_equal(robust.tidy(), fit.tidy(vce="spatial"))
+    assert robust.wald_test("x1").df == 2
+    assert robust.wald_test("corr(s,y) = 0").statistic == pytest.approx(
+        robust.tvalues.iloc[-1] ** 2
+    )
