@@ -76,8 +76,10 @@ class EPSearch:
             rivals = rivals and found[1] is not None
         phi = model.working(start)
         levelled = self.pilot and bool(model.dependence.lags) and has_extreme_index(model, phi)
-        first = EPPoint.at(model, level_start(model, start) if levelled else phi, distance)
-        result = newton_search(first, replace(search, maxiter=min(search.maxiter, SLOW_SEARCH)))
+        phi = level_start(model, start) if levelled else phi
+        brief = replace(search, maxiter=min(search.maxiter, SLOW_SEARCH))
+        # The first point has no name here, so that its factor is freed after the first step.
+        result = newton_search(EPPoint.at(model, phi, distance), brief)
         refuse_separation(model, result)
         stalled = not result.converged and result.iterations < search.maxiter
         if stalled or (self.other_starts and result.converged and is_suspect(result.point)):
