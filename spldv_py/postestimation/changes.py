@@ -44,6 +44,7 @@ def changes(inputs: Inputs, options: ImpactOptions) -> list[Change]:
     found = [
         change
         for name in _chosen(options.variables, known, pairs)
+        if name in pairs or name in (options.at or ()) or not _is_constant(inputs, name)
         for change in _changes_in(inputs, name, pairs.get(name), options.elasticity)
     ]
     if not found:
@@ -62,6 +63,11 @@ def changes(inputs: Inputs, options: ImpactOptions) -> list[Change]:
         flatten = cache(at_means)
         found = [row if row.to_base is None else row.reshaped(flatten) for row in found]
     return found
+
+
+def _is_constant(inputs: Inputs, name: str) -> bool:
+    """Say whether a variable only stands for the intercept, as a column of ones does."""
+    return name in inputs.regressors.plain and not np.ptp(Variable(name, inputs.regressors).values)
 
 
 def _changes_in(inputs: Inputs, name: str, pair: tuple | None, proportional: bool) -> list[Change]:
@@ -311,8 +317,6 @@ def _default_changes(variable: Variable, proportional: bool) -> list[Change]:
         return _level_contrasts(variable, *variable.levels)
     pace = variable.values if proportional else np.ones(len(regressors.frame))
     if name in regressors.plain:
-        if not np.ptp(variable.values):
-            return []  # a column of ones is the intercept
         return [Change(name, name, shift_of(regressors, [regressors.plain[name]], [pace]))]
     slopes = variable.slopes()
     jumps = variable.jumps(slopes)

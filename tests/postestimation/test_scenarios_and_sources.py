@@ -89,6 +89,8 @@ def test_direct_effects_at_chosen_values_and_their_errors(fit, dense, data):
     errors = delta_errors(slopes, dense.theta, fit.vcov())
     assert_allclose(column_of(effects, "x1", "std_error"), errors, rtol=1e-3)
     assert "x2 = 1.5" in effects.summary()
+    own = dense.slope_effects(data.assign(x2=1.5), "x2").mean(axis=1)
+    assert_allclose(column_of(effects, "x2"), own, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["probit", "ordered", "tobit"])

@@ -1,5 +1,6 @@
 """Three ways from the uncertainty of the parameters to a table of results that depend on them."""
 
+from collections import Counter
 from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from functools import partial
@@ -47,6 +48,8 @@ _ROWS_AT_DRAWS, _VALUES_AT_DRAWS = 3e6, 2e7
 # With several spatial parameters or a scale, each draw may need factorisations of its own. One
 # counts as so many passes over the rows, and for Python's overhead as at least so many values.
 _PASSES_IN_FACTOR, _LEAST_VALUES_IN_FACTOR = 15, 6000
+# Many levels of a factor lie on one curve, which about so many of them fix.
+_PASSES_FOR_LEVELS = 16
 _ENOUGH_DRAWS = _MOST_DRAWS // 2
 # Fewer draws than this have no quantiles to hold their deviation against.
 _FEWEST_TO_JUDGE = 30
@@ -165,7 +168,9 @@ def _affordable_draws(effects: MarginalEffects, parameters: int) -> int:
     """
     contrasts = [change for change in effects.changes if change.to_base is not None]
     # A contrast made one unit at a time follows each unit's change to about a hundred others.
-    passes = 1 + sum(100 if change.one_by_one else 1 for change in contrasts)
+    passes = 1 + 100 * sum(change.one_by_one for change in contrasts)
+    levels = Counter(change.variable for change in contrasts)
+    passes += sum(min(count, _PASSES_FOR_LEVELS) for count in levels.values())
     model, n = effects.model, len(effects.model.Z)
     values = passes * effects.outcomes * n
     if model.nodes(np.empty(parameters)).size > 1:
