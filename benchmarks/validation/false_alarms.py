@@ -115,8 +115,34 @@ def rounded_tobit(draw: Draw) -> None:
     sp.stobit(FORMULA, data.round({"y": 1}), draw.W, likelihood="ep")
 
 
+def plain_ordered(draw: Draw) -> None:
+    """Fit three categories with every default."""
+    sample = sp.simulate.ordered(draw.W, coef=COEF, lam=draw.lam, seed=draw.rng)
+    sp.sordered(FORMULA, sample.data, draw.W)
+
+
+def plain_tobit(draw: Draw) -> None:
+    """Fit a censored outcome with every default."""
+    sample = sp.simulate.censored(draw.W, coef=COEF, lam=draw.lam, seed=draw.rng)
+    sp.stobit(FORMULA, sample.data, draw.W)
+
+
+def plain_counts(draw: Draw) -> None:
+    """Fit Poisson counts with every default."""
+    sample = sp.simulate.counts(draw.W, coef=COEF, lam=draw.lam, seed=draw.rng)
+    sp.scount(FORMULA, sample.data, draw.W)
+
+
+def plain_panel(draw: Draw) -> None:
+    """Fit four periods with random unit effects."""
+    sample = sp.simulate.panel(draw.W, periods=4, coef=COEF, lam=draw.lam, seed=draw.rng)
+    sp.sbinary_ris(FORMULA, sample.data, draw.W, unit="unit", time="time", effects="random")
+
+
+PLAIN = [by_likelihood, plain_ordered, plain_tobit, plain_counts, plain_panel]
 # Each warning, some words of its text, and the fits that could give it.
 WARNINGS: dict[str, tuple[str, list[Callable[[Draw], None]]]] = {
+    "any warning": ("Warning: ", PLAIN),
     "rival pairing": ("Rows are matched", [unrelated_codes, shuffled_rows]),
     "centre the instruments": ("center_instruments", [with_an_island, unscaled, with_regions]),
     "λ not identified": ("identified:", [with_regions, by_likelihood]),
@@ -139,7 +165,7 @@ def complaints(fit: Callable[[Draw], None], W: Sparse, seed: int) -> str:
             fit(Draw(W, rng.uniform(0, 0.6), rng))
         except sp.SpldvError as error:  # such as separation, in the smallest samples
             failure = str(error)
-    return " ".join([failure, *(str(each.message) for each in caught)])
+    return " ".join([failure, *(f"Warning: {each.message}" for each in caught)])
 
 
 def count(W: Sparse, names: list[str], reps: int) -> pd.DataFrame:

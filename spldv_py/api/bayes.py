@@ -1,7 +1,7 @@
 """`sbinary_bayes`: the spatial probit by Markov chain Monte Carlo."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -60,7 +60,7 @@ def sbinary_bayes(
     thin: int = 1,
     chains: int = 4,
     seed: int | np.random.Generator = 0,
-    unit: Hashable | None = None,
+    unit: Hashable | Sequence[Hashable] | None = None,
     time: Hashable | None = None,
     align: str = "auto",
     style: str | None = None,

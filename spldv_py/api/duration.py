@@ -45,7 +45,7 @@ def sduration(
     data: Any,
     listw: Any,
     *,
-    unit: Hashable,
+    unit: Hashable | Sequence[Hashable],
     time: Hashable,
     breaks: Sequence[Any] = (),
     region: Hashable = None,

@@ -59,7 +59,7 @@ def sbinary_gmm(
     tol_solve: float = 1e-14,
     maxiter: int = MAXITER,
     tol: float = 1e-6,
-    unit: Hashable | None = None,
+    unit: Hashable | Sequence[Hashable] | None = None,
     time: Hashable | None = None,
     align: str = "auto",
     style: str | None = None,

@@ -1,6 +1,6 @@
 """`sbinary_lgmm`: the spatial-lag logit or probit by linearised GMM."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
 from spldv_py.api.gmm import instrumented
@@ -23,7 +23,7 @@ def sbinary_lgmm(
     nins: int = 2,
     center_instruments: bool = False,
     link: Literal["logit", "probit"] = "logit",
-    unit: Hashable | None = None,
+    unit: Hashable | Sequence[Hashable] | None = None,
     time: Hashable | None = None,
     align: str = "auto",
     style: str | None = None,

@@ -39,7 +39,7 @@ def sbinary_ris(
     print_init: bool = False,
     maxiter: int = MAXITER,
     tol: float | None = None,
-    unit: Hashable | None = None,
+    unit: Hashable | Sequence[Hashable] | None = None,
     time: Hashable | None = None,
     align: str = "auto",
     style: str | None = None,

@@ -38,7 +38,7 @@ def sselection(
     maxiter: int = MAXITER,
     tol: float | None = None,
     verbose: bool = False,
-    unit: Hashable | None = None,
+    unit: Hashable | Sequence[Hashable] | None = None,
     time: Hashable | None = None,
     align: str = "auto",
     style: str | None = None,

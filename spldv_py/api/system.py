@@ -54,7 +54,7 @@ def sbinary_system(
     thin: int = 1,
     chains: int = 4,
     seed: int | np.random.Generator = 0,
-    unit: Hashable | None = None,
+    unit: Hashable | Sequence[Hashable] | None = None,
     time: Hashable | None = None,
     align: str = "auto",
     style: str | None = None,

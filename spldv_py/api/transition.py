@@ -19,7 +19,7 @@ def sbinary_transition(
     data: Any,
     listw: Any,
     *,
-    unit: Hashable,
+    unit: Hashable | Sequence[Hashable],
     time: Hashable,
     duration: bool = False,
     restandardize: bool = False,

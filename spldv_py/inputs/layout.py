@@ -35,7 +35,7 @@ MOST_LINKS_LOST = 0.15
 class Options:
     """The input options that every estimator takes, but for the subset."""
 
-    unit: Hashable = None
+    unit: Any = None  # a column's name, or a tuple of several; a list becomes a tuple
     time: Hashable = None
     align: str = "auto"
     style: str | None = None

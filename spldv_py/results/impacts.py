@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 KINDS = ("total", "direct", "indirect")
 INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
+_REDEFINING = ("at", "change", "atmeans", "horizon")
 _ELASTICITIES = (
     "A numeric variable changes in proportion to its value, so its effect is an elasticity. A "
     "contrast is the logarithm of a ratio of means."
@@ -67,6 +68,7 @@ class Impacts(Stored):
     _groups: Groups = field(default_factory=Groups)
     _quantity: str = "probability"
     _propagation: Propagation | None = None
+    _redefined_by: Sequence[str] = ()  # the options that make these another quantity than the usual
 
     @classmethod
     def _of(
@@ -100,6 +102,11 @@ class Impacts(Stored):
             effects.groups,
             quantity,
             propagation,
+            [
+                x
+                for x in _REDEFINING
+                if np.any(np.asarray(getattr(options, x), object).astype(bool))
+            ],
         )
 
     @property

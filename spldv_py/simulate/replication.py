@@ -88,6 +88,11 @@ def _beside_truth(sample: Any, fitted: Any) -> pd.DataFrame:
     are_impacts = isinstance(fitted, Impacts) or table.index.names[0] == "effect"
     truth = pd.Series(sample.true_impacts if are_impacts else sample.truth, dtype=float)
     if are_impacts:
+        if isinstance(fitted, Impacts) and fitted._redefined_by:
+            raise InputError(
+                "the truth is that of the default impacts, and these are another quantity. Leave "
+                f"out {listing(f'{name}=' for name in fitted._redefined_by)}."
+            )
         if isinstance(fitted, Impacts) and truth.name not in (None, fitted._quantity):
             raise InputError(
                 f"these impacts are on the {fitted._quantity}, and the truth is on the "

@@ -81,6 +81,12 @@ def test_impacts_without_a_truth_are_refused():
         _ = sp.simulate.duration(W).true_impacts
     with pytest.raises(sp.EstimationError, match="the truth is on the probability"):
         sp.monte_carlo(generate, lambda s: moments(s).impacts(elasticity=True), reps=1)
+    sample = sp.simulate.binary(W, coef=[0, 1, -0.5], lam=0.3)
+    fit = sp.sbinary_ris(sample.formula, sample.data, W, likelihood="ep")
+    for name, value in {"at": {"x2": 0}, "change": {"x1": (0, 1)}, "atmeans": True}.items():
+        effects = fit.impacts(type="delta", **{name: value})
+        with pytest.raises(sp.EstimationError, match=f"Leave out {name}="):
+            sp.monte_carlo(lambda rng: sample, lambda _, found=effects: found, reps=1)
 
 
 @pytest.mark.parametrize(

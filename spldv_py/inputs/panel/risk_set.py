@@ -60,7 +60,7 @@ def prepare_risk_set(
     data: Any,
     listw: Any,
     *,
-    unit: Hashable,
+    unit: Hashable | Sequence[Hashable],
     time: Hashable,
     adopted_before: Collection[Hashable] = (),
     restandardize: bool = False,
