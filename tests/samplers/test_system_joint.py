@@ -82,7 +82,10 @@ class Case:
             free = np.isnan(fixed)
             spread = np.linalg.cholesky(np.linalg.inv(p.precision[np.ix_(free, free)]))
             coef.append(np.zeros(len(free)))
-            coef[-1][free] = p.mean[free] + spread @ rng.normal(size=free.sum())
+            # The free coefficients have their distribution given the fixed ones.
+            V, gap = np.linalg.inv(p.precision), (fixed - p.mean)[~free]
+            shift = V[np.ix_(free, ~free)] @ np.linalg.solve(V[np.ix_(~free, ~free)], gap)
+            coef[-1][free] = p.mean[free] + shift + spread @ rng.normal(size=free.sum())
         covariance = draw_covariance(held.covariance, SHAPE, SCALE, rng)
         return SystemState(
             z=None,
