@@ -188,6 +188,8 @@ def test_bad_parameters_are_refused(fit):
         r.predict(fit, theta={"lambda": 1.5})
 
 
+# DISCBD is as smooth as INC: its F of 13 is 7 in a first stage with spatial errors.
+@pytest.mark.filterwarnings("ignore:Weak instruments")
 def test_the_iv_probit_takes_rs_name_for_the_correlation():
     formula = "CRIMED ~ INC + HOVAL | 0 | DISCBD"
     given = {"endog": "INC", "likelihood": "ep"}
