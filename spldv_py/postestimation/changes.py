@@ -67,7 +67,9 @@ def changes(inputs: Inputs, options: ImpactOptions) -> list[Change]:
 
 def _is_constant(inputs: Inputs, name: str) -> bool:
     """Say whether a variable only stands for the intercept, as a column of ones does."""
-    return name in inputs.regressors.plain and not np.ptp(Variable(name, inputs.regressors).values)
+    variable = Variable(name, inputs.regressors)
+    is_number = inputs.regressors.variables.get(name, ()) is None and variable.is_movable
+    return is_number and not np.ptp(variable.values)
 
 
 def _changes_in(inputs: Inputs, name: str, pair: tuple | None, proportional: bool) -> list[Change]:

@@ -88,3 +88,10 @@ def test_impacts_take_a_dummy_for_one_value_and_give_a_constant_none():
     with pytest.warns(sp.EstimateWarning, match="leaves out its terms that jump"):
         total = fit.impacts(type="delta").total["estimate"]
     assert total.to_dict() == pytest.approx({"k": fit.params["k"]})
+
+
+def test_a_matrix_column_of_ones_has_no_impact():
+    X = np.column_stack([np.ones(len(TABLE)), TABLE.k])  # noqa: F841
+    fit = sp.stobit("z ~ X - 1", TABLE, W, left=None, fixed={"lambda": 0})
+    total = fit.impacts(type="delta").total["estimate"]
+    assert total.to_dict() == pytest.approx({"X[, 2]": fit.params["X[, 2]"]})
