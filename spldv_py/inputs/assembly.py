@@ -16,6 +16,7 @@ from spldv_py.inputs.formula.equation import Equation
 from spldv_py.inputs.identification import check_finite, check_groupings, check_rank, check_scale
 from spldv_py.inputs.lagged import warn_of_hand_made_lags, warn_of_isolates
 from spldv_py.inputs.layout import MOST_LINKS_LOST, GivenWeights, Layout, Options, place
+from spldv_py.inputs.panel.previous import with_previous
 from spldv_py.inputs.panel.terms import Past, check_changes
 from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.separation import check_sample
@@ -41,6 +42,7 @@ class Origin:
     effects: str | None = None
     dynamic: bool = False  # with past outcomes; latent dynamics are in `Inputs.timeline`
     row_variables: tuple[RowVariable, ...] = ()  # besides the response's own
+    has_previous: bool = False  # whether the formula names last period's outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +157,10 @@ def assemble(
 ) -> Inputs:
     """Build the inputs, learning the design from these rows unless a fitted one is given."""
     equation, layout = origin.equation, origin.layout
+    outcome, extra = equation.response.outcome(data, found.rows), dict(found.extra)
+    last = found.past.previous if found.past and origin.has_previous else ()
+    if last:
+        data = with_previous(data, found.rows, np.column_stack([extra[x] for x in last]), outcome)
     pool, own = _frames(equation, data, found)
     fitted = design or Design(equation.terms, equation.expressions, own, pool, origin.intercept)
     X = fitted.matrix(pool)
@@ -170,8 +176,8 @@ def assemble(
         design=fitted,
     )
     Z = regressors.stack(X)
-    names, renamed = _names(fitted, list(found.extra), origin.reserved)
-    outcome = equation.response.outcome(data, found.rows)
+    extra = {name: x for name, x in extra.items() if name not in last or name not in fitted.names}
+    names, renamed = _names(fitted, list(extra), origin.reserved)
     further = {each.label: each.among(layout, found.rows) for each in origin.further}
     listw2 = further.pop(None, None)
     notes = [*layout.notes(), *(note for each in origin.further for note in each.notes())]
@@ -180,7 +186,7 @@ def assemble(
         notes.append(("Unseen outcomes", f"{unseen:,} more rows, kept as neighbours"))
     return Inputs(
         y=outcome.recorded(found.y),
-        Z=np.column_stack([Z, *found.extra.values()]) if found.extra else Z,
+        Z=np.column_stack([Z, *extra.values()]) if extra else Z,
         W=found.W,
         names=names,
         response=equation.response.label,

@@ -22,6 +22,7 @@ from spldv_py.inputs.layout import Layout, check_cells, place, unit_column
 from spldv_py.inputs.new_rows import NEW_UNITS, fitted_rows
 from spldv_py.inputs.panel.history import BEFORE, NEVER, trace
 from spldv_py.inputs.panel.periods import Calendar
+from spldv_py.inputs.panel.previous import with_stand_in
 from spldv_py.inputs.panel.risk_set import RiskSet, dates_before, outcomes
 from spldv_py.inputs.panel.terms import consecutive_periods
 from spldv_py.inputs.tables import as_frame, find_column, missing_in
@@ -42,6 +43,7 @@ def prepare_new(
     """
     origin: Origin = inputs.origin
     data = inputs.data if newdata is None else as_frame(newdata, "newdata")
+    data = with_stand_in(data) if origin.has_previous else data
     keep = origin.options.complete(data, origin.options.keys, np.ones(len(data), dtype=bool))
     if inputs.past is not None and newdata is not None:
         data = _with_fitted_past(inputs, data, keep, same_weights=listw is None)

@@ -28,6 +28,7 @@ from spldv_py.inputs.formula.values import is_categorical
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
 from spldv_py.inputs.panel.dynamics import with_timeline
+from spldv_py.inputs.panel.previous import PREVIOUS, check_previous, is_meant, with_stand_in
 from spldv_py.inputs.panel.terms import (
     Past,
     check_effects,
@@ -134,8 +135,10 @@ def bind_all(
         split(formula)  # arguments in the wrong order show here first
     outside = caller_variables()
     frame = caller_frame(formulas, outside, options.keys) if data is None else as_frame(data)
+    has_previous = needs.dynamic is True and is_meant(formulas[0], frame, outside)
+    readable = with_stand_in(frame) if has_previous else frame
     bound = [
-        bind(formula, frame, outside, options.keys, needs.response, needs.scale)
+        bind(formula, readable, outside, options.keys, needs.response, needs.scale)
         for formula in formulas
     ]
     outcomes = [name for equation, _ in bound for name in equation.response.expression.columns]
@@ -161,6 +164,9 @@ def _prepare(
 ) -> tuple[Inputs, ...]:
     equations, frame, wanted = bind_all(formulas, data, options, subset, needs)
     _check_outcomes(equations)
+    is_given = PREVIOUS in frame.columns or PREVIOUS in frame.index.names
+    has_previous = PREVIOUS in equations[0].variables and not is_given
+    frame = with_stand_in(frame) if has_previous else frame
     source, dynamic = options.read(listw), check_flag("dynamic", needs.dynamic)
     needed, optional = _needed(equations, options, needs), _optional(equations[0], needs)
     keep = options.complete(frame, needed, wanted, optional)
@@ -180,6 +186,7 @@ def _prepare(
         origin,
         further=tuple(FurtherWeights.match(*each, origin, frame) for each in further),
         row_variables=tuple(needs.row_variables),
+        has_previous=has_previous,
         effects=check_effects(needs.effects, layout.unit[modelled], dynamic),
     )
     system: list[Inputs] = []
@@ -202,6 +209,7 @@ def _prepare(
             notes.append(("Left out", f"{left_out}, because the first outcomes are too alike"))
             found = found.with_past(past)
         inputs = assemble(origin, frame, replace(found, notes=notes))
+        check_previous(inputs)
         inputs = with_unit_means(inputs) if origin.effects == "correlated" else inputs
         system.append(with_timeline(inputs, needs.diffusion) if needs.persistent else inputs)
         check_estimable(system[-1], needs.separation)

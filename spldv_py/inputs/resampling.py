@@ -5,6 +5,7 @@ import numpy as np
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimationError
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.panel.previous import slopes_in_previous
 from spldv_py.inputs.panel.terms import Past
 from spldv_py.inputs.separation import check_separation
 from spldv_py.inputs.tables import take
@@ -23,11 +24,14 @@ def simulated_history(
     y, given = np.full(len(inputs.data), np.nan), np.setdiff1d(past.rows, inputs.rows)
     first = response.read(take(inputs.data, response.expression.columns, given))
     y[given] = response.outcome(inputs.data, given).recorded(first)
-    outcome = response.outcome(inputs.data, past.rows)
+    outcome, slopes = response.outcome(inputs.data, past.rows), slopes_in_previous(inputs)
 
     def regressors(drawn: Floats) -> Floats:
         y[inputs.rows], Z = drawn, inputs.Z.copy()
-        columns = past.columns(inputs.rows, y, outcome, initial=False)[0]
+        columns, terms = past.columns(inputs.rows, y, outcome, initial=False)
+        for name, own in zip(terms.previous, slopes, strict=True):
+            for j, slope in own.items():
+                Z[:, j] += slope * (columns[name] - inputs.Z[:, inputs.names.index(name)])
         Z[:, [inputs.names.index(name) for name in columns]] = np.transpose(list(columns.values()))
         return Z
 

@@ -13,6 +13,7 @@ from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_number, suggestion
+from spldv_py.inputs.panel.previous import slopes_in_previous
 from spldv_py.inputs.panel.terms import Past
 from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.postestimation.shifts import (
@@ -164,7 +165,7 @@ def variable_names(inputs: Inputs) -> list[str]:
     Unit means and first outcomes are left out: they stand for the unit effects, and stay fixed.
     """
     if inputs.past:
-        return [*inputs.regressors.variables, _past_name(inputs)]
+        return list(dict.fromkeys([*inputs.regressors.variables, _past_name(inputs)]))
     return [
         *inputs.regressors.variables,
         *(added_columns(inputs) if inputs.origin.adoption else ()),
@@ -228,7 +229,7 @@ def _added_column(inputs: Inputs, name: str, pair: tuple | None, proportional: b
 
 def _past_name(inputs: Inputs) -> str:
     """Name last period's outcome, without taking the name of a variable of the formula."""
-    taken = "previous" in inputs.regressors.variables
+    taken = "previous" in inputs.regressors.variables and not inputs.origin.has_previous
     return f"previous {inputs.response}" if taken else "previous"
 
 
@@ -240,6 +241,7 @@ def _past_changes(
     own = [inputs.names.index(column) for column in inputs.past.previous]
     lagged = [inputs.names.index(column) for column in inputs.past.lag_previous]
     (weights, sums), ones = _past_weights(inputs), np.ones(len(inputs.Z))
+    slopes = dict(zip(own, slopes_in_previous(inputs), strict=True))
 
     def moving(values: Floats, observed: bool = False) -> Shift:
         """Return the shift that adds these values to the columns, less any observed ones."""
@@ -248,7 +250,7 @@ def _past_changes(
             move, spread = value * ones, value * sums
             if observed:
                 move, spread = move - inputs.Z[:, first], spread - inputs.Z[:, second]
-            terms.append(ColumnChange(first, move, move))
+            terms += [ColumnChange(j, x * move, x * move) for j, x in slopes[first].items()]
             terms.append(ColumnChange(second, move, spread, lagged=True, weights=weights))
         return tuple(term for term in terms if term.spread.any())
 

@@ -210,3 +210,12 @@ def test_huge_counts_give_the_results_of_their_logarithms(linear):
     variance = p["sigma"] ** 2 * (np.linalg.inv(np.eye(len(W)) - p["lambda"] * W) ** 2).sum(axis=1)
     rates = np.exp(linear.forecast(first) + variance / 2)
     assert fit.forecast(first).to_numpy() == pytest.approx(1e7 * rates, rel=0.01)
+
+
+def test_a_latent_fit_is_scored_given_the_other_outcomes(linear):
+    mean, covariance = moments(W, wide(DATA), dict(linear.params))
+    precision, y = np.linalg.inv(covariance), DATA["star"].to_numpy()
+    left_out = y - precision @ (y - mean) / precision.diagonal()
+    assert linear.predict(conditional=True).to_numpy() == pytest.approx(left_out, abs=1e-3)
+    assert np.isfinite(linear.goodness()).all()
+    assert np.isfinite(sp.cross_validate(linear, 2)["rmse"]).all()

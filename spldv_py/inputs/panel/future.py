@@ -10,6 +10,7 @@ from spldv_py.arrays import Bools
 from spldv_py.errors import InputError, collected_warnings, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.new_data import prepare_new, stacked
+from spldv_py.inputs.panel.previous import with_stand_in
 from spldv_py.inputs.tables import as_frame, find_column, missing_in, refuse_missing
 
 
@@ -25,6 +26,7 @@ def prepare_future(fitted: Inputs, newdata: Any) -> tuple[Inputs, Bools]:
             "stobit or scount. For other rows or regressors, use predict(newdata)."
         )
     data, keys = as_frame(newdata, "newdata"), origin.options.keys
+    data = with_stand_in(data) if origin.has_previous else data
     read = [*origin.equation.variables, *keys]
     refuse_missing(
         data, missing_in(data, read), np.ones(len(data), bool), " A forecast needs them."

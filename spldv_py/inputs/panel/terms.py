@@ -17,6 +17,7 @@ from spldv_py.inputs.bundle import Inputs, PastTerms
 from spldv_py.inputs.layout import Layout, Options
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.panel.periods import Calendar
+from spldv_py.inputs.panel.previous import columns_with_previous
 from spldv_py.inputs.separation import check_sample
 from spldv_py.model.outcomes import Outcome
 from spldv_py.runtime.lazy import cached_property
@@ -179,6 +180,7 @@ def with_unit_means(inputs: Inputs) -> Inputs:
     assert inputs.panel is not None
     own = inputs.Z[:, : inputs.regressors.columns]
     means = unit_means(own, inputs.panel.unit)[inputs.panel.unit]
+    means[:, columns_with_previous(inputs)] = 0  # their means would hold the outcomes themselves
     kept = new_columns(inputs.Z, means, own)
     period = inputs.panel.period
     of_period = (own == own[inputs.panel.offsets[period]]).all(axis=0)

@@ -149,15 +149,15 @@ def _by_simulation(model: IndexModel, theta: Floats, estimate: Estimate | None) 
 def _runs(at: Forward, previous: Ints, means: Floats, seed: int) -> tuple[Floats, Floats]:
     """Return the mean over some runs of the expected outcomes, and each run's own outcomes."""
     inputs, parts, rng = at.model.inputs, at.model.parameters, np.random.default_rng(seed)
-    assert inputs.panel is not None
+    assert inputs.panel is not None and inputs.past is not None
     filters = PeriodFilters(at.model.dependence.lag_matrix(at.theta[parts.spatial]))
     means, noise = means.copy(), at.noise(rng, len(means))
-    carried, y = np.zeros((2, *means.shape))
+    y, carried = np.zeros(means.shape), np.zeros((len(inputs.past.previous) + 1, *means.shape))
     for rows in period_slices(inputs.panel.period):
         if rows.start:
-            moves = carried[:, previous[rows]] - at.observed[rows]
+            moves = at.index(carried[..., previous[rows]], rows) - at.observed[rows]
             means[:, rows] += filters[rows].solve(moves.T).T
         outcome = at.model.outcome.among(np.r_[rows])
         y[:, rows] = outcome.observe(means[:, rows] + noise[:, rows], at.values, rng)
-        carried[:, rows] = at.carried(y[:, rows], inputs.W[rows, rows], outcome)
+        carried[..., rows] = at.carried(y[:, rows], inputs.W[rows, rows], outcome)
     return at.expected(means).mean(axis=1), y

@@ -15,6 +15,7 @@ import numpy as np
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.panel.previous import slopes_in_previous
 from spldv_py.model.outcomes import Outcome
 from spldv_py.postestimation.changes import Change, ColumnChange, Shift
 from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
@@ -46,11 +47,15 @@ class Forward:
         assert past is not None
         self.model, self.theta, self.mean, self.sd = model, theta, mean, sd
         self.values, self._spatial = theta[parts.outcome], theta[parts.spatial]
-        at = [
-            [inputs.names.index(x) for x in names] for names in (past.previous, past.lag_previous)
-        ]
-        self._own, self._lagged = theta[parts.coef][at]
-        self.observed = inputs.Z[:, np.ravel(at)] @ theta[parts.coef][np.ravel(at)]
+        own, lagged = (
+            [inputs.names.index(x) for x in xs] for xs in (past.previous, past.lag_previous)
+        )
+        delta, self._lagged = theta[parts.coef], theta[parts.coef][lagged]
+        by_row = [sum(delta[j] * x for j, x in each.items()) for each in slopes_in_previous(inputs)]
+        self._own = np.array(by_row)
+        self.observed = self.index(
+            np.vstack([inputs.Z[:, own].T, inputs.Z[:, lagged] @ self._lagged])
+        )
         """What the past outcomes in Z add to the index."""
         self._B = model.dependence.at(self._spatial)
 
@@ -59,10 +64,14 @@ class Forward:
         return self._B.times(index.reshape(-1, index.shape[-1]).T).T.reshape(index.shape)
 
     def carried(self, y: Floats, W: Sparse, outcome: Outcome) -> Floats:
-        """Return what these outcomes add to their units' index a period later."""
+        """Return these outcomes as regressors, and last what their lags add to the index."""
         columns = list(outcome.as_regressors(y).values())
-        own, lagged = (np.tensordot(x, columns, axes=1) for x in (self._own, self._lagged))
-        return own + (W @ lagged.reshape(-1, W.shape[0]).T).T.reshape(own.shape)
+        lagged = np.tensordot(self._lagged, columns, axes=1)
+        return np.stack([*columns, (W @ lagged.reshape(-1, W.shape[0]).T).T.reshape(y.shape)])
+
+    def index(self, carried: Floats, rows: slice = slice(None)) -> Floats:
+        """Return what all that adds to the index of these rows, a period later."""
+        return carried[-1] + np.einsum("kn,k...n->...n", self._own[:, rows], carried[:-1])
 
     def noise(self, rng: np.random.Generator, runs: int) -> Floats:
         """Draw Bu."""
@@ -102,7 +111,7 @@ class Forward:
         W = self.model.inputs.W
         for step in count(1):
             if y is not None:
-                mean = means + self.spread(self.carried(y, W, outcome) - self.observed)
+                mean = means + self.spread(self.index(self.carried(y, W, outcome)) - self.observed)
             yield mean
             latent, shared = mean + self.noise(rng, means.shape[1]), [seed, step]
             y = np.stack(

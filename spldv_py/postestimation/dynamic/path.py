@@ -10,6 +10,7 @@ import numpy as np
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.panel.previous import PREVIOUS
 from spldv_py.postestimation.changes import Change
 from spldv_py.postestimation.dynamic.model import DynamicModel
 from spldv_py.postestimation.dynamic.past import CarriedEffects
@@ -29,7 +30,8 @@ def lasting(inputs: Inputs, changes: list[Change], options: ImpactOptions) -> li
             "with and without the change.",
             EstimateWarning,
         )
-    known = inputs.regressors.variables  # which leaves out last period's outcome
+    # Last period's outcome cannot be held at a new value, since the model goes on to make it.
+    known = set(inputs.regressors.variables) - ({PREVIOUS} if inputs.origin.has_previous else set())
     if kept := [x for x in changes if x.variable in known and x.variable not in left]:
         return kept
     raise InputError("No variable is left whose change could last. Choose other variables=.")

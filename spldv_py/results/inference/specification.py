@@ -12,6 +12,7 @@ from spldv_py.arrays import Floats
 from spldv_py.estimators.likelihood.score_tests import against, of_normality, settled
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.panel.dynamics import rows_before
+from spldv_py.inputs.panel.previous import columns_with_previous
 from spldv_py.inputs.resampling import simulated_history
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
@@ -136,12 +137,12 @@ def _with_time_lag(inputs: Inputs, model: LatentModel) -> LatentModel | None:
 
 
 def _terms(inputs: Inputs) -> dict[str, range]:
-    """Return the columns of each term before the formula's bar."""
-    design = inputs.regressors.design
+    """Return the columns of each term before the formula's bar, but for past outcomes."""
+    design, past = inputs.regressors.design, columns_with_previous(inputs)
     return {
         ":".join(term): range(block.start, block.stop)
         for term, block in design.blocks.items()
-        if block.start < design.width
+        if block.start < design.width and block.start not in past
     }
 
 
