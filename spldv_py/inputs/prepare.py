@@ -41,6 +41,11 @@ from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.subset import select
 from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, take
 
+_KEEP_UNSEEN_ROWS = (
+    "sbinary_ris, sordered, stobit, scount, smultinomial, sselection, sbinary_iv, sbinary_bayes "
+    "and sbinary_gmm"
+)
+
 
 @dataclass(frozen=True)
 class ModelNeeds:
@@ -128,8 +133,8 @@ def bind_all(
     needs = needs or ModelNeeds()
     if options.na_action == "latent" and not needs.latent:
         raise InputError(
-            'na_action="latent" is for sbinary_ris, sordered, stobit, sbinary_bayes and '
-            'sbinary_gmm. Use one of those, or na_action="omit" to drop the incomplete rows.'
+            f'na_action="latent" is for {_KEEP_UNSEEN_ROWS}. Use one of those, or na_action="omit" '
+            "to drop the incomplete rows."
         )
     for formula in formulas:
         split(formula)  # arguments in the wrong order show here first
@@ -249,7 +254,7 @@ def _how_to_keep(
         return (
             "Fill in what is missing, or choose a sample that keeps neighbours together, such as "
             'a whole region. na_action="latent" keeps a row without an outcome as a neighbour, in '
-            "sbinary_ris, sordered, stobit, sbinary_bayes and sbinary_gmm, without dynamic=True."
+            f"{_KEEP_UNSEEN_ROWS}, without dynamic=True."
         )
     steps = [f"fill in {lacking}"] if lacking else []
     if not wanted.all():
