@@ -94,7 +94,8 @@ def sbinary_bayes(
         Parameters to hold at given values, such as ``{"lambda": 0}``.
     draws, burn, thin, chains : int
         Each chain discards ``burn`` iterations, and then keeps one in ``thin`` until it has
-        ``draws``. Ctrl-C returns the draws so far, marked as incomplete.
+        ``draws``. After the burn-in, Ctrl-C returns the draws so far, marked as incomplete, except
+        inside `monte_carlo`.
     seed : int or Generator
         On one machine the draws depend on this alone, not on ``n_jobs`` or joblib's backend.
     unit, time, align, style, subset, na_action, n_jobs, progress
@@ -120,6 +121,32 @@ def sbinary_bayes(
     sbinary_ris : The same model by maximum likelihood, and with more kinds of dependence.
     sbinary_system : Several outcomes at once.
     simulate.panel : Samples from this model.
+
+    Notes
+    -----
+    The default prior adapts to two kinds of data on which it would not be weak, and the summary
+    then says so. A row counts less in Z′Z if a regressor lies more than ten times its typical
+    distance from its median, since a long tail would otherwise shrink its own coefficient to zero.
+    In a level whose outcomes are all alike, the mean index has a standard deviation of 2.5. A rare
+    dummy could otherwise be huge, but only where nothing spills over, which would pin λ at zero.
+
+    To judge the prior's say, every sampler measures from its draws how each posterior would move if
+    the prior were raised to a power. The measure is the prior's share of the posterior precision,
+    or its pull in posterior standard deviations, whichever is the larger. The fit warns above 0.5,
+    or above 0.2 if a term separates the outcomes. A posterior piles up against a bound if its mean
+    is within 1.7 posterior deviations of it, and in the outer 15% of the interval (within 2% of a
+    bound that the weights set).
+
+    ``fixed`` must leave one coefficient free, and ``effects="correlated"`` leaves out the unit
+    means that add nothing. Unit effects are kept as running moments and about 1,000 evenly spaced
+    draws (fewer past 5,000 units, down to 40), which their intervals, impacts and predictions use.
+    Other fits use every draw, or about 1,000 once draws times rows pass five million. ``llf``,
+    ``aic`` and ``bic`` come from the corrected likelihood at the posterior mean, with unit effects
+    integrated out.
+
+    A conditional prediction is made at the posterior mean, and its errors come from 50 draws. It
+    keeps the drawn unit effects, so with them it is not strictly leave-one-out. They are integrated
+    out for the sample's unseen rows when there is no ``newdata``, and in ``loo_log_score``.
 
     References
     ----------

@@ -92,6 +92,12 @@ def scount(
     --------
     sbinary_ris, sordered, stobit : The same latent outcome, seen in other ways.
 
+    Notes
+    -----
+    Counts that are not whole get a warning, and are fitted as they are. A row whose exposure or
+    number of trials is zero says nothing, and stays as a neighbour. A ``sigma`` of zero is computed
+    as one of at most 0.0001, or 0.001 beside random effects.
+
     References
     ----------
     Lambert, D. M., Brown, J. P. and Florax, R. J. G. M. (2010). A two-step estimator for a spatial

@@ -139,6 +139,23 @@ def sduration(
     sbinary_transition : Adoption when neighbours influence each other within a period.
     expand_durations : Make the long panel from one row per unit.
 
+    Notes
+    -----
+    Each of ``breaks`` is the last period of its piece: ``[1990, 2000]`` gives up to 1990, 1991 to
+    2000, and later. With dates, ``"2006"`` or ``"2006-12"`` covers the whole year or month. A piece
+    without events gives a warning, since the prior sets its level. A piece with no unit at risk
+    warns too, and gets no parameter. A unit may change its ``region``.
+
+    ``coords`` are constant within a unit. For ``"haversine"`` longitude comes first, unless the
+    columns' names say otherwise. ``y_lag=0`` gives a warning, since neighbours that adopt together
+    then explain each other.
+
+    WAIC integrates out a unit's own frailty, given the others, since a frailty fitted to one spell
+    would predict that spell too well. A frailty that it shares counts as known from the other
+    members, and the neighbours' adoptions count as given. WAIC uses up to 1,000 evenly spaced
+    draws, and fewer beyond 5,000 units. So do the predictions and survival curves of a fit with
+    frailties or with very many rows.
+
     References
     ----------
     Čížek, P., Lei, J. and Ligthart, J. E. (2012). The determinants of VAT introduction: a spatial

@@ -158,6 +158,34 @@ def sbinary_gmm(
     sbinary_lgmm : The linearised estimator, for weak dependence.
     sbinary_ris : Maximum likelihood, which is more precise if the errors are normal.
 
+    Notes
+    -----
+    With G for the link's distribution, ``s_matrix="robust"`` takes the variance of the moments as S
+    = H′ diag(w) H/n with w = G′²/(G(1 − G)), and ``"iid"`` takes w as the squared residual. For the
+    Jacobian D of the moments g and the weighting Ψ, ``vce="efficient"`` is (D′ΨD)⁻¹/n.
+    ``vce="spatial"`` estimates S from ``reps=1000`` outcomes simulated from the fit, at one solve
+    each, and its noise is 1/√(2 reps) of each error. ``vce="ml"`` describes maximum likelihood, so
+    it understates GMM's error.
+
+    With ``na_action="latent"``, n counts the outcomes that were seen, and simulated errors and the
+    bootstrap hide the same rows. A fixed parameter has no variance under any ``vce``, and does not
+    count in ``df_resid``.
+
+    The fit warns in these cases, among others:
+
+    - Centring the instruments would move λ by more than a standard error. With row-standardised
+      weights and no islands it changes nothing, unless ``winitial="identity"`` or the model has no
+      intercept.
+    - The instruments are weak: the regressors are jointly insignificant at 5% in the ordinary fit,
+      or the standard error of λ exceeds its whole range.
+    - λ is within 0.5% of a bound, which suggests a missing regressor or trend. ``cons_opt`` keeps
+      it 0.1% inside.
+    - λ is past 90% of its bound, and the slopes' joint z-score is under 6. They can then grow
+      together, and all errors are too small.
+    - The search did not converge. In a small sample with strong dependence the objective can fall
+      as the coefficients grow without limit. With ``winitial="identity"``, a regressor in large
+      units dominates it.
+
     References
     ----------
     Pinkse, J. and Slade, M. E. (1998). Contracting in space: an application of spatial

@@ -113,6 +113,32 @@ def impacts(
     --------
     compare_models : Put the impacts of several fits in one table.
 
+    Notes
+    -----
+    A numeric variable that enters only in steps, such as ``I(x > 3)`` or ``cut(x, ...)``, gets a
+    row like ``x[4 to 6]`` for each range of observed values, against the lowest. With over 12
+    ranges, or steps that move with another variable, it gets a warning instead: use ``change``. ``x
+    + I(x > 3)`` gets the slope, and a warning that it omits the jump. A slope that is infinite in
+    some row, as for ``sqrt(x)`` at 0, is an error.
+
+    Without ``R`` the draws are Sobol points: 2,048 in a small sample, down to 100 in a large one or
+    with many contrasts, where a regression on the parameters removes most of their noise. Over six
+    seeds an error typically ranged by 3 to 4%, and at worst by 8%, in four models with categories,
+    a factor of 20 levels, two spatial parameters or a scale. Beyond the reach of the draws the
+    quantiles go on as a normal's would. Draws with an inadmissible spatial parameter, cuts out of
+    order or a negative ``sigma`` are discarded. The summary counts them, and more than 10% gives a
+    warning.
+
+    A Bayesian fit reports the mean, standard deviation and quantiles over its posterior draws, so
+    ``R`` and ``seed`` play no part. A deviation that a few draws carry is cut to the full width of
+    the central 68%.
+
+    ``atmeans`` uses the whole sample's means also under ``by``. Contrasts then move those means,
+    while each unit keeps its own slopes of the terms. Under ``elasticity`` a contrast becomes the
+    logarithm of a ratio of means. ``horizon`` is at most 200. The row ``previous`` moves last
+    period's outcome in the unit's own term and in its neighbours' ``lag_previous``: from 0 to 1,
+    from the lowest category to each other, or by a slope for a number.
+
     References
     ----------
     LeSage, J. P. and Pace, R. K. (2009). *Introduction to Spatial Econometrics*. CRC Press.

@@ -66,6 +66,14 @@ def sbinary_lgmm(
     --------
     sbinary_gmm : The same moments, without the linearisation.
 
+    Notes
+    -----
+    For row-standardised weights, the summary has a note if |λ| is above 0.3, and the fit warns
+    above 0.6. The expansion also fails beside a row with an outlying index, whose neighbours then
+    pin λ near zero. So if the index has a long tail, the fit is checked against an ordinary one
+    that adds the lagged index as a regressor, and warns if the two are over three standard errors
+    apart.
+
     References
     ----------
     Klier, T. and McMillen, D. P. (2008). Clustering of auto supplier plants in the United States:

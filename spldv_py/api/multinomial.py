@@ -94,6 +94,13 @@ def smultinomial(
     --------
     sordered : For categories that have an order.
 
+    Notes
+    -----
+    A predicted probability is an integral over one dimension fewer than there are alternatives. It
+    is exact to about 1e-7 under independent errors, or with up to four alternatives. Otherwise it
+    comes from Genz's method on 256 fixed points, and errs by about 0.001. With J alternatives a
+    free covariance has J(J − 1)/2 − 1 parameters, and each costs a factorisation at every step.
+
     References
     ----------
     Keane, M. P. (1992). A note on identification in the multinomial probit model. *Journal of

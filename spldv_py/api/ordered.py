@@ -85,6 +85,17 @@ def sordered(
     sbinary_ris : The same model with two categories.
     stobit : For a censored number.
 
+    Notes
+    -----
+    Labels that were only sorted, as by ``ordered(text)``, are put in their evident order if they
+    are numbers, ranges or dates, and are otherwise used with a warning. A category such as "Don't
+    know", "Refused" or a far-off code like 98 gives a warning; ``subset`` removes its rows and the
+    category. A blank category is missing. A stray code, such as 9 among 1 and 2, is an error that
+    names the gap.
+
+    Removing the intercept in the formula is not the same as ``cuts="free"``: the first cut stays at
+    zero, and the fit warns.
+
     References
     ----------
     LeSage, J. and Pace, R. K. (2009). *Introduction to Spatial Econometrics*, chapter 10.

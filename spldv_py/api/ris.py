@@ -90,8 +90,9 @@ def sbinary_ris(
         A formula's right side, for the log of the error's deviation: ``"size + factor(region)"``.
         It has no intercept, and its coefficients are labelled ``scale~size``.
     likelihood : {"guided", "corrected", "ghk", "ep", "spldv"}
-        - ``"guided"``: simulated, with draws guided by expectation propagation (EP). Where draws
-          cannot improve on ``"corrected"``, as in most large samples, it is that.
+        - ``"guided"``: simulated, with draws guided by expectation propagation (EP). Without
+          ``R`` it is ``"corrected"`` wherever that is judged accurate enough, as it is in most
+          large samples.
         - ``"corrected"``: EP with a correction for what it leaves out, and no draws.
         - ``"ghk"``: simulated, with textbook draws.
         - ``"ep"``: EP alone.
@@ -153,6 +154,24 @@ def sbinary_ris(
     sordered, stobit : The same model for ordered and censored outcomes.
     sbinary_iv : With an endogenous regressor.
     sbinary_gmm, sbinary_bayes : Other estimators of the spatial probit.
+
+    Notes
+    -----
+    The default ``tol`` is 1e-5 for ``"ep"`` and ``"spldv"``, and the finest is 1e-6. The other
+    likelihoods stop sooner, the more so the larger the sample, and still take that last step.
+    ``fit.opt.gradient_norm`` is its length, in standard errors. A search that presses against a
+    bound of a spatial parameter stops 0.1% short of it, and warns.
+
+    Separation is judged on the model that is fitted. A dummy whose rows all have the same outcome
+    has no finite coefficient in an error model, and the error names every level at fault. Under a
+    lag its neighbours' outcomes may bound it: if the 95% likelihood interval is finite, the fit is
+    returned with a note. A coefficient in ``fixed`` is never at fault.
+
+    The likelihood can flatten into a ridge near the edge of a spatial parameter's range, or far
+    below −1 under group weights, and the Hessian's errors are then far too small. A fit that ends
+    there measures the profile likelihood, widens its covariance to match, and warns. A parameter
+    that lies on its edge and could lie anywhere is shown without an error. Where a search ends at a
+    point that is not concave, ``vce="opg"`` stands in for the Hessian, with a note.
 
     References
     ----------

@@ -113,6 +113,28 @@ def sbinary_system(
     sbinary_bayes : One outcome.
     simulate.system : Samples from this model.
 
+    Notes
+    -----
+    With cross lags the prior is uniform where Σ_l |λ_ml| r_ml < 1 in every equation m, which keeps
+    the system solvable. For row-standardised weights r_ml is 1. Otherwise it is the spectral radius
+    if all terms share one non-negative W, and each matrix's largest absolute row sum if not. Under
+    wider ``spatial_bounds``, the matrix of the |λ_ml| r_ml must have a spectral radius below one.
+    An own lag passes ±1/r_mm only without cross lags.
+
+    The unit effects' covariance is inverse Wishart, with 2a + M − 1 degrees of freedom and the
+    scale 2bI, for M outcomes, a = ``variance_shape`` and b = ``variance_scale``. The defaults, 0.5
+    and 0.05, give each equation the prior of `sbinary_bayes`. ``prior="paper"`` has b = 0.5, and
+    N(0, 1e12) on the coefficients, except for N(0, 1) on the intercepts if there are unit effects.
+
+    ``("y1", "y1")`` in ``pair_weights`` sets an equation's own weights, and needs no cross lags.
+    Lagged regressors always use ``listw``. ``fixed`` must leave one coefficient free in each
+    equation. The warning that one outcome implies another is not given if Fisher's exact test puts
+    the chance of the missing pattern above 1 in 1,000.
+
+    Impacts take no ``approximation``. Each draw costs a factorisation, so impacts and predictions
+    use 100 to 1,000 of them, by the size of the data, and fewer for the joint probabilities of four
+    or five outcomes. Conditional predictions use 40.
+
     References
     ----------
     Baltagi, B. H., Egger, P. H. and Kesina, M. (2016). Bayesian Spatial Bivariate Panel Probit

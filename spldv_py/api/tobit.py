@@ -80,6 +80,14 @@ def stobit(
     --------
     sbinary_ris, sordered : For outcomes that are never seen exactly.
 
+    Notes
+    -----
+    A value that differs from its limit only by rounding, or by being stored in single precision, is
+    censored. The fit warns if many values lie beyond a limit and none on it, as when the default
+    ``left=0`` does not apply, or the response is logged and the limit is not. It also warns of a
+    heap of rows at the least or the greatest value that no limit censors, as when ``right`` is
+    forgotten or a limit is rounded.
+
     References
     ----------
     LeSage, J. and Pace, R. K. (2009). *Introduction to Spatial Econometrics*, chapter 10.

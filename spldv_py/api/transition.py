@@ -88,6 +88,17 @@ def sbinary_transition(
     sduration : A hazard model of adoption, with frailties.
     expand_durations : Make the long panel from one row per unit.
 
+    Notes
+    -----
+    A unit that ``subset`` or ``na_action="omit"`` removes altogether leaves the weights too. The
+    summary gives the share of link weight lost, and the fit warns if that is large. If no unit with
+    an adopted neighbour adopts, ``lag_adopted`` would be infinite, which is an error: hold it with
+    ``fixed={"lag_adopted": 0}``.
+
+    ``vce="bootstrap"`` simulates the adoptions forward through the periods, which needs the
+    regressors after the observed adoptions. If over a tenth of those are missing, as when rows stop
+    at adoption, each period is redrawn on its observed risk set.
+
     References
     ----------
     Elhorst, P., Heijnen, P., Samarina, A. and Jacobs, J. (2013). State transfers at different

@@ -51,6 +51,36 @@ def read_weights(path: Any, *, style: str | None = None, nominations: bool = Fal
     --------
     sbinary_gmm : Takes a path as ``listw``, as every estimator does.
 
+    Notes
+    -----
+    Text may be in Unicode or Windows-1252, with any line ending and blank lines. A GAL or GWT
+    header is ``n`` or ``0 n name id``, and may start with 1. A wrong count, an unknown or repeated
+    neighbour, and too many or too few records are errors.
+
+    A square table is read by these rules:
+
+    - The separator may be a comma, semicolon, tab, bar or spaces. Numbers may have a decimal comma,
+      and marks between thousands.
+    - The header and the first column of ids are optional. Columns are matched to rows by label. A
+      prefix with a count, such as R's ``V1``, ``V2`` or Stata's ``m1``, ``m2``, only numbers the
+      rows, unless the data holds those names as ids.
+    - Titles, footnotes and a last row or column of totals are left out.
+    - Blank cells are zeros, and a fit's summary counts them. One filled triangle is mirrored. An
+      error cell such as ``#N/A`` is refused.
+    - A table that can be read in two ways is an error that names both: a first row of numbers that
+      may be ids or distances, say, or nothing but numbers like ``1,250``.
+
+    A GWT file or an edge list is read by these:
+
+    - The ends are the columns named like ``from`` and ``to``, ``source`` and ``target``, ``sender``
+      and ``receiver``, or ``ccode1`` and ``ccode2``, in either order. Otherwise they are the first
+      two.
+    - Under ``style="equal"``, a distance of zero is a link too.
+    - A fit's summary names the columns if the direction matters. An edge list with no link in both
+      directions gives a warning.
+    - Numbered units count from 1 unless a link names unit 0. If neither 0 nor n is named, matching
+      by position gives a warning.
+
     Examples
     --------
     >>> import pathlib, tempfile

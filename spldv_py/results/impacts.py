@@ -168,6 +168,9 @@ class Impacts(Stored):
         The frame is laid out like that of `by_unit`. ``total`` is the sum of `from_unit`,
         ``direct`` the part that stays with the row, and ``indirect`` the part that reaches others.
         The largest are the key players. In a panel, add up a unit's rows.
+
+        A slope takes one solve. A contrast is not linear, and takes a solve for each unit of the
+        largest connected network.
         """
         return self._by_row(self._sources, variable)
 
@@ -194,6 +197,9 @@ class Impacts(Stored):
 
         The frame is indexed by variable and order. Its columns, total, direct and indirect, sum
         over the orders to the reported estimates as ``q`` grows.
+
+        A lagged regressor starts at order 1. For a contrast, each order gets what it adds to those
+        before. The time grows with the number of units within ``q`` links.
         """
         orders = np.arange(check_count("q", q, least=0) + 1)
         values = self._compute(self._breakdown.by_order, len(orders) - 1)

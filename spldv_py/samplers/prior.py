@@ -70,6 +70,11 @@ class Prior:
     --------
     sbinary_bayes, sbinary_system, sduration : They take it as ``prior``.
 
+    Notes
+    -----
+    A ``coef_sd`` under about a ten-millionth of the coefficient's scale is refused; ``fixed`` does
+    that job.
+
     Examples
     --------
     >>> Prior(coef_mean={"INC": -0.1}, coef_sd={"INC": 0.05})

@@ -258,6 +258,13 @@ def monte_carlo(
     --------
     simulate : Samples whose truth is known.
 
+    Notes
+    -----
+    Any object with a ``truth`` serves as a sample. Impacts under ``at``, ``change``, ``atmeans``,
+    ``horizon``, ``on`` or ``elasticity`` have no truth, and are refused. A parameter with no finite
+    estimate or interval fails alone. The fits' own warnings are only counted. A longer study begins
+    with the samples of a shorter one.
+
     Examples
     --------
     >>> import spldv_py as sp

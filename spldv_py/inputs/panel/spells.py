@@ -55,6 +55,13 @@ def expand_durations(data: Any, *, duration: Hashable, event: Hashable) -> pd.Da
     --------
     sduration, sbinary_transition : The models for such a panel.
 
+    Notes
+    -----
+    A unit that never adopted needs the number of periods for which it was observed, and there is a
+    warning if all such units lack it. The ``duration`` column stays in the panel, and is the
+    outcome in another form. So a fit warns if it is a regressor, as under ``y ~ .``; write ``y ~ .
+    - years``.
+
     Examples
     --------
     >>> spells = pd.DataFrame({"years": [2, 1], "adopted": [1, 0]}, index=["NZ", "CH"])

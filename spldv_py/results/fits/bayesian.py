@@ -105,6 +105,11 @@ class BayesianFit(UnitEffectsFit):
         The columns are the rank-normalised ``r_hat``, ``ess_bulk``, ``ess_tail``, the ``mcse`` of
         the mean, Geweke's ``geweke_p``, and Raftery and Lewis's dependence factor
         ``raftery_lewis_i``. One that needs longer chains is NaN.
+
+        ``geweke_p`` tests each chain's first 10% against its last 50%, summed into one chi-squared.
+        ``raftery_lewis_i`` is how many times more draws the 2.5% quantile needs than independent
+        ones, and is rough below 3,746 draws in all. For one chain both equal those of R's coda. The
+        others come from arviz-stats.
         """
         rest = (
             diagnostics.ess_tail,
@@ -131,6 +136,11 @@ class BayesianFit(UnitEffectsFit):
             parameters ``p_waic``, and ``influential_units``: how many observations have a
             ``p_waic`` above 0.4, where the estimate is optimistic. With ``by_unit=True``, each
             observation's ``waic`` and ``p_waic``.
+
+        Notes
+        -----
+        A probit's terms come from expectation propagation at 400 draws, with unit effects
+        integrated out. A system's are given its drawn effects.
         """
         by_unit = check_flag("by_unit", by_unit)
         waic, penalty = self._pointwise.waic()
@@ -152,6 +162,9 @@ class BayesianFit(UnitEffectsFit):
 
         The groups ``log_likelihood`` and ``unit_effects`` hold only some of the draws. Their
         ``draw`` coordinate says which draws of ``posterior`` they go with.
+
+        The result is an ``InferenceData`` on ArviZ 0.23 and a ``DataTree`` on 1.x. A ``/`` in a
+        name becomes ``÷``, and a regressor called ``chain`` or ``draw`` gets a trailing underscore.
         """
         chains, labels, y = self._chains, self._unit_labels, pd.DataFrame(self.y)
         draws = dict(zip(self._names, np.moveaxis(chains.draws, 2, 0), strict=True))

@@ -188,6 +188,11 @@ class GMMFit(InstrumentedFit):
         InputError
             If there is no surplus instrument, or ``"robust"`` is asked of a one-step fit.
 
+        Notes
+        -----
+        The spatial form is n g′N(N′SN)⁻¹N′g, where g holds the moments, S is their simulated
+        variance, and N spans the null space of their Jacobian's transpose.
+
         References
         ----------
         Hansen, L. P. (1982). Large sample properties of generalized method of moments

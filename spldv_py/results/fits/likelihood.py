@@ -179,9 +179,10 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         """Test the model against larger ones, and name the option that would fit each.
 
         The rows are ``lag`` (in an error model), ``error`` (in a lag model), ``lagged regressors``,
-        ``heteroskedasticity``, ``normality`` and ``period shocks``, wherever each applies. They are
-        score tests, so nothing is refitted. Each assumes that the rest of the model is right, and
-        one fault can set off several: follow the strongest remedy, and test again.
+        ``heteroskedasticity``, ``normality``, ``period shocks`` and ``serial correlation``,
+        wherever each applies. They are score tests, so nothing is refitted. Each assumes that the
+        rest of the model is right, and one fault can set off several: follow the strongest remedy,
+        and test again.
 
         Returns
         -------

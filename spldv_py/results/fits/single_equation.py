@@ -134,6 +134,15 @@ class SingleEquationFit(Fit):
         --------
         impacts, residuals, goodness
 
+        Notes
+        -----
+        Errors come from the delta method. A probability's interval is a normal one on the scale of
+        the link. That of a middle category follows the probability over its peak, and a censored
+        mean's is cut at the limits. With ``conditional=True``, the link is the conditional mean
+        over the conditional deviation, and errors repeat the computation twice for each parameter.
+        With unit effects the link is at their means, while a probability averages over their
+        spread, with the correlations between units taken from 256 fixed draws.
+
         Examples
         --------
         >>> import spldv_py

@@ -53,6 +53,13 @@ def lr_test(restricted: Any, full: Any) -> TestResult:
     --------
     compare_models : For models that are not nested, by AIC.
 
+    Notes
+    -----
+    Fits that did not converge are refused. There is a warning when simulation error in the
+    statistic exceeds 0.5, and under ``likelihood="spldv"``, whose objective is not a likelihood. A
+    logit of statsmodels is not nested in a spatial probit, and is tested only against a larger
+    logit.
+
     References
     ----------
     Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood estimators and

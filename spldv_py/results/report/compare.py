@@ -96,6 +96,13 @@ def compare_models(
     --------
     lr_test : Test one model against a larger one.
 
+    Notes
+    -----
+    A row holds one contrast. Columns whose factor has another base level, or whose ``scale``,
+    ``poly`` or spline was learnt from another sample, get rows of their own that say so. ``x:z``
+    and ``z:x`` share one, and so do ``log(x)`` and statsmodels' ``np.log(x)``. If the response has
+    labels, the table says which is 1.
+
     Examples
     --------
     >>> import spldv_py as sp
