@@ -18,6 +18,8 @@ from spldv_py.inputs.options import (
     check_number,
     check_spatial_parameter,
     checked_keywords,
+    held_values,
+    row_options,
 )
 from spldv_py.inputs.prepare import prepare
 from spldv_py.model.dependence import Dependence, spatial_names
@@ -164,14 +166,14 @@ def sbinary_bayes(
     >>> fit.converged, fit.params[["INC", "lambda"]].round(1).to_dict()
     (True, {'INC': -0.2, 'lambda': 0.5})
     """
+    asked = {"effects": effects, "dynamic": dynamic, **row_options(locals())}
     kind = check_choice("model", model, ("SAR", "SEM"))
     schedule = check_schedule(draws, burn, thin, chains, seed)
     with computing("Preparing the sampler", n_jobs, progress):
+        own = (*spatial_names(kind), UNIT_VARIANCE)
         inputs = prepare(
-            formula, data, listw, unit=unit, time=time, align=align, style=style, subset=subset,
-            na_action=na_action, reserved=(*spatial_names(kind), UNIT_VARIANCE), separation="allow",
-            latent=True, effects=effects, dynamic=dynamic,
-        )  # fmt: skip
+            formula, data, listw, reserved=own, separation="allow", latent=True, **asked
+        )
     return sample_probit(inputs, kind, prior, fixed, schedule, n_jobs, progress)
 
 
@@ -198,14 +200,8 @@ def sample_probit(
     posterior = _with_fixed(drawn, parameters, held)
     log_prior = target.log_prior(drawn.flat)
     verdict = judge_prior(posterior, parameters.names, log_prior, prior, separated.size > 0)
-    values = zip(parameters.names, held.tolist(), strict=True)
-    fixed = {name: value for name, value in values if not math.isnan(value)}
-    options = {
-        "effects": inputs.effects,
-        "dynamic": inputs.origin.dynamic,
-        "prior": prior,
-        "fixed": fixed,
-    }
+    options = {"effects": inputs.effects, "dynamic": inputs.origin.dynamic, "prior": prior}
+    options["fixed"] = held_values(parameters.names, held)
     spec = Specification(kind, "probit", {**options, **schedule.counts})
     supports = {dependence.names[0]: target.lam} if isinstance(target.lam, Support) else {}
     priors, cautions = _describe(target, supports) + verdict.facts, cautions + verdict.cautions

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_likelihood, fit_latent_model
+from spldv_py.api.likelihood import LikelihoodCall, fit_latent_model
 from spldv_py.errors import InputError
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.options import check_choice, checked_keywords
@@ -124,15 +124,8 @@ def scount(
             "corrected likelihood needs no draws, and its summary states its own error."
         )
     check_choice("likelihood", likelihood, ("guided", "corrected", "ep"))
-    request = check_likelihood(
-        likelihood="ep" if likelihood == "ep" else "corrected",
-        R=None,
-        seed=seed,
-        maxiter=maxiter,
-        tol=tol,
-        verbose=verbose,
-    )
+    call = LikelihoodCall(given | {"likelihood": "ep" if likelihood == "ep" else "corrected"})
     reader = READERS[family]
     response, reserved = partial(reader, size=size), reader.family(np.ones(1)).names
     recorded = {"family": family, option: size if np.isscalar(size) else None}
-    return fit_latent_model(formula, data, listw, request, given, response, reserved, **recorded)
+    return fit_latent_model(call, response, reserved, **recorded)

@@ -9,7 +9,7 @@ from spldv_py.api.sampling import check_schedule, judge_prior, sample, separatio
 from spldv_py.errors import EstimateWarning, InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.identification import check_rank
-from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.inputs.options import check_choice, checked_keywords, row_options
 from spldv_py.inputs.panel.baseline import Baseline
 from spldv_py.inputs.panel.locations import (
     METRICS,
@@ -173,6 +173,7 @@ def sduration(
     >>> list(fit.params.index)
     ['x1', 'lag_adopted', 'log_hazard[1]', 'sigma2_unit']
     """
+    rows = row_options(locals())
     schedule = check_schedule(draws, burn, thin, chains, seed)
     check_choice("metric", metric, METRICS)
     columns = check_coords(coords, metric)
@@ -183,11 +184,9 @@ def sduration(
     also_used += columns if kind == "spatial" else ()
     with computing("Preparing the sampler", n_jobs, progress):
         inputs = prepare_risk_set(
-            formula, data, listw, unit=unit, time=time, adopted_before=adopted_before,
-            x_lag=x_lag, y_lag=y_lag, copycat=copycat, intercept=False,
-            also_used=also_used,
-            align=align, style=style, subset=subset, na_action=na_action,
-            reserved=("sigma2_unit", "range"), separation="allow", optional_weights=True,
+            formula, data, listw, adopted_before=adopted_before, x_lag=x_lag, y_lag=y_lag,
+            copycat=copycat, intercept=False, also_used=also_used, optional_weights=True,
+            reserved=("sigma2_unit", "range"), separation="allow", **rows,
         )  # fmt: skip
         baseline = Baseline.of(inputs, breaks, region)
         locations = _locate(inputs, kind, columns, metric, frailty_by)

@@ -24,6 +24,9 @@ from spldv_py.inputs.options import (
     check_spatial_parameter,
     check_start,
     checked_keywords,
+    held_values,
+    row_options,
+    with_values,
 )
 from spldv_py.inputs.prepare import prepare
 from spldv_py.model.links import LINKS
@@ -202,6 +205,7 @@ def sbinary_gmm(
     >>> fit.params.round(3).to_dict()
     {'Intercept': 3.165, 'INC': -0.179, 'HOVAL': -0.02, 'lambda': 0.501}
     """
+    rows = row_options(locals())
     options = {
         "nins": check_count("nins", nins),
         "center_instruments": check_flag("center_instruments", center_instruments),
@@ -220,19 +224,7 @@ def sbinary_gmm(
     observe = _print_iteration if check_flag("verbose", verbose) else None
     check_flag("print_init", print_init)
     with computing("GMM", n_jobs, progress, unit="pass"):
-        inputs = prepare(
-            formula,
-            data,
-            listw,
-            unit=unit,
-            time=time,
-            align=align,
-            style=style,
-            subset=subset,
-            na_action=na_action,
-            reserved=("lambda",),
-            latent=True,
-        )
+        inputs = prepare(formula, data, listw, reserved=("lambda",), latent=True, **rows)
         return fit_gmm(inputs, spec, fixed, start, print_init, observe)
 
 
@@ -255,11 +247,9 @@ def fit_gmm(
     given = _checked_start(start, inputs, coordinates, spatial, settings)
     first = np.where(np.isnan(given), default_start(inputs.y, plain, coordinates, spatial), given)
     if print_init:
-        print("Starting values:", ", ".join(map("{} = {:.6g}".format, parameters.names, first)))
+        print("Starting values:", with_values(parameters.names, first))
     estimate = estimate_gmm(inputs.y, coordinates, spatial, settings, first, observe, alternative)
-    named = zip(parameters.names, held.tolist(), strict=True)
-    values = {name: value for name, value in named if not np.isnan(value)}
-    spec = replace(spec, options={**spec.options, "fixed": values})
+    spec = replace(spec, options={**spec.options, "fixed": held_values(parameters.names, held)})
     return GMMFit(inputs, spec, estimate, lag, coordinates, settings, plain, caution)
 
 

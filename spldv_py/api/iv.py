@@ -5,12 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_likelihood, fit_likelihood
+from spldv_py.api.likelihood import LikelihoodCall, fit_likelihood
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.endogenous import prepare_instrumented
-from spldv_py.inputs.options import checked_keywords
+from spldv_py.inputs.options import checked_keywords, row_options
 from spldv_py.results.fits.likelihood import LikelihoodFit
-from spldv_py.runtime.threads import computing
 
 
 @checked_keywords
@@ -87,12 +86,7 @@ def sbinary_iv(
     >>> list(fit.params.index)
     ['Intercept', 'INC', 'lambda', 'INC~Intercept', 'INC~DISCBD', 'INC~sigma', 'corr']
     """
-    request = check_likelihood(
-        likelihood=likelihood, R=R, seed=seed, maxiter=maxiter, tol=tol, verbose=verbose
-    )
-    with computing("Likelihood", n_jobs, progress, unit="pass"):
-        inputs = prepare_instrumented(
-            formula, data, listw, endog, unit=unit, time=time, align=align, style=style,
-            subset=subset, na_action=na_action,
-        )  # fmt: skip
-        return fit_likelihood(inputs, "SAR", request, start, fixed, endog=endog)
+    call = LikelihoodCall(locals())
+    with call.computing():
+        inputs = prepare_instrumented(formula, data, listw, endog, **row_options(call.arguments))
+        return fit_likelihood(inputs, "SAR", call, endog=endog)

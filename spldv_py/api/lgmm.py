@@ -6,7 +6,13 @@ from typing import Any, Literal
 from spldv_py.api.gmm import instrumented
 from spldv_py.estimators.gmm.linearised import estimate_lgmm
 from spldv_py.estimators.plain import fit_plain
-from spldv_py.inputs.options import check_choice, check_count, check_flag, checked_keywords
+from spldv_py.inputs.options import (
+    check_choice,
+    check_count,
+    check_flag,
+    checked_keywords,
+    row_options,
+)
 from spldv_py.inputs.prepare import prepare
 from spldv_py.model.links import LINKS
 from spldv_py.results.fits.base import Specification
@@ -87,24 +93,14 @@ def sbinary_lgmm(
     >>> sp.sbinary_lgmm("CRIMED ~ INC + HOVAL", data, listw).params.round(3).to_dict()
     {'Intercept': 6.698, 'INC': -0.372, 'HOVAL': -0.042, 'lambda': 0.503}
     """
+    rows = row_options(locals())
     options = {
         "nins": check_count("nins", nins),
         "center_instruments": check_flag("center_instruments", center_instruments),
     }
     spec = Specification("SAR", check_choice("link", link, LINKS), options)
     with computing("Linearised GMM", n_jobs, progress):
-        inputs = prepare(
-            formula,
-            data,
-            listw,
-            unit=unit,
-            time=time,
-            align=align,
-            style=style,
-            subset=subset,
-            na_action=na_action,
-            reserved=("lambda",),
-        )
+        inputs = prepare(formula, data, listw, reserved=("lambda",), **rows)
         lag = inputs.dependence("SAR")
         coordinates, alternative, caution = instrumented(inputs, spec, inputs.parameters(lag))
         plain = fit_plain(inputs.y, coordinates.instruments.regressors, LINKS[link])

@@ -10,9 +10,7 @@ from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.identification import check_dependence
-from spldv_py.inputs.options import (
-    check_spatial_parameter,
-)
+from spldv_py.inputs.options import check_spatial_parameter, with_values
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import Parameters
@@ -64,7 +62,9 @@ def check_given(model: LatentModel, given: Floats, free: Bools, maxiter: int) ->
         )
     if rule := parameters.objection(given):
         names = np.array(parameters.names)[~np.isnan(given)].tolist()
-        raise InputError(f"start or fixed has {named(names, given[~np.isnan(given)])}. {rule}.")
+        raise InputError(
+            f"start or fixed has {with_values(names, given[~np.isnan(given)])}. {rule}."
+        )
 
 
 def check_identified(
@@ -169,8 +169,3 @@ def check_index(model: LatentModel, theta: Floats) -> None:
             f"The values in start or fixed give an index as large as {largest:.3g}. Check them "
             "against the regressors' units."
         )
-
-
-def named(names: Sequence[str], values: Floats | list[float]) -> str:
-    """Write values after their names."""
-    return ", ".join(map("{} = {:.6g}".format, names, values))

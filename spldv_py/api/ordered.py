@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_likelihood, fit_latent_model
+from spldv_py.api.likelihood import LikelihoodCall, fit_latent_model
 from spldv_py.errors import EstimateWarning
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.lagged import first_cut_doubt
@@ -109,13 +109,10 @@ def sordered(
     >>> list(sp.sordered("grade ~ INC", data, listw).params.index)
     ['Intercept', 'INC', 'lambda', 'cut[mid,high]']
     """
-    given = dict(locals())
-    request = check_likelihood(
-        likelihood=likelihood, R=R, seed=seed, maxiter=maxiter, tol=tol, verbose=verbose
-    )
+    call = LikelihoodCall(locals())
     free = check_choice("cuts", cuts, ("zero", "free")) == "free"
     reader = partial(OrderedResponse, free=free)
-    fit = fit_latent_model(formula, data, listw, request, given, reader, cuts=cuts)
+    fit = fit_latent_model(call, reader, cuts=cuts)
     if not free and model != "SEM" and (doubt := first_cut_doubt(fit._inputs)):
         fit._warn(doubt, EstimateWarning)
     return fit

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_likelihood, fit_latent_model
+from spldv_py.api.likelihood import LikelihoodCall, fit_latent_model
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.options import check_flag, checked_keywords
 from spldv_py.results.fits.likelihood import LikelihoodFit
@@ -194,17 +194,4 @@ def sbinary_ris(
     >>> print(f"{as_in_r.params['lambda']:.3f}, {as_in_r.llf:.3f}")
     0.467, -16.944
     """
-    given = dict(locals())
-    request = check_likelihood(
-        likelihood=likelihood,
-        R=R,
-        seed=seed,
-        maxiter=maxiter,
-        tol=tol,
-        verbose=verbose,
-        print_init=print_init,
-        varcov=varcov,
-        approximation=approximation,
-        pw=pw,
-    )
-    return fit_latent_model(formula, data, listw, request, given, Qneg=check_flag("Qneg", Qneg))
+    return fit_latent_model(LikelihoodCall(locals()), Qneg=check_flag("Qneg", Qneg))

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.plain import fit_plain
 from spldv_py.estimators.spatial_tests import residual_dependence
-from spldv_py.inputs.options import checked_keywords
+from spldv_py.inputs.options import checked_keywords, row_options
 from spldv_py.inputs.prepare import prepare
 from spldv_py.runtime.threads import using_threads
 
@@ -78,17 +78,7 @@ def spatial_tests(
     Kelejian-Prucha      1.780   1    0.075       normal
     Pinkse-Slade         2.384   1    0.123  chi-squared
     """
-    inputs = prepare(
-        formula,
-        data,
-        listw,
-        unit=unit,
-        time=time,
-        align=align,
-        style=style,
-        subset=subset,
-        na_action=na_action,
-    )
+    inputs = prepare(formula, data, listw, **row_options(locals()))
     with using_threads():
         # An orthogonal basis gives the same index, even for a cubic in the calendar year.
         plain = fit_plain(inputs.y, np.linalg.qr(inputs.Z)[0])

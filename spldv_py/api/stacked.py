@@ -1,27 +1,20 @@
 """What `smultinomial` and `sselection` share: their options, and the way to a fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_likelihood
-from spldv_py.api.likelihood_checks import check_given, check_identified, check_index, check_method
+from spldv_py.api.likelihood import AnyFit, LikelihoodCall
+from spldv_py.api.likelihood_checks import check_given, check_identified, check_index
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.estimators.likelihood.maximise import Maximum, maximise
-from spldv_py.estimators.likelihood.profile import with_honest_errors
 from spldv_py.estimators.likelihood.start import starting_values
-from spldv_py.inputs.options import check_choice, check_fixed, check_further_weights, check_start
+from spldv_py.inputs.options import row_options
 from spldv_py.inputs.stacked import StackedInputs
-from spldv_py.model.dependence import KINDS
 from spldv_py.model.stacked import StackedModel
 from spldv_py.postestimation.system.model import JointDesign
-from spldv_py.results.fits.base import Specification
-from spldv_py.results.fits.stacked import StackedFit
-from spldv_py.runtime.threads import computing
-
-AnyFit = TypeVar("AnyFit", bound=StackedFit)
 
 # Each option of the single equations that these models lack: its default, and what it would add.
 _NOT_TAKEN = {
@@ -52,43 +45,27 @@ def fit_stacked(
                 f'{what}. Leave {option} out. A panel is then pooled, and vce="spatial" allows '
                 "for what a unit's rows have in common."
             )
-    searched = ("likelihood", "R", "seed", "maxiter", "tol", "verbose")
-    request = check_likelihood(**{name: given[name] for name in searched})
-    kind, options = check_choice("model", given["model"], KINDS), request.options
-    others = check_further_weights(kind, given["listw2"], given["other_lags"])
-    further: dict[str | None, Any] = dict(others.items())
-    if given["listw2"] is not None:
-        further[None] = given["listw2"]
-    shared = ("unit", "time", "align", "style", "subset", "na_action")
-    with computing("Likelihood", given["n_jobs"], given["progress"], unit="pass"):
-        inputs = prepare(further=further, **{name: given[name] for name in shared})
+    call = LikelihoodCall(given)
+    (kind, others, further), maxiter = call.spatial_terms(), call.options["maxiter"]
+    with call.computing():
+        inputs = prepare(further=further, **row_options(given))
         model = inputs.latent_model(inputs.dependence(kind))
         parameters = model.parameters
         _check_names(parameters.names)
-        check_method(model, options)
-        held = check_fixed(given["fixed"], parameters.names)
-        free = np.isnan(held)
-        values = np.where(free, check_start(given["start"], parameters.names), held)
-        check_given(model, values, free, options["maxiter"])
-        cautions = []
-        if options["maxiter"]:
+        held, values = call.values(model)
+        free, cautions = np.isnan(held), []
+        if maxiter:
             inputs.check_estimable(model.holding(free))
             cautions = _check_dependence(inputs, model, held)
             if caution := weak(inputs, free[parameters["covariance"]]):
                 warn(caution, EstimateWarning)
                 cautions.append(caution)
         first = starting_values(model, values)
-        check_given(model, first, free, options["maxiter"])
+        check_given(model, first, free, maxiter)
         check_index(model, first)
-        settings = request.settings(parameters, values, free)
-        found = maximise(model, first, settings, request.monitor)
-        maximum, ridges = with_honest_errors(Maximum(model, settings, found))
-        draws = found.simulation.draws if found.simulation else options["R"]
-        recorded |= {"R": draws, "other_lags": tuple(others)}
-        spec, remarks = Specification(kind, "probit", options | recorded), request.remarks
-        return kind_of_fit(
-            inputs, spec, model.dependence, maximum.found, settings, remarks, cautions, ridges
-        )
+        settings = call.settings(parameters, values, free)
+        maximum = Maximum(model, settings, maximise(model, first, settings, call.monitor))
+        return call.fit(kind_of_fit, inputs, maximum, cautions, **recorded, other_lags=others)
 
 
 def _check_names(names: Sequence[str]) -> None:

@@ -16,7 +16,13 @@ from spldv_py.api.system_checks import (
 )
 from spldv_py.errors import EstimateWarning, warn
 from spldv_py.inputs.bundle import System
-from spldv_py.inputs.options import check_fixed, check_flag, checked_keywords
+from spldv_py.inputs.options import (
+    check_fixed,
+    check_flag,
+    checked_keywords,
+    held_values,
+    row_options,
+)
 from spldv_py.inputs.panel.terms import check_effects, with_unit_means
 from spldv_py.inputs.prepare import prepare_system
 from spldv_py.results.fits.base import Specification
@@ -24,12 +30,7 @@ from spldv_py.results.fits.system import SystemFit
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Schedule
 from spldv_py.samplers.default_prior import DefaultPrior
-from spldv_py.samplers.prior import (
-    Prior,
-    check_prior,
-    coefficient_prior,
-    variance_prior,
-)
+from spldv_py.samplers.prior import Prior, check_prior, coefficient_prior, variance_prior
 from spldv_py.samplers.system.lags import SystemLags
 from spldv_py.samplers.system.parameters import SystemParameters, parameter_names
 from spldv_py.samplers.system.restrictions import Restrictions
@@ -148,13 +149,10 @@ def sbinary_system(
     >>> bool(((fit.params - sample.truth).abs() < 3 * fit.bse).all())
     True
     """
-    cross = check_flag("cross_lags", cross_lags)
+    rows, cross = row_options(locals()), check_flag("cross_lags", cross_lags)
     schedule = check_schedule(draws, burn, thin, chains, seed)
     with computing("Preparing the sampler", n_jobs, progress):
-        equations, pairs = prepare_system(
-            formulas, data, listw, pair_weights=pair_weights, unit=unit, time=time, align=align,
-            style=style, subset=subset, na_action=na_action,
-        )  # fmt: skip
+        equations, pairs = prepare_system(formulas, data, listw, pair_weights=pair_weights, **rows)
         panel = equations[0].panel
         chosen = check_effects(effects, panel.unit if panel else np.arange(len(equations[0].y)))
         if chosen == "correlated":
@@ -179,9 +177,8 @@ def sbinary_system(
     for caution in sampler.lags.cautions(drawn.lam, held.lam, system.outcomes):
         warn(caution, EstimateWarning)
         cautions.append(caution)
-    values = zip(names, held.packed.tolist(), strict=True)
     options = {"cross_lags": cross, "pair_weights": tuple(pairs), "effects": chosen, "prior": prior}
-    options["fixed"] = {name: value for name, value in values if not np.isnan(value)}
+    options["fixed"] = held_values(names, held.packed)
     spec = Specification("SAR", "probit", {**options, **schedule.counts})
     facts = _describe(system, beliefs, sampler) + verdict.facts
     return SystemFit(system, spec, names, posterior, facts, cautions)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_likelihood, fit_latent_model
+from spldv_py.api.likelihood import LikelihoodCall, fit_latent_model
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.options import checked_keywords
 from spldv_py.inputs.responses.censored import CensoredResponse
@@ -102,11 +102,6 @@ def stobit(
     >>> fit.params[["INC", "lambda"]].round(1).to_dict()
     {'INC': -1.2, 'lambda': 0.6}
     """
-    given = dict(locals())
-    request = check_likelihood(
-        likelihood=likelihood, R=R, seed=seed, maxiter=maxiter, tol=tol, verbose=verbose
-    )
+    call = LikelihoodCall(locals())
     response = partial(CensoredResponse, left=left, right=right)
-    return fit_latent_model(
-        formula, data, listw, request, given, response, reserved=["sigma"], left=left, right=right
-    )
+    return fit_latent_model(call, response, reserved=["sigma"], left=left, right=right)

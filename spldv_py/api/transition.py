@@ -5,12 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spldv_py.api.likelihood import check_likelihood, fit_likelihood
+from spldv_py.api.likelihood import LikelihoodCall, fit_likelihood
 from spldv_py.estimators.likelihood.maximise import MAXITER
-from spldv_py.inputs.options import checked_keywords
+from spldv_py.inputs.options import checked_keywords, row_options
 from spldv_py.inputs.panel.risk_set import prepare_risk_set
 from spldv_py.results.fits.likelihood import LikelihoodFit
-from spldv_py.runtime.threads import computing
 
 
 @checked_keywords
@@ -113,29 +112,10 @@ def sbinary_transition(
     >>> list(fit.params.index)
     ['Intercept', 'x1', 'lag_adopted', 'lambda']
     """
-    request = check_likelihood(
-        likelihood=likelihood, R=R, seed=seed, maxiter=maxiter, tol=tol, verbose=verbose
-    )
-    with computing("Likelihood", n_jobs, progress, unit="pass"):
-        inputs = prepare_risk_set(
-            formula,
-            data,
-            listw,
-            unit=unit,
-            time=time,
-            adopted_before=adopted_before,
-            restandardize=restandardize,
-            duration=duration,
-            x_lag=x_lag,
-            align=align,
-            style=style,
-            subset=subset,
-            na_action=na_action,
-            separation="later",
-        )
-        recorded = {
-            "duration": bool(duration),
-            "restandardize": bool(restandardize),
-            "x_lag": int(x_lag),
-        }
-        return fit_likelihood(inputs, "SAR", request, start, fixed, **recorded)
+    call = LikelihoodCall(locals())
+    rules: Any = {"duration": duration, "restandardize": restandardize, "x_lag": x_lag}
+    asked = {"adopted_before": adopted_before, **rules, **row_options(call.arguments)}
+    with call.computing():
+        inputs = prepare_risk_set(formula, data, listw, separation="later", **asked)
+        checked = {name: getattr(inputs.origin.adoption, name) for name in rules}
+        return fit_likelihood(inputs, "SAR", call, **checked)

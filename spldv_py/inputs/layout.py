@@ -1,7 +1,7 @@
 """Give each row of the data its place: a unit of the weights and, in a panel, a period."""
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,11 @@ class Options:
             raise InputError("A panel needs unit= as well as time=, naming another column.")
         if self.unit is not None and self.align == "index":
             raise InputError('unit= and align="index" both say where the ids are. Pass one.')
+
+    @classmethod
+    def taken_from(cls, given: dict[str, Any]) -> "Options":
+        """Remove these options from some keywords, and check them."""
+        return cls(**{x.name: given.pop(x.name) for x in fields(cls) if x.name in given})
 
     @property
     def keys(self) -> list[Hashable]:

@@ -80,6 +80,15 @@ def check_number(
     raise InputError(f"{name} is {value!r}. Give {wanted}.")
 
 
+def finite_array(given: object) -> Floats | None:
+    """Return a copy of ``given`` as floats, or None unless it holds only finite numbers."""
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        return None
+    return values if np.isfinite(values).all() else None
+
+
 def check_seed(seed: object) -> np.random.SeedSequence:
     """Turn a whole number or a generator into the root of a family of random streams."""
     if isinstance(seed, np.random.Generator):
@@ -125,6 +134,11 @@ def check_keywords(owner: str, given: Iterable[str], choices: Collection[str]) -
             raise KeywordError(f"{owner} has no option {keyword!r}.{hint} {offer}")
 
 
+def row_options(call: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick, from an estimator's arguments, those that choose its rows and match them to weights."""
+    return {name: call[name] for name in ("unit", "time", "align", "style", "subset", "na_action")}
+
+
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """Ask whether the nearest choice was meant, if one is near.
 
@@ -166,6 +180,16 @@ def check_fixed(fixed: object, names: Sequence[str]) -> Floats:
     raise InputError(
         f"fixed is {fixed!r}. Give a mapping from name to value, such as {{{names[-1]!r}: 0}}."
     )
+
+
+def held_values(names: Sequence[str], held: Floats) -> dict[str, float]:
+    """Undo `check_fixed`, for a fit's record."""
+    return {name: x for name, x in zip(names, held.tolist(), strict=True) if not math.isnan(x)}
+
+
+def with_values(names: Sequence[str], values: Iterable[float], form: str = ".6g") -> str:
+    """Write values after their names."""
+    return ", ".join(f"{name} = {x:{form}}" for name, x in zip(names, values, strict=True))
 
 
 def check_further_weights(kind: str, listw2: object, other_lags: object) -> Mapping[str, Any]:

@@ -55,7 +55,7 @@ class ModelNeeds:
     None for ``listw2``. ``columns`` are any others that must be complete.
     """
 
-    reserved: Collection[str] = ()
+    reserved: Collection[str] = ("lambda", "rho")  # the names of its own parameters
     separation: str = "raise"
     latent: bool = False
     response: Reader = BinaryResponse
@@ -69,31 +69,10 @@ class ModelNeeds:
     columns: Sequence[str] = ()
 
 
-def prepare(
-    formula: str,
-    data: Any,
-    listw: Any,
-    *,
-    unit: Hashable | Sequence[Hashable] = None,
-    time: Hashable = None,
-    align: str = "auto",
-    style: str | None = None,
-    subset: Any = None,
-    na_action: str = "raise",
-    gaps: str = "raise",
-    reserved: Collection[str] = ("lambda", "rho"),
-    separation: str = "raise",
-    **asked: Any,
-) -> Inputs:
-    """Check and align one equation. ``reserved`` holds the names of the model's own parameters.
-
-    A model may also ask for anything else in `ModelNeeds`.
-    """
-    options, needs = (
-        Options(unit, time, align, style, na_action, gaps),
-        ModelNeeds(reserved, separation, **asked),
-    )
-    return _prepare([formula], data, listw, options, subset, needs)[0]
+def prepare(formula: str, data: Any, listw: Any, *, subset: Any = None, **asked: Any) -> Inputs:
+    """Check and align one equation. The other keywords are those of `Options` and `ModelNeeds`."""
+    options = Options.taken_from(asked)
+    return _prepare([formula], data, listw, options, subset, ModelNeeds(**asked))[0]
 
 
 def prepare_system(
@@ -102,14 +81,8 @@ def prepare_system(
     listw: Any,
     *,
     pair_weights: Mapping[tuple[str, str], Any] | None = None,
-    unit: Hashable | Sequence[Hashable] = None,
-    time: Hashable = None,
-    align: str = "auto",
-    style: str | None = None,
     subset: Any = None,
-    na_action: str = "raise",
-    reserved: Collection[str] = ("lambda",),
-    separation: str = "allow",
+    **options: Any,
 ) -> tuple[tuple[Inputs, ...], dict[tuple[str, str], Sparse]]:
     """Check several equations on the same rows, and align the weights of single terms to them."""
     if not isinstance(formulas, list | tuple) or len(formulas) < 2:
@@ -117,8 +90,8 @@ def prepare_system(
             "formulas must be a list of two or more, such as ['y1 ~ x', 'y2 ~ x + z']. For one "
             "outcome use sbinary_bayes."
         )
-    options = Options(unit, time, align, style, na_action)
-    system = _prepare(formulas, data, listw, options, subset, ModelNeeds(reserved, separation))
+    needs = ModelNeeds(reserved=("lambda",), separation="allow")
+    system = _prepare(formulas, data, listw, Options(**options), subset, needs)
     return system, align_pair_weights(system, {} if pair_weights is None else pair_weights)
 
 

@@ -60,8 +60,6 @@ def prepare_risk_set(
     data: Any,
     listw: Any,
     *,
-    unit: Hashable | Sequence[Hashable],
-    time: Hashable,
     adopted_before: Collection[Hashable] = (),
     restandardize: bool = False,
     duration: bool = False,
@@ -70,13 +68,11 @@ def prepare_risk_set(
     copycat: bool = True,
     intercept: bool = True,
     also_used: Sequence[Hashable] = (),
-    align: str = "auto",
-    style: str | None = None,
     subset: Any = None,
-    na_action: str = "raise",
     reserved: Collection[str] = ("lambda",),
     separation: str = "raise",
     optional_weights: bool = False,
+    **given: Any,
 ) -> Inputs:
     """Keep the units that had not adopted before each period; W is the weights among them.
 
@@ -84,9 +80,9 @@ def prepare_risk_set(
     ``intercept`` the model has a baseline of its own, so factors keep their contrasts. With
     ``optional_weights``, ``listw`` may be None if no term needs it.
     """
-    if unit is None or time is None:
+    if given["unit"] is None or given["time"] is None:
         raise InputError("This model needs a long panel: name its columns with unit= and time=.")
-    options = Options(unit, time, align, style, na_action)
+    options = Options(**given)
     rules = Adoption(
         _as_units(adopted_before),
         check_flag("restandardize", restandardize),
@@ -109,7 +105,7 @@ def prepare_risk_set(
     layout = place(frame, source, options, keep, rules.before, calendar)
     origin = Origin(equation, options, source, layout, keep, tuple(reserved), intercept, rules)
     history = trace(layout, outcomes(origin, frame, learn=True), dates_before(rules, layout))
-    check_is_long(history, time)
+    check_is_long(history, options.time)
     calendar.warn_of_gaps()
     warn_of_unsure_dates(layout, history)
     warn_of_dates_as_regressors(layout, history, frame, equation.variables)
