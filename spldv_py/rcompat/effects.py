@@ -17,6 +17,7 @@ from spldv_py.inputs.options import (
     check_number,
     check_start,
     checked_keywords,
+    finite_array,
     keywords_of,
     positions_of,
 )
@@ -249,11 +250,8 @@ def _check_draws(fit: Fit, draws: Any, options: dict[str, Any]) -> Floats | None
         return None
     if unused := [name for name in (*_ASK_FOR_SIMULATION, "vce") if name in options]:
         raise InputError(f"The draws are given, so {listing(unused)} cannot apply. Leave it out.")
-    try:
-        values = np.array(draws, dtype=float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.shape[1:] != (len(names),) or len(values) < 2 or not np.isfinite(values).all():
+    values = finite_array(draws)
+    if values is None or values.shape[1:] != (len(names),) or len(values) < 2:
         raise InputError(
             f"draws must be two or more rows of numbers, with a column for each of "
             f"{listing(names, 30)}."

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.options import check_count, check_flag, checked_keywords
+from spldv_py.inputs.options import check_count, check_flag, checked_keywords, finite_array
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.inputs.weights.scaling import weights_matrix
 from spldv_py.runtime.threads import using_threads
@@ -222,10 +222,9 @@ def _table(
     outcomes = {f"y{m + 1}": values.ravel() for m, values in enumerate(y)}
     rows = () if effects is None else effects
     last = {f"unit_effect_y{m + 1}": row for m, row in enumerate(rows)}
-    regressors = pd.DataFrame({name: X[name].to_numpy() for X in designs for name in X})
+    regressors = pd.DataFrame({name: X[name] for X in designs for name in X}, designs[0].index)
     lags = ["lambda", *(f"lambda_{name}" for name in outcomes)]
-    data = long_panel(ids, y[0], regressors, [*outcomes, *last, "Intercept", *lags])
-    return data.assign(**outcomes, **last)[["unit", "time", *outcomes, *regressors, *last]]
+    return long_panel(ids, y.shape[2], outcomes, regressors, last, ["y", "Intercept", *lags])
 
 
 def _designs(
@@ -253,13 +252,8 @@ def _square(name: str, value: Any, M: int, on_diagonal: bool) -> Floats:
     """Return a given matrix, or one with the given values on its diagonal or off it."""
     numbers, shapes = (f"{M} numbers, ", [(), (M,)]) if on_diagonal else ("", [()])
     forms = f"one number, {numbers}or a {M} x {M} matrix"
-    problem = InputError(f"{name} is {value!r}. For {M} equations give {forms}.")
-    try:
-        values = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        raise problem from None
-    if values.shape not in [*shapes, (M, M)] or not np.isfinite(values).all():
-        raise problem
+    if (values := finite_array(value)) is None or values.shape not in [*shapes, (M, M)]:
+        raise InputError(f"{name} is {value!r}. For {M} equations give {forms}.")
     return values if values.ndim == 2 else np.where(np.eye(M) == on_diagonal, values, 0.0)
 
 

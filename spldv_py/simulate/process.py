@@ -1,7 +1,9 @@
 """Draw from the single-equation model, whatever its outcome, dependence and panel terms."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import InputError, listing
+from spldv_py.inputs.assembly import naming
 from spldv_py.inputs.layout import block_diagonal
 from spldv_py.inputs.options import (
     check_choice,
@@ -36,6 +39,7 @@ from spldv_py.simulate.sample import (
     check_coefficients,
     check_dependence,
     check_names,
+    check_spread,
     generator,
     linear_formula,
     long_panel,
@@ -49,27 +53,22 @@ _FORGOTTEN, _MOST_EARLIER = 1e-4, 5000
 
 
 class LatentProcess:
-    """The checked weights, regressors and coefficients. ``periods`` is None in a cross-section."""
+    """The checked weights, regressors and coefficients. ``periods`` is None in a cross-section.
 
-    def __init__(
-        self,
-        listw: Any,
-        coef: object,
-        lam: object,
-        model: object,
-        listw2: Any,
-        other_lags: object,
-        X: Any,
-        seed: int | np.random.Generator,
-        periods: int | None = None,
-        lag_coef: object = None,
-        persistence: object = None,
-        diffusion: object = None,
-    ) -> None:
-        kind = check_choice("model", model, KINDS)
+    ``given`` holds a simulator's arguments. One that it lacks counts as None.
+    """
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._given = given = defaultdict(lambda: None, given)
+        kind, periods, X = (
+            check_choice("model", given["model"], KINDS),
+            given["periods"],
+            given["X"],
+        )
+        listw, listw2, other_lags = given["listw"], given["listw2"], given["other_lags"]
         self.periods = None if periods is None else check_count("periods", periods)
-        self.coef, self.rng = check_coefficients("coef", coef), generator(seed)
-        self.listw, weights = listw, checked_weights(listw)
+        self.coef, self.rng = check_coefficients("coef", given["coef"]), generator(given["seed"])
+        weights = checked_weights(listw)
         self.W, self.n = weights.matrix, weights.size
         self.units = pd.RangeIndex(self.n) if weights.ids is None else weights.ids
         frame = regressor_frame(X, (self.periods or 1) * self.n, len(self.coef) - 1, self.rng)
@@ -80,32 +79,36 @@ class LatentProcess:
                 positions = match_rows(frame, weights, takes_unit=False).positions
                 frame = frame.iloc[np.argsort(positions)]
             frame = frame.set_axis(self.units)
-        self.regressors, self.lags = frame, Lags.of(lag_coef, frame, self.W)
+        self.regressors, self.lags = frame, Lags.of(given["lag_coef"], frame, self.W)
         self._options = {"model": kind, "listw2": listw2, "other_lags": other_lags}
         self._kind, lags = kind, check_further_weights(kind, listw2, other_lags)
         self._error = None if listw2 is None else self._aligned("listw2", listw2)
         self._lags = {name: self._aligned(f"other_lags[{name!r}]", W) for name, W in lags.items()}
+        self.spatial_values = self.checked_spatial(given["lam"])
+        self._rates = _check_rates(given["persistence"], given["diffusion"], self.periods)
+
+    def checked_spatial(self, lam: Any) -> Floats:
+        """Return a value for each spatial parameter, if the weights admit them together."""
         with using_threads():
-            self.spatial_values = _check_spatial_values(lam, self._dependence(1))
-        self._rates = _check_rates(persistence, diffusion, self.periods)
-        self._lag_coef, self._has_own_X = lag_coef, X is not None
+            return _check_spatial_values(lam, self.dependence(1))
 
     def sample(
         self,
         outcome: Outcome,
+        estimator: tuple[str, Mapping[str, Any]],
         values: ArrayLike = (),
-        sigma2_unit: object = None,
-        dynamic: object = None,
         columns: Mapping[str, Floats] | None = None,
-        estimator: tuple[str, Mapping[str, Any]] | None = None,
     ) -> Sample:
         """Draw once. ``values`` are the outcome's own parameters; ``columns`` join the data.
 
         ``estimator`` names the function that fits the outcome, with the options that it needs.
         """
+        sigma2_unit, dynamic = self._given["sigma2_unit"], self._given["dynamic"]
         if self.periods is None and (sigma2_unit is not None or dynamic is not None):
             raise InputError("sigma2_unit and dynamic are for a panel. Give periods= too.")
-        variances = [] if sigma2_unit is None else [_check_variance(sigma2_unit)]
+        variances = (
+            [] if sigma2_unit is None else [check_spread("sigma2_unit", sigma2_unit, "a variance")]
+        )
         past = None if dynamic is None else _PastEffects(dynamic, outcome, bool(variances))
         if past and self.periods == 1:
             raise InputError("dynamic needs 2 or more periods: the first only supplies the lags.")
@@ -117,7 +120,7 @@ class LatentProcess:
         model = LatentModel(
             np.zeros(len(X)),
             np.pad(X, [(0, 0), (0, len(added))]),
-            self._dependence(self.periods or 1),
+            self.dependence(self.periods or 1),
             outcome,
             [Effects(UNIT_VARIANCE, unit)] if variances else [],
             ("Intercept", *self.regressors.columns, *self.lags.columns, *added),
@@ -136,13 +139,8 @@ class LatentProcess:
             else:
                 # Wooldridge's effects are independent of the first outcomes, so they start later.
                 shocks.effects[period == 0] = 0
-                latent, y = model.history(
-                    theta,
-                    shocks,
-                    self.rng,
-                    period,
-                    lambda y: np.hstack([X, past.columns(y, self.W)]),
-                )
+                regressors = partial(past.beside, X, self.W)
+                latent, y = model.history(theta, shocks, self.rng, period, regressors)
 
         columns = dict(columns or {}) | ({} if effects is None else {"unit_effect": effects[unit]})
         truth, at = (
@@ -151,29 +149,27 @@ class LatentProcess:
         )
         truth[at:at] = self._rates.items()
         check_names(["y", *(name for name, _ in truth), *columns])
-        data = self._frame(y, outcome.dtype).assign(**columns)
+        data = self.frame({"y": y.astype(outcome.dtype)}, columns)
         return Sample(
             linear_formula("y", list(self.regressors.columns), self.lags.variables),
             data,
-            self.listw,
+            self._given["listw"],
             true_values(dict(truth)),
             pd.Series(latent, data.index, name="latent"),
             None if effects is None else pd.Series(effects, self._labels, name="unit_effect"),
-            estimator and self._completed(*estimator, bool(variances), past is not None),
+            self.completed(*estimator, bool(variances), past is not None),
         )
 
     def _persisted(self, model: LatentModel, theta: Floats, shocks: Shocks) -> Floats:
         """Return y* under latent dynamics, in a process that began long before the first period."""
-        parts, dependence = model.parameters, self._dependence(1)
+        parts, dependence = model.parameters, self.dependence(1)
         stable = Stable("dynamics", tuple(self._rates), dependence)
         values = np.append(self.spatial_values, [*self._rates.values()])
         if (reach := (Parameters([*dependence.blocks, stable]).edges @ values).max()) >= 1:
             raise InputError(f"lam, persistence and diffusion are too large. {stable.rule}.")
         earlier = min(math.ceil(math.log(_FORGOTTEN) / math.log(max(reach, 0.1))), _MOST_EARLIER)
-        (own, lagged), sigma = (
-            Rates(*self._rates.values()),
-            model.outcome.scale(theta[parts.outcome]),
-        )
+        own, lagged = Rates(*self._rates.values())
+        sigma = model.outcome.scale(theta[parts.outcome])
         effects, latent = shocks.effects[: self.n], np.zeros(self.n)
 
         def step(index: Floats, noise: Floats) -> Floats:
@@ -181,17 +177,18 @@ class LatentProcess:
             return dependence.spread(self.spatial_values, index + effects + carried, noise)
 
         X, found = self.regressors.iloc[: self.n], []
+        drawn, lag_coef = self._given["X"] is None, self._given["lag_coef"]
         for _ in range(earlier):
-            X = X if self._has_own_X else regressor_frame(None, self.n, X.shape[1], self.rng)
-            Z = np.column_stack([np.ones(self.n), X, Lags.of(self._lag_coef, X, self.W).columns])
+            X = regressor_frame(None, self.n, X.shape[1], self.rng) if drawn else X
+            Z = np.column_stack([np.ones(self.n), X, Lags.of(lag_coef, X, self.W).columns])
             latent = step(Z @ theta[parts.coef], sigma * self.rng.standard_normal(self.n))
         index = shocks.Z @ theta[parts.coef]
         for rows in np.arange(len(index)).reshape(-1, self.n):
             found.append(latent := step(index[rows], shocks.noise[rows]))
         return np.concatenate(found)
 
-    def _completed(
-        self, name: str, options: Mapping[str, Any], effects: bool, dynamic: bool
+    def completed(
+        self, name: str, options: Mapping[str, Any], effects: bool = False, dynamic: bool = False
     ) -> tuple[str, dict[str, Any]] | None:
         """Add the options of the dependence and the panel. GMM has only the plain lag model."""
         panel = {} if self.periods is None else {"unit": "unit", "time": "time"}
@@ -202,19 +199,21 @@ class LatentProcess:
             terms |= {"dynamic": "latent", "diffusion": DIFFUSION in self._rates}
         return name, {**options, **self._options, **panel, **terms}
 
-    def _frame(self, y: Floats, kind: type) -> pd.DataFrame:
+    def frame(self, outcomes: Mapping[str, Any], columns: Mapping[str, Floats]) -> pd.DataFrame:
+        """Lay out a panel's keys, the outcomes, the regressors and then the other columns."""
         if self.periods is not None:
-            return long_panel(self.units, y.reshape(-1, self.n), self.regressors, (), kind)
-        data = self.regressors.copy()
-        data.insert(0, "y", y.astype(kind))
-        return data
+            return long_panel(self.units, self.n, outcomes, self.regressors, columns)
+        check_names([*outcomes, *self.regressors, *columns])
+        return pd.DataFrame({**outcomes, **self.regressors, **columns}, self.units)
 
     @property
     def _labels(self) -> pd.Index:
         """The units, named as a panel's column of them is."""
         return self.units.to_flat_index().rename("unit")
 
-    def _dependence(self, periods: int) -> Dependence:
+    def dependence(self, periods: int) -> Dependence:
+        """Return the spatial terms of so many periods."""
+
         def repeated(W: Sparse) -> Sparse:
             return block_diagonal([W] * periods)
 
@@ -224,7 +223,7 @@ class LatentProcess:
 
     def _aligned(self, option: str, listw: Any) -> Sparse:
         """Order further weights as an estimator will, when it matches them to the sample."""
-        try:
+        with naming(option):
             weights, first = checked_weights(listw), self.regressors.iloc[: self.n]
             if self.periods is None:
                 match = match_rows(first, weights, takes_unit=False)
@@ -232,8 +231,6 @@ class LatentProcess:
                 match = match_units(self._labels, weights, "auto", True, Evidence(first, None))
             if weights.size != self.n:
                 raise InputError(f"these weights have {weights.size:,} units, not {self.n:,}.")
-        except InputError as error:
-            raise InputError(f"In {option}: {error}") from None
         return weights.matrix[match.positions][:, match.positions].sorted_indices()
 
 
@@ -266,13 +263,13 @@ class _PastEffects:
             for suffix, value in zip(self.suffixes, values, strict=True)
         }
 
-    def columns(self, y: Floats, W: Sparse) -> Floats:
-        """Return the regressors that the outcomes make, which are zero in the first period."""
+    def beside(self, X: Floats, W: Sparse, y: Floats) -> Floats:
+        """Add to X the regressors that the outcomes make, which are zero in the first period."""
         own = np.column_stack(list(self.outcome.as_regressors(y).values()))
         past = own.reshape(-1, W.shape[0], own.shape[1])[:-1]
         parts = past, np.array([W @ each for each in past]), np.broadcast_to(past[0], past.shape)
         later = np.concatenate(parts[: len(self.coef)], axis=2)
-        return np.pad(np.concatenate(later), [(W.shape[0], 0), (0, 0)])
+        return np.hstack([X, np.pad(np.concatenate(later), [(W.shape[0], 0), (0, 0)])])
 
 
 def _check_rates(persistence: object, diffusion: object, periods: int | None) -> dict[str, float]:
@@ -283,12 +280,6 @@ def _check_rates(persistence: object, diffusion: object, periods: int | None) ->
         raise InputError("persistence and diffusion are for a panel. Give periods= too.")
     given = {PERSISTENCE: 0 if persistence is None else persistence, DIFFUSION: diffusion}
     return {name: check_number(name, value) for name, value in given.items() if value is not None}
-
-
-def _check_variance(sigma2_unit: object) -> float:
-    if (variance := check_number("sigma2_unit", sigma2_unit)) < 0:
-        raise InputError(f"sigma2_unit is {variance:g}. Give a variance, 0 or more.")
-    return variance
 
 
 def _check_spatial_values(lam: Any, dependence: Dependence) -> Floats:

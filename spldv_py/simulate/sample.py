@@ -1,7 +1,7 @@
 """What a simulator returns, and the steps that the simulators share."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import pandas as pd
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import InputError, collected_warnings, listing
-from spldv_py.inputs.options import check_number, check_seed, check_start
+from spldv_py.inputs.options import check_number, check_seed, check_start, finite_array
 from spldv_py.results.pickles import Stored
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.filter import SpatialFilter
@@ -43,9 +43,7 @@ class Sample(Stored):
     truth: pd.Series
     latent: Any = None
     unit_effects: Any = None
-    _estimator: tuple[str, Mapping[str, Any]] | None = (
-        None  # that fits this model, with its options
-    )
+    _estimator: tuple[str, Mapping[str, Any]] | None = None  # that fits it, with its options
 
     @cached_property
     def true_impacts(self) -> pd.Series:
@@ -86,14 +84,16 @@ def true_values(values: Mapping[str, float]) -> pd.Series:
 
 def check_coefficients(name: str, coef: object) -> Floats:
     """Return ``coef`` as a vector of one or more finite numbers."""
-    problem = InputError(f"{name} is {coef!r}. Give a sequence of one or more finite numbers.")
-    try:
-        values = np.array(coef, dtype=float)
-    except (TypeError, ValueError):
-        raise problem from None
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise problem
+    if (values := finite_array(coef)) is None or values.ndim != 1 or not values.size:
+        raise InputError(f"{name} is {coef!r}. Give a sequence of one or more finite numbers.")
     return values
+
+
+def check_spread(name: str, given: object, kind: str = "a number") -> float:
+    """Return a variance or a deviation, which may be zero."""
+    if (value := check_number(name, given)) < 0:
+        raise InputError(f"{name} is {value:g}. Give {kind}, 0 or more.")
+    return value
 
 
 def check_dependence(name: str, value: object, spatial: SpatialFilter) -> float:
@@ -184,18 +184,17 @@ def check_names(names: Sequence[str]) -> None:
 
 def long_panel(
     ids: pd.Index | None,
-    y: Floats,
+    n: int,
+    outcomes: Mapping[str, Any],
     regressors: pd.DataFrame,
-    taken: Sequence[str],
-    kind: type = int,
+    columns: Mapping[str, Floats],
+    taken: Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Put ``unit``, ``time`` and the (periods, n) ``y`` before the regressors.
+    """Lay out ``unit``, ``time``, the outcomes, the regressors and then the other columns.
 
-    ``taken`` are the other names that a regressor must not have, and ``kind`` is y's type.
+    Rows come period by period. ``taken`` are the other names that a regressor must not have.
     """
-    periods, n = y.shape
-    check_names(["unit", "time", "y", *regressors.columns, *taken])
-    units = (pd.RangeIndex(n) if ids is None else ids).take(np.tile(np.arange(n), periods))
-    time = np.repeat(np.arange(1, periods + 1), n)
-    keys = pd.DataFrame({"unit": units, "time": time, "y": y.ravel().astype(kind)})
-    return keys.join(regressors.reset_index(drop=True))
+    check_names(["unit", "time", *outcomes, *regressors, *columns, *taken])
+    period, unit = np.divmod(np.arange(len(regressors)), n)
+    keys = {"unit": unit if ids is None else ids.take(unit), "time": period + 1}
+    return pd.DataFrame({**keys, **outcomes, **regressors.reset_index(drop=True), **columns})

@@ -1,4 +1,4 @@
-"""The single-equation simulators: `binary`, `ordered`, `censored` and `panel`."""
+"""The single-equation simulators: `binary`, `panel`, `ordered`, `censored` and `counts`."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -9,10 +9,11 @@ import numpy as np
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
+from spldv_py.inputs.responses.counts import READERS, size_option
 from spldv_py.model.links import LINKS
 from spldv_py.model.outcomes import BINARY, Binary, Censored, Ordered
 from spldv_py.simulate.process import LatentProcess
-from spldv_py.simulate.sample import Sample, check_coefficients
+from spldv_py.simulate.sample import Sample, check_coefficients, check_spread
 
 SpatialValues = float | Sequence[float] | Mapping[str, float]
 LagCoefficients = Sequence[float] | Mapping[str, float] | None
@@ -82,10 +83,10 @@ def binary(
     >>> sp.simulate.binary(listw, coef=[0, 1], lam=[0.4, 0.3], model="SARAR")
     Sample('y ~ x1', 49 rows, truth: Intercept=0, x1=1, lambda=0.4, rho=0.3)
     """
+    given = dict(locals())
     outcome = Binary(LINKS[check_choice("link", link, LINKS)])
-    process = LatentProcess(listw, coef, lam, model, listw2, other_lags, X, seed, None, lag_coef)
     estimator = ("sbinary_ris", {}) if link == "probit" else ("sbinary_gmm", {"link": link})
-    return process.sample(outcome, estimator=estimator)
+    return LatentProcess(given).sample(outcome, estimator)
 
 
 @checked_keywords
@@ -161,21 +162,7 @@ def panel(
     ['Intercept', 'x1', 'previous', 'lag_previous', 'initial', 'lambda', 'sigma2_unit']
     """
     periods = check_count("periods", periods)
-    process = LatentProcess(
-        listw,
-        coef,
-        lam,
-        model,
-        listw2,
-        other_lags,
-        X,
-        seed,
-        periods,
-        lag_coef,
-        persistence,
-        diffusion,
-    )
-    return process.sample(BINARY, (), sigma2_unit, dynamic, estimator=("sbinary_ris", {}))
+    return LatentProcess(locals()).sample(BINARY, ("sbinary_ris", {}))
 
 
 @checked_keywords
@@ -241,21 +228,8 @@ def ordered(
             f"cuts is {cuts!r}. They must rise from a first cut of 0, as in [0, 1, 2.5]. To move "
             "them all, change the intercept."
         )
-    process = LatentProcess(
-        listw,
-        coef,
-        lam,
-        model,
-        listw2,
-        other_lags,
-        X,
-        seed,
-        periods,
-        lag_coef,
-        persistence,
-        diffusion,
-    )
-    return process.sample(outcome, every_cut[1:], sigma2_unit, dynamic, estimator=("sordered", {}))
+    process = LatentProcess(locals())
+    return process.sample(outcome, ("sordered", {}), every_cut[1:])
 
 
 @checked_keywords
@@ -319,20 +293,7 @@ def censored(
     Sample('y ~ x1', 49 rows, truth: Intercept=0, x1=1, lambda=0.5, sigma=2)
     """
     sigma = check_number("sigma", sigma, above=0)
-    process = LatentProcess(
-        listw,
-        coef,
-        lam,
-        model,
-        listw2,
-        other_lags,
-        X,
-        seed,
-        periods,
-        lag_coef,
-        persistence,
-        diffusion,
-    )
+    process = LatentProcess(locals())
     rows = len(process.regressors)
     outcome = Censored(_limits("left", left, rows, -np.inf), _limits("right", right, rows, np.inf))
     if (outcome.left >= outcome.right).any():
@@ -343,20 +304,109 @@ def censored(
     sides = [("left", left, outcome.left), ("right", right, outcome.right)]
     columns = {side: limits for side, given, limits in sides if not isinstance(given, Real | None)}
     limits = {side: side if side in columns else given for side, given, _ in sides}
-    return process.sample(outcome, [sigma], sigma2_unit, dynamic, columns, ("stobit", limits))
+    return process.sample(outcome, ("stobit", limits), [sigma], columns)
 
 
 def _limits(side: str, given: Any, rows: int, absent: float) -> Floats:
     """Return one limit for each row."""
     limits = np.asarray(absent if given is None else given)
-    if (
-        limits.dtype.kind not in "iuf"
-        or limits.shape not in ((), (rows,))
-        or np.isnan(limits).any()
-    ):
+    fits = limits.dtype.kind in "iuf" and limits.shape in ((), (rows,))
+    if not fits or np.isnan(limits).any():
         found = repr(given) if limits.ndim == 0 else f"of shape {limits.shape}"
         raise InputError(
             f"{side} is {found}. Give a number, None for no limit, or one number for each of the "
             f"{rows:,} rows."
         )
     return np.full(rows, limits, dtype=float)
+
+
+@checked_keywords
+def counts(
+    listw: Any,
+    *,
+    coef: Sequence[float],
+    lam: SpatialValues,
+    sigma: float = 0.5,
+    family: Literal["poisson", "negbin", "binomial"] = "poisson",
+    alpha: float | None = None,
+    exposure: float | Sequence[float] | None = None,
+    trials: float | Sequence[float] | None = None,
+    model: Literal["SAR", "SEM", "SARAR"] = "SAR",
+    listw2: Any = None,
+    other_lags: Mapping[str, Any] | None = None,
+    periods: int | None = None,
+    sigma2_unit: float | None = None,
+    dynamic: Mapping[str, float] | None = None,
+    persistence: float | None = None,
+    diffusion: float | None = None,
+    lag_coef: LagCoefficients = None,
+    X: Any = None,
+    seed: int | np.random.Generator = 0,
+) -> Sample:
+    """Simulate counts, for `scount`.
+
+    Parameters
+    ----------
+    listw, coef, lam
+        As for `binary`. The latent outcome is the log of the rate, or of the odds.
+    sigma : float
+        The errors' standard deviation, which may be 0.
+    family : {"poisson", "negbin", "binomial"}
+    alpha : float, optional
+        The negative binomial's dispersion; by default 0.5.
+    exposure, trials : float or sequence of float, optional
+        A number, or one for each row of the sample. They become the column ``exposure`` or
+        ``trials`` of its data: give `scount` that name.
+    model, listw2, other_lags, lag_coef
+        As for `binary`.
+    periods : int, optional
+        Draw a panel, laid out as by `panel`.
+    sigma2_unit, dynamic, persistence, diffusion
+        As for `panel`. Past outcomes enter as they do in `scount`.
+    X, seed
+        As for `binary`, or for `panel`.
+
+    Returns
+    -------
+    Sample
+
+    Raises
+    ------
+    InputError
+        If an option belongs to another family or is negative; and as `binary` and `panel` do.
+
+    See Also
+    --------
+    binary, ordered, censored
+
+    Examples
+    --------
+    >>> import spldv_py as sp
+    >>> data, listw = sp.datasets.load_sids()
+    >>> sp.simulate.counts(listw, coef=[-3, 0.2], lam=0.5, exposure=data["BIR74"])
+    Sample('y ~ x1', 100 rows, truth: Intercept=-3, x1=0.2, lambda=0.5, sigma=0.5)
+    """
+    check_choice("family", family, READERS)
+    option, given = size_option(family, exposure, trials)
+    values = [check_spread("sigma", sigma)]
+    if family == "negbin":
+        values.append(0.5 if alpha is None else check_spread("alpha", alpha))
+    elif alpha is not None:
+        raise InputError(f'alpha is for family="negbin", and family is {family!r}. Change one.')
+    process = LatentProcess(locals())
+    size = _sizes(option, given, len(process.regressors))
+    columns = {} if given is None else {option: size}
+    options = {"family": family, "fixed": {"sigma": sigma}, **{name: name for name in columns}}
+    outcome = READERS[family].family(size)
+    return process.sample(outcome, ("scount", options), values, columns)
+
+
+def _sizes(option: str, given: Any, rows: int) -> Floats:
+    sizes, whole = np.asarray(1 if given is None else given), option == "trials"
+    fits = sizes.dtype.kind in "iuf" and sizes.shape in ((), (rows,))
+    if not (fits and (np.isfinite(sizes) & (sizes >= 0)).all()) or (whole and (sizes % 1).any()):
+        raise InputError(
+            f"{option} must be a {'whole ' * whole}number, 0 or more, or one for each of the "
+            f"{rows:,} rows."
+        )
+    return np.full(rows, sizes, dtype=float)

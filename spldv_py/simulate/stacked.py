@@ -14,14 +14,7 @@ from spldv_py.inputs.responses.choice import MOST_ALTERNATIVES
 from spldv_py.model.stacked import INDEPENDENT
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.process import LatentProcess
-from spldv_py.simulate.sample import (
-    Lags,
-    Sample,
-    check_coefficients,
-    check_names,
-    linear_formula,
-    true_values,
-)
+from spldv_py.simulate.sample import Lags, Sample, check_coefficients, linear_formula, true_values
 from spldv_py.simulate.single import SpatialValues
 
 
@@ -90,7 +83,7 @@ def multinomial(
         raise InputError(f"varying is {varying!r}. Give coefficients by name: {{'cost': -1}}.")
     labels = list(ascii_lowercase[: len(rows) + 1])
     matrix, spread = _error_covariance(covariance, labels[1:])
-    process = LatentProcess(listw, rows[0], lam, model, listw2, other_lags, X, seed, periods)
+    process = LatentProcess(locals() | {"coef": rows[0], "lag_coef": None})
     index, truth, lagged = _indices(process, labels[1:], rows, lag_coef)
     if len(set(map(tuple, lagged))) > 1:
         raise InputError("lag_coef must lag the same regressors for every alternative.")
@@ -107,16 +100,13 @@ def multinomial(
         "varying": {name: {x: f"{name}_{x}" for x in labels} for name in varying or {}} or None,
         "covariance": "independent" if covariance is None else "free",
     }
-    data = _frame(process, {"y": choice}, columns)
-    return Sample(
-        linear_formula("y", list(process.regressors.columns), lagged[0]),
-        data,
-        listw,
-        true_values(truth),
-        pd.DataFrame(latent.T, data.index, labels[1:]),
-        None,
-        process._completed("smultinomial", options, False, False),
+    data, estimator = (
+        process.frame({"y": choice}, columns),
+        process.completed("smultinomial", options),
     )
+    formula = linear_formula("y", list(process.regressors.columns), lagged[0])
+    by_row = pd.DataFrame(latent.T, data.index, labels[1:])
+    return Sample(formula, data, listw, true_values(truth), by_row, None, estimator)
 
 
 @checked_keywords
@@ -186,10 +176,10 @@ def selection(
     lams = list(lam) if isinstance(lam, Sequence | np.ndarray) else [lam, lam]
     if len(lams) != 2:
         raise InputError(f"lam is {lam!r}. Give one value, or one for each of the two equations.")
-    longest = max(rows, key=len)
-    process = LatentProcess(listw, longest, lams[0], model, listw2, other_lags, X, seed, periods)
-    second = LatentProcess(listw, [0], lams[1], model, listw2, other_lags, None, 0)
-    spatial = [process.spatial_values, second.spatial_values]
+    process = LatentProcess(
+        locals() | {"coef": max(rows, key=len), "lam": lams[0], "lag_coef": None}
+    )
+    spatial = [process.spatial_values, process.checked_spatial(lams[1])]
     index, truth, lagged = _indices(process, "sy", rows, lag_coef)
     matrix = np.array([[1, corr * sigma], [corr * sigma, sigma**2]])
     latent, names = _latent(process, spatial, index, matrix)
@@ -197,22 +187,14 @@ def selection(
         truth |= {f"{label}~{name}": value for name, value in zip(names, values, strict=True)}
     truth |= ({"sigma": sigma} if continuous else {}) | {"corr(s,y)": corr}
     y = np.where(latent[0] > 0, latent[1] if continuous else latent[1] > 0, np.nan)
-    data, variables = (
-        _frame(process, {"s": 1 * (latent[0] > 0), "y": y}),
-        process.regressors.columns,
-    )
-    return Sample(
-        [
-            linear_formula(label, list(variables[: len(row) - 1]), own)
-            for label, row, own in zip("sy", rows, lagged, strict=True)
-        ],
-        data,
-        listw,
-        true_values(truth),
-        pd.DataFrame(latent.T, data.index, ["s", "y"]),
-        None,
-        process._completed("sselection", {"outcome": outcome}, False, False),
-    )
+    data = process.frame({"s": 1 * (latent[0] > 0), "y": y}, {})
+    formulas = [
+        linear_formula(label, list(process.regressors.columns[: len(row) - 1]), own)
+        for label, row, own in zip("sy", rows, lagged, strict=True)
+    ]
+    by_row = pd.DataFrame(latent.T, data.index, ["s", "y"])
+    estimator = process.completed("sselection", {"outcome": outcome})
+    return Sample(formulas, data, listw, true_values(truth), by_row, None, estimator)
 
 
 def _rows(name: str, given: Any, counts: Sequence[int]) -> list[Floats]:
@@ -264,20 +246,7 @@ def _latent(
 ) -> tuple[Floats, tuple[str, ...]]:
     """Draw the (equations, rows) y*, and name one equation's spatial parameters."""
     noise = np.linalg.cholesky(covariance) @ process.rng.standard_normal(index.shape)
-    dependence = process._dependence(process.periods or 1)
+    dependence = process.dependence(process.periods or 1)
     with using_threads():
         latent = [dependence.spread(*each) for each in zip(spatial, index, noise, strict=True)]
     return np.array(latent), dependence.names
-
-
-def _frame(
-    process: LatentProcess, outcomes: dict[str, Any], columns: dict[str, Floats] | None = None
-) -> pd.DataFrame:
-    """Lay the data out as for one equation, with these outcomes in place of its own."""
-    data = process._frame(np.zeros(len(process.regressors)), float)
-    at = list(data.columns).index("y")
-    check_names([*data.columns.drop("y"), *outcomes, *(columns or {})])
-    data = data.drop(columns="y")
-    for name, values in reversed(outcomes.items()):
-        data.insert(at, name, values)
-    return data.assign(**(columns or {}))
