@@ -29,6 +29,20 @@ def test_page_is_short(page):
     assert len(page.read_text(encoding="utf-8").split()) <= 3500
 
 
+def count_words(text):
+    """Count the tokens that have a letter or a digit, outside the code blocks."""
+    prose = re.sub(r"^ *```.*?^ *```", "", text, flags=re.MULTILINE | re.DOTALL)
+    return sum(any(map(str.isalnum, token)) for token in prose.split())
+
+
+def test_words_are_counted_in_prose_and_tables_but_not_in_code():
+    assert count_words("# One two\n\n```sh\nmake docs\n```\n\n| 3 | `four` |\n|---|---|\n") == 4
+
+
+def test_manual_is_short():
+    assert sum(count_words(page.read_text(encoding="utf-8")) for page in manual.PAGES) <= 28_000
+
+
 def test_readme_fits_on_two_screens():
     assert len((manual.ROOT / "README.md").read_text(encoding="utf-8").splitlines()) <= 100
 
