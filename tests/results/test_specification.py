@@ -90,6 +90,32 @@ def test_a_fault_is_found_and_its_remedy_gains_what_the_score_promised(fault, si
     assert row["statistic"] == pytest.approx(2 * (mended.llf - fit.llf), rel=0.35)
 
 
+def test_the_error_s_score_allows_for_a_scale():
+    rng, links = np.random.default_rng(0), knn_weights(4000, 5)
+    x, e = rng.normal(size=(2, 4000))
+    u = e * np.exp(0.5 * x)
+    data = pd.DataFrame({"x": x, "y": x + u + 0.1 * (links @ u)})
+    options = {"left": None, "scale": "x", "fixed": {"lambda": 0}}
+    fit, both = (sp.stobit("y ~ x", data, links, model=m, **options) for m in ("SAR", "SARAR"))
+    found = fit.specification_tests().loc["error", "statistic"]
+    assert found == pytest.approx(2 * (both.llf - fit.llf), rel=0.1)
+
+
+def test_period_shocks_get_the_variance_s_score_which_weighs_periods_by_their_size():
+    rng, sizes = np.random.default_rng(0), np.array([800, 800, 700, 700, 60, 60, 60])
+    time, unit = np.nonzero(np.arange(N) < sizes[:, None])
+    y = rng.normal(size=len(time)) + np.array([0.04, -0.04, 0, 0, 0.5, -0.5, 0])[time]
+    data = pd.DataFrame({"unit": unit, "time": time, "y": y})
+    with warnings.catch_warnings(action="ignore", category=sp.SpldvWarning):
+        fit = sp.stobit("y ~ 1", data, W, left=None, fixed={"lambda": 0}, **KEYS)
+    sums = np.bincount(time, y - y.mean()) / y.std()
+    null = rng.normal(size=(200_000, len(sizes))) * np.sqrt(sizes)
+    null -= np.outer(null.sum(axis=1), sizes / sizes.sum())
+    exact = np.mean(np.square(null).sum(axis=1) > sums @ sums)
+    found = fit.specification_tests().loc["period shocks", "p_value"]
+    assert found == pytest.approx(exact, rel=0.1, abs=0.002)
+
+
 def test_a_true_model_passes_and_skewed_errors_do_not():
     true, skewed = (
         sp.sbinary_ris("y ~ x + z", sample("normality", size), W, **KEYS).specification_tests()

@@ -1,7 +1,7 @@
 """Score tests of a fitted model against larger ones, which need no fit of their own."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,13 +34,63 @@ class ScoreTest(NamedTuple):
     df: int
 
 
+class Score(NamedTuple):
+    """The gradient in some parameters and its variance, with the fitted ones projected out."""
+
+    gradient: Floats
+    variance: Floats
+    gross: Floats  # the variance before that
+
+    @classmethod
+    def of_first(cls, count: int, gradient: Floats, information: Floats) -> "Score":
+        """Project the other parameters out of the first ``count``."""
+        old, new = slice(count, None), slice(count)
+        scale = np.abs(information.diagonal()[old, None] + 1e-300) ** -0.5
+        rows = scale * information[old]
+        slopes = scale * np.linalg.lstsq(rows[:, old] * scale.T, rows[:, new])[0]
+        variance = information[new, new] - information[new, old] @ slopes
+        return cls(gradient[new] - gradient[old] @ slopes, variance, information[new, new])
+
+    def of_coefficients(self) -> ScoreTest:
+        """Test that all the parameters are zero."""
+        scale = np.abs(self.gross.diagonal() + 1e-300) ** -0.5
+        # Far from the null the curvature may have either sign, and only its size is of use.
+        sizes, axes = np.linalg.eigh(self.gross * np.outer(scale, scale))
+        axes *= scale[:, None] / np.sqrt(np.abs(sizes).clip(1e-15))
+        values, vectors = np.linalg.eigh(axes.T @ self.variance @ axes)
+        kept = np.abs(values) > _SPANNED
+        parts = (self.gradient @ axes @ vectors)[kept]
+        return ScoreTest(float(parts @ (parts / np.abs(values[kept]))), int(kept.sum()))
+
+    def of_last(self) -> ScoreTest:
+        """Test the last alone, with any others free."""
+        return self.of_first(1, self.gradient[::-1], np.flip(self.variance)).of_coefficients()
+
+    def of_variance(self) -> ScoreTest:
+        """Test that they have no variance, if they are independent normal effects.
+
+        The score for that variance is (g′g − tr V)/2, and only a large one counts against zero.
+        g′g is a weighted sum of chi-squares, so it is put on the scale of the one that has its
+        mean and variance, and most nearly its skewness.
+        """
+        weights = np.abs(np.linalg.eigvalsh(self.variance))
+        if weights.max() <= _SPANNED * np.abs(self.gross).max():
+            return ScoreTest(0.0, 0)
+        weights /= (size := np.linalg.norm(weights))
+        df, excess = (
+            round(np.sum(weights**3) ** -2),
+            self.gradient @ self.gradient / size - weights.sum(),
+        )
+        return ScoreTest(max(float(df + math.sqrt(df) * excess), 0.0), df)
+
+
 def settled(model: LatentModel, theta: Floats) -> EPPoint:
     """Run EP at θ, as far as a test needs it."""
     return EPPoint.at(model, model.working(theta), _PRECISION)
 
 
-def against(larger: LatentModel, null: EPPoint, nuisance: Collection[str] = ()) -> ScoreTest:
-    """Test that the parameters which ``larger`` adds, but for any ``nuisance``, are zero.
+def against(larger: LatentModel, null: EPPoint) -> Score:
+    """Return the score for the parameters that ``larger`` adds, at zero.
 
     A small sample's own Hessian moves with its score, and would reject too often. So it is averaged
     with those of samples drawn from the fit.
@@ -48,12 +98,13 @@ def against(larger: LatentModel, null: EPPoint, nuisance: Collection[str] = ()) 
     names, fitted = larger.parameters.names, null.model
     values = dict(zip(fitted.parameters.names, fitted.reported(null.phi)[0], strict=True))
     held = np.array(fitted.parameters.names)[~fitted.free]
-    larger, added = larger.holding(~np.isin(names, held)), ~np.isin(names, [*values, *nuisance])
+    larger, added = larger.holding(~np.isin(names, held)), ~np.isin(names, [*values])
     theta = np.array([values.get(name, 0.0) for name in names])
     phi = larger.working(theta)
-    # The last columns are the directions in which the added parameters stay at zero.
-    free = larger.free_directions(phi)
-    basis = free @ np.linalg.qr((larger.reported(phi)[1][added] @ free).T, mode="complete")[0]
+    # Each of the first columns moves one added parameter by one, and the rest leave them at zero.
+    free, count = larger.free_directions(phi), int(added.sum())
+    Q, triangle = np.linalg.qr((larger.reported(phi)[1][added] @ free).T, mode="complete")
+    basis = free @ np.hstack([np.linalg.solve(triangle[:count], Q[:, :count].T).T, Q[:, count:]])
 
     def simulated(seed: int) -> Floats:
         return settled(larger.draw(theta, np.random.default_rng(seed)), theta).information
@@ -63,7 +114,7 @@ def against(larger: LatentModel, null: EPPoint, nuisance: Collection[str] = ()) 
     # EP's own gradient has a bias that grows as √n in standard errors.
     score, own = (point.gradient + pair_correction(point).gradient) @ basis, point.information
     others = thread_map(simulated, range(min(_HESSIAN_ROWS // larger.n, _MOST_HESSIANS)))
-    return _efficient(score, basis.T @ np.mean([own, *others], axis=0) @ basis, int(added.sum()))
+    return Score.of_first(count, score, basis.T @ np.mean([own, *others], axis=0) @ basis)
 
 
 def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentModel]) -> ScoreTest:
@@ -87,7 +138,7 @@ def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentMode
     sums, products = zip(*thread_map(simulated, range(count)), strict=True)
     mean = np.mean(sums, axis=0)
     variance = (np.mean(products, axis=0) - kernel.share * np.outer(mean, mean)) * (1 + 1 / count)
-    return _efficient(observed - mean, variance, 2)
+    return Score.of_first(2, observed - mean, variance).of_coefficients()
 
 
 def _neighbourhoods(model: LatentModel) -> ScoreKernel:
@@ -114,16 +165,3 @@ def _hermite(tilted: Tilted) -> Floats:
         third + 3 * shift * excess + shift**3,
         fourth + 4 * shift * third + 3 * excess**2 + 6 * shift**2 * excess + shift**4,
     ])  # fmt: skip
-
-
-def _efficient(score: Floats, information: Floats, tested: int) -> ScoreTest:
-    """Project the other scores out of the first ``tested``, and measure what is left."""
-    scale = np.abs(information.diagonal() + 1e-300) ** -0.5
-    score, information = score * scale, information * np.outer(scale, scale)
-    old, new = slice(tested, None), slice(tested)
-    slopes = np.linalg.lstsq(information[old, old], information[old, new])[0]
-    values, vectors = np.linalg.eigh(information[new, new] - information[new, old] @ slopes)
-    # Far from the null the curvature may have either sign, and only its size is of use.
-    kept = np.abs(values) > _SPANNED
-    parts = ((score[new] - score[old] @ slopes) @ vectors)[kept]
-    return ScoreTest(float(parts @ (parts / np.abs(values[kept]))), int(kept.sum()))

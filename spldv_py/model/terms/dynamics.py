@@ -74,14 +74,6 @@ class _StartDeviation(Deviation):
         return move.clip(np.maximum(-phi / 2, np.minimum(LEAST_START_DEVIATION - phi, 0)), phi)
 
 
-class TimeLag(Term):
-    """φ alone, with no start-up: all that a test of φ = 0 needs."""
-
-    def __init__(self, name: str, previous: Ints) -> None:
-        self.blocks, n = (Block("dynamics", (name,)),), len(previous)
-        self.matrices = [sparse.eye_array(n + 1, n, format="csr")[previous]]
-
-
 class Dynamics(Term):
     """The term that ties the periods together. It brings the start-up values, after any effects."""
 

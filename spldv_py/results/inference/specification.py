@@ -1,22 +1,31 @@
 """The table of `specification_tests`: each row's larger model, and the option that would fit it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.special import chdtrc
 
-from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.score_tests import against, of_normality, settled
+from spldv_py.arrays import Floats, Sparse
+from spldv_py.estimators.likelihood.score_tests import (
+    Score,
+    ScoreTest,
+    against,
+    of_normality,
+    settled,
+)
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.panel.dynamics import rows_before
 from spldv_py.inputs.panel.previous import columns_with_previous
 from spldv_py.inputs.resampling import simulated_history
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
-from spldv_py.model.terms.dynamics import TimeLag
+from spldv_py.model.parameters import Block
+from spldv_py.model.terms.base import Stage, Term
 from spldv_py.model.terms.scale import Scale
 
 _ROWS = ("lag", "error", "lagged regressors", "heteroskedasticity", "normality")
@@ -25,6 +34,7 @@ _ROWS_OF_PANEL = ("period shocks", "serial correlation")
 _OWN_SHARE = 1e-6
 # The deviation in a level with fewer rows cannot be estimated, so it is not tested.
 _FEWEST_ROWS = 10
+_TERM = "`tested term"
 _ON_NORMALITY = "look for outliers, or a missing term or transformation"
 
 
@@ -34,6 +44,14 @@ class Alternative(NamedTuple):
     name: str
     larger: LatentModel
     remedy: str
+    test: Callable[[Score], ScoreTest] = Score.of_coefficients
+
+
+class _Triangular(Term):
+    """One parameter times a strictly triangular matrix, which leaves F's determinant alone."""
+
+    def __init__(self, stage: Stage, matrix: Sparse) -> None:
+        self.blocks, self.stage, self.matrices = (Block("dynamics", (_TERM,)),), stage, [matrix]
 
 
 def specification_table(inputs: Inputs, model: LatentModel, theta: Floats) -> pd.DataFrame:
@@ -42,13 +60,16 @@ def specification_table(inputs: Inputs, model: LatentModel, theta: Floats) -> pd
     has_options = inputs.first_stage is None and not inputs.origin.adoption
     # A count's σ may be zero, which leaves no errors to test.
     has_errors = model.outcome.scale(theta[model.parameters.outcome]) > 0
-    kinds = [_lagged_regressors, _period_shocks] if has_options else [_lagged_regressors]
-    kinds += [_other_dependence, _heteroskedasticity] if has_options and has_errors else []
-    null = settled(model, theta)
-    alternatives = (each for kind in kinds for each in kind(inputs, model))
-    rows = {name: (*against(larger, null), remedy) for name, larger, remedy in alternatives}
-    if has_options and has_errors and (larger := _with_time_lag(inputs, model)):
-        rows["serial correlation"] = (*against(larger, null, _added(1)), 'dynamic="latent"')
+    found = [*_lagged_regressors(inputs, model)]
+    if has_options:
+        found += _period_shocks(inputs, model)
+    if has_options and has_errors:
+        found += _other_dependence(inputs, model, theta)
+        found += *_heteroskedasticity(inputs, model), *_serial_correlation(inputs, model)
+    null, rows = settled(model, theta), {}
+    while found:  # so that each model's analysis is freed before the next is made
+        name, larger, remedy, test = found.pop()
+        rows[name] = *test(against(larger, null)), remedy
     if has_errors:
         draw = partial(model.draw, theta)
         if inputs.past is not None:
@@ -60,18 +81,34 @@ def specification_table(inputs: Inputs, model: LatentModel, theta: Floats) -> pd
     return table[table["df"] > 0]
 
 
-def _other_dependence(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
+def _other_dependence(inputs: Inputs, model: LatentModel, theta: Floats) -> Iterator[Alternative]:
     own = model.dependence
-    if own.lags and own.error is None:
-        name, both = "error", Dependence((*own.names, *_added(1)), own.lags, own.lags[0])
-    elif not own.lags:
+    if not own.lags:
         lag = own.filters[0] if inputs.listw2 is None else inputs.dependence("SAR").filters[0]
-        name, both = "lag", Dependence((*_added(1), *own.names), [lag], own.error)
-    else:
-        return
-    names = model.coefficients.names
-    larger = LatentModel(model.y, model.Z, both, model.outcome, model.parts, names)
-    yield Alternative(name, larger, 'model="SARAR"')
+        both, names = Dependence((_TERM, *own.names), [lag], own.error), model.coefficients.names
+        larger = LatentModel(model.y, model.Z, both, model.outcome, model.parts, names)
+        yield Alternative("lag", larger, 'model="SARAR"')
+    elif own.error is None:
+        gamma = theta[model.parameters["scale"]]
+        log_sd = np.zeros(model.n) if inputs.S is None else inputs.S @ gamma
+        term = _Triangular(
+            Stage.ERROR, _folded(own.lags[0].W, np.exp(2 * (log_sd - log_sd.mean())))
+        )
+        yield Alternative("error", model.with_parts([*model.parts, term]), 'model="SARAR"')
+
+
+def _folded(W: Sparse, variances: Floats) -> Sparse:
+    """Give each pair's links to the unit that comes later in a sweep across the map.
+
+    The score for ρ is u′V⁻¹Wu, which that leaves as it is. The factor then costs a third as much.
+    """
+    links = sparse.diags_array(1 / variances) @ W
+    links = sparse.csr_array(links + links.T)
+    place = np.argsort(reverse_cuthill_mckee(links, symmetric_mode=True))
+    rows = np.repeat(np.arange(len(place)), np.diff(links.indptr))
+    links.data *= variances[rows] * (place[rows] < place[links.indices])
+    links.eliminate_zeros()
+    return links.sorted_indices()
 
 
 def _lagged_regressors(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
@@ -85,7 +122,7 @@ def _lagged_regressors(inputs: Inputs, model: LatentModel) -> Iterator[Alternati
     }
     if new := _independent(model.Z, lags):
         remedy = f'add "| {" + ".join(new)}" to the formula'
-        yield Alternative("lagged regressors", _with_columns(model, new), remedy)
+        yield Alternative("lagged regressors", _with_columns(model, *new.values()), remedy)
 
 
 def _heteroskedasticity(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
@@ -111,29 +148,36 @@ def _heteroskedasticity(inputs: Inputs, model: LatentModel) -> Iterator[Alternat
 
 
 def _period_shocks(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
-    """Test the periods' dummies, whose statistic rises with the score for the shocks' variance."""
+    """Add the principal components of what Z leaves of the periods' dummies.
+
+    Independent shocks with one variance give their coefficients that variance too.
+    """
     if (panel := inputs.panel) is None:
         return
     count, period = len(panel.periods), panel.period
     if any(len(np.unique(x.level * count + period)) == x.count == count for x in model.effects):
         return  # the model has them
-    dummies = {str(t): (period == t)[:, None] * 1.0 for t in range(count)}
-    if new := _independent(model.Z, dummies):
+    dummies, basis = np.eye(count)[period], np.linalg.qr(model.Z)[0]
+    axes, sizes, _ = np.linalg.svd(dummies - basis @ (basis.T @ dummies), full_matrices=False)
+    if (kept := sizes > _OWN_SHARE * np.sqrt(model.n)).any():
         time = panel.periods.name
         has_groups = len(model.effects) > bool(inputs.effects)
         remedy = f'add "{time}" to groups=' if has_groups else f'groups="{time}"'
-        yield Alternative("period shocks", _with_columns(model, new), remedy)
+        larger = _with_columns(model, (axes * sizes)[:, kept])
+        yield Alternative("period shocks", larger, remedy, Score.of_variance)
 
 
-def _with_time_lag(inputs: Inputs, model: LatentModel) -> LatentModel | None:
+def _serial_correlation(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
     """Add last period's y*. Rows without one get a dummy, which stands for its mean."""
     if inputs.panel is None or len(inputs.panel.periods) < 3 or inputs.past or inputs.timeline:
-        return None
+        return
     if ((previous := rows_before(inputs, restart=True)) < 0).all():
-        return None
-    first = (previous < 0).astype(float)[:, None]
-    model = _with_columns(model, _independent(model.Z, {"first": first}))
-    return model.with_parts([*model.parts, TimeLag(_added(2)[1], previous)])
+        return
+    first = _independent(model.Z, {"first": (previous < 0).astype(float)[:, None]})
+    model, n = _with_columns(model, *first.values()), model.n
+    term = _Triangular(Stage.EQUATION, sparse.eye_array(n + 1, n, format="csr")[previous])
+    larger, test = model.with_parts([*model.parts, term]), Score.of_last
+    yield Alternative("serial correlation", larger, 'dynamic="latent"', test)
 
 
 def _terms(inputs: Inputs) -> dict[str, range]:
@@ -156,8 +200,8 @@ def _independent(Z: Floats, candidates: Mapping[str, Floats]) -> dict[str, Float
     return kept
 
 
-def _with_columns(model: LatentModel, new: Mapping[str, Floats]) -> LatentModel:
-    Z = np.hstack([model.Z, *new.values()])
+def _with_columns(model: LatentModel, *new: Floats) -> LatentModel:
+    Z = np.hstack([model.Z, *new])
     names = *model.coefficients.names, *_added(Z.shape[1] - model.Z.shape[1])
     parts = [part.with_regressors(Z) for part in model.parts]
     return LatentModel(model.y, Z, model.dependence, model.outcome, parts, names)
