@@ -8,7 +8,7 @@ import numpy as np
 
 from spldv_py.api.likelihood_checks import check_given, check_identified, check_index, check_method
 from spldv_py.api.separation import separation_in_doubt, settle_separation
-from spldv_py.arrays import Bools, Floats
+from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.estimators.likelihood.maximise import (
     LIKELIHOODS,
@@ -99,8 +99,13 @@ class LikelihoodCall:
         others: Any = check_further_weights(kind, listw2, self.arguments["other_lags"])
         return kind, tuple(others), {**others, **({} if listw2 is None else {None: listw2})}
 
-    def values(self, model: LatentModel) -> tuple[Floats, Floats]:
-        """Return the values that are held, and those together with ``start``; NaN elsewhere."""
+    def values(
+        self, model: LatentModel, listed: Ints | slice = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """Return the values that are held, and those together with ``start``; NaN elsewhere.
+
+        ``listed`` is the order in which the user sees θ, and so that of a ``start`` without names.
+        """
         check_method(model, self.options)
         names = model.parameters.names
         held = check_fixed(self.arguments["fixed"], names)
@@ -110,7 +115,9 @@ class LikelihoodCall:
                 self.remarks.append(
                     f"{name} is held at {value:g}: {why}. fixed= gives it another value."
                 )
-        given = np.where(np.isnan(held), check_start(self.arguments["start"], names), held)
+        start = np.empty(len(names))
+        start[listed] = check_start(self.arguments["start"], np.array(names)[listed].tolist())
+        given = np.where(np.isnan(held), start, held)
         check_given(model, given, np.isnan(held), self.options["maxiter"])
         return held, given
 

@@ -76,7 +76,7 @@ def sselection(
     Returns
     -------
     SelectionFit
-        Its parameters are named like ``works~age``, ``wage~age``, ``works~lambda``,
+        Its parameters are named like ``works~age``, ``works~lambda``, ``wage~age``,
         ``wage~lambda``, ``sigma`` and ``corr(works,wage)``. The summary and ``glance()`` have the
         likelihood-ratio test of no selection.
 

@@ -52,7 +52,7 @@ def fit_stacked(
         model = inputs.latent_model(inputs.dependence(kind))
         parameters = model.parameters
         _check_names(parameters.names)
-        held, values = call.values(model)
+        held, values = call.values(model, inputs.listed(parameters.names))
         free, cautions = np.isnan(held), []
         if maxiter:
             inputs.check_estimable(model.holding(free))

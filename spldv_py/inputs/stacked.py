@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Floats, Ints
 from spldv_py.inputs.assembly import assemble, observations
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.caller import caller_variables
@@ -47,6 +47,10 @@ class StackedInputs(Inputs):
     def prefixes(self) -> list[str]:
         """What goes before the names in each set of spatial parameters."""
         return [""]
+
+    def listed(self, names: Sequence[str]) -> Ints:
+        """Order θ's names for the user: each equation's own, and then those of no equation."""
+        return np.lexsort([[not x.startswith(own) for x in names] for own in self.prefixes[::-1]])
 
     def dependence(self, kind: str, spatial: SpatialFilter | None = None) -> StackedDependence:
         """Return the spatial terms of all the equations."""

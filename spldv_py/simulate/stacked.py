@@ -180,10 +180,12 @@ def selection(
         locals() | {"coef": max(rows, key=len), "lam": lams[0], "lag_coef": None}
     )
     spatial = [process.spatial_values, process.checked_spatial(lams[1])]
-    index, truth, lagged = _indices(process, "sy", rows, lag_coef)
+    index, coefficients, lagged = _indices(process, "sy", rows, lag_coef)
     matrix = np.array([[1, corr * sigma], [corr * sigma, sigma**2]])
     latent, names = _latent(process, spatial, index, matrix)
+    truth: dict[str, float] = {}
     for label, values in zip("sy", spatial, strict=True):
+        truth |= {name: x for name, x in coefficients.items() if name.startswith(f"{label}~")}
         truth |= {f"{label}~{name}": value for name, value in zip(names, values, strict=True)}
     truth |= ({"sigma": sigma} if continuous else {}) | {"corr(s,y)": corr}
     y = np.where(latent[0] > 0, latent[1] if continuous else latent[1] > 0, np.nan)

@@ -226,13 +226,21 @@ def test_errors_tables_folds_and_pickles(fit, data):
     assert_frame_equal(again.predict(data, given_selection=True), fit.predict(given_selection=True))
 
 
-def test_the_summary_goes_equation_by_equation(fit):
-    rows = [line.split()[:2] for line in str(fit.summary()).splitlines()[-10:-1]]
-    assert [name for name, _ in rows] == [
-        *("s~Intercept", "s~x1", "s~x2", "s~lambda"),
-        *("y~Intercept", "y~x1", "y~lambda", "sigma", "corr(s,y)"),
-    ]
-    assert_allclose([float(x) - fit.params[name] for name, x in rows], 0, atol=1e-4)
+def test_the_parameters_go_equation_by_equation(fit, data):
+    names = ["s~Intercept", "s~x1", "s~x2", "s~lambda", "y~Intercept", "y~x1", "y~lambda"]
+    names += ["sigma", "corr(s,y)"]
+    held = sp.sselection(FORMULAS, data, W, fixed={"s~lambda": 0.25})
+    for table in (held.params, held.bse, held.tidy(), held.vcov(), held.vcov().T, drawn().truth):
+        assert list(table.index) == names == list(held.model.exog_names)
+    rows = [line.split() for line in str(held.summary()).splitlines()[-10:-1]]
+    assert [row[0] for row in rows] == names and rows[3][1:] == ["0.2500", "fixed"]
+    assert list(held.estfun()) == list(held.bread()) == names[:3] + names[4:]
+    assert (held.conf_int(profile=True) - held.conf_int()).abs().le(held.bse, axis=0).all(axis=None)
+    # What is given without labels is read in that order too.
+    again = sp.sselection(FORMULAS, data, W, start=fit.params.tolist(), maxiter=0)
+    assert_allclose(again.params, fit.params)
+    given = fit.impacts(type="delta", vcov=fit.vcov().to_numpy())
+    assert_allclose(given.total, fit.impacts(type="delta").total, rtol=1e-5)
 
 
 def test_plots_chosen_values_and_other_errors(data):

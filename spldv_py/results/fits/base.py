@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, SpldvWarning, warn
 from spldv_py.inputs.options import check_flag, check_number, checked_keywords, positions_of
 from spldv_py.postestimation.changes import values_along
@@ -98,9 +98,8 @@ class Fit(Stored, ABC):
         self._inputs = inputs
         self._names = tuple(names)
         self._estimate = np.array(estimate, dtype=float)
-        self._spec = replace(
-            spec, endog_names=spec.endog_names or inputs.response, exog_names=self._names
-        )
+        response = spec.endog_names or inputs.response
+        self._spec = replace(spec, endog_names=response, exog_names=tuple(self._terms()))
         self._warnings: list[str] = []
 
     # What a kind of fit supplies.
@@ -129,6 +128,11 @@ class Fit(Stored, ABC):
     def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
         """Return what the options ``on`` and ``contrast`` of `impacts` may be."""
         return ("response",), (None,)
+
+    @property
+    def _listed(self) -> Ints:
+        """The positions in θ, in the order in which the user sees the parameters."""
+        return np.arange(len(self._names))
 
     @property
     def _joint_inputs(self) -> Inputs:
@@ -194,19 +198,20 @@ class Fit(Stored, ABC):
         return list(terms_of(self._inputs))
 
     def _terms(self) -> pd.Index:
-        return pd.Index(self._names, name="term")
+        return pd.Index(self._names, name="term")[self._listed]
 
-    def _by_term(self, values: Floats, name: str) -> pd.Series:
-        return pd.Series(values, self._terms(), name=name, copy=True)
+    def _by_term(self, values: np.ndarray, name: str | None = None) -> pd.Series:
+        return pd.Series(values[self._listed], self._terms(), name=name)
 
     def _square(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values, self._terms(), list(self._names), copy=True)
+        terms, listed = self._terms(), self._listed
+        return pd.DataFrame(values[np.ix_(listed, listed)], terms, list(terms))
 
     def _tidy(self, values: Floats) -> pd.DataFrame:
         table = np.array(values)
         # Zero is on the boundary of a variance's range, where the usual test does not hold.
         table[list(self._variances()), TIDY_COLUMNS.index("p_value")] = np.nan
-        return pd.DataFrame(table, self._terms(), list(TIDY_COLUMNS), copy=False)
+        return pd.DataFrame(table[self._listed], self._terms(), list(TIDY_COLUMNS), copy=False)
 
     def _summary(self, tables: list[Table], facts: list[tuple[str, str]]) -> Summary:
         formula, outcome = self.formula, self._inputs.outcome
@@ -387,7 +392,7 @@ class Fit(Stored, ABC):
         self, table: pd.DataFrame, ax: Axes | None, terms: Sequence[str] | None, alpha: float
     ) -> Axes:
         if terms is not None:
-            table = table.iloc[positions_of(terms, self._names, "terms")]
+            table = table.iloc[positions_of(terms, list(table.index), "terms")]
         label = f"Estimate and {100 * (1 - alpha):g}% interval"
         # These say where the latent scale starts and how wide it is, which is no effect.
         scaled = ~table.index.str.contains(r"(?:^|~)(?:Intercept$|cut\[|log_hazard\[)")

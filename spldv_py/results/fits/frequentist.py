@@ -173,7 +173,7 @@ class FrequentistFit(SingleEquationFit):
     def _claims(self, **options: Any) -> pd.DataFrame:
         """Give a cut no p-value, and a variance that was estimated at zero no error."""
         table = self.tidy(**options)
-        on_boundary = self._free & (table["std_error"] == 0)
+        on_boundary = self._by_term(self._free) & (table["std_error"] == 0)
         table.loc[on_boundary, ["std_error", "conf_low", "conf_high"]] = np.nan
         # A cut lies above the first, which is zero, by construction.
         table.loc[list(self._parameters.named("outcome")), "p_value"] = np.nan
@@ -256,7 +256,8 @@ class FrequentistFit(SingleEquationFit):
         """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
         self._check_options(self.summary, vce, options)
         table = self._claims(alpha=alpha, vce=vce, **options).astype(object)
-        table.loc[~self._free, ["std_error", "conf_low", "conf_high"]] = ["fixed", "", ""]
+        held = self._by_term(~self._free)
+        table.loc[held, ["std_error", "conf_low", "conf_high"]] = ["fixed", "", ""]
         settings = [
             f"{name}={value!r}" if np.ndim(value) == 0 else f"{name} as given"
             for name, value in self._vce_options(vce, options).items()

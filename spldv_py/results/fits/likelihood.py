@@ -110,7 +110,7 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
     @property
     def params(self) -> pd.Series:
         """The estimates. One that has no bearing on the model, as ρ where σ is zero, is NaN."""
-        return super().params.mask(self._idle)
+        return super().params.mask(self._by_term(self._idle))
 
     @property
     def llf(self) -> float:
@@ -159,7 +159,7 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
             np.sqrt(self._vcov().diagonal()),
         )
         with computing("Profile likelihood"):
-            table[:] = profile_intervals(self._maximum, errors, z)
+            table[:] = profile_intervals(self._maximum, errors, z)[self._listed]
         return table
 
     def estfun(self) -> pd.DataFrame:
@@ -168,7 +168,8 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         The terms of neighbouring units are correlated, so a sandwich that treats them as
         independent is not valid: use ``vce="spatial"``.
         """
-        return self._inputs.labelled(self._scores, columns=self._free_names)
+        names = np.array(self._names)[self._free].tolist()
+        return self._inputs.labelled(self._scores, columns=names)[self._free_names]
 
     def bread(self) -> pd.DataFrame:
         """Return the model's own covariance times the rows of `estfun`, as R's sandwich does."""
@@ -241,7 +242,7 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
 
     @property
     def _free_names(self) -> list[str]:
-        return [name for name, free in zip(self._names, self._free, strict=True) if free]
+        return list(self._terms()[self._free[self._listed]])
 
     @cached_property
     def _maximum(self) -> Maximum:

@@ -17,8 +17,7 @@ from spldv_py.inputs.selection import SelectionInputs
 from spldv_py.postestimation.stacked.outcomes import Joint, Selections
 from spldv_py.results.fits.stacked import StackedFit
 from spldv_py.results.inference.hypothesis import TestResult, chi_squared_test
-from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import Table, format_p_value
+from spldv_py.results.report.tables import format_p_value
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing
 
@@ -145,14 +144,6 @@ class SelectionFit(StackedFit):
         if (test := self._no_selection) is None:
             return super()._statistics()
         return super()._statistics() | {"selection_lr": test.statistic, "selection_p": test.p_value}
-
-    def _summary(self, tables: list[Table], facts: list[tuple[str, str]]) -> Summary:
-        """Print each equation's spatial parameters right after its coefficients."""
-        (table,), parts, rank = tables, self._parameters, np.full(len(self._names), 2)
-        rank[parts.coef] = np.arange(parts.coef.stop) >= len(self._inputs.designs[0].names)
-        rank[parts.spatial] = np.repeat([0, 1], len(self._dependence.single.names))
-        rows = tuple(table.rows[at] for at in np.argsort(rank, kind="stable"))
-        return super()._summary([replace(table, rows=rows)], facts)
 
     def _facts(self) -> list[tuple[str, str]]:
         if (test := self._no_selection) is None:

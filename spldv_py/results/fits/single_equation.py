@@ -394,7 +394,8 @@ class SingleEquationFit(Fit):
         if vcov is None:
             estimate = self._with_covariance(vce, options.tol)
         elif vce is None:
-            estimate = Estimate(self._estimate, check_vcov(vcov, self._names, options.tol))
+            given, at = check_vcov(vcov, list(self._terms()), options.tol), self._listed.argsort()
+            estimate = Estimate(self._estimate, given[np.ix_(at, at)])
         else:
             raise InputError("vcov and vce both set the covariance. Give only one of them.")
         if options.type == "delta":

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from spldv_py.arrays import Bools, Floats
+from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import EstimateWarning, EstimationError, InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_choice, checked_keywords
@@ -207,6 +207,10 @@ class StackedFit(LikelihoodFit):
             "This is for a model with one latent value in each row, and this fit has several. Use "
             "its own predict() and impacts()."
         )
+
+    @property
+    def _listed(self) -> Ints:
+        return self._inputs.listed(self._names)
 
     @property
     def _joint_inputs(self) -> Inputs:
