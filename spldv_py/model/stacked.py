@@ -129,10 +129,21 @@ class StackedModel(LatentModel, ABC):
 
     def among(self, rows: Ints) -> Self:
         """Return this model on some of the units, without their links to the others."""
-        model, covariance, at = object.__new__(type(self)), copy(self.covariance), rows
-        covariance.n, rows = len(at), self.stacked_rows(at)
-        arguments = self.dependence.among(at), covariance, self.coefficients.names, self.outcome
-        StackedModel.__init__(model, self.y[rows], self.Z[rows], *arguments)
+        at, dependence = self.stacked_rows(rows), self.dependence.among(rows)
+        return self._rebuilt(self.y[at], self.Z[at], dependence, self.coefficients.names)
+
+    def extended(self, single: Dependence, columns: Floats, names: Sequence[str]) -> Self:
+        """Return this model with other spatial terms in each equation, and more columns of Z."""
+        dependence = StackedDependence(single, self.dependence.prefixes)
+        Z = np.hstack([self.Z, columns])
+        return self._rebuilt(self.y, Z, dependence, (*self.coefficients.names, *names))
+
+    def _rebuilt(
+        self, y: Floats, Z: Floats, dependence: StackedDependence, names: Sequence[str]
+    ) -> Self:
+        model, covariance = object.__new__(type(self)), copy(self.covariance)
+        covariance.n = len(y) // self.equations
+        StackedModel.__init__(model, y, Z, dependence, covariance, names, self.outcome)
         return model
 
     @cached_property

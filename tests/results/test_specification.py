@@ -168,3 +168,51 @@ def test_counts_are_tested_unless_they_have_no_errors():
         plain = sp.scount("even ~ x", data, W)
     assert plain.specification_tests().index.tolist() == ["lagged regressors"]
     assert plain.with_errors("spatial").bse.tolist() == pytest.approx(plain.bse.tolist(), rel=0.1)
+
+
+def several_equations(kind, **options):
+    """Return a function that fits a choice or a selection to one sample."""
+    links = knn_weights(1500, 5)
+    if kind == "choice":
+        data = sp.simulate.multinomial(links, coef=[[0, 1], [0, -0.5]], seed=0, **options).data
+        return lambda lag="", **given: sp.smultinomial(f"y ~ x1{lag}", data, links, **given)
+    data = sp.simulate.selection(links, corr=0.5, seed=0, **options).data
+    return lambda lag="", **given: sp.sselection(
+        [f"s ~ x1 + x2{lag}{' + x2' if lag else ''}", f"y ~ x1{lag}"], data, links, **given
+    )
+
+
+@pytest.mark.parametrize(("kind", "df"), [("choice", [1, 2, 2]), ("selection", [2, 3, 2])])
+def test_with_several_equations_they_are_near_the_likelihood_ratios(kind, df):
+    fit = several_equations(
+        kind, model="SARAR", lam=[0.4, 0.15] if kind == "choice" else [(0.4, 0.15)] * 2
+    )
+    table = (small := fit()).specification_tests()
+    assert table["df"].to_dict() == dict(
+        zip(["error", "lagged regressors", "normality"], df, strict=True)
+    )
+    for row, larger in {"error": fit(model="SARAR"), "lagged regressors": fit(" | x1")}.items():
+        ratio = sp.lr_test(small, larger)
+        assert table["df"][row] == ratio.df
+        assert table["statistic"][row] ** 0.5 == pytest.approx(
+            ratio.statistic**0.5, rel=0.2, abs=0.3
+        )
+
+
+def test_a_selection_model_is_told_of_skewed_errors_and_period_shocks():
+    data = sample("period shocks", 0.4)
+    noise = np.random.default_rng(1).exponential(size=len(data))
+    data["wage"] = data["x"] + noise
+    fit = sp.sselection(["y ~ x + z", "wage ~ x"], data, W, model="SEM", **KEYS)
+    table = fit.specification_tests()
+    assert table["df"].to_dict() == {
+        "lag": 2,
+        "lagged regressors": 3,
+        "normality": 2,
+        "period shocks": 6,
+    }
+    assert (table["p_value"][["normality", "period shocks"]] < 1e-6).all()
+    assert table["remedy"][["lagged regressors", "period shocks"]].tolist() == [
+        'add "| x + z" to the formula of y, and "| x" to the formula of wage',
+        'add "factor(time)" to each formula',
+    ]

@@ -124,24 +124,26 @@ def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentMode
     their mean, and their covariance with the model's own scores, come from simulated samples.
     """
     theta, model = null.model.reported(null.phi)[0], null.model.with_intervals(NARROW)
-    directions, kernel = model.free_directions(null.phi), _neighbourhoods(model)
+    n = model.dependence.filters[0].W.shape[0]  # a stacked model has as many rows in each equation
+    directions, kernel = model.free_directions(null.phi), _neighbourhoods(model, n)
 
     def scores(point: EPPoint) -> Floats:
-        return np.hstack([_hermite(point.state.tilted)[: model.n], point.scores() @ directions])
+        rows = np.hstack([_hermite(point.state.tilted)[: model.n], point.scores() @ directions])
+        return rows.reshape(-1, n, rows.shape[1]).sum(axis=0)
 
     def simulated(seed: int) -> tuple[Floats, Floats]:
         rows = scores(settled(draw(np.random.default_rng(seed)).with_intervals(NARROW), theta))
         return rows.sum(axis=0), kernel.products(rows)
 
     observed = scores(null if model is null.model else settled(model, theta)).sum(axis=0)
-    count = min(math.ceil(max(_NEIGHBOURHOODS * kernel.share, _ROWS / model.n)), _MOST_SAMPLES)
+    count = min(math.ceil(max(_NEIGHBOURHOODS * kernel.share, _ROWS / n)), _MOST_SAMPLES)
     sums, products = zip(*thread_map(simulated, range(count)), strict=True)
     mean = np.mean(sums, axis=0)
     variance = (np.mean(products, axis=0) - kernel.share * np.outer(mean, mean)) * (1 + 1 / count)
     return Score.of_first(2, observed - mean, variance).of_coefficients()
 
 
-def _neighbourhoods(model: LatentModel) -> ScoreKernel:
+def _neighbourhoods(model: LatentModel, n: int) -> ScoreKernel:
     """Let each neighbourhood of a simulated sample count as a replicate, if there are enough.
 
     The other outcomes all but reveal a large group's effect, so only the finest grouping matters.
@@ -149,10 +151,10 @@ def _neighbourhoods(model: LatentModel) -> ScoreKernel:
     finest = max((each.level for each in model.effects), key=np.max, default=None)
     weights = [each.W for each in model.dependence.filters]
     for cluster in (finest, None):
-        kernel = ScoreKernel.of(weights, np.arange(model.n), cluster, radius=1)
+        kernel = ScoreKernel.of(weights, np.arange(n), cluster, radius=1)
         if kernel.share < _LOCAL:
             return kernel
-    return ScoreKernel.complete(model.n)
+    return ScoreKernel.complete(n)
 
 
 def _hermite(tilted: Tilted) -> Floats:

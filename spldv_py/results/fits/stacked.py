@@ -28,6 +28,7 @@ from spldv_py.postestimation.system.model import JointDesign
 from spldv_py.postestimation.uncertainty import ParameterDraws, Stencil
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.impacts import INTERVAL_COLUMNS, Impacts
+from spldv_py.results.inference.specification import stacked_specification_table
 from spldv_py.results.labelling import impact_notes, setting_facts
 from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
 from spldv_py.results.terms import Term, terms_of
@@ -131,12 +132,17 @@ class StackedFit(LikelihoodFit):
             left_out = self._log_scores(inputs, next(model.given_others(centre))).mean()
         return pd.Series({**measures, "loo_log_score": left_out}, name="goodness", dtype=float)
 
-    def specification_tests(self) -> NoReturn:
-        """Refuse: the score tests are for models with one equation."""
-        raise InputError(
-            "specification_tests() is for models with one equation. Fit the larger model, with "
-            'model="SARAR" or lagged regressors after a |, and compare the two with lr_test.'
-        )
+    def specification_tests(self) -> pd.DataFrame:
+        """Test the model against larger ones, and name the option that would fit each.
+
+        The rows are those of a single equation, but for ``heteroskedasticity`` and
+        ``serial correlation``. Each tests all the equations at once.
+        """
+        self._require_maximum("specification_tests()")
+        designs = [design for _, design in self._equations]
+        with computing("Specification tests"):
+            model = self._model.holding(self._free)
+            return stacked_specification_table(designs, model, self._estimate)
 
     def plot_map(
         self,

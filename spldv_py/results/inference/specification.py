@@ -1,12 +1,12 @@
 """The table of `specification_tests`: each row's larger model, and the option that would fit it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.special import chdtrc
 
@@ -25,6 +25,7 @@ from spldv_py.inputs.resampling import simulated_history
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import Block
+from spldv_py.model.stacked import StackedModel
 from spldv_py.model.terms.base import Stage, Term
 from spldv_py.model.terms.scale import Scale
 
@@ -75,6 +76,40 @@ def specification_table(inputs: Inputs, model: LatentModel, theta: Floats) -> pd
         if inputs.past is not None:
             draw = partial(simulated_history, model, inputs, theta)
         rows["normality"] = (*of_normality(null, draw), _ON_NORMALITY)
+    return _table(rows)
+
+
+def stacked_specification_table(
+    designs: Sequence[Inputs], model: StackedModel, theta: Floats
+) -> pd.DataFrame:
+    """Test a model with an equation for each of these designs. A row tests them all at once."""
+    null, own, first = settled(model, theta), model.dependence.single, designs[0]
+
+    def test(dependence: Dependence, added: Sequence[Mapping[str, Floats]]) -> ScoreTest:
+        blocks = (np.hstack([first.Z[:, :0], *each.values()]) for each in added)
+        columns = linalg.block_diag(*blocks)
+        larger = model.extended(dependence, columns, _added(columns.shape[1]))
+        return against(larger, null).of_coefficients()
+
+    rows = {"normality": (*of_normality(null, partial(model.draw, theta)), _ON_NORMALITY)}
+    if not own.lags:
+        rows["lag"] = *test(_with_lag(first, own), [{}] * len(designs)), 'model="SARAR"'
+    elif own.error is None:
+        both = Dependence((*own.names, _TERM), own.lags, own.lags[0])
+        rows["error"] = *test(both, [{}] * len(designs)), 'model="SARAR"'
+    if any(lags := [_new_lags(each, each.Z) for each in designs]):
+        terms = {x.response: " + ".join(new) for x, new in zip(designs, lags, strict=True) if new}
+        additions = (f'"| {new}" to the formula of {y}' for y, new in terms.items())
+        rows["lagged regressors"] = *test(own, lags), f"add {', and '.join(additions)}"
+    if (panel := first.panel) is not None:
+        dummies = {str(t): (panel.period == t)[:, None] * 1.0 for t in range(len(panel.periods))}
+        if any(shocks := [_independent(each.Z, dummies) for each in designs]):
+            remedy = f'add "factor({panel.periods.name})" to each formula'
+            rows["period shocks"] = *test(own, shocks), remedy
+    return _table(rows)
+
+
+def _table(rows: Mapping[str, tuple[float, int, str]]) -> pd.DataFrame:
     names = pd.Index([name for name in _ROWS + _ROWS_OF_PANEL if name in rows], name="test")
     table = pd.DataFrame([rows[name] for name in names], names, ["statistic", "df", "remedy"])
     table.insert(2, "p_value", chdtrc(table["df"].astype(float), table["statistic"].astype(float)))
@@ -84,8 +119,7 @@ def specification_table(inputs: Inputs, model: LatentModel, theta: Floats) -> pd
 def _other_dependence(inputs: Inputs, model: LatentModel, theta: Floats) -> Iterator[Alternative]:
     own = model.dependence
     if not own.lags:
-        lag = own.filters[0] if inputs.listw2 is None else inputs.dependence("SAR").filters[0]
-        both, names = Dependence((_TERM, *own.names), [lag], own.error), model.coefficients.names
+        both, names = _with_lag(inputs, own), model.coefficients.names
         larger = LatentModel(model.y, model.Z, both, model.outcome, model.parts, names)
         yield Alternative("lag", larger, 'model="SARAR"')
     elif own.error is None:
@@ -95,6 +129,11 @@ def _other_dependence(inputs: Inputs, model: LatentModel, theta: Floats) -> Iter
             Stage.ERROR, _folded(own.lags[0].W, np.exp(2 * (log_sd - log_sd.mean())))
         )
         yield Alternative("error", model.with_parts([*model.parts, term]), 'model="SARAR"')
+
+
+def _with_lag(inputs: Inputs, own: Dependence) -> Dependence:
+    lag = own.filters[0] if inputs.listw2 is None else inputs.dependence("SAR").filters[0]
+    return Dependence((_TERM, *own.names), [lag], own.error)
 
 
 def _folded(W: Sparse, variances: Floats) -> Sparse:
@@ -112,6 +151,12 @@ def _folded(W: Sparse, variances: Floats) -> Sparse:
 
 
 def _lagged_regressors(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
+    if new := _new_lags(inputs, model.Z):
+        remedy = f'add "| {" + ".join(new)}" to the formula'
+        yield Alternative("lagged regressors", _with_columns(model, *new.values()), remedy)
+
+
+def _new_lags(inputs: Inputs, Z: Floats) -> dict[str, Floats]:
     regressors = inputs.regressors
     X = regressors.evaluate(regressors.frame)
     endogenous = inputs.first_stage.column if inputs.first_stage else -1
@@ -120,9 +165,7 @@ def _lagged_regressors(inputs: Inputs, model: LatentModel) -> Iterator[Alternati
         for label, columns in _terms(inputs).items()
         if endogenous not in columns
     }
-    if new := _independent(model.Z, lags):
-        remedy = f'add "| {" + ".join(new)}" to the formula'
-        yield Alternative("lagged regressors", _with_columns(model, *new.values()), remedy)
+    return _independent(Z, lags)
 
 
 def _heteroskedasticity(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
