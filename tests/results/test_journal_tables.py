@@ -60,6 +60,32 @@ def test_impacts_are_chosen_by_variable():
     assert footer["soil"] == ("yes",)
 
 
+def test_renamed_impacts_keep_their_category_and_group():
+    graded = DATA.assign(y=DATA["y"] + (DATA["x2"] > 0.5) * DATA["y"], late=DATA["year"] > 2001)
+    ordered = sp.sordered("y ~ x1 + soil", graded, W, likelihood="ep")
+    effects = ordered.impacts(type="delta", by="late")
+    body, _ = lines(sp.compare_models([effects], rename={"x1": "Income", "soil": "Soil"}))
+    assert len(body) == len(effects.tidy())
+    assert {"Direct: 0, Income, False", "Total: 2, Soil: sand, True"} <= set(body)
+
+
+CHOICE = sp.smultinomial("soil ~ x1 + factor(year)", DATA, W, fixed={"lambda": 0})
+
+
+def test_a_renamed_term_keeps_its_equation():
+    rename = {"x1": "Income", "year": "Years"}
+    body, footer = lines(sp.compare_models([CHOICE], keep="x1", rename=rename))
+    assert list(body) == ["loam: Income", "sand: Income"]
+    assert footer["loam: Years"] == footer["sand: Years"] == ("yes",)
+
+
+def test_a_prefix_stands_for_all_its_rows():
+    body, _ = lines(sp.compare_models([CHOICE], drop="loam~"))
+    assert list(body) == [x for x in CHOICE.params.index if not x.startswith("loam~")]
+    with pytest.raises(sp.InputError, match="no row or term"):
+        sp.compare_models([CHOICE], rename={"loam~": "Loam"})
+
+
 @pytest.mark.parametrize("options", [{"keep": "soyl"}, {"drop": ["z"]}, {"rename": {"z": "Z"}}])
 def test_unknown_names_are_refused(options):
     with pytest.raises(sp.InputError, match="no row or term"):

@@ -77,6 +77,7 @@ def compare_models(
     keep, drop : str or sequence of str, optional
         The rows to show, in that order, or to leave out. A term's name, such as ``"region"``,
         stands for all its rows. A factor that is not shown becomes one row that says "yes".
+        A prefix, such as ``"initial~"``, stands for all the rows that begin with it.
     rename : mapping, optional
         Labels for rows and terms, by name.
     caption : str, optional

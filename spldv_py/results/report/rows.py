@@ -104,6 +104,8 @@ def _named_rows(rows: list[SharedRow], option: str, given: object) -> list[Share
     found: list[SharedRow] = []
     for name in map(str, names):
         exact = [row for row in rows if name in row.names.values()]
+        if name.endswith("~") and option != "rename":
+            exact += [row for row in rows if row.name.startswith(name)]
         if not (these := exact or [row for row in rows if row.is_called(name)]):
             known = list(dict.fromkeys(row.name for row in rows))
             raise InputError(
@@ -134,8 +136,12 @@ class Labels:
         _named_rows(rows, "rename", self._labels)
 
     def of_term(self, term: Term) -> str | None:
-        """Return the label that a term was given, if any."""
-        return next((label for x, label in self._labels.items() if term.is_called(x)), None)
+        """Return the label that a term was given, if any, after the name of its equation."""
+        equation, has_equation, _ = term.label.partition("~")
+        for name, label in self._labels.items():
+            if term.is_called(name):
+                return f"{equation}: {label}" if has_equation and "~" not in name else label
+        return None
 
     def of_row(self, row: SharedRow) -> str:
         """Return a row's label. That of its term keeps what tells the term's rows apart."""
@@ -143,10 +149,14 @@ class Labels:
             return own[0] + row.distinction
         if row.term is None or (label := self.of_term(row.term)) is None:
             return row.name + row.distinction
-        kind = (
-            row.name.partition(": ")[0] + ": "
-            if row.place[0] and row.place[0].endswith(" effects")
-            else ""
-        )
-        levels = ", ".join(re.findall(r"\[(?:T\.)?(.*?)\]", row.name))
-        return f"{kind}{label}{': ' if levels else ''}{levels}{row.distinction}"
+        if not (row.place[0] or "").endswith(" effects"):
+            return _with_levels(label, row.name) + row.distinction
+        # Around its variable, an effect's name has its kind and any category, horizon or group.
+        variable = rf"(?<=[:,] ){re.escape(row.term.label)}(\[.*?\])?(?=, |$)"
+        renamed = re.sub(variable, lambda x: _with_levels(label, x[0]), row.name, count=1)
+        return renamed + row.distinction
+
+
+def _with_levels(label: str, name: str) -> str:
+    levels = ", ".join(re.findall(r"\[(?:T\.)?(.*?)\]", name))
+    return f"{label}: {levels}" if levels else label
