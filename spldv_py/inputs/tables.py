@@ -141,7 +141,12 @@ def any_of(masks: Mapping[Hashable, Bools], size: int) -> Bools:
 
 
 def refuse_missing(
-    data: pd.DataFrame, masks: Mapping[Hashable, Bools], needed: Bools, why: str = ""
+    data: pd.DataFrame,
+    masks: Mapping[Hashable, Bools],
+    needed: Bools,
+    why: str = "",
+    remedy: str = 'fit with na_action="omit" to drop those rows from the data and the weights '
+    "together",
 ) -> None:
     """Raise if a needed row has a missing value. ``why`` is a further sentence, after a space."""
     found = [
@@ -153,7 +158,7 @@ def refuse_missing(
         return
     raise InputError(
         f"There are missing values: {'; '.join(found[:6])}.{why}{blank_rows(data)} Fill them in, "
-        'or fit with na_action="omit" to drop those rows from the data and the weights together.'
+        f"or {remedy}."
     )
 
 

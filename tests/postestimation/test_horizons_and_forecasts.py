@@ -178,7 +178,7 @@ def test_past_outcomes_are_forecast_as_the_exact_chain_does(markov):
     [
         (lambda fit: fit.forecast(WHOLE), "after the sample's last"),
         (lambda fit: fit.forecast(LATER.query("time != 5")), "every period after 4"),
-        (lambda fit: fit.forecast(LATER.assign(x=np.nan)), "x"),
+        (lambda fit: fit.forecast(LATER.assign(x=np.nan)), "x in rows.*out of newdata"),
         (lambda fit: fit.impacts(horizon=-1), "horizon"),
         (lambda fit: fit.impacts(horizon="short"), "long"),
         (lambda fit: fit.impacts(horizon=2, type="delta").by_order(), "Leave horizon out"),
@@ -206,6 +206,8 @@ def test_huge_counts_give_the_results_of_their_logarithms(linear):
     options = {"horizon": [2, "long"], "on": "latent", "type": "delta"}
     found, expected = (each.impacts(**options).total.iloc[:, :2] for each in (fit, linear))
     assert found.to_numpy() == pytest.approx(expected.to_numpy(), rel=0.02)
+    ratios = fit.ratios(horizon=[2, "long"], type="delta").total["estimate"]
+    assert np.log(ratios.to_numpy()) == pytest.approx(expected["estimate"].to_numpy(), rel=0.02)
     p, first = linear.params, whole.query("time == 5")
     variance = p["sigma"] ** 2 * (np.linalg.inv(np.eye(len(W)) - p["lambda"] * W) ** 2).sum(axis=1)
     rates = np.exp(linear.forecast(first) + variance / 2)

@@ -28,9 +28,8 @@ def prepare_future(fitted: Inputs, newdata: Any) -> tuple[Inputs, Bools]:
     data, keys = as_frame(newdata, "newdata"), origin.options.keys
     data = with_stand_in(data) if origin.has_previous else data
     read = [*origin.equation.variables, *keys]
-    refuse_missing(
-        data, missing_in(data, read), np.ones(len(data), bool), " A forecast needs them."
-    )
+    why, remedy = " A forecast needs them.", "leave those rows out of newdata"
+    refuse_missing(data, missing_in(data, read), np.ones(len(data), bool), why, remedy)
     _check_periods(fitted, data)
     # The response may also give each row's trials, so it keeps its place, with a harmless value.
     least = np.full(len(data), fitted.rows[np.nanargmin(fitted.y)])

@@ -31,6 +31,7 @@ class RatesFit(SingleEquationFit):
         vce: str | None = None,
         type: str = "mc",
         seed: int | np.random.Generator = 0,
+        horizon: int | str | Sequence[int | str] = 0,
     ) -> Impacts:
         """Return the rate ratios of a count model, or the odds ratios of a binomial one.
 
@@ -47,7 +48,7 @@ class RatesFit(SingleEquationFit):
         """
         ratio = self._counts("ratios", "impacts()").ratio
         given = {"variables": variables, "change": change, "by": by, "at": at, "vce": vce}
-        logs = self.impacts(on="latent", type=type, seed=seed, **given)  # type: ignore[arg-type]
+        logs = self.impacts(on="latent", type=type, seed=seed, horizon=horizon, **given)  # type: ignore[arg-type]
         parts = {field.name: getattr(logs, field.name) for field in fields(logs)}
         notes = [note.replace("ends at zero", "ends at 1") for note in logs._notes]
         return replace(Ratios(**parts), _quantity=ratio, _notes=notes)
