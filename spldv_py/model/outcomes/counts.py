@@ -131,8 +131,9 @@ class Counts(Outcome, ABC):
     def notes(self, y: Floats) -> list[tuple[str, str]]:
         """Give the total, and the share of zeros."""
         seen = y[~np.isnan(y)]
-        zeros = np.count_nonzero(seen == 0)
-        return [("Cases", f"{seen.sum():,.0f} in all; none in {zeros:,} rows")]
+        zeros = int(np.count_nonzero(seen == 0))
+        rows = f"none in {zeros:,} row{'s' * (zeros > 1)}" if zeros else "some in every row"
+        return [("Cases", f"{seen.sum():,.0f} in all; {rows}")]
 
     # Predictions.
 

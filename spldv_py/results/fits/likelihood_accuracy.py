@@ -38,7 +38,7 @@ def integration_facts(
         if simulation is not None:
             facts.append(("Draws", f"{draws}; discarded for the corrected likelihood"))
         elif settings.likelihood == "guided":
-            facts.append(("Draws", "none: they could not improve on the corrected likelihood"))
+            facts.append(("Draws", "none; give R= to simulate the likelihood instead"))
     elif simulation is not None and not found.simulated:
         error, facts = " (EP)", [("Draws", f"{draws}; discarded, and the EP estimate kept")]
     elif simulation is not None:
