@@ -1,5 +1,5 @@
 site_name: spldv_py
-site_description: Spatial models for binary, ordered and censored outcomes, panels and adoption times
+site_description: Spatial models for binary, ordered and censored outcomes, counts, choices and adoption times
 theme:
   name: material
   font: false

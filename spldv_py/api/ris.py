@@ -171,7 +171,7 @@ def sbinary_ris(
     below −1 under group weights, and the Hessian's errors are then far too small. A fit that ends
     there measures the profile likelihood, widens its covariance to match, and warns. A parameter
     that lies on its edge and could lie anywhere is shown without an error. Where a search ends at a
-    point that is not concave, ``vce="opg"`` stands in for the Hessian, with a note.
+    point that is not concave, the gradients' outer product stands in for the Hessian, with a note.
 
     References
     ----------
