@@ -1,10 +1,8 @@
 """Impacts as ratios: of a duration model's hazards, or of a count model's rates or odds."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,12 +16,10 @@ from spldv_py.postestimation.quantiles import settled_deviation
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.propagation import Inference, OverPosterior, draws_behind
+from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _READING = (
     "A ratio is the exponential of the posterior mean of its logarithm, and 1 is no effect. "

@@ -1,11 +1,9 @@
 """What ``impacts()`` returns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -26,19 +24,13 @@ from spldv_py.postestimation.impacts import Breakdown
 from spldv_py.postestimation.options import Groups, ImpactOptions, crossed
 from spldv_py.results.inference.propagation import Inference, MonteCarlo, Propagation, draws_behind
 from spldv_py.results.pickles import Stored
+from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.effect import plot_path
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import (
-    TIDY_COLUMNS,
-    estimates_table,
-    format_p_value,
-)
+from spldv_py.results.report.tables import TIDY_COLUMNS, estimates_table, format_p_value
 from spldv_py.runtime.threads import computing
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 KINDS = ("total", "direct", "indirect")
 INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")

@@ -1,24 +1,24 @@
 """What every fitted model offers, and the record of what was fitted."""
 
-from __future__ import annotations
-
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, SpldvWarning, warn
+from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_flag, check_number, checked_keywords, positions_of
 from spldv_py.postestimation.changes import values_along
 from spldv_py.postestimation.options import DEFAULT_DRAWS, ImpactOptions
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.pickles import Stored
+from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.effect import plot_curves
 from spldv_py.results.plots.estimates import plot_estimates, plot_units
 from spldv_py.results.report.plug_in import labelled_data, offer_default_statistics, portable_labels
@@ -26,11 +26,6 @@ from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
 from spldv_py.results.terms import Term, terms_of
 from spldv_py.runtime.threads import computing
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from spldv_py.inputs.bundle import Inputs
 
 
 class FrozenOptions(Mapping[str, Any]):

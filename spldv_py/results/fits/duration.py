@@ -1,10 +1,8 @@
 """What `sduration` returns."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +34,7 @@ from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.hazard_ratios import hazard_ratios
 from spldv_py.results.impacts import Impacts
+from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.maps import plot_map, require_geometry, with_colours
 from spldv_py.results.plots.survival import plot_survival, profile_table, survival_table
 from spldv_py.results.report.tables import TIDY_COLUMNS, posterior_table
@@ -43,9 +42,6 @@ from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.duration.model import DurationParameters
 from spldv_py.samplers.duration.vecchia import NEIGHBOURS
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Up to this many rows times draws, a fit without frailty predicts from every draw.
 _MANY_HAZARDS = 1e8

@@ -1,7 +1,5 @@
 """Fits that are a point estimate with a covariance."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
@@ -20,13 +18,8 @@ from spldv_py.results.inference.hypothesis import CovarianceRoot, TestResult, wa
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table, normal_table
 from spldv_py.runtime.threads import using_threads
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from spldv_py.inputs.bundle import Inputs
-    from spldv_py.model.dependence import Dependence
-    from spldv_py.model.parameters import Parameters
+from spldv_py.results.plots.axes import Axes
+from spldv_py.inputs.bundle import Inputsfrom spldv_py.model.dependence import Dependencefrom spldv_py.model.parameters import Parameters
 
 # An estimate within this share of a bound is as good as on it.
 _EDGE = 0.005

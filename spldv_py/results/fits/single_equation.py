@@ -1,11 +1,9 @@
 """What every fit with one equation offers: impacts, predictions, residuals and measures of fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,13 +54,11 @@ from spldv_py.results.labelling import (
     outcomes_of,
     setting_facts,
 )
+from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing
 from spldv_py.spatial.filter import SpatialFilter
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class SingleEquationFit(Fit):

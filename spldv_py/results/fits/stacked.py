@@ -1,11 +1,9 @@
 """What the fits with several latent values for each row share: a choice, and a selection."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -30,13 +28,11 @@ from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.impacts import INTERVAL_COLUMNS, Impacts
 from spldv_py.results.inference.specification import stacked_specification_table
 from spldv_py.results.labelling import impact_notes, setting_facts
+from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
 from spldv_py.results.terms import Term, terms_of
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing, using_threads
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Errors whose correlation matrix has an eigenvalue this small are as good as collinear.
 _SINGULAR = 0.005
@@ -236,7 +232,7 @@ class StackedFit(LikelihoodFit):
             raise EstimationError(f"The search did not converge: {refit.message}.")
         return refit.theta
 
-    def _refitted(self, y: Floats) -> StackedFit:
+    def _refitted(self, y: Floats) -> "StackedFit":
         """Fit again with some outcomes hidden, from a start that owes nothing to this fit."""
         inputs = replace(self._inputs, y=y)
         model = inputs.latent_model(self._dependence)

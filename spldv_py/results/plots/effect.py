@@ -1,21 +1,14 @@
 """The mean prediction along one variable, and effects along the horizon, with their bands."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spldv_py.results.plots.estimates import axes_for
-from spldv_py.results.plots.labels import literal, show_legend
+from spldv_py.results.plots.axes import MARKERS, NO_EFFECT, Axes, axes_for, literal, show_legend
 from spldv_py.results.report.tables import row_labels
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _DASHES = ("-", "--", ":", "-.")
-_MARKERS = "osD^v"
 
 
 def plot_curves(table: pd.DataFrame, ax: Axes | None, ylabel: str, numeric: bool) -> Axes:
@@ -38,7 +31,7 @@ def plot_curves(table: pd.DataFrame, ax: Axes | None, ylabel: str, numeric: bool
             ax.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
         else:
             places = np.arange(len(x)) + 0.5 * (number - (len(curves) - 1) / 2) / len(curves)
-            ax.plot(places, estimate, _MARKERS[second % len(_MARKERS)], **style)
+            ax.plot(places, estimate, MARKERS[second % len(MARKERS)], **style)
             ax.vlines(places, low, high, color=style["color"])
             ax.set_xticks(range(len(x)), map(str, x), parse_math=False)
             ax.set_xlim(-0.5, len(x) - 0.5)
@@ -71,13 +64,12 @@ def plot_path(table: pd.DataFrame, ax: Axes | None, ylabel: str) -> Axes:
     for k, (key, row) in enumerate(rows):
         label = None if len(finite) > 1 or key[-1] != places[0] else literal(", ".join(key[:-1]))
         x, colour = key[-1] + 0.12 * (shapes[k] - 1), f"C{colours[k]}"
-        ax.plot(x, row["estimate"], _MARKERS[shapes[k]], color=colour, label=label)
+        ax.plot(x, row["estimate"], MARKERS[shapes[k]], color=colour, label=label)
         ax.vlines(x, row["conf_low"], row["conf_high"], color=colour)
     shown = finite[:: 1 + len(finite) // 15]
-    ax.set_xticks(
-        [*shown, *[end] * int(is_long.any())], [*map(str, shown), *["long"] * int(is_long.any())]
-    )
-    ax.axhline(0, color="0.55", linewidth=0.8, linestyle="--", zorder=1)
+    long = int(is_long.any())
+    ax.set_xticks([*shown, *[end] * long], [*map(str, shown), *["long"] * long])
+    ax.axhline(0, **NO_EFFECT)
     ax.set(xlabel="Periods since the change", ylabel=literal(ylabel))
     show_legend(ax, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax

@@ -1,36 +1,20 @@
 """Plots of estimates with their intervals, and of a sampler's traces and densities."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import InputError, import_extra
-from spldv_py.results.plots.labels import literal, show_legend
+from spldv_py.results.plots.axes import MARKERS, NO_EFFECT, Axes, axes_for, literal, show_legend
 from spldv_py.results.report.tables import format_number, row_labels
 from spldv_py.samplers.diagnostics import density
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MARKERS = "osD^v"
 # More units than this leave no room for their names.
 _MOST_LABELS = 60
-
-
-def axes_for(ax: Axes | None, height: float = 4.0) -> Axes:
-    """Return the caller's axes, or those of a new figure."""
-    if ax is None:
-        pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
-        return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
-    if not isinstance(ax, import_extra("matplotlib.axes", "plot", "Plotting").Axes):
-        raise InputError(f"ax is a {type(ax).__name__}. Give one matplotlib Axes, or None.")
-    return ax
 
 
 def plot_intervals(
@@ -44,10 +28,10 @@ def plot_intervals(
     index = next(iter(tables.values())).index
     rows, count = np.arange(len(index)), len(tables)
     ax = axes_for(ax, height=1.2 + len(rows) * (0.2 + 0.16 * count))
-    ax.axvline(reference, color="0.55", linewidth=0.8, linestyle="--", zorder=1)
+    ax.axvline(reference, **NO_EFFECT)
     for number, (label, table) in enumerate(tables.items()):
         heights = rows + 0.7 * (number - (count - 1) / 2) / count
-        marker = _MARKERS[number % len(_MARKERS)]
+        marker = MARKERS[number % len(MARKERS)]
         (points,) = ax.plot(table["estimate"].to_numpy(), heights, marker, ms=5, label=label)
         ax.hlines(heights, table["conf_low"], table["conf_high"], color=points.get_color())
     ax.set_yticks(rows, row_labels(index), parse_math=False)
@@ -88,7 +72,7 @@ def plot_units(tables: Mapping[str, pd.DataFrame], ax: Axes | None, sort: bool) 
     places, named = np.arange(len(first)), len(first) <= _MOST_LABELS
     order = np.argsort(first["estimate"].to_numpy(), kind="stable") if sort else places
     ax = axes_for(ax)
-    ax.axhline(0, color="0.55", linewidth=0.8, linestyle="--", zorder=1)
+    ax.axhline(0, **NO_EFFECT)
     for number, (label, table) in enumerate(tables.items()):
         x = places + 0.7 * (number - (count - 1) / 2) / count
         estimate, low, high = table[["estimate", "conf_low", "conf_high"]].to_numpy()[order].T

@@ -1,10 +1,8 @@
 """A map of one value per unit, for data with geometry."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +11,7 @@ from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, import_extra, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_keywords, keywords_of
-from spldv_py.results.plots.estimates import axes_for
-from spldv_py.results.plots.labels import literal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from spldv_py.results.plots.axes import Axes, axes_for, literal
 
 # The outlines of more shapes than this would hide their colours.
 _MOST_OUTLINES = 5000

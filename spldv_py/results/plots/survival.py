@@ -1,9 +1,7 @@
 """Survival curves: the model's, and Kaplan and Meier's."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,7 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.tables import find_column
 from spldv_py.postestimation.duration.hazards import LogHazards, mean_adoption
 from spldv_py.postestimation.options import Groups, crossed
-from spldv_py.results.plots.estimates import axes_for
-from spldv_py.results.plots.labels import literal, show_legend
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from spldv_py.results.plots.axes import Axes, axes_for, literal, show_legend
 
 
 def survival_table(inputs: Inputs, hazards: LogHazards, by: object, alpha: float) -> pd.DataFrame:
