@@ -24,12 +24,11 @@ from spldv_py.errors import (
 from spldv_py.inputs.assembly import check_estimable
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_count, check_seed, checked_keywords
+from spldv_py.inputs.stacked import StackedInputs
 from spldv_py.results.fits.base import check_fit
 from spldv_py.results.fits.bayes_probit import BayesProbitFit
 from spldv_py.results.fits.gmm import GMMFit
 from spldv_py.results.fits.likelihood import LikelihoodFit
-from spldv_py.results.fits.stacked import StackedFit
-from spldv_py.results.inference.scoring import held_out_scores
 from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.samplers.chains import Schedule
@@ -182,12 +181,8 @@ def _score(
     kept, held_out = (np.where(rows, fit._inputs.y, np.nan) for rows in (fitted, scored))
     with collected_warnings():
         try:
-            if isinstance(fit, StackedFit):
-                again: Any = fit._refitted(kept)
-                scores = again._held_out_scores(held_out)
-            else:
-                again = _refitted(fit, replace(fit._inputs, y=kept), stream)
-                scores = held_out_scores(again, held_out)
+            again = _refitted(fit, replace(fit._inputs, y=kept), stream)
+            scores = again._held_out_scores(held_out)
         except SpldvError as error:
             return {}, str(error)
     return scores, "" if again.converged else "It did not converge, and is scored as it stands."
@@ -196,11 +191,14 @@ def _score(
 def _refitted(fit: Refittable, inputs: Inputs, stream: np.random.SeedSequence) -> Refittable:
     """Fit other outcomes by the same options, from a start that owes nothing to the first fit."""
     spec = fit._spec
-    check_estimable(inputs, "raise" if isinstance(fit, GMMFit) else "later")
+    if isinstance(inputs, StackedInputs):
+        inputs.check_estimable(inputs.latent_model(fit._dependence).holding(fit._free))
+    else:
+        check_estimable(inputs, "raise" if isinstance(fit, GMMFit) else "later")
     if isinstance(fit, GMMFit):
         return fit_gmm(inputs, spec, spec.options.get("fixed"))
     if isinstance(fit, BayesProbitFit):
         schedule = Schedule(spec.draws, spec.burn, spec.thin, spec.chains, stream)
         return sample_probit(inputs, spec.kind, spec.prior, spec.options.get("fixed"), schedule)
     maximum = fit._maximum.refit(inputs.latent_model(fit._dependence), afresh=True)
-    return LikelihoodFit(inputs, spec, fit._dependence, maximum.found, maximum.settings)
+    return type(fit)(inputs, spec, fit._dependence, maximum.found, maximum.settings)

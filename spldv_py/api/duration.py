@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from spldv_py.api.sampling import check_schedule, judge_prior, sample, separation
-from spldv_py.errors import EstimateWarning, InputError, listing
+from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.identification import check_rank
 from spldv_py.inputs.options import check_choice, checked_keywords, row_options
@@ -208,8 +208,7 @@ def sduration(
     facts = model.priors + verdict.facts
     fit = DurationFit(inputs, spec, names, posterior, facts, baseline, locations)
     fit._warnings += verdict.cautions
-    for doubt in doubts + _absorbed(model, frailty_by):
-        fit._warn(doubt, EstimateWarning)
+    fit._warn_of(*doubts, *_absorbed(model, frailty_by))
     return fit
 
 

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 
 from spldv_py.api.likelihood import LikelihoodCall, fit_latent_model
-from spldv_py.errors import EstimateWarning
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.lagged import first_cut_doubt
 from spldv_py.inputs.options import check_choice, checked_keywords
@@ -113,6 +112,6 @@ def sordered(
     free = check_choice("cuts", cuts, ("zero", "free")) == "free"
     reader = partial(OrderedResponse, free=free)
     fit = fit_latent_model(call, reader, cuts=cuts)
-    if not free and model != "SEM" and (doubt := first_cut_doubt(fit._inputs)):
-        fit._warn(doubt, EstimateWarning)
+    if not free and model != "SEM":
+        fit._warn_of(first_cut_doubt(fit._inputs))
     return fit

@@ -17,10 +17,8 @@ def simulated_history(
 ) -> LatentModel:
     """Draw a dynamic panel period by period, from each unit's first outcome as it was seen."""
     assert inputs.panel is not None
-    past, response = (
-        Past.of(inputs.origin.layout, inputs.origin.keep),
-        inputs.origin.equation.response,
-    )
+    origin = inputs.origin
+    past, response = Past.of(origin.layout, origin.keep), origin.equation.response
     y, given = np.full(len(inputs.data), np.nan), np.setdiff1d(past.rows, inputs.rows)
     first = response.read(take(inputs.data, response.expression.columns, given))
     y[given] = response.outcome(inputs.data, given).recorded(first)
@@ -42,9 +40,14 @@ def simulated_history(
 def check_simulated_model(model: LatentModel, inputs: Inputs, free: Bools) -> None:
     """Raise if no estimate exists for these simulated outcomes."""
     seen = np.flatnonzero(~np.isnan(model.y))
-    y, Z, outcome = model.y[seen], model.Z[seen], model.outcome.among(seen)
-    if y.min() == y.max():
-        raise EstimationError("The simulated outcomes were all the same.")
+    y, Z, outcome = check_simulated(model.y[seen]), model.Z[seen], model.outcome.among(seen)
     outcome.check(y, Z, inputs.response, range(len(y)))
     if (free := free[model.parameters.coef]).any():
         check_separation(y, Z[:, free], np.array(inputs.names)[free].tolist(), "raise", outcome)
+
+
+def check_simulated(y: Floats) -> Floats:
+    """Return simulated outcomes, unless they are all the same."""
+    if np.nanmin(y) == np.nanmax(y):
+        raise EstimationError("The simulated outcomes were all the same.")
+    return y

@@ -123,13 +123,17 @@ def _horizons(given: Any) -> tuple[float, ...]:
     return tuple(sorted({np.inf if isinstance(value, str) else int(value) for value in each}))
 
 
-def check_prediction(type: object, types: Sequence[str], **flags: object) -> str:
-    """Check the ``type`` and the flags of any fit's ``predict``."""
+def check_prediction(
+    type: object, types: Sequence[str], vce: object = None, **flags: object
+) -> str:
+    """Check the ``type``, the ``vce`` and the flags of any fit's ``predict``."""
     type = check_choice("type", type, types)
     for name, value in flags.items():
         check_flag(name, value)
     if flags["se"] and type == "class":
         raise InputError('A class has no standard error. Use type="response" with se=True.')
+    if vce is not None and not flags["se"]:
+        raise InputError("vce chooses the standard errors. Give se=True, or leave vce out.")
     return type
 
 

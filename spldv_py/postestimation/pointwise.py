@@ -12,8 +12,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from spldv_py.arrays import Floats, Ints
+from spldv_py.estimators.likelihood.correction import pair_correction
 from spldv_py.estimators.likelihood.ep import fixed_point
-from spldv_py.model.latent import Target
+from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.model.latent import LatentModel, Target
 from spldv_py.model.sites import GaussianSites
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import thread_map
@@ -39,6 +41,12 @@ class Pointwise(NamedTuple):
         penalty = self.values.var(axis=0, ddof=1)
         density = logsumexp(self.values, axis=0) - np.log(len(self.values))
         return -2 * (density - penalty), penalty
+
+
+def corrected_log_likelihood(model: LatentModel, theta: Floats) -> float:
+    """Return that of all the outcomes together."""
+    point = EPPoint.at(model, model.working(theta))
+    return float(point.settled_value + pair_correction(point).value)
 
 
 def given_the_others(

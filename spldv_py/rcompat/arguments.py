@@ -32,7 +32,7 @@ def fit_with(
         # Only the model knows its parameters' names, so evaluate it once without a search.
         unsearched = {**options, "fixed": None, "maxiter": 0, "verbose": False}
         with collected_warnings():
-            names = estimator(*model, **unsearched)._names
+            names = estimator(*model, **unsearched).model.exog_names
         options["fixed"] = _held_at_start(options["fixed"], options.get("start"), names)
     return estimator(*model, **options)
 

@@ -23,7 +23,7 @@ from spldv_py.inputs.options import (
 )
 from spldv_py.postestimation.options import DEFAULT_DRAWS
 from spldv_py.rcompat.arguments import put
-from spldv_py.results.fits.base import Fit, check_fit
+from spldv_py.results.fits.base import Fit, check_fit, check_kind
 from spldv_py.results.fits.frequentist import FrequentistFit
 from spldv_py.results.fits.single_equation import SingleEquationFit
 from spldv_py.results.impacts import Impacts
@@ -69,7 +69,7 @@ class RegionImpacts(Stored):
                 for label, text in facts
             ]
         table = estimates_table(self.tidy(alpha), digits, alpha)
-        return Summary(title, facts, [table], effects._notes)
+        return Summary(title, facts, [table], effects._remarks)
 
     def __repr__(self) -> str:
         return repr(self.tidy())
@@ -130,7 +130,7 @@ def predict(
     """
     fit, pw = _single_equation("object", object, "predict()"), check_count("pw", pw, least=0)
     if vce is not None:
-        check_choice("vce", vce, _point_estimate(fit, "vce")._covariances())
+        _point_estimate(fit, "vce")._vce(vce)
     if theta is not None:
         given = check_start(theta, _point_estimate(fit, "theta")._names, "theta")
         theta = np.where(np.isnan(given), fit._estimate, given)
@@ -306,12 +306,10 @@ def _from_region(
 
 
 def _single_equation(name: str, value: object, method: str) -> SingleEquationFit:
-    if not isinstance(fit := check_fit(name, value), SingleEquationFit):
-        raise InputError(f"spldv has no model like '{fit._title()}'. Use the fit's own {method}.")
-    return fit
+    refusal = f"spldv has no model like {{}}. Use the fit's own {method}."
+    return check_kind(check_fit(name, value), SingleEquationFit, refusal)  # type: ignore[type-abstract]
 
 
 def _point_estimate(fit: Fit, option: str) -> FrequentistFit:
-    if not isinstance(fit, FrequentistFit):
-        raise InputError(f"A Bayesian fit uses its posterior draws. Leave {option} out.")
-    return fit
+    refusal = f"A Bayesian fit uses its posterior draws. Leave {option} out."
+    return check_kind(fit, FrequentistFit, refusal)  # type: ignore[type-abstract]

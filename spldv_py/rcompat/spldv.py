@@ -11,7 +11,7 @@ from spldv_py.errors import InputError
 from spldv_py.inputs.options import check_flag, checked_keywords
 from spldv_py.rcompat.arguments import fit_with
 from spldv_py.rcompat.effects import RegionImpacts
-from spldv_py.results.fits.base import Fit, check_fit
+from spldv_py.results.fits.base import Fit, check_fit, check_kind
 from spldv_py.results.fits.frequentist import FrequentistFit
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.impacts import Impacts
@@ -177,7 +177,7 @@ def getSummary(obj: Fit, alpha: float = 0.05, **options: Any) -> dict[str, Any]:
     """
     fit = check_fit("obj", obj)
     table = fit.tidy(alpha, **_covariance_options(options.pop("vce", None), options))
-    llf, aic, bic = (fit._statistics().get(name, float("nan")) for name in ("llf", "aic", "bic"))
+    llf, aic, bic = fit.glance().reindex(columns=["llf", "aic", "bic"]).iloc[0]
     measures = {"logLik": llf, "deviance": -2 * llf, "AIC": aic, "BIC": bic, "N": fit.nobs}
     return {
         "coef": table.set_axis(["est", "se", "stat", "p", "lwr", "upr"], axis="columns"),
@@ -193,9 +193,6 @@ def _covariance_options(vce: str | None, given: Mapping[str, Any]) -> dict[str, 
 
 
 def _with_likelihood(name: str, value: object) -> LikelihoodFit:
-    if not isinstance(fit := check_fit(f"The argument of {name}()", value), LikelihoodFit):
-        raise InputError(
-            f"{name}() needs a maximised likelihood, and this is a fit of '{fit._title()}'. "
-            "Fit the model with sbinaryRis."
-        )
-    return fit
+    refusal = f"{name}() needs a maximised likelihood, and this is a fit of {{}}."
+    refusal += " Fit the model with sbinaryRis."
+    return check_kind(check_fit(f"The argument of {name}()", value), LikelihoodFit, refusal)

@@ -58,7 +58,11 @@ class Ratios(Impacts):
             )
             for kind, frame in shown.items()
         ]
-        return Summary(f"{self._kind.capitalize()} ratios", self._facts, tables, self._notes)
+        return Summary(self._title, self._facts, tables, self._remarks)
+
+    @property
+    def _title(self) -> str:
+        return f"{self._kind.capitalize()} ratios"
 
     @checked_keywords
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:

@@ -1,8 +1,9 @@
 """What ``impacts()`` returns."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -22,18 +23,32 @@ from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import check_variable
 from spldv_py.postestimation.impacts import Breakdown
 from spldv_py.postestimation.options import Groups, ImpactOptions, crossed
-from spldv_py.results.inference.propagation import Inference, MonteCarlo, Propagation, draws_behind
+from spldv_py.results.inference.propagation import (
+    Inference,
+    MonteCarlo,
+    Propagation,
+    draws_behind,
+    settled_posterior_table,
+)
 from spldv_py.results.pickles import Stored
 from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.effect import plot_path
 from spldv_py.results.plots.estimates import plot_intervals
 from spldv_py.results.plots.maps import plot_map, require_geometry
+from spldv_py.results.report.rows import EFFECT, ModelColumn
 from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import TIDY_COLUMNS, estimates_table, format_p_value
+from spldv_py.results.report.tables import (
+    INTERVAL_COLUMNS,
+    TIDY_COLUMNS,
+    estimates_table,
+    format_p_value,
+    posterior_table,
+    row_labels,
+)
+from spldv_py.results.terms import Term, spellings
 from spldv_py.runtime.threads import computing
 
 KINDS = ("total", "direct", "indirect")
-INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 _REDEFINING = ("at", "change", "atmeans", "horizon")
 _ELASTICITIES = (
     "A numeric variable changes in proportion to its value, so its effect is an elasticity. A "
@@ -61,6 +76,7 @@ class Impacts(Stored):
     _quantity: str = "probability"
     _propagation: Propagation | None = None
     _redefined_by: Sequence[str] = ()  # the options that make these another quantity than the usual
+    _warnings: Sequence[str] = ()  # the fit's
 
     @classmethod
     def _of(
@@ -84,21 +100,19 @@ class Impacts(Stored):
             notes = [*notes, "A p-value is the level of the interval that ends at zero."]
         if options.elasticity:
             quantity, notes = f"log of the mean {quantity}", [*notes, _ELASTICITIES]
+        redefining = {x: np.asarray(getattr(options, x), object) for x in _REDEFINING}
         return cls(
             propagation.inference(effects.averages),
             rows if outcomes is None else crossed(outcomes, rows),
             effects,
             inputs,
             facts,
-            [*(f"Warning: {message}" for message in warnings), *own, *notes],
+            [*own, *notes],
             effects.groups,
             quantity,
             propagation,
-            [
-                x
-                for x in _REDEFINING
-                if np.any(np.asarray(getattr(options, x), object).astype(bool))
-            ],
+            [option for option, given in redefining.items() if given.astype(bool).any()],
+            tuple(warnings),
         )
 
     @property
@@ -141,7 +155,7 @@ class Impacts(Stored):
             )
             for kind, frame in self._tables(alpha).items()
         ]
-        return Summary(f"Average effects on the {self._quantity}", self._facts, tables, self._notes)
+        return Summary(self._title, self._facts, tables, self._remarks)
 
     @checked_keywords
     def by_unit(self, variable: Hashable = None) -> pd.DataFrame:
@@ -242,16 +256,57 @@ class Impacts(Stored):
         return self.summary().to_html()
 
     @property
-    def _errors(self) -> str:
-        """The summary's words for where the errors and intervals come from."""
-        facts = dict(self._facts)
-        return facts.get("Standard errors") or facts.get("Intervals", "")
+    def _title(self) -> str:
+        return f"Average effects on the {self._quantity}"
+
+    @property
+    def _remarks(self) -> list[str]:
+        return [*(f"Warning: {message}" for message in self._warnings), *self._notes]
+
+    def _column(self) -> ModelColumn:
+        """Return what `compare_models` shows of them."""
+        facts, least, inputs = dict(self._facts), self._least_p_value, self._inputs
+        kinds, frames, terms = ("direct", "indirect", "total"), [], list[Term]()
+        for frame, kind in zip(map(self._table, kinds), kinds, strict=True):
+            frame["p_value"] = frame["p_value"].clip(lower=np.nextafter(least, 0))
+            labels = [f"{kind.capitalize()}: {label}" for label in row_labels(frame.index)]
+            frames.append(frame.set_axis(labels))
+            terms += self._as_terms(frame.index, labels)
+        model = facts.get("Model", "").replace(",", "").removesuffix(" link")
+        errors = facts.get("Standard errors") or facts.get("Intervals", "")
+        return ModelColumn(
+            f"{self._title}; standard errors: {errors}",
+            pd.concat(frames),
+            {
+                x: (kind, EFFECT)
+                for kind, rows in zip(kinds, frames, strict=True)
+                for x in rows.index
+            },
+            {"Response": inputs.response, "Model": model},
+            {"nobs": len(inputs.y)},
+            inputs,
+            self._warnings,
+            self._notes,
+            least > 0,
+            terms,
+        )
+
+    def _as_terms(self, index: pd.Index, labels: list[str]) -> Iterator[Term]:
+        """Yield the rows of each variable's effects as a term."""
+        variable = {change.label: change.variable for change in self._breakdown.changes}
+        variables = index.get_level_values("variable").map(variable).astype(str)
+        for name in variables.unique():
+            levels = self._inputs.regressors.variables.get(name)
+            has_levels = levels is not None and not isinstance(levels[0], bool | np.bool_)
+            against = f"against {levels[0]}" if levels and has_levels else ""
+            own = tuple(compress(labels, variables == name))
+            yield Term(name, spellings([name]), own, own, has_levels, against, "")
 
     @property
     def _least_p_value(self) -> float:
         """The smallest tail probability that posterior draws can show; 0 for any other errors."""
-        draws = draws_behind(self._inference)
-        return 2 / len(draws) if draws is not None and "posterior" in self._errors else 0.0
+        is_posterior = self._inference.func in (posterior_table, settled_posterior_table)
+        return 2 / len(self._inference.args[-1]) if is_posterior else 0.0
 
     def _shown(self, frame: pd.DataFrame, digits: int) -> pd.DataFrame:
         """Write a p-value that the draws cannot resolve as the bound below which it lies."""

@@ -13,7 +13,7 @@ from spldv_py.postestimation.dynamic.path import horizon_labels
 from spldv_py.postestimation.options import ImpactOptions, crossed
 from spldv_py.postestimation.shifts import Change
 from spldv_py.postestimation.single.model import IndexModel
-from spldv_py.results.impacts import INTERVAL_COLUMNS
+from spldv_py.results.report.tables import INTERVAL_COLUMNS
 
 
 def categories_of(outcome: Outcome) -> pd.Index | None:
@@ -32,6 +32,12 @@ def outcomes_of(outcome: Outcome, options: ImpactOptions) -> pd.Index | None:
     return horizons if categories is None else crossed(horizons, categories)
 
 
+def labelled_columns(inputs: Inputs, values: Floats, labels: pd.Index) -> pd.DataFrame:
+    """Give (labels, n) values a column for each label, or (labels, 4, n) ones four under each."""
+    columns = labels if values.ndim == 2 else crossed(labels, pd.Index(INTERVAL_COLUMNS))
+    return inputs.labelled(values.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
+
+
 def labelled_values(inputs: Inputs, values: Floats, name: str) -> Any:
     """Label (categories, n) values: a Series, or a column for each category."""
     if len(values) == 1:
@@ -45,11 +51,10 @@ def labelled_intervals(inputs: Inputs, table: Floats) -> pd.DataFrame:
 
     Two more rows are the ends of an interval for the outcome itself.
     """
+    if (categories := categories_of(inputs.outcome)) is not None:
+        return labelled_columns(inputs, table, categories)
     names = (*INTERVAL_COLUMNS, "pred_low", "pred_high")[: table.shape[1]]
-    if (categories := categories_of(inputs.outcome)) is None:
-        return inputs.labelled(table[0].T, names)
-    columns = crossed(categories, pd.Index(names))
-    return inputs.labelled(table.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
+    return inputs.labelled(table[0].T, names)
 
 
 def likeliest(inputs: Inputs, probabilities: Floats) -> pd.Series:

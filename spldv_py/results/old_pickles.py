@@ -124,6 +124,13 @@ def _index_model(fields: Fields) -> None:
         fields["outcome"] = inputs.outcome.linked(fields.pop("link"))
 
 
+def _impacts(fields: Fields) -> None:
+    """Take the fit's warnings out of the notes, where they were kept."""
+    notes, prefix = fields.get("_notes", ()), "Warning: "
+    fields["_warnings"] = [x.removeprefix(prefix) for x in notes if x.startswith(prefix)]
+    fields["_notes"] = [x for x in notes if not x.startswith(prefix)]
+
+
 def _marginal_effects(fields: Fields) -> None:
     model = fields["model"]
     if fields["centre"].effects is not None and not model.inputs.effects:
@@ -143,6 +150,7 @@ _UPGRADES: dict[str, Callable[[Fields], None]] = {
     "CensoredResponse": _censored_response,
     "DurationFit": _duration_fit,
     "Expression": lambda fields: fields.update(earlier=True),
+    "Impacts": _impacts,
     "IndexModel": _index_model,
     "Layout": _layout,
     "MarginalEffects": _marginal_effects,

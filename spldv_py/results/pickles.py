@@ -10,6 +10,8 @@ import dataclasses
 import pickle
 import pkgutil
 import sys
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from enum import Enum
 from functools import cache, partial
 from importlib import import_module
@@ -196,3 +198,22 @@ def keep_old_names() -> None:
             except ModuleNotFoundError:
                 module = sys.modules[_PREFIX + old] = ModuleType(_PREFIX + old)
             vars(module)["__getattr__"] = partial(moved, old)
+
+
+class FrozenOptions(Mapping[str, Any]):
+    """A read-only mapping that, unlike ``MappingProxyType``, can be pickled."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._options = deepcopy(dict(options))
+
+    def __getitem__(self, name: str) -> Any:
+        return deepcopy(self._options[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._options)
+
+    def __len__(self) -> int:
+        return len(self._options)
+
+    def __repr__(self) -> str:
+        return repr(self._options)

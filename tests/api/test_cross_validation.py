@@ -10,7 +10,7 @@ from problems import knn_weights, probit_sample
 from sklearn import metrics, model_selection
 
 import spldv_py as sp
-from spldv_py.api import cross_validation
+from spldv_py.results.fits.assessment import AssessedFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::spldv_py.errors.ConvergenceWarning")
 
@@ -68,7 +68,7 @@ def test_a_held_out_outcome_changes_no_prediction_of_its_fold(case, monkeypatch)
         predictions.append([fit.predict(conditional=x) for x in (False, True)])
         return {"log_score": 0.0}
 
-    monkeypatch.setattr(cross_validation, "held_out_scores", record)
+    monkeypatch.setattr(AssessedFit, "_held_out_scores", record)
     flipped = DATA["y"].mask(DATA["block"] == "a", 1 - DATA["y"])
     for y in (DATA["y"], flipped):
         sp.cross_validate(fitted(case, DATA.assign(y=y)), DATA["block"] != "a", n_jobs=1)

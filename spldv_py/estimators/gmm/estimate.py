@@ -91,7 +91,7 @@ def estimate_gmm(
         root=root,
         converged=all(result.converged for result in results),
         iterations=sum(result.iterations for result in results),
-        message=next((result for result in results if not result.converged), results[-1]).message,
+        message=next((each for each in results if not each.converged), results[-1]).stop.value,
         lambda_shift=shift,
     )
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from functools import lru_cache
 
 import numpy as np
@@ -24,10 +25,15 @@ _TANGENT_REACH = 1e-5
 _MOST_FAILURES = 8
 _NO_LIMITS = (-math.inf, math.inf)
 
-_CONVERGED = "the last step was below the tolerance"
-_AT_LIMIT = "lambda stopped at the edge of its admissible interval"
-_EXHAUSTED = "the iteration limit was reached"
-_DIVERGED = "the objective keeps falling as the coefficients grow without limit"
+
+class Stop(Enum):
+    """Why a search stopped, in a fit's words."""
+
+    CONVERGED = "the last step was below the tolerance"
+    AT_LIMIT = "lambda stopped at the edge of its admissible interval"
+    EXHAUSTED = "the iteration limit was reached"
+    DIVERGED = "the objective keeps falling as the coefficients grow without limit"
+    UNSEARCHED = "maxiter=0 evaluates the model at its starting values"
 
 
 @dataclass(frozen=True)
@@ -36,12 +42,12 @@ class ProfileResult:
 
     point: GMMIterate
     iterations: int
-    message: str
+    stop: Stop
 
     @property
     def converged(self) -> bool:
         """Whether this is a minimum, be it on the boundary."""
-        return self.message in (_CONVERGED, _AT_LIMIT)
+        return self.stop in (Stop.CONVERGED, Stop.AT_LIMIT)
 
 
 @dataclass(frozen=True)
@@ -59,13 +65,13 @@ class ProfileSearch:
     def run(self, start: GMMIterate) -> ProfileResult:
         """Find a minimum, an admissible one if the objective has one on the way from ``start``."""
         if self.maxiter == 0:
-            return ProfileResult(start, 0, "maxiter=0 evaluates the model at its starting values")
+            return ProfileResult(start, 0, Stop.UNSEARCHED)
         if not self.free_lambda:
             found = self._concentrate(start)
             self.report(0, found or start)
-            return ProfileResult(found or start, 0, _CONVERGED if found else _DIVERGED)
+            return ProfileResult(found or start, 0, Stop.CONVERGED if found else Stop.DIVERGED)
         result = self._by_profile(start)
-        if result.message == _DIVERGED:
+        if result.stop is Stop.DIVERGED:
             again = self._by_profile(self._jointly(start))
             return again if again.converged else result
         return result
@@ -104,13 +110,13 @@ class ProfileSearch:
         form = self.objective.form
         point = self._concentrate(start) or self._profile_at(0.0, start.coef)
         if point is None:
-            return ProfileResult(start, 0, _DIVERGED)
+            return ProfileResult(start, 0, Stop.DIVERGED)
         self.report(0, point)
         has_poles = form.pw is None
         if not self.constrained and not (has_poles and form.spatial.admits(point.lam)):
             return self._newton(point, _NO_LIMITS, 0)
         result = self._within_bounds(point)
-        if result.message == _AT_LIMIT and not self.constrained:
+        if result.stop is Stop.AT_LIMIT and not self.constrained:
             return self._past_bound(result)
         return result
 
@@ -118,10 +124,10 @@ class ProfileSearch:
         """Search the interval that needs no eigenvalue, and widen it only if it binds."""
         spatial, keep = self.objective.form.spatial, 1 - _MARGIN
         low, high = (keep * bound for bound in spatial.safe_bounds)
-        result = ProfileResult(point, 0, _AT_LIMIT)
+        result = ProfileResult(point, 0, Stop.AT_LIMIT)
         if low < point.lam < high:
             result = self._newton(point, (low, high), 0)
-        if result.message != _AT_LIMIT:
+        if result.stop is not Stop.AT_LIMIT:
             return result
         if result.point.lam > 0:
             high = keep * spatial.upper_bound
@@ -162,19 +168,19 @@ class ProfileSearch:
                 other, radius, error = trial, abs(moved) / 3, ACCURATE
             self.report(iteration + 1, point)
             if (failures := failures + (trial is None)) == _MOST_FAILURES:
-                return ProfileResult(point, iteration + 1, _DIVERGED)
-        return ProfileResult(point, self.maxiter, _EXHAUSTED)
+                return ProfileResult(point, iteration + 1, Stop.DIVERGED)
+        return ProfileResult(point, self.maxiter, Stop.EXHAUSTED)
 
     def _stopping(
         self, point: GMMIterate, step: float, tangent: ProfileSlope, limits: Limits, iteration: int
     ) -> ProfileResult | None:
         if abs(step) * tangent.index_rate < self.tol:
-            return ProfileResult(point, iteration, _CONVERGED)
+            return ProfileResult(point, iteration, Stop.CONVERGED)
         if (limits[int(step > 0)] - point.lam) * step <= 0:
-            return ProfileResult(point, iteration, _AT_LIMIT)
+            return ProfileResult(point, iteration, Stop.AT_LIMIT)
         if abs(step) < min(_TANGENT_REACH, 10 * self.tol) * self.objective.form.length(point.node):
             last = self.objective.at(point.node, point.coef + step * tangent.coef, step)
-            return ProfileResult(last, iteration, _CONVERGED)
+            return ProfileResult(last, iteration, Stop.CONVERGED)
         return None
 
     def _newton_step(

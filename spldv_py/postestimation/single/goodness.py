@@ -1,4 +1,4 @@
-"""Residuals and log scores of the outcomes that were seen."""
+"""Residuals, log scores and other measures of the outcomes that were seen."""
 
 import numpy as np
 
@@ -34,3 +34,17 @@ def log_scores(outcome: Outcome, y: Floats, latent: LatentMoments) -> Floats:
     """Return the log probability, or log density, of each outcome that was seen."""
     moments = latent.mean[0], latent.total_sd[0], latent.values[0]
     return outcome.log_density(y, *moments)[~np.isnan(y)]
+
+
+def scores(outcome: Outcome, y: Floats, latent: LatentMoments, fitted: Floats) -> dict[str, float]:
+    """Return the mean log score, and the outcome's own measures."""
+    logs = log_scores(outcome, y, latent)
+    return {"log_score": float(logs.mean()), **measures(outcome, y, fitted, logs.sum())}
+
+
+def measures(outcome: Outcome, y: Floats, fitted: Floats, llf: float) -> dict[str, float]:
+    """Return the outcome's own measures. Some are not defined where all its values are alike."""
+    seen = ~np.isnan(y)
+    with np.errstate(all="ignore"):
+        found = outcome.goodness(y[seen], fitted[:, seen], np.float64(llf))
+    return {name: float(value) if np.isfinite(value) else np.nan for name, value in found.items()}

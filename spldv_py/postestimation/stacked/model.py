@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.correction import pair_correction
 from spldv_py.estimators.likelihood.ep import conditional
-from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.inputs.stacked import StackedInputs
 from spldv_py.model.outcomes import BINARY
 from spldv_py.model.stacked import StackedDependence, StackedModel
 from spldv_py.postestimation.changes import Change
+from spldv_py.postestimation.pointwise import corrected_log_likelihood
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.reduced_form import DrawBatch, tabulate
 from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
@@ -142,9 +141,7 @@ class StackedIndex(IndexModel):
 
     def log_likelihood(self, theta: Floats) -> float:
         """Return the corrected log-likelihood of these rows' outcomes."""
-        model, point = self._full_rank[0], self._on_full_rank(theta)
-        found = EPPoint.at(model, model.working(point))
-        return found.settled_value + pair_correction(found).value
+        return corrected_log_likelihood(self._full_rank[0], self._on_full_rank(theta))
 
     @cached_property
     def _full_rank(self) -> tuple[StackedModel, Floats]:

@@ -2,49 +2,32 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from copy import deepcopy
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Floats, Ints
-from spldv_py.errors import InputError, SpldvWarning, warn
+from spldv_py.errors import EstimateWarning, InputError, SpldvWarning, warn
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_flag, check_number, checked_keywords, positions_of
 from spldv_py.postestimation.changes import values_along
 from spldv_py.postestimation.options import DEFAULT_DRAWS, ImpactOptions
 from spldv_py.results.impacts import Impacts
-from spldv_py.results.pickles import Stored
+from spldv_py.results.pickles import FrozenOptions, Stored
 from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.effect import plot_curves
 from spldv_py.results.plots.estimates import plot_estimates, plot_units
 from spldv_py.results.report.plug_in import labelled_data, offer_default_statistics, portable_labels
+from spldv_py.results.report.rows import ModelColumn, Place, places_of
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
 from spldv_py.results.terms import Term, terms_of
 from spldv_py.runtime.threads import computing
 
-
-class FrozenOptions(Mapping[str, Any]):
-    """A read-only mapping that, unlike ``MappingProxyType``, can be pickled."""
-
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        self._options = deepcopy(dict(options))
-
-    def __getitem__(self, name: str) -> Any:
-        return deepcopy(self._options[name])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._options)
-
-    def __len__(self) -> int:
-        return len(self._options)
-
-    def __repr__(self) -> str:
-        return repr(self._options)
+AnyFit = TypeVar("AnyFit", bound="Fit")
 
 
 @dataclass(frozen=True)
@@ -174,6 +157,11 @@ class Fit(Stored, ABC):
         self._warnings.append(message)
         warn(message, category)
 
+    def _warn_of(self, *cautions: str | None) -> None:
+        """Warn that the estimate should not be taken at face value, for each reason given."""
+        for caution in filter(None, cautions):
+            self._warn(caution, EstimateWarning)
+
     def _impact_options(self, **given: Any) -> ImpactOptions:
         call = inspect.signature(Fit.impacts).bind(self, **given)
         call.apply_defaults()
@@ -189,8 +177,40 @@ class Fit(Stored, ABC):
             "scount, or leave horizon out."
         )
 
+    @property
+    def _equations(self) -> list[tuple[str, Inputs]]:
+        """Each equation's name and the design of its own coefficients, if there are several."""
+        return []
+
     def _formula_terms(self) -> list[Term]:
-        return list(terms_of(self._inputs))
+        designs = [(inputs, f"{name}~") for name, inputs in self._equations] or [(self._inputs, "")]
+        return [term for design in designs for term in terms_of(*design)]
+
+    def _vce(self, vce: str | None, option: str = "vce") -> str:
+        """Name the standard errors."""
+        return "posterior"
+
+    def _places(self) -> dict[str, Place]:
+        """Give each parameter its place in a comparison."""
+        return places_of(self._names, self._equations or [("", self._inputs)])
+
+    def _column(self, label: str, vce: str | None) -> ModelColumn:
+        """Return what `compare_models` shows of the fit."""
+        spec, errors = self._spec, self._vce(vce, f"vce for {label!r}")
+        kind = self._inputs.outcome.described(spec.link).removesuffix(" link")
+        footer = {"Response": spec.endog_names, "Model": f"{spec.kind} {kind}"}
+        return ModelColumn(
+            self._title(),
+            self._claims() if vce is None else self._claims(vce=vce),
+            self._places(),
+            {**footer, "Standard errors": errors, "Converged": "" if self.converged else "NO"},
+            {"nobs": self.nobs, **self._statistics()},
+            self._inputs,
+            self._warnings,
+            self._cautions(vce),
+            errors == "posterior",
+            self._formula_terms(),
+        )
 
     def _terms(self) -> pd.Index:
         return pd.Index(self._names, name="term")[self._listed]
@@ -469,3 +489,10 @@ def check_fit(name: str, value: object) -> Fit:
     raise InputError(
         f"{name} is a {type(value).__name__}. Give what an estimator such as sbinary_ris returned."
     )
+
+
+def check_kind(fit: Fit, kind: type[AnyFit], refusal: str) -> AnyFit:
+    """Return a fit of this kind. The ``refusal`` of any other has a place for its title."""
+    if not isinstance(fit, kind):
+        raise InputError(refusal.format(f"'{fit._title()}'"))
+    return fit

@@ -8,16 +8,19 @@ import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError, SizeError
-from spldv_py.estimators.likelihood.correction import pair_correction
-from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.dependence import Dependence
-from spldv_py.postestimation.pointwise import DRAWS, Pointwise, given_the_others
+from spldv_py.postestimation.pointwise import (
+    DRAWS,
+    Pointwise,
+    corrected_log_likelihood,
+    given_the_others,
+)
 from spldv_py.postestimation.single.prediction import Prediction, Predictor
 from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.results.fits.assessment import AssessedFit
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
-from spldv_py.results.fits.single_equation import SingleEquationFit
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import explaining_shortage
 from spldv_py.runtime.threads import computing
@@ -28,7 +31,7 @@ from spldv_py.samplers.support import Support
 _MOST_EVALUATIONS = 5_000_000
 
 
-class BayesProbitFit(SingleEquationFit, BayesianFit):
+class BayesProbitFit(AssessedFit, BayesianFit):
     """The posterior of a spatial probit, with impacts and predictions over its draws."""
 
     def __init__(
@@ -69,8 +72,7 @@ class BayesProbitFit(SingleEquationFit, BayesianFit):
     def _llf(self) -> float:
         with computing("Likelihood"), explaining_shortage("llf"):
             model = self._inputs.latent_model(self._dependence)
-            point = EPPoint.at(model, model.working(self._estimate))
-            return float(point.settled_value + pair_correction(point).value)
+            return corrected_log_likelihood(model, self._estimate)
 
     def _log_likelihoods(self) -> Pointwise:
         inputs, chains = self._inputs, self._chains

@@ -287,9 +287,8 @@ class BayesianFit(UnitEffectsFit):
     def _warn_of_bounds(self, supports: Mapping[str, Support]) -> None:
         """Warn of each of these parameters whose posterior is held in by its prior's interval."""
         for name, support in supports.items():
-            j = self._names.index(name)
-            if self._free[j] and (caution := support.caution(name, self._chains.flat[:, j])):
-                self._warn(caution, EstimateWarning)
+            if self._free[j := self._names.index(name)]:
+                self._warn_of(support.caution(name, self._chains.flat[:, j]))
 
     def _warn_of_short_chains(self) -> None:
         if not self._chains.complete:

@@ -37,7 +37,7 @@ from spldv_py.results.impacts import Impacts
 from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.maps import plot_map, require_geometry, with_colours
 from spldv_py.results.plots.survival import plot_survival, profile_table, survival_table
-from spldv_py.results.report.tables import TIDY_COLUMNS, posterior_table
+from spldv_py.results.report.tables import INTERVAL_COLUMNS, TIDY_COLUMNS, posterior_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.duration.model import DurationParameters
@@ -122,7 +122,7 @@ class DurationFit(BayesianFit):
                 inputs = prepare_new(admit_units(inputs, newdata), newdata, listw)
             table = predictions(self._hazards(inputs), type != "link", se)
         if se:
-            return inputs.labelled(table, ("estimate", "std_error", "conf_low", "conf_high"))
+            return inputs.labelled(table, INTERVAL_COLUMNS)
         values = (table[:, 0] > 0.5).astype(np.int64) if type == "class" else table[:, 0]
         return inputs.labelled(values, type)
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from spldv_py.errors import InputError
 from spldv_py.inputs.options import checked_keywords
 from spldv_py.inputs.panel.future import prepare_future
 from spldv_py.postestimation.dynamic.forecast import forecast
@@ -63,9 +62,7 @@ class ForecastingFit(SingleEquationFit):
         """
         outcome = self._outcome
         types = [on for on in outcome.measures if on != "latent"]
-        type = check_prediction(type, types + ["class"] * outcome.is_probability, se=se)
-        if vce is not None and not se:
-            raise InputError("vce chooses the standard errors. Give se=True, or leave vce out.")
+        type = check_prediction(type, types + ["class"] * outcome.is_probability, vce, se=se)
         with computing("Forecast"):
             new, later = prepare_future(self._inputs, newdata)
             on = type if type in outcome.measures else "response"
@@ -79,9 +76,8 @@ class ForecastingFit(SingleEquationFit):
             return likeliest(inputs, found.value)
         if not se:
             return labelled_values(inputs, found.value, type)
-        return labelled_intervals(
-            inputs, found.table(on == "response" and not outcome.is_probability)
-        )
+        with_outcome = on == "response" and not outcome.is_probability
+        return labelled_intervals(inputs, found.table(with_outcome))
 
     def _require_dynamics(self) -> None:
         if not (self._inputs.past or self._inputs.timeline):

@@ -4,22 +4,33 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats
-from spldv_py.errors import ConvergenceWarning, EstimateWarning
-from spldv_py.inputs.options import check_choice, check_keywords, check_number, keywords_of
+from spldv_py.errors import ConvergenceWarning, EstimationError
+from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.options import (
+    check_choice,
+    check_count,
+    check_keywords,
+    check_number,
+    check_seed,
+    keywords_of,
+)
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.parameters import Parameters
+from spldv_py.results.fits.assessment import AssessedFit
 from spldv_py.results.fits.base import Specification
-from spldv_py.results.fits.single_equation import SingleEquationFit
+from spldv_py.results.inference.bootstrap import bootstrap_root
 from spldv_py.results.inference.hypothesis import CovarianceRoot, TestResult, wald_test
+from spldv_py.results.plots.axes import Axes
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table, normal_table
+from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
-from spldv_py.results.plots.axes import Axes
-from spldv_py.inputs.bundle import Inputsfrom spldv_py.model.dependence import Dependencefrom spldv_py.model.parameters import Parameters
 
 # An estimate within this share of a bound is as good as on it.
 _EDGE = 0.005
@@ -45,7 +56,7 @@ class Optimisation:
     message: str
 
 
-class FrequentistFit(SingleEquationFit):
+class FrequentistFit(AssessedFit):
     """A point estimate with a choice of covariances."""
 
     def __init__(
@@ -73,6 +84,33 @@ class FrequentistFit(SingleEquationFit):
         The keywords of each callable are the options of that ``vce``. An estimator that computes in
         orthogonal coordinates returns a root, which keeps the digits that the matrix would lose.
         """
+
+    @abstractmethod
+    def _replicate(self, rng: np.random.Generator) -> Floats:
+        """Return every parameter of a refit to simulated outcomes, or raise `SpldvError`."""
+
+    def _bootstrap(
+        self,
+        *,
+        reps: int = 200,
+        seed: int | np.random.Generator = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> CovarianceRoot:
+        reps = check_count("reps", reps, least=2)
+        self._require_admissible("the bootstrap")
+        with progress_bar(progress, "Bootstrap", reps, "refit"):
+            streams = check_seed(seed).spawn(reps)
+            root, caution = bootstrap_root(self._replicate, self._free, streams, n_jobs)
+        self._warn_of(caution)
+        return root
+
+    def _require_admissible(self, purpose: str) -> None:
+        if not self._dependence.admits(values := self._estimate[self._parameters.spatial]):
+            raise EstimationError(
+                f"{self._dependence.describe(values)[0]} is inadmissible, so it defines no model "
+                f"for {purpose}. Use sbinary_ris, or sbinary_gmm with cons_opt=True."
+            )
 
     def _boundary_advice(self) -> str:
         """Say what to do about a spatial parameter at or past its bound."""
@@ -108,17 +146,16 @@ class FrequentistFit(SingleEquationFit):
             if dependence.admits(values)
             else ("inadmissible: it lies outside", "it gives no impacts or predictions")
         )
-        self._warn(
+        self._warn_of(
             f"{shown} is {where} its admissible {region}, so {consequence}. "
-            f"{self._boundary_advice()}",
-            EstimateWarning,
+            f"{self._boundary_advice()}"
         )
 
-    def _vce(self, vce: str | None) -> str:
+    def _vce(self, vce: str | None, option: str = "vce") -> str:
         choices = self._covariances()
         if vce is None:
             return self._chosen[0] if self._chosen else next(iter(choices))
-        return check_choice("vce", vce, choices)
+        return check_choice(option, vce, choices)
 
     def _vce_options(self, vce: str | None, options: dict[str, Any]) -> dict[str, Any]:
         return self._chosen[1] | options if self._chosen and vce is None else options
@@ -282,14 +319,8 @@ class FrequentistFit(SingleEquationFit):
         """
         self._check_options(self.wald_test, vce, options)
         covariance = self._covariance(vce, **options)
-        return wald_test(
-            hypotheses,
-            self._names,
-            self._estimate,
-            covariance,
-            self._variances(),
-            self._formula_terms(),
-        )
+        variances, terms = self._variances(), self._formula_terms()
+        return wald_test(hypotheses, self._names, self._estimate, covariance, variances, terms)
 
     def plot(
         self,

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from spldv_py.arrays import Floats
-from spldv_py.errors import EstimateWarning, EstimationError, InputError
+from spldv_py.errors import EstimationError, InputError
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.estimate import (
@@ -34,16 +33,12 @@ from spldv_py.inputs.options import (
     check_seed,
     checked_keywords,
 )
+from spldv_py.inputs.resampling import check_simulated
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.links import LINKS, Link
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.frequentist import FrequentistFit, Optimisation
-from spldv_py.results.inference.bootstrap import (
-    bootstrap_covariance,
-    check_simulated,
-    require_admissible,
-)
 from spldv_py.results.inference.hypothesis import CovarianceRoot, TestResult, chi_squared_test
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
@@ -98,12 +93,11 @@ class InstrumentedFit(FrequentistFit):
     def _check_origin(self, shift: float) -> None:
         """Warn if centring the instruments would move λ by over a standard error."""
         if shift > 1:
-            self._warn(
+            self._warn_of(
                 "The estimate of lambda depends on where the regressors have their zero. The rows "
                 "of the weights have unequal sums (islands, or no row-standardisation), so the lag "
                 "of a regressor far from zero mostly measures those sums. Pass "
-                "center_instruments=True, which removes this dependence.",
-                EstimateWarning,
+                "center_instruments=True, which removes this dependence."
             )
 
     def _check_strength(self, plain: PlainFit) -> None:
@@ -111,17 +105,15 @@ class InstrumentedFit(FrequentistFit):
         error = np.sqrt(self._vcov().diagonal()[self._parameters.lam])
         width = 2 * self._filter.safe_bounds[1]
         if (p_value := _relevance(self._inputs, self._link, plain)) > 0.05:
-            self._warn(
+            self._warn_of(
                 "Weak instruments: they are lags of the regressors, and those explain little of "
                 f"the response (joint p = {p_value:.2f} in a plain {self._spec.link}). The "
-                f"estimate of lambda and its standard error are unreliable. {_ADVICE}",
-                EstimateWarning,
+                f"estimate of lambda and its standard error are unreliable. {_ADVICE}"
             )
         elif error > width:
-            self._warn(
+            self._warn_of(
                 f"Weak instruments: the standard error of lambda, {error:.3g}, exceeds the whole "
-                f"range from {-width / 2:.3g} to {width / 2:.3g}. {_ADVICE}",
-                EstimateWarning,
+                f"range from {-width / 2:.3g} to {width / 2:.3g}. {_ADVICE}"
             )
 
 
@@ -234,12 +226,11 @@ class GMMFit(InstrumentedFit):
         joint = z @ np.linalg.lstsq(covariance / np.outer(errors, errors), z)[0]
         # A coefficient that is held away from zero sets the scale.
         if joint < _LOOSE_SCALE**2 and not self._estimate[coef][~self._free[coef]].any():
-            self._warn(
+            self._warn_of(
                 f"lambda = {self._lam:.4f} lies on a ridge near its bound, along which it and the "
                 "coefficients grow together while the moments hardly change. Both may be far too "
                 "large, and lambda's standard error far too small under every vce. Use "
-                "sbinary_ris, whose likelihood has no such ridge.",
-                EstimateWarning,
+                "sbinary_ris, whose likelihood has no such ridge."
             )
 
     def _surplus(self) -> int:
@@ -296,7 +287,7 @@ class GMMFit(InstrumentedFit):
             "efficient": self._efficient,
             "ml": self._from_likelihood,
             "spatial": self._spatial,
-            "bootstrap": partial(bootstrap_covariance, self),
+            "bootstrap": self._bootstrap,
         }
 
     def _tolerance(self, given: float | None) -> float:
@@ -322,7 +313,7 @@ class GMMFit(InstrumentedFit):
 
     def _moment_variance(self, reps: int, seed: Seed) -> Floats:
         reps = check_count("reps", reps, least=len(self._instruments.names) + 2)
-        require_admissible(self, 'vce="spatial"')
+        self._require_admissible('vce="spatial"')
         form = StandardisedIndex(self._filter, self._inputs.Z, self._settings.pw)
         B = form.multiplier(self._lam)
         with progress_bar(None, "Spatial covariance", reps, "draw"):
@@ -340,7 +331,7 @@ class GMMFit(InstrumentedFit):
                 'vce="ml" uses the likelihood of the spatial probit, and this fit is a logit. '
                 'Use vce="spatial" or "bootstrap".'
             )
-        require_admissible(self, 'vce="ml"')
+        self._require_admissible('vce="ml"')
         coordinates = self._coordinates
         model = LatentModel(self._inputs.y, coordinates.regressors, self._dependence)
         theta = self._parameters.join(*coordinates.from_params(self._estimate))
@@ -387,27 +378,24 @@ class LGMMFit(InstrumentedFit):
         self._instruments, self._link = coordinates.instruments, LINKS[spec.link]
         self._hc3 = CovarianceRoot.of(estimate.covariance, coordinates.basis)
         if not self._warnings and self._strength() > _LARGE:
-            self._warn(
-                f"lambda = {self._lam:.4f} is large. {self._boundary_advice()}", EstimateWarning
-            )
+            self._warn_of(f"lambda = {self._lam:.4f} is large. {self._boundary_advice()}")
         if caution:
             self._warnings.insert(0, caution)
         self._check_origin(estimate.lambda_shift)
         self._check_strength(plain)
         gap = linearisation_gap(estimate, inputs.y, plain, coordinates, inputs.W, self._link)
         if gap > _MISLED:
-            self._warn(
+            self._warn_of(
                 "A regressor has a long tail, and the linearisation fails beside its largest "
                 f"values: that moves an estimate by about {gap:,.0f} standard errors. Use "
-                'sbinary_gmm with type="twostep" or sbinary_ris, or take the regressor\'s log.',
-                EstimateWarning,
+                'sbinary_gmm with type="twostep" or sbinary_ris, or take the regressor\'s log.'
             )
 
     def _title(self) -> str:
         return f"Spatial-lag {self._spec.link} by linearised GMM"
 
     def _covariances(self) -> dict[str, Callable[..., Floats | CovarianceRoot]]:
-        return {"robust": lambda: self._hc3, "bootstrap": partial(bootstrap_covariance, self)}
+        return {"robust": lambda: self._hc3, "bootstrap": self._bootstrap}
 
     def _boundary_advice(self) -> str:
         return (

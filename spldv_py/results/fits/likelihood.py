@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from spldv_py.arrays import Bools, Floats
-from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing
+from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.estimators.covariance import invert_information
 from spldv_py.estimators.likelihood.ep import conditional
 from spldv_py.estimators.likelihood.maximise import LikelihoodEstimate, LikelihoodSettings, Maximum
@@ -34,12 +33,11 @@ from spldv_py.results.fits.likelihood_accuracy import (
     second_maximum,
 )
 from spldv_py.results.fits.rates import RatesFit
-from spldv_py.results.inference.bootstrap import bootstrap_covariance
 from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
 from spldv_py.results.inference.robust import score_kernel
 from spldv_py.results.inference.specification import specification_table
-from spldv_py.results.report.tables import normal_table
+from spldv_py.results.report.tables import INTERVAL_COLUMNS, normal_table
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing, using_threads
 from spldv_py.spatial.filter import SpatialFilter
@@ -93,19 +91,18 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         ]
         super().__init__(inputs, spec, parameters, found.theta, dependence, opt, settings.free)
         self._warnings += cautions
-        if caution := integration_caution(found, settings):
-            self._warn(caution, EstimateWarning)
-        if settings.maxiter and (caution := edge_caution(parameters, found.theta, settings.free)):
-            self._warn(caution, EstimateWarning)
+        self._warn_of(integration_caution(found, settings))
+        if settings.maxiter:
+            self._warn_of(edge_caution(parameters, found.theta, settings.free))
         self._check_other_maximum()
         self._check_variances()
-        for caution in () if self._is_at_edge else self._ridge_cautions:
-            self._warn(caution, EstimateWarning)
+        if not self._is_at_edge:
+            self._warn_of(*self._ridge_cautions)
         self._outer_product = settings.likelihood == "spldv" or not self._check_curvature()
         self._check_dummies()
         self._check_scale()
-        for caution in self._first_stage.cautions(inputs) if self._first_stage else ():
-            self._warn(caution, EstimateWarning)
+        if stage := self._first_stage:
+            self._warn_of(*stage.cautions(inputs))
 
     @property
     def params(self) -> pd.Series:
@@ -154,11 +151,9 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
                 "profile=True follows the likelihood down from its maximum, so it takes no vce, "
                 'and needs a converged fit by a likelihood other than "spldv". Leave it out.'
             )
-        z, errors = (
-            ndtri(1 - check_number("alpha", alpha, 0, 1) / 2),
-            np.sqrt(self._vcov().diagonal()),
-        )
+        z = ndtri(1 - check_number("alpha", alpha, 0, 1) / 2)
         with computing("Profile likelihood"):
+            errors = np.sqrt(self._vcov().diagonal())
             table[:] = profile_intervals(self._maximum, errors, z)[self._listed]
         return table
 
@@ -222,15 +217,13 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         return {table.index.name: table for table in tables}
 
     def _effect_tables(self) -> list[pd.DataFrame]:
-        columns, groupings = (
-            ["estimate", "std_error", "conf_low", "conf_high"],
-            self._inputs.groupings,
+        groupings = self._inputs.groupings
+        tables = (
+            (normal_table(*x, 0.05)[:, [0, 1, 4, 5]] for x in self._effects) if groupings else ()
         )
         return [
-            pd.DataFrame(
-                normal_table(*moments, 0.05)[:, [0, 1, 4, 5]], each.labels.copy(deep=True), columns
-            )
-            for each, moments in zip(groupings, self._effects if groupings else [], strict=True)
+            pd.DataFrame(table, each.labels.copy(deep=True), list(INTERVAL_COLUMNS))
+            for each, table in zip(groupings, tables, strict=True)
         ]
 
     @cached_property
@@ -260,7 +253,7 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
 
     def _covariances(self) -> dict[str, Callable[..., Floats | CovarianceRoot]]:
         usual = {"opg": self._from_scores} if self._outer_product else {"hessian": self._hessian}
-        return {**usual, "spatial": self._spatial, "bootstrap": partial(bootstrap_covariance, self)}
+        return {**usual, "spatial": self._spatial, "bootstrap": self._bootstrap}
 
     def _errors(self, vce: str | None = None, **options: Any) -> Floats:
         """Give no error to a spatial parameter that lies at its edge, and could lie anywhere."""
@@ -310,12 +303,15 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         return CovarianceRoot(np.pad(basis @ root, ((0, 0), (0, len(basis) - len(root)))))
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
-        model = self._simulated_model(rng)
-        check_simulated_model(model, self._inputs, self._free)
+        self._check_sample(model := self._simulated_model(rng))
         refit = self._maximum.refit(model).found
         if not refit.converged:
             raise EstimationError(f"The search did not converge: {refit.message}.")
         return refit.theta
+
+    def _check_sample(self, model: LatentModel) -> None:
+        """Raise if no estimate exists for these simulated outcomes."""
+        check_simulated_model(model, self._inputs, self._free)
 
     def _simulated_model(self, rng: np.random.Generator) -> LatentModel:
         theta, parts = self._estimate, self._parameters
@@ -338,19 +334,17 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         at = self._parameters.spatial.start
         if self._free[at] and self._settings.maxiter and self.converged and not self._warnings:
             arguments = self._names[at], self._estimate[at], math.sqrt(self._vcov()[at, at])
-            if caution := dummies_caution(self._inputs, self._dependence.filters[0].W, *arguments):
-                self._warn(caution, EstimateWarning)
+            self._warn_of(dummies_caution(self._inputs, self._dependence.filters[0].W, *arguments))
 
     def _check_scale(self) -> None:
         if (S := self._inputs.S) is None or not self._settings.maxiter:
             return
         at, centre = self._parameters["scale"], S.mean(axis=0)
         if centre @ self._vcov()[at, at] @ centre > _FAR_ORIGIN**2:
-            self._warn(
+            self._warn_of(
                 "The terms of scale lie far from zero, where the estimates are reported, so the "
                 "errors and tests of sigma, or without it of the coefficients, mislead. Centre "
-                "those terms, as in scale='I(year - 2000)'.",
-                EstimateWarning,
+                "those terms, as in scale='I(year - 2000)'."
             )
 
     def _check_other_maximum(self) -> None:
@@ -358,7 +352,7 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
             values = other.theta[self._parameters.spatial]
             message, is_close = second_maximum(self._dependence, values, other.gap)
             if is_close:
-                self._warn(message, EstimateWarning)
+                self._warn_of(message)
             else:
                 self._doubts += (message,)
 
@@ -366,29 +360,28 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         vanished, zeros = np.array(self._names)[self._maximum.at_zero], self._inputs.outcome.at_zero
         self._remarks += [f"{x} is estimated at zero: {zeros[x]}." for x in vanished if x in zeros]
         if idle := listing(np.array(self._names)[self._idle]):
-            self._warn(
+            self._warn_of(
                 f"With sigma estimated at zero there is no error term, so {idle} cannot be "
-                'estimated, and none is reported. Use model="SAR" without scale.',
-                EstimateWarning,
+                'estimated, and none is reported. Use model="SAR" without scale.'
             )
         for place, each in enumerate(self._inputs.groupings):
             if each.variance not in vanished:
                 continue
             units = place == 0 and self._inputs.effects
-            alike, model, remedy = (
-                ("a unit's outcomes", "pooled model", "Use effects=None.")
+            alike = (
+                "a unit's outcomes"
                 if units
-                else (
-                    f"the outcomes within a level of {each.labels.name}",
-                    "model without it",
-                    "Remove it from groups.",
-                )
+                else f"the outcomes within a level of {each.labels.name}"
             )
-            self._warn(
+            rest = (
+                "pooled model. Use effects=None."
+                if units
+                else "model without it. Remove it from groups."
+            )
+            self._warn_of(
                 f"{each.variance} is estimated at zero: {alike} are no more alike than the "
                 "regressors explain. It has no standard error, and the other estimates are those "
-                f"of the {model}. {remedy}",
-                EstimateWarning,
+                f"of the {rest}"
             )
 
     def _check_curvature(self) -> bool:
@@ -397,7 +390,7 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
             self._hessian()
         except EstimationError as error:
             if self.converged and not self._warnings:
-                self._warn(f"{error} The errors shown use the outer product.", EstimateWarning)
+                self._warn_of(f"{error} The errors shown use the outer product.")
             self._doubts += (
                 "The log-likelihood is not concave here, so the standard errors come from the "
                 "outer product of the units' gradients and are only a rough guide.",
@@ -467,3 +460,23 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
     def _is_in_spldv(self) -> bool:
         inputs = self._inputs
         return self._model.is_plain and not inputs.origin.adoption and not inputs.outcome.categories
+
+
+class Maximised(NamedTuple):
+    """What the likelihood-ratio test reads of a fit."""
+
+    inputs: Inputs
+    spec: Specification
+    model: LatentModel
+    estimate: Floats
+    free: Bools
+    nobs: int
+    llf: float
+    llf_se: float
+    corrected: bool
+
+    @classmethod
+    def of(cls, fit: LikelihoodFit) -> "Maximised":
+        """Return that of this fit."""
+        numbers = fit.nobs, fit.llf, fit.llf_se, fit._found.corrected is not None
+        return cls(fit._inputs, fit._spec, fit._model, fit._estimate, fit._free, *numbers)

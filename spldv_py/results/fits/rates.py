@@ -11,13 +11,14 @@ from spldv_py.errors import InputError
 from spldv_py.inputs.options import check_number, checked_keywords
 from spldv_py.model.outcomes import Counts
 from spldv_py.postestimation.single.smoothing import smoothed_rates
-from spldv_py.results.fits.single_equation import SingleEquationFit
+from spldv_py.results.fits.assessment import AssessedFit
 from spldv_py.results.hazard_ratios import Ratios
-from spldv_py.results.impacts import INTERVAL_COLUMNS, Impacts
+from spldv_py.results.impacts import Impacts
+from spldv_py.results.report.tables import INTERVAL_COLUMNS
 from spldv_py.runtime.threads import computing
 
 
-class RatesFit(SingleEquationFit):
+class RatesFit(AssessedFit):
     """The methods that only a fit by `scount` can answer."""
 
     @checked_keywords

@@ -17,6 +17,7 @@ from spldv_py.inputs.selection import SelectionInputs
 from spldv_py.postestimation.stacked.outcomes import Joint, Selections
 from spldv_py.results.fits.stacked import StackedFit
 from spldv_py.results.inference.hypothesis import TestResult, chi_squared_test
+from spldv_py.results.labelling import labelled_columns
 from spldv_py.results.report.tables import format_p_value
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing
@@ -43,7 +44,7 @@ class SelectionFit(StackedFit):
     @property
     def y(self) -> pd.DataFrame:
         """The responses in the data's row order. The outcome is NaN where it is not selected."""
-        return self._frame(self._inputs, self._inputs.outcomes)
+        return labelled_columns(self._inputs, self._inputs.outcomes, self._labels)
 
     @checked_keywords
     def predict(
@@ -94,11 +95,8 @@ class SelectionFit(StackedFit):
 
     @property
     def _quantity(self) -> str:
-        return (
-            "probability of selection and mean outcome"
-            if self._inputs.continuous
-            else "probability"
-        )
+        both = "probability of selection and mean outcome"
+        return both if self._inputs.continuous else "probability"
 
     def _observed(self, inputs: SelectionInputs) -> Floats:
         return inputs.outcomes

@@ -1,6 +1,6 @@
-"""What every fit with one equation offers: impacts, predictions, residuals and measures of fit."""
+"""What every fit with one equation offers: impacts and predictions."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.new_data import prepare_new
-from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.inputs.options import checked_keywords
 from spldv_py.inputs.panel.dynamics import with_fitted_timeline
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS
@@ -22,15 +22,9 @@ from spldv_py.postestimation.changes import changes, held_at
 from spldv_py.postestimation.dynamic.model import DynamicModel
 from spldv_py.postestimation.dynamic.path import lasting, over_horizons
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction, check_vcov
-from spldv_py.postestimation.single import goodness
 from spldv_py.postestimation.single.effects import ConditionalEffects, drawn_for
 from spldv_py.postestimation.single.impacts import MarginalEffects
-from spldv_py.postestimation.single.model import (
-    IndexModel,
-    LatentMoments,
-    same_weights,
-    with_fitted_means,
-)
+from spldv_py.postestimation.single.model import IndexModel, same_weights, with_fitted_means
 from spldv_py.postestimation.single.prediction import (
     Prediction,
     Predictor,
@@ -45,7 +39,6 @@ from spldv_py.results.inference.propagation import (
     OverPosterior,
     Propagation,
 )
-from spldv_py.results.inference.scoring import new_scores
 from spldv_py.results.labelling import (
     impact_notes,
     labelled_intervals,
@@ -54,8 +47,7 @@ from spldv_py.results.labelling import (
     outcomes_of,
     setting_facts,
 )
-from spldv_py.results.plots.axes import Axes
-from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
+from spldv_py.results.report.rows import DEPENDENCE, OUTCOME, OWN, Place
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing
 from spldv_py.spatial.filter import SpatialFilter
@@ -156,130 +148,6 @@ class SingleEquationFit(Fit):
         """What `predict` gives for the sample, without the other rows' outcomes."""
         return self.predict()
 
-    @checked_keywords
-    def residuals(self, type: str = "response") -> Any:
-        """Return each row's residual from `fitted`; NaN where the outcome was not seen.
-
-        Parameters
-        ----------
-        type : {"response", "pearson", "generalized"}
-            y less its prediction; that over y's standard deviation; or the expected standardised
-            latent error, given the row's own outcome. For a count that is the slope of its log
-            probability in the latent mean. For an ordered outcome the first two have a column for
-            each category, whose indicator is y.
-
-        See Also
-        --------
-        goodness, predict
-
-        References
-        ----------
-        Gourieroux, C., Monfort, A., Renault, E. and Trognon, A. (1987). Generalised residuals.
-        *Journal of Econometrics* 34, 5-32.
-        """
-        type = check_choice("type", type, ("response", "pearson", "generalized"))
-        inputs, outcome = self._inputs, self._outcome
-        with computing("Residuals"):
-            latent, fitted = self._in_sample()
-        if type == "generalized":
-            return inputs.labelled(goodness.generalized_residuals(outcome, inputs.y, latent), type)
-        if type == "pearson":
-            values = goodness.pearson_residuals(outcome, inputs.y, fitted, latent)
-        else:
-            values = goodness.response_residuals(outcome, inputs.y, fitted)
-        return labelled_values(inputs, values, type)
-
-    @checked_keywords
-    def goodness(
-        self,
-        newdata: Any = None,
-        *,
-        listw: Any = None,
-        listw2: Any = None,
-        other_lags: Mapping[str, Any] | None = None,
-    ) -> pd.Series:
-        """Return measures of how well the model predicts the outcomes that were seen.
-
-        Given ``newdata`` and any weights, as in `predict`, it scores those rows' outcomes instead.
-
-        Returns
-        -------
-        Series
-            ``mcfadden_r2``, against a model with only the categories' shares, and the
-            ``hit_rate``, ``auc`` and ``brier`` score of `fitted`; for a number, ``r2``
-            and ``rmse``. Then ``loo_log_score``, the mean log probability of an outcome given all
-            the others, which is NaN where ``predict(conditional=True)`` does not apply.
-            Random effects are learnt from each row's own outcome too, so with them every
-            prediction that is scored is given the other rows' outcomes instead.
-
-        See Also
-        --------
-        glance, residuals
-        """
-        inputs, outcome = self._inputs, self._outcome
-        with computing("Measures of fit"):
-            if any(given is not None for given in (newdata, listw, listw2, other_lags)):
-                new = prepare_new(inputs, newdata, listw, listw2, other_lags)
-                return pd.Series(new_scores(self, with_fitted_means(new, inputs)), name="goodness")
-            latent, fitted = self._in_sample()
-            left_out = np.nan
-            if not obstacle_to_conditioning(model := self._index_model(conditional=True)):
-                # Drawn unit effects would leak each row's own outcome, so they are integrated out.
-                estimate = ParameterDraws(self._estimate[None])
-                given_others = Predictor(model, conditional=True).latent(estimate)
-                left_out = goodness.log_scores(outcome, inputs.y, given_others).mean()
-                if self._parameters.named("variances"):
-                    fitted = model.expected(given_others)[:, 0]
-            seen, llf = inputs.seen, self._outcome_llf(latent)
-            measures = outcome.goodness(inputs.y[seen], fitted[:, seen], llf)
-        return pd.Series({**measures, "loo_log_score": left_out}, name="goodness", dtype=float)
-
-    def plot_map(
-        self,
-        ax: Axes | None = None,
-        *,
-        conditional: bool = False,
-        period: Hashable = None,
-        category: Hashable = None,
-        values: Any = None,
-        **style: Any,
-    ) -> Axes:
-        """Map each unit's prediction, as `predict` gives it, and return the axes.
-
-        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean. An
-        ordered outcome shows the probability of one ``category``, by default the highest.
-        ``values`` maps something else: ``"residuals"``, a count's ``"smoothed"`` rates, or a
-        Series such as ``fit.residuals("pearson")``. Other keywords, such as ``cmap`` or
-        ``markersize``, go to the GeoDataFrame's ``plot``.
-        """
-        inputs, outcome = self._inputs, self._outcome
-        require_geometry(inputs)
-        if category is not None and category not in (outcome.categories or ()):
-            check_choice("category", category, outcome.categories or [None])
-        if values is None:
-            values = self.predict(conditional=conditional)
-            label = f"{outcome.quantity().capitalize()} of {inputs.response}"
-            limits = (0, 1) if outcome.is_probability else (None, None)
-            style = with_colours(style, *limits)
-        elif conditional:
-            raise InputError("conditional=True is for the map of predictions. Leave it out.")
-        elif isinstance(values, str):
-            name, compute = self._maps()[check_choice("values", values, self._maps())]
-            values, label = compute(), f"{name} of {inputs.response}"
-        else:
-            if isinstance(values, pd.DataFrame) and "conf_low" in values:
-                values = values["estimate"]
-            label = str(getattr(values, "name", None) or "")
-        if outcome.categories is not None and np.shape(values)[1:] == (len(outcome.categories),):
-            category = outcome.categories[-1] if category is None else category
-            values = pd.DataFrame(values).iloc[:, outcome.categories.index(category)]
-            label = f"{label} = {category}" if label else str(category)
-        return plot_map(inputs, by_row(inputs, values), ax, label, period, style, self.plot_map)
-
-    def _maps(self) -> dict[str, tuple[str, Callable[[], Any]]]:
-        """Return what `plot_map` knows by name, with its label."""
-        return {"residuals": ("Residual", self.residuals)}
-
     # The model.
 
     def _parameter_draws(self) -> ParameterDraws | None:
@@ -306,6 +174,22 @@ class SingleEquationFit(Fit):
 
     def _centre(self) -> ParameterDraws:
         return self._parameter_draws() or ParameterDraws(self._estimate[None])
+
+    def _places(self) -> dict[str, Place]:
+        places, parameters = super()._places(), self._parameters
+        if self._equations:
+            return places
+        places |= dict.fromkeys(parameters.named("spatial"), ("", DEPENDENCE))
+        places |= dict.fromkeys(parameters.named("outcome"), ("", OUTCOME))
+        if (stage := self._inputs.first_stage) is not None:
+            places |= dict.fromkeys(stage.names, (self._inputs.names[stage.column], OWN))
+        return places
+
+    def _new_inputs(self, newdata: Any, **weights: Any) -> Inputs | None:
+        """Treat new data or weights as the sample's were, if there are any."""
+        if all(given is None for given in (newdata, *weights.values())):
+            return None
+        return with_fitted_means(prepare_new(self._inputs, newdata, **weights), self._inputs)
 
     @cached_property
     def _conditional_effects(self) -> ConditionalEffects | None:
@@ -345,34 +229,38 @@ class SingleEquationFit(Fit):
     def _impacts(self, options: ImpactOptions) -> Impacts:
         inputs, outcome = held_at(self._inputs, options.at), self._outcome
         pw = self._series_power(options.pw if options.approximation else None)
-        found, groups = (
-            lasting(inputs, changes(inputs, options), options),
-            Groups.of(inputs, options.by),
-        )
+        found = lasting(inputs, changes(inputs, options), options)
+        groups = Groups.of(inputs, options.by)
         model = self._index_model(het=options.het, atmeans=options.atmeans, pw=pw, on=options.on)
         effects = MarginalEffects(found, groups, self._centre(), replace(model, inputs=inputs))
         if options.horizons != (0,):
             effects = over_horizons(effects, options, self._vcov_root(options.vce))
-        propagation = self._propagation(effects, options)
-        vce = options.vce or (self._chosen and self._chosen[0])
-        source = f", vce={vce!r}" if vce else ""
-        errors = f"{propagation}{source if options.vcov is None else ', given vcov'}"
-        kind = outcome.described(outcome.link.name)
-        facts = [("Formula", inputs.formula), ("Model", f"{self._spec.kind}, {kind}")]
-        return Impacts._of(
-            effects,
-            propagation,
-            inputs,
-            [*facts, *setting_facts(len(inputs.y), options), ("Standard errors", errors)],
-            options,
-            self._warnings,
-            [
-                *self._cautions("vcov" if options.vcov is not None else options.vce),
-                *impact_notes(model, found, options),
-            ],
-            outcome.quantity(options.on),
-            outcomes_of(outcome, options),
-        )
+        kind = f"{self._spec.kind}, {outcome.described(outcome.link.name)}"
+        facts = [("Formula", inputs.formula), ("Model", kind)]
+        labels = outcome.quantity(options.on), outcomes_of(outcome, options)
+        return self._evaluated(effects, options, facts, effects.model, *labels)
+
+    def _evaluated(
+        self,
+        effects: Any,
+        options: ImpactOptions,
+        facts: list[tuple[str, str]],
+        equation: IndexModel,
+        quantity: str,
+        outcomes: pd.Index | None,
+    ) -> Impacts:
+        """Give the effects their errors, and the notes that go with this ``equation``."""
+        propagation, inputs = self._propagation(effects, options), equation.inputs
+        vce, given = options.vce or (self._chosen and self._chosen[0]), options.vcov is not None
+        source = ", given vcov" if given else f", vce={vce!r}" if vce else ""
+        facts += [
+            *setting_facts(len(inputs.y), options),
+            ("Standard errors", f"{propagation}{source}"),
+        ]
+        notes = self._cautions("vcov" if given else options.vce)
+        notes += impact_notes(equation, effects.changes, options)
+        labels = notes, quantity, outcomes
+        return Impacts._of(effects, propagation, inputs, facts, options, self._warnings, *labels)
 
     def _series_power(self, pw: int | None) -> int | None:
         if pw is not None and self._dependence.only is None:
@@ -415,25 +303,14 @@ class SingleEquationFit(Fit):
         """Return what `predict` does, optionally with B's series or at other parameters."""
         others = [on for on in self._outcome.measures[1:] if on != "latent"]
         others += ["class"] if self._outcome.is_probability else []
-        type = check_prediction(
-            type, ("response", "link", *others), conditional=conditional, se=se, het=het
-        )
         if vce is not None and self._parameter_draws() is not None:
             raise InputError("A Bayesian fit predicts at its posterior draws. Leave vce out.")
-        if vce is not None and not se:
-            raise InputError("vce chooses the standard errors. Give se=True, or leave vce out.")
-        given = {name: each for name, each in (weights or {}).items() if each is not None}
+        types = "response", "link", *others
+        type = check_prediction(type, types, vce, conditional=conditional, se=se, het=het)
+        on = type if type in self._outcome.measures else "response"
         with computing("Prediction"):
-            new = None
-            if newdata is not None or given:
-                new = with_fitted_means(prepare_new(self._inputs, newdata, **given), self._inputs)
-            model = self._index_model(
-                new,
-                conditional,
-                het=het,
-                pw=self._series_power(pw),
-                on=type if type in self._outcome.measures else "response",
-            )
+            new = self._new_inputs(newdata, **(weights or {}))
+            model = self._index_model(new, conditional, het=het, pw=self._series_power(pw), on=on)
             if conditional and (obstacle := obstacle_to_conditioning(model)):
                 raise InputError(obstacle)
             predictor = Predictor(model, conditional, link=type == "link")
@@ -458,20 +335,3 @@ class SingleEquationFit(Fit):
         if se:
             return predictor.with_errors(replace(self._with_covariance(vce), theta=theta))
         return predictor.at(ParameterDraws(theta[None]))
-
-    def _in_sample(self) -> tuple[LatentMoments, Floats]:
-        """Return y*'s distribution at the estimate, and the (categories, n) fitted values."""
-        predictor, centre = Predictor(self._index_model()), self._centre()
-        latent = predictor.latent(centre.mean())
-        if len(centre.draws) > 1:
-            return latent, predictor.over_draws(centre, se=False).value
-        return latent, predictor.model.expected(latent)[:, 0]
-
-    def _outcome_llf(self, latent: LatentMoments) -> float:
-        """Return the outcomes' log-likelihood; without one, the sum of each row's own."""
-        if not hasattr(self, "llf"):
-            return float(goodness.log_scores(self._outcome, self._inputs.y, latent).sum())
-        if self._inputs.first_stage is None:
-            return float(self.llf)
-        model = self._inputs.latent_model(self._dependence)
-        return float(self.llf - model.offset(model.working(self._estimate)))

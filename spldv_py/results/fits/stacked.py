@@ -1,7 +1,7 @@
 """What the fits with several latent values for each row share: a choice, and a selection."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -10,14 +10,14 @@ import pandas as pd
 from scipy.special import ndtri
 
 from spldv_py.arrays import Bools, Floats, Ints
-from spldv_py.errors import EstimateWarning, EstimationError, InputError
+from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_choice, checked_keywords
 from spldv_py.inputs.stacked import StackedInputs
 from spldv_py.model.links import PROBIT
 from spldv_py.model.stacked import StackedDependence, StackedModel
 from spldv_py.postestimation.changes import changes, held_at
-from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction, crossed
+from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.single.model import same_weights
 from spldv_py.postestimation.stacked.impacts import StackedEffects
 from spldv_py.postestimation.stacked.model import StackedIndex
@@ -25,12 +25,9 @@ from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
 from spldv_py.postestimation.system.model import JointDesign
 from spldv_py.postestimation.uncertainty import ParameterDraws, Stencil
 from spldv_py.results.fits.likelihood import LikelihoodFit
-from spldv_py.results.impacts import INTERVAL_COLUMNS, Impacts
+from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.specification import stacked_specification_table
-from spldv_py.results.labelling import impact_notes, setting_facts
-from spldv_py.results.plots.axes import Axes
-from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
-from spldv_py.results.terms import Term, terms_of
+from spldv_py.results.labelling import labelled_columns
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing, using_threads
 
@@ -72,11 +69,6 @@ class StackedFit(LikelihoodFit):
     def _quantity(self) -> str:
         """What they are, in words."""
 
-    @property
-    @abstractmethod
-    def _equations(self) -> list[tuple[str, Inputs]]:
-        """Each latent equation's name, and the design of its own coefficients."""
-
     @abstractmethod
     def _observed(self, inputs: Any) -> Floats:
         """Return the (labels, n) outcomes that were seen, with NaN for the rest."""
@@ -99,7 +91,7 @@ class StackedFit(LikelihoodFit):
         with computing("Residuals"):
             model = self._stacked_model(given=True)
             fitted = model.measure.expected(next(model.latents(self._centre())))[:, 0]
-        return self._frame(self._inputs, self._observed(self._inputs) - fitted)
+        return labelled_columns(self._inputs, self._observed(self._inputs) - fitted, self._labels)
 
     @checked_keywords
     def goodness(
@@ -140,38 +132,13 @@ class StackedFit(LikelihoodFit):
             model = self._model.holding(self._free)
             return stacked_specification_table(designs, model, self._estimate)
 
-    def plot_map(
-        self,
-        ax: Axes | None = None,
-        *,
-        conditional: bool = False,
-        period: Hashable = None,
-        category: Hashable = None,
-        values: Any = None,
-        **style: Any,
-    ) -> Axes:
-        """Map one column of `predict`, by default the last, and return the axes.
+    @property
+    def _map_columns(self) -> list[Hashable]:
+        return self._labels.tolist()
 
-        ``category`` names an alternative, or one of a selection model's responses. The other
-        options are those of a single equation's map.
-        """
-        inputs, labels = self._inputs, self._labels.tolist()
-        require_geometry(inputs)
-        if category is not None and category not in labels:
-            check_choice("category", category, labels)
-        at = -1 if category is None else labels.index(category)
-        if values is None:
-            values, is_share = self.predict(conditional=conditional), self._are_probabilities[at]
-            label = f"{'Probability' if is_share else 'Mean'} of {labels[at]}"
-            style = with_colours(style, *((0, 1) if is_share else (None, None)))
-        elif isinstance(values, str):
-            check_choice("values", values, ["residuals"])
-            values, label = self.residuals(), f"Residual of {labels[at]}"
-        else:
-            label = str(getattr(values, "name", None) or "")
-        if np.shape(values)[1:] == (len(labels),):
-            values = pd.DataFrame(values).iloc[:, at]
-        return plot_map(inputs, by_row(inputs, values), ax, label, period, style, self.plot_map)
+    def _mapped(self, at: int) -> tuple[str, str, bool]:
+        is_share = self._are_probabilities[at]
+        return "Probability" if is_share else "Mean", str(self._labels[at]), is_share
 
     # The model.
 
@@ -224,21 +191,8 @@ class StackedFit(LikelihoodFit):
             scores = self._maximum.scores()
         return scores.reshape(self._model.equations, self._model.units, -1).sum(axis=0)
 
-    def _replicate(self, rng: np.random.Generator) -> Floats:
-        model = self._model.draw(self._estimate, rng)
+    def _check_sample(self, model: Any) -> None:
         self._inputs.check_estimable(model.holding(self._free))
-        refit = self._maximum.refit(model).found
-        if not refit.converged:
-            raise EstimationError(f"The search did not converge: {refit.message}.")
-        return refit.theta
-
-    def _refitted(self, y: Floats) -> "StackedFit":
-        """Fit again with some outcomes hidden, from a start that owes nothing to this fit."""
-        inputs = replace(self._inputs, y=y)
-        model = inputs.latent_model(self._dependence)
-        inputs.check_estimable(model.holding(self._free))
-        again = self._maximum.refit(model, afresh=True)
-        return type(self)(inputs, self._spec, self._dependence, again.found, again.settings)
 
     def _held_out_scores(self, y: Floats) -> dict[str, float]:
         """Score the rows where y is not NaN, which this fit did not see."""
@@ -251,20 +205,16 @@ class StackedFit(LikelihoodFit):
             scores |= {prefix + name: x if np.isfinite(x) else np.nan for name, x in found.items()}
         return scores
 
-    def _formula_terms(self) -> list[Term]:
-        return [term for name, own in self._equations for term in terms_of(own, f"{name}~")]
-
     def _check_correlations(self) -> None:
         block = self._model.covariance.correlations
         if not block.names or not self._settings.maxiter:
             return
         at = self._model.parameters.blocks[block]
         if self._free[at].any() and block.least_eigenvalue(self._estimate[at]) < _SINGULAR:
-            self._warn(
+            self._warn_of(
                 "The errors' correlations are estimated at the boundary, where one error is a "
                 "combination of the others, so standard errors and tests are unreliable. "
-                f"{self._weak_advice()}",
-                EstimateWarning,
+                f"{self._weak_advice()}"
             )
 
     @abstractmethod
@@ -286,28 +236,9 @@ class StackedFit(LikelihoodFit):
         if not self._are_probabilities.all():
             found = [replace(row, note=row.note.replace(" in probability", "")) for row in found]
         effects = StackedEffects(found, Groups.of(joint, options.by), self._centre(), model)
-        propagation = self._propagation(effects, options)  # type: ignore[arg-type]
-        source = f", vce={options.vce!r}" if options.vce else ""
-        facts = [
-            ("Formula", "; ".join(np.atleast_1d(self.formula))),
-            *setting_facts(len(joint.y), options),
-            (
-                "Standard errors",
-                f"{propagation}{source if options.vcov is None else ', given vcov'}",
-            ),
-        ]
-        notes = self._cautions("vcov" if options.vcov is not None else options.vce)
-        notes += impact_notes(model.equation, found, options)
-        return Impacts._of(
-            effects,
-            propagation,
-            joint,
-            facts,
-            options,
-            self._warnings,
-            notes,
-            self._quantity,
-            self._labels,
+        facts = [("Formula", "; ".join(np.atleast_1d(self.formula)))]
+        return self._evaluated(
+            effects, options, facts, model.equation, self._quantity, self._labels
         )
 
     # Predictions.
@@ -323,9 +254,7 @@ class StackedFit(LikelihoodFit):
     ) -> Any:
         """Return what `predict` does. ``model_of`` holds the arguments of `_stacked_model`."""
         flags = {"het": model_of["het"], "given_selection": model_of.get("given", False)}
-        type = check_prediction(type, types, conditional=conditional, se=se, **flags)
-        if vce is not None and not se:
-            raise InputError("vce chooses the standard errors. Give se=True, or leave vce out.")
+        type = check_prediction(type, types, vce, conditional=conditional, se=se, **flags)
         with computing("Prediction"):
             model = self._stacked_model(**model_of)
             inputs, points = model.inputs, self._estimate[None]
@@ -340,27 +269,17 @@ class StackedFit(LikelihoodFit):
                 stencil = Stencil.around(*around, **step)
                 points = stencil.points
             latents = (model.given_others if conditional else model.latents)(ParameterDraws(points))
-            values = self._evaluated(model, latents, type == "link")
+            predict = model.measure.link if type == "link" else model.measure.expected
+            values = np.concatenate([predict(each) for each in latents], axis=1).swapaxes(0, 1)
         if type == "class":
-            classes = pd.Categorical.from_codes(
-                codes := inputs.labelled(values[0].argmax(axis=0)), self._labels.rename(None)
-            )
+            codes = inputs.labelled(values[0].argmax(axis=0))
+            classes = pd.Categorical.from_codes(codes, self._labels.rename(None))
             return pd.Series(classes, codes.index, name="class")
         if not se:
-            return self._frame(inputs, values[0])
+            return labelled_columns(inputs, values[0], self._labels)
         shares = self._are_probabilities & (type != "link")
         table = _with_intervals(values[0], stencil.std_error(values), shares)
-        columns = crossed(self._labels, pd.Index(INTERVAL_COLUMNS))
-        return inputs.labelled(table.reshape(len(columns), -1).T).set_axis(columns, axis="columns")
-
-    @staticmethod
-    def _evaluated(model: StackedIndex, latents: Iterator[Joint], link: bool) -> Floats:
-        """Return the (draws, labels, n) predictions."""
-        predict = model.measure.link if link else model.measure.expected
-        return np.concatenate([predict(each) for each in latents], axis=1).swapaxes(0, 1)
-
-    def _frame(self, inputs: Inputs, values: Floats) -> pd.DataFrame:
-        return inputs.labelled(values.T).set_axis(self._labels, axis="columns")
+        return labelled_columns(inputs, table, self._labels)
 
 
 def _with_intervals(values: Floats, errors: Floats, shares: Bools) -> Floats:

@@ -36,7 +36,7 @@ from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.propagation import OverPosterior
 from spldv_py.results.labelling import setting_facts
-from spldv_py.results.terms import Term, terms_of
+from spldv_py.results.report.tables import INTERVAL_COLUMNS
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
 from spldv_py.samplers.system.parameters import SystemParameters
@@ -178,9 +178,6 @@ class SystemFit(BayesianFit):
     def _equations(self) -> list[tuple[str, Inputs]]:
         return [(each.response, each) for each in self._system.equations]
 
-    def _formula_terms(self) -> list[Term]:
-        return [x for each in self._system.equations for x in terms_of(each, f"{each.response}~")]
-
     def _title(self) -> str:
         effects = f" with {self._spec.effects} unit effects" if self._spec.effects else ""
         return f"Bayesian system of {len(self._system.equations)} spatial probits{effects}"
@@ -273,5 +270,5 @@ def _labelled(system: System, values: Floats, type: str) -> pd.DataFrame:
     frame = system.equations[0].labelled(values.reshape(-1, values.shape[-1]).T)
     if values.ndim == 2:
         return frame.set_axis(names, axis="columns")
-    parts = ["estimate", "std_error", "conf_low", "conf_high"]
+    parts = list(INTERVAL_COLUMNS)
     return frame.set_axis(pd.MultiIndex.from_product([names, parts]), axis="columns")

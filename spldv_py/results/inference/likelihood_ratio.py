@@ -10,9 +10,9 @@ import numpy as np
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
 from spldv_py.inputs.options import checked_keywords
-from spldv_py.results.fits.base import check_fit
-from spldv_py.results.fits.likelihood import LikelihoodFit
-from spldv_py.results.fits.stacked import StackedFit
+from spldv_py.inputs.stacked import StackedInputs
+from spldv_py.results.fits.base import check_fit, check_kind
+from spldv_py.results.fits.likelihood import LikelihoodFit, Maximised
 from spldv_py.results.inference.hypothesis import TestResult, chi_squared_test
 from spldv_py.results.inference.statsmodels_fit import StatsmodelsFit, is_statsmodels
 
@@ -77,8 +77,8 @@ def lr_test(restricted: Any, full: Any) -> TestResult:
         return _test_statsmodels(restricted, full)
     small, large = _maximum("restricted", restricted), _maximum("full", full)
     _check_same_sample(small, large)
-    df = small.df_resid - large.df_resid
-    _check_smaller(small._free.sum(), large._free.sum())
+    df = int(large.free.sum() - small.free.sum())
+    _check_smaller(small.free.sum(), large.free.sum())
     _check_same_likelihood(small, large)
     _check_nested(small, large)
     others = _by_row(large)
@@ -89,8 +89,10 @@ def lr_test(restricted: Any, full: Any) -> TestResult:
     return _result(_statistic(small.llf, small.llf_se, large), df, on_boundary)
 
 
-def _free_variances(fit: LikelihoodFit) -> list[str]:
-    return np.array(fit._names)[fit._free & fit._parameters.marked("may_vanish")].tolist()
+def _free_variances(fit: Maximised) -> list[str]:
+    return np.array(fit.model.parameters.names)[
+        fit.free & fit.model.parameters.marked("may_vanish")
+    ].tolist()
 
 
 def _result(statistic: float, df: int, on_boundary: list[str]) -> TestResult:
@@ -127,8 +129,8 @@ def _test_statsmodels(restricted: Any, full: Any) -> TestResult:
         large = _maximum("full", full)
         _check_same_size(len(small.y), large.nobs)
         _check_contains_independence(large)
-        rows = small.rows_like(large._inputs)
-        link, count, outer = large.model.link, int(large._free.sum()), _indices(large)
+        rows = small.rows_like(large.inputs)
+        link, count, outer = large.spec.link, int(large.free.sum()), _indices(large)
     if rows is None:
         raise _other_response()
     if small.link != link:
@@ -139,8 +141,8 @@ def _test_statsmodels(restricted: Any, full: Any) -> TestResult:
     if missing := [names[at] for at in _outside(needed, outer.columns)]:
         raise _not_nested(f"full cannot reproduce {listing(missing)}")
     llf = small.statistics()["llf"]
-    statistic = 2 * (full.llf - llf) if is_statsmodels(full) else _statistic(llf, 0.0, full)
-    on_boundary = [] if is_statsmodels(full) else _free_variances(full)
+    statistic = 2 * (full.llf - llf) if is_statsmodels(full) else _statistic(llf, 0.0, large)
+    on_boundary = [] if is_statsmodels(full) else _free_variances(large)
     return _result(max(float(statistic), 0.0), count - small.X.shape[1], on_boundary)
 
 
@@ -157,12 +159,12 @@ def _statsmodels_maximum(name: str, value: object) -> StatsmodelsFit:
     return fit
 
 
-def _check_contains_independence(fit: LikelihoodFit) -> None:
+def _check_contains_independence(fit: Maximised) -> None:
     """Refuse a fit that holds a parameter other than a coefficient away from zero."""
-    if fit._inputs.outcome.names or fit._inputs.first_stage or isinstance(fit, StackedFit):
+    if fit.inputs.outcome.names or fit.inputs.first_stage or isinstance(fit.inputs, StackedInputs):
         raise _not_nested("full is not a model of one binary outcome alone")
-    for name, value, free in zip(fit._names, fit._estimate, fit._free, strict=True):
-        if not free and value != 0 and name not in fit._inputs.names:
+    for name, value, free in zip(fit.model.parameters.names, fit.estimate, fit.free, strict=True):
+        if not free and value != 0 and name not in fit.inputs.names:
             raise _not_nested(f"full fixes {name} at {value:g}, and restricted has it at zero")
 
 
@@ -174,43 +176,45 @@ def _check_smaller(restricted: int, full: int) -> None:
         )
 
 
-def _maximum(name: str, value: object) -> LikelihoodFit:
-    fit = check_fit(name, value)
-    if not isinstance(fit, LikelihoodFit):
-        raise InputError(
-            f"{name} has no maximised likelihood: it is a fit of '{fit._title()}'. Use "
-            "an estimator by likelihood, such as sbinary_ris, or for GMM the fit's wald_test()."
-        )
+def _maximum(name: str, value: object) -> Maximised:
+    refusal = (
+        f"{name} has no maximised likelihood: it is a fit of {{}}. Use an estimator by likelihood, "
+        "such as sbinary_ris, or for GMM the fit's wald_test()."
+    )
+    fit = check_kind(check_fit(name, value), LikelihoodFit, refusal)
     if not fit.converged:
         raise _not_converged(name)
-    return fit
+    return Maximised.of(fit)
 
 
 def _not_converged(name: str) -> InputError:
     return InputError(f"{name} did not converge, so its likelihood is no maximum. Fit it again.")
 
 
-def _check_same_sample(small: LikelihoodFit, large: LikelihoodFit) -> None:
+def _check_same_sample(small: Maximised, large: Maximised) -> None:
     _check_same_size(small.nobs, large.nobs)
-    if isinstance(small, StackedFit) and (small.model.kind, large.model.kind) == ("SEM", "SAR"):
+    if isinstance(small.inputs, StackedInputs) and (small.spec.kind, large.spec.kind) == (
+        "SEM",
+        "SAR",
+    ):
         raise InputError(
             "lr_test compares an error model with a lag model only in a single equation. Test "
             'each against model="SARAR", or compare their aic.'
         )
-    if not np.array_equal(small._inputs.y, large._inputs.y, equal_nan=True):
+    if not np.array_equal(small.inputs.y, large.inputs.y, equal_nan=True):
         raise _other_response()
-    ours, theirs = (fit._model.outcome.evidence(fit._model.y) for fit in (small, large))
+    ours, theirs = (fit.model.outcome.evidence(fit.model.y) for fit in (small, large))
     if len(ours) != len(theirs) or not all(map(np.array_equal, ours, theirs)):
         raise _not_nested(
             "they differ in the kind of outcome, or in its limits, exposure or trials"
         )
-    if (small._inputs.first_stage is None) != (large._inputs.first_stage is None):
+    if (small.inputs.first_stage is None) != (large.inputs.first_stage is None):
         raise InputError(
             "Only one of the fits has a first stage, so their likelihoods are of different data. "
             'To test exogeneity, fit sbinary_iv with fixed={"corr": 0} as restricted.'
         )
-    if (inner := small._inputs.first_stage) and (outer := large._inputs.first_stage):
-        if not np.array_equal(small._inputs.Z[:, inner.column], large._inputs.Z[:, outer.column]):
+    if (inner := small.inputs.first_stage) and (outer := large.inputs.first_stage):
+        if not np.array_equal(small.inputs.Z[:, inner.column], large.inputs.Z[:, outer.column]):
             raise InputError(
                 "The fits differ in their endogenous regressor, whose density is part of each "
                 "likelihood. Fit both to the same data, with the same endog."
@@ -234,21 +238,23 @@ def _other_response() -> InputError:
     )
 
 
-def _held(fit: LikelihoodFit) -> dict[str, float]:
+def _held(fit: Maximised) -> dict[str, float]:
     """Return the parameters after the coefficients, each with its fixed value or else NaN."""
-    values = np.where(fit._free, np.nan, fit._estimate)
-    return dict(list(zip(fit._names, values.tolist(), strict=True))[len(fit._inputs.names) :])
+    values = np.where(fit.free, np.nan, fit.estimate)
+    return dict(
+        list(zip(fit.model.parameters.names, values.tolist(), strict=True))[len(fit.inputs.names) :]
+    )
 
 
-def _spatial_terms(fit: LikelihoodFit) -> dict[str, Sparse]:
+def _spatial_terms(fit: Maximised) -> dict[str, Sparse]:
     """Return the weights of each spatial parameter that is not fixed at zero."""
-    dependence, held = fit._dependence, _held(fit)
+    dependence, held = fit.model.dependence, _held(fit)
     pairs = zip(dependence.names, dependence.filters, strict=True)
     return {name: each.W for name, each in pairs if held[name] != 0}
 
 
-def _check_same_likelihood(small: LikelihoodFit, large: LikelihoodFit) -> None:
-    if not _spatial_terms(small) and not small._estimate[small._parameters.variances].any():
+def _check_same_likelihood(small: Maximised, large: Maximised) -> None:
+    if not _spatial_terms(small) and not small.estimate[small.model.parameters.variances].any():
         return  # independent rows, for which every method is exact
     ours, theirs = _likelihood(small), _likelihood(large)
     if differing := [name for name in ours if name in theirs and ours[name] != theirs[name]]:
@@ -258,9 +264,9 @@ def _check_same_likelihood(small: LikelihoodFit, large: LikelihoodFit) -> None:
         )
 
 
-def _likelihood(fit: LikelihoodFit) -> dict[str, object]:
+def _likelihood(fit: Maximised) -> dict[str, object]:
     """Return the options that decide which function is maximised."""
-    options = fit.model.options
+    options = fit.spec.options
     names = ["likelihood"]
     if options["likelihood"] == "spldv":
         names += ["R", "varcov"]
@@ -277,28 +283,28 @@ class _Indices(NamedTuple):
     offset: Floats
 
 
-def _indices(fit: LikelihoodFit) -> _Indices:
-    coef = fit._parameters.coef
-    Z, free = fit._model.Z, fit._free[coef]
-    names = [name for name, chosen in zip(fit._inputs.names, free, strict=True) if chosen]
-    return _Indices(names, Z[:, free], Z[:, ~free] @ fit._estimate[coef][~free])
+def _indices(fit: Maximised) -> _Indices:
+    coef = fit.model.parameters.coef
+    Z, free = fit.model.Z, fit.free[coef]
+    names = [name for name, chosen in zip(fit.inputs.names, free, strict=True) if chosen]
+    return _Indices(names, Z[:, free], Z[:, ~free] @ fit.estimate[coef][~free])
 
 
-def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
+def _check_nested(small: Maximised, large: Maximised) -> None:
     ours, theirs = _held(small), _held(large)
     inner, outer = _indices(small), _indices(large)
     names = [*inner.names, "the fixed coefficients"]
     needed = np.column_stack([inner.columns, inner.offset - outer.offset])
     terms, offered = _spatial_terms(small), _spatial_terms(large)
-    if small._dependence.kind == "SEM" and large._dependence.kind == "SAR" and terms:
+    if small.model.dependence.kind == "SEM" and large.model.dependence.kind == "SAR" and terms:
         # Filtering an error model by I − ρW gives a lag model in Z and WZ.
-        if small._inputs.groupings:
+        if small.inputs.groupings:
             raise _not_nested("effects pass through a spatial lag, and not through an error")
         (W,) = terms.values()
         needed = np.hstack([needed, W @ np.column_stack(inner[1:])])
         names += [f"the spatial lag of {name}" for name in names]
-        lag = large._dependence.names[0]
-        terms, ours[lag] = {lag: W}, ours.pop(small._dependence.names[0])
+        lag = large.model.dependence.names[0]
+        terms, ours[lag] = {lag: W}, ours.pop(small.model.dependence.names[0])
     elif renamed := _same_lags(small, large):
         ours = {renamed.get(name, name): value for name, value in ours.items() if value != 0}
         terms = {renamed.get(name, name): W for name, W in terms.items()}
@@ -306,7 +312,7 @@ def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
         if not math.isnan(value) and ours.get(name, 0) != value:
             raise _not_nested(f"full fixes {name}, and restricted does not fix it at that value")
     if extra := [name for name, value in ours.items() if name not in theirs and value != 0]:
-        if large._dependence.kind == "SEM" and small._dependence.lags:
+        if large.model.dependence.kind == "SEM" and small.model.dependence.lags:
             raise _not_nested("a spatial error model contains no spatial lag model")
         raise _not_nested(f"full has no {listing(extra)}")
     if any(abs(W - offered[name]).max() > _SAME_WEIGHTS for name, W in terms.items()):
@@ -317,19 +323,19 @@ def _check_nested(small: LikelihoodFit, large: LikelihoodFit) -> None:
         raise _not_nested(f"full cannot reproduce {listing(missing)}")
 
 
-def _by_row(fit: LikelihoodFit) -> dict[str, Any]:
+def _by_row(fit: Maximised) -> dict[str, Any]:
     """Return the levels behind each variance of effects, and the column of each term of a scale."""
-    inputs = fit._inputs
+    inputs = fit.inputs
     columns = zip(
-        fit._parameters.named("scale"), [] if inputs.S is None else inputs.S.T, strict=True
+        fit.model.parameters.named("scale"), [] if inputs.S is None else inputs.S.T, strict=True
     )
     return {each.variance: each.level for each in inputs.groupings} | dict(columns)
 
 
-def _same_lags(small: LikelihoodFit, large: LikelihoodFit) -> dict[str, str]:
+def _same_lags(small: Maximised, large: Maximised) -> dict[str, str]:
     """Pair each lag of the restricted model with the full one's on the same weights, if all are."""
     ours, theirs = (
-        dict(zip(fit._dependence.names, fit._dependence.lags, strict=False))
+        dict(zip(fit.model.dependence.names, fit.model.dependence.lags, strict=False))
         for fit in (small, large)
     )
     pairs = {
@@ -353,7 +359,7 @@ def _not_nested(cause: str) -> InputError:
     )
 
 
-def _statistic(llf: float, llf_se: float, large: LikelihoodFit) -> float:
+def _statistic(llf: float, llf_se: float, large: Maximised) -> float:
     """Return the statistic, given the restricted log-likelihood and its simulation error."""
     statistic = 2 * (large.llf - llf)
     noise = 2 * math.hypot(llf_se, large.llf_se)
@@ -363,13 +369,13 @@ def _statistic(llf: float, llf_se: float, large: LikelihoodFit) -> float:
             f"{llf:.4f}), so it is not at its maximum. Give it the other's estimates "
             "as start."
         )
-    if noise > _NOISY and large._found.corrected is None:
+    if noise > _NOISY and not large.corrected:
         warn(
             f"The statistic, {statistic:.2f}, has a simulation error of about {noise:.2f}. Fit "
             'both models with a larger R, or with likelihood="corrected".',
             EstimateWarning,
         )
-    if large.model.options["likelihood"] == "spldv":
+    if large.spec.options["likelihood"] == "spldv":
         warn(
             'likelihood="spldv" maximises an objective that is not the likelihood, so the '
             'chi-squared p-value is only a guide. Fit both models with likelihood="guided".',

@@ -12,26 +12,23 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_choice, check_count, check_number, checked_keywords
 from spldv_py.results.fits.base import Fit, check_fit
 from spldv_py.results.fits.frequentist import FrequentistFit
-from spldv_py.results.fits.single_equation import SingleEquationFit
-from spldv_py.results.fits.stacked import StackedFit
-from spldv_py.results.fits.system import SystemFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.statsmodels_fit import StatsmodelsFit, is_statsmodels
 from spldv_py.results.report.rows import (
+    OWN,
     Labels,
     ModelColumn,
-    Place,
     SharedRow,
     chosen,
     hidden_factors,
     shared_rows,
 )
 from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import STAR_LEVELS, Row, Table, format_number, row_labels
+from spldv_py.results.report.tables import STAR_LEVELS, Row, Table, format_number
 from spldv_py.results.report.tables import stars as stars_for
-from spldv_py.results.terms import Term, spellings
 
 _MEASURES = {
+    "nobs": "Observations",
     "llf": "Log-likelihood",
     "aic": "AIC",
     "bic": "BIC",
@@ -39,10 +36,8 @@ _MEASURES = {
     "objective": "GMM objective",
 }
 _CODING = "Outcome coding"
-_FOOTER = ("Response", _CODING, "Model", "Standard errors", "Observations", *_MEASURES.values())
+_FOOTER = ("Response", _CODING, "Model", "Standard errors", *_MEASURES.values(), "Converged")
 _STATISTICS = {"std_error": "Standard errors", "t": "t-values", "ci": "95% intervals"}
-
-_OWN, _LAGGED, _ADDED, _DEPENDENCE, _OUTCOME = range(5)
 
 
 @checked_keywords
@@ -120,7 +115,7 @@ def compare_models(
     """
     digits, levels = check_count("digits", digits), _star_levels(stars)
     statistic = check_choice("statistic", statistic, _STATISTICS)
-    columns = _columns(_labelled(fits), vce, digits)
+    columns = _columns(_labelled(fits), vce)
     rows = shared_rows(columns)
     shown, labels = chosen(rows, keep, drop), Labels(rename, rows)
     cell = partial(_cell, digits=digits, levels=levels, statistic=statistic)
@@ -129,7 +124,7 @@ def compare_models(
         for term, having in hidden_factors(rows, shown)
     ]
     body = tuple(_body(columns, shown, labels, cell))
-    table = Table(("", *columns), body, footer=(*factors, *_footer(columns)))
+    table = Table(("", *columns), body, footer=(*factors, *_footer(columns, digits)))
     title = "" if caption is None else str(caption)
     return Summary(title, (), [table], _notes(columns, levels, statistic))
 
@@ -158,18 +153,15 @@ def _entry(name: str, value: object) -> Fit | Impacts | StatsmodelsFit:
     return value if isinstance(value, Impacts) else check_fit(name, value)
 
 
-def _columns(entries: Mapping[str, Any], vce: object, digits: int) -> dict[str, ModelColumn]:
+def _columns(entries: Mapping[str, Any], vce: object) -> dict[str, ModelColumn]:
     errors = _covariances(entries, vce)
-    samples = [entry._inputs for entry in entries.values() if isinstance(entry, Fit)]
-    columns = {}
-    for label, entry in entries.items():
-        if isinstance(entry, Fit):
-            columns[label] = _fit_column(entry, errors.get(label), digits)
-        elif isinstance(entry, Impacts):
-            columns[label] = _impacts_column(entry)
-        else:
-            columns[label] = _statsmodels_column(entry, samples, digits)
-    return columns
+    fits = {x: fit._column(x, errors.get(x)) for x, fit in entries.items() if isinstance(fit, Fit)}
+    samples = [column.inputs for column in fits.values() if column.inputs]
+
+    def other(entry: Impacts | StatsmodelsFit) -> ModelColumn:
+        return entry._column() if isinstance(entry, Impacts) else _from_statsmodels(entry, samples)
+
+    return {label: fits.get(label) or other(entry) for label, entry in entries.items()}
 
 
 def _covariances(entries: Mapping[str, Any], vce: object) -> dict[str, str]:
@@ -186,142 +178,30 @@ def _covariances(entries: Mapping[str, Any], vce: object) -> dict[str, str]:
             f"table take one: {listing(map(repr, frequentist)) or 'there are none'}."
             + (" Give it to impacts() instead." if has_impacts else "")
         )
-    for label, choice in given.items():
-        check_choice(f"vce for {label!r}", choice, frequentist[label]._covariances())
     return given
 
 
-def _fit_column(fit: Fit, vce: str | None, digits: int) -> ModelColumn:
-    footer = {
-        "Response": fit.model.endog_names,
-        _CODING: _coding(fit._inputs),
-        "Model": _model_name(fit),
-        "Standard errors": fit._vce(vce) if isinstance(fit, FrequentistFit) else "posterior",
-        **_measures(fit.nobs, fit._statistics(), fit.converged, digits),
-    }
-    estimates = fit._claims() if vce is None else fit._claims(vce=vce)
-    bayesian = not isinstance(fit, FrequentistFit)
-    places = _places(fit)
-    return ModelColumn(
-        fit._title(),
-        estimates,
-        places,
-        footer,
-        fit._warnings,
-        fit._cautions(vce),
-        bayesian=bayesian,
-        terms=fit._formula_terms(),
-    )
-
-
-def _model_name(fit: Fit) -> str:
-    outcome = fit._inputs.outcome
-    return f"{fit.model.kind} {outcome.described(fit.model.link).removesuffix(' link')}"
-
-
-def _places(fit: Fit) -> dict[str, Place]:
-    """Put each equation's parameters in a section, and those of no equation after them all."""
-    places: dict[str, Place] = dict.fromkeys(fit._names, (None, _OWN))
-    if isinstance(fit, SystemFit | StackedFit):
-        for outcome, inputs in fit._equations:
-            equation = [name for name in fit._names if name.startswith(f"{outcome}~")]
-            places |= dict.fromkeys(equation, (outcome, _DEPENDENCE))
-            places |= {
-                f"{outcome}~{name}": (outcome, rank) for name, rank in _ranks(inputs).items()
-            }
-        return places
-    places |= {name: ("", rank) for name, rank in _ranks(fit._inputs).items() if name in places}
-    if isinstance(fit, SingleEquationFit):
-        parameters = fit._parameters
-        places |= dict.fromkeys(parameters.named("spatial"), ("", _DEPENDENCE))
-        places |= dict.fromkeys(parameters.named("outcome"), ("", _OUTCOME))
-        if (stage := fit._inputs.first_stage) is not None:
-            places |= dict.fromkeys(stage.names, (fit._inputs.names[stage.column], _OWN))
-    return places
-
-
-def _ranks(inputs: Inputs) -> dict[str, int]:
-    """Rank the columns of Z: the formula's own, their lags, and those that the model adds."""
-    own, lagged = inputs.regressors.width, len(inputs.regressors.lagged)
-    ranks = [_OWN] * own + [_LAGGED] * lagged + [_ADDED] * (len(inputs.names) - own - lagged)
-    return dict(zip(inputs.names, ranks, strict=True))
-
-
-def _impacts_column(impacts: Impacts) -> ModelColumn:
-    facts, least = dict(impacts._facts), impacts._least_p_value
-    frames = []
-    terms: list[Term] = []
-    places: dict[str, Place] = {}
-    for kind in ("direct", "indirect", "total"):
-        frame = getattr(impacts, kind)
-        frame["p_value"] = frame["p_value"].clip(lower=np.nextafter(least, 0))
-        labels = [f"{kind.capitalize()}: {label}" for label in row_labels(frame.index)]
-        frames.append(frame.set_axis(labels))
-        places |= dict.fromkeys(labels, (f"{kind} effects", 0))
-        terms += _variables(impacts, frame.index, labels)
-    footer = {
-        "Response": impacts._inputs.response,
-        _CODING: _coding(impacts._inputs),
-        "Model": facts.get("Model", "").replace(",", "").removesuffix(" link"),
-        "Observations": format_number(len(impacts._inputs.y)),
-    }
-    prefix = "Warning: "
-    return ModelColumn(
-        f"{impacts.summary()._title}; standard errors: {impacts._errors}",
-        pd.concat(frames),
-        places,
-        footer,
-        warnings=[note.removeprefix(prefix) for note in impacts._notes if note.startswith(prefix)],
-        remarks=[note for note in impacts._notes if not note.startswith(prefix)],
-        bayesian=least > 0,
-        terms=terms,
-    )
-
-
-def _variables(impacts: Impacts, index: pd.Index, labels: list[str]) -> Iterator[Term]:
-    """Yield the rows of each variable's effects as a term."""
-    variable = {change.label: change.variable for change in impacts._breakdown.changes}
-    rows = pd.Series(labels).groupby(index.get_level_values("variable").map(variable), sort=False)
-    for name, own in rows:
-        levels = impacts._inputs.regressors.variables.get(str(name))
-        has_levels = levels is not None and not isinstance(levels[0], bool | np.bool_)
-        against = f"against {levels[0]}" if levels and has_levels else ""
-        yield Term(
-            str(name), spellings([str(name)]), tuple(own), tuple(own), has_levels, against, ""
-        )
-
-
-def _statsmodels_column(fit: StatsmodelsFit, samples: list[Inputs], digits: int) -> ModelColumn:
+def _from_statsmodels(fit: StatsmodelsFit, samples: list[Inputs]) -> ModelColumn:
     estimates = fit.tidy(samples)
     footer = {
         "Response": fit.response,
         "Model": fit.link,
         "Standard errors": str(getattr(fit.results, "cov_type", "")),
-        **_measures(len(fit.y), fit.statistics(), fit.converged, digits),
+        "Converged": "" if fit.converged else "NO",
     }
     title = f"Non-spatial {fit.link} from statsmodels"
-    return ModelColumn(title, estimates, dict.fromkeys(estimates.index, ("", 0)), footer)
+    places = dict.fromkeys(estimates.index, ("", OWN))
+    return ModelColumn(title, estimates, places, footer, {"nobs": len(fit.y), **fit.statistics()})
 
 
-def _coding(inputs: Inputs) -> str:
+def _coding(inputs: Inputs | None) -> str:
     """Say which label of the response is 1, if it has labels. A system names each outcome."""
     found = [
         (label.removeprefix(_CODING).removeprefix(", "), text)
-        for label, text in inputs.notes
+        for label, text in (inputs.notes if inputs else ())
         if label.startswith(_CODING)
     ]
     return "; ".join(f"{outcome}: {text}" if outcome else text for outcome, text in found)
-
-
-def _measures(
-    nobs: int, statistics: Mapping[str, float], converged: bool, digits: int
-) -> dict[str, str]:
-    shown = {
-        label: format_number(statistics[key], digits)
-        for key, label in _MEASURES.items()
-        if key in statistics
-    }
-    return {"Observations": format_number(nobs), **shown, "Converged": "" if converged else "NO"}
 
 
 def _body(
@@ -353,11 +233,15 @@ def _cell(row: pd.Series, digits: int, levels: Sequence[float], statistic: str) 
     return estimate, f"({error})" if error else ""
 
 
-def _footer(columns: Mapping[str, ModelColumn]) -> tuple[Row, ...]:
-    rows = [
-        (label, *(column.footer.get(label, "") for column in columns.values()))
-        for label in (*_FOOTER, "Converged")
-    ]
+def _footer(columns: Mapping[str, ModelColumn], digits: int) -> tuple[Row, ...]:
+    def texts(column: ModelColumn) -> dict[str, str]:
+        numbers = {
+            _MEASURES.get(x, x): format_number(y, digits) for x, y in column.measures.items()
+        }
+        return {**column.footer, _CODING: _coding(column.inputs), **numbers}
+
+    footers = list(map(texts, columns.values()))
+    rows = [(label, *(footer.get(label, "") for footer in footers)) for label in _FOOTER]
     return tuple(row for row in rows if any(row[1:]))
 
 

@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from spldv_py.errors import InputError, listing
+from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import suggestion
 from spldv_py.results.terms import Term
 
 # A row's section of the table and its rank there. Parameters of no equation have no section.
 Place = tuple[str | None, int]
+OWN, LAGGED, ADDED, DEPENDENCE, OUTCOME, EFFECT = range(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +25,27 @@ class ModelColumn:
     estimates: pd.DataFrame  # the columns of tidy(), by name
     places: Mapping[str, Place]
     footer: Mapping[str, str]
+    measures: Mapping[str, float]  # nobs, and any measures of fit
+    inputs: Inputs | None = None
     warnings: Sequence[str] = ()
     remarks: Sequence[str] = ()
     bayesian: bool = False
     terms: Sequence[Term] = ()
+
+
+def places_of(names: Sequence[str], equations: Sequence[tuple[str, Inputs]]) -> dict[str, Place]:
+    """Put each equation's parameters in a section, and those of no equation after them all.
+
+    The columns of Z come first: the formula's own, their lags, and those that the model adds.
+    """
+    places: dict[str, Place] = dict.fromkeys(names, (None, OWN))
+    for section, inputs in equations:
+        prefix, regressors = section and f"{section}~", inputs.regressors
+        places |= {x: (section, DEPENDENCE) for x in names if prefix and x.startswith(prefix)}
+        for j, name in enumerate(inputs.names):
+            rank = OWN if j < regressors.width else LAGGED if j < regressors.columns else ADDED
+            places[prefix + name] = section, rank
+    return {name: places[name] for name in names}
 
 
 @dataclass(eq=False)
@@ -66,11 +85,9 @@ def shared_rows(columns: Mapping[str, ModelColumn]) -> list[SharedRow]:
             words = row.term.against if by_level and row.term else ""
             row.distinction = f" ({words or 'as in ' + next(iter(row.names))})"
     first = list(dict.fromkeys(name for x in columns.values() for name in x.places))
-    named = [
-        section for x in columns.values() for section, _ in x.places.values() if section is not None
-    ]
-    effects = [section for section in named if section.endswith(" effects")]
-    sections = [*(section for section in named if section not in effects), None, *effects]
+    places = [x for column in columns.values() for x in column.places.values() if x[0] is not None]
+    sections = [section for section, rank in places if rank != EFFECT]
+    sections += [None, *(section for section, _ in places)]
     order = {name: at for at, name in enumerate(first)}
     return sorted(
         (row for rows in found.values() for row in rows.values()),
@@ -149,7 +166,7 @@ class Labels:
             return own[0] + row.distinction
         if row.term is None or (label := self.of_term(row.term)) is None:
             return row.name + row.distinction
-        if not (row.place[0] or "").endswith(" effects"):
+        if row.place[1] != EFFECT:
             return _with_levels(label, row.name) + row.distinction
         # Around its variable, an effect's name has its kind and any category, horizon or group.
         variable = rf"(?<=[:,] ){re.escape(row.term.label)}(\[.*?\])?(?=, |$)"

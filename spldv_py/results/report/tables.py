@@ -17,6 +17,7 @@ STAR_LEVELS = (0.001, 0.01, 0.05)
 TIDY_COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 
 Row = tuple[str, ...]
+INTERVAL_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 
 
 def format_number(value: float, digits: int = 4) -> str:
