@@ -101,3 +101,15 @@ def import_extra(module: str, extra: str, purpose: str, package: str = "") -> Mo
             f"{purpose} needs {package}, which is not installed. In a clone of spldv_py, "
             f'pip install ".[{extra}]" brings it; anywhere, use: pip install {package}'
         ) from error
+
+
+@contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Make errors and warnings say which of several inputs they are about."""
+    try:
+        with collected_warnings() as caught:
+            yield
+    except InputError as error:
+        raise InputError(f"In {subject}: {error}") from None
+    for warning in caught:
+        warn(f"In {subject}: {warning}", type(warning))

@@ -28,9 +28,9 @@ from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayes_probit import BayesProbitFit
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior, Schedule
-from spldv_py.samplers.default_prior import DefaultPrior
 from spldv_py.samplers.prior import (
     CoefficientPrior,
+    DefaultPrior,
     Prior,
     VariancePrior,
     check_prior,

@@ -8,7 +8,7 @@ import numpy as np
 from spldv_py.api.sampling import check_schedule, judge_prior, sample, separation
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.identification import check_rank
+from spldv_py.inputs.identification import check_rank, unexplained
 from spldv_py.inputs.options import check_choice, checked_keywords, row_options
 from spldv_py.inputs.panel.baseline import Baseline
 from spldv_py.inputs.panel.locations import (
@@ -24,10 +24,15 @@ from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.duration import DurationFit
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import computing, worker_count
-from spldv_py.samplers.default_prior import DefaultPrior
 from spldv_py.samplers.duration.model import Frailties, HazardModel, range_prior
 from spldv_py.samplers.duration.sampler import DurationSampler
-from spldv_py.samplers.prior import Prior, check_prior, coefficient_prior, variance_prior
+from spldv_py.samplers.prior import (
+    DefaultPrior,
+    Prior,
+    check_prior,
+    coefficient_prior,
+    variance_prior,
+)
 
 _PAPER = Prior(coef_mean=0, coef_sd=1, variance_shape=1.5, variance_scale=1.5)
 _PRIOR_FIELDS = {
@@ -282,9 +287,7 @@ def _absorbed(model: HazardModel, by: Hashable) -> list[str]:
     """Say so if the regressors and the baseline already give each group a level of its own."""
     if by is None or model.sites > model.Z.shape[1]:
         return []
-    members = np.eye(model.sites)[model.site]
-    basis = np.linalg.qr(model.Z)[0]
-    if np.abs(members - basis @ (basis.T @ members)).max() > 1e-6:
+    if np.abs(unexplained(np.eye(model.sites)[model.site], model.Z)).max() > 1e-6:
         return []
     return [
         f"The baseline and the regressors already give each {by} its own level, so the prior sets "

@@ -9,7 +9,7 @@ import numpy as np
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.identification import check_dependence
+from spldv_py.inputs.identification import check_dependence, unexplained
 from spldv_py.inputs.options import check_spatial_parameter, with_values
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
@@ -86,8 +86,8 @@ def check_identified(
         cautions += _check_origin(inputs.Z, dependence, held[parameters.spatial])
     if dependence.shares_weights and free[0] and free[-1]:
         Z = inputs.Z[:, np.nan_to_num(held[parameters.coef], nan=1) != 0]
-        lagged, basis = dependence.lags[0].W @ Z, np.linalg.qr(Z)[0]
-        if np.linalg.norm(lagged - basis @ (basis.T @ lagged)) <= 1e-9 * np.linalg.norm(lagged):
+        lagged = dependence.lags[0].W @ Z
+        if np.linalg.norm(unexplained(lagged, Z)) <= 1e-9 * np.linalg.norm(lagged):
             raise InputError(
                 "lambda and rho are not identified: on the same weights they can trade places, and "
                 "only a regressor that differs between neighbours tells them apart. Add one, give "

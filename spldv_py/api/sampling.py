@@ -9,9 +9,8 @@ from spldv_py.estimators.plain import separated_levels
 from spldv_py.inputs.options import check_count, check_seed
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import FEWEST_DRAWS, Posterior, Sampler, Schedule, run_chains
-from spldv_py.samplers.default_prior import row_weights
-from spldv_py.samplers.prior import sets_covariance
-from spldv_py.samplers.sensitivity import LogPrior, sensitivity
+from spldv_py.samplers.diagnostics import sensitivity
+from spldv_py.samplers.prior import LogPrior, row_weights, sets_covariance
 
 # Past this sensitivity the prior supplies most of the precision, or moves the estimate by half a
 # standard deviation, which costs a 95% interval three points of its coverage.

@@ -18,6 +18,7 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.estimators.likelihood.maximise import Maximum
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.identification import have_dummies
 from spldv_py.inputs.separation import check_sample, separating_columns
 from spldv_py.model.dependence import Dependence
 
@@ -38,9 +39,8 @@ def separation_in_doubt(
         check_sample(inputs, action, fixed)
     except InputError as error:
         lags = held[parameters.spatial][:count]
-        values = np.where(
-            np.isnan(lags), _TYPICAL * dependence.scales[:count] / max(count, 1), lags
-        )
+        typical = _TYPICAL * dependence.scales[:count] / max(count, 1)
+        values = np.where(np.isnan(lags), typical, lags)
         if not values.any() or options["likelihood"] == "spldv":
             raise
         B = dependence.at(np.append(values, np.zeros(len(dependence.names) - count)))
@@ -101,8 +101,7 @@ def _decided_periods(inputs: Inputs) -> pd.Index:
     assert inputs.panel is not None
     period, size = inputs.panel.period, np.bincount(inputs.panel.period)
     adopters = np.bincount(period, inputs.y)
-    explained = sum(np.bincount(period, column) ** 2 for column in np.linalg.qr(inputs.Z)[0].T)
-    own_dummy = explained > (1 - 1e-6) * size
+    own_dummy = have_dummies(period, inputs.Z)
     return inputs.panel.periods[own_dummy & ((adopters == 0) | (adopters == size))]
 
 

@@ -2,23 +2,21 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import combinations, pairwise, product
 from typing import Any, Literal
 
 import numpy as np
+from scipy.special import gammaln
 
 from spldv_py.api.sampling import check_schedule, judge_prior, sample, separation
-from spldv_py.api.system_checks import (
-    check_implications,
-    check_lags,
-    check_restrictions,
-    check_weights,
-)
-from spldv_py.errors import EstimateWarning, warn
+from spldv_py.arrays import Bools
+from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import System
+from spldv_py.inputs.identification import check_dependence
 from spldv_py.inputs.options import (
     check_fixed,
     check_flag,
+    check_spatial_parameter,
     checked_keywords,
     held_values,
     row_options,
@@ -29,14 +27,27 @@ from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.system import SystemFit
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Schedule
-from spldv_py.samplers.default_prior import DefaultPrior
-from spldv_py.samplers.prior import Prior, check_prior, coefficient_prior, variance_prior
+from spldv_py.samplers.prior import (
+    DefaultPrior,
+    Prior,
+    check_prior,
+    coefficient_prior,
+    variance_prior,
+)
 from spldv_py.samplers.system.lags import SystemLags
-from spldv_py.samplers.system.parameters import SystemParameters, parameter_names
-from spldv_py.samplers.system.restrictions import Restrictions
+from spldv_py.samplers.system.parameters import (
+    Restrictions,
+    SystemParameters,
+    lag_name,
+    parameter_names,
+)
 from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler
+from spldv_py.samplers.system.stability import StableRegion, lag_radius
+from spldv_py.spatial.filter import SpatialFilter
 
 _PAPER = Prior(coef_mean=0, coef_sd=1e6, variance_shape=0.5, variance_scale=0.5)
+# A pattern of outcomes is missing for a reason if chance would leave it out less often than this.
+_CHANCE = 0.001
 
 
 @checked_keywords
@@ -165,9 +176,9 @@ def sbinary_system(
         separated = [separation(each.y, each.Z) for each in equations]
         defaults = list(map(DefaultPrior.of, [each.Z for each in equations], separated))
         beliefs = _system_prior(system, prior, bool(chosen), DefaultPrior.joined(defaults))
-        check_weights(system)
-        check_restrictions(system, held, beliefs.spatial_bounds)
-        cautions = check_lags(system, held) + check_implications(system, held)
+        _check_weights(system)
+        _check_restrictions(system, held, beliefs.spatial_bounds)
+        cautions = _check_lags(system, held) + _check_implications(system, held)
         sampler = _sampler(system, beliefs, held, bool(chosen), schedule)
     posterior = sample(sampler, schedule, "Sampling", n_jobs, progress)
     drawn = SystemParameters.unpack(posterior.flat, widths, cross)
@@ -227,3 +238,82 @@ def _describe(system: System, prior: SystemPrior, sampler: SystemSampler) -> lis
         text = f"inverse Wishart, {df:g} degrees of freedom and scale {scale:g} I"
         facts.append(("Prior, unit effects", f"{text}; each variance {prior.variance.text}"))
     return facts
+
+
+def _check_weights(system: System) -> None:
+    """Refuse a term whose own weights have no links."""
+    if empty := [pair for pair, W in system.pair_weights.items() if W.nnz == 0]:
+        raise InputError(
+            f"The pair_weights for {listing(empty)} link none of the rows in use. Give weights "
+            "for this sample, or leave them out."
+        )
+
+
+def _check_restrictions(
+    system: System, fixed: Restrictions, bounds: tuple[float, float] | None
+) -> None:
+    """Refuse fixed values and bounds that leave nothing to sample, or no valid, stable system."""
+    outcomes, spatial = system.outcomes, system.spatial
+    if whole := [y for y, own in zip(outcomes, fixed.coef, strict=True) if not np.isnan(own).any()]:
+        raise InputError(
+            f"fixed holds every coefficient of {listing(whole)}. Leave at least one free in each "
+            "equation."
+        )
+    fixed.require_valid()
+    if not spatial.cross:
+        for (m, _), W in spatial.terms.items():
+            if not np.isnan(value := fixed.lam[m, m]):
+                check_spatial_parameter(SpatialFilter(W), lag_name(outcomes, m, m), value, False)
+    elif bounds or np.nan_to_num(fixed.lam).any():
+        StableRegion(lag_radius(spatial), bounds).require_room(fixed.lam, outcomes)
+
+
+def _check_lags(system: System, fixed: Restrictions) -> list[str]:
+    """Say which free lags the weights and regressors leave unidentified; return any warnings."""
+    spatial, messages = system.spatial, []
+    for m, (inputs, coef) in enumerate(zip(system.equations, fixed.coef, strict=True)):
+        free = [l for k, l in spatial.terms if k == m and np.isnan(fixed.lam[m, l])]
+        # The verdict depends on the weights alone, so the own lag speaks for all that share them.
+        by_weights = {spatial.place[m, l]: l for l in sorted(free, key=lambda l: l == m)}
+        action = "warn" if np.nan_to_num(coef).any() else "raise"
+        for l in by_weights.values():
+            name = lag_name(system.outcomes, m, l)
+            Z = inputs.Z[:, np.isnan(coef)]
+            messages.append(check_dependence(spatial.terms[m, l], Z, name, action))
+    return [message for message in messages if message]
+
+
+def _check_implications(system: System, fixed: Restrictions) -> list[str]:
+    """Warn of each pair in which one outcome implies the other, and return the warnings.
+
+    The likelihood then rises all the way to a correlation of 1 or −1.
+    """
+    y, outcomes, messages = system.y, system.outcomes, []
+    for m, l in combinations(range(len(y)), 2):
+        missing = [(a, b) for a, b in product((1, 0), (0, 1)) if _ruled_out(y[m] == a, y[l] == b)]
+        if not missing or not np.isnan(fixed.correlation[m, l]):
+            continue
+        (a, b), first, second = missing[0], outcomes[m], outcomes[l]
+        name, end = f"corr({first},{second})", -1 if a == b else 1
+        found = f"{first} = {a} implies {second} = {1 - b} in every row"
+        if len(missing) == 2:
+            found = (
+                f"{first} and {second} are {'the same' if end == 1 else 'opposite'} in every row"
+            )
+        messages.append(
+            f"One outcome implies another: {found}. The data then push {name} towards {end}, and "
+            "only the prior holds it back. If that is so by definition, fit one outcome at a time "
+            f"with sbinary_bayes. Otherwise hold the correlation, as in fixed={{{name!r}: "
+            f"{0.5 * end}}}, and try several values."
+        )
+        warn(messages[-1], EstimateWarning)
+    return messages
+
+
+def _ruled_out(first: Bools, second: Bools) -> bool:
+    """Whether two events never coincide, and by Fisher's exact test not by chance."""
+    if (first & second).any():
+        return False
+    n, a, b = len(first), np.count_nonzero(first), np.count_nonzero(second)
+    log_chance = gammaln(n - a + 1) + gammaln(n - b + 1) - gammaln(n + 1) - gammaln(n - a - b + 1)
+    return bool(log_chance < np.log(_CHANCE))

@@ -1,7 +1,6 @@
 """From an equation and the rows chosen for it to the bundle of arrays."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,19 +8,18 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
-from spldv_py.errors import InputError, InputWarning, collected_warnings, listing, warn
+from spldv_py.errors import InputError, InputWarning, listing, naming, warn
 from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
 from spldv_py.inputs.identification import check_finite, check_groupings, check_rank, check_scale
 from spldv_py.inputs.lagged import warn_of_hand_made_lags, warn_of_isolates
 from spldv_py.inputs.layout import MOST_LINKS_LOST, GivenWeights, Layout, Options, place
-from spldv_py.inputs.panel.previous import with_previous
-from spldv_py.inputs.panel.terms import Past, check_changes
+from spldv_py.inputs.panel.terms import Past, check_changes, with_previous
 from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.separation import check_sample
 from spldv_py.inputs.tables import take
-from spldv_py.inputs.weights.by_period import for_periods
+from spldv_py.inputs.weights.stacking import for_periods
 
 Note = tuple[str, str]
 
@@ -101,18 +99,6 @@ class FurtherWeights:
 def option_name(label: str | None) -> str:
     """Name the argument that gave the further weights with this label."""
     return "listw2" if label is None else f"other_lags[{label!r}]"
-
-
-@contextmanager
-def naming(option: str) -> Iterator[None]:
-    """Make errors and warnings say which of several weights they are about."""
-    try:
-        with collected_warnings() as caught:
-            yield
-    except InputError as error:
-        raise InputError(f"In {option}: {error}") from None
-    for warning in caught:
-        warn(f"In {option}: {warning}", type(warning))
 
 
 @dataclass(frozen=True, eq=False)

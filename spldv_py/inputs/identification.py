@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
 
@@ -90,6 +90,23 @@ def _dependencies(Z: Floats, names: Sequence[str]) -> list[str]:
             hint = " (centre a variable before taking high powers)" if least < ROUNDING else ""
             faults.append(f"{names[j]} is a combination of {others}{hint}")
     return faults
+
+
+def unexplained(columns: Floats, Z: Floats) -> Floats:
+    """Return the residuals of these columns on Z."""
+    basis = np.linalg.qr(Z)[0]
+    return np.asarray(columns - basis @ (basis.T @ columns))
+
+
+def lie_outside(columns: Floats, Z: Floats, share: float = 1e-6) -> Bools:
+    """Mark the columns of which Z leaves more than this share."""
+    return np.linalg.norm(unexplained(columns, Z), axis=0) > share * np.linalg.norm(columns, axis=0)
+
+
+def have_dummies(codes: Ints, Z: Floats) -> Bools:
+    """Mark each level whose rows a combination of the regressors singles out."""
+    explained = sum(np.bincount(codes, column) ** 2 for column in np.linalg.qr(Z)[0].T)
+    return np.asarray(explained > (1 - 1e-6) * np.bincount(codes))
 
 
 def check_groupings(inputs: Inputs) -> None:

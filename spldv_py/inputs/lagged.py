@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from spldv_py.arrays import Bools, Floats
+from spldv_py.arrays import Floats
 from spldv_py.errors import InputWarning, listing, warn
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.identification import have_dummies
 
 # A lag that was rounded, or made before a few rows were dropped, still correlates this well.
 _SAME = 0.995
@@ -21,11 +22,8 @@ def warn_of_hand_made_lags(inputs: Inputs) -> None:
     n, width, first = len(inputs.y), inputs.regressors.width, int(inputs.intercept is not None)
     if n < _FEWEST_ROWS or width == first or inputs.origin.adoption:
         return
-    X, y, rows = (
-        inputs.Z[:, first:width],
-        np.nan_to_num(inputs.y),
-        slice(0, n, n // _SCREENED_ROWS + 1),
-    )
+    X, y = inputs.Z[:, first:width], np.nan_to_num(inputs.y)
+    rows = slice(0, n, n // _SCREENED_ROWS + 1)
     some = inputs.W[rows]
     lags = np.column_stack([some @ y, (some @ inputs.Z)[:, first:width]])
     screened = np.abs(_standardised(X[rows]).T @ _standardised(lags)) > _SAME
@@ -68,7 +66,7 @@ def warn_of_isolates(inputs: Inputs) -> None:
     names = np.array(inputs.names[regressors.width : regressors.columns])
     if not (names := names[between > _MOST_FROM_ISOLATES * lags.var(axis=0)]).size:
         return
-    if not _have_a_dummy(isolated, inputs.Z):
+    if not have_dummies(1 * isolated, inputs.Z)[1]:
         warn(
             f"The {isolated.sum():,} rows without neighbours have {listing(names)} = 0, far from "
             "the other rows' values, so its coefficient also measures having no neighbours. Add a "
@@ -80,15 +78,9 @@ def warn_of_isolates(inputs: Inputs) -> None:
 def first_cut_doubt(inputs: Inputs) -> str | None:
     """Say if isolates make an ordered model's first cut at zero a restriction of a spatial lag."""
     isolated = np.diff(inputs.W.indptr) == 0
-    if np.nanmax(inputs.y) < 2 or not isolated.any() or _have_a_dummy(isolated, inputs.Z):
+    if np.nanmax(inputs.y) < 2 or not isolated.any() or have_dummies(1 * isolated, inputs.Z)[1]:
         return None
     return (
         "With islands, the intercept cannot stand for the first cut, so holding that cut at zero "
         'restricts the model, and the fit depends on the direction of the scale. Pass cuts="free".'
     )
-
-
-def _have_a_dummy(rows: Bools, Z: Floats) -> bool:
-    """Say whether a combination of the regressors marks exactly these rows."""
-    explained = np.square(np.linalg.qr(Z)[0][rows].sum(axis=0)).sum()
-    return bool(explained > (1 - 1e-6) * rows.sum())

@@ -13,19 +13,19 @@ from spldv_py.inputs.bundle import Panel
 from spldv_py.inputs.formula.values import is_categorical, plain
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.panel.periods import Calendar
-from spldv_py.inputs.tables import any_of, find_column, missing_in, refuse_missing
-from spldv_py.inputs.weights.by_period import (
+from spldv_py.inputs.tables import any_of, find_column, has_all, missing_in, refuse_missing
+from spldv_py.inputs.weights.evidence import Evidence
+from spldv_py.inputs.weights.ids import as_tuples, is_default, locate
+from spldv_py.inputs.weights.matching import ALIGNMENTS, Match, MatchedBy, match_rows, match_units
+from spldv_py.inputs.weights.pairings import column_name
+from spldv_py.inputs.weights.scaling import STYLES, Weights, as_weights
+from spldv_py.inputs.weights.stacking import (
     GivenWeights,
+    block_diagonal,
     for_periods,
     on_common_units,
     read_by_period,
 )
-from spldv_py.inputs.weights.ids import as_tuples, is_default, locate
-from spldv_py.inputs.weights.matching import ALIGNMENTS, Match, MatchedBy, match_rows, match_units
-from spldv_py.inputs.weights.moran import Evidence
-from spldv_py.inputs.weights.pairings import column_name
-from spldv_py.inputs.weights.scaling import STYLES, Weights, as_weights
-from spldv_py.inputs.weights.stacking import block_diagonal
 
 # The share of link weight that dropped rows may take without a warning. It costs λ about 0.04.
 MOST_LINKS_LOST = 0.15
@@ -46,11 +46,8 @@ class Options:
         check_choice("align", self.align, ALIGNMENTS)
         check_choice("style", self.style, STYLES)
         check_choice("na_action", self.na_action, ("raise", "omit", "latent"))
-        if (
-            isinstance(self.unit, list)
-            and self.unit
-            and all(isinstance(x, Hashable) for x in self.unit)
-        ):
+        is_list = isinstance(self.unit, list) and len(self.unit) > 0
+        if is_list and all(isinstance(x, Hashable) for x in self.unit):
             several = tuple(self.unit) if len(self.unit) > 1 else self.unit[0]
             object.__setattr__(self, "unit", several)
         for option, name in (("unit", self.unit), ("time", self.time)):
@@ -216,7 +213,7 @@ def place(
     if options.unit is None:
         assert isinstance(source, Weights)
         return _place_rows(data, source, options, keep, columns)
-    placed = keep if keep.all() else ~any_of(missing_in(data, options.keys), len(data))
+    placed = keep if keep.all() else has_all(data, options.keys)
     period: Ints = np.zeros(len(data), dtype=np.intp)
     periods = None
     if options.time is not None:  # the periods that a subset drops need no weights

@@ -1,4 +1,4 @@
-"""Inputs for prediction: other values of the regressors, or more units with larger weights."""
+"""Inputs for prediction: other regressors, more units with larger weights, or later periods."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,12 +22,11 @@ from spldv_py.inputs.layout import Layout, check_cells, place, unit_column
 from spldv_py.inputs.new_rows import NEW_UNITS, fitted_rows
 from spldv_py.inputs.panel.history import BEFORE, NEVER, trace
 from spldv_py.inputs.panel.periods import Calendar
-from spldv_py.inputs.panel.previous import with_stand_in
 from spldv_py.inputs.panel.risk_set import RiskSet, dates_before, outcomes
-from spldv_py.inputs.panel.terms import consecutive_periods
-from spldv_py.inputs.tables import as_frame, find_column, missing_in
-from spldv_py.inputs.weights.by_period import for_periods
+from spldv_py.inputs.panel.terms import consecutive_periods, with_stand_in
+from spldv_py.inputs.tables import as_frame, find_column, missing_in, refuse_missing
 from spldv_py.inputs.weights.ids import locate
+from spldv_py.inputs.weights.stacking import for_periods
 
 
 def prepare_new(
@@ -107,11 +106,11 @@ def _calendar(inputs: Inputs, data: pd.DataFrame, keep: Bools) -> Calendar | Non
         return consecutive_periods(data, options, keep)
     if not origin.adoption:
         return options.calendar(data, keep)
-    joint = options.calendar(stacked(options.keys, data, inputs.data), None, timed=True)
+    joint = options.calendar(_stacked(options.keys, data, inputs.data), None, timed=True)
     return joint._replace(period=joint.period[: len(data)])
 
 
-def stacked(names: Sequence[Any], *frames: pd.DataFrame) -> pd.DataFrame:
+def _stacked(names: Sequence[Any], *frames: pd.DataFrame) -> pd.DataFrame:
     """Put these columns of the frames below one another."""
     columns = {x: pd.concat([find_column(frame, x) for frame in frames]).array for x in names}
     return pd.DataFrame(columns)
@@ -128,7 +127,7 @@ def _with_fitted_past(
     origin: Origin = inputs.origin
     options, old = origin.options, inputs.data[origin.keep]
     with collected_warnings():  # the new rows' own calendar will give them
-        both = stacked(options.keys, data[keep], old)
+        both = _stacked(options.keys, data[keep], old)
         joint = options.calendar(both, None, timed=True)
         gaps = joint.gaps()
     new_period, period = np.split(joint.period, [keep.sum()])
@@ -141,11 +140,14 @@ def _with_fitted_past(
     goes_on = first > period.max() and not missing_in(data[keep][new_period == first], given)
     if first not in gaps and (first == new_period.max() or (goes_on and same_weights)):
         wanted |= (period == first - 1) & (same_weights | np.isin(unit, new_unit))
-    if not wanted.any():
-        return data
+    return _followed_by(data, old[wanted], options.keys) if wanted.any() else data
+
+
+def _followed_by(data: pd.DataFrame, old: pd.DataFrame, needed: Sequence[Any]) -> pd.DataFrame:
+    """Add rows of the sample to the new ones, with the columns that both have."""
     names = [x for x in old.columns[~old.columns.duplicated(keep=False)] if x in data.columns]
-    longer = stacked(list(dict.fromkeys([*options.keys, *names])), data, old[wanted])
-    return longer.set_axis(data.index.append(data.index[np.zeros(wanted.sum(), dtype=np.intp)]))
+    longer = _stacked(list(dict.fromkeys([*needed, *names])), data, old)
+    return longer.set_axis(data.index.append(data.index[np.zeros(len(old), dtype=np.intp)]))
 
 
 def _among_fitted(
@@ -187,6 +189,13 @@ def _fitted_cells(fitted: Layout, layout: Layout) -> Ints:
     return _cells(replace(fitted, period=locate(fitted.periods, layout.periods)[fitted.period]))
 
 
+def _rows_of_fit(fitted: Layout, layout: Layout) -> Ints:
+    """Return the fit's row for the unit and period of each new one, or -1."""
+    cells = _fitted_cells(fitted, layout)
+    rows = np.flatnonzero(cells >= 0)
+    return np.append(rows, -1)[pd.Index(cells[rows]).get_indexer(pd.Index(_cells(layout)))]
+
+
 def _was_dropped(inputs: Inputs, layout: Layout) -> Bools:
     """Mark the rows that the fit dropped, but for later periods that it held out."""
     origin: Origin = inputs.origin
@@ -202,12 +211,10 @@ def _with_borrowed(inputs: Inputs, layout: Layout, data: pd.DataFrame) -> pd.Dat
     origin: Origin = inputs.origin
     if not (names := [name for name in origin.equation.borrowed if name not in data.columns]):
         return data
-    cells = _fitted_cells(origin.layout, layout)
-    rows = np.flatnonzero(cells >= 0)
-    found = pd.Index(cells[rows]).get_indexer(pd.Index(_cells(layout)))
+    found = _rows_of_fit(origin.layout, layout)
     if (found[layout.unit >= 0] < 0).any():
         return data
-    return data.assign(**{name: inputs.data[name].array.take(rows[found]) for name in names})
+    return data.assign(**{name: inputs.data[name].array.take(found) for name in names})
 
 
 def _check_covers(inputs: Inputs, layout: Layout) -> None:
@@ -250,9 +257,9 @@ def _fitted_outcomes(inputs: Inputs, layout: Layout) -> Floats:
     fitted, y = origin.layout, _known_outcomes(origin, inputs.data)
     assert y is not None
     unit = np.where(fitted.unit < 0, -1, locate(fitted.units, layout.units)[fitted.unit])
-    cells = _fitted_cells(replace(fitted, unit=unit, units=layout.units), layout)
-    rows = np.flatnonzero(cells >= 0)
-    return np.append(y[rows], np.nan)[pd.Index(cells[rows]).get_indexer(pd.Index(_cells(layout)))]
+    return np.append(y, np.nan)[
+        _rows_of_fit(replace(fitted, unit=unit, units=layout.units), layout)
+    ]
 
 
 def _with_fitted_start(inputs: Inputs, origin: Origin, found: Observations) -> Observations:
@@ -290,3 +297,62 @@ def _fitted_dates(fitted: Origin, layout: Layout) -> Ints:
     dated = (units >= 0) & (old != BEFORE) & (old != NEVER)
     dates[units[dated]] = locate(fitted.layout.periods, layout.periods)[old[dated]]
     return dates
+
+
+def prepare_future(fitted: Inputs, newdata: Any) -> tuple[Inputs, Bools]:
+    """Return the inputs, and mark newdata's rows among them. Their outcomes are never read.
+
+    Past outcomes are all that ``dynamic=True`` needs of the sample. Any other model needs it whole.
+    """
+    origin = fitted.origin
+    if fitted.panel is None or origin.adoption or fitted.first_stage:
+        raise InputError(
+            "forecast() is for a panel, fitted with unit= and time= by sbinary_ris, sordered, "
+            "stobit or scount. For other rows or regressors, use predict(newdata)."
+        )
+    data, keys = as_frame(newdata, "newdata"), origin.options.keys
+    data = with_stand_in(data) if origin.has_previous else data
+    read = [*origin.equation.variables, *keys]
+    why, remedy = " A forecast needs them.", "leave those rows out of newdata"
+    refuse_missing(data, missing_in(data, read), np.ones(len(data), bool), why, remedy)
+    _check_periods(fitted, data)
+    # The response may also give each row's trials, so it keeps its place, with a harmless value.
+    least = np.full(len(data), fitted.rows[np.nanargmin(fitted.y)])
+    for name in set(origin.equation.response.expression.columns) - set(read):
+        if name not in data.columns or data[name].isna().any():
+            data[name] = find_column(fitted.data, name).array.take(least)
+    if fitted.past is not None:
+        new = prepare_new(fitted, data)
+        if (lacking := np.setdiff1d(np.arange(len(data)), new.rows)).size:
+            raise InputError(
+                f"With dynamic=True a forecast goes on from each unit's last outcome, and rows "
+                f"{listing(data.index[lacking])} of newdata have no period before them. Drop those "
+                "units, or give them a row in every period from the sample's last."
+            )
+        return new, np.ones(len(data), bool)
+    new = prepare_new(fitted, _followed_by(data, fitted.data.iloc[fitted.rows], read))
+    later = new.rows < len(data)
+    y = np.where(later, np.nan, fitted.y[(new.rows - len(data)).clip(0)])
+    return replace(new, y=y), later
+
+
+def _check_periods(fitted: Inputs, data: pd.DataFrame) -> None:
+    options, old = fitted.origin.options, fitted.data.iloc[fitted.rows]
+    if not len(data):
+        raise InputError("newdata has no rows. Give one for each unit and period to forecast.")
+    is_dynamic = bool(fitted.past or fitted.timeline)
+    with collected_warnings():  # the rows' own calendar will give them
+        calendar = options.calendar(_stacked(options.keys, data, old), None, timed=True)
+        gaps = calendar.gaps() if is_dynamic else {}
+    period, last = calendar.period[: len(data)], calendar.period[len(data) :].max()
+    if (early := np.unique(period[period <= last])).size:
+        raise InputError(
+            f"newdata has the periods {listing(calendar.periods[early])}, and a forecast is for "
+            f"those after the sample's last, {calendar.periods[last]}. Leave those rows out, or "
+            "use predict(newdata) for them."
+        )
+    if gaps := {t: words for t, words in gaps.items() if t > last}:
+        raise InputError(
+            f"{calendar.describe(gaps)}, and a forecast goes one period at a time. Give newdata "
+            f"the regressors of every period after {calendar.periods[last]}."
+        )

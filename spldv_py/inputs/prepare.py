@@ -28,18 +28,21 @@ from spldv_py.inputs.formula.values import is_categorical
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
 from spldv_py.inputs.panel.dynamics import with_timeline
-from spldv_py.inputs.panel.previous import PREVIOUS, check_previous, is_meant, with_stand_in
 from spldv_py.inputs.panel.terms import (
+    PREVIOUS,
     Past,
     check_effects,
+    check_previous,
     consecutive_periods,
     informative_initial,
+    is_meant,
+    with_stand_in,
     with_unit_means,
 )
 from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.inputs.row_variables import RowVariable
 from spldv_py.inputs.subset import select
-from spldv_py.inputs.tables import any_of, as_frame, find_column, missing_in, take
+from spldv_py.inputs.tables import as_frame, find_column, has_all, missing_in, take
 
 _KEEP_UNSEEN_ROWS = (
     "sbinary_ris, sordered, stobit, scount, smultinomial, sselection, sbinary_iv, sbinary_bayes "
@@ -241,7 +244,7 @@ def _outcomes(origin: Origin, data: pd.DataFrame) -> Floats:
     response, y = origin.equation.response, np.full(len(data), np.nan)
     known, columns = origin.keep, response.expression.columns
     if origin.options.na_action == "latent":
-        known = known & ~any_of(missing_in(data, columns), len(data))
+        known = known & has_all(data, columns)
     if not known.any():
         raise InputError(f"The response {response.label} is missing in every row used.")
     rows = origin.layout.sort(known)

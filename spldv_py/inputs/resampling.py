@@ -5,8 +5,7 @@ import numpy as np
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimationError
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.panel.previous import slopes_in_previous
-from spldv_py.inputs.panel.terms import Past
+from spldv_py.inputs.panel.terms import Past, slopes_in_previous
 from spldv_py.inputs.separation import check_separation
 from spldv_py.inputs.tables import take
 from spldv_py.model.latent import LatentModel

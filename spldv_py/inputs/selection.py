@@ -12,18 +12,14 @@ from spldv_py.inputs.assembly import check_estimable
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.equation import Equation
 from spldv_py.inputs.formula.terms import split
+from spldv_py.inputs.identification import lie_outside
 from spldv_py.inputs.prepare import prepare
 from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.inputs.responses.censored import CensoredResponse
 from spldv_py.inputs.separation import check_separation
 from spldv_py.inputs.stacked import StackedInputs, beside, bound_beside
-from spldv_py.inputs.tables import any_of, missing_in, take
-from spldv_py.model.stacked import (
-    SelectedBinary,
-    SelectedNumber,
-    SelectionModel,
-    StackedModel,
-)
+from spldv_py.inputs.tables import has_all, missing_in, take
+from spldv_py.model.stacked import SelectedBinary, SelectedNumber, SelectionModel, StackedModel
 
 # The column that tells `prepare` which rows na_action="omit" drops for the outcome's sake.
 _COMPLETE = "(the outcome's equation)"
@@ -123,8 +119,7 @@ def _check_responses(selection: Equation, outcome: Equation) -> None:
 
 
 def _lacks_outcome(first: Inputs, equation: Equation) -> Bools:
-    masks = missing_in(first.data, equation.response.expression.columns)
-    return any_of(masks, len(first.data))[first.rows]
+    return ~has_all(first.data, equation.response.expression.columns)[first.rows]
 
 
 def _incomplete(first: Inputs, equation: Equation, na_action: str) -> Bools:
@@ -181,9 +176,8 @@ def exclusions(inputs: SelectionInputs) -> list[str]:
     A transformation of the outcome's own variables is no exclusion, but their spatial lag is.
     """
     first, second = inputs.designs
-    basis, regressors = np.linalg.qr(second.Z)[0], first.regressors
-    left = np.linalg.norm(first.Z - basis @ (basis.T @ first.Z), axis=0)
+    regressors = first.regressors
     own = np.arange(len(first.names)) >= regressors.width
     for name in regressors.variables.keys() - second.regressors.variables.keys():
         own[regressors.columns_of[name][regressors.columns_of[name] < regressors.width]] = True
-    return np.array(first.names)[own & (left > 1e-8 * np.linalg.norm(first.Z, axis=0))].tolist()
+    return np.array(first.names)[own & lie_outside(first.Z, second.Z, 1e-8)].tolist()

@@ -10,7 +10,7 @@ from scipy.special import expit
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.identification import OWN_SHARE, ROUNDING
+from spldv_py.inputs.identification import OWN_SHARE, ROUNDING, have_dummies
 from spldv_py.model.outcomes import BINARY, Outcome
 
 _NEWTON_STEPS = 16
@@ -61,23 +61,20 @@ def check_sample(
 
 def _decided_levels(inputs: Inputs, seen: Ints, Z: Floats) -> str:
     """Name every level that has a coefficient to itself, and outcomes that all pull one way."""
-    regressors, basis, found = inputs.regressors, np.linalg.qr(Z)[0], []
+    regressors, found = inputs.regressors, []
     for name, levels in regressors.variables.items():
-        codes, labels = pd.factorize(
-            regressors.frame[name].iloc[regressors.sample[seen]], sort=True
-        )
+        column = regressors.frame[name].iloc[regressors.sample[seen]]
+        codes, labels = pd.factorize(column, sort=True)
         if levels is None and len(labels) > 2:
             continue
-        explained = sum(np.bincount(codes, column) ** 2 for column in basis.T)
         decided = []
-        for k in np.flatnonzero(explained > (1 - 1e-6) * np.bincount(codes)).tolist():
+        for k in np.flatnonzero(have_dummies(codes, Z)).tolist():
             rows = seen[codes == k]
             _, up, down = inputs.outcome.among(rows).pulls(inputs.y[rows], inputs.Z[rows])
             decided += [] if up.any() and down.any() else [labels[k]]
         found += [f"{name} is {listing(decided, _MOST_LEVELS_NAMED)}"] if decided else []
-    return f" The outcome is at its extreme in every row where {'; or where '.join(found)}." * bool(
-        found
-    )
+    where = "; or where ".join(found)
+    return where and f" The outcome is at its extreme in every row where {where}."
 
 
 def _name_terms(columns: Ints, Z: Floats, names: Sequence[str]) -> str:
@@ -104,9 +101,9 @@ def separating_columns(below: Floats | Bools, Z: Floats, above: Bools | None = N
     if _overlap(signed):
         return None
     direction = _sparse_direction(signed, some)
-    return (
-        None if direction is None else np.flatnonzero(abs(direction) > 1e-7 * max(abs(direction)))
-    )
+    if direction is None:
+        return None
+    return np.flatnonzero(abs(direction) > 1e-7 * max(abs(direction)))
 
 
 def _standardised(Z: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The caller's data as a pandas frame: its columns and its missing values."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -138,6 +138,11 @@ def _missing(column: pd.Series) -> Bools:
 def any_of(masks: Mapping[Hashable, Bools], size: int) -> Bools:
     """Return the rows that are marked in any of the masks."""
     return np.logical_or.reduce([np.zeros(size, dtype=bool), *masks.values()])
+
+
+def has_all(data: pd.DataFrame, names: Sequence[Hashable]) -> Bools:
+    """Mark the rows that have a value in each of these columns."""
+    return ~any_of(missing_in(data, names), len(data))
 
 
 def refuse_missing(

@@ -13,8 +13,7 @@ from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_number, suggestion
-from spldv_py.inputs.panel.previous import slopes_in_previous
-from spldv_py.inputs.panel.terms import Past
+from spldv_py.inputs.panel.terms import Past, slopes_in_previous
 from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.postestimation.shifts import (
     Change,

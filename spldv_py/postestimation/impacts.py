@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -45,6 +45,17 @@ class Responses(Protocol):
 
 
 Evaluate: TypeAlias = Callable[[Any], Floats]
+
+
+class Task(NamedTuple):
+    """The ``work`` to do on the responses to some changes, and the error allowed in them."""
+
+    changes: Sequence[Change]
+    average: Average
+    work: Evaluate
+    tol: float = TOLERANCE
+
+
 """From a model's `Responses` to whatever is wanted of them."""
 
 
@@ -67,10 +78,8 @@ class Breakdown(ABC):
         """The inputs that the changes refer to, and the number of outcomes."""
 
     @abstractmethod
-    def _over(
-        self, draws: Any, changes: Sequence[Change], average: Average, work: Evaluate, tol: float
-    ) -> Iterator[Floats]:
-        """Yield ``work`` of the model's `Responses`, for each batch of the draws in turn."""
+    def _over(self, draws: Any, task: Task) -> Iterator[Floats]:
+        """Yield the task's ``work`` of the `Responses`, for each batch of the draws in turn."""
 
     @abstractmethod
     def _moves_by_order(self, last: int) -> Callable[[Any, Change], Iterator[Floats]]:
@@ -93,7 +102,7 @@ class Breakdown(ABC):
         def work(responses: Responses) -> Floats:
             return np.stack([_effect(responses, change) for change in self.changes], axis=3)
 
-        parts = self._over(draws, self.changes, self.groups.mean, work, tol)
+        parts = self._over(draws, Task(self.changes, self.groups.mean, work, tol))
         effects = _with_indirect(np.concatenate(list(parts), axis=2))
         return np.moveaxis(effects, 2, 0).reshape(len(draws), -1)
 
@@ -114,7 +123,7 @@ class Breakdown(ABC):
         def work(responses: Responses) -> Floats:
             return np.stack([responses.outgoing(change), responses.to(change)[1].sum(axis=1)])
 
-        total = sum(self._over(self.centre, [change], np.asarray, work, TOLERANCE))
+        total = sum(self._over(self.centre, Task([change], np.asarray, work)))
         return _with_indirect(np.divide(total, len(self.centre)))[:, outcome]
 
     def from_unit(self, chosen: Bools, row: int) -> Floats:
@@ -136,7 +145,7 @@ class Breakdown(ABC):
         def work(responses: Responses) -> Floats:
             return _effect(responses, change)[0, outcome].copy()
 
-        return np.vstack(list(self._over(draws, [change], np.asarray, work, tol)))
+        return np.vstack(list(self._over(draws, Task([change], np.asarray, work, tol))))
 
     def by_order(self, last: int) -> Floats:
         """Return the (3, rows, orders, groups) parts of the average effects.
@@ -177,7 +186,7 @@ class Breakdown(ABC):
         def work(responses: Responses) -> Floats:
             return np.stack([effect(responses, each).sum(axis=2) for each in changes], axis=2)
 
-        total = sum(self._over(self.centre, changes, average, work, TOLERANCE))
+        total = sum(self._over(self.centre, Task(changes, average, work)))
         return _with_indirect(np.divide(total, len(self.centre)))
 
 

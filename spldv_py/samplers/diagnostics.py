@@ -1,4 +1,7 @@
-"""Have the chains converged? Each function takes draws of shape (chains, draws, parameters)."""
+"""Whether the chains have converged, and how much of each posterior is the prior's doing.
+
+Each function takes draws of shape (chains, draws, parameters).
+"""
 
 import importlib
 import math
@@ -140,3 +143,25 @@ def _run_length_ratio(pairs: Floats, thin: int) -> float:
         burn = np.log(_EQUILIBRIUM * both / max(enter, leave)) / np.log(abs(1 - both))
     keep = demand * enter * leave * (2 - both) / both**3
     return thin * (np.ceil(burn) + np.ceil(keep)) / np.ceil(demand * _QUANTILE * (1 - _QUANTILE))
+
+
+def sensitivity(draws: Floats, log_prior: Floats, least: float) -> dict[int, float]:
+    """Return the parameters whose sensitivity is clearly above ``least``, the highest first.
+
+    Raise the prior to a power α. The derivative in α of any posterior expectation is then a
+    covariance with the log prior, so neither a refit nor importance weights are needed.
+
+    A sensitivity is the rate at which α moves the
+    posterior's centre, in its standard deviations, or its log variance, whichever is the larger.
+    For a normal posterior those are the prior's pull, and its share of the precision. They are
+    taken on normal scores, so that a variance and its logarithm get the same answer.
+    """
+    centred, count = log_prior - log_prior.mean(), len(log_prior)
+    # No covariance below can exceed this, which settles nearly every fit at once.
+    if (most := np.sqrt(2) * centred.std()) <= least:
+        return {}
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    in_order = centred[np.argsort(draws.reshape(count, -1), axis=0)]
+    rates = np.abs(np.array([scores, scores**2]) @ in_order).max(axis=0) / count
+    noise = np.where(np.ptp(draws, axis=(0, 1)) > 0, most / np.sqrt(ess_bulk(draws)), np.inf)
+    return {int(j): float(rates[j]) for j in np.argsort(-rates) if rates[j] - noise[j] > least}

@@ -5,20 +5,28 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import wraps
 from numbers import Real
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, KeywordError, listing
-from spldv_py.samplers.default_prior import INDEX_SD, DefaultPrior
 
 PerCoefficient: TypeAlias = float | Sequence[float] | Mapping[str, float]
 Record = TypeVar("Record")
 
 # A prior's precision is added to the data's, which this ratio of deviations would round away.
 _TIGHTEST = 1e7
+# The prior deviation, on the scale of the index, of any combination of the regressors with a
+# root mean square of one. A probit's whole range, from 0.1% to 99.9%, is about six.
+INDEX_SD = 5.0
+# A value is outlying beyond so many typical distances from its regressor's median. That is 6.7
+# standard deviations of a normal regressor, which no sample reaches.
+_OUTLYING = 10.0
+# The prior deviation of the mean index in a level whose outcomes are all alike. It spans every
+# probability that a sample can tell from 0 or 1; twice as much still drew λ towards zero.
+_LEVEL_SD = 2.5
 
 
 def _lists_its_fields(record: type[Record]) -> type[Record]:
@@ -177,7 +185,7 @@ def variance_prior(prior: Prior, shape: float = 0.5, scale: float = 0.05) -> Var
 
 
 def coefficient_prior(
-    prior: Prior, default: DefaultPrior, names: Sequence[str]
+    prior: Prior, default: "DefaultPrior", names: Sequence[str]
 ) -> CoefficientPrior:
     """Return the prior on the coefficients of regressors that have full column rank.
 
@@ -274,3 +282,73 @@ def _bounds(field: str, value: Any) -> tuple[float, float]:
     if len(ends) == 2 and all(isinstance(end, Real) for end in ends) and ends[0] < ends[1]:
         return float(ends[0]), float(ends[1])
     raise InputError(f"The prior's {field} is {value!r}. Give two numbers in order, like (-2, 1).")
+
+
+class LogPrior(NamedTuple):
+    """The log density of the prior at each draw, up to a constant, in two parts."""
+
+    coefficients: Floats
+    covariance: Floats  # of the variances, the correlations and the range
+
+
+@dataclass(frozen=True, eq=False)
+class DefaultPrior:
+    """The coefficients' default prior, N(0, 25 (Z′Z/n)⁻¹), kept weak where that formula is not.
+
+    It gives the index a root mean square of about five. A few outlying rows would use all of that
+    up, and leave their regressor's coefficient no room; so they get less weight.
+
+    It also gives the coefficient of a dummy for m rows a deviation of 5√(n/m). If the dummy
+    separates the outcomes, it can be so large only where nothing spills over, and the room that a
+    few such dummies have at λ = 0 would outweigh the data. So each of those levels adds one more
+    row to Z.
+    """
+
+    design: Floats  # the rows that stand for Z in the formula
+    outlying: int = 0
+    levels: int = 0
+
+    @classmethod
+    def of(cls, Z: Floats, separated: Floats | None = None) -> Self:
+        """Adapt the prior to Z. Orthonormal columns ``separated`` span any separating levels."""
+        weights = row_weights(Z)
+        design, outlying = Z * weights[:, None], int(np.count_nonzero(weights < 1))
+        # Where every row is separated there are no levels, and only the common scale is unbounded.
+        if separated is None or not 0 < separated.shape[1] < Z.shape[1]:
+            return cls(design, outlying)
+        # Each of a level's m rows has the leverage 1/m, so that together they count as one.
+        root = np.linalg.qr(np.linalg.norm(separated, axis=1)[:, None] * separated, mode="r")
+        means = root @ (separated.T @ design)
+        rows = np.vstack([design / math.sqrt(len(Z)), means * INDEX_SD / _LEVEL_SD])
+        return cls(rows * math.sqrt(len(rows)), outlying, len(means))
+
+    @classmethod
+    def joined(cls, equations: Sequence[Self]) -> Self:
+        """Give each of several equations the prior that it would have alone."""
+        rows = sum(len(each.design) for each in equations)
+        return cls(
+            block_diag(*(each.design * math.sqrt(rows / len(each.design)) for each in equations)),
+            max(each.outlying for each in equations),
+            sum(each.levels for each in equations),
+        )
+
+    @property
+    def text(self) -> str:
+        """Its covariance, for a summary."""
+        text = f"covariance {INDEX_SD**2:g} (Z'Z/n)^-1"
+        if self.outlying:
+            text += f", with less weight on {self.outlying:,} outlying row(s)"
+        if self.levels:
+            text += f", and sd {_LEVEL_SD:g} for the index in {self.levels} separating level(s)"
+        return text
+
+
+def row_weights(Z: Floats) -> Floats:
+    """Return the factor that brings each row's most outlying value in to `_OUTLYING`, or 1."""
+    farthest = np.full(len(Z), _OUTLYING)
+    for column in Z.T:
+        distance = np.abs(column - np.median(column))
+        # Rows at the median do not count, or a dummy would have no typical distance.
+        if distance.any():
+            farthest = np.maximum(farthest, distance / np.median(distance[distance > 0]))
+    return _OUTLYING / farthest

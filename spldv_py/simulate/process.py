@@ -11,8 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from spldv_py.arrays import Floats, Sparse
-from spldv_py.errors import InputError, listing
-from spldv_py.inputs.assembly import naming
+from spldv_py.errors import InputError, listing, naming
 from spldv_py.inputs.layout import block_diagonal
 from spldv_py.inputs.options import (
     check_choice,
@@ -21,8 +20,8 @@ from spldv_py.inputs.options import (
     check_number,
     check_start,
 )
+from spldv_py.inputs.weights.evidence import Evidence
 from spldv_py.inputs.weights.matching import match_rows, match_units
-from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.scaling import checked_weights
 from spldv_py.model.dependence import KINDS, Dependence
 from spldv_py.model.latent import LatentModel

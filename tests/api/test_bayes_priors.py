@@ -10,8 +10,8 @@ from scipy import stats
 
 import spldv_py as sp
 from spldv_py.api.sampling import separation
-from spldv_py.samplers.default_prior import DefaultPrior
-from spldv_py.samplers.sensitivity import sensitivity
+from spldv_py.samplers.diagnostics import sensitivity
+from spldv_py.samplers.prior import DefaultPrior
 
 RUN = {"chains": 2, "draws": 600, "burn": 400}
 W = knn_weights(400, 6)

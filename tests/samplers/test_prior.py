@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from spldv_py import InputError, Prior
-from spldv_py.samplers.default_prior import DefaultPrior
-from spldv_py.samplers.prior import coefficient_prior
+from spldv_py.samplers.prior import DefaultPrior, coefficient_prior
 
 NAMES = ["Intercept", "a", "b"]
 Z = np.column_stack([np.ones(30), np.random.default_rng(0).normal([5, -1], [2, 0.1], (30, 2))])

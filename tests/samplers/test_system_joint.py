@@ -19,8 +19,7 @@ from scipy import sparse
 from spldv_py.inputs.options import check_fixed
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
 from spldv_py.samplers.system.lags import SystemLags
-from spldv_py.samplers.system.parameters import parameter_names
-from spldv_py.samplers.system.restrictions import Restrictions
+from spldv_py.samplers.system.parameters import Restrictions, parameter_names
 from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler, SystemState
 from spldv_py.spatial.system_filter import SystemFilter
 

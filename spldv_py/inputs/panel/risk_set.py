@@ -33,7 +33,7 @@ from spldv_py.inputs.panel.history import (
     warn_of_unsure_dates,
 )
 from spldv_py.inputs.prepare import bind_all
-from spldv_py.inputs.tables import any_of, as_frame, missing_in, refuse_missing, take
+from spldv_py.inputs.tables import any_of, as_frame, has_all, missing_in, refuse_missing, take
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.inputs.weights.scaling import Weights, row_standardise, submatrix
 
@@ -157,7 +157,7 @@ def _check_without_weights(lagged: Sequence[str], rules: Adoption, ids: pd.Index
 
 def _units_in(data: pd.DataFrame, options: Options) -> pd.Index:
     """Return the ids in an order that does not depend on that of the rows."""
-    placed = ~any_of(missing_in(data, options.keys), len(data))
+    placed = has_all(data, options.keys)
     ids = pd.Index(unit_column(data, options.unit)[placed].unique(), name=options.unit)
     return ids[np.argsort(ids.map(str) if ids.dtype.kind == "O" else ids)]
 
@@ -185,7 +185,7 @@ def dates_before(rules: Adoption, layout: Layout) -> Ints:
 def outcomes(origin: Origin, data: pd.DataFrame, *, learn: bool) -> Floats:
     """Return the response in each of the data's rows, or NaN."""
     response, y = origin.equation.response, np.full(len(data), np.nan)
-    known = ~any_of(missing_in(data, response.expression.columns), len(data))
+    known = has_all(data, response.expression.columns)
     if (rows := origin.layout.sort(known & (origin.layout.unit >= 0))).size:
         frame = take(data, response.expression.columns, rows)
         y[rows] = response.learn(frame) if learn else response.read(frame)
@@ -316,7 +316,7 @@ class RiskSet:
     def _constant_rows(self, names: list[str]) -> Ints:
         """Return a row for each unit if the variables never change within a unit; else -1."""
         table = self.history.row[:, self.units]
-        known = self._by_cell(~any_of(missing_in(self.data, names), len(self.data)), table)
+        known = self._by_cell(has_all(self.data, names), table)
         first = np.where(known, table, -1)[known.argmax(axis=0), np.arange(len(self.units))]
         values = take(self.data, names, table[known]).to_numpy(object)
         same = values == take(self.data, names, first[np.nonzero(known)[1]]).to_numpy(object)

@@ -13,11 +13,9 @@ import pandas as pd
 from scipy import sparse
 
 from spldv_py.errors import InputError, LimitError, import_extra
-from spldv_py.inputs.weights.cells import cells_of
-from spldv_py.inputs.weights.decoding import FileError, decode, reading, the_only
-from spldv_py.inputs.weights.frames import from_frame
+from spldv_py.inputs.weights.decoding import FileError, cells_of, decode, reading, the_only
+from spldv_py.inputs.weights.frames import check_shape, from_frame, from_matrix
 from spldv_py.inputs.weights.links import RawWeights, from_edge_list, from_links
-from spldv_py.inputs.weights.matrices import check_shape, from_matrix
 from spldv_py.inputs.weights.neighbour_lists import has_counts, read_gal, read_gwt, read_unit_lines
 from spldv_py.inputs.weights.nominations import from_nominations
 from spldv_py.inputs.weights.rds import read_r_file
@@ -96,10 +94,8 @@ def _read_excel(file: Path, read: Callable[[Sheet], RawWeights] = Sheet.read) ->
         sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False)
     found, faults = {}, []
     for name, cells in sheets.items():
-        try:
-            found[name] = read(
-                Sheet(cells.where(cells.notna(), "#N/A"))
-            )  # pandas' NaN is an error cell
+        try:  # pandas' NaN is an error cell
+            found[name] = read(Sheet(cells.where(cells.notna(), "#N/A")))
         except InputError as error:
             faults.append((cells.size, error))
     if not found:

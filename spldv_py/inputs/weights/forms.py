@@ -12,9 +12,8 @@ from spldv_py.arrays import Sparse
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.tables import as_frame, is_polars_or_arrow
 from spldv_py.inputs.weights.files import read_file
-from spldv_py.inputs.weights.frames import check_unique, from_frame
+from spldv_py.inputs.weights.frames import FORMS, check_unique, from_frame, from_matrix
 from spldv_py.inputs.weights.links import Content, Metadata, RawWeights, from_networkx
-from spldv_py.inputs.weights.matrices import FORMS, from_matrix
 
 # The attribute in which the W from `read_weights` keeps what its file said about the ids.
 METADATA_ATTRIBUTE = "_spldv_hints"

@@ -17,7 +17,7 @@ import pandas as pd
 from spldv_py.arrays import Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, collected_warnings, listing, warn
 from spldv_py.inputs.tables import blank_rows
-from spldv_py.inputs.weights.geometry import FAR, NEAR, closeness
+from spldv_py.inputs.weights.evidence import FAR, NEAR, Evidence, closeness
 from spldv_py.inputs.weights.ids import (
     ascend,
     counter_prefix,
@@ -29,7 +29,6 @@ from spldv_py.inputs.weights.ids import (
     ranks,
     unnamed_islands,
 )
-from spldv_py.inputs.weights.moran import Evidence
 from spldv_py.inputs.weights.pairings import (
     Doubt,
     Finder,

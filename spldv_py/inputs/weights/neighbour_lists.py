@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spldv_py.inputs.weights.decoding import FileError
+from spldv_py.inputs.weights.frames import check_size
 from spldv_py.inputs.weights.ids import from_text
 from spldv_py.inputs.weights.links import Metadata, RawWeights, from_links, with_islands
-from spldv_py.inputs.weights.matrices import check_size
 
 Line = tuple[int, list[str]]
 Record = tuple[int, str, Line]  # a unit's line, its id, and the line of its neighbours

@@ -12,10 +12,9 @@ from scipy import sparse
 from spldv_py.arrays import Sparse
 from spldv_py.errors import InputError, import_extra
 from spldv_py.inputs.weights.decoding import FileError, reading, the_only
-from spldv_py.inputs.weights.frames import from_frame, labelled
+from spldv_py.inputs.weights.frames import from_frame, from_matrix, labelled
 from spldv_py.inputs.weights.ids import from_text
 from spldv_py.inputs.weights.links import RawWeights
-from spldv_py.inputs.weights.matrices import from_matrix
 
 # The Matrix package names a class by its values, its structure and its storage: dgCMatrix.
 _MATRIX_CLASS = re.compile(r"[dlni](?P<structure>[gst])(?P<storage>[CRT]|(?<=g)e|(?<=s)y)Matrix")

@@ -11,7 +11,6 @@ from scipy.sparse.linalg import eigs
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, warn
 from spldv_py.inputs.options import check_choice
-from spldv_py.inputs.weights.distances import are_distances
 from spldv_py.inputs.weights.forms import METADATA_ATTRIBUTE, convert, name_units
 from spldv_py.inputs.weights.ids import unnamed_islands
 from spldv_py.inputs.weights.links import Metadata, RawWeights, with_islands
@@ -56,6 +55,8 @@ _WITHOUT_STYLE = (
     "Pass rcompat.nb2listw(listw) to row-standardise them, or rcompat.mat2listw(listw, None, 'B') "
     "to keep them without this warning."
 )
+_SAMPLE = 3_000
+_FEWEST_TRIANGLES = 10  # five units; weights would pass this many in under 1 case of 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,12 +154,11 @@ def scaled(
     standardised = bool(abs(sums - 1).max() < _ROW_SUM_TOLERANCE)
     chosen = style or (mark if isinstance(mark, str) else None)
     doubted = not (chosen or standardised or content == "neighbours")
+    is_full = matrix.nnz > _NEARLY_FULL * len(sums) * (len(sums) - 1)
     doubts, unscaled = [metadata.caution], []
     if doubted and content == "distances":
         doubts += [_DISTANCES, _FOR_DISTANCES if takes_style else _WITHOUT_STYLE]
-    elif (doubted or matrix.nnz > _NEARLY_FULL * len(sums) * (len(sums) - 1)) and are_distances(
-        matrix
-    ):
+    elif (doubted or is_full) and _are_distances(matrix):
         doubts += [_METRIC]
     elif doubted:
         advice = _FOR_UNSCALED if takes_style else _WITHOUT_STYLE
@@ -272,3 +272,28 @@ def with_metadata(listw: Any, weights: Weights) -> Any:
     """Make libpysal's object remember what the source said of the ids, but not its warning."""
     setattr(listw, METADATA_ATTRIBUTE, vars(replace(weights.metadata, caution=None)))
     return listw
+
+
+def _are_distances(matrix: Sparse) -> bool:
+    """Tell distances from weights, by the triangle inequality.
+
+    Say whether no link is longer than a detour through a third unit, though some are short.
+    """
+    if matrix.data.min() <= 0 or matrix.data.max() <= 2 * matrix.data.min():
+        return False
+    rng = np.random.default_rng(0)
+    first = rng.integers(matrix.nnz, size=_SAMPLE)
+    i = np.searchsorted(matrix.indptr, first, side="right") - 1
+    second = rng.integers(matrix.indptr[i], matrix.indptr[i + 1])
+    j, k = matrix.indices[first], matrix.indices[second]
+    once = np.unique(np.sort([i, j, k], axis=0), axis=1, return_index=True)[1]
+    across, back = np.asarray(matrix[j[once], k[once]]), np.asarray(matrix[j[once], i[once]])
+    closed = (across > 0) & (back > 0)
+    if np.count_nonzero(closed) < _FEWEST_TRIANGLES:
+        return False
+    to_j, to_k = matrix.data[first[once][closed]], matrix.data[second[once][closed]]
+    # The third side is put on row i's scale, in case the rows were standardised.
+    short, middle, long = np.sort([to_j, to_k, across[closed] / back[closed] * to_j], axis=0)
+    # Travel times and rounding bend the rule a little. Sides that are all alike keep it anyway.
+    kept = np.mean(long <= 1.05 * (short + middle))
+    return bool(kept > 0.98 and np.mean(long > 2 * short) > 0.15)

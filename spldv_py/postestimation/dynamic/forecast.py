@@ -71,10 +71,8 @@ def _as_unseen(
     whole, parts = model.inputs.latent_model(model.dependence), model.parameters
     latent, kept = whole.without(parts.marked("may_vanish") & (theta == 0))
     phi, outcome = latent.working(theta[kept]), model.outcome.among(np.flatnonzero(later))
-    point, at = (
-        EPPoint.at(latent, phi, _ACCURACY),
-        np.flatnonzero(latent.from_rows(later.astype(float))),
-    )
+    point = EPPoint.at(latent, phi, _ACCURACY)
+    at = np.flatnonzero(latent.from_rows(later.astype(float)))
     mean, variance = point.state.mean[at], point.state.variance[at]
 
     def expected(mean: Floats, variance: Floats, thetas: Floats) -> Floats:

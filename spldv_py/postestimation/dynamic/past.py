@@ -5,7 +5,7 @@ The last step of a run is never drawn: its expected outcome is used, which takes
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count, islice
 from typing import NoReturn
@@ -15,10 +15,10 @@ import numpy as np
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.panel.previous import slopes_in_previous
+from spldv_py.inputs.panel.terms import slopes_in_previous
 from spldv_py.model.outcomes import Outcome
 from spldv_py.postestimation.changes import Change, ColumnChange, Shift
-from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.impacts import Average, Breakdown, Task
 from spldv_py.postestimation.single.effects import incidence
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.prediction import Predictor
@@ -136,18 +136,12 @@ class CarriedEffects(Breakdown):
     def _sample(self) -> tuple[Inputs, int]:
         return self.model.inputs, len(self.horizons) * len(self.model.outcome.categories or [None])
 
-    def _over(
-        self,
-        draws: ParameterDraws,
-        changes: Sequence[Change],
-        average: Average,
-        work: Evaluate,
-        tol: float,
-    ) -> Iterator[Floats]:
+    def _over(self, draws: ParameterDraws, task: Task) -> Iterator[Floats]:
         moves, root = draws.draws - self.centre.draws, self._steps
         sizes = np.linalg.norm(root, axis=1).clip(1e-300)
         weights = np.linalg.lstsq(root / sizes[:, None], (moves / sizes).T)[0].T
-        yield work(_Responses(self, draws, weights if moves.any() else weights[:, :0], average))
+        used = weights if moves.any() else weights[:, :0]
+        yield task.work(_Responses(self, draws, used, task.average))
 
     def _moves_by_order(self, last: int) -> NoReturn:
         raise NotImplementedError
@@ -247,15 +241,11 @@ def _arms(at: Forward, change: Change, runs: int, seed: int, periods: int) -> tu
 
     step = moved(change.step)
     if change.to_base is None:
-        size = (
-            _STEP / math.sqrt(periods) * at.sd.mean().clip(_STEP) / np.abs(step).max(axis=1).mean()
-        )
+        largest = np.abs(step).max(axis=1).mean()
+        size = _STEP / math.sqrt(periods) * at.sd.mean().clip(_STEP) / largest
         own = moved(change.step, signs)
-        moves, width, low = (
-            size * np.stack([step, -step, own, -own]),
-            2 * size,
-            np.full((runs, n), 0.5),
-        )
+        moves, width = size * np.stack([step, -step, own, -own]), 2 * size
+        low = np.full((runs, n), 0.5)
     else:
         chosen = (np.arange(runs)[:, None] + rng.integers(_SPACING, size=n)) % _SPACING == 0
         base, some_base = moved(change.to_base), moved(change.to_base, chosen)

@@ -10,7 +10,7 @@ import numpy as np
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.panel.previous import PREVIOUS
+from spldv_py.inputs.panel.terms import PREVIOUS
 from spldv_py.postestimation.changes import Change
 from spldv_py.postestimation.dynamic.model import DynamicModel
 from spldv_py.postestimation.dynamic.past import CarriedEffects

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array, eye_array
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.impacts import Average, Breakdown, Task
 from spldv_py.postestimation.shifts import Change, ColumnChange, Shift
 from spldv_py.postestimation.single.columns import MultiplierColumns
 from spldv_py.postestimation.single.levels import LevelCurve, level_curves
@@ -37,14 +37,8 @@ class MarginalEffects(Breakdown):
     def _sample(self) -> tuple[Inputs, int]:
         return self.model.inputs, len(self.model.outcome.categories or [None])
 
-    def _over(
-        self,
-        draws: ParameterDraws,
-        changes: Sequence[Change],
-        average: Average,
-        work: Evaluate,
-        tol: float,
-    ) -> Iterator[Floats]:
+    def _over(self, draws: ParameterDraws, task: Task) -> Iterator[Floats]:
+        changes, average, work, tol = task
         single = [change.step for change in changes if change.one_by_one]
         _refuse_rescaling([x for x in changes if x.one_by_one], 'contrast="spldv"')
         by_row = average is np.asarray

@@ -1,6 +1,6 @@
 """How each alternative's probability, or selection and its outcome, respond to the regressors."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from types import SimpleNamespace
@@ -11,7 +11,7 @@ import numpy as np
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.changes import Change, Shift
-from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.impacts import Average, Breakdown, Task
 from spldv_py.postestimation.single.columns import unit_columns
 from spldv_py.postestimation.single.impacts import NeighbourOrders
 from spldv_py.postestimation.stacked.model import StackedBatch, StackedIndex
@@ -32,14 +32,8 @@ class StackedEffects(Breakdown):
         count = len(self.model.inputs.loadings) + isinstance(self.model.measure, Choices)
         return self.model.design.inputs, count
 
-    def _over(
-        self,
-        draws: ParameterDraws,
-        changes: Sequence[Change],
-        average: Average,
-        work: Evaluate,
-        tol: float,
-    ) -> Iterator[Floats]:
+    def _over(self, draws: ParameterDraws, task: Task) -> Iterator[Floats]:
+        changes, average, work, tol = task
         batches = self.model.batches(draws, changes, tol)
         while some := list(islice(batches, 1 if average is np.asarray else worker_count())):
             yield from thread_map(lambda x: work(StackedResponses(self.model, x, average)), some)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.postestimation.impacts import Average, Breakdown, Evaluate
+from spldv_py.postestimation.impacts import Average, Breakdown, Task
 from spldv_py.postestimation.shifts import Change, Shift
 from spldv_py.postestimation.single.columns import unit_columns
 from spldv_py.postestimation.single.impacts import power_diagonals
@@ -30,17 +30,9 @@ class SystemEffects(Breakdown):
         labels = PROBABILITIES[self.on].labels([""] * self.model.spatial.M)
         return self.model.design.inputs, len(labels)
 
-    def _over(
-        self,
-        draws: Sequence[SystemDraw],
-        changes: Sequence[Change],
-        average: Average,
-        work: Evaluate,
-        tol: float,
-    ) -> Iterator[Floats]:
-        return self.model.each(
-            draws, lambda solved: work(SystemResponses(solved, changes, average, self.on))
-        )
+    def _over(self, draws: Sequence[SystemDraw], task: Task) -> Iterator[Floats]:
+        responses = partial(SystemResponses, changes=task.changes, average=task.average, on=self.on)
+        return self.model.each(draws, lambda solved: task.work(responses(solved)))
 
     def _moves_by_order(self, last: int) -> Callable[["SystemResponses", Change], Iterator[Floats]]:
         return partial(_moves_by_order, _order_diagonals(self.model.spatial, last))

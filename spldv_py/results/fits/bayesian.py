@@ -36,7 +36,7 @@ from spldv_py.runtime.memory import explaining_shortage
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers import diagnostics
 from spldv_py.samplers.chains import Posterior
-from spldv_py.samplers.default_prior import row_weights
+from spldv_py.samplers.prior import row_weights
 from spldv_py.samplers.support import Support
 
 _HEADINGS = {"estimate": "Mean", "std_error": "Std. dev.", "p_value": "Tail prob."}

@@ -24,9 +24,10 @@ from spldv_py.postestimation.duration.hazards import (
     RatioEffects,
     mean_adoption,
     predictions,
+    profile_designs,
+    profile_survival,
     unit_log_likelihoods,
 )
-from spldv_py.postestimation.duration.profiles import profile_designs, profile_survival
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.pointwise import Pointwise
 from spldv_py.postestimation.uncertainty import ParameterDraws
@@ -35,8 +36,8 @@ from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.hazard_ratios import hazard_ratios
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.plots.axes import Axes
+from spldv_py.results.plots.curves import plot_survival, profile_table, survival_table
 from spldv_py.results.plots.maps import plot_map, require_geometry, with_colours
-from spldv_py.results.plots.survival import plot_survival, profile_table, survival_table
 from spldv_py.results.report.tables import INTERVAL_COLUMNS, TIDY_COLUMNS, posterior_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from spldv_py.inputs.new_data import prepare_future
 from spldv_py.inputs.options import checked_keywords
-from spldv_py.inputs.panel.future import prepare_future
 from spldv_py.postestimation.dynamic.forecast import forecast
 from spldv_py.postestimation.options import check_prediction
 from spldv_py.postestimation.single.model import with_fitted_means

@@ -10,7 +10,7 @@ import pandas as pd
 from spldv_py.errors import InputError
 from spldv_py.inputs.options import check_number, checked_keywords
 from spldv_py.model.outcomes import Counts
-from spldv_py.postestimation.single.smoothing import smoothed_rates
+from spldv_py.postestimation.single.prediction import smoothed_rates
 from spldv_py.results.fits.assessment import AssessedFit
 from spldv_py.results.hazard_ratios import Ratios
 from spldv_py.results.impacts import Impacts

@@ -1,14 +1,16 @@
 """The likelihood-ratio test, and what makes two fits comparable."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
+from spldv_py.inputs.identification import lie_outside
 from spldv_py.inputs.options import checked_keywords
 from spldv_py.inputs.stacked import StackedInputs
 from spldv_py.results.fits.base import check_fit, check_kind
@@ -138,8 +140,7 @@ def _test_statsmodels(restricted: Any, full: Any) -> TestResult:
     _check_smaller(small.X.shape[1], count)
     needed = np.column_stack([small.X[rows], small.offset[rows] - outer.offset])
     names = [*small.names, "the fixed coefficients"]
-    if missing := [names[at] for at in _outside(needed, outer.columns)]:
-        raise _not_nested(f"full cannot reproduce {listing(missing)}")
+    _require_reproduced(needed, names, outer.columns)
     llf = small.statistics()["llf"]
     statistic = 2 * (full.llf - llf) if is_statsmodels(full) else _statistic(llf, 0.0, large)
     on_boundary = [] if is_statsmodels(full) else _free_variances(large)
@@ -219,8 +220,7 @@ def _check_same_sample(small: Maximised, large: Maximised) -> None:
                 "The fits differ in their endogenous regressor, whose density is part of each "
                 "likelihood. Fit both to the same data, with the same endog."
             )
-        if missing := [inner.names[at] for at in _outside(inner.Q, outer.Q)]:
-            raise _not_nested(f"the first stage of full cannot reproduce {listing(missing)}")
+        _require_reproduced(inner.Q, inner.names, outer.Q, "the first stage of full")
 
 
 def _check_same_size(restricted: int, full: int) -> None:
@@ -319,8 +319,7 @@ def _check_nested(small: Maximised, large: Maximised) -> None:
         raise InputError(
             "The fits use different weights, so neither contains the other. Compare their aic."
         )
-    if missing := [names[at] for at in _outside(needed, outer.columns)]:
-        raise _not_nested(f"full cannot reproduce {listing(missing)}")
+    _require_reproduced(needed, names, outer.columns)
 
 
 def _by_row(fit: Maximised) -> dict[str, Any]:
@@ -346,11 +345,9 @@ def _same_lags(small: Maximised, large: Maximised) -> dict[str, str]:
     return pairs if len(pairs) == len(ours) else {}
 
 
-def _outside(columns: Floats, basis: Floats) -> list[int]:
-    """List the columns that are no combination of those of ``basis``."""
-    orthonormal = np.linalg.qr(basis)[0]
-    left = np.linalg.norm(columns - orthonormal @ (orthonormal.T @ columns), axis=0)
-    return np.flatnonzero(left > 1e-6 * np.linalg.norm(columns, axis=0)).tolist()
+def _require_reproduced(columns: Floats, names: Sequence[str], Z: Floats, by: str = "full") -> None:
+    if missing := list(compress(names, lie_outside(columns, Z))):
+        raise _not_nested(f"{by} cannot reproduce {listing(missing)}")
 
 
 def _not_nested(cause: str) -> InputError:

@@ -8,8 +8,7 @@ import numpy as np
 from spldv_py._kernels import hazard
 from spldv_py.arrays import Floats, Ints
 from spldv_py.samplers.duration.vecchia import Neighbourhoods
-from spldv_py.samplers.prior import CoefficientPrior, Prior, VariancePrior
-from spldv_py.samplers.sensitivity import LogPrior
+from spldv_py.samplers.prior import CoefficientPrior, LogPrior, Prior, VariancePrior
 
 
 @dataclass(frozen=True)

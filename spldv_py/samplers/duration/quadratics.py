@@ -108,11 +108,8 @@ class _QuadraticSolver:
         mean, variance, Z = self.model.Z @ theta, np.zeros(1), self.model.Z
         if self.model.sites:
             conditional, slopes = self._site_spread(root, own, cross)
-            mean, variance, Z = (
-                mean + frailty[self.site],
-                conditional[self.site],
-                Z - slopes[self.site],
-            )
+            mean, variance = mean + frailty[self.site], conditional[self.site]
+            Z = Z - slopes[self.site]
         spread = solve_triangular(joint, Z.T, lower=True, check_finite=False)
         return mean, variance + np.einsum("jr,jr->r", spread, spread)
 

@@ -9,8 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spldv_py._kernels import gibbs
 from spldv_py.arrays import Floats, Ints, Sparse
-from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, whiten
-from spldv_py.samplers.sensitivity import LogPrior
+from spldv_py.samplers.prior import CoefficientPrior, LogPrior, VariancePrior, whiten
 from spldv_py.samplers.support import Support
 
 # The latent values and residuals of this many neighbouring rows fit in the fastest cache.

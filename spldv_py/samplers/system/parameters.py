@@ -1,4 +1,4 @@
-"""The order and the names of a system's parameters."""
+"""The order and the names of a system's parameters, and the values at which some are held."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,13 @@ from itertools import combinations
 
 import numpy as np
 
-from spldv_py.arrays import Floats
+from spldv_py.arrays import Bools, Floats
+from spldv_py.errors import InputError
+from spldv_py.runtime.lazy import cached_property
+
+# The least eigenvalues to aim at, in turn, when completing a correlation matrix.
+_FLOORS = (0.1, 0.01, 1e-3, 1e-4, 1e-5)
+_PROJECTIONS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +91,87 @@ def _symmetric(diagonal: Floats, above: Floats) -> Floats:
     rows, columns = np.triu_indices(diagonal.shape[1], 1)
     matrix[:, rows, columns] = matrix[:, columns, rows] = above
     return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Restrictions:
+    """Each parameter's fixed value, or NaN where it is free."""
+
+    packed: Floats  # in the order of `parameter_names`
+    coef: Sequence[Floats]
+    lam: Floats  # (M, M); without cross lags these are fixed at zero
+    correlation: Floats  # (M, M)
+    covariance: Floats  # (M, M), all NaN without unit effects
+
+    @classmethod
+    def of(cls, packed: Floats, widths: Sequence[int], cross: bool) -> "Restrictions":
+        """Sort the values by kind, given each equation's number of coefficients."""
+        held = SystemParameters.unpack(packed[None], widths, cross).take(0)
+        covariance = np.full_like(held.lam, np.nan) if held.covariance is None else held.covariance
+        return cls(packed, held.coef, held.lam, held.correlation, covariance)
+
+    @cached_property
+    def scalable(self) -> Bools:
+        """Whether each equation can be multiplied by a constant without moving a fixed value."""
+        cross = np.nan_to_num(self.lam) * (1 - np.eye(len(self.lam)))
+        pinned = cross.any(axis=0) | cross.any(axis=1) | np.nan_to_num(self.covariance).any(axis=1)
+        return ~np.logical_or(pinned, [np.nan_to_num(own).any() for own in self.coef])
+
+    def require_valid(self) -> None:
+        """Refuse values that no correlation matrix, or no covariance matrix, has."""
+        if _completed(self.correlation) is None:
+            raise InputError(
+                "No correlation matrix has the corr values in fixed: it must be positive definite. "
+                "Give values strictly between -1 and 1 that agree with each other, or fix fewer."
+            )
+        if (np.diag(self.covariance) <= 0).any():
+            raise InputError(
+                "fixed has a sigma2_unit that is not positive. Give a small one, such as 1e-6, or "
+                "pass effects=None for no unit effects in any equation."
+            )
+        if _completed(self.covariance) is None:
+            raise InputError(
+                "No covariance matrix has the sigma2_unit and cov_unit values in fixed: it must be "
+                "positive definite. Give smaller covariances, or fix fewer."
+            )
+
+
+def restricted(drawn: Floats, fixed: Floats) -> Floats:
+    """Return a positive definite matrix that has the fixed entries, and is near the one drawn."""
+    valid, wanted = _completed(fixed), _with_fixed(drawn, fixed)
+    assert valid is not None
+    # Step from the valid matrix towards the wanted one, and stop well short of a singular one.
+    least = np.linalg.eigvals(np.linalg.solve(valid, wanted - valid)).real.min()
+    return wanted if least > -0.95 else valid - 0.95 / least * (wanted - valid)
+
+
+def _with_fixed(values: Floats, fixed: Floats) -> Floats:
+    return np.where(np.isnan(fixed), values, fixed)
+
+
+def _completed(fixed: Floats) -> Floats | None:
+    """Fill the NaNs so as to make a positive definite matrix; None if that fails."""
+    variances = np.diag(fixed)
+    # Larger free variances make room for any fixed covariance.
+    for size in 10.0 ** np.arange(10 if np.isnan(variances).any() else 1):
+        sd = np.sqrt(_with_fixed(np.full_like(variances, size), variances))
+        scale = np.outer(sd, sd)
+        matrix = _completed_correlation(np.where(np.eye(len(sd)), 1, fixed / scale))
+        if matrix is not None:
+            return _with_fixed(matrix * scale, fixed)
+    return None
+
+
+def _completed_correlation(fixed: Floats) -> Floats | None:
+    """Project in turn on the positive definite matrices and on those with the fixed entries."""
+    if (np.abs(fixed) > 1).any():
+        return None
+    matrix = np.nan_to_num(fixed)
+    for floor in _FLOORS:
+        for _ in range(_PROJECTIONS):
+            values, vectors = np.linalg.eigh(matrix)
+            if values[0] > floor / 2:
+                return matrix
+            raised = (vectors * np.maximum(values, floor)) @ vectors.T
+            matrix = _with_fixed((raised + raised.T) / 2, fixed)
+    return None

@@ -9,11 +9,9 @@ from scipy.linalg import block_diag
 from spldv_py._kernels import system as kernel
 from spldv_py.arrays import Floats, Ints
 from spldv_py.samplers.diagnostics import ess_bulk
-from spldv_py.samplers.prior import CoefficientPrior, VariancePrior, whiten
-from spldv_py.samplers.sensitivity import LogPrior
+from spldv_py.samplers.prior import CoefficientPrior, LogPrior, VariancePrior, whiten
 from spldv_py.samplers.system.lags import SystemLags
-from spldv_py.samplers.system.parameters import SystemParameters
-from spldv_py.samplers.system.restrictions import Restrictions, restricted
+from spldv_py.samplers.system.parameters import Restrictions, SystemParameters, restricted
 
 _TUNE_EVERY = 50
 # Strongly correlated errors and rare outcomes mix slowly, so the burn-in chooses how many passes
