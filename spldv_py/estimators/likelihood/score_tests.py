@@ -1,6 +1,7 @@
 """Score tests of a fitted model against larger ones, which need no fit of their own."""
 
 import math
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ _HESSIAN_ROWS, _MOST_HESSIANS = 3000, 30
 _NEIGHBOURHOODS, _ROWS, _MOST_SAMPLES = 500, 20_000, 200
 # Neighbourhoods count as replicates if each holds less than this share of the rows.
 _LOCAL = 0.1
+# Past this share of their sum's deviation, a row's scores grow only as their logarithms.
+_OUTLYING = 0.5
 # How far EP may stop from its fixed point, in standard errors.
 _PRECISION = 0.5
 
@@ -106,14 +109,14 @@ def against(larger: LatentModel, null: EPPoint) -> Score:
     Q, triangle = np.linalg.qr((larger.reported(phi)[1][added] @ free).T, mode="complete")
     basis = free @ np.hstack([np.linalg.solve(triangle[:count], Q[:, :count].T).T, Q[:, count:]])
 
-    def simulated(seed: int) -> Floats:
-        return settled(larger.draw(theta, np.random.default_rng(seed)), theta).information
+    def simulated(rng: np.random.Generator) -> Floats:
+        return settled(larger.draw(theta, rng), theta).information
 
     unknown = np.zeros((larger.size, len(larger.moving)))
     point = EPPoint(larger, phi, null.state.sites, unknown, _PRECISION)
     # EP's own gradient has a bias that grows as √n in standard errors.
     score, own = (point.gradient + pair_correction(point).gradient) @ basis, point.information
-    others = thread_map(simulated, range(min(_HESSIAN_ROWS // larger.n, _MOST_HESSIANS)))
+    others = thread_map(simulated, _streams(fitted, min(_HESSIAN_ROWS // larger.n, _MOST_HESSIANS)))
     return Score.of_first(count, score, basis.T @ np.mean([own, *others], axis=0) @ basis)
 
 
@@ -122,6 +125,7 @@ def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentMode
 
     The scores are those of an Edgeworth series in each cavity. No Hessian is at hand for them, so
     their mean, and their covariance with the model's own scores, come from simulated samples.
+    Those hold few of the rare rows that would carry the sums, so such rows count for less.
     """
     theta, model = null.model.reported(null.phi)[0], null.model.with_intervals(NARROW)
     n = model.dependence.filters[0].W.shape[0]  # a stacked model has as many rows in each equation
@@ -131,16 +135,26 @@ def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentMode
         rows = np.hstack([_hermite(point.state.tilted)[: model.n], point.scores() @ directions])
         return rows.reshape(-1, n, rows.shape[1]).sum(axis=0)
 
-    def simulated(seed: int) -> tuple[Floats, Floats]:
-        rows = scores(settled(draw(np.random.default_rng(seed)).with_intervals(NARROW), theta))
-        return rows.sum(axis=0), kernel.products(rows)
+    def simulated(rng: np.random.Generator) -> Floats:
+        return scores(settled(draw(rng).with_intervals(NARROW), theta))
 
-    observed = scores(null if model is null.model else settled(model, theta)).sum(axis=0)
     count = min(math.ceil(max(_NEIGHBOURHOODS * kernel.share, _ROWS / n)), _MOST_SAMPLES)
-    sums, products = zip(*thread_map(simulated, range(count)), strict=True)
-    mean = np.mean(sums, axis=0)
-    variance = (np.mean(products, axis=0) - kernel.share * np.outer(mean, mean)) * (1 + 1 / count)
+    own = scores(null if model is null.model else settled(model, theta))
+    samples = np.array([own, *thread_map(simulated, _streams(model, count))])
+    cap = _OUTLYING * np.sqrt(np.square(samples[1:, :, :2]).sum(axis=(0, 1)) / count + 1e-300)
+    samples[..., :2] = cap * np.arcsinh(samples[..., :2] / cap)
+    observed, mean = samples[0].sum(axis=0), samples[1:].sum(axis=(0, 1)) / count
+    products = np.mean([kernel.products(rows) for rows in samples[1:]], axis=0)
+    variance = (products - kernel.share * np.outer(mean, mean)) * (1 + 1 / count)
     return Score.of_first(2, observed - mean, variance).of_coefficients()
+
+
+def _streams(model: LatentModel, count: int) -> list[np.random.Generator]:
+    """Seed the simulation by the outcomes, whatever their units, so that a fit has one result.
+
+    With one seed for all, its error would be the same in every sample on a map, and move the size.
+    """
+    return np.random.default_rng(zlib.crc32(model.y > np.nanmean(model.y))).spawn(count)
 
 
 def _neighbourhoods(model: LatentModel, n: int) -> ScoreKernel:
