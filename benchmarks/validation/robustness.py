@@ -24,7 +24,7 @@ from spldv_py.arrays import Floats
 
 REPS = {"coverage": 1000, "size": 500, "power": 100}
 TERMS = ["Intercept", "x", "lambda"]
-ERRORS = {"hessian": {}, "spatial": {}, "radius 2": {"radius": 2}}
+ERRORS = {"hessian": {}, "radius 1": {"radius": 1}, "spatial": {}}
 
 _nearest = cache(nearest)
 
@@ -157,7 +157,7 @@ def coverage() -> str:
         [name, *(", ".join(f"{found[name, f'{vce} {x}']:.3f}" for x in TERMS) for vce in ERRORS)]
         for name in DESIGNS["coverage"]
     ]
-    return markdown(["design", "default errors", '`vce="spatial"`', "with `radius=2`"], rows)
+    return markdown(["design", "default errors", "`radius=1`", '`vce="spatial"`'], rows)
 
 
 def rejections() -> str:

@@ -30,16 +30,24 @@ def panel():
 DATA = panel()
 
 
-def dense_sandwich(fit, paired):
+def dense_sandwich(fit, *pairings):
     scores = fit.estfun() - fit.estfun().mean()
     V = fit.vcov().loc[scores.columns, scores.columns].to_numpy()
-    meat = scores.to_numpy().T @ paired @ scores.to_numpy() / (1 - paired.mean())
-    ratios, directions = linalg.eigh(meat, np.linalg.inv(V))
-    return directions * np.maximum(ratios, 1) @ directions.T
+    floor = np.linalg.inv(V)
+    for paired in pairings:
+        meat = scores.to_numpy().T @ paired @ scores.to_numpy() / (1 - paired.mean())
+        ratios, directions = linalg.eigh(meat, floor)
+        floor = floor @ (directions * np.maximum(ratios, 1)) @ directions.T @ floor
+    return V @ floor @ V
 
 
 def near(links, radius):
     return np.linalg.matrix_power(np.eye(len(links)) + links + links.T, radius) > 0
+
+
+def near_rows(radius, cluster):
+    paired = near(W.toarray(), radius)[np.ix_(DATA["unit"], DATA["unit"])]
+    return paired | np.equal.outer(*[DATA[cluster or "unit"].to_numpy()] * 2)
 
 
 @pytest.fixture(scope="module")
@@ -47,23 +55,22 @@ def pooled():
     return sp.sbinary_ris("y ~ x", DATA, W, **KEYS)
 
 
-@pytest.mark.parametrize(("radius", "cluster"), [(1, None), (2, None), (1, "region"), (2, "time")])
+@pytest.mark.parametrize(
+    ("radius", "cluster"), [(1, None), (None, None), (3, None), (1, "region"), (2, "time")]
+)
 def test_a_pooled_panel_matches_the_dense_sandwich(pooled, radius, cluster):
-    paired = near(W.toarray(), radius)[np.ix_(DATA["unit"], DATA["unit"])]
-    if cluster:
-        paired |= np.equal.outer(*[DATA[cluster].to_numpy()] * 2)
+    paired = [near_rows(links + 1, cluster) for links in range(radius or 2)]
     found = pooled.vcov("spatial", radius=radius, cluster=cluster)
-    assert_allclose(found, dense_sandwich(pooled, paired), rtol=1e-6)
+    assert_allclose(found, dense_sandwich(pooled, *paired), rtol=1e-6)
     assert found.iloc[0, 0] > 2 * pooled.vcov().iloc[0, 0]
 
 
 def test_with_effects_the_clusters_are_the_coarsest_groups():
     options = {"effects": "random", "groups": "region", "fixed": {"x": 1}, **KEYS}
     fit = sp.stobit("amount ~ x", DATA, W, **options)
-    paired = near(W.toarray(), 1)[np.ix_(DATA["unit"], DATA["unit"])]
-    paired |= np.equal.outer(*[DATA["region"].to_numpy()] * 2)
+    paired = near_rows(1, "region"), near_rows(2, "region")
     found = fit.vcov("spatial").drop(index="x", columns="x")
-    assert_allclose(found, dense_sandwich(fit, paired), rtol=1e-6, atol=1e-12)
+    assert_allclose(found, dense_sandwich(fit, *paired), rtol=1e-6, atol=1e-12)
     with pytest.raises(sp.InputError, match="splits the effects of sigma2_region"):
         fit.vcov("spatial", cluster="unit")
 
@@ -74,7 +81,13 @@ def test_dense_weights_use_each_units_strongest_links():
     links /= links.sum(axis=1, keepdims=True)
     fit = sp.sbinary_ris("y ~ x1", probit_sample(sparse.csr_array(links)), links, likelihood="ep")
     strongest = links >= np.sort(links)[:, [-20]]
-    assert_allclose(fit.vcov("spatial"), dense_sandwich(fit, near(strongest * 1, 1)), rtol=1e-6)
+    found = fit.vcov("spatial", radius=1)
+    assert_allclose(found, dense_sandwich(fit, near(strongest * 1, 1)), rtol=1e-6)
+
+
+def test_a_small_map_has_a_default_radius_of_one(col_old):
+    fit = sp.sbinary_ris("CRIMED ~ INC", *col_old)
+    assert fit.vcov("spatial").equals(fit.vcov("spatial", radius=1))
 
 
 @pytest.mark.parametrize(

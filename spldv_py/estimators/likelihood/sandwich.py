@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 
 # Links that join more than this share of all pairs of units are cut down to the strongest.
@@ -49,11 +50,16 @@ class ScoreKernel:
         """Pair all of n rows."""
         return cls([(_summing(np.zeros(n, int)), sparse.eye_array(1, format="csr"))])
 
-    @property
+    @cached_property
     def share(self) -> float:
         """The mean of K."""
         n = self.terms[0][0].shape[1]
         return self.products(np.full((n, 1), 1 / n)).item()
+
+    @property
+    def paths(self) -> float:
+        """How many ways two steps between paired units lead from a unit, on average."""
+        return float(np.square(self.terms[0][1].sum(axis=1)).mean())
 
     def products(self, scores: Floats) -> Floats:
         """Return S′KS."""
@@ -61,16 +67,20 @@ class ScoreKernel:
         return np.sum([each.T @ (pairs @ each) for each, pairs in sums], axis=0)
 
 
-def sandwich_root(scores: Floats, information: Floats, kernel: ScoreKernel) -> Floats:
-    """Return a root of the sandwich covariance, which is nowhere below the inverse information.
+def sandwich_root(scores: Floats, information: Floats, *kernels: ScoreKernel) -> Floats:
+    """Return a root of the sandwich covariance, for the last of some ever wider kernels.
 
     At the estimate the scores sum to zero, which takes the share of pairs in K from their variance.
-    The floor keeps the covariance positive, and costs a true model little.
+    A wide kernel's meat is noisy, and need not be positive. So each is raised to the one before in
+    any direction where it is smaller, and the first to the information.
     """
     bread = linalg.solve_triangular(linalg.cholesky(information), np.eye(len(information)))
-    meat = kernel.products((scores - scores.mean(axis=0)) @ bread) / (1 - kernel.share)
-    ratios, directions = np.linalg.eigh(meat)
-    return bread @ directions * np.sqrt(np.maximum(ratios, 1))
+    root, scores = bread, (scores - scores.mean(axis=0)) @ bread
+    for kernel in kernels:
+        ratios, directions = np.linalg.eigh(kernel.products(scores) / (1 - kernel.share))
+        growth = np.sqrt(np.maximum(ratios, 1))
+        root, scores = root @ directions * growth, scores @ directions / growth
+    return root
 
 
 def _summing(label: Ints) -> Sparse:

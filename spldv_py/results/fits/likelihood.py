@@ -35,7 +35,7 @@ from spldv_py.results.fits.likelihood_accuracy import (
 from spldv_py.results.fits.rates import RatesFit
 from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
-from spldv_py.results.inference.robust import score_kernel
+from spldv_py.results.inference.robust import score_kernels
 from spldv_py.results.inference.specification import specification_table
 from spldv_py.results.report.tables import INTERVAL_COLUMNS, normal_table
 from spldv_py.runtime.lazy import cached_property
@@ -61,10 +61,11 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
     The default ``vce`` is ``"hessian"``, the inverse of minus the Hessian of the EP
     log-likelihood; under ``likelihood="spldv"`` it is ``"opg"``, the inverse outer product of the
     units' gradients, as in R. ``vce="spatial"`` is a sandwich, which allows for correlation within
-    a unit, between units at most ``radius`` links apart (1 by default), and within a ``cluster``
-    (a column's name or an array). ``vce="bootstrap"`` (``reps``, ``seed``, ``n_jobs``) refits to
-    outcomes simulated from the estimate. A transition model is simulated forward through its
-    periods, unless its regressors stop at adoption: then the observed risk sets are kept.
+    a unit, between units at most ``radius`` links apart (2 by default, but 1 on a small or dense
+    map), and within a ``cluster`` (a column's name or an array). ``vce="bootstrap"`` (``reps``,
+    ``seed``, ``n_jobs``) refits to outcomes simulated from the estimate. A transition model is
+    simulated forward through its periods, unless its regressors stop at adoption: then the observed
+    risk sets are kept.
 
     Intervals stay in their parameter's range. A variance's is taken on the scale of its root, and a
     correlation's on that of atanh.
@@ -276,14 +277,15 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         scores = self._scores @ self._found.basis
         return self._inverted(scores.T @ scores)
 
-    def _spatial(self, *, cluster: Any = None, radius: int = 1) -> CovarianceRoot:
+    def _spatial(self, *, cluster: Any = None, radius: int | None = None) -> CovarianceRoot:
         self._require_maximum('vce="spatial"')
         model, theta = self._maximum.reduced()
         # Only without dependence are neighbours' scores uncorrelated in a true model.
-        radius = check_count("radius", radius, least=int(theta[model.parameters.spatial].any()))
-        kernel = score_kernel(self._inputs, model, cluster, radius)
+        if radius is not None:
+            radius = check_count("radius", radius, least=int(theta[model.parameters.spatial].any()))
+        kernels = score_kernels(self._inputs, model, cluster, radius)
         scores = self._scores @ self._found.basis
-        return self._in_parameters(sandwich_root(scores, self._found.information, kernel))
+        return self._in_parameters(sandwich_root(scores, self._found.information, *kernels))
 
     def _require_maximum(self, subject: str) -> None:
         if self._outer_product or not self.converged or self._is_at_edge:

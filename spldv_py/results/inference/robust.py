@@ -1,5 +1,6 @@
 """Which rows' scores may be correlated under ``vce="spatial"``, and when too many are."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,18 @@ from spldv_py.model.latent import LatentModel
 # The scores sum to zero, so their variance rests on the pairs of rows that are left out. These are
 # the largest shares of all pairs that clusters may join, alone and together with neighbours.
 _MOST_CLUSTERED, _MOST_PAIRED = 0.199, 0.4
+# By default the radius is 2 only up to this share, and so many paths of two links from each unit.
+_MOST_BY_DEFAULT, _MOST_PATHS = 0.2, 1000
 _OTHERWISE = 'or use vce="bootstrap", which trusts the model'
 
 
-def score_kernel(inputs: Inputs, model: LatentModel, cluster: Any, radius: int) -> ScoreKernel:
-    """Pair a unit's rows, the units within ``radius`` links, and the rows of a cluster."""
+def score_kernels(
+    inputs: Inputs, model: LatentModel, cluster: Any, radius: int | None
+) -> list[ScoreKernel]:
+    """Pair a unit's rows, a cluster's, and the units within each number of links up to ``radius``.
+
+    An omitted smooth regressor reaches beyond the neighbours, so the default is 2 if it can be.
+    """
     unit = inputs.panel.unit if inputs.panel else np.arange(len(inputs.y))
     codes = _clusters(unit, model, None if cluster is None else _codes(inputs, cluster))
     sizes = np.bincount(unit if codes is None else codes) / len(unit)
@@ -30,14 +38,21 @@ def score_kernel(inputs: Inputs, model: LatentModel, cluster: Any, radius: int) 
             f"{len(sizes):,}, of which the largest has {sizes.max():.0%} of the rows. Without "
             f"cluster= they are the units, or the coarsest groups. Use finer ones, {_OTHERWISE}."
         )
-    kernel = ScoreKernel.of([each.W for each in model.dependence.filters], unit, codes, radius)
-    if kernel.share > _MOST_PAIRED:
+    within = partial(ScoreKernel.of, [each.W for each in model.dependence.filters], unit, codes)
+    kernels = [within(0 if radius == 0 else 1)]
+    if radius is None and kernels[0].paths <= _MOST_PATHS:
+        kernels += [wider] if (wider := within(2)).share <= _MOST_BY_DEFAULT else []
+    for links in range(2, (radius or 0) + 1):
+        if kernels[-1].share > _MOST_PAIRED or (wider := within(links)).share == kernels[-1].share:
+            break
+        kernels.append(wider)
+    if (share := kernels[-1].share) > _MOST_PAIRED:
         raise InputError(
-            f"With radius={radius}, {kernel.share:.0%} of all pairs of rows count as correlated, "
-            'which leaves too few others for vce="spatial". Use a smaller radius, finer clusters '
-            f"or weights with fewer neighbours, {_OTHERWISE}."
+            f"With radius={radius or 1}, at least {share:.0%} of all pairs of rows count as "
+            'correlated, which leaves too few others for vce="spatial". Use a smaller radius, '
+            f"finer clusters or weights with fewer neighbours, {_OTHERWISE}."
         )
-    return kernel
+    return kernels
 
 
 def _clusters(unit: Ints, model: LatentModel, given: Ints | None) -> Ints | None:
