@@ -74,6 +74,30 @@ def test_horizon_zero_is_the_slope_of_predict_in_that_period_s_regressor(probit,
     assert (moved[now] / 1e-6).to_numpy() == pytest.approx(total[now], rel=1e-4)
 
 
+def test_a_larger_map_has_the_dense_multiplier_too():
+    large = nearest(160)
+    fit = sp.stobit("star ~ x", panel(large, 4, seed=0), large, left=None, **LATENT)
+    found = fit.impacts(horizon=[2, "long"], type="delta")
+    for horizon in (2, "long"):
+        exact = multiplier(large, dict(fit.params), horizon)
+        assert found.direct.loc[(horizon, "x"), "estimate"] == pytest.approx(exact.trace() / 160)
+        assert found.by_source((horizon, "x"))["total"][:160].tolist() == pytest.approx(
+            exact.sum(axis=0)
+        )
+
+
+def test_a_variable_that_moves_the_deviation_never_gets_half_of_its_impact():
+    data = DATA.assign(z=DATA["unit"] % 7 / 7, v=DATA["unit"] % 3 / 3)
+    fit = sp.stobit("star ~ x + z", data, W, left=DATA["star"].min(), scale="x + v", **LATENT)
+    with pytest.raises(InputError, match="moves the deviation"):
+        fit.impacts(variables=["x", "z"])
+    with pytest.warns(sp.EstimateWarning, match="left out"):
+        assert fit.impacts(type="delta").total.index.tolist() == ["z"]
+    found = fit.impacts(horizon="long", on="latent", type="delta").total["estimate"]
+    exact = multiplier(W, dict(fit.params), "long").sum(axis=1).mean()
+    assert found[["x", "v"]].tolist() == pytest.approx([exact, 0])
+
+
 def test_a_list_gives_a_path_with_a_plot(probit):
     pytest.importorskip("matplotlib")
     path = probit.impacts(horizon=[0, 2, "long"])

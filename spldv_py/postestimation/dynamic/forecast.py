@@ -16,6 +16,7 @@ from spldv_py.inputs.panel.dynamics import rows_before
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.timeline import PeriodFilters, period_slices
 from spldv_py.postestimation.dynamic.past import Forward, forwards
+from spldv_py.postestimation.quantiles import settled_deviation
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.prediction import Predictor
 from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, admitted, even_draws
@@ -46,7 +47,7 @@ class Forecast(NamedTuple):
         assert self.expected is not None and self.outcomes is not None
         low, high = np.quantile(self.expected, _TAILS, axis=1)
         ends = np.minimum(low, self.value), np.maximum(high, self.value)
-        columns = [self.value, (self.expected - self.expected[:, :1]).std(axis=1), *ends]
+        columns = [self.value, settled_deviation(self.expected.swapaxes(0, 1)), *ends]
         if with_outcome:
             columns += list(
                 np.quantile(self.outcomes, _TAILS, axis=0, method="inverted_cdf")[:, None]

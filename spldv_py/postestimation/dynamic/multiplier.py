@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
@@ -25,14 +25,17 @@ _COLUMNS = 2048
 # So many tell how the diagonal moves from the estimate to a draw of the parameters.
 _COLUMNS_AT_DRAW = 32
 _COLUMNS_AT_ONCE = 256
+# Up to here a dense factor takes less time than setting up a sparse one.
+_FEW_UNITS = 150
 
 
 class _Kind(NamedTuple):
     """The periods that have the same weights."""
 
     rows: Ints  # (units, periods)
-    W: Sparse
-    lags: list[Sparse]
+    identity: Any  # this and the weights are arrays if the units are few
+    W: Any
+    lags: list[Any]
     place: Ints  # each unit's, in an order that keeps neighbours close
     signs: Floats
 
@@ -53,9 +56,10 @@ class Multipliers:
         for periods in alike.values():
             W, *lags = (each[periods[0], periods[0]] for each in matrices)
             place, signs = np.argsort(reverse_cuthill_mckee(W)), rng.choice([-1.0, 1], W.shape[0])
-            self.kinds.append(
-                _Kind(np.transpose([np.r_[x] for x in periods]), W, lags, place, signs)
-            )
+            forms: list[Any] = [sparse.eye_array(len(place), format="csr"), W, *lags]
+            identity, W, *lags = [x.toarray() for x in forms] if len(place) <= _FEW_UNITS else forms
+            members = np.transpose([np.r_[x] for x in periods])
+            self.kinds.append(_Kind(members, identity, W, lags, place, signs))
         self._corrections: dict[int, Floats] = {}
 
     def at(self, node: Floats) -> "Multiplier":
@@ -118,16 +122,23 @@ class Multiplier:
         return [self._product(kind) for kind in self._family.kinds]
 
     def _product(self, kind: _Kind) -> Callable[[Floats, str], Floats]:
-        identity, horizon = sparse.eye_array(len(kind.rows), format="csr"), self._family.horizon
+        identity, horizon = kind.identity, self._family.horizon
         A = identity - sum(lam * W for lam, W in zip(self._lams, kind.lags, strict=False))
         C = self._rates.persistence * identity + self._rates.diffusion * kind.W
         is_long = math.isinf(horizon)
-        factor: Any = splu(sparse.csc_array(A - C if is_long else A), permc_spec="MMD_AT_PLUS_A")
+        solve = _solver(A - C if is_long else A)
 
         def product(x: Floats, trans: str) -> Floats:
-            moved, carried = factor.solve(x, trans), C.T if trans == "T" else C
+            moved, carried = solve(x, trans), C.T if trans == "T" else C
             for _ in range(0 if is_long else int(horizon)):
-                moved = factor.solve(x + carried @ moved, trans)
+                moved = solve(x + carried @ moved, trans)
             return moved
 
         return product
+
+
+def _solver(matrix: Sparse | Floats) -> Callable[[Floats, str], Floats]:
+    if isinstance(matrix, np.ndarray):
+        factor = linalg.lu_factor(matrix, check_finite=False)
+        return lambda x, trans: linalg.lu_solve(factor, x, int(trans == "T"), check_finite=False)
+    return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A").solve

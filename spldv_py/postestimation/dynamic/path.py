@@ -23,13 +23,17 @@ def lasting(inputs: Inputs, changes: list[Change], options: ImpactOptions) -> li
     """Keep the changes that can be followed through time."""
     if inputs.timeline is None and not any(options.horizons):
         return changes
-    if left := list(dict.fromkeys(change.variable for change in changes if change.rescales)):
-        warn(
+    left = list(dict.fromkeys(x.variable for x in changes if x.rescales and options.on != "latent"))
+    if left:
+        found = (
             f"{listing(left)} moves the deviation of y*, and the impacts of a dynamic model follow "
-            "only its mean, so it is left out. For its effect, compare predict() or forecast() "
-            "with and without the change.",
-            EstimateWarning,
+            "only its mean"
         )
+        remedy = "For its effect, compare predict() or forecast() with and without the change."
+        if options.variables is not None or all(x.variable in left for x in changes):
+            raise InputError(f"{found}. {remedy}")
+        warn(f"{found}, so it is left out. {remedy}", EstimateWarning)
+    changes = [x.reshaped(lambda shift: tuple(t for t in shift if not t.in_scale)) for x in changes]
     # Last period's outcome cannot be held at a new value, since the model goes on to make it.
     known = set(inputs.regressors.variables) - ({PREVIOUS} if inputs.origin.has_previous else set())
     if kept := [x for x in changes if x.variable in known and x.variable not in left]:
