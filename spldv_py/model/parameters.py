@@ -31,6 +31,8 @@ ROLES = (
 
 UNIT_VARIANCE = "sigma2_unit"
 
+_MOST_REACH, _SHARES = 0.999, 0.5 ** np.arange(8)
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -59,6 +61,10 @@ class Block:
     def edges(self) -> Sequence[Mapping[str, float]]:
         """Weighted sums that must stay under 1, of any parameters that are the same in φ."""
         return ()
+
+    def reach(self, values: Mapping[str, float]) -> float:
+        """Return a function of those that is not linear, and must stay under 1 too."""
+        return 0.0
 
     def completed(self, given: Floats, usual: Floats) -> Floats:
         """Fill in the starting values that were not given, which are NaN."""
@@ -291,10 +297,17 @@ class Parameters:
 
     def objection(self, theta: Floats) -> str | None:
         """Say which rule these values break, if any; NaN stands for one not given."""
+        given = np.nan_to_num(theta)
         for block, own in self._each(theta):
-            if not block.admits(own) or (self._edges_of(block) @ np.nan_to_num(theta) >= 1).any():
+            is_inside = block.admits(own) and (self._edges_of(block) @ given < 1).all()
+            if not is_inside or block.reach(dict(zip(self.names, given, strict=True))) >= 1:
                 return block.rule
         return None
+
+    def reach(self, theta: Floats) -> float:
+        """Return the largest of the blocks' reaches, at a θ or a φ."""
+        values = dict(zip(self.names, theta.tolist(), strict=True))
+        return max(block.reach(values) for block in self.blocks)
 
     @cached_property
     def edges(self) -> Floats:
@@ -325,7 +338,13 @@ class Parameters:
 
     def limited(self, phi: Floats, move: Floats) -> Floats:
         """Cut the parts of a move that would go too far, or too near the edge of their range."""
-        return self.join(*(block.limited(*own) for block, *own in self._each(phi, move)))
+        move = self.join(*(block.limited(*own) for block, *own in self._each(phi, move)))
+        # A search slides along the edges by itself, and only stops short of a reach of 1.
+        if not self.edges.size or (self.edges @ (phi + move) >= 1).any():
+            return move
+        own = move * self.edges.any(axis=0)
+        share = next((x for x in _SHARES if self.reach(phi + x * own) < _MOST_REACH), 0.0)
+        return move - (1 - share) * own
 
     def room(self, phi: Floats) -> Floats:
         """Return the size of a move that would change the precision out of recognition."""

@@ -217,6 +217,8 @@ def _whitened(noise: Floats) -> Floats:
 def admitted(draws: Floats, parameters: Parameters, stable: bool = False) -> Bools:
     """Mark the draws at which the model exists. Only the long run needs a ``stable`` process."""
     kept: Bools = np.asarray((draws @ parameters.edges.T < 1).all(axis=1) | (not stable))
+    if stable and parameters.edges.size:
+        kept[kept] = [parameters.reach(each) < 1 for each in draws[kept]]
     for block, at in parameters.blocks.items():
         values = draws[:, at]
         # No first stage enters. A start-up and whatever may vanish enter as squares or linearly.

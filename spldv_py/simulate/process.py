@@ -164,7 +164,8 @@ class LatentProcess:
         parts, dependence = model.parameters, self.dependence(1)
         stable = Stable("dynamics", tuple(self._rates), dependence)
         values = np.append(self.spatial_values, [*self._rates.values()])
-        if (reach := (Parameters([*dependence.blocks, stable]).edges @ values).max()) >= 1:
+        both = Parameters([*dependence.blocks, stable])
+        if (reach := max(*both.edges @ values, both.reach(values))) >= 1:
             raise InputError(f"lam, persistence and diffusion are too large. {stable.rule}.")
         earlier = min(math.ceil(math.log(_FORGOTTEN) / math.log(max(reach, 0.1))), _MOST_EARLIER)
         own, lagged = Rates(*self._rates.values())

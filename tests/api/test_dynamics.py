@@ -1,6 +1,7 @@
 """Latent dynamics: the likelihood against dense matrices, the search, and the options."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ from scipy.stats import multivariate_normal
 
 import spldv_py as sp
 from spldv_py.errors import EstimateWarning, InputError
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.terms.dynamics import Stable
+from spldv_py.spatial.filter import SpatialFilter
 from tests.oracles.dynamics import moments, nearest, panel
 
 KEYS = {"unit": "unit", "time": "time", "dynamic": "latent"}
@@ -112,6 +116,55 @@ def test_an_explosive_process_stops_at_the_best_stable_one_and_says_so():
     for slide in (-0.01, 0.01):
         beside = fit.params.add(pd.Series({"lambda": slide, "persistence": -slide}), fill_value=0)
         assert linear_llf(W, data, beside) < fit.llf
+
+
+def radius(W, p):
+    eye = np.eye(len(W))
+    carried = p["persistence"] * eye + p["diffusion"] * W
+    return np.abs(np.linalg.eigvals(np.linalg.solve(eye - p["lambda"] * W, carried))).max()
+
+
+# Each unit has one neighbour, round a triangle, so two thirds of the eigenvalues are complex.
+TRIANGLES = np.kron(np.eye(20), np.roll(np.eye(3), 1, axis=1))
+
+
+@pytest.mark.parametrize("diffusion", [-0.45, -0.5, -0.55, -0.7])
+def test_stability_is_judged_at_complex_eigenvalues_too(diffusion):
+    values = {"lambda": 0.05, "persistence": 0.65, "diffusion": diffusion}
+    data = panel(TRIANGLES, 4, seed=0)
+    calls = (
+        lambda: sp.stobit(
+            "star ~ x", data, TRIANGLES, left=None, diffusion=True, fixed=values, **KEYS
+        ),
+        lambda: sp.simulate.panel(TRIANGLES, lam=0.05, persistence=0.65, diffusion=diffusion),
+    )
+    refusal = pytest.raises(InputError, match="must be stable")
+    for call in calls:
+        with refusal if radius(TRIANGLES, values) >= 1 else nullcontext():
+            call()
+
+
+@pytest.mark.parametrize("other", [0, 0.2])
+def test_a_large_map_s_spectral_radius_is_that_of_its_eigenvalues(other):
+    W, second = nearest(250, 2), nearest(250, 3, seed=1)
+    dependence = Dependence.of(
+        "SAR", SpatialFilter(sparse.csr_array(W)), None, {"b": sparse.csr_array(second)}
+    )
+    values = {"lambda": 0.1, "lambda_b": other, "persistence": 0.6, "diffusion": -0.6}
+    carried = np.linalg.solve(np.eye(250) - 0.1 * W - other * second, 0.6 * (np.eye(250) - W))
+    found = Stable("dynamics", ("persistence", "diffusion"), dependence).reach(values)
+    assert found == pytest.approx(np.abs(np.linalg.eigvals(carried)).max(), rel=0.003)
+
+
+def test_an_explosive_oscillation_is_not_followed_past_the_edge():
+    rng, data = np.random.default_rng(0), panel(TRIANGLES, 8, seed=0)
+    star = wide(data, "star").copy()
+    for t in range(1, 8):
+        star[t] = 0.6 * star[t - 1] - 0.7 * TRIANGLES @ star[t - 1] + rng.standard_normal(60)
+    data["star"] = star.ravel()
+    with pytest.warns(EstimateWarning, match="edge of the stable processes"):
+        fit = sp.stobit("star ~ x", data, TRIANGLES, left=None, diffusion=True, fixed=START, **KEYS)
+    assert radius(TRIANGLES, fit.params) == pytest.approx(0.995, abs=0.007)
 
 
 def test_an_unseen_outcome_is_integrated_out():

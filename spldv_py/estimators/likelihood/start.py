@@ -51,6 +51,8 @@ def starting_values(model: LatentModel, given: Floats) -> Floats:
     moved, inside = parts.edges.any(axis=0) & np.isnan(given), parts.edges @ np.nan_to_num(given)
     while (parts.edges @ theta > np.maximum(_ROOMY, (1 + inside) / 2)).any():
         theta[moved] /= 2
+    while parts.reach(theta) >= 1 and theta[moved].any():
+        theta[moved] /= 2
     return theta
 
 

@@ -7,14 +7,16 @@ sample (Heckman 1981). F is block triangular, so only the start-up adds to its d
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.model.dependence import Dependence, SpatialBlock
@@ -23,6 +25,7 @@ from spldv_py.model.terms.base import Expansion, Index, Shocks, Term
 from spldv_py.model.timeline import DIFFUSION, PERSISTENCE, START, Rates, Timeline, with_constant
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.filter import SpatialFilter
+from spldv_py.spatial.periods import repeated_part
 from spldv_py.spatial.polynomial import Monomial, Monomials, Reciprocal, Terms
 
 if TYPE_CHECKING:
@@ -35,33 +38,82 @@ LEAST_START_DEVIATION = 0.03
 _MOST_FIRST_PERSISTENCE = 0.8
 # Where λ₀ and s lie among the term's own parameters.
 _LAG, _DEVIATION = -2, -1
+# So many periods tell a spectral radius to about 0.1%. For few units, eigenvalues are quicker.
+_POWERS, _FEW_UNITS = 600, 200
 
 
 @dataclass(frozen=True, eq=False)
 class Stable(Block):
     """φ and any θ, which must keep the spectral radius of A⁻¹(φI + θW) under 1.
 
-    At an eigenvalue w of W that is |φ + θw| < 1 − λw, which is linear in the parameters. It binds
-    at the extreme w. Further lags count at whichever of their own extremes is the worse.
+    At a real eigenvalue w of W that is |φ + θw| < 1 − λw, which is linear in the parameters. It
+    binds at the extreme w. Further lags count at whichever of their own extremes is the worse. What
+    complex eigenvalues add to those `edges` is left to `reach`.
     """
 
     dependence: Dependence
-    rule = "The process must be stable: with row-standardised weights, keep the sum of lambda, "
-    rule += "persistence and diffusion under 1"
+    rule = "The process must be stable: with row-standardised weights, keep the sum of the sizes "
+    rule += "of lambda, persistence and diffusion under 1"
 
     @cached_property
     def edges(self) -> Sequence[Mapping[str, float]]:
         """One for each sign, and each choice of extreme eigenvalues."""
-        names, lags = self.dependence.names[: len(self.dependence.lags)], self.dependence.lags
-        extremes = [1 / np.array(each.bounds) for each in lags or self.dependence.filters]
+        names = self.dependence.names[: len(self.dependence.lags)]
+        extremes = [1 / np.array(each.bounds) for each in self._filters]
         return [
             {PERSISTENCE: sign, DIFFUSION: sign * ends[0], **dict(zip(names, ends, strict=False))}
             for sign, *ends in product((1, -1), *extremes)
         ]
 
+    def reach(self, values: Mapping[str, float]) -> float:
+        """Return the spectral radius, or zero if the edges alone decide whether it is under 1."""
+        lams = [values[name] for name in self.dependence.names[: len(self.dependence.lags)]]
+        own, lagged, lam = values[PERSISTENCE], values.get(DIFFUSION, 0.0), sum(lams[:1])
+        # |1 − λw|² − |φ + θw|² has the term (λ² − θ²)|w|². If that is positive, an imaginary part
+        # only helps. If not, the worst w in a disc around zero is at one of its real ends.
+        first = self._radii[0]
+        if any(lams[1:]):
+            settled = abs(own) + abs(lagged) * first + np.abs(lams) @ self._radii < 1
+        else:
+            in_disc = all(abs(own + lagged * w) < 1 - lam * w for w in (first, -first))
+            settled = abs(lagged) <= abs(lam) or in_disc
+        return 0.0 if settled else self._radius(own, lagged, *lams)
+
+    @property
+    def _filters(self) -> Sequence[SpatialFilter]:
+        return self.dependence.lags or self.dependence.filters
+
+    @cached_property
+    def _radii(self) -> list[float]:
+        """Bounds on the moduli of each matrix's eigenvalues; exact if no weight is negative."""
+        return [
+            1 / (each.upper_bound if each.W.data.min(initial=0) >= 0 else each.safe_bounds[1])
+            for each in self._filters
+        ]
+
+    @cached_property
+    def _radius(self) -> Callable[..., float]:
+        return lru_cache(partial(_spectral_radius, repeated_part([x.W for x in self._filters])[0]))
+
     def room(self, phi: Floats) -> Floats:
         """Return about the distance to a random walk."""
         return np.full(len(phi), max(1 - abs(phi[0]), 0.05))
+
+
+def _spectral_radius(weights: Sequence[Sparse], own: float, lagged: float, *lams: float) -> float:
+    """Measure how fast A⁻¹C makes a vector grow. Ties, which stall Arnoldi's method, do no harm."""
+    identity = sparse.eye_array(weights[0].shape[0], format="csr")
+    A = identity - sum(lam * W for lam, W in zip(lams, weights, strict=False))
+    factor = splu(sparse.csc_array(A), permc_spec="MMD_AT_PLUS_A")
+    C, growth = own * identity + lagged * weights[0], np.zeros(_POWERS)
+    if A.shape[0] <= _FEW_UNITS:
+        return float(np.abs(np.linalg.eigvals(factor.solve(C.toarray()))).max())
+    x = np.random.default_rng(0).standard_normal(A.shape[0])
+    for k in range(_POWERS):
+        x = factor.solve(C @ x)
+        growth[k] = np.linalg.norm(x).clip(1e-300)
+        x /= growth[k]
+    return float(np.exp(np.log(growth[_POWERS // 2 :]).mean()))
 
 
 class _StartDeviation(Deviation):

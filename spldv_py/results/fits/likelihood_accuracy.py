@@ -113,7 +113,7 @@ def start_up_remarks(parameters: Parameters, held: Bools) -> list[str]:
 
 def edge_caution(parameters: Parameters, theta: Floats, free: Bools) -> str | None:
     """Say so if the search stopped where the process ceases to be stable."""
-    met = parameters.edges[parameters.edges @ theta > _AT_EDGE]
+    met = parameters.edges[np.maximum(parameters.edges @ theta, parameters.reach(theta)) > _AT_EDGE]
     if not (on_edge := met.any(axis=0) & free).any():
         return None
     shown = ", ".join(f"{parameters.names[j]} = {theta[j]:.4f}" for j in np.flatnonzero(on_edge))
