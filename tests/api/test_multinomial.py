@@ -225,7 +225,7 @@ def test_tests_tables_folds_and_pickles(fit, data):
     assert (sp.lr_test(plain, fit).df, sp.lr_test(plain, free).df) == (4, 2)
     assert fit.wald_test("side").df == 2
     assert "SAR multinomial probit" in str(sp.compare_models([plain, free]))
-    assert_allclose(np.sqrt(np.diag(fit.vcov("spatial"))) / fit.bse, 1.1, atol=0.3)
+    assert_allclose(np.sqrt(np.diag(fit.vcov("spatial", radius=1))) / fit.bse, 1.1, atol=0.3)
     assert (plain.vcov("bootstrap", reps=3, n_jobs=1).to_numpy().diagonal() > 0).all()
     scores = sp.cross_validate(plain, folds=2, n_jobs=1).mean()
     assert scores["conditional_log_score"] > scores["log_score"] > np.log(1 / 3)

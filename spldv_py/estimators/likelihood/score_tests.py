@@ -18,8 +18,8 @@ from spldv_py.runtime.threads import thread_map
 
 # A direction that keeps less than this share of its information is one that the fit already spans.
 _SPANNED = 1e-6
-# Hessians are averaged over about so many rows, and at most so many samples.
-_HESSIAN_ROWS, _MOST_HESSIANS = 3000, 30
+# Hessians are averaged over about so many rows.
+_HESSIAN_ROWS = 3000
 # The samples for the test of normality: enough for so many neighbourhoods, and so many rows.
 _NEIGHBOURHOODS, _ROWS, _MOST_SAMPLES = 500, 20_000, 200
 # Neighbourhoods count as replicates if each holds less than this share of the rows.
@@ -116,7 +116,7 @@ def against(larger: LatentModel, null: EPPoint) -> Score:
     point = EPPoint(larger, phi, null.state.sites, unknown, _PRECISION)
     # EP's own gradient has a bias that grows as √n in standard errors.
     score, own = (point.gradient + pair_correction(point).gradient) @ basis, point.information
-    others = thread_map(simulated, _streams(fitted, min(_HESSIAN_ROWS // larger.n, _MOST_HESSIANS)))
+    others = thread_map(simulated, _streams(fitted, min(_HESSIAN_ROWS // larger.n, _MOST_SAMPLES)))
     return Score.of_first(count, score, basis.T @ np.mean([own, *others], axis=0) @ basis)
 
 
