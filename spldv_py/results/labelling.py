@@ -51,7 +51,7 @@ def labelled_intervals(inputs: Inputs, table: Floats) -> pd.DataFrame:
 
     Two more rows are the ends of an interval for the outcome itself.
     """
-    if (categories := categories_of(inputs.outcome)) is not None:
+    if len(table) > 1 and (categories := categories_of(inputs.outcome)) is not None:
         return labelled_columns(inputs, table, categories)
     names = (*INTERVAL_COLUMNS, "pred_low", "pred_high")[: table.shape[1]]
     return inputs.labelled(table[0].T, names)

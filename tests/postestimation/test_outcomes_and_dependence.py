@@ -130,6 +130,7 @@ def test_an_ordered_outcome_is_reported_by_category():
     assert_allclose(predicted.sum(axis=1), 1)
     assert list(fit.predict(type="class")) == list(predicted.idxmax(axis=1))
     assert_allclose(stats.norm.sf(fit.predict(type="link")), predicted["low"])
+    assert_allclose(fit.predict(type="link", se=True)["estimate"], fit.predict(type="link"))
     assert effects.total.index.names == ["category", "variable", "kind"]
     assert_allclose(effects.total["estimate"].groupby(["variable", "kind"]).sum(), 0, atol=1e-14)
     by_kind = effects.by_unit(("high", "x"))["total"].groupby(DATA.kind).mean()
