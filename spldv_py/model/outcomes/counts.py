@@ -15,14 +15,11 @@ from scipy.special import expit
 from spldv_py._kernels.counts import tilted_moments
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError
-from spldv_py.model.measurement import SmoothMeasurement
-from spldv_py.model.outcomes.base import Outcome, Pulls, Regressions
+from spldv_py.model.outcomes.base import Pulls, Regressions
 from spldv_py.model.outcomes.binary import BINARY
+from spldv_py.model.outcomes.smooth import NO_DEVIATION, Smooth
 from spldv_py.model.parameters import Variance
-from spldv_py.model.terms.deviation import ErrorDeviation
 
-# A deviation of y* that stands for zero: it changes no probability's first twelve digits.
-_NO_DEVIATION = 1e-7
 # Starting values take this many rounds of penalised quasi-likelihood, from this variance of y*.
 _ROUNDS, _FIRST_VARIANCE = 6, 0.3
 # NumPy draws no Poisson with a mean much beyond this.
@@ -30,15 +27,11 @@ _LARGEST_MEAN = 1e18
 
 
 @dataclass(frozen=True, eq=False)
-class Counts(Outcome, ABC):
-    """What the three families share. Their first parameter is σ, which may be zero."""
+class Counts(Smooth, ABC):
+    """What the three families share. A kernel gives the moments of their sites."""
 
     size: Floats
-    blocks = ErrorDeviation.blocks
-    terms = (ErrorDeviation(),)
-    measurement = SmoothMeasurement
     measures = ("response", "rate", "latent")
-    has_scale = True
     dtype = int
     separation = "sets apart rows that have no cases", "Remove the term, or merge rare levels."
     at_zero: ClassVar = {
@@ -49,10 +42,6 @@ class Counts(Outcome, ABC):
     }
     ratio: ClassVar[str]
     """What exp of a change in y* is a ratio of."""
-
-    @abstractmethod
-    def tilted(self, y: Floats, centre: Floats, precision: Floats, further: Floats) -> Floats:
-        """Return the moments that `Tilted` takes. ``further`` are its parameters after σ."""
 
     @abstractmethod
     def empirical(self, y: Floats) -> Floats:
@@ -74,11 +63,6 @@ class Counts(Outcome, ABC):
     def rate_given(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> Floats:
         """Return the mean of the rate, once a row's own count is known too."""
 
-    def moments(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> Floats:
-        """Return `tilted` for a normal y* with this mean and deviation."""
-        precision = np.maximum(np.abs(sd), _NO_DEVIATION) ** -2.0
-        return self.tilted(y, np.ascontiguousarray(mean), precision, values[1:])
-
     # The likelihood.
 
     def start(self, y: Floats, fits: Regressions) -> tuple[Floats, Floats]:
@@ -97,14 +81,6 @@ class Counts(Outcome, ABC):
         # The parameters that compete for the overdispersion each start with a share of it.
         share = (residuals.var() + unknown) / len(self.names)
         return coef, np.array([np.sqrt(share), share][: len(self.names)])
-
-    def log_density(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> Floats:
-        """Return each count's log probability."""
-        return self.moments(y, mean, sd, values)[0]
-
-    def residual(self, y: Floats, mean: Floats, sd: Floats, values: Floats) -> Floats:
-        """Return the slope of `log_density` in the mean, since σ may be zero."""
-        return self.moments(y, mean, sd, values)[1] / np.maximum(sd, _NO_DEVIATION)
 
     def evidence(self, y: Floats) -> Sequence[Any]:
         """Return the link, and the sizes."""
@@ -322,6 +298,6 @@ class Binomial(Counts):
 
 def _log_chance(cases: Floats | int, trials: Floats | int, mean: Floats, sd: Floats) -> Floats:
     """Return the log probability of so many successes, under normal log odds."""
-    arrays = np.broadcast_arrays(cases, trials, mean, np.maximum(np.abs(sd), _NO_DEVIATION) ** -2.0)
+    arrays = np.broadcast_arrays(cases, trials, mean, np.maximum(np.abs(sd), NO_DEVIATION) ** -2.0)
     y, size, centre, precision = (np.array(x, float).ravel() for x in arrays)
     return tilted_moments(y, size, centre, precision, True, 0.0)[0].reshape(arrays[0].shape)
