@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
+from spldv_py._kernels import normal
 from spldv_py.arrays import Floats
 
 
@@ -48,7 +49,7 @@ class _Probit(Link):
     name = "probit"
 
     def cdf(self, index: Floats) -> Floats:
-        return special.ndtr(index)
+        return normal.cdf(index)
 
     def log_cdf(self, index: Floats) -> Floats:
         return special.log_ndtr(index)

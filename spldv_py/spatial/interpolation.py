@@ -27,6 +27,7 @@ _SAFETY = 6.0
 # Below these sizes threads cost more than they save. Above them one factorisation uses every
 # thread, and several at once would multiply the memory.
 _THREADED_SIZES = range(2_000, 300_000)
+_VALUES_AT_ONCE = 2**16
 # An array that is zero but for rounding is judged against this share of the largest beside it.
 VANISHING_SIZE = 1e-5
 
@@ -128,13 +129,20 @@ def chebyshev_coefficients(values: Floats) -> Floats:
 def _relative_error(values: Floats, floor: float) -> float:
     """Estimate the terms left out, from the last two and the rate at which they fall."""
     rows = values.reshape(len(values), -1, values.shape[-1] if values.ndim > 1 else 1)
-    sizes = np.abs(rows).max(axis=2)
+    sizes = _largest(rows)
     size = np.maximum(sizes.min(axis=0), floor * sizes.max(axis=0))
     size = np.maximum(size, VANISHING_SIZE * sizes.max(axis=1).min()) + np.finfo(float).tiny
-    terms = (np.abs(chebyshev_coefficients(rows)).max(axis=2) / size).max(axis=1)
+    # A few arrays at a time, whose coefficients then stay in the cache.
+    parts = np.array_split(rows, min(rows.shape[1], rows.size // _VALUES_AT_ONCE + 1), axis=1)
+    terms = (np.hstack([_largest(chebyshev_coefficients(x)) for x in parts]) / size).max(axis=1)
     envelope, half = np.maximum.accumulate(terms[::-1])[::-1], len(terms) // 2
     if envelope[-2] == 0:
         return 0.0
     rate = (envelope[-2] / envelope[half - 1]) ** (1 / half)
     rate = min(max(rate, envelope[-1] / envelope[-2]), 1.0)
     return float(_SAFETY * envelope[-2] * rate**2)
+
+
+def _largest(values: Floats) -> Floats:
+    """Return the largest size along the last axis, without a copy."""
+    return np.maximum(values.max(axis=-1), -values.min(axis=-1))

@@ -9,7 +9,7 @@ draws one matrix product.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -57,15 +57,15 @@ class NodeVectors:
     """
 
     def __init__(self, model: IndexModel, changes: Sequence[Change]) -> None:
-        terms = [term for change in changes for term in (*change.step, *(change.to_base or ()))]
+        shifts = dict.fromkeys(x for change in changes for x in (change.step, change.to_base or ()))
+        terms = [term for shift in shifts for term in shift]
         self.model, columns = model, model.columns
         lags = {id(weights): weights for weights in map(model.weights_of, terms)}
         self.lags = list(lags.values())
         self.lag_of = {term: list(lags).index(id(model.weights_of(term))) for term in terms}
-        spreads, self.kind_of = _kinds(self.lag_of)
-        self.first_column = 1 + len(lags)
-        self.first_spread = self.first_column + columns.shape[1]
-        columns = np.column_stack([columns, *spreads])
+        self.kind_of, self.first_column = _kinds(self.lag_of), 1 + len(lags)
+        columns, self._spread_at = _with_spreads(columns, self.kind_of)
+        self.own_changes = cache(lambda terms: np.array([term.own for term in terms]))
         # On one scale, so that the check on the interpolation's error sees every vector.
         self.sizes = np.concatenate([[1, *map(_largest_weight, self.lags)], column_sizes(columns)])
         self._columns = columns / self.sizes[self.first_column :]
@@ -91,6 +91,11 @@ class NodeVectors:
             assert errors is not None
             vectors[position : position + 2] = errors.growth(rescaling)
         return vectors
+
+    def spread_at(self, term: ColumnChange) -> tuple[int, float]:
+        """Return the position of the vector that is B times a change, and the sign to give it."""
+        column, sign = self._spread_at[self.kind_of[term]]
+        return self.first_column + column, sign
 
     def require_memory(self, nodes: int) -> None:
         """Refuse a table that the machine cannot hold."""
@@ -193,8 +198,8 @@ class DrawBatch:
 
     def spread(self, term: ColumnChange, factor: Floats | float = 1.0) -> Floats:
         """Return B times the column's change, times a factor for each draw."""
-        vectors = self.table.vectors
-        return self._vector(vectors.first_spread + vectors.kind_of[term], factor)
+        position, sign = self.table.vectors.spread_at(term)
+        return self._vector(position, sign * factor)
 
     def feedback(self, term: ColumnChange, factor: Floats | float = 1.0) -> Floats:
         """Return what each unit's own part of the column's change does to its own index."""
@@ -204,19 +209,20 @@ class DrawBatch:
         """Return the change in each unit's index when all units shift."""
         if len(shift) < _MANY_TERMS:
             return self._sum(self.spread(term, self.coefficient(term)) for term in shift)
-        vectors, mix = self.table.vectors, np.zeros((len(self.weights), self.table.values.shape[1]))
+        mix = np.zeros((len(self.weights), self.table.values.shape[1]))
         for term in shift:
-            mix[:, [vectors.first_spread + vectors.kind_of[term]]] += self.coefficient(term)
+            position, sign = self.table.vectors.spread_at(term)
+            mix[:, position : position + 1] += sign * self.coefficient(term)
         return self._combined(mix)
 
     def direct_move(self, shift: Shift) -> Floats:
         """Return the change in each unit's index when no other unit shifts."""
-        by_lag = defaultdict(list)
+        vectors, by_lag = self.table.vectors, defaultdict(list)
         for term in shift:
-            by_lag[self.table.vectors.lag_of[term]].append(term)
+            by_lag[vectors.lag_of[term]].append(term)
         return self._sum(
             self._vector(1 + lag)
-            * np.dot(np.hstack([self.coefficient(x) for x in terms]), [x.own for x in terms])
+            * np.hstack([self.coefficient(x) for x in terms]).dot(vectors.own_changes(tuple(terms)))
             for lag, terms in by_lag.items()
         )
 
@@ -267,8 +273,8 @@ def _largest_weight(weights: Sparse | None) -> float:
     return 1.0 if weights is None else float(weights.data.max(initial=0)) or 1.0
 
 
-def _kinds(lag_of: dict[ColumnChange, int]) -> tuple[list[Floats], dict[ColumnChange, int]]:
-    """Give one number to columns that change alike, and list the changes.
+def _kinds(lag_of: dict[ColumnChange, int]) -> dict[ColumnChange, int]:
+    """Give one number to columns that change alike.
 
     Every plain regressor changes by a vector of ones, so twenty cost no more than one.
     """
@@ -277,4 +283,22 @@ def _kinds(lag_of: dict[ColumnChange, int]) -> tuple[list[Floats], dict[ColumnCh
     for term, lag in lag_of.items():
         content = lag, term.spread.tobytes(), term.own.tobytes() if term.lagged else b""
         kind_of[term] = numbers.setdefault(content, len(numbers))
-    return [np.frombuffer(spread) for _, spread, _ in numbers], kind_of
+    return kind_of
+
+
+def _with_spreads(
+    columns: Floats, kind_of: dict[ColumnChange, int]
+) -> tuple[Floats, dict[int, tuple[int, float]]]:
+    """Append each kind of change to the columns, and return its column and sign.
+
+    A change that only empties its own column, as the way to a factor's base does, needs no other.
+    """
+    spreads: list[Floats] = []
+    places = {}
+    for kind, term in {kind: term for term, kind in kind_of.items()}.items():
+        if term.column < columns.shape[1] and np.array_equal(-term.spread, columns[:, term.column]):
+            places[kind] = term.column, -1.0
+        else:
+            places[kind] = columns.shape[1] + len(spreads), 1.0
+            spreads.append(term.spread)
+    return np.column_stack([columns, *spreads]), places
