@@ -2,6 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import spldv_py
+from spldv_py.spatial.filter import SpatialFilter
 
 settings.register_profile(
     "seeded",
@@ -17,3 +18,9 @@ settings.load_profile("seeded")
 @pytest.fixture
 def col_old():
     return spldv_py.datasets.load_col_old()
+
+
+@pytest.fixture(autouse=True)
+def _no_kept_filters():
+    """Let no test lean on an analysis that an earlier one made."""
+    SpatialFilter.forget()

@@ -237,7 +237,7 @@ def fit_gmm(
     observe: Any = None,
 ) -> GMMFit:
     """Estimate the model for checked inputs and options."""
-    spatial, settings = SpatialFilter(inputs.W, simulated=False), _settings(spec)
+    spatial, settings = SpatialFilter.shared(inputs.W, simulated=False), _settings(spec)
     lag = inputs.dependence("SAR", spatial)
     parameters = inputs.parameters(lag)
     held = _checked_fixed(fixed, inputs, parameters, spatial)

@@ -149,7 +149,8 @@ class Inputs:
 
     def dependence(self, kind: str, spatial: SpatialFilter | None = None) -> Dependence:
         """Return the spatial terms of this kind of model; ``spatial`` is a filter on W to reuse."""
-        return Dependence.of(kind, spatial or SpatialFilter(self.W), self.listw2, self.other_lags)
+        spatial = spatial or SpatialFilter.shared(self.W)
+        return Dependence.of(kind, spatial, self.listw2, self.other_lags)
 
     def parameters(self, dependence: Dependence) -> Parameters:
         """Lay out the parameters of the model with these spatial terms."""

@@ -8,6 +8,7 @@ import pandas as pd
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import EstimateWarning, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.spatial.spectrum import link_sums
 
 # R's rule: a column is redundant if less than this share of its length is its own.
 OWN_SHARE = 1e-7
@@ -156,9 +157,8 @@ def check_dependence(W: Sparse, Z: Floats, name: str, action: str = "raise") -> 
     """
     # Either fault puts W close to a matrix of low rank, whose squared entries sum to at most its
     # rank times its squared norm. That clears most weights in one pass.
-    links = W if W.data.min(initial=0) >= 0 else abs(W)
     ones, total = np.ones(len(Z)), W.data @ W.data
-    outward, inward = (links @ ones).max(), (ones @ links).max()
+    outward, inward = (sums.max() for sums in link_sums(W))
     if total == 0 or total > 4 * max(Z.shape[1], _HANDFUL) * outward * inward:
         return None
     # Sums of squares count as information about the parameter in units of W's squared radius.

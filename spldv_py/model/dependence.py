@@ -55,7 +55,7 @@ class SpatialBlock(Block):
 
     def admits(self, values: Floats) -> bool:
         """Say whether the filter exists at these values."""
-        values = np.nan_to_num(values)
+        values = np.where(np.isnan(values), 0, values)
         return self.filters[0].admits(values[0]) if len(values) == 1 else self._reach(values, 1) < 1
 
     def describe(self, values: Floats, digits: str) -> tuple[str, str]:

@@ -1,9 +1,11 @@
 """The spatial filter A = I − λW: the one way from a weights matrix to the sparse core."""
 
 import math
+from collections import deque
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
@@ -21,6 +23,11 @@ from spldv_py.spatial.spectrum import extreme_real_part, fastest_form, radius_bo
 # From about here the analysis takes over a second.
 _MANY_LINKS = 500_000
 
+# A study fits the same weights over and over, so the last few filters are kept, with their
+# analyses. Up to this many links they take a few tens of megabytes in all.
+_KEPT_LINKS = 50_000
+_kept: deque["SpatialFilter"] = deque(maxlen=4)
+
 _TOLERANCE = 1e-13
 _MOST_STEPS = 300
 
@@ -35,6 +42,23 @@ class SpatialFilter:
         self.W, self.n, self._simulated = W, W.shape[0], simulated
         self._series: dict[int, PowerSeries] = {}
 
+    @classmethod
+    def shared(cls, W: Sparse, simulated: bool = True) -> "SpatialFilter":
+        """Return a recent fit's filter with equal weights, or a new one. W must not change."""
+        if W.nnz > _KEPT_LINKS:
+            return cls(W, simulated)
+        for each in _kept.copy():
+            arrays = (each.W.indptr, W.indptr), (each.W.indices, W.indices), (each.W.data, W.data)
+            if each._simulated == simulated and all(np.array_equal(*pair) for pair in arrays):
+                return each
+        _kept.appendleft(new := cls(W, simulated))
+        return new
+
+    @staticmethod
+    def forget() -> None:
+        """Drop the filters that `shared` keeps."""
+        _kept.clear()
+
     def __reduce__(self) -> tuple[type, tuple[Sparse, bool]]:
         return type(self), (self.W, self._simulated)
 
@@ -42,6 +66,11 @@ class SpatialFilter:
     def operator(self) -> Sparse | Floats:
         """W in the form that multiplies fastest, which is an array if most pairs are linked."""
         return fastest_form(self.W)
+
+    @cached_property
+    def transposed(self) -> sparse.csc_array | Floats:
+        """W′, in that same form."""
+        return self.operator.T
 
     @cached_property
     def safe_bounds(self) -> tuple[float, float]:

@@ -58,7 +58,7 @@ class ExactMultiplier:
 
     def times(self, x: Floats) -> Floats:
         """Return Bx = (A′A)⁻¹A′x."""
-        return self._factor.solve(x - self.lam * (self.W.T @ x))
+        return self._factor.solve(x - self.lam * (self._spatial.transposed @ x))
 
     def transposed_times(self, x: Floats) -> Floats:
         """Return B′x = A(A′A)⁻¹x."""

@@ -17,10 +17,15 @@ def fastest_form(W: Sparse) -> Sparse | Floats:
     return W.toarray() if W.nnz > max(W.shape[0] ** 2 * 2 / 3, _FEW_LINKS) else W
 
 
+def link_sums(W: Sparse) -> tuple[Floats, Floats]:
+    """Return the weight that each unit gives, and that it receives, ignoring signs."""
+    links, n = W if W.data.min(initial=0) >= 0 else abs(W), W.shape[0]
+    return links @ np.ones(n), np.bincount(links.indices, links.data, n)
+
+
 def radius_bound(W: Sparse) -> float:
     """Return a number that no eigenvalue exceeds in modulus, from one pass over W."""
-    links, ones = W if W.data.min(initial=0) >= 0 else abs(W), np.ones(W.shape[0])
-    bound = float(min((links @ ones).max(), (links.T @ ones).max()))
+    bound = float(min(sums.max() for sums in link_sums(W)))
     return 1.0 if abs(bound - 1) < 1e-12 else bound
 
 

@@ -69,10 +69,16 @@ class EPPoint:
         self.value_error = self.state.mismatch
 
     @classmethod
-    def at(cls, model: LatentModel, phi: Floats, distance: float = 0.0) -> "EPPoint":
-        """Start from the sites of the model without dependence."""
+    def at(
+        cls,
+        model: LatentModel,
+        phi: Floats,
+        distance: float = 0.0,
+        sites: GaussianSites | None = None,
+    ) -> "EPPoint":
+        """Start from these sites, or else from those of the model without dependence."""
         unknown = np.zeros((model.size, len(model.moving)))
-        return cls(model, phi, first_sites(model, phi), unknown, distance)
+        return cls(model, phi, sites or first_sites(model, phi), unknown, distance)
 
     @classmethod
     def exact(cls, model: LatentModel, phi: Floats) -> "EPPoint":

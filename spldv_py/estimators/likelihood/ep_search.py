@@ -12,6 +12,7 @@ from spldv_py.errors import EstimationError
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.factors import require_sparse_room
 from spldv_py.estimators.likelihood.newton import Search, SearchResult, newton_search
+from spldv_py.estimators.likelihood.score_start import has_score_start, score_start
 from spldv_py.estimators.likelihood.start import pilot_rows, rival_starts
 from spldv_py.estimators.likelihood.survey import (
     along_ridge,
@@ -28,6 +29,8 @@ SLOW_SEARCH = 20
 # Tolerances are distances to the optimum, in standard errors.
 _PILOT_TOL, _RIVAL_TOL = 1.0, 0.05
 _PILOT_STEPS = 10
+# From this many rows, a pilot ends so much nearer than the start by the score that it pays its way.
+_PILOT_BEATS_SCORE = 200_000
 # A pilot counts only if its standard errors in the working parameters are all under a half.
 _PILOT_INFORMATION = 4.0
 # Its estimate is then about this many standard errors from the whole sample's, per √n.
@@ -62,6 +65,8 @@ class EPSearch:
     start: Floats
     pilot: bool
     other_starts: bool
+    seeded: bool = False
+    """Whether a given number of draws will follow. Their digits depend on the path taken here."""
     runner_up: LowerMaximum | None = None
 
     def run(self, search: Search) -> SearchResult[EPPoint]:
@@ -71,15 +76,21 @@ class EPSearch:
         if search.maxiter == 0:
             return newton_search(EPPoint.exact(model, model.working(self.start)), search)
         start, distance, rivals = self.start, math.inf, self.other_starts
-        if self.pilot and (found := self._pilot()):
+        by_score = self.pilot and not self.seeded and has_score_start(model)
+        piloted = self.pilot and (not by_score or model.n >= _PILOT_BEATS_SCORE)
+        if found := self._pilot() if piloted else None:
             start, distance = found[0], _PILOT_DISTANCE * math.sqrt(model.n)
             rivals = rivals and found[1] is not None
         phi = model.working(start)
         levelled = self.pilot and bool(model.dependence.lags) and has_extreme_index(model, phi)
-        phi = level_start(model, start) if levelled else phi
+        sites = None
+        if levelled:
+            phi = level_start(model, start)
+        elif by_score and not found:
+            phi, sites = score_start(model, phi)
         brief = replace(search, maxiter=min(search.maxiter, SLOW_SEARCH))
         # The first point has no name here, so that its factor is freed after the first step.
-        result = newton_search(EPPoint.at(model, phi, distance), brief)
+        result = newton_search(EPPoint.at(model, phi, distance, sites), brief)
         refuse_separation(model, result)
         stalled = not result.converged and result.iterations < search.maxiter
         if stalled or (self.other_starts and result.converged and is_suspect(result.point)):

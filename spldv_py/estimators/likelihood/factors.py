@@ -22,6 +22,8 @@ DENSE_LIMIT = 5000
 
 # How many arrays of each kind are alive at the peak of a search.
 _DENSE_COPIES, _SPARSE_COPIES, _ARRAYS_PER_PARAMETER = 8, 3, 16
+# A smaller factor is made sooner than a thread starts.
+_THREADED_VALUES = 50_000
 _SPARSE_ALTERNATIVE = 'Use the default likelihood="guided", which needs no dense matrix.'
 
 
@@ -36,7 +38,8 @@ class Factors:
 
     def with_slopes(self, moving: Floats, steps: Floats) -> tuple[Floats, Floats]:
         """Return L's values, and a row of derivatives for each of those parameters."""
-        values, *beside = thread_map(self.values, [moving, *(moving + np.diag(steps))])
+        each = thread_map if self.layout.size > _THREADED_VALUES else map
+        values, *beside = each(self.values, [moving, *(moving + np.diag(steps))])
         slopes = np.array(beside) if len(beside) > 1 else beside[0][None]
         slopes -= values
         slopes /= steps[:, None]

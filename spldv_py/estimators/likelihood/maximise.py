@@ -254,7 +254,8 @@ class _Maximisation:
         directions, limited = model.free_directions(self.first), model.parameters.limited
         search = Search(directions, limited, settings.maxiter, tol, monitor and report)
         self.search = replace(search, edges=model.parameters.edges)
-        self.ep = EPSearch(model, start, settings.pilot, settings.other_starts)
+        seeded = settings.draws is not None
+        self.ep = EPSearch(model, start, settings.pilot, settings.other_starts, seeded)
         self._draws_tol = tol if settings.tol else _trusted_step(model.n)
 
     def run(self) -> LikelihoodEstimate:

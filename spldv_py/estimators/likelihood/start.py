@@ -10,6 +10,7 @@ from spldv_py.estimators.plain import fit_plain, lag_correlation
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import orthogonalised
 from spldv_py.model.stacked import StackedModel
+from spldv_py.spatial.spectrum import link_sums
 
 # Weights are concentrated if a few units receive most of them. This is the mean squared column sum
 # over the mean squared row sum, which is about 1.1 for nearest neighbours.
@@ -92,7 +93,7 @@ def _spatial_start(model: LatentModel, scores: Floats, given: Floats) -> Floats:
 def pilot_rows(model: LatentModel) -> Ints | None:
     """Choose a compact tenth of a large map, whose fit starts the search near its end."""
     W = model.dependence.filters[0].W
-    if model.n < _PILOT_FROM or _concentration(W) > _CONCENTRATED:
+    if model.n < _PILOT_FROM or is_concentrated(W):
         return None
     # Rows that share an effect or a past go together.
     level = model.effects[0].level if model.effects else None
@@ -131,7 +132,7 @@ def rival_starts(model: LatentModel, theta: Floats, errors: Floats) -> list[Floa
     for j in np.flatnonzero(free):
         W = dependence.filters[j].W
         loose = errors[spatial][j] > _LOOSE * scales[j] and W.nnz < _MOST_LINKS_IF_LOOSE
-        if (loose and len(values) == 1) or _concentration(W) > _CONCENTRATED:
+        if (loose and len(values) == 1) or is_concentrated(W):
             signs = (-1, 1) if abs(values[j]) < 0.2 * scales[j] else (-np.sign(values[j]),)
             rivals += [
                 np.where(np.arange(len(values)) == j, 0.6 * s * scales, values) for s in signs
@@ -143,7 +144,7 @@ def rival_starts(model: LatentModel, theta: Floats, errors: Floats) -> list[Floa
     return starts
 
 
-def _concentration(W: Sparse) -> float:
-    links, ones = W if W.data.min(initial=0) >= 0 else abs(W), np.ones(W.shape[0])
-    received, given = ones @ links, links @ ones
-    return float(received @ received / (given @ given))
+def is_concentrated(W: Sparse) -> bool:
+    """Say whether a few units receive most of the weight."""
+    given, received = link_sums(W)
+    return bool(received @ received > _CONCENTRATED * (given @ given))

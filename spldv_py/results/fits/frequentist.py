@@ -165,8 +165,9 @@ class FrequentistFit(AssessedFit):
     ) -> None:
         """Refuse a keyword that is neither the method's own nor an option of this ``vce``."""
         vce = self._vce(vce)
-        choices = [*keywords_of(method), *keywords_of(self._covariances()[vce])]
-        check_keywords(f"{method.__name__}(vce={vce!r})", options, choices)
+        if options:
+            choices = [*keywords_of(method), *keywords_of(self._covariances()[vce])]
+            check_keywords(f"{method.__name__}(vce={vce!r})", options, choices)
 
     def _vcov(self, vce: str | None = None, **options: Any) -> Floats:
         found = self._covariance(vce, **options)
