@@ -9,7 +9,7 @@ import pytest
 import spldv_py as sp
 from tools import manual
 
-each_page = pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.name)
+each_page = pytest.mark.parametrize("page", manual.WITH_RESULTS, ids=lambda page: page.name)
 
 
 @each_page

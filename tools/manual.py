@@ -43,6 +43,7 @@ from spldv_py import SpldvWarning
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+WITH_RESULTS = [*PAGES, ROOT / "benchmarks" / "README.md"]
 
 EXAMPLE = re.compile(
     r"^(?P<indent> *)```python\b[^\n]*\n(?P<code>.*?)^(?P=indent)```\n"
@@ -197,6 +198,6 @@ def rewrite(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or WITH_RESULTS:
         print(page.name, flush=True)
         rewrite(page)

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import methodcaller
 from pathlib import Path
@@ -34,6 +34,7 @@ class Budget:
 
 BUDGETS = {
     "RIS, 500": Budget(0.025, 0.012),
+    "RIS on the same weights again, 500": Budget(0.018, 0.008),
     "RIS, 10,000": Budget(0.14, 0.08),
     "RIS, 100,000": Budget(1.5, 0.85),
     "RIS, 1,000,000": Budget(32, 20, 3, 2),
@@ -68,9 +69,6 @@ BUDGETS = {
     "scale and 400 groups, 20,000": Budget(5, 1.2),
     "latent dynamics, 1,000 × 5": Budget(4, 1),
     "latent dynamics, 1,000 × 20": Budget(60, 15),
-    "sandwich errors, 100,000": Budget(1.5, 0.4),
-    "specification tests, 100,000": Budget(7.5, 3),
-    "WAIC, 1,000": Budget(0.9, 0.45),
     "unit effects, 1,000 × 10": Budget(6, 1.5),
     "unit effects, 3,000 × 10": Budget(60, 12),
     "duration, spatial frailty, 1,000 × 39": Budget(60, 15),
@@ -85,6 +83,11 @@ RATIOS = {
     ("RIS, λ = 0.9, 4,900", "RIS, λ = 0.9, 5,100"): Budget(2, 1.2),
     ("IV probit, 300 in pairs, 80% unseen", "IV probit, the same, corrected"): Budget(5, 2),
     ("system, 20 outcomes", "system, 10 outcomes"): Budget(8, 4),
+    ("sandwich errors, 100,000", "RIS, 100,000"): Budget(1, 0.25),
+    ("specification tests, 100,000", "RIS, 100,000"): Budget(5, 2),
+    ("five-fold cross-validation, 10,000", "RIS, 10,000"): Budget(7, 3),
+    ("WAIC, 1,000", "Bayesian probit, 1,000"): Budget(2, 1),
+    ("impacts by source, 100,000", "RIS, 100,000"): Budget(1, 0.2),
     # Ten times the size. A map's factor costs n^1.5 operations, and the rest is linear.
     ("RIS, 100,000", "RIS, 10,000"): Budget(32, 12),
     ("RIS, 1,000,000", "RIS, 100,000"): Budget(32, 20),
@@ -102,6 +105,8 @@ class Call:
 
     run: Callable[[], Any]
     truth: pd.Series = field(default_factory=pd.Series)
+    reuses: bool = False
+    """Whether a repeat may use the analysis of the weights that the call before it made."""
 
 
 @dataclass(frozen=True)
@@ -318,6 +323,7 @@ def panels_and_samplers(data_folder: Path | None) -> Iterator[Job]:
         yield Job("calls", "transition", "inflation data", partial(inflation, data_folder))
     experiment = partial(system, 100, chains=1, burn=4_000, draws=2_600, thin=10)
     for method, case, call in [
+        ("Bayesian probit", "1,000", prepared("Bayesian probit", standard, 1_000)),
         ("Bayesian probit", "10,000", prepared("Bayesian probit", standard, 10_000)),
         ("Bayesian panel", "1,000 × 10", prepared("Bayesian panel", problems.panel, 1_000)),
         ("system", "100 × 5, one chain of 30,000", experiment),
@@ -356,9 +362,20 @@ def after_the_fit() -> Iterator[Job]:
     for method, estimator, n, use in [
         ("sandwich errors", "sbinary_ris", 100_000, methodcaller("vcov", "spatial")),
         ("specification tests", "sbinary_ris", 100_000, methodcaller("specification_tests")),
+        ("five-fold cross-validation", "sbinary_ris", 10_000, lambda fit: sp.cross_validate(fit)),
         ("WAIC", "sbinary_bayes", 1_000, methodcaller("waic")),
     ]:
         yield Job("calls", method, f"{n:,}", partial(afresh, estimator, n, use))
+
+    def by_source(n: int) -> Call:
+        stored = pickle.dumps(with_errors("sbinary_ris", standard(n)).impacts(type="delta"))
+        return Call(lambda: pickle.loads(stored).by_source("x1"))
+
+    yield Job("calls", "impacts by source", "100,000", partial(by_source, 100_000))
+    again = prepared("RIS", standard, 500)
+    yield Job(
+        "calls", "RIS on the same weights again", "500", lambda: replace(again(), reuses=True)
+    )
 
 
 def cliffs() -> Iterator[Job]:

@@ -13,6 +13,7 @@ import pandas as pd
 
 import spldv_py as sp
 from benchmarks.speed.jobs import Job, all_jobs
+from spldv_py.spatial.filter import SpatialFilter
 
 # A call is repeated until either limit is reached. The first call may also import something, so
 # a second one is given longer to start than later ones.
@@ -36,6 +37,8 @@ def measure(job: Job) -> dict[str, Any]:
             SECONDS_FOR_REPEATS if len(times) > 1 else SECONDS_FOR_SECOND
         ):
             outcome = None  # frees the last repeat's result
+            if not call.reuses:
+                getattr(SpatialFilter, "forget", bool)()  # earlier releases keep nothing
             start, cpu_start = time.perf_counter(), time.process_time()
             outcome = call.run()
             times.append(time.perf_counter() - start)

@@ -120,13 +120,15 @@ def floor_steps(W: Sparse, kind: str = "SAR", periods: int = 1) -> pd.Series:
     # Imported here, so that the other jobs can run on a version with another layout.
     from spldv_py.model.dependence import Dependence
     from spldv_py.model.latent import LatentModel
+    from spldv_py.model.parameters import UNIT_VARIANCE
+    from spldv_py.model.terms.effects import Effects
     from spldv_py.runtime.threads import using_threads
     from spldv_py.spatial.filter import SpatialFilter
 
-    unit = np.tile(np.arange(W.shape[0]), periods) if periods > 1 else None
+    parts = [Effects(UNIT_VARIANCE, np.tile(np.arange(W.shape[0]), periods))] * (periods > 1)
     W = sparse.csr_array(sparse.block_diag([W] * periods)) if periods > 1 else W
     ones = np.ones(W.shape[0])
-    model = LatentModel(ones, ones[:, None], Dependence.of(kind, SpatialFilter(W)), unit=unit)
+    model = LatentModel(ones, ones[:, None], Dependence.of(kind, SpatialFilter(W)), parts=parts)
     values, clock = np.full(len(model.moving), LAMBDA), [time.perf_counter()]
     with using_threads():
         precision = model.precision

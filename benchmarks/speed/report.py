@@ -258,7 +258,7 @@ def publish() -> None:
     from tools import manual
 
     plot(read(FIGURES), DATA.parent / "img" / "speed.png")
-    for page in manual.PAGES:
+    for page in manual.WITH_RESULTS:
         if "<!-- from benchmarks.speed.report:" in page.read_text(encoding="utf-8"):
             manual.rewrite(page)
 
