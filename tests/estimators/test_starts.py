@@ -33,8 +33,8 @@ def test_the_score_starts_near_the_truth_on_any_scale_of_the_weights(kind, lam, 
 def test_the_start_does_not_decide_the_estimate(kind, lam):
     W = knn_weights(400, 5)
     arguments = "y ~ x1 + x2", probit_sample(W, lam, model=kind), W
-    fit = sp.sbinary_ris(*arguments, model=kind, likelihood="ep")
-    from_zero = sp.sbinary_ris(*arguments, model=kind, likelihood="ep", start=[0, 0, 0, 0])
+    fit = sp.sbinary_ris(*arguments, model=kind, likelihood="corrected")
+    from_zero = sp.sbinary_ris(*arguments, model=kind, likelihood="corrected", start=[0, 0, 0, 0])
     assert_allclose((fit.params - from_zero.params) / fit.bse, 0, atol=1e-3)
 
 
@@ -55,7 +55,7 @@ def test_weights_changed_in_place_are_analysed_again():
     data = probit_sample(W, 0.5)
     before = sp.sbinary_ris("y ~ x1 + x2", data, W, likelihood="ep")
     W.data /= 2
-    after = sp.sbinary_ris("y ~ x1 + x2", data, W, likelihood="ep")
+    after = sp.sbinary_ris("y ~ x1 + x2", data, W, likelihood="ep", style="raw")
     assert after.params["lambda"] == pytest.approx(2 * before.params["lambda"], rel=1e-4)
 
 

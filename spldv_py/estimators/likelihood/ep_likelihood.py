@@ -25,6 +25,8 @@ _ROUGH_RESPONSE, _FINE_RESPONSE = 0.05, 2e-3
 # With this many entries a row, each link is weak, and the precision's slopes hardly change along a
 # search. They cost an inverse each, so a step longer than this keeps those of the point before.
 _DENSE_ROW, _LONG_STEP = 500, 0.1
+# The last point's Hessian may be rough, so its trend is followed for at most this share of a step.
+_MOST_TREND = 0.1
 # A forward difference of this relative size loses as many digits to rounding as to curvature.
 _STEP = 1e-6
 
@@ -56,6 +58,7 @@ class EPPoint:
         borrowed: PrecisionSlopes | None = None,
     ) -> None:
         self._borrowed = borrowed
+        self._before: tuple[Floats, Floats] | None = None  # the last point's φ and information
         # The terms of a scale would cost an inverse each, so on a long step they share one.
         self._shares = distance > _LONG_STEP and model.free[model.parameters["scale"]].sum() > 2
         self.model, self.phi, self._tau_slopes, n = model, phi, tau_slopes, model.n
@@ -85,8 +88,11 @@ class EPPoint:
         """Evaluate one φ fully; the first pass finds ``tau_slopes`` for the second's Hessian."""
         return cls.at(model, phi, _CLOSE).moved(phi, 0.0)
 
-    def information_at(self, phi: Floats, tolerance: float) -> Floats:
-        """Return the information at a φ nearby: this point's, if within a relative tolerance."""
+    def information_at(self, phi: Floats, tolerance: float, trend: bool = False) -> Floats:
+        """Return the information at a φ nearby: this point's, if within a relative tolerance.
+
+        With ``trend``, it goes on changing as it did over the step that led here.
+        """
         move = phi - self.phi
         # The Hessian's relative change is about the move, in standard errors, over √n.
         near = abs(move @ self.information @ move) <= tolerance**2 * self.model.n
@@ -96,15 +102,24 @@ class EPPoint:
             and not self._shares
             and self.model.is_short(self.phi, move)
         ):
-            return self.information
+            return self.information + (self._trend(move) if trend else 0)
         return self.moved(phi, _CLOSE).information
+
+    def _trend(self, move: Floats) -> Floats | float:
+        if self._before is None or not (step := self.phi - self._before[0]).any():
+            return 0.0
+        along = step @ self.information
+        share = np.clip(along @ move / (along @ step), -_MOST_TREND, _MOST_TREND)
+        return share * (self.information - self._before[1])
 
     def moved(self, phi: Floats, distance: float) -> "EPPoint":
         """Evaluate another φ, starting from the sites that this point predicts there."""
         sites = self.response.sites(self.state, phi - self.phi, self.model.measurement.sites(phi))
         dense = len(self.state.selected.values) > _DENSE_ROW * self.model.size
         borrowed = self._derivatives.slopes if dense and distance > _LONG_STEP else None
-        return EPPoint(self.model, phi, sites, self._next_tau_slopes(), distance, borrowed)
+        point = EPPoint(self.model, phi, sites, self._next_tau_slopes(), distance, borrowed)
+        point._before = self.phi, self.information
+        return point
 
     @property
     def gradient(self) -> Floats:

@@ -65,8 +65,8 @@ class EPSearch:
     start: Floats
     pilot: bool
     other_starts: bool
-    seeded: bool = False
-    """Whether a given number of draws will follow. Their digits depend on the path taken here."""
+    by_score: bool = False
+    """Whether `score_start` may improve a start that is only a guess."""
     runner_up: LowerMaximum | None = None
 
     def run(self, search: Search) -> SearchResult[EPPoint]:
@@ -76,7 +76,7 @@ class EPSearch:
         if search.maxiter == 0:
             return newton_search(EPPoint.exact(model, model.working(self.start)), search)
         start, distance, rivals = self.start, math.inf, self.other_starts
-        by_score = self.pilot and not self.seeded and has_score_start(model)
+        by_score = self.pilot and self.by_score and has_score_start(model)
         piloted = self.pilot and (not by_score or model.n >= _PILOT_BEATS_SCORE)
         if found := self._pilot() if piloted else None:
             start, distance = found[0], _PILOT_DISTANCE * math.sqrt(model.n)

@@ -254,8 +254,10 @@ class _Maximisation:
         directions, limited = model.free_directions(self.first), model.parameters.limited
         search = Search(directions, limited, settings.maxiter, tol, monitor and report)
         self.search = replace(search, edges=model.parameters.edges)
-        seeded = settings.draws is not None
-        self.ep = EPSearch(model, start, settings.pilot, settings.other_starts, seeded)
+        # The last digits of draws that were asked for depend on the path of the search, and are
+        # published. So those keep their start, as does EP, which stands in for them.
+        by_score = settings.draws is None and settings.likelihood in ("guided", "corrected")
+        self.ep = EPSearch(model, start, settings.pilot, settings.other_starts, by_score)
         self._draws_tol = tol if settings.tol else _trusted_step(model.n)
 
     def run(self) -> LikelihoodEstimate:
@@ -333,8 +335,8 @@ class _Maximisation:
             unforeseen = before.gradient - correction.gradient - curvature @ step.move
             curvature += _secant(step.move, unforeseen, point.information)
         tolerance = _SAME_LARGE_HESSIAN if _is_large(model) else _SAME_HESSIAN
-        found = self._record(near, phi, llf, point.information_at(phi, tolerance) + curvature)
-        return replace(found, corrected=size)
+        information = point.information_at(phi, tolerance, trend=True) + curvature
+        return replace(self._record(near, phi, llf, information), corrected=size)
 
     def _drawn(
         self, near: SearchResult[EPPoint], correction: Correction | None = None
