@@ -194,6 +194,11 @@ class LatentModel:
         """Whether this is spldv's model: binary, all seen, one spatial parameter, and no more."""
         return len(self.parameters) == self.Z.shape[1] + 1 and not np.isnan(self.y).any()
 
+    @property
+    def bent(self) -> Bools:
+        """Mark the parameters that correlate a unit's own sites, in which EP alone misleads."""
+        return np.zeros(len(self.parameters), bool)
+
     def idle(self, theta: Floats) -> Bools:
         """Mark the parameters that have no bearing: those of the error, if its σ is zero."""
         parts, idle = self.parameters, np.zeros(len(theta), bool)

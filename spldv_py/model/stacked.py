@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.model.dependence import Dependence, SpatialBlock
 from spldv_py.model.filter import Varying
 from spldv_py.model.latent import LatentModel
@@ -115,6 +115,12 @@ class StackedModel(LatentModel, ABC):
     def is_plain(self) -> bool:
         """False: spldv has no such model."""
         return False
+
+    @property
+    def bent(self) -> Bools:
+        """Mark the errors' covariance, unless the outcome is seen exactly and so has no sites."""
+        names = () if self.outcome.has_scale else self.parameters.named("covariance")
+        return np.isin(self.parameters.names, names)
 
     @property
     def in_own_units(self) -> Floats:

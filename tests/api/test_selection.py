@@ -21,7 +21,8 @@ FORMULAS = ["s ~ x1 + x2", "y ~ x1"]
 def drawn(W=W, outcome="continuous", **options):
     sigma = 2.0 if outcome == "continuous" else 1.0
     options = {"lam": (0.6, -0.3), "corr": 0.7, "sigma": sigma, "seed": 3} | options
-    return sp.simulate.selection(W, coef=[(0.3, 0.5, 1), (0.2, 1)], outcome=outcome, **options)
+    options.setdefault("coef", [(0.3, 0.5, 1), (0.2, 1)])
+    return sp.simulate.selection(W, outcome=outcome, **options)
 
 
 def reduced_form(p, data, W):
@@ -64,9 +65,13 @@ def test_the_likelihood_is_scipys_integral(outcome, model):
         assert fit.llf == pytest.approx(exact, abs=0.02)
 
 
-@pytest.mark.parametrize("outcome", ["continuous", "binary"])
-def test_without_dependence_it_is_heckmans_model(outcome):
-    data = drawn(outcome=outcome, lam=0, corr=0.5).data
+@pytest.mark.parametrize(
+    ("outcome", "selection"),
+    # The last hardly identifies the correlation, and EP's own maximum is at −1.
+    [("continuous", (0.3, 0.5, 1)), ("binary", (0.3, 0.5, 1)), ("binary", (0.6, 1, 0.15))],
+)
+def test_without_dependence_it_is_heckmans_model(outcome, selection):
+    data = drawn(outcome=outcome, lam=0, corr=0.5, coef=[selection, (0.2, 1)]).data
     fit = sp.sselection(FORMULAS, data, W, outcome=outcome, fixed={"s~lambda": 0, "y~lambda": 0})
     (x1, x2, s, y), table = (
         data[["x1", "x2", "s", "y"]].to_numpy().T,

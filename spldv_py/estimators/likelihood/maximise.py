@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spldv_py.arrays import Bools, Floats
+from spldv_py.estimators.likelihood.corrected_search import corrected_maximum, secant
 from spldv_py.estimators.likelihood.correction import Correction, pair_correction
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.estimators.likelihood.ep_search import (
@@ -50,6 +51,8 @@ _EXACT_TOL = 1e-5
 _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell no more.
 # EP's search hands over at the first, or as early as the second if the draws mend its last step.
 _HANDOVER_TOL, _LAST_EP_STEP = 0.005, 0.06
+# It need only come this near if a search on the corrected likelihood follows.
+_ROUGH_TOL = 0.5
 # Under this many rows, draws cost next to nothing.
 _SMALL_SAMPLE = 200
 # A sample is large from this many rows, or entries in the factor.
@@ -259,6 +262,7 @@ class _Maximisation:
         by_score = settings.draws is None and settings.likelihood in ("guided", "corrected")
         self.ep = EPSearch(model, start, settings.pilot, settings.other_starts, by_score)
         self._draws_tol = tol if settings.tol else _trusted_step(model.n)
+        self._bend = np.zeros((len(start),) * 2)  # what the correction adds to minus the Hessian
 
     def run(self) -> LikelihoodEstimate:
         method = choose_method(self.model, self.settings)
@@ -266,13 +270,18 @@ class _Maximisation:
             return self._by_spldv()
         if method is Method.EP:
             return self._estimate(self.ep.run(self.search))
-        if method is Method.DRAWS:
+        if self.search.maxiter and (bent := self.model.bent & self.model.free).any():
+            near, correction = self._climbed(bent)
+        elif method is Method.DRAWS:
             # EP's last step is not evaluated: the simulation starts at its end, and mends it.
             tol = max(min(2 * self._draws_tol, _LAST_EP_STEP), _HANDOVER_TOL)
             return self._drawn(self.ep.run(replace(self.search, tol=tol)))
-        near = self._nearly()
-        correction = pair_correction(near.point)
-        if method is Method.CORRECTION_THEN_DRAWS and self._draws_may_help(near.point, correction):
+        else:
+            near = self._nearly()
+            correction = pair_correction(near.point)
+        if method is Method.DRAWS or (
+            method is Method.CORRECTION_THEN_DRAWS and self._draws_may_help(near.point, correction)
+        ):
             return self._drawn(near, correction)
         return self._corrected(near, correction)
 
@@ -305,6 +314,16 @@ class _Maximisation:
             near = newton_search(near.point, search, near.iterations)
         return near
 
+    def _climbed(self, bent: Bools) -> tuple[SearchResult[EPPoint], Correction]:
+        """Let EP's search find the other parameters, and then move all on the corrected one."""
+        self.ep.model = held = self.model.holding(self.model.free & ~bent)
+        rough = replace(self.search, directions=held.free_directions(self.first), tol=_ROUGH_TOL)
+        found = self.ep.run(rough)
+        first = EPPoint.at(self.model, found.point.phi, _ROUGH_TOL)
+        search = replace(self.search, tol=_HANDOVER_TOL)
+        near, correction, self._bend = corrected_maximum(first, search, found.iterations, bent)
+        return near, correction
+
     def _correction_size(self, point: EPPoint, correction: Correction) -> Corrected:
         shift = float(np.abs(correction.gradient @ self._noise_map(point)).max(initial=0))
         llf_error = correction.value_error * abs(float(correction.value))
@@ -319,7 +338,7 @@ class _Maximisation:
         point, search, model = near.point, self.search, self.model
         size, curvature = (
             self._correction_size(point, correction),
-            np.zeros(point.information.shape),
+            self._bend.copy(),
         )
         phi, llf = point.phi, point.settled_value + correction.value
         doubt = _HESSIAN_ERROR * size.shift / math.sqrt(model.n) if correction.has_blocks else 0
@@ -333,7 +352,7 @@ class _Maximisation:
             point, before = point.moved(phi, min(step.length, _LAST_EP_STEP)), correction
             correction = pair_correction(point)
             unforeseen = before.gradient - correction.gradient - curvature @ step.move
-            curvature += _secant(step.move, unforeseen, point.information)
+            curvature += secant(step.move[:, None], unforeseen[:, None], point.information)
         tolerance = _SAME_LARGE_HESSIAN if _is_large(model) else _SAME_HESSIAN
         information = point.information_at(phi, tolerance, trend=True) + curvature
         return replace(self._record(near, phi, llf, information), corrected=size)
@@ -379,7 +398,7 @@ class _Maximisation:
         move = near.step.move if search.maxiter and near.converged else np.zeros(len(guide.phi))
         propose = GuidedProposer(guide, move) if guided else self._textbook()
         simulator = Simulator(
-            propose, settings.seed, guide.information, self._noise_map(guide), rival
+            propose, settings.seed, guide.information + self._bend, self._noise_map(guide), rival
         )
         point = simulator.start(guide.phi + move, settings.draws)
         # Textbook draws at given values are what was asked for, however poor.
@@ -398,7 +417,7 @@ class _Maximisation:
 
     def _noise_map(self, point: EPPoint) -> Floats:
         jacobian = self.model.reported(point.phi)[1][self.model.free]
-        moves = self.search.covariance(point.information) @ jacobian.T
+        moves = self.search.covariance(point.information + self._bend) @ jacobian.T
         return moves / np.sqrt(np.maximum(np.einsum("ij,ji->i", jacobian, moves), 1e-300))
 
     def _textbook(self) -> Proposer:
@@ -415,7 +434,9 @@ class _Maximisation:
         if self.search.maxiter and result.converged:
             phi, llf = phi + result.step.move, llf + result.step.gain
         tolerance = _SAME_HESSIAN if near.step.length <= _HANDOVER_TOL else 0.0
-        return self._record(result, phi, llf, near.point.information_at(phi, tolerance))
+        return self._record(
+            result, phi, llf, near.point.information_at(phi, tolerance) + self._bend
+        )
 
     def _estimate(self, result: SearchResult) -> LikelihoodEstimate:
         point = result.point
@@ -438,13 +459,6 @@ class _Maximisation:
             result.message,
             runner_up=self.ep.runner_up,
         )
-
-
-def _secant(move: Floats, change: Floats, information: Floats) -> Floats:
-    """Return the least symmetric matrix, as the information measures, that takes move to change."""
-    along = information @ move / (move @ information @ move)
-    half = np.outer(change - along * (change @ move) / 2, along)
-    return half + half.T
 
 
 def _trusted_step(n: int) -> float:

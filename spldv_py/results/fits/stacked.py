@@ -213,8 +213,8 @@ class StackedFit(LikelihoodFit):
         if self._free[at].any() and block.least_eigenvalue(self._estimate[at]) < _SINGULAR:
             self._warn_of(
                 "The errors' correlations are estimated at the boundary, where one error is a "
-                "combination of the others, so standard errors and tests are unreliable. "
-                f"{self._weak_advice()}"
+                "combination of the others, so standard errors and tests are unreliable: "
+                f"conf_int(profile=True) gives intervals that hold there. {self._weak_advice()}"
             )
 
     @abstractmethod
