@@ -1,15 +1,16 @@
 """Bias, RMSE and coverage of the multinomial probit and the selection model.
 
-    python -m benchmarks.validation.stacked --reps 200
+    python -m benchmarks.validation.stacked --reps 500
 
 There are 400 random points, each linked to its six nearest. Samples come from dense inverses here,
 and share no code with the estimators. ``total`` is the total impact of x1 on the second
-alternative, or on the outcome.
+alternative, by the delta method, or on the outcome, with the default interval.
 """
 
 import argparse
 import warnings
 from functools import partial
+from itertools import combinations
 from types import SimpleNamespace
 from typing import Any
 
@@ -25,15 +26,18 @@ UNITS = 400
 W = nearest(UNITS)
 B = {lam: np.linalg.inv(np.eye(UNITS) - lam * W) for lam in (0.3, 0.5)}
 DEVIATION = {lam: np.linalg.norm(each, axis=1) for lam, each in B.items()}
-FREE = np.array([[1, 0.25], [0.25, 1.5625]])  # a deviation of 1.25, and a correlation of 0.2
+# Of the differences from the base, under a free covariance.
+SIGMAS = np.array([1, 1.25, 1.1])
+CORRELATIONS = np.array([[1, 0.2, 0.6], [0.2, 1, 0.4], [0.6, 0.4, 1]])
 
 
 def choice(count: int, free: bool, rng: np.random.Generator) -> Any:
     """Draw a choice with a chooser's regressor, and a cost for each alternative."""
-    labels, slopes = list("abcde"[:count]), np.linspace(0.8, -0.5, count - 1)
+    labels, slopes = list("abcdefgh"[:count]), np.linspace(0.8, -0.5, count - 1)
     x, cost = rng.standard_normal(UNITS), rng.standard_normal((UNITS, count))
     mean = B[0.5] @ (np.outer(x, slopes) - 0.7 * (cost[:, 1:] - cost[:, :1]))
-    root = np.linalg.cholesky(FREE if free else (1 + np.eye(count - 1)) / 2)
+    covariance = (CORRELATIONS * np.outer(SIGMAS, SIGMAS))[: count - 1, : count - 1]
+    root = np.linalg.cholesky(covariance if free else (1 + np.eye(count - 1)) / 2)
     utility = np.pad(mean + B[0.5] @ rng.standard_normal(mean.shape) @ root.T, [(0, 0), (1, 0)])
     data = pd.DataFrame(cost, columns=labels).assign(
         x1=x, y=np.take(labels, utility.argmax(axis=1))
@@ -41,14 +45,16 @@ def choice(count: int, free: bool, rng: np.random.Generator) -> Any:
     truth = {f"{name}~x1": slope for name, slope in zip(labels[1:], slopes, strict=True)}
     truth |= {"cost": -0.7, "lambda": 0.5}
     if free:
-        truth |= {"c~sigma": 1.25, "corr(b,c)": 0.2}
+        truth |= {f"{name}~sigma": x for name, x in zip(labels[2:], SIGMAS[1:], strict=False)}
+        pairs = combinations(enumerate(labels[1:]), 2)
+        truth |= {f"corr({a},{b})": CORRELATIONS[i, j] for (i, a), (j, b) in pairs}
     else:
         moved = (share_of_second(mean + side * 2 * slopes) for side in (1e-5, -1e-5))
         truth["total"] = np.subtract(*moved) / 2e-5
     options = {"varying": {"cost": dict(zip(labels, labels, strict=True))}}
     fit = partial(sp.smultinomial, "y ~ x1", data, W, **options)
     return SimpleNamespace(
-        fit=partial(fit, covariance="free" if free else "independent"), truth=truth
+        fit=partial(fit, covariance="free" if free else "independent"), truth=truth, errors="delta"
     )
 
 
@@ -71,7 +77,7 @@ def selection(outcome: str, corr: float, rng: np.random.Generator) -> Any:
         y, truth["total"] = y > 0, stats.norm.pdf(0, mean, DEVIATION[0.3]).mean()
     data = pd.DataFrame({"s": 1 * selected, "y": np.where(selected, y, np.nan), "x1": x1, "x2": x2})
     fit = partial(sp.sselection, ["s ~ x1 + x2", "y ~ x1"], data, W, outcome=outcome)
-    return SimpleNamespace(fit=fit, truth=truth)
+    return SimpleNamespace(fit=fit, truth=truth, errors="mc")
 
 
 DESIGNS = {
@@ -82,6 +88,8 @@ DESIGNS = {
     "three, free covariance": partial(choice, 3, True),
     "binary outcome, r = 0.5": partial(selection, "binary", 0.5),
     "binary outcome, r = -0.9": partial(selection, "binary", -0.9),
+    "eight alternatives": partial(choice, 8, False),
+    "four, free covariance": partial(choice, 4, True),
 }
 
 
@@ -91,13 +99,13 @@ def estimates(warned: list[bool], sample: Any) -> pd.DataFrame:
         fit = sample.fit(n_jobs=1)
         warned.append(bool(caught))
         table = fit.tidy()
-        table.loc["total"] = fit.impacts(type="delta", variables="x1").total.iloc[1]
+        table.loc["total"] = fit.impacts(type=sample.errors, variables="x1").total.iloc[1]
     return table.loc[list(sample.truth)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Write docs/data/stacked.csv.")
-    parser.add_argument("--reps", type=int, default=200, help="replications of each design")
+    parser.add_argument("--reps", type=int, default=500, help="replications of each design")
     parser.add_argument("--only", default="", help="run the designs whose names hold this text")
     given = parser.parse_args()
     for design in (name for name in DESIGNS if given.only in name):
