@@ -102,6 +102,18 @@ def test_without_persistence_the_start_up_is_held_and_the_summary_says_so():
     assert "does not determine initial~Intercept" in " ".join(str(fit.summary()).split())
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_up_without_noise_leaves_a_covariance_and_no_warning(seed):
+    W, rng = nearest(80), np.random.default_rng(seed)
+    data, effects = panel(W, 5, seed), 0.6 * rng.standard_normal(80)
+    star, B = [effects / 0.5], np.linalg.inv(np.eye(80) - 0.2 * W)
+    for x in wide(data):
+        star.append(B @ (0.5 * star[-1] + 0.7 * x + effects + rng.standard_normal(80)))
+    data["amount"] = np.ravel(star[1:]).clip(0)
+    fit = sp.stobit("amount ~ x", data, W, effects="random", **KEYS)
+    assert fit.vcov().equals(fit.vcov("hessian"))
+
+
 def test_an_explosive_process_stops_at_the_best_stable_one_and_says_so():
     W, rng = nearest(40), np.random.default_rng(0)
     data = panel(W, 6, seed=0)

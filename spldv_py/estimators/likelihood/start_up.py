@@ -39,15 +39,10 @@ def maximise_dynamics(
         start = np.where(model.parameters.marked("may_vanish") & (start == 0), first, start)
         return Maximum(model, chosen, maximise(model, start, chosen, monitor))
 
+    if model.dynamics:
+        _require_room(model)
     if not own.any():
         return searched(first, own), own
-    try:
-        require_sparse_room(model)  # which also analyses the precision once, for all the searches
-    except SizeError as error:
-        raise SizeError(
-            f"{str(error).partition('available.')[0]}available. Latent dynamics join the periods "
-            "in one factor. Use fewer periods or links, or dynamic=True, which keeps them apart."
-        ) from None
     rough = searched(first, own, likelihood="ep", draws=None, tol=_ROUGH_TOL)
     again = {"pilot": False, "other_starts": False}
     held, theta = np.zeros_like(own), rough.found.theta
@@ -67,6 +62,16 @@ def maximise_dynamics(
     return searched(rough.found.theta, own, **again), own
 
 
+def _require_room(model: LatentModel) -> None:
+    try:
+        require_sparse_room(model)  # which also analyses the precision once, for all the searches
+    except SizeError as error:
+        raise SizeError(
+            f"{str(error).partition('available.')[0]}available. Latent dynamics join the periods "
+            "in one factor. Use fewer periods or links, or dynamic=True, which keeps them apart."
+        ) from None
+
+
 def _errors(maximum: Maximum) -> Floats:
     found, errors = maximum.found, np.zeros(len(maximum.settings.free))
     curvatures, axes = np.linalg.eigh(found.information)
@@ -81,12 +86,16 @@ def _has_dynamics(maximum: Maximum) -> bool:
 
 
 def _at_limits(maximum: Maximum) -> Bools:
-    """Mark λ₀ and s if they have run to the ends of their ranges."""
+    """Mark λ₀ and s if they have run to the ends of their ranges.
+
+    The likelihood is level in s near zero. A search may stop there, with no curvature to tell.
+    """
     model, theta = maximum.model, maximum.found.theta
     at, marks = model.parameters["start"].stop - 2, np.zeros(len(theta), bool)
     stretched = np.where(np.arange(len(theta)) == at, theta / _AT_EDGE, np.nan)
     marks[at] = model.parameters.objection(stretched) is not None
-    marks[at + 1] = _AT_EDGE * model.working(theta)[at + 1] < LEAST_START_DEVIATION
+    is_level = maximum.found.converged and np.linalg.eigvalsh(maximum.found.information)[0] <= 0
+    marks[at + 1] = is_level or _AT_EDGE * model.working(theta)[at + 1] < LEAST_START_DEVIATION
     return marks
 
 
