@@ -116,6 +116,18 @@ def test_period_shocks_get_the_variance_s_score_which_weighs_periods_by_their_si
     assert found == pytest.approx(exact, rel=0.1, abs=0.002)
 
 
+def test_a_large_panel_s_serial_correlation_is_that_of_two_thirds_of_its_steps():
+    y = np.random.default_rng(0).normal(size=(15, N))
+    y[1:] += 0.1 * y[:-1]
+    time, unit = np.indices(y.shape).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "time": time, "y": y.ravel()})
+    fit = sp.stobit("y ~ 1", data, W, left=None, fixed={"lambda": 0}, **KEYS)
+    later = np.flatnonzero(np.arange(15) % 3)
+    expected = len(later) * N * np.corrcoef(y[later].ravel(), y[later - 1].ravel())[0, 1] ** 2
+    found = fit.specification_tests().loc["serial correlation", "statistic"]
+    assert found == pytest.approx(expected, rel=0.1)
+
+
 def test_a_true_model_passes_and_skewed_errors_do_not():
     true, skewed = (
         sp.sbinary_ris("y ~ x + z", sample("normality", size), W, **KEYS).specification_tests()

@@ -35,6 +35,8 @@ _ROWS_OF_PANEL = ("period shocks", "serial correlation")
 _OWN_SHARE = 1e-6
 # The deviation in a level with fewer rows cannot be estimated, so it is not tested.
 _FEWEST_ROWS = 10
+# A factor that joined all of a large panel's periods would dwarf the fit, so it joins so many each.
+_MANY_ROWS, _JOINED_PERIODS = 10_000, 3
 _TERM = "`tested term"
 _ON_NORMALITY = "look for outliers, or a missing term or transformation"
 
@@ -214,7 +216,10 @@ def _serial_correlation(inputs: Inputs, model: LatentModel) -> Iterator[Alternat
     """Add last period's y*. Rows without one get a dummy, which stands for its mean."""
     if inputs.panel is None or len(inputs.panel.periods) < 3 or inputs.past or inputs.timeline:
         return
-    if ((previous := rows_before(inputs, restart=True)) < 0).all():
+    previous = rows_before(inputs, restart=True)
+    if model.n > _MANY_ROWS:
+        previous = np.where(inputs.panel.period % _JOINED_PERIODS, previous, -1)
+    if (previous < 0).all():
         return
     first = _independent(model.Z, {"first": (previous < 0).astype(float)[:, None]})
     model, n = _with_columns(model, *first.values()), model.n
