@@ -53,6 +53,8 @@ _FINEST_TOL = 1e-6  # The derivatives in λ are finite differences, and can tell
 _HANDOVER_TOL, _LAST_EP_STEP = 0.005, 0.06
 # It need only come this near if a search on the corrected likelihood follows.
 _ROUGH_TOL = 0.5
+# Draws that nobody asked for may take over this many times sooner.
+_EARLIER = 3
 # Under this many rows, draws cost next to nothing.
 _SMALL_SAMPLE = 200
 # A sample is large from this many rows, or entries in the factor.
@@ -258,7 +260,7 @@ class _Maximisation:
         search = Search(directions, limited, settings.maxiter, tol, monitor and report)
         self.search = replace(search, edges=model.parameters.edges)
         # The last digits of draws that were asked for depend on the path of the search, and are
-        # published. So those keep their start, as does EP, which stands in for them.
+        # published. So those keep their path, as does EP, which stands in for them.
         by_score = settings.draws is None and settings.likelihood in ("guided", "corrected")
         self.ep = EPSearch(model, start, settings.pilot, settings.other_starts, by_score)
         self._draws_tol = tol if settings.tol else _trusted_step(model.n)
@@ -275,6 +277,7 @@ class _Maximisation:
         elif method is Method.DRAWS:
             # EP's last step is not evaluated: the simulation starts at its end, and mends it.
             tol = max(min(2 * self._draws_tol, _LAST_EP_STEP), _HANDOVER_TOL)
+            tol *= _EARLIER if self.ep.by_score and not self.settings.tol else 1
             return self._drawn(self.ep.run(replace(self.search, tol=tol)))
         else:
             near = self._nearly()
