@@ -92,10 +92,8 @@ class LikelihoodCall:
 
     def spatial_terms(self) -> tuple[str, tuple[str, ...], dict[str | None, Any]]:
         """Return the kind of model, the labels of ``other_lags``, and all the further weights."""
-        kind, listw2 = (
-            check_choice("model", self.arguments["model"], KINDS),
-            self.arguments["listw2"],
-        )
+        kind = check_choice("model", self.arguments["model"], KINDS)
+        listw2 = self.arguments["listw2"]
         others: Any = check_further_weights(kind, listw2, self.arguments["other_lags"])
         return kind, tuple(others), {**others, **({} if listw2 is None else {None: listw2})}
 

@@ -187,9 +187,9 @@ def held_values(names: Sequence[str], held: Floats) -> dict[str, float]:
     return {name: x for name, x in zip(names, held.tolist(), strict=True) if not math.isnan(x)}
 
 
-def with_values(names: Sequence[str], values: Iterable[float], form: str = ".6g") -> str:
+def with_values(names: Sequence[str], values: Iterable[float]) -> str:
     """Write values after their names."""
-    return ", ".join(f"{name} = {x:{form}}" for name, x in zip(names, values, strict=True))
+    return ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, values, strict=True))
 
 
 def check_further_weights(kind: str, listw2: object, other_lags: object) -> Mapping[str, Any]:

@@ -171,10 +171,8 @@ class _Condition:
         sides, columns = list(node.parts), {}
         for i, side in enumerate(sides[: 1 if membership else 2]):
             if columns_in(side):
-                sides[i], columns[side.text] = (
-                    Node("column", side.text, side.text),
-                    self.value(side),
-                )
+                columns[side.text] = self.value(side)
+                sides[i] = Node("column", side.text, side.text)
         node = node._replace(parts=tuple(sides))
         if membership and columns_in(sides[1]):
             return self._evaluated(node, self._columns(node, columns), all_rows=True)

@@ -84,11 +84,9 @@ def _changes_in(inputs: Inputs, name: str, pair: tuple | None, proportional: boo
             EstimateWarning,
         )
         return []
-    return (
-        _default_changes(variable, proportional)
-        if pair is None
-        else _given_contrast(variable, pair)
-    )
+    if pair is None:
+        return _default_changes(variable, proportional)
+    return _given_contrast(variable, pair)
 
 
 def setting(inputs: Inputs, name: str, value: object, option: str) -> Shift:
@@ -165,15 +163,8 @@ def variable_names(inputs: Inputs) -> list[str]:
     """
     if inputs.past:
         return list(dict.fromkeys([*inputs.regressors.variables, _past_name(inputs)]))
-    return [
-        *inputs.regressors.variables,
-        *(added_columns(inputs) if inputs.origin.adoption else ()),
-    ]
-
-
-def added_columns(inputs: Inputs) -> tuple[str, ...]:
-    """Name the last columns of Z, which do not come from the formula."""
-    return inputs.names[inputs.regressors.width + len(inputs.regressors.lagged) :]
+    added = inputs.names[inputs.regressors.columns :] if inputs.origin.adoption else ()
+    return [*inputs.regressors.variables, *added]
 
 
 def check_variable(name: object, known: Sequence[str], option: str) -> str:

@@ -66,6 +66,20 @@ def likeliest(inputs: Inputs, probabilities: Floats) -> pd.Series:
     return pd.Series(classes, codes.index, name="class")
 
 
+def added_terms(inputs: Inputs) -> str:
+    """Word what a model has besides its dependence and its outcome, to follow a title."""
+    terms = {
+        f"{inputs.effects} unit effects": inputs.effects,
+        "group effects": len(inputs.groupings) > bool(inputs.effects),
+        "a model for the scale": inputs.S is not None,
+        "past outcomes": inputs.past,
+        "latent dynamics": inputs.timeline,
+        "an endogenous regressor": inputs.first_stage,
+    }
+    words = " and ".join(term for term, is_there in terms.items() if is_there)
+    return words and f" with {words}"
+
+
 def setting_facts(rows: int, options: ImpactOptions) -> list[tuple[str, str]]:
     """Return the rows of a summary that say where the impacts were evaluated."""
     series = [("Multiplier", f"series to the power {options.pw}")] if options.approximation else []

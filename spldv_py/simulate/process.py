@@ -59,11 +59,8 @@ class LatentProcess:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = given = defaultdict(lambda: None, given)
-        kind, periods, X = (
-            check_choice("model", given["model"], KINDS),
-            given["periods"],
-            given["X"],
-        )
+        kind = check_choice("model", given["model"], KINDS)
+        periods, X = given["periods"], given["X"]
         listw, listw2, other_lags = given["listw"], given["listw2"], given["other_lags"]
         self.periods = None if periods is None else check_count("periods", periods)
         self.coef, self.rng = check_coefficients("coef", given["coef"]), generator(given["seed"])
@@ -142,10 +139,8 @@ class LatentProcess:
                 latent, y = model.history(theta, shocks, self.rng, period, regressors)
 
         columns = dict(columns or {}) | ({} if effects is None else {"unit_effect": effects[unit]})
-        truth, at = (
-            [*zip(model.parameters.names, theta, strict=True)],
-            model.parameters.spatial.stop,
-        )
+        truth = list(zip(model.parameters.names, theta, strict=True))
+        at = model.parameters.spatial.stop
         truth[at:at] = self._rates.items()
         check_names(["y", *(name for name, _ in truth), *columns])
         data = self.frame({"y": y.astype(outcome.dtype)}, columns)

@@ -100,10 +100,8 @@ def multinomial(
         "varying": {name: {x: f"{name}_{x}" for x in labels} for name in varying or {}} or None,
         "covariance": "independent" if covariance is None else "free",
     }
-    data, estimator = (
-        process.frame({"y": choice}, columns),
-        process.completed("smultinomial", options),
-    )
+    data = process.frame({"y": choice}, columns)
+    estimator = process.completed("smultinomial", options)
     formula = linear_formula("y", list(process.regressors.columns), lagged[0])
     by_row = pd.DataFrame(latent.T, data.index, labels[1:])
     return Sample(formula, data, listw, true_values(truth), by_row, None, estimator)

@@ -84,9 +84,8 @@ class SystemFilter:
         """Return what factors P + diag(τ), and PS⁻¹ times the (M, n) ``index``, flattened."""
         loadings, layout = self.loadings(lam), self._full_layout
         weighted = np.tensordot(np.linalg.inv(correlation), loadings, axes=1)
-        return partial(layout.factor, loadings, weighted), layout.transpose_times(
-            weighted, index
-        ).ravel()
+        linear = layout.transpose_times(weighted, index).ravel()
+        return partial(layout.factor, loadings, weighted), linear
 
     @cached_property
     def _full_layout(self) -> "_BlockPattern":
@@ -156,9 +155,8 @@ class SystemMultiplier:
         solved = self._solved(self._side_by_side(x))
         flat, V = solved.reshape(*solved.shape[:2], -1), self.spatial.layout.V
         product = np.tensordot(self.weighted, [[each @ z for each in V] for z in flat], axes=2)
-        return product.reshape(solved.shape)[
-            :, self.spatial.periods.twin, self.spatial.periods.copy
-        ]
+        periods = self.spatial.periods
+        return product.reshape(solved.shape)[:, periods.twin, periods.copy]
 
     def _side_by_side(self, x: Floats) -> Floats:
         periods = self.spatial.periods
@@ -167,9 +165,8 @@ class SystemMultiplier:
         return stacked
 
     def _solved(self, right: Floats) -> Floats:
-        return self.factor.solve(right.reshape(len(right) * right.shape[1], -1)).reshape(
-            right.shape
-        )
+        flat = right.reshape(len(right) * right.shape[1], -1)
+        return self.factor.solve(flat).reshape(right.shape)
 
     @lazy.cached_property
     def covariance(self) -> Floats:

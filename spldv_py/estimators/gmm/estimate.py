@@ -117,11 +117,8 @@ def simulated_moment_variance(
 ) -> Floats:
     """Return S = Var(Q′v)/n over outcomes drawn at the estimate, neighbours' dependence and all."""
     instruments, index = coordinates.instruments, estimate.index
-    n, rows, coef = (
-        len(instruments.H),
-        instruments.rows,
-        estimate.params[coordinates.parameters.coef],
-    )
+    n, rows = len(instruments.H), instruments.rows
+    coef = estimate.params[coordinates.parameters.coef]
     threshold = -B.times(instruments.H[:, : instruments.k] @ coef)[rows, None]
     # The residual takes one of two values, so Q′v is linear in y.
     jumps = instruments.Q * (link.hazard(index) + link.hazard(-index))[:, None]

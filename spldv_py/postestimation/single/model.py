@@ -206,13 +206,11 @@ class IndexModel:
         effects = self.effects
         assert effects is not None
         B, squares = self.spillovers(node := self.nodes(effects.theta)), 0.0
-        for deviations in np.array_split(
-            effects.deviations, len(effects.deviations) // DRAWS_AT_ONCE
-        ):
+        parts = np.array_split(effects.deviations, len(effects.deviations) // DRAWS_AT_ONCE)
+        for deviations in parts:
             squares += np.square(B.times(self._by_row(deviations).T)).sum(axis=1)
-        own = self._by_row(effects.variance_terms[:1])[0] * self.variance(
-            B, self.scaled_errors(node)
-        )
+        variance = self.variance(B, self.scaled_errors(node))
+        own = self._by_row(effects.variance_terms[:1])[0] * variance
         return np.asarray(squares / len(effects.deviations) / own)
 
 
@@ -242,8 +240,6 @@ def with_fitted_means(new: Inputs, fitted: Inputs) -> Inputs:
         new = new.with_columns(names, unit_means(new.Z[:, sources], new.panel.unit)[new.panel.unit])
     columns, Z = [fitted.names.index(name) for name in fixed], new.Z.copy()
     places = locate(new.panel.units, fitted.panel.units)[new.panel.unit]  # type: ignore[union-attr]
-    known = places >= 0
-    Z[np.ix_(np.flatnonzero(known), np.array(columns))] = unit_means(
-        fitted.Z[:, columns], fitted.panel.unit
-    )[places[known]]
+    known, means = np.flatnonzero(places >= 0), unit_means(fitted.Z[:, columns], fitted.panel.unit)
+    Z[np.ix_(known, np.array(columns))] = means[places[known]]
     return replace(new, Z=Z)

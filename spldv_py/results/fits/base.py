@@ -23,7 +23,7 @@ from spldv_py.results.plots.estimates import plot_estimates, plot_units
 from spldv_py.results.report.plug_in import labelled_data, offer_default_statistics, portable_labels
 from spldv_py.results.report.rows import ModelColumn, Place, places_of
 from spldv_py.results.report.summary import Summary
-from spldv_py.results.report.tables import TIDY_COLUMNS, Table, estimates_table
+from spldv_py.results.report.tables import TIDY_COLUMNS, Table
 from spldv_py.results.terms import Term, terms_of
 from spldv_py.runtime.threads import computing
 
@@ -137,10 +137,6 @@ class Fit(Stored, ABC):
     def _notes(self) -> list[str]:
         """Return the remarks that go below the summary."""
         return self._cautions()
-
-    def _tables(self, digits: int, alpha: float) -> list[Table]:
-        """Return the summary's tables."""
-        return [estimates_table(self.tidy(alpha), digits, alpha)]
 
     def _variances(self) -> Sequence[int]:
         """Return the positions of variances, deviations and ranges, which cannot be negative."""
@@ -321,11 +317,6 @@ class Fit(Stored, ABC):
         """Return one row that describes the fit: model, size, convergence and measures of fit."""
         row = {"model": self._spec.kind, "link": self._spec.link, "nobs": self.nobs}
         return pd.DataFrame([{**row, "converged": self.converged, **self._statistics()}])
-
-    @checked_keywords
-    def summary(self, digits: int = 4, *, alpha: float = 0.05) -> Summary:
-        """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
-        return self._summary(self._tables(digits, alpha), self._facts())
 
     @checked_keywords
     def impacts(

@@ -21,6 +21,7 @@ from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.results.fits.assessment import AssessedFit
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
+from spldv_py.results.labelling import added_terms
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import explaining_shortage
 from spldv_py.runtime.threads import computing
@@ -46,8 +47,8 @@ class BayesProbitFit(AssessedFit, BayesianFit):
     ) -> None:
         self._dependence, self._parameters = dependence, inputs.parameters(dependence)
         units = inputs.panel.units if inputs.panel and inputs.effects else None
-        super().__init__(inputs, spec, self._parameters.names, posterior, priors, units, spec.fixed)
-        self._warnings[:0] = cautions
+        names = self._parameters.names
+        super().__init__(inputs, spec, names, posterior, priors, units, spec.fixed, cautions)
         self._warn_of_bounds(supports)
 
     @property
@@ -94,10 +95,7 @@ class BayesProbitFit(AssessedFit, BayesianFit):
             return {}
 
     def _title(self) -> str:
-        terms = [f"{self._inputs.effects} unit effects"] if self._inputs.effects else []
-        terms += ["past outcomes"] if self._inputs.past else []
-        extras = f" with {' and '.join(terms)}" if terms else ""
-        return f"Bayesian {self._dependence.title.lower()} probit{extras}"
+        return f"Bayesian {self._dependence.title.lower()} probit{added_terms(self._inputs)}"
 
     def _predict(
         self, predictor: Predictor, se: bool, vce: str | None, theta: Floats | None

@@ -30,7 +30,8 @@ from spldv_py.postestimation.pointwise import Pointwise
 from spldv_py.results.fits.base import Specification, UnitEffectsFit, is_by_outcome
 from spldv_py.results.plots.estimates import plot_chains
 from spldv_py.results.report.arviz import Group, to_arviz
-from spldv_py.results.report.tables import Table, estimates_table, format_p_value, posterior_table
+from spldv_py.results.report.summary import Summary
+from spldv_py.results.report.tables import estimates_table, format_p_value, posterior_table
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import explaining_shortage
 from spldv_py.runtime.threads import computing
@@ -61,11 +62,13 @@ class BayesianFit(UnitEffectsFit):
         priors: Sequence[tuple[str, str]],
         unit_labels: pd.Index | None = None,
         fixed: Collection[str] = (),
+        cautions: Sequence[str] = (),
     ) -> None:
         # ``unit_labels`` name the first of the posterior's per-unit columns.
         self._free = np.array([name not in fixed for name in names])
         means = np.where(self._free, posterior.flat.mean(axis=0), posterior.flat[0])
         super().__init__(inputs, spec, names, means)
+        self._warnings += cautions
         self._chains = posterior
         self._priors = tuple(priors)
         self._unit_labels = unit_labels
@@ -243,14 +246,17 @@ class BayesianFit(UnitEffectsFit):
         held = [f"{name} = {value:g}" for name, value in self.params[~self._free].items()]
         return [("Draws", run), *self._priors, *([("Fixed", listing(held))] if held else [])]
 
-    def _tables(self, digits: int, alpha: float) -> list[Table]:
+    @checked_keywords
+    def summary(self, digits: int = 4, *, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text, shows as HTML and has ``to_latex()``."""
         table = self._claims(alpha=alpha).drop(columns="statistic")
         table.insert(1, "Median", np.median(self._chains.flat, axis=0))
         digits = check_count("digits", digits)
         table["p_value"] = [self._tail_text(p, digits) for p in table["p_value"]]
         table["R-hat"] = ["" if np.isnan(value) else f"{value:.3f}" for value in self._r_hat]
         table["ESS"] = ["" if np.isnan(value) else f"{value:,.0f}" for value in self._ess_bulk]
-        return [estimates_table(table, digits, alpha, headings=_HEADINGS)]
+        tables = [estimates_table(table, digits, alpha, headings=_HEADINGS)]
+        return self._summary(tables, self._facts())
 
     def _claims(self, **options: Any) -> pd.DataFrame:
         """Claim no more than the draws can show."""

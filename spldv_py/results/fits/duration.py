@@ -177,10 +177,8 @@ class DurationFit(BayesianFit):
     def _impacts(self, options: ImpactOptions) -> Impacts:
         options.refuse_covariances()
         inputs, draws = held_at(self._inputs, options.at), self._chains.flat[:, self._order.coef]
-        centre, rows = (
-            ParameterDraws(draws).mean(),
-            changes(inputs, replace(options, atmeans=False)),
-        )
+        centre = ParameterDraws(draws).mean()
+        rows = changes(inputs, replace(options, atmeans=False))
         effects = RatioEffects(rows, Groups.of(inputs, options.by), centre, inputs)
         facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
         facts.append(("Intervals", f"{len(draws):,} posterior draws"))

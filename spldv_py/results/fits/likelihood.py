@@ -37,6 +37,7 @@ from spldv_py.results.inference.exogeneity import FirstStageReport
 from spldv_py.results.inference.hypothesis import CovarianceRoot
 from spldv_py.results.inference.robust import score_kernels
 from spldv_py.results.inference.specification import specification_table
+from spldv_py.results.labelling import added_terms
 from spldv_py.results.report.tables import INTERVAL_COLUMNS, normal_table
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import computing, using_threads
@@ -413,19 +414,11 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         return self._model.measurement.is_linear
 
     def _title(self) -> str:
-        dependence = (
-            "Spatial transition" if self._inputs.origin.adoption else self._dependence.title
-        )
-        terms = [f"{self._inputs.effects} unit effects"] if self._inputs.effects else []
-        terms += ["group effects"] if len(self._inputs.groupings) > len(terms) else []
-        terms += ["a model for the scale"] if self._inputs.S is not None else []
-        terms += ["past outcomes"] if self._inputs.past else []
-        terms += ["latent dynamics"] if self._inputs.timeline else []
-        terms += ["an endogenous regressor"] if self._inputs.first_stage else []
-        extras = f" with {' and '.join(terms)}," if terms else ""
+        is_transition, terms = self._inputs.origin.adoption, added_terms(self._inputs)
+        dependence = "Spatial transition" if is_transition else self._dependence.title
         method = _METHODS["corrected" if self._found.corrected else self._settings.likelihood]
         method = "maximum likelihood" if self._is_linear else method
-        return f"{dependence} {self._inputs.outcome.title}{extras} by {method}"
+        return f"{dependence} {self._inputs.outcome.title}{terms and f'{terms},'} by {method}"
 
     def _statistics(self) -> dict[str, float]:
         stage = self._first_stage.statistics() if self._first_stage else {}

@@ -68,11 +68,11 @@ class SystemFit(BayesianFit):
     ) -> None:
         first, units = system.equations[0], None
         if first.panel and spec.effects:
-            units = pd.MultiIndex.from_product([self._outcomes(system), first.panel.units])
+            outcomes = pd.Index(system.outcomes, name="outcome")
+            units = pd.MultiIndex.from_product([outcomes, first.panel.units])
         inputs = replace(first, response=", ".join(system.outcomes), notes=system.notes)
         self._system = system
-        super().__init__(inputs, spec, names, posterior, priors, units, spec.fixed)
-        self._warnings[:0] = cautions
+        super().__init__(inputs, spec, names, posterior, priors, units, spec.fixed, cautions)
 
     @property
     def formula(self) -> list[str]:
@@ -104,10 +104,9 @@ class SystemFit(BayesianFit):
                 "A system's impacts use the exact multiplier. Leave approximation out."
             )
         model = _model(self._system, het=options.het, atmeans=options.atmeans)
-        model = replace(
-            model, design=replace(model.design, inputs=held_at(model.design.inputs, options.at))
-        )
-        rows, groups = changes(model.design.inputs, options), Groups.of(self._inputs, options.by)
+        joint = held_at(model.design.inputs, options.at)
+        model = replace(model, design=replace(model.design, inputs=joint))
+        rows, groups = changes(joint, options), Groups.of(self._inputs, options.by)
         kind, outcomes = PROBABILITIES[options.on], self._system.outcomes
         if options.on == "joint":
             _check_pattern_count(len(outcomes), "on")
@@ -164,14 +163,12 @@ class SystemFit(BayesianFit):
             prediction = SystemPrediction(_model(system, het=het), kind, observed)
             draws = self._draws_for(system)
             values = prediction.table(draws) if se else prediction.mean(draws)
-        return _labelled(
-            system, (values > 0.5).astype(np.int64) if type == "class" else values, type
-        )
+        values = (values > 0.5).astype(np.int64) if type == "class" else values
+        return _labelled(system, values, type)
 
     def _variances(self) -> Sequence[int]:
         positions = np.arange(len(self._names), dtype=float)[None]
-        widths = [len(inputs.names) for inputs in self._system.equations]
-        covariance = SystemParameters.unpack(positions, widths, self._spec.cross_lags).covariance
+        covariance = self._unpacked(positions).covariance
         return () if covariance is None else covariance[0].diagonal().astype(int).tolist()
 
     @property
@@ -182,17 +179,14 @@ class SystemFit(BayesianFit):
         effects = f" with {self._spec.effects} unit effects" if self._spec.effects else ""
         return f"Bayesian system of {len(self._system.equations)} spatial probits{effects}"
 
-    @staticmethod
-    def _outcomes(system: System) -> pd.Index:
-        return pd.Index(system.outcomes, name="outcome")
+    def _unpacked(self, draws: Floats) -> SystemParameters:
+        widths = [len(inputs.names) for inputs in self._system.equations]
+        return SystemParameters.unpack(draws, widths, self._spec.cross_lags)
 
     def _as_draws(self, parameters: Floats, effects: Floats) -> list[SystemDraw]:
-        widths = [len(inputs.names) for inputs in self._system.equations]
-        values = SystemParameters.unpack(parameters, widths, self._spec.cross_lags)
-        return [
-            SystemDraw(values.take(d), own.reshape(len(widths), -1) if own.size else None)
-            for d, own in enumerate(effects)
-        ]
+        values, M = self._unpacked(parameters), len(self._system.equations)
+        by_outcome = (own.reshape(M, -1) if own.size else None for own in effects)
+        return [SystemDraw(values.take(d), own) for d, own in enumerate(by_outcome)]
 
     def _draws(self) -> list[SystemDraw]:
         chains, affordable = self._chains, _MOST_EVALUATIONS / self._system.y.size
@@ -208,7 +202,8 @@ class SystemFit(BayesianFit):
             self._as_draws(chains.flat[chains.subset[places]], chains.unit_draws[places]),
             np.arange(system.y.size).reshape(system.y.shape)[:, order].ravel(),
         )
-        axes = {"outcome": self._outcomes(system), "row": self._inputs.index[order]}
+        outcomes = pd.Index(system.outcomes, name="outcome")
+        axes = {"outcome": outcomes, "row": self._inputs.index[order]}
         return Pointwise("outcomes", values, kept, axes)
 
     def _draws_for(self, system: System) -> list[SystemDraw]:

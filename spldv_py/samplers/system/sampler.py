@@ -157,10 +157,8 @@ class SystemSampler:
             state.age += steps
             state.recent += [draws] if state.age > _SETTLING else []
             if state.age % _TUNE_EVERY == 0:
-                state.relaxed, state.plain_correlations = (
-                    True,
-                    accepted < 0.5 or self._rows_are_held,
-                )
+                state.relaxed = True
+                state.plain_correlations = accepted < 0.5 or self._rows_are_held
                 state.log_det_slope = self.lags.log_det_slope(state.lam)
             if sum(map(len, state.recent)) >= _WINDOW:
                 state.passes, state.recent = self._passes(state), []
