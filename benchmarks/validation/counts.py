@@ -1,17 +1,18 @@
 """Bias, RMSE and coverage of `scount`.
 
-    python -m benchmarks.validation.counts --reps 200
+    python -m benchmarks.validation.counts --reps 1000
 
-The 400 units are random points, each linked to its six nearest. The log rate, or the log odds, has
+The units are random points, each linked to its six nearest. The log rate, or the log odds, has
 the slopes (0.5, −0.25) on two standard normal regressors, a spatial parameter of 0.5 and σ = 0.5
 unless stated. Samples and true impacts come from dense inverses, and share no code with `scount`.
+``total`` is the total impact of x1 with its default interval, and ``delta`` by the delta method.
 """
 
 import argparse
 import warnings
 from collections import Counter
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,11 +24,17 @@ import spldv_py as sp
 from benchmarks.tables import load, markdown, save
 from benchmarks.weights import nearest
 
-UNITS, SLOPES, SPATIAL = 400, np.array([0.5, -0.25]), 0.5
+SLOPES, SPATIAL = np.array([0.5, -0.25]), 0.5
 INTERVAL = ["estimate", "conf_low", "conf_high"]
-W = nearest(UNITS)
-B = np.linalg.inv(np.eye(UNITS) - SPATIAL * W)
 NODES, WEIGHTS = roots_hermitenorm(40)
+
+
+@cache
+def space(units: int) -> tuple[Any, np.ndarray, np.ndarray]:
+    """Return the weights, the multiplier, and the deviation that it gives each unit."""
+    W = nearest(units)
+    B = np.linalg.inv(np.eye(units) - SPATIAL * W)
+    return W, B, np.linalg.norm(B, axis=1)
 
 
 @dataclass
@@ -40,36 +47,39 @@ class Design:
     sigma: float = 0.5
     alpha: float = 0.0
     size: int = 1
+    units: int = 400
 
     def __call__(self, rng: np.random.Generator) -> Any:
-        data = pd.DataFrame(rng.standard_normal((UNITS, 2)), columns=["x1", "x2"])
-        spread = B if self.model == "SAR" else np.eye(UNITS)
-        mean = spread @ (self.intercept + data.to_numpy() @ SLOPES)
-        latent = mean + self.sigma * B @ rng.standard_normal(UNITS)
-        at_nodes = mean + np.outer(NODES, self.sigma * np.linalg.norm(B, axis=1))
+        n, (W, B, deviation) = self.units, space(self.units)
+        data = pd.DataFrame(rng.standard_normal((n, 2)), columns=["x1", "x2"])
+        index = self.intercept + data.to_numpy() @ SLOPES
+        mean, total = (B @ index, 1 / (1 - SPATIAL)) if self.model == "SAR" else (index, 1)
+        latent = mean + self.sigma * (B @ rng.standard_normal(n))
+        at_nodes = mean + np.outer(NODES, self.sigma * deviation)
         if self.family == "binomial":
             data["size"], data["y"] = self.size, rng.binomial(self.size, expit(latent))
             slopes = expit(at_nodes) * expit(-at_nodes)
         else:
-            data["size"], slopes = self.size * rng.uniform(0.5, 1.5, UNITS), np.exp(at_nodes)
-            noise = rng.gamma(1 / self.alpha, self.alpha, UNITS) if self.alpha else 1
+            data["size"], slopes = self.size * rng.uniform(0.5, 1.5, n), np.exp(at_nodes)
+            noise = rng.gamma(1 / self.alpha, self.alpha, n) if self.alpha else 1
             data["y"] = rng.poisson(data["size"] * np.exp(latent) * noise)
         slope = SLOPES[0] * data["size"] * (WEIGHTS @ slopes) / WEIGHTS.sum()
         truth = {"Intercept": self.intercept, "x1": SLOPES[0], "x2": SLOPES[1]}
         truth["lambda" if self.model == "SAR" else "rho"] = SPATIAL
         truth |= {"sigma": self.sigma} if self.size > 1 or self.family != "binomial" else {}
         truth |= {"alpha": self.alpha} if self.alpha else {}
-        truth |= {"total": np.mean(slope * spread.sum(axis=1))}
-        return SimpleNamespace(data=data, truth=truth, zeros=np.mean(data["y"] == 0))
+        truth |= dict.fromkeys(["total", "delta"], total * slope.mean())
+        return SimpleNamespace(data=data, W=W, truth=truth, zeros=np.mean(data["y"] == 0))
 
     def estimates(self, notes: Counter[str], sample: Any) -> pd.DataFrame:
         """Return the estimates and the total impact of x1, and count the warnings."""
         size = {"trials" if self.family == "binomial" else "exposure": "size"}
         with warnings.catch_warnings(record=True, action="always") as caught:
             options = {"family": self.family, "model": self.model, **size}
-            fit = sp.scount("y ~ x1 + x2", sample.data, W, **options)  # type: ignore[arg-type]
+            fit = sp.scount("y ~ x1 + x2", sample.data, sample.W, **options)  # type: ignore[arg-type]
             table = fit.tidy()[INTERVAL]
-            table.loc["total"] = fit.impacts(type="delta", variables="x1").total[INTERVAL].iloc[0]
+            for name, kind in {"total": "mc", "delta": "delta"}.items():
+                table.loc[name] = fit.impacts(type=kind, variables="x1").total[INTERVAL].iloc[0]
         notes.update({"warned": bool(caught), "not_converged": not fit.converged})
         notes.update({"zeros": sample.zeros, "sigma_at_zero": fit.params["sigma"] == 0})
         return table
@@ -82,6 +92,10 @@ DESIGNS = {
     "Poisson, rare": Design(intercept=-1.0, sigma=0.8),
     "Poisson, SEM": Design(model="SEM", size=10),
     "logit": Design("binomial", sigma=1.0),
+}
+DESIGNS |= {
+    f"{name}, 1,600 units": replace(DESIGNS[name], units=1600)
+    for name in ("negative binomial", "Poisson, rare")
 }
 
 
@@ -99,7 +113,7 @@ def summary() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Write docs/data/counts.csv.")
-    parser.add_argument("--reps", type=int, default=200, help="replications of each design")
+    parser.add_argument("--reps", type=int, default=1000, help="replications of each design")
     parser.add_argument("--only", default="", help="run the designs whose names hold this text")
     given = parser.parse_args()
     for name, design in DESIGNS.items():

@@ -16,7 +16,7 @@ from spldv_py.estimators.likelihood.maximise import (
     LikelihoodSettings,
     Maximum,
 )
-from spldv_py.estimators.likelihood.profile import with_honest_errors
+from spldv_py.estimators.likelihood.profile import with_doubt_about_zero, with_honest_errors
 from spldv_py.estimators.likelihood.start import starting_values
 from spldv_py.estimators.likelihood.start_up import maximise_dynamics
 from spldv_py.estimators.likelihood.survey import level_start
@@ -140,6 +140,7 @@ class LikelihoodCall:
     ) -> AnyFit:
         """Label the maximum. ``own`` are the estimator's other options, for ``fit.model``."""
         maximum, ridges = with_honest_errors(maximum)
+        maximum = with_doubt_about_zero(maximum)
         found, dependence = maximum.found, maximum.model.dependence
         draws = found.simulation.draws if found.simulation else self.options["R"]
         options = {**self.options, "R": draws, **own}

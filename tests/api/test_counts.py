@@ -215,6 +215,24 @@ def test_zeros_are_reported_as_ordinary_estimates():
     assert np.isfinite(fit.estfun()).all(axis=None)
 
 
+@pytest.mark.parametrize("zero", ["sigma", "alpha"])
+def test_an_estimate_of_zero_has_the_profiles_interval_and_widens_its_rivals(zero):
+    data, W = even(30)
+    # Only sigma is shared by neighbours, and only alpha gives the log a long left tail.
+    noise = np.random.default_rng(0).exponential(0.4, len(data))
+    noise = noise + 2 * (W @ noise) if zero == "alpha" else W @ noise - noise
+    data["y"] = np.round(data["y"] * np.exp(noise))
+    fit = sp.scount("y ~ x", data, W, family="negbin", fixed={"lambda": 0.3})
+    held = sp.scount("y ~ x", data, W, family="negbin", fixed={"lambda": 0.3, zero: 0})
+    (low, high), rival = fit.conf_int().loc[zero], "alpha" if zero == "sigma" else "sigma"
+    assert fit.params[zero] == low == 0 < high < fit.conf_int(0.01)["conf_high"][zero]
+    at_end = sp.scount("y ~ x", data, W, family="negbin", fixed={"lambda": 0.3, zero: high})
+    assert fit.llf - at_end.llf == pytest.approx(1.92, abs=0.02)
+    moved = (at_end.params - fit.params)[rival] / 1.96
+    assert fit.bse[rival] ** 2 - held.bse[rival] ** 2 == pytest.approx(moved**2, rel=0.1)
+    assert f"{high:.2f}" in str(fit.summary(2)).split(f"\n{zero} ")[1].splitlines()[0]
+
+
 def test_the_profile_of_a_sigma_at_zero_falls_by_the_right_amount():
     data, W = even(3)
     held = {"Intercept": np.log(3), "x": 0.5, "lambda": 0}

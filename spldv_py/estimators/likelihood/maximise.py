@@ -123,6 +123,8 @@ class LikelihoodEstimate:
     runner_up: LowerMaximum | None = None
     corrected: Corrected | None = None
     """Set if θ and the log-likelihood are those of the corrected likelihood."""
+    beyond_zero: tuple[tuple[int, Floats], ...] = ()
+    """The place of each outcome's parameter at zero, and θ's move for one error off it."""
 
 
 def maximise(

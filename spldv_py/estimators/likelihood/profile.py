@@ -66,6 +66,12 @@ class Profile:
                 distance = inside[0] + np.clip(share, 0.02, 0.98) * (outside[0] - inside[0])
         return origin + (distance if outside else math.inf) * step, near.found.theta
 
+    def end_from_zero(self, at: int, z: float) -> tuple[float, Floats]:
+        """Do the same for a variance that was estimated at zero, which has no error to step by."""
+        model = self.top.model
+        sigma = float(model.outcome.scale(self.top.found.theta[model.parameters.outcome])[0])
+        return self.end(at, (sigma or 1) ** 2 / 10, z)
+
     def _admissible(self, at: int, step: float, safe: float, wanted: float) -> tuple[float, bool]:
         """Shorten a distance that would leave the parameter's range, and say if it did."""
         parameters, theta = self.top.model.parameters, self.top.found.theta
@@ -89,15 +95,30 @@ def profile_intervals(maximum: Maximum, errors: Floats, z: float) -> Floats:
     """Return the (p, 2) values at which each profile has fallen by z²/2."""
     profile, theta = Profile(maximum), maximum.found.theta
     ends = np.column_stack([theta, theta])
-    sigma = float(maximum.model.outcome.scale(theta[maximum.model.parameters.outcome])[0])
     for at in np.flatnonzero(maximum.settings.free).tolist():
         if errors[at]:
             ends[at] = [profile.end(at, side * z * errors[at], z)[0] for side in (-1, 1)]
         elif maximum.model.idle(theta)[at]:
             ends[at] = np.nan
-        else:  # a variance at zero
-            ends[at, 1] = profile.end(at, (sigma or 1) ** 2 / 10, z)[0]
+        else:
+            ends[at, 1] = profile.end_from_zero(at, z)[0]
     return np.where(maximum.model.parameters.marked("is_spread")[:, None], ends.clip(0), ends)
+
+
+def with_doubt_about_zero(maximum: Maximum) -> Maximum:
+    """Follow the profile of a count's σ or α that is estimated at zero, to its 95% end.
+
+    The Hessian takes that zero as known, though the other parameters move with it. Only α answers
+    to σ here: the coefficients' move would offset σ's in each mean, where an error of zero cannot.
+    """
+    found, places = maximum.found, np.r_[maximum.model.parameters.outcome]
+    if not (found.converged and maximum.settings.maxiter and maximum.at_zero[places].any()):
+        return maximum
+    moves = []
+    for at in places[maximum.at_zero[places]].tolist():
+        move = (Profile(maximum).end_from_zero(at, _Z_95)[1] - found.theta) / _Z_95
+        moves.append((at, move * (np.isin(range(len(move)), places) | (at != places[0]))))
+    return replace(maximum, found=replace(found, beyond_zero=tuple(moves)))
 
 
 class Ridge(NamedTuple):

@@ -38,7 +38,7 @@ class Counts(Smooth, ABC):
         "sigma": "the counts vary no more than the rest of the model explains, so y* has no error "
         "term, and a lag acts on its mean alone",
         "alpha": "given y*, the counts vary no more than a Poisson's, so the other estimates are "
-        'those of family="poisson"',
+        'those of family="poisson", though their errors allow for a larger alpha',
     }
     ratio: ClassVar[str]
     """What exp of a change in y* is a ratio of."""
@@ -207,6 +207,10 @@ class _Dispersion(Variance):
 
     def reported(self, phi: Floats) -> tuple[Floats, Floats]:
         return phi**2, np.diag(np.where(phi == 0, 1, 2 * phi))
+
+    def interval(self, values: Floats, margins: Floats) -> Floats:
+        """Stop at zero. It trades off against σ², and so is nearly normal as it is."""
+        return (values + margins).clip(0)
 
 
 class NegativeBinomial(Poisson):

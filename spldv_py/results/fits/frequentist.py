@@ -205,7 +205,8 @@ class FrequentistFit(AssessedFit):
         """Give a cut no p-value, and a variance that was estimated at zero no error."""
         table = self.tidy(**options)
         on_boundary = self._by_term(self._free) & (table["std_error"] == 0)
-        table.loc[on_boundary, ["std_error", "conf_low", "conf_high"]] = np.nan
+        table.loc[on_boundary, "std_error"] = np.nan
+        table.loc[on_boundary & (table["conf_high"] == 0), ["conf_low", "conf_high"]] = np.nan
         # A cut lies above the first, which is zero, by construction.
         table.loc[list(self._parameters.named("outcome")), "p_value"] = np.nan
         return table

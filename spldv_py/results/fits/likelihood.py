@@ -265,7 +265,10 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         return np.where(self._idle, np.nan, errors)
 
     def _inference(self, alpha: float, vce: str | None = None, **options: Any) -> Floats:
-        return np.where(self._idle[:, None], np.nan, super()._inference(alpha, vce, **options))
+        table = super()._inference(alpha, vce, **options)
+        for at, move in self._found.beyond_zero:
+            table[at, 5] = max(table[at, 5], move[at] * ndtri(1 - alpha / 2))
+        return np.where(self._idle[:, None], np.nan, table)
 
     @property
     def _idle(self) -> Bools:
@@ -301,9 +304,10 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         return self._in_parameters(CovarianceRoot.of(invert_information(information, searched)).L)
 
     def _in_parameters(self, root: Floats) -> CovarianceRoot:
-        """Carry a root out of the search's coordinates, and keep it square."""
-        basis = self._found.basis
-        return CovarianceRoot(np.pad(basis @ root, ((0, 0), (0, len(basis) - len(root)))))
+        """Carry a root out of the search's coordinates, and add any doubt about a zero."""
+        moves = [(x * ~self._maximum.at_zero)[self._free] for _, x in self._found.beyond_zero]
+        root = np.column_stack([self._found.basis @ root, *moves])
+        return CovarianceRoot(np.pad(root, ((0, 0), (0, len(root) - root.shape[1]))))
 
     def _replicate(self, rng: np.random.Generator) -> Floats:
         self._check_sample(model := self._simulated_model(rng))
