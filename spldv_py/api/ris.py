@@ -104,8 +104,8 @@ def sbinary_ris(
     pw : int
         The last power in that series.
     start : sequence or mapping, optional
-        Starting values, in order or by name. By default, the plain probit and the correlation
-        of y with Wy.
+        Starting values, in order or by name. By default they come from the plain probit, and
+        from how alike the neighbours are.
     Qneg : bool
         R's choice of a sign convention. It changes no result, there or here.
     fixed : mapping, optional

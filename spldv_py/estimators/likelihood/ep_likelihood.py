@@ -197,7 +197,8 @@ class EPPoint:
         """
         model, state = self.model, self.state
         values, steps = self.phi[model.moving], model.difference_steps(self.phi, _STEP)
-        shared = np.isin(model.moving, np.r_[model.parameters["scale"]]) & self._shares
+        scale = model.parameters["scale"]
+        shared = (scale.start <= model.moving) & (model.moving < scale.stop) & self._shares
         exact = model.free[model.moving] & ~shared
         tau_slopes = self._tau_slopes * exact
         variance_slopes = state.variance[:, None] ** 2 * tau_slopes
@@ -214,8 +215,7 @@ class EPPoint:
         if self._shares:
             variance_slopes[:, shared], trace_slopes[np.ix_(shared, shared)] = self._scale_slopes()
         trace_slopes += variance_slopes.T @ tau_slopes / 2
-        trace_slopes[np.ix_(exact, ~exact)] = trace_slopes[np.ix_(~exact, exact)].T
-        return trace_slopes, variance_slopes
+        return np.where(exact[:, None] & ~exact, trace_slopes.T, trace_slopes), variance_slopes
 
     def _scale_slopes(self) -> tuple[Floats, Floats]:
         """Approximate the slopes in all of γ, as if each row's neighbours shared its row of S."""

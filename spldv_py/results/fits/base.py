@@ -77,7 +77,7 @@ class Fit(Stored, ABC):
         self._names = tuple(names)
         self._estimate = np.array(estimate, dtype=float)
         response = spec.endog_names or inputs.response
-        self._spec = replace(spec, endog_names=response, exog_names=tuple(self._terms()))
+        self._spec = replace(spec, endog_names=response, exog_names=self._listed_names)
         self._warnings: list[str] = []
 
     # What a kind of fit supplies.
@@ -208,8 +208,12 @@ class Fit(Stored, ABC):
             self._formula_terms(),
         )
 
+    @property
+    def _listed_names(self) -> tuple[str, ...]:
+        return tuple(self._names[j] for j in self._listed)
+
     def _terms(self) -> pd.Index:
-        return pd.Index(self._names, name="term")[self._listed]
+        return pd.Index(self._listed_names, name="term")
 
     def _by_term(self, values: np.ndarray, name: str | None = None) -> pd.Series:
         return pd.Series(values[self._listed], self._terms(), name=name)
