@@ -295,6 +295,9 @@ class LatentModel:
             and (self.n <= units[0].count ** 2 / 4 or pairs[0].nnz > self.n)
         ):
             places = np.append(units[0].level[rows], np.arange(units[0].count))
+        if self.dynamics:
+            near = self.dynamics.timeline.near_in_time[rows][:, rows]
+            pairs.append(enlarged(near, self.size, self.size))
         also = sum(pairs[1:], pairs[0]) if pairs else None
         return Precision(terms, len(self.filter.linear), also, places, outer)
 

@@ -18,6 +18,9 @@ from spldv_py.spatial.periods import content
 
 PERSISTENCE, DIFFUSION, START = "persistence", "diffusion", "initial~"
 
+# Under strong persistence, the likelihood's correction needs a unit's pairs of rows this far apart.
+_CORRELATED_PERIODS = 4
+
 
 class Rates(NamedTuple):
     """What carries y* from one period to the next."""
@@ -68,6 +71,14 @@ class Timeline:
     def start_W(self) -> Sparse:
         """The weights among the start-up values."""
         return self.W[self.heads][:, self.heads].sorted_indices()
+
+    @cached_property
+    def near_in_time(self) -> Sparse:
+        """Mark the pairs of a run's rows that are few periods apart."""
+        near = step = self.back[:, : len(self.period)]
+        for _ in range(_CORRELATED_PERIODS - 1):
+            near = step + step @ near
+        return near
 
     def is_lasting(self, level: Ints) -> bool:
         """Say whether a grouping keeps each unit in one level, so that y*₀ has its effect too."""

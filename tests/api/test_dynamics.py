@@ -70,6 +70,16 @@ def test_a_probit_has_the_probability_of_its_orthant(likelihood, error):
     assert fit.llf == pytest.approx(np.log(normal.cdf(np.zeros(12))), abs=error)
 
 
+def test_under_strong_persistence_the_correction_is_near_the_likelihood_by_draws():
+    W, values = nearest(50), TRUTH | {"lambda": 0.1, "persistence": 0.8, "Intercept": 0}
+    data, options = panel(W, 10, seed=0, lam=0.1, phi=0.8), {"start": values, "maxiter": 0, **KEYS}
+    ep, corrected, drawn = (
+        sp.sbinary_ris("y ~ x", data, W, **options, **method).llf
+        for method in ({"likelihood": "ep"}, {}, {"R": 20_000})
+    )
+    assert corrected - ep == pytest.approx(drawn - ep, rel=0.12)
+
+
 def test_a_short_panel_cut_from_a_long_run_gives_the_truth():
     W = nearest(500)
     data = panel(W, 4, seed=0, lam=0.15, phi=0.7, effects=0.3)
