@@ -20,7 +20,7 @@ def fastest_form(W: Sparse) -> Sparse | Floats:
 def link_sums(W: Sparse) -> tuple[Floats, Floats]:
     """Return the weight that each unit gives, and that it receives, ignoring signs."""
     links, n = W if W.data.min(initial=0) >= 0 else abs(W), W.shape[0]
-    return links @ np.ones(n), np.bincount(links.indices, links.data, n)
+    return links @ np.ones(n), np.asarray(np.bincount(links.indices, links.data, n), float)
 
 
 def radius_bound(W: Sparse) -> float:

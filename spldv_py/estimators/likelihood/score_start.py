@@ -6,6 +6,8 @@ Their ratio Δ overshoots, because dependence also reaches a unit through its ne
 nearest neighbours, with λ from 0 to 0.9, solving that for λ comes within about 0.05 of the truth.
 """
 
+from typing import Any
+
 import numpy as np
 
 from spldv_py.arrays import Floats
@@ -41,7 +43,7 @@ def score_start(model: LatentModel, plain: Floats) -> tuple[Floats, GaussianSite
     lagged = W @ index if model.dependence.lags else np.zeros(model.n)
     explained = np.linalg.lstsq((Q.T * weight) @ Q, Q.T @ (weight * lagged))[0]
     lagged -= Q @ explained
-    both_ways = W + W.T
+    both_ways: Any = W + W.T  # sparse, or an array if most pairs are linked
     around, squares = both_ways @ residual, both_ways**2
     one_link = residual @ around / 2
     two_links = weight @ (around**2 - squares @ residual**2) / 4
