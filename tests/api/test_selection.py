@@ -239,6 +239,7 @@ def test_the_parameters_go_equation_by_equation(fit, data):
         assert list(table.index) == names == list(held.model.exog_names)
     rows = [line.split() for line in str(held.summary()).splitlines()[-10:-1]]
     assert [row[0] for row in rows] == names and rows[3][1:] == ["0.2500", "fixed"]
+    assert len(rows[-1]) == len(rows[0]) - 1  # the likelihood ratio tests the correlation
     assert list(held.estfun()) == list(held.bread()) == names[:3] + names[4:]
     assert (held.conf_int(profile=True) - held.conf_int()).abs().le(held.bse, axis=0).all(axis=None)
     # What is given without labels is read in that order too.

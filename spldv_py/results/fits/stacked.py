@@ -205,6 +205,12 @@ class StackedFit(LikelihoodFit):
             scores |= {prefix + name: x if np.isfinite(x) else np.nan for name, x in found.items()}
         return scores
 
+    def _claims(self, **options: Any) -> pd.DataFrame:
+        """Give a correlation no p-value, which would contradict its interval on the atanh scale."""
+        table = super()._claims(**options)
+        table.loc[list(self._model.covariance.correlations.names), "p_value"] = np.nan
+        return table
+
     def _check_correlations(self) -> None:
         block = self._model.covariance.correlations
         if not block.names or not self._settings.maxiter:
