@@ -5,8 +5,7 @@ that correlation. So EP's own maximum may lie at ±1 where the likelihood's does
 lacks a curvature that does not fade as n grows. That curvature is the correction's ``bend``.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,26 +28,13 @@ class CorrectedMaximum(NamedTuple):
     bend: Floats
 
 
-@dataclass(frozen=True, eq=False)
 class _Point:
     """The corrected log-likelihood. Its bend is learnt from the steps that led here."""
 
-    ep: EPPoint
-    correction: Correction
-    bend: Floats
-    metric: Floats
-
-    @property
-    def phi(self) -> Floats:
-        return self.ep.phi
-
-    @property
-    def value(self) -> float:
-        return self.ep.settled_value + self.correction.value
-
-    @property
-    def value_error(self) -> float:
-        return self.ep.value_error + _VALUE_ERROR
+    def __init__(self, ep: EPPoint, correction: Correction, bend: Floats, metric: Floats) -> None:
+        self.ep, self.correction, self.bend, self.metric = ep, correction, bend, metric
+        self.phi, self.value = ep.phi, ep.settled_value + correction.value
+        self.value_error = ep.value_error + _VALUE_ERROR
 
     @property
     def gradient(self) -> Floats:
@@ -58,12 +44,12 @@ class _Point:
     def information(self) -> Floats:
         return self.ep.information + self.bend
 
-    def moved(self, phi: Floats, distance: float) -> "_Point":
+    def moved(self, phi: Floats, distance: float) -> Self:
         ep = self.ep.moved(phi, distance)
         correction, move = pair_correction(ep), phi - self.phi
         unforeseen = self.correction.gradient - correction.gradient - self.bend @ move
         bend = self.bend + secant(move[:, None], unforeseen[:, None], self.metric)
-        return _Point(ep, correction, bend, self.metric)
+        return type(self)(ep, correction, bend, self.metric)
 
 
 def corrected_maximum(
@@ -83,7 +69,8 @@ def corrected_maximum(
     curvatures = np.linalg.eigvalsh(
         search.directions.T @ (ep.information + bend) @ search.directions
     )
-    return CorrectedMaximum(replace(result, point=ep), correction, bend * (curvatures[0] > 0))
+    near = SearchResult(ep, result.step, result.iterations, result.converged, result.message)
+    return CorrectedMaximum(near, correction, bend * (curvatures[0] > 0))
 
 
 def secant(moves: Floats, changes: Floats, metric: Floats) -> Floats:
