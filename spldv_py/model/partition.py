@@ -93,11 +93,15 @@ def close_circles(weights: Sequence[Sparse]) -> Ints:
 
     Couples and households are such sets. Any other unit gets −1.
     """
-    links = sum((abs(W) for W in weights[1:]), abs(weights[0])).tocoo()
-    n, row, column = links.shape[0], links.row, links.col
-    strong = links.data > links.max(axis=1).toarray().ravel()[row] / 2
-    ties = sparse.csr_array((np.ones(strong.sum()), (row[strong], column[strong])), (n, n))
+    links = sum((abs(W) for W in weights[1:]), abs(weights[0]))
+    heaviest = links.max(axis=1).toarray().ravel()
+    strong = links.data > np.repeat(heaviest / 2, np.diff(links.indptr))
+    ties = sparse.csr_array((strong, links.indices, links.indptr), links.shape)
     label = connected_components(ties.multiply(ties.T), directed=False)[1]
-    inside = np.bincount(row, np.where(label[row] == label[column], 1, -1) * links.data, n)
-    closed = np.bincount(label, inside <= 0) == 0
-    return np.where((closed & (np.bincount(label) <= SMALL_BLOCK))[label], label, -1)
+    small = np.bincount(label) <= SMALL_BLOCK
+    rows = np.flatnonzero(small[label])
+    own = links[rows].tocoo()
+    same = label[rows[own.row]] == label[own.col]
+    inside = np.bincount(own.row, np.where(same, own.data, -own.data), len(rows))
+    small[label[rows[inside <= 0]]] = False
+    return np.where(small[label], label, -1)

@@ -62,6 +62,11 @@ class FilterDeterminant:
         self._deflates = self._dense and n >= _DEFLATED_UNITS
         self._known: dict[float, float] = {}
 
+    def prepare(self) -> None:
+        """Do now the analysis that the first value would wait for."""
+        if not self._dense:
+            _ = self._layout
+
     def value(self, lams: ArrayLike) -> float:
         """Return the log-determinant."""
         lams = self._vector(lams)

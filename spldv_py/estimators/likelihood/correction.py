@@ -187,6 +187,7 @@ def _through_covariances(point: EPPoint, G: Floats, changes: Floats) -> Floats:
     step = _DIFFERENCE / max(size, 1e-3)
     G *= step
     G += model.precision.entries(values, state.sites.tau)
+    state.make_room()
     by_entry = cholesky.factor(pattern, G).inverse().values
     by_entry -= selected.values
     by_entry /= step

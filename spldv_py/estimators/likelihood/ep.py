@@ -5,6 +5,7 @@ variance match those under its true site and all the other Gaussian ones (Minka 
 Cunningham, Hennig and Lacoste-Julien 2011).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,12 @@ from spldv_py.model.sites import GaussianSites
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.cholesky.numeric import SelectedInverse
+from spldv_py.spatial.precision import Factor, Inverse
 
 _MOST_SWEEPS = 300
 _LEAST_DAMPING = 0.1
+# From this many values, or 160 MB, only one factor is held at a time.
+_LARGE_FACTOR = 20_000_000
 # An interval this narrow, in units of σ, stands for a value seen exactly to about seven digits.
 NARROW = 1e-3
 
@@ -35,13 +39,33 @@ class Approximation:
         self.target, self.sites = target, sites
         self.factor = target.factor(sites.tau)
         self.inverse = self.factor.inverse()
-        self.mean = self.factor.solve(target.linear + sites.nu)
+        self._solver: Factor | None = self.factor
+        self.mean = self.solve(target.linear + sites.nu)
         self.variance = self.inverse.diagonal
         # The difference is positive, unless a huge site has taken all its digits.
         self.cavity_precision = np.maximum(1 / self.variance - sites.tau, 1e-15 * sites.tau)
         self.slope = sites.tau * self.mean - sites.nu
         self.cavity_mean = self.mean + self.slope / self.cavity_precision
         self.tilted = target.sites.tilted(self.cavity_mean, self.cavity_precision)
+
+    def solve(self, b: Floats) -> Floats:
+        """Return M⁻¹b."""
+        self._solver = self._solver or self.target.factor(self.sites.tau)
+        return self._solver.solve(b)
+
+    def make_room(self) -> None:
+        """Free a large factor before another is made. A later solve has to make it again."""
+        kept = self.factor.kept
+        if kept.pattern.value_start[-1] >= _LARGE_FACTOR and self.factor.hubs is None:
+            kept.free()
+            self._solver = None
+
+    def inverse_beside(self, factor: Callable[[], Factor]) -> Inverse:
+        """Invert M a finite difference away. That factor stands in for one that made room."""
+        self.make_room()
+        beside = factor()
+        self._solver = self._solver or beside
+        return beside.inverse()
 
     @property
     def selected(self) -> SelectedInverse:

@@ -1,6 +1,7 @@
 """The EP approximation to the log-likelihood, with its gradient and Hessian."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -170,6 +171,7 @@ class EPPoint:
         direct = DirectEffects(mixed, moving, variance_slopes, sites)
         tolerance = _ROUGH_RESPONSE if self._far else _FINE_RESPONSE
         response = linear_response(state, direct, tolerance)
+        state.make_room()
 
         # What reaches the gradient through the means, through τ, and through the cavities.
         induced = direct.slope.T @ response.mean
@@ -206,9 +208,8 @@ class EPPoint:
         trace_slopes = np.zeros((len(values),) * 2)
         for j in np.flatnonzero(exact):
             beside, step = values + steps * (np.arange(len(values)) == j), steps[j]
-            inverse = model.precision.factor(
-                beside, state.sites.tau + step * tau_slopes[:, j]
-            ).inverse()
+            tau = state.sites.tau + step * tau_slopes[:, j]
+            inverse = state.inverse_beside(partial(model.precision.factor, beside, tau))
             variance_slopes[:, j] += (inverse.diagonal - state.variance) / step
             trace_slopes[:, j] = (inverse.traces() - traces) / step
             del inverse  # Frees its factor before the next is made.
@@ -223,7 +224,8 @@ class EPPoint:
         assert isinstance(precision, WeightedPrecision) and isinstance(
             state.inverse, WeightedInverse
         )
-        risen = precision.factor(self.phi[model.moving], state.sites.tau, _STEP).inverse()
+        values = self.phi[model.moving]
+        risen = state.inverse_beside(partial(precision.factor, values, state.sites.tau, _STEP))
         by_value = (risen.diagonal - state.variance) / _STEP
         by_error = (risen.error_variances - state.inverse.error_variances) / _STEP
         in_x = np.column_stack([model.from_rows(column) for column in precision.S.T])

@@ -94,7 +94,7 @@ def linear_response(
         force = kappa3 / 2 * cavity
         force[:, own] -= direct.tilted.mean / s
         force[:, -1] -= mean_gap
-        mean = state.factor.solve(slope - force)
+        mean = state.solve(slope - force)
         tau = kappa4 / 2 * cavity - kappa3 / s**2 * mean - kappa3 / s * force
         tau[:, own] -= direct.tilted.variance / s**2
         tau[:, -1] -= variance_gap
@@ -119,7 +119,7 @@ def cavity_multipliers(state: Approximation, weights: LinearResponse) -> Floats:
     for _ in range(_MOST_ROUNDS):
         by_tau = weights.tau + squared_covariances(state, multipliers / s**2)
         by_force = weights.slope - by_tau * kappa3 / s
-        by_force -= state.factor.solve(by_mean - by_tau * kappa3 / s**2)
+        by_force -= state.solve(by_mean - by_tau * kappa3 / s**2)
         change = weights.cavity_precision + (kappa4 * by_tau + kappa3 * by_force) / 2 - multipliers
         error = _relative_size(change[:, None], (multipliers + change)[:, None])
         share = share / 2 if error > last else share

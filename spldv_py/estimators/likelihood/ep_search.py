@@ -10,9 +10,9 @@ import numpy as np
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
-from spldv_py.estimators.likelihood.factors import require_sparse_room
+from spldv_py.estimators.likelihood.factors import analyse_side_by_side, require_sparse_room
 from spldv_py.estimators.likelihood.newton import Search, SearchResult, newton_search
-from spldv_py.estimators.likelihood.score_start import has_score_start, score_start
+from spldv_py.estimators.likelihood.score_start import has_score_start, mean_field, score_start
 from spldv_py.estimators.likelihood.start import pilot_rows, rival_starts
 from spldv_py.estimators.likelihood.survey import (
     along_ridge,
@@ -72,6 +72,7 @@ class EPSearch:
     def run(self, search: Search) -> SearchResult[EPPoint]:
         """Maximise, or evaluate the start if no iterations are allowed."""
         model = self.model
+        analyse_side_by_side(model)
         require_sparse_room(model)
         if search.maxiter == 0:
             return newton_search(EPPoint.exact(model, model.working(self.start)), search)
@@ -86,8 +87,8 @@ class EPSearch:
         sites = None
         if levelled:
             phi = level_start(model, start)
-        elif by_score and not found:
-            phi, sites = score_start(model, phi)
+        elif by_score:
+            phi, sites = (phi, mean_field(model, phi)) if found else score_start(model, phi)
         brief = replace(search, maxiter=min(search.maxiter, SLOW_SEARCH))
         # The first point has no name here, so that its factor is freed after the first step.
         result = newton_search(EPPoint.at(model, phi, distance, sites), brief)

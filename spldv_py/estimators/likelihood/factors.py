@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import call
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,7 +13,7 @@ from spldv_py.errors import EstimationError, SizeError
 from spldv_py.model.latent import LatentModel
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
-from spldv_py.runtime.threads import thread_map
+from spldv_py.runtime.threads import interruptibly, thread_map
 from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.polynomial import cross_product
@@ -24,6 +25,8 @@ DENSE_LIMIT = 5000
 _DENSE_COPIES, _SPARSE_COPIES, _ARRAYS_PER_PARAMETER = 8, 3, 16
 # A smaller factor is made sooner than a thread starts.
 _THREADED_VALUES = 50_000
+# The same for the analysis of fewer rows.
+_THREADED_ROWS = 20_000
 _SPARSE_ALTERNATIVE = 'Use the default likelihood="guided", which needs no dense matrix.'
 
 
@@ -59,6 +62,18 @@ def sparse_factors(model: LatentModel, tau: Floats | None = None) -> Factors:
         return _joined([own, *(-moving[0] * row.data for row in links.values())])
 
     return Factors(pattern.order, layout, values)
+
+
+def analyse_side_by_side(model: LatentModel) -> None:
+    """Analyse a large model's precision and its determinants at once: each takes one thread."""
+
+    def determinants() -> None:
+        for first, *others in (block.filters for block in model.dependence.blocks):
+            if not others:
+                first.determinant.prepare()
+
+    if model.n >= _THREADED_ROWS:
+        interruptibly(lambda: thread_map(call, [lambda: model.precision, determinants]))
 
 
 def require_sparse_room(model: LatentModel) -> None:

@@ -359,6 +359,7 @@ class _Maximisation:
             unforeseen = before.gradient - correction.gradient - curvature @ step.move
             curvature += secant(step.move[:, None], unforeseen[:, None], point.information)
         tolerance = _SAME_LARGE_HESSIAN if _is_large(model) else _SAME_HESSIAN
+        tolerance = tolerance if near.iterations else 0.0  # the Hessian at a start is rough
         information = point.information_at(phi, tolerance, trend=True) + curvature
         return replace(self._record(near, phi, llf, information), corrected=size)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.estimators.likelihood.start import is_concentrated
+from spldv_py.estimators.likelihood.start import clear_sign, is_concentrated
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.sites import GaussianSites
 
@@ -24,11 +24,11 @@ _MEAN_FIELD_ROUNDS = 4
 
 
 def has_score_start(model: LatentModel) -> bool:
-    """Say whether this is a binary or ordered probit with one spatial parameter, and no hubs."""
+    """Say whether this is a binary or ordered probit whose one λ or ρ does not rest on hubs."""
     spatial = model.dependence.only
     if spatial is None or spatial.n != model.n or model.parts or model.outcome.has_scale:
         return False
-    return bool(model.free.all()) and not is_concentrated(spatial.W)
+    return bool(model.free.all()) and (not is_concentrated(spatial.W) or clear_sign(model) != 0)
 
 
 def score_start(model: LatentModel, plain: Floats) -> tuple[Floats, GaussianSites]:
@@ -53,24 +53,41 @@ def score_start(model: LatentModel, plain: Floats) -> tuple[Floats, GaussianSite
 
     step = (residual @ lagged + one_link) / information
     r = np.clip(two_links / (one_link * weight.mean()), -1 / scale, 1 / scale)
-    lam = np.clip(step / max(1 + r * step, 0.5), -_FURTHEST * scale, _FURTHEST * scale)
+    share = step / max(1 + r * step, 0.5) / scale
+    if isinstance(W, np.ndarray):
+        share = _short_of_pole(share, information * scale**2)
+    lam = np.clip(share, -_FURTHEST, _FURTHEST) * scale
     # The plain fit's coefficients and cuts are in deviations of y*, and not of the error.
     deviation = (1 - min(lam * step * squares.sum() / (2 * model.n), _MOST_SHARED)) ** -0.5
     phi = deviation * plain
     phi[coef] -= deviation * lam * explained
     phi[model.parameters.spatial] = lam
-    return phi, _mean_field(model, phi, deviation * alone.mean)
+    return phi, mean_field(model, phi, deviation * alone.mean)
 
 
-def _mean_field(model: LatentModel, phi: Floats, mean: Floats) -> GaussianSites:
+def _short_of_pole(share: float, information: float) -> float:
+    """Return the top of a parabola in λ plus the terms of log(1 − λ) past the second.
+
+    That is the largest eigenvalue's part of the determinant. Dense weights say so little about λ
+    that it rivals all the rest.
+    """
+    spread = (1 - share) ** 2 + 4 * max(share, 0) / information
+    return min(share, 2 * share / (1 + share + spread**0.5))
+
+
+def mean_field(model: LatentModel, phi: Floats, mean: Floats | None = None) -> GaussianSites:
     """Return the sites that each row would have if the others' y* were known to be their means."""
     (spatial,), lam = model.dependence.filters, phi[model.parameters.lam]
     index = model.coefficients.basis[0] @ phi[model.parameters.coef]
-    sites, unit = model.measurement.sites(phi), np.ones(model.n)
+    sites, W = model.measurement.sites(phi), spatial.W
+    # The units that a hub influences hold it in place. For the rest, a precision of 1 is nearer.
+    precision = np.maximum(lam**2 * np.bincount(W.indices, W.data**2, model.n), 1)
+    mean = sites.tilted(index, precision).mean if mean is None else mean
     for _ in range(_MEAN_FIELD_ROUNDS):
         centre = index + lam * (
             spatial.operator @ (mean if model.dependence.lags else mean - index)
         )
-        tilted = sites.tilted(centre + lam * (spatial.transposed @ (mean - centre)), unit)
+        centre += lam * (spatial.transposed @ (mean - centre))
+        tilted = sites.tilted(mean + (centre - mean) / precision, precision)
         mean = tilted.mean
     return tilted.sites

@@ -15,6 +15,8 @@ from spldv_py.spatial.spectrum import link_sums
 # Weights are concentrated if a few units receive most of them. This is the mean squared column sum
 # over the mean squared row sum, which is about 1.1 for nearest neighbours.
 _CONCENTRATED = 2.5
+# A sign is beyond doubt at this z-score, which takes at least 64 units that vouch for it.
+_CLEAR_SIGN = 8.0
 # A spatial parameter whose standard error is this share of its scale may have another maximum.
 _LOOSE = 0.3
 _MOST_LINKS_IF_LOOSE = 100_000
@@ -134,6 +136,8 @@ def rival_starts(model: LatentModel, theta: Floats, errors: Floats) -> list[Floa
         loose = errors[spatial][j] > _LOOSE * scales[j] and W.nnz < _MOST_LINKS_IF_LOOSE
         if (loose and len(values) == 1) or is_concentrated(W):
             signs = (-1, 1) if abs(values[j]) < 0.2 * scales[j] else (-np.sign(values[j]),)
+            if len(signs) == 1 and clear_sign(model) == np.sign(values[j]):
+                continue
             rivals += [
                 np.where(np.arange(len(values)) == j, 0.6 * s * scales, values) for s in signs
             ]
@@ -148,3 +152,20 @@ def is_concentrated(W: Sparse) -> bool:
     """Say whether a few units receive most of the weight."""
     given, received = link_sums(W)
     return bool(received @ received > _CONCENTRATED * (given @ given))
+
+
+def clear_sign(model: LatentModel) -> float:
+    """Return the sign of a model's one spatial parameter if it is beyond doubt, and else zero.
+
+    Each unit votes by how its residual agrees with those of the units that it influences. A hub
+    counts as one unit, so a few hubs settle nothing. Nor does a vote that other terms may explain.
+    """
+    if model.parts or (spatial := model.dependence.only) is None:
+        return 0.0
+    seen, residuals = ~np.isnan(model.y), np.zeros(model.n)
+    scores, Q = model.outcome.empirical(model.y)[seen], model.coefficients.basis[0][seen]
+    residuals[seen] = scores - scores.mean()
+    residuals[seen] -= Q @ np.linalg.lstsq(Q, residuals[seen])[0]
+    given, received = link_sums(spatial.W)
+    votes = residuals * (residuals @ spatial.W) / np.maximum(received, given.mean())
+    return float(np.sign(votes.sum()) * (abs(votes.sum()) > _CLEAR_SIGN * np.linalg.norm(votes)))

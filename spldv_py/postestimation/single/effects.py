@@ -147,7 +147,7 @@ def _joint_draws(point: EPPoint) -> Floats:
         errors = rng.standard_normal((len(point.errors.values), DRAWS_AT_ONCE))
         noise = model.transposed_filter(point.phi, errors)
         noise += np.sqrt(state.sites.tau)[:, None] * rng.standard_normal(noise.shape)
-        draws.append(_levels(model, state.factor.solve(noise)).T)
+        draws.append(_levels(model, state.solve(noise)).T)
         tick()
     return np.vstack(draws)
 

@@ -57,7 +57,7 @@ class SelectedInverse:
         return np.asarray(by_column[np.minimum(i, j), np.maximum(i, j)]).ravel()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Cholesky:
     """The factor L of a matrix M; ``log_pivots`` holds log L_jj² for each unit."""
 
@@ -69,6 +69,10 @@ class Cholesky:
     def logdet(self) -> float:
         """The logarithm of M's determinant."""
         return float(self.log_pivots.sum())
+
+    def free(self) -> None:
+        """Give back the memory of L. Only the determinant is left."""
+        self.values = np.empty(0)
 
     def solve(self, b: Floats) -> Floats:
         """Return M⁻¹b, for b of shape (n,) or (n, k)."""

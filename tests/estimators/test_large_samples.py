@@ -1,0 +1,107 @@
+"""The economies of large samples, on small ones that are made to take them."""
+
+import weakref
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from problems import knn_weights, probit_sample
+from scipy import sparse
+
+import spldv_py as sp
+from spldv_py.estimators.likelihood import ep, ep_search, factors, start
+from spldv_py.estimators.likelihood.score_start import mean_field
+from spldv_py.model.dependence import Dependence
+from spldv_py.model.latent import LatentModel
+from spldv_py.spatial.cholesky import numeric
+from spldv_py.spatial.filter import SpatialFilter
+
+FORMULA = "y ~ x1 + x2"
+
+
+def network(n, links=3):
+    """Each newcomer links to others in proportion to their links."""
+    rng, ends = np.random.default_rng(0), [(links, j) for j in range(links)]
+    for newcomer in range(links + 1, n):
+        chosen = rng.integers([len(ends), 2], size=(links, 2))
+        ends += [(newcomer, ends[link][end]) for link, end in chosen]
+    ties = sparse.csr_array((np.ones(len(ends)), np.transpose(ends)), (n, n))
+    ties = 1.0 * (ties + ties.T > 0)
+    return sparse.csr_array(ties / ties.sum(axis=1)[:, None])
+
+
+def probit_model(W, lam, seed=0):
+    data = sp.simulate.binary(W, coef=[0.2, 1, -0.5], lam=lam, seed=seed).data
+    Z = np.column_stack([np.ones(len(data)), data["x1"], data["x2"]])
+    return LatentModel(data["y"].to_numpy(float), Z, Dependence.of("SAR", SpatialFilter(W)))
+
+
+@pytest.mark.parametrize(("lam", "options"), [(0.5, {}), (0.9, {}), (0.5, {"scale": "x2"})])
+def test_one_factor_at_a_time_gives_the_same_fit(lam, options, monkeypatch):
+    W = knn_weights(600, 5)
+    model, options = (FORMULA, probit_sample(W, lam), W), {"likelihood": "corrected", **options}
+    usual, made, alive, run = sp.sbinary_ris(*model, **options), [], [], numeric.factor
+
+    def counted(*arguments):
+        alive.append(sum(values() is not None for values in made))
+        found = run(*arguments)
+        made.append(weakref.ref(found.values))
+        return found
+
+    monkeypatch.setattr(numeric, "factor", counted)
+    monkeypatch.setattr(ep, "_LARGE_FACTOR", 0)
+    thrifty = sp.sbinary_ris(*model, **options)
+    assert len(alive) >= 5 and not any(alive)
+    assert_allclose((thrifty.params - usual.params) / usual.bse, 0, atol=1e-4)
+    assert_allclose(thrifty.bse, usual.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["SAR", "SARAR"])
+def test_analyses_side_by_side_change_no_digit(kind, monkeypatch):
+    W = knn_weights(400, 5)
+    model, options = (FORMULA, probit_sample(W), W), {"model": kind, "likelihood": "ep"}
+    usual = sp.sbinary_ris(*model, **options, n_jobs=1)
+    SpatialFilter.forget()
+    monkeypatch.setattr(factors, "_THREADED_ROWS", 0)
+    assert sp.sbinary_ris(*model, **options, n_jobs=3).params.equals(usual.params)
+
+
+@pytest.mark.parametrize("lam", [0.6, -0.6])
+def test_many_units_settle_the_sign_whatever_the_hubs_do(lam):
+    W = network(8000)
+    assert start.is_concentrated(W)
+    model = probit_model(W, lam)
+    assert start.clear_sign(model) == np.sign(lam)
+    errors = np.full(4, 0.03)
+    assert not start.rival_starts(model, np.array([0.2, 1, -0.5, lam]), errors)
+    assert start.rival_starts(model, np.array([0.2, 1, -0.5, -lam]), errors)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_hubs_settle_no_sign_however_many_follow_them(seed):
+    n = 8000
+    leaders = np.arange(n) // 400 * 400
+    leaders[::400] += 1
+    W = sparse.csr_array((np.ones(n), (np.arange(n), leaders)), shape=(n, n))
+    assert start.clear_sign(probit_model(W, 0.6, seed)) == 0
+
+
+def test_the_mean_field_nears_the_fixed_point_beside_hubs():
+    model = probit_model(network(1000), 0.7)
+    phi = model.working(np.array([0.2, 1, -0.5, 0.7]))
+    guessed, alone = (
+        ep.Approximation(model.target(phi), sites).mismatch
+        for sites in (mean_field(model, phi), ep.first_sites(model, phi))
+    )
+    assert guessed < alone / 10
+
+
+def test_a_search_from_a_pilot_ends_where_one_from_the_score_does(monkeypatch):
+    W = knn_weights(4000, 5)
+    model = FORMULA, probit_sample(W), W
+    usual = sp.sbinary_ris(*model, likelihood="corrected")
+    monkeypatch.setattr(ep_search, "_PILOT_BEATS_SCORE", 0)
+    monkeypatch.setattr(start, "_PILOT_FROM", 0)
+    piloted = sp.sbinary_ris(*model, likelihood="corrected")
+    assert not piloted.params.equals(usual.params)
+    assert_allclose((piloted.params - usual.params) / usual.bse, 0, atol=0.005)
