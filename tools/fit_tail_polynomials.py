@@ -1,7 +1,8 @@
 """Derive the polynomials behind ``cython_src/normal/tails.pxd``, in 80-digit arithmetic.
 
-Run ``python tools/fit_tail_polynomials.py`` to rewrite ``cython_src/normal/tail_polynomials.pxd``.
-Each function gets one formula over its whole range, so that loops over it need no branch.
+Run ``python tools/fit_tail_polynomials.py`` to rewrite ``tail_polynomials.pxd`` beside it, and
+``vector_polynomials.pxd``, which has the same polynomials in intrinsics for MSVC. Each function
+gets one formula over its whole range, so that loops over it need no branch.
 """
 
 from collections.abc import Callable
@@ -11,8 +12,18 @@ import mpmath as mp
 
 Function = Callable[[mp.mpf], mp.mpf]
 
-TARGET = Path(__file__).parents[1] / "cython_src" / "normal" / "tail_polynomials.pxd"
+FOLDER = Path(__file__).parents[1] / "cython_src" / "normal"
 HEADER = "# Written by tools/fit_tail_polynomials.py; edit that script, not this file.\n"
+VECTOR_FILE = '''
+cimport avx2
+
+
+cdef extern from *:
+    """
+    #if defined(SPLDV_MSVC_AVX2){functions}
+    #endif
+    """
+'''
 NODES = 90
 REWEIGHTINGS = 4
 
@@ -83,8 +94,19 @@ def inline_function(name: str, coefficients: list[mp.mpf], remark: str) -> str:
     )
 
 
+def vector_function(name: str, coefficients: list[mp.mpf]) -> str:
+    """Write the same steps as C, on four values at once."""
+    lines = ["__m256d square = _mm256_mul_pd(x, x);"]
+    for half, own in ("even", coefficients[::2]), ("odd", coefficients[1::2]):
+        last, *rest = (f"_mm256_set1_pd({float(each)!r})" for each in reversed(own))
+        lines.append(f"__m256d {half} = {last};")
+        lines += [f"{half} = _mm256_fmadd_pd({half}, square, {each});" for each in rest]
+    body = "\n        ".join([*lines, "return _mm256_fmadd_pd(x, odd, even);"])
+    return f"\n    SPLDV_AVX2_INLINE __m256d spldv_{name}(__m256d x) {{\n        {body}\n    }}"
+
+
 def main() -> None:
-    """Fit every function, and write the file."""
+    """Fit every function, and write both files."""
     mp.mp.dps = 80
     half_line = [4 * u / (1 - u) for u in chebyshev_nodes(0, 1)]
     radii = [mp.sqrt(2 * mp.log(2)) * mp.exp(u) for u in chebyshev_nodes(0, 16, 2 * NODES)]
@@ -94,16 +116,19 @@ def main() -> None:
         "excess": (mean_excess, mean_excess, half_line, 10, 11),
         "gap": (quantile_gap, mp.mpf, radii, 15, 16),
     }
-    text = HEADER
+    polynomials = []
     for name, arguments in fits.items():
         P, Q, error = fit_rational(*arguments)
         remark = f"Approximates {arguments[0].__name__} to {error:.0e}"
         if len(Q) == 1:
-            text += inline_function(f"{name}_polynomial", P, f"{remark}.")
+            polynomials.append((f"{name}_polynomial", P, f"{remark}."))
         else:
-            text += inline_function(f"{name}_numerator", P, f"{remark}, over the next function.")
-            text += inline_function(f"{name}_denominator", Q, "Positive on the whole range.")
-    TARGET.write_text(text)
+            polynomials.append((f"{name}_numerator", P, f"{remark}, over the next function."))
+            polynomials.append((f"{name}_denominator", Q, "Positive on the whole range."))
+    scalars = "".join(inline_function(*polynomial) for polynomial in polynomials)
+    vectors = "".join(vector_function(*polynomial[:2]) for polynomial in polynomials)
+    (FOLDER / "tail_polynomials.pxd").write_text(HEADER + scalars)
+    (FOLDER / "vector_polynomials.pxd").write_text(HEADER + VECTOR_FILE.format(functions=vectors))
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "spldv_
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 # Checking a platform needs little optimisation, and compiling dominates the time.
 FLAGS = ["-O1", "-DNDEBUG", "-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION"]
+KERNEL_TESTS = ["tests/kernels", "tests/spatial/test_cholesky.py", "tests/installed.py"]
 WINE_HEADERS = "/usr/include/wine/wine"
 WINE_LIBRARIES = "/usr/lib/x86_64-linux-gnu/wine/x86_64-windows"
 
@@ -112,8 +113,16 @@ class Windows(Platform):
         ]
 
     def test(self, arguments: list[str]) -> int:
-        """Run the whole suite, unless the arguments choose."""
+        """Run the whole suite, and the kernels' tests again without AVX2, unless told otherwise."""
         self.install_kernels()
+        python, settings = ["wine", self.python / "python.exe"], self.prepare_wine()
+        status = run_pytest(python, arguments, settings)
+        if status or arguments:
+            return status
+        return run_pytest(python, KERNEL_TESTS, settings | {"SPLDV_HIDE_AVX2": "1"})
+
+    def prepare_wine(self) -> dict[str, str]:
+        """Fill Wine's gaps, and return the environment in which it runs this Python."""
         self.supply_random_bytes()
         packages = self.python / "Lib" / "site-packages"
         (packages / "spldv_py.pth").write_text(f"Z:{self.site}\n", encoding="utf-8")
@@ -127,7 +136,7 @@ class Windows(Platform):
         }
         # Wine 8 poses as Windows 7, on which joblib's workers wait for ever for an empty message.
         subprocess.run(["wine", "winecfg", "-v", "win10"], env=os.environ | settings, check=True)
-        return run_pytest(["wine", self.python / "python.exe"], arguments, settings)
+        return settings
 
     def supply_random_bytes(self) -> None:
         """Forward a function that polars needs, and Wine 8 lacks, to its older equivalent."""
@@ -166,7 +175,7 @@ class ArmLinux(Platform):
         emulator = ["qemu-aarch64", "-cpu", "cortex-a72", "-L", "/usr/aarch64-linux-gnu"]
         return run_pytest(
             [*emulator, self.python / "bin" / "python3.11"],
-            arguments or ["tests/kernels", "tests/installed.py"],
+            arguments or KERNEL_TESTS,
             {"PYTHONPATH": f"{ROOT}:{self.site}"},
         )
 

@@ -7,7 +7,8 @@ triangular and symmetric routines first copy their operands, which costs more th
 from libc.math cimport INFINITY, sqrt
 from scipy.linalg.cython_blas cimport dgemm, dsyrk
 
-from small_product cimport has_small_product, small_product
+from avx2 cimport has_avx2
+from small_product cimport small_product
 
 cdef enum:
     # Columns that the innermost loops take at once.
@@ -19,7 +20,7 @@ cdef enum:
 
 cdef inline bint fits_cache(int n, int k) noexcept nogil:
     """Say whether B and a few rows of A stay in the first cache, so that copying cannot pay."""
-    return k <= 256 and <Py_ssize_t>n * k <= 4096 and has_small_product()
+    return k <= 256 and <Py_ssize_t>n * k <= 4096 and has_avx2()
 
 
 cdef inline void product(

@@ -3,6 +3,7 @@
 # Give a `cdef inline void loop "NAME"(void* job) noexcept nogil` its C name, and write
 # `SPLDV_VECTORISED(NAME)` in a verbatim C block: that defines `NAME_on(level, job)`. Only GCC and
 # Clang on x86-64 get the wider copies; elsewhere the one copy uses the platform's own vectors.
+# For MSVC, see avx2.pxd.
 
 cdef extern from *:
     """

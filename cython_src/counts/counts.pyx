@@ -13,8 +13,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, M_PI, copysign, exp, fabs, lgamma, log, log1p, sqrt
 
-from tail_polynomials cimport exp_polynomial
-from tails cimport plain_exp, plain_log
+from tail_loops cimport exp_each, expm1_each, log1p_each
 from vectorised cimport widest_level
 
 
@@ -61,6 +60,7 @@ cdef struct Nodes:
     double count
     double q
     double step
+    int length  # RUN, hidden from GCC, which would unroll so short a loop and not vectorise it
     double sums[5]  # of the weights, times each power of the node's number
 
 
@@ -122,17 +122,6 @@ cdef inline double near_mode(Count site, double centre, double precision) noexce
     return move
 
 
-cdef inline double plain_expm1(double x) noexcept nogil:
-    cdef double held = 700 if x > 700 else x
-    cdef double near = held * exp_polynomial(held), far = plain_exp(held) - 1
-    return near if fabs(held) < 0.34 else far
-
-
-cdef inline double plain_log1p(double x) noexcept nogil:
-    cdef double whole = 1 + x
-    return plain_log(whole) + (x - (whole - 1)) / whole
-
-
 cdef inline void count_sums "spldv_count_sums"(void* pointer) noexcept nogil:
     cdef Nodes* nodes = <Nodes*> pointer
     cdef double step = nodes.step, slope = nodes.slope, half = nodes.precision / 2
@@ -140,22 +129,29 @@ cdef inline void count_sums "spldv_count_sums"(void* pointer) noexcept nogil:
     cdef double number[RUN]
     cdef double values[RUN]
     cdef double sums[5][RUN]
-    cdef int i, power, run
+    cdef int i, power, run, length = nodes.length
     for power in range(5):
         for i in range(RUN):
             sums[power][i] = 0
     for side in (-1.0, 1.0):
         for run in range(MOST_RUNS):
-            for i in range(RUN):
+            for i in range(length):
                 number[i] = side * (run * RUN + i + 0.5)
-                values[i] = plain_expm1(number[i] * step)
-            if q > 1e-290:
-                for i in range(RUN):
-                    values[i] = plain_log1p(q * values[i]) * over_q
-            for i in range(RUN):
                 d = number[i] * step
-                weight = plain_exp((slope - half * d) * d - count * (values[i] - d))
-                values[i] = weight
+                values[i] = 700 if d > 700 else d
+            expm1_each(values, values, RUN)
+            if q > 1e-290:
+                for i in range(length):
+                    values[i] *= q
+                log1p_each(values, values, RUN)
+                for i in range(length):
+                    values[i] *= over_q
+            for i in range(length):
+                d = number[i] * step
+                values[i] = (slope - half * d) * d - count * (values[i] - d)
+            exp_each(values, values, RUN)
+            for i in range(RUN):
+                weight = values[i]
                 for power in range(5):
                     sums[power][i] += weight
                     weight *= number[i]
@@ -180,6 +176,7 @@ cdef inline void one_row(
     nodes.count, nodes.q = (site.w * at.p / site.b, at.p) if sign < 0 else (at.count, at.q)
     nodes.slope, nodes.precision = sign * (at.gap - precision * move), precision
     nodes.step = 1 / sqrt(curvature / STEP_IN_DEVIATIONS ** 2 + 1 / LONGEST_STEP ** 2)
+    nodes.length = RUN
     sums_on(level, &nodes)
     cdef double mass = nodes.sums[0], mean = nodes.sums[1] / mass, second = nodes.sums[2] / mass
     cdef double third = nodes.sums[3] / mass, fourth = nodes.sums[4] / mass

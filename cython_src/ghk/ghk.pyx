@@ -12,6 +12,7 @@ from recursion cimport (
     Block, Column, FactorSlopes, Plan, Unit, pull_back, pull_back_hubs, push_forward, visit,
     weigh_hubs,
 )
+from tail_loops cimport exp_each
 from tails cimport plain_exp
 from vectorised cimport widest_level
 
@@ -89,8 +90,7 @@ cdef inline void average "spldv_average"(void* pointer) noexcept nogil:
     for j in range(job.block.end - 1, job.block.first - 1, -1):
         visit(job.plan, &job.block, j, job.uniforms + j * job.unit_stride, step)
         row = chances + (j - job.block.first) * LANES
-        for i in range(LANES):
-            step[i] = plain_exp(step[i])
+        exp_each(step, step, LANES)
         for i in range(LANES):
             floored[i] = max(step[i], DBL_EPSILON) if i % PAIRS < job.pairs else 0
             row[i] = floored[i] if step[i] > DBL_EPSILON else 0

@@ -9,11 +9,11 @@
 # Each unit has one row of LANES draws in every work array, so all inner loops are contiguous and
 # of fixed length. Lane l + PAIRS is the antithetic twin of lane l.
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
 from lanes cimport LANES, PAIRS, gather, lane_total, scatter, store
-from tails cimport mills_ratio, plain_exp, plain_log, tail_point, tail_ratio
+from tail_loops cimport exp_each, log_each, mills_each, tail_point_each, tail_ratio_each
 
 
 cdef struct Unit:
@@ -82,10 +82,10 @@ cdef inline void truncated_draws(
     cdef double[LANES] ratio, bell, mass, side
     cdef double tail, body, below, above, smaller
     cdef Py_ssize_t i
+    tail_ratio_each(z, ratio, LANES)
     for i in range(LANES):
-        ratio[i] = tail_ratio(fabs(z[i]))
-    for i in range(LANES):
-        bell[i] = plain_exp(-0.5 * z[i] * z[i])
+        bell[i] = -0.5 * z[i] * z[i]
+    exp_each(bell, bell, LANES)
     for i in range(LANES):
         # On the left, the factor exp(-z^2 / 2) stays out until logarithms have been taken.
         tail = ratio[i] * bell[i]
@@ -97,14 +97,18 @@ cdef inline void truncated_draws(
         mass[i] = smaller if smaller > 1e-300 else 1e-300
         ratio[i] = body
         bell[i] = -0.5 * z[i] * z[i] if z[i] < 0 else 0
+    log_each(ratio, log_mass, LANES)
+    log_each(mass, mass, LANES)
     for i in range(LANES):
-        log_mass[i] = plain_log(ratio[i]) + bell[i]
+        log_mass[i] += bell[i]
+        mass[i] += bell[i]
+    tail_point_each(mass, x, LANES)
     for i in range(LANES):
-        mass[i] = plain_log(mass[i]) + bell[i]
+        x[i] *= side[i]
+        x_by_z[i] = 0.5 * (x[i] - z[i]) * (x[i] + z[i])
+    exp_each(x_by_z, x_by_z, LANES)
     for i in range(LANES):
-        x[i] = side[i] * tail_point(mass[i])
-    for i in range(LANES):
-        x_by_z[i] = u[i] * plain_exp(0.5 * (x[i] - z[i]) * (x[i] + z[i]))
+        x_by_z[i] *= u[i]
 
 
 cdef inline void interval_draws(
@@ -116,7 +120,7 @@ cdef inline void interval_draws(
     An interval that leans right is mirrored, so that its far end is always in the left tail. It is
     then a draw below the near end, from a uniform that starts at the far end's share of the mass.
     """
-    cdef double[LANES] side, near, far, own, share, stretched, mills, x_by_near, fall
+    cdef double[LANES] side, near, far, own, share, rest, stretched, mills, x_by_near, fall
     cdef double body, at_near, at_far, by_near, by_far
     cdef Py_ssize_t i
     for i in range(LANES):
@@ -124,18 +128,19 @@ cdef inline void interval_draws(
         near[i] = z[i] if side[i] > 0 else width - z[i]
         far[i] = near[i] - width
         own[i] = u[i] if side[i] > 0 else 1 - u[i]
+        fall[i] = 0.5 * width * (near[i] + far[i])
+    exp_each(fall, fall, LANES)  # pdf(far) / pdf(near)
+    mills_each(near, share, LANES)
+    tail_ratio_each(far, far, LANES)
     for i in range(LANES):
-        fall[i] = plain_exp(0.5 * width * (near[i] + far[i]))  # pdf(far) / pdf(near)
-    for i in range(LANES):
-        share[i] = mills_ratio(near[i])
-    for i in range(LANES):
-        body = share[i] * fall[i] * tail_ratio(fabs(far[i])) * 2.5066282746310002
+        body = share[i] * fall[i] * far[i] * 2.5066282746310002
         share[i] = body if body < 1 - 1e-15 else 1 - 1e-15
-        stretched[i] = share[i] + own[i] * (1 - share[i])
+        rest[i] = 1 - share[i]
+        stretched[i] = share[i] + own[i] * rest[i]
     truncated_draws(near, stretched, x, log_mass, mills, x_by_near)
+    log_each(rest, rest, LANES)
     for i in range(LANES):
-        log_mass[i] += plain_log(1 - share[i])
-    for i in range(LANES):
+        log_mass[i] += rest[i]
         at_near = mills[i] / (1 - share[i])
         at_far = at_near * fall[i]
         body = x_by_near[i] / (stretched[i] if stretched[i] > 1e-300 else 1e-300)

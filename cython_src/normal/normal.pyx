@@ -4,9 +4,8 @@ import numpy as np
 
 from libc.math cimport INFINITY, exp, log, log1p, sqrt
 
-from tails cimport (
-    mean_excess, mills_ratio, normal_cdf, normal_log_cdf, normal_quantile, plain_exp
-)
+from tail_loops cimport cdf_each, mills_each
+from tails cimport mean_excess, mills_ratio, normal_log_cdf, normal_quantile, plain_exp
 from vectorised cimport widest_level
 
 
@@ -31,14 +30,12 @@ cdef inline void apply "spldv_apply"(void* pointer) noexcept nogil:
     cdef Elementwise job = (<Elementwise*> pointer)[0]
     cdef Py_ssize_t i
     if job.function == CDF:
-        for i in range(job.size):
-            job.out[i] = normal_cdf(job.x[i])
+        cdf_each(job.x, job.out, job.size)
     elif job.function == LOG_CDF:
         for i in range(job.size):
             job.out[i] = normal_log_cdf(job.x[i])
     elif job.function == MILLS:
-        for i in range(job.size):
-            job.out[i] = mills_ratio(job.x[i])
+        mills_each(job.x, job.out, job.size)
     else:
         for i in range(job.size):
             job.out[i] = normal_quantile(job.x[i])

@@ -1,7 +1,8 @@
 # The standard normal distribution, accurate far into both tails.
 #
 # Nothing here branches or calls the C library (conditional expressions become selections), so
-# the compiler vectorises any plain loop over these functions; see vectorised.pxd.
+# the compiler vectorises any plain loop over these functions; see vectorised.pxd. MSVC needs the
+# copies in tail_loops.pxd, so a change here is also made there.
 
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint64_t
@@ -41,6 +42,12 @@ cdef inline double plain_exp(double x) noexcept nogil:
     return 0 if x < -708 else value
 
 
+cdef inline double plain_expm1(double x) noexcept nogil:
+    """exp(x) - 1 for x below 709."""
+    cdef double series = x * exp_polynomial(x), direct = plain_exp(x) - 1
+    return series if fabs(x) < 0.34 else direct
+
+
 cdef inline double plain_log(double x) noexcept nogil:
     """log(x) for a positive, normal x."""
     cdef uint64_t exponent = _bits(x * 1.4142135623730951) >> 52
@@ -48,6 +55,11 @@ cdef inline double plain_log(double x) noexcept nogil:
     cdef double mantissa = _from_bits(_bits(x) - ((exponent - 1023) << 52))
     cdef double s = (mantissa - 1) / (mantissa + 1)
     return twos * 0.6931471805599453 + s * log_polynomial(s * s)
+
+
+cdef inline double plain_log1p(double x) noexcept nogil:
+    cdef double whole = 1 + x
+    return plain_log(whole) + (x - (whole - 1)) / whole
 
 
 cdef inline double mean_excess(double t) noexcept nogil:

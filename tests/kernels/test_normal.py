@@ -48,10 +48,10 @@ def test_quantile_solves_the_cdf(level):
 
 @every_level
 def test_limits_and_missing_values(level):
-    z = [-np.inf, np.inf, np.nan]
-    assert_array_equal(normal.cdf(z, level), [0, 1, np.nan])
-    assert_array_equal(normal.log_cdf(z, level), [-np.inf, 0, np.nan])
-    assert_array_equal(normal.mills(z, level), [np.inf, 0, np.nan])
+    z = [-np.inf, np.inf, np.nan] * 5  # enough to fill vectors, with three left over
+    assert_array_equal(normal.cdf(z, level), [0, 1, np.nan] * 5)
+    assert_array_equal(normal.log_cdf(z, level), [-np.inf, 0, np.nan] * 5)
+    assert_array_equal(normal.mills(z, level), [np.inf, 0, np.nan] * 5)
     p = [0, 1, np.nan, -0.1, 1.1]
     assert_array_equal(normal.quantile(p, level), [-np.inf, np.inf, np.nan, np.nan, np.nan])
 

@@ -15,7 +15,7 @@ from scipy.linalg.cython_lapack cimport dlauum, dpotrf
 from sparse_root cimport (
     WIDTH, Sparsity, add_diagonal, inverse_root, solve, solve_transposed, subtract_gram
 )
-from tails cimport plain_exp
+from tail_loops cimport exp_each
 from vectorised cimport widest_level
 from vectors cimport dot
 
@@ -50,7 +50,8 @@ cdef inline void _exponentiate "spldv_exponentiate"(void* pointer) noexcept nogi
     cdef Span span = (<Span*> pointer)[0]
     cdef Py_ssize_t i
     for i in range(span.size):
-        span.values[i] = plain_exp(700 if span.values[i] > 700 else span.values[i])
+        span.values[i] = 700 if span.values[i] > 700 else span.values[i]
+    exp_each(span.values, span.values, span.size)
 
 
 cdef inline void exponentiate(double* values, Py_ssize_t size) noexcept nogil:

@@ -7,7 +7,7 @@ from libc.math cimport sqrt
 from libc.stdint cimport uint8_t
 from libc.string cimport memset
 
-from tails cimport plain_exp
+from tail_loops cimport exp_each
 from vectorised cimport widest_level
 
 cdef enum:
@@ -55,7 +55,8 @@ cdef inline void _inverse_root "spldv_inverse_root"(void* pointer) noexcept nogi
         for i in range(PAIRS * BATCH):
             # The floor keeps products of entries clear of subnormal numbers, which are slow.
             exponent = decay * job.distance[first * PAIRS + i]
-            lower[i] = plain_exp(-50 if exponent < -50 else exponent)
+            lower[i] = -50 if exponent < -50 else exponent
+        exp_each(lower, lower, PAIRS * BATCH)
         _factor_batch(lower, scale)
         _last_row_of_inverse(lower, scale)
         for i in range(min(<Py_ssize_t> BATCH, job.sites - first)):
