@@ -38,7 +38,7 @@ def orthant(mean, covariance, y):
     seen = ~np.isnan(y)
     sign = 2 * y[seen] - 1
     signed = covariance[np.ix_(seen, seen)] * np.outer(sign, sign)
-    return multivariate_normal(cov=signed, seed=0, abseps=1e-5).cdf(sign * mean[seen])
+    return multivariate_normal(cov=signed, seed=0).cdf(sign * mean[seen])
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,8 @@ def reduced_form(W, spatial, index, covariance):
 
 def positive(mean, covariance):
     """The chance that every one of these normals is positive."""
-    normal = stats.multivariate_normal(-mean, covariance, seed=0, maxpts=30_000, abseps=1e-8)
+    normal = stats.multivariate_normal(-mean, covariance, seed=0)
+    normal.maxpts, normal.abseps = 30_000, 1e-8
     return normal.cdf(np.zeros(len(mean)))
 
 

@@ -40,6 +40,8 @@ def again(result):
 
 @cache
 def opened(number, state):
+    if number == 2:
+        pytest.importorskip("pandas", "3", "pandas 2 cannot read the categories that 3 stored")
     return pickle.loads(STORED[number][state])
 
 

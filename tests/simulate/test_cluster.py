@@ -19,6 +19,7 @@ def client():
     where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     with LocalCluster(**options, **where) as cluster, Client(cluster) as client:
         yield client
+        client.wait_for_workers(2, timeout=120)  # closing times out while a lost worker restarts
 
 
 def tasks_run(client):
