@@ -116,7 +116,8 @@ def against(larger: LatentModel, null: EPPoint) -> Score:
     point = EPPoint(larger, phi, null.state.sites, unknown, _PRECISION)
     # EP's own gradient has a bias that grows as √n in standard errors.
     score, own = (point.gradient + pair_correction(point).gradient) @ basis, point.information
-    others = thread_map(simulated, _streams(fitted, min(_HESSIAN_ROWS // larger.n, _MOST_SAMPLES)))
+    samples = min(_HESSIAN_ROWS // _rows_of_data(fitted), _MOST_SAMPLES)
+    others = thread_map(simulated, _streams(fitted, samples))
     return Score.of_first(count, score, basis.T @ np.mean([own, *others], axis=0) @ basis)
 
 
@@ -128,7 +129,7 @@ def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentMode
     Those hold few of the rare rows that would carry the sums, so such rows count for less.
     """
     theta, model = null.model.reported(null.phi)[0], null.model.with_intervals(NARROW)
-    n = model.dependence.filters[0].W.shape[0]  # a stacked model has as many rows in each equation
+    n = _rows_of_data(model)
     directions, kernel = model.free_directions(null.phi), _neighbourhoods(model, n)
 
     def scores(point: EPPoint) -> Floats:
@@ -147,6 +148,11 @@ def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentMode
     products = np.mean([kernel.products(rows) for rows in samples[1:]], axis=0)
     variance = (products - kernel.share * np.outer(mean, mean)) * (1 + 1 / count)
     return Score.of_first(2, observed - mean, variance).of_coefficients()
+
+
+def _rows_of_data(model: LatentModel) -> int:
+    """Count the rows, but of a stacked model only those of one equation."""
+    return int(model.dependence.filters[0].W.shape[0])
 
 
 def _streams(model: LatentModel, count: int) -> list[np.random.Generator]:
