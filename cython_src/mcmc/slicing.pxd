@@ -14,19 +14,18 @@ cdef inline double slice_within(
 
     The last call of ``density`` is at the value returned.
     """
-    cdef double level = density(x, context) - exponential(bits)
-    return _shrink(bits, density, context, x, low, high, level)
-
-
-cdef inline double slice_around(
-    bitgen_t* bits, LogDensity density, void* context, double x, double width
-) noexcept nogil:
-    """The same on the whole line, within a window of ``width`` placed at random over ``x``.
-
-    A window far too wide costs only a few more calls.
-    """
-    cdef double low = x - width * uniform(bits)
-    return slice_within(bits, density, context, x, low, low + width)
+    cdef double level = density(x, context) - exponential(bits), proposal
+    # The interval is down to rounding error long before the last try, unless the density is NaN.
+    for _ in range(200):
+        proposal = low + (high - low) * uniform(bits)
+        if density(proposal, context) > level:
+            return proposal
+        if proposal < x:
+            low = proposal
+        else:
+            high = proposal
+    density(x, context)
+    return x
 
 
 cdef inline double slice_across(
@@ -76,24 +75,6 @@ cdef inline double slice_step(
     if across:
         return slice_across(bits, density, context, x, low, high)
     return slice_within(bits, density, context, x, low, high)
-
-
-cdef inline double _shrink(
-    bitgen_t* bits, LogDensity density, void* context, double x, double low, double high,
-    double level
-) noexcept nogil:
-    cdef double proposal
-    # The interval is down to rounding error long before the last try, unless the density is NaN.
-    for _ in range(200):
-        proposal = low + (high - low) * uniform(bits)
-        if density(proposal, context) > level:
-            return proposal
-        if proposal < x:
-            low = proposal
-        else:
-            high = proposal
-    density(x, context)
-    return x
 
 
 cdef struct LogDetTable:

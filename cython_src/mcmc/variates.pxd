@@ -73,7 +73,7 @@ cdef inline double normal(bitgen_t* bits) noexcept nogil:
         if fabs(x) < _normal_edge[layer + 1]:
             return x
         if layer == 0:
-            return normal_tail(bits, _normal_edge[1]) * (1 if x > 0 else -1)
+            return (_normal_edge[1] + _tail_excess(bits, _normal_edge[1])) * (1 if x > 0 else -1)
         if _under_the_bell(bits, x, layer):
             return x
 
@@ -84,13 +84,11 @@ cdef inline bint _under_the_bell(bitgen_t* bits, double x, int layer) noexcept n
     return low + uniform(bits) * (high - low) < exp(-x * x / 2)
 
 
-cdef inline double normal_tail(bitgen_t* bits, double lower) noexcept nogil:
-    """A standard normal above ``lower`` > 0."""
-    return lower + _tail_excess(bits, lower)
-
-
 cdef inline double _tail_excess(bitgen_t* bits, double lower) noexcept nogil:
-    """Robert's (1995) exponential rejection. A NaN comes back as NaN, and never loops."""
+    """How far a standard normal exceeds ``lower`` > 0, by Robert's (1995) exponential rejection.
+
+    A NaN comes back as NaN, and never loops.
+    """
     cdef double gap = 2 / (lower + sqrt(lower * lower + 4))
     cdef double excess
     while True:
@@ -119,20 +117,13 @@ cdef inline double positive_normal(bitgen_t* bits, double mean) noexcept nogil:
     return _tail_excess(bits, -mean)
 
 
-cdef inline double reflect_positive(
-    bitgen_t* bits, double x, double mean, double variance
-) noexcept nogil:
-    """Over-relax ``x`` > 0: a move that leaves N(mean, variance), cut at zero, unchanged.
-
-    It draws a slice under the density and mirrors x within it (Neal 2003), and never rejects.
-    """
-    return mirror_in_slice(x, mean, variance, exponential(bits))
-
-
 cdef inline double mirror_in_slice(
     double x, double mean, double variance, double depth
 ) noexcept nogil:
-    """The same, for the slice that lies ``depth`` below the log density at x."""
+    """Over-relax ``x`` > 0 under N(mean, variance), cut at zero, and never reject (Neal 2003).
+
+    It is mirrored in the slice that lies an exponential ``depth`` below the log density at x.
+    """
     cdef double radius = sqrt((x - mean) * (x - mean) + 2 * variance * depth)
     cdef double low = mean - radius
     return (low + fabs(low)) / 2 + mean + radius - x

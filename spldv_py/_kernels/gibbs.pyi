@@ -2,9 +2,7 @@ from typing import Any
 
 import numpy as np
 
-from spldv_py.arrays import Floats, Ints
-
-def colours(weights: Any) -> Ints: ...
+from spldv_py.arrays import Floats
 
 class Gibbs:
     def __init__(self, design: Any, state: Any) -> None: ...

@@ -8,9 +8,9 @@ from problems import knn_weights
 from scipy import sparse, stats
 from scipy.special import expit
 
-from spldv_py._kernels import gibbs
+from spldv_py._kernels.system import colour_columns
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
-from spldv_py.samplers.single.design import EffectsPrior, ProbitModel, by_columns
+from spldv_py.samplers.single.design import EffectsPrior, ProbitModel
 from spldv_py.samplers.single.sampler import ProbitSampler
 from spldv_py.samplers.support import tabulate
 from spldv_py.spatial.filter import SpatialFilter
@@ -55,7 +55,7 @@ def test_the_ziggurats_are_right_in_their_tails_too(mean, exact):
 def test_units_of_one_colour_share_no_residual():
     W = knn_weights(300, 5)
     touches = (W + sparse.eye_array(300)).toarray() != 0
-    colours = gibbs.colours(by_columns(W))
+    colours = colour_columns(sparse.csc_array(W))
     assert all(touches[:, colours == colour].sum(axis=1).max() == 1 for colour in set(colours))
 
 

@@ -12,11 +12,10 @@ import numpy as np
 
 from checks cimport indices, shaped
 from latent cimport (
-    SparseColumns, add_column, filtered_residual, find_batches, spatial_lag, sweep_batch,
-    take_colour,
+    SparseColumns, add_column, filtered_residual, find_batches, spatial_lag, sweep_batch
 )
 from libc.math cimport sqrt
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t
 from numpy.random cimport bitgen_t
 from regression cimport Regression, regress
 from scaling cimport Scaling, draw_factor
@@ -29,34 +28,6 @@ from vectors cimport add_multiple, combine, dot, multiply
 cdef double MIRROR = -0.98
 
 
-def colours(weights):
-    """Colour the units so that no two alike share a residual; 64 means that none was free."""
-    cdef CheckedColumns links = CheckedColumns(weights, len(weights.squares))
-    cdef uint64_t[::1] used = np.zeros(links.W.n, np.uint64)
-    cdef Py_ssize_t i
-    return np.array([take_colour(&links.W, i, &used[0]) for i in range(links.W.n)])
-
-
-cdef class CheckedColumns:
-    """The checked columns of W, and the arrays that they point into."""
-
-    cdef SparseColumns W
-    cdef const int64_t[::1] start
-    cdef const int32_t[::1] row
-    cdef const double[::1] weight, squares
-
-    def __init__(self, weights, n):
-        # A spare entry gives weights without links something to point at.
-        size = len(weights.row)
-        self.start = indices(weights.start, n + 1, size + 1)
-        self.row = indices(weights.row, size, n) if size else np.zeros(1, np.int32)
-        self.weight = shaped(weights.weight, (size,)) if size else np.zeros(1)
-        self.squares = shaped(weights.squares, (n,))
-        self.W = SparseColumns(
-            n, &self.start[0], &self.row[0], &self.weight[0], &self.squares[0]
-        )
-
-
 cdef class Gibbs:
     """One chain's working memory. It updates the state that it was given, in place."""
 
@@ -67,9 +38,9 @@ cdef class Gibbs:
     cdef bint rescales
     cdef SparseColumns W
     cdef Regression fit
-    cdef CheckedColumns links
-    cdef const int32_t[::1] batch_ends
-    cdef const double[::1] sign, table, prior_shift
+    cdef const int64_t[::1] start
+    cdef const int32_t[::1] row, batch_ends
+    cdef const double[::1] weight, squares, sign, table, prior_shift
     cdef const double[:, ::1] X, WX, prior_precision
     cdef const double[:, :, ::1] design_products
     cdef double[::1] z, coef, effects, e, lag, own, lagged, offset, lagged_offset, score
@@ -95,8 +66,13 @@ cdef class Gibbs:
 
     cdef _bind_weights(self, weights):
         cdef int32_t[:, ::1] work = np.empty((2, self.n), np.int32)
-        self.links = CheckedColumns(weights, self.n)
-        self.W = self.links.W
+        n, size = self.n, len(weights.row)
+        self.start = indices(weights.start, n + 1, size + 1)
+        # A spare entry gives weights without links something to point at.
+        self.row = indices(weights.row, size, n) if size else np.zeros(1, np.int32)
+        self.weight = shaped(weights.weight, (size,)) if size else np.zeros(1)
+        self.squares = shaped(weights.squares, (n,))
+        self.W = SparseColumns(n, &self.start[0], &self.row[0], &self.weight[0], &self.squares[0])
         self.batch_ends = work[0, :find_batches(&self.W, &work[0, 0], &work[1, 0])]
 
     cdef _bind_regression(self, support):

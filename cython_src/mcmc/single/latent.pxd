@@ -4,7 +4,7 @@
 # conditional needs one column of W and no precision matrix.
 
 from libc.math cimport sqrt
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 from numpy.random cimport bitgen_t
 from variates cimport exponential, mirror_in_slice, normal, normal_step, positive_normal
@@ -47,22 +47,6 @@ cdef inline void spatial_lag(const SparseColumns* W, const double* x, double* ou
     memset(out, 0, W.n * sizeof(double))
     for i in range(W.n):
         add_column(W, i, x[i], out)
-
-
-cdef inline int take_colour(const SparseColumns* W, Py_ssize_t i, uint64_t* used) noexcept nogil:
-    """Give unit i the first colour whose bit none of its residuals has in ``used``."""
-    cdef uint64_t taken = used[i], free
-    cdef int64_t at
-    cdef int colour = 0
-    for at in range(W.start[i], W.start[i + 1]):
-        taken |= used[W.row[at]]
-    free = ~taken & (taken + 1)
-    used[i] |= free
-    for at in range(W.start[i], W.start[i + 1]):
-        used[W.row[at]] |= free
-    while taken & 1:
-        colour, taken = colour + 1, taken >> 1
-    return colour
 
 
 cdef inline Py_ssize_t find_batches(

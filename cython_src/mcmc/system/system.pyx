@@ -29,6 +29,9 @@ def advance(problem, state, rng, Py_ssize_t draws, Py_ssize_t thin):
     cdef Chain c
     cdef list held = []
     _read_problem(&c, problem, held)
+    _read_restrictions(&c, problem, held)
+    _read_units(&c, problem.units, held)
+    _read_lags(&c, problem.lags, held)
     _read_state(&c, state, held)
     _make_room(&c, held)
     c.bits = bit_source(rng)
@@ -127,7 +130,7 @@ cdef void _record(
         effects[draw, j] = c.effect[j]
 
 
-cdef int _read_problem(Chain* c, problem, list held) except -1:
+cdef _read_problem(Chain* c, problem, list held):
     c.M, c.n = problem.sign.shape
     c.K, c.cross = len(problem.Z), problem.lags.cross
     if c.M < 2 or not 0 < c.n < 2**31:
@@ -140,13 +143,9 @@ cdef int _read_problem(Chain* c, problem, list held) except -1:
     c.prior_precision = _floats(problem.prior_precision, (c.K, c.K), held)
     c.correlation_shape = problem.correlation_shape
     c.wishart_df, c.wishart_scale = problem.wishart_df, problem.wishart_scale
-    _read_restrictions(c, problem, held)
-    _read_units(c, problem.units, held)
-    _read_lags(c, problem.lags, held)
-    return 0
 
 
-cdef int _read_restrictions(Chain* c, problem, list held) except -1:
+cdef _read_restrictions(Chain* c, problem, list held):
     fixed = problem.restrictions
     c.offset = NULL
     if problem.offset is not None:
@@ -155,10 +154,9 @@ cdef int _read_restrictions(Chain* c, problem, list held) except -1:
     c.fixed_correlation = _floats(fixed.correlation, (c.M, c.M), held)
     c.fixed_covariance = _floats(fixed.covariance, (c.M, c.M), held)
     c.scalable = _indices(fixed.scalable.astype(np.intp), c.M, 2, held)
-    return 0
 
 
-cdef int _read_units(Chain* c, units, list held) except -1:
+cdef _read_units(Chain* c, units, list held):
     c.N, c.classes = len(units.size_class), len(units.sizes)
     if not c.classes <= c.N <= c.n:
         raise ValueError("more sizes than units, or more units than rows")
@@ -166,10 +164,9 @@ cdef int _read_units(Chain* c, units, list held) except -1:
     c.unit_class = _indices(units.size_class, c.N, c.classes, held)
     c.class_size = _floats(units.sizes, (c.classes,), held)
     c.Z_means = _floats(units.Z_means, (c.K, c.N), held)
-    return 0
 
 
-cdef int _read_lags(Chain* c, lags, list held) except -1:
+cdef _read_lags(Chain* c, lags, list held):
     columns = lags.columns
     c.channels, c.roots = lags.overlap.shape[1], len(lags.spectrum)
     if c.channels not in (1, c.M):
@@ -195,10 +192,9 @@ cdef int _read_lags(Chain* c, lags, list held) except -1:
         c.tables[m] = LogDetTable(
             _floats(support.values, (size,), held), size, support.low, support.high, support.reach
         )
-    return 0
 
 
-cdef int _read_state(Chain* c, state, list held) except -1:
+cdef _read_state(Chain* c, state, list held):
     c.z = _writable(state.z, (c.M, c.n), held)
     c.coef = _writable(state.coef, (c.K,), held)
     c.lam = _writable(state.lam, (c.M, c.M), held)
@@ -207,10 +203,9 @@ cdef int _read_state(Chain* c, state, list held) except -1:
     c.covariance = _writable(state.covariance, (c.M, c.M), held)
     c.log_det_slope = _floats(state.log_det_slope, (c.M, c.M), held)
     c.relaxed = state.relaxed
-    return 0
 
 
-cdef int _make_room(Chain* c, list held) except -1:
+cdef _make_room(Chain* c, list held):
     cdef Py_ssize_t widest = c.K + 2 * c.M + 1
     c.e = _room(c.M * c.n, held)
     c.lagged = _room(c.M * c.channels * c.n, held)
@@ -219,7 +214,6 @@ cdef int _make_room(Chain* c, list held) except -1:
     c.units = _room((widest + 4) * c.N, held)
     c.determinants = _room(4 * c.roots, held)
     c.small = _room(2 * (widest + 1) * (widest + 1), held)
-    return 0
 
 
 cdef double* _room(Py_ssize_t size, list held) except NULL:

@@ -13,7 +13,7 @@
 
 from libc.math cimport copysign, fabs, sqrt
 from system_chain cimport Chain, channel, fill, invert, overrelaxed_gamma
-from variates cimport exponential, positive_normal, reflect_positive, uniform
+from variates cimport exponential, mirror_in_slice, positive_normal, uniform
 from vectors cimport add_multiple, dot
 
 # A conditional mean is far from zero if its square is this many variances.
@@ -121,7 +121,7 @@ cdef inline void _draw_singly(
         elif shifted:
             target[i] = _shift_in_slice(fabs(z[i]), target[i], variance[i], exponential(c.bits))
         else:
-            target[i] = reflect_positive(c.bits, fabs(z[i]), target[i], variance[i])
+            target[i] = mirror_in_slice(fabs(z[i]), target[i], variance[i], exponential(c.bits))
 
 
 cdef inline void _reflect_together(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from spldv_py._kernels import gibbs
+from spldv_py._kernels.system import colour_columns
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.samplers.prior import CoefficientPrior, LogPrior, VariancePrior, whiten
 from spldv_py.samplers.support import Support
@@ -134,8 +134,9 @@ def sweep_order(W: Sparse) -> Ints:
     predict where a loop ends if the one before was as long.
     """
     near = reverse_cuthill_mckee(sparse.csr_array(abs(W) + abs(W.T)), symmetric_mode=True)
-    columns = by_columns(W[near][:, near])
-    keys = (np.diff(columns.start), gibbs.colours(columns), np.arange(len(near)) // _TILE)
+    columns = sparse.csc_array(W[near][:, near])
+    colour = colour_columns(columns).astype(np.uintp)  # so that rows without one come last
+    keys = (np.diff(columns.indptr), colour, np.arange(len(near)) // _TILE)
     return near[np.lexsort(keys)]
 
 
