@@ -15,13 +15,14 @@ import numpy as np
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import EstimationError
 from spldv_py.model.filter import Varying
-from spldv_py.model.sites import Bounds, Sites, SmoothOutcome, SmoothSites
+from spldv_py.model.sites import Bounds, Sites, SmoothSites
 from spldv_py.model.terms.base import Expansion, Index, Part
 from spldv_py.runtime.lazy import cached_property
 
 if TYPE_CHECKING:
     from spldv_py.model.latent import LatentModel
     from spldv_py.model.outcomes.bounded import BoundedOutcome
+    from spldv_py.model.outcomes.smooth import Smooth
 
 
 # Where σ is zero, a cavity this narrow gives a site its own slope and curvature.
@@ -116,15 +117,12 @@ class SmoothMeasurement(Measurement):
 
     is_linear = False
 
-    origin = 0.0
-    """The value of y* at which x is zero."""
-
     def __init__(self, model: LatentModel, width: float = 0.0) -> None:
         self.blocks, self.exact = model.outcome.blocks[1:], np.zeros(model.n, bool)
         self._own = model.parameters.positions(self.blocks)
         self._effects = model.filter.width - model.n
         rows = np.pad(np.arange(model.n), (0, self._effects))
-        self._outcome = cast(SmoothOutcome, model.outcome.among(rows))
+        self._outcome = cast("Smooth", model.outcome.among(rows))
         self._y = np.pad(model.y, (0, self._effects), constant_values=np.nan)
 
     def sites(self, phi: Floats) -> Sites:
@@ -157,7 +155,7 @@ class ScaledMeasurement(Measurement):
     def __init__(self, model: LatentModel, width: float = 0.0) -> None:
         self.origin = float(np.nanmean(model.y))
         super().__init__(model, width)
-        parts, (Q, triangle) = model.parameters, model.coefficients.basis
+        parts = model.parameters
         self._count, self._sigma = int(self.exact.sum()), parts.outcome.start
         self._scaled = np.flatnonzero(parts.marked("scales_with_y"))
         # cA1 is linear in the lags' parameters. It has a column for its value at zero, and one for
@@ -166,9 +164,7 @@ class ScaledMeasurement(Measurement):
         slopes, at = model.filter.equation_slopes(origin)
         lags = slopes.any(axis=0)
         columns, self._lags = np.column_stack([origin[: model.n], -slopes[:, lags]]), at[lags]
-        free = np.linalg.qr(triangle[:, model.free[parts.coef]])[0]
-        self._absorbed = free @ (free.T @ (Q.T @ columns)) / model.n
-        self._left = columns - Q @ self._absorbed
+        self._absorbed, self._left = model.coefficients.absorbing(columns, model.free[parts.coef])
 
     def _bounds_of(self, model: LatentModel) -> Bounds:
         bounds = super()._bounds_of(model)

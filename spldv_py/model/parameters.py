@@ -128,8 +128,23 @@ class Coefficients(Block):
         """Return T."""
         return self.basis[1]
 
+    def absorbing(self, columns: Floats, free: Bools) -> tuple[Floats, Floats]:
+        """Return the φ by which the free ones best reproduce other columns, and what is left."""
+        Q, triangle = self.basis
+        moves = np.linalg.qr(triangle[:, free])[0]
+        absorbed = moves @ (moves.T @ (Q.T @ columns)) / len(Q)
+        return absorbed, columns - Q @ absorbed
 
-class Cuts(Block):
+
+class Positive(Block):
+    """Parameters whose range starts at zero."""
+
+    def interval(self, values: Floats, margins: Floats) -> Floats:
+        """Stop at zero."""
+        return (values + margins).clip(0)
+
+
+class Cuts(Positive):
     """The cuts between ordered categories, after the first, which is zero."""
 
     rule = "The cuts must rise from zero"
@@ -146,12 +161,8 @@ class Cuts(Block):
         beyond = np.maximum(places - places[known][-1], 0)
         return (np.interp(places, places[known], np.append(0, given)[known]) + beyond)[1:]
 
-    def interval(self, values: Floats, margins: Floats) -> Floats:
-        """Stop at the first cut."""
-        return (values + margins).clip(0)
 
-
-class Deviation(Block):
+class Deviation(Positive):
     """A standard deviation that cannot be zero."""
 
     rule = "sigma must be positive"
@@ -160,10 +171,6 @@ class Deviation(Block):
     def admits(self, values: Floats) -> bool:
         """Say whether it is positive."""
         return not (values <= 0).any()
-
-    def interval(self, values: Floats, margins: Floats) -> Floats:
-        """Stop at zero."""
-        return (values + margins).clip(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,15 +196,24 @@ class LogDeviation(Deviation):
         return np.ones(len(phi))
 
 
-class Variance(Block):
-    """The variance of some effects. The likelihood is smooth in its root, even at zero."""
+class Vanishing(Positive):
+    """A spread that may be zero. The likelihood is smooth in it as a deviation, even there."""
 
-    rule = "A variance cannot be negative"
     is_spread = may_vanish = scales_with_y = True
 
     def admits(self, values: Floats) -> bool:
         """Say whether it is zero or more."""
         return not (values < 0).any()
+
+    def limited(self, phi: Floats, move: Floats) -> Floats:
+        """Keep off zero: the likelihood is level there, so a search would never leave it."""
+        return np.clip(move, -0.75 * phi, np.maximum(phi, 0.5))
+
+
+class Variance(Vanishing):
+    """The variance of some effects, which a search moves as its root."""
+
+    rule = "A variance cannot be negative"
 
     def working(self, values: Floats) -> Floats:
         """Return the deviation."""
@@ -206,10 +222,6 @@ class Variance(Block):
     def reported(self, phi: Floats) -> tuple[Floats, Floats]:
         """Return the variance, and its Jacobian."""
         return phi**2, np.diag(2 * phi)
-
-    def limited(self, phi: Floats, move: Floats) -> Floats:
-        """Keep off zero: the likelihood is level there, so a search would never leave it."""
-        return np.clip(move, -0.75 * phi, np.maximum(phi, 0.5))
 
     def interval(self, values: Floats, margins: Floats) -> Floats:
         """Take the interval on the scale of the root."""

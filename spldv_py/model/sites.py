@@ -8,13 +8,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spldv_py._kernels import normal
 from spldv_py.arrays import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from spldv_py.model.outcomes.smooth import Smooth
 
 # The step of a forward difference, in deviations of the cavity.
 _DIFFERENCE = 1e-6
@@ -173,24 +176,14 @@ class Intervals(Sites):
         )
 
 
-class SmoothOutcome(Protocol):
-    """An outcome whose probability is a smooth function of y*."""
-
-    def among(self, rows: Ints) -> "SmoothOutcome":
-        """Return the outcome of some of the rows."""
-
-    def tilted(self, y: Floats, centre: Floats, precision: Floats, further: Floats) -> Floats:
-        """Return the moments that `Tilted` takes, given its parameters after σ."""
-
-
 @dataclass(frozen=True, eq=False)
 class SmoothSites(Sites):
-    """The sites of such an outcome. It gives the moments, and all slopes are their differences.
+    """The sites of a smooth outcome. It gives the moments, and all slopes are their differences.
 
     They move with at most one parameter: the root of a variance, whose usual size is ``unit``.
     """
 
-    outcome: SmoothOutcome
+    outcome: "Smooth"
     y: Floats  # NaN for a value without a site
     root: Floats
     unit: float

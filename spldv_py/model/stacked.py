@@ -129,13 +129,10 @@ class StackedModel(LatentModel, ABC):
         units = np.append(np.ones(self.equations - 1), self.covariance.deviations.unit)
         return directions[:, kind.reshape(self.equations, -1).T].swapaxes(0, 1) * units[:, None]
 
-    def stacked_rows(self, units: Ints) -> Ints:
-        """Return the rows of these units, in every equation."""
-        return (self.units * np.arange(self.equations)[:, None] + units).ravel()
-
     def among(self, rows: Ints) -> Self:
         """Return this model on some of the units, without their links to the others."""
-        at, dependence = self.stacked_rows(rows), self.dependence.among(rows)
+        at = (self.units * np.arange(self.equations)[:, None] + rows).ravel()
+        dependence = self.dependence.among(rows)
         return self._rebuilt(self.y[at], self.Z[at], dependence, self.coefficients.names)
 
     def extended(self, single: Dependence, columns: Floats, names: Sequence[str]) -> Self:
@@ -159,13 +156,11 @@ class StackedModel(LatentModel, ABC):
         error: Terms = {} if single.error is None else {(count - 1,): -single.error.W}
         terms: dict[Monomial, Sparse] = {}
         for number in range(len(self.dependence.sets)):
+            numbers = range(number * count, (number + 1) * count)
             own = np.flatnonzero(self._set_of[equation] == number)
             place = sparse.csr_array((np.ones(len(own)), (unit[own], own)), (self.units, len(rows)))
             for key, term in filtered(error, single._lag_terms).items():
-                key, term = (
-                    renumbered(key, range(number * count, (number + 1) * count)),
-                    term @ place,
-                )
+                key, term = renumbered(key, numbers), term @ place
                 terms[key] = terms[key] + term if key in terms else term
         directions, kind = self._directions()
         total = len(self.dependence.names)
@@ -340,14 +335,8 @@ class SelectionModel(StackedModel):
         unit = float(seen.std() or 1) if continuous and len(seen) else 1.0
         own = ["sigma"] if continuous else [], [f"corr({','.join(responses)})"]
         covariance, units = ErrorCovariance(y.shape[1], 2, *own, unit=unit), np.array([1, unit])
-        super().__init__(
-            (y / units[:, None]).ravel(),
-            Z / np.repeat(units, y.shape[1])[:, None],
-            dependence,
-            covariance,
-            names,
-            outcome,
-        )
+        y, Z = (y / units[:, None]).ravel(), Z / np.repeat(units, y.shape[1])[:, None]
+        super().__init__(y, Z, dependence, covariance, names, outcome)
 
     def observe(self, latent: Floats) -> Floats:
         """Show the outcome where its unit is selected, unless it was missing there all the same."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -183,7 +183,7 @@ class Outcome(ABC):
         """Return y*'s mean: in units of y if it has them, and otherwise in deviations."""
         return mean if self.has_scale else mean / sd
 
-    def among(self, rows: Ints) -> "Outcome":
+    def among(self, rows: Ints) -> Self:
         """Return the outcome of some of the rows."""
         return self
 

@@ -1,8 +1,8 @@
 """The Tobit: numbers that are censored at limits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.model.links import PROBIT
 from spldv_py.model.measurement import ScaledMeasurement
-from spldv_py.model.outcomes.base import Outcome, Regressions
+from spldv_py.model.outcomes.base import Regressions
 from spldv_py.model.outcomes.bounded import BoundedOutcome, mass_between, probit_between
 from spldv_py.model.parameters import Deviation
 from spldv_py.model.sites import Bounds
@@ -98,9 +98,9 @@ class Censored(BoundedOutcome):
             notes.append(("Beyond a limit", f"{beyond:,} values, taken as censored at it"))
         return notes
 
-    def among(self, rows: Ints) -> Outcome:
+    def among(self, rows: Ints) -> Self:
         """Return the limits of some of the rows."""
-        return Censored(self.left[rows], self.right[rows])
+        return replace(self, left=self.left[rows], right=self.right[rows])
 
     def expected(self, mean: Floats, sd: Floats, values: Floats, on: str = "response") -> Floats:
         """Return the mean of y, the mean of y*, or the probability of lying between the limits."""

@@ -18,7 +18,7 @@ from spldv_py.errors import InputError
 from spldv_py.model.outcomes.base import Pulls, Regressions
 from spldv_py.model.outcomes.binary import BINARY
 from spldv_py.model.outcomes.smooth import NO_DEVIATION, Smooth
-from spldv_py.model.parameters import Variance
+from spldv_py.model.parameters import Positive, Variance
 
 # Starting values take this many rounds of penalised quasi-likelihood, from this variance of y*.
 _ROUNDS, _FIRST_VARIANCE = 6, 0.3
@@ -204,13 +204,10 @@ class _Dispersion(Variance):
     """α. At zero it stays in the model, held, so its Jacobian must stay invertible."""
 
     rule = "alpha cannot be negative"
+    interval = Positive.interval  # it trades off against σ², and so is nearly normal as it is
 
     def reported(self, phi: Floats) -> tuple[Floats, Floats]:
         return phi**2, np.diag(np.where(phi == 0, 1, 2 * phi))
-
-    def interval(self, values: Floats, margins: Floats) -> Floats:
-        """Stop at zero. It trades off against σ², and so is nearly normal as it is."""
-        return (values + margins).clip(0)
 
 
 class NegativeBinomial(Poisson):

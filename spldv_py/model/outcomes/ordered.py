@@ -77,9 +77,7 @@ class Ordered(Classes):
 
     def bounds(self, y: Floats) -> Bounds:
         """Return the bounds that these outcomes set."""
-        category = np.arange(
-            self._first, len(self.categories) - 1
-        )  # whose upper cut is a parameter
+        category = np.arange(self._first, len(self.categories) - 1)  # with a free upper cut
         lower = np.where(y > 0, 0.0, -np.inf)
         upper = np.where(y < len(self.categories) - 1, 0.0, np.inf)
         slopes = (1.0 * (y[:, None] == category + shift) for shift in (1, 0))

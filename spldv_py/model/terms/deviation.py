@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spldv_py.arrays import Floats
-from spldv_py.model.parameters import Block, Variance
+from spldv_py.model.parameters import Block, Vanishing
 from spldv_py.model.terms.base import Stage, Term
 
 if TYPE_CHECKING:
@@ -24,26 +24,14 @@ if TYPE_CHECKING:
 _LEAST_VARIANCE, _LEAST_WITH_EFFECTS = 1e-8, 1e-6
 
 
-class VanishingDeviation(Variance):
+class VanishingDeviation(Vanishing):
     """A standard deviation that may be zero."""
 
     rule = "sigma cannot be negative"
 
-    def working(self, values: Floats) -> Floats:
-        """Return it as it is."""
-        return values
-
-    def reported(self, phi: Floats) -> tuple[Floats, Floats]:
-        """Return it as it is, and the Jacobian."""
-        return phi, np.eye(1)
-
     def difference_steps(self, phi: Floats, share: float) -> Floats:
         """Take a longer step than usual, since rounding error grows as it nears zero."""
         return 10 * super().difference_steps(phi, share)
-
-    def interval(self, values: Floats, margins: Floats) -> Floats:
-        """Stop at zero."""
-        return (values + margins).clip(0)
 
 
 class ErrorDeviation(Term):

@@ -232,12 +232,10 @@ class Dynamics(Term):
     @cached_property
     def _origin(self) -> tuple[Floats, Floats]:
         """What the free π absorb of c(I − λ₀W)1 and what they leave, at zero and by λ₀."""
-        line, model, (Q, triangle) = self.timeline, self._model, self._pi.basis
+        line, model = self.timeline, self._model
         sums = line.lagged_back[line.heads].sum(axis=1)
         columns = model.measurement.origin * np.column_stack([np.ones(self.count), -sums])
-        free = np.linalg.qr(triangle[:, model.free[model.parameters.blocks[self._pi]]])[0]
-        absorbed = free @ (free.T @ (Q.T @ columns)) / self.count
-        return absorbed, columns - Q @ absorbed
+        return self._pi.absorbing(columns, model.free[model.parameters.blocks[self._pi]])
 
     def working(self, phi: Floats, at: Ints) -> Floats:
         """Centre π."""
@@ -290,19 +288,10 @@ class Dynamics(Term):
             theta[np.r_[parts.coef, parts.outcome]] *= gain
         # π makes the best guess at last period's index from this period's regressors.
         later = np.flatnonzero(line.previous >= 0)
-        X, earlier = (
-            with_constant(model.Z[later])[:, line.start_columns],
-            model.Z[line.previous[later]],
-        )
-        Q, triangle = np.linalg.qr(X)
-        pi = np.linalg.lstsq(triangle, Q.T @ earlier @ theta[parts.coef])[0]
-        theta[parts["start"]] = (
-            *pi,
-            usual[lags[:1]].sum(),
-            sigma if model.outcome.has_scale else gain,
-        )
-        if not self._first.admits(1.1 * theta[parts["start"]][_LAG]):
-            theta[parts["start"]][_LAG] = 0
+        Q, triangle = np.linalg.qr(with_constant(model.Z[later])[:, line.start_columns])
+        pi = np.linalg.lstsq(triangle, Q.T @ model.Z[line.previous[later]] @ theta[parts.coef])[0]
+        lag, s = usual[lags[:1]].sum(), sigma if model.outcome.has_scale else gain
+        theta[parts["start"]] = *pi, lag if self._first.admits(1.1 * lag) else 0, s
         theta[at] = persistence
         theta[np.r_[parts.coef, lags]] *= 1 - persistence
         theta[parts.variances] *= (1 - persistence) ** 2
