@@ -14,10 +14,9 @@ from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import interruptibly
 from spldv_py.spatial.determinant import FilterDeterminant
 from spldv_py.spatial.filter_precision import FilterPrecision
-from spldv_py.spatial.multiplier import ExactMultiplier
+from spldv_py.spatial.multiplier import ExactMultiplier, PowerSeries, SeriesMultiplier
 from spldv_py.spatial.periods import repeated_part
 from spldv_py.spatial.precision import Factor
-from spldv_py.spatial.series import PowerSeries, SeriesMultiplier
 from spldv_py.spatial.spectrum import extreme_real_part, fastest_form, radius_bound
 
 # From about here the analysis takes over a second.

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Floats, Ints, Sparse
-from spldv_py.runtime import lazy
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial.cholesky import numeric as cholesky
@@ -168,22 +167,22 @@ class SystemMultiplier:
         flat = right.reshape(len(right) * right.shape[1], -1)
         return self.factor.solve(flat).reshape(right.shape)
 
-    @lazy.cached_property
+    @cached_property
     def covariance(self) -> Floats:
         """(M, M, n): the covariance of each row's own latent variables."""
         return self._inverse[:, :, self.spatial.layout.diagonal[self.spatial.periods.twin]]
 
-    @lazy.cached_property
+    @cached_property
     def diagonal(self) -> Floats:
         """(M, M, n): the diagonal of each block of S⁻¹."""
         return self._diagonal_times(0)
 
-    @lazy.cached_property
+    @cached_property
     def lag_diagonal(self) -> Floats:
         """The same for each block times the weights behind WX."""
         return self._diagonal_times(1 + self.spatial.lag_place)
 
-    @lazy.cached_property
+    @cached_property
     def _inverse(self) -> Floats:
         return self.factor.inverse().values[self.spatial.layout.entry]
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from problems import knn_weights
 
 import spldv_py as sp
-from spldv_py.postestimation.single import impacts, levels
+from spldv_py.postestimation.single import impacts
+from spldv_py.postestimation.single.impacts import level_curves
 
 N, LEVELS = 900, 45
 
@@ -21,7 +22,7 @@ def test_a_curve_gives_each_level_its_own_contrast(estimator, monkeypatch):
     data = pd.DataFrame({"y": y, "x": x, "f": pd.Categorical(level), "half": x > 0})
     fit, used = estimator("y ~ x + f", data, W, likelihood="corrected"), []
     monkeypatch.setattr(
-        impacts, "level_curves", lambda *given: used.append(levels.level_curves(*given)) or used[-1]
+        impacts, "level_curves", lambda *given: used.append(level_curves(*given)) or used[-1]
     )
     shared = fit.impacts(type="delta", by="half").tidy()
     assert len(used[0]) == LEVELS - 1
@@ -30,7 +31,7 @@ def test_a_curve_gives_each_level_its_own_contrast(estimator, monkeypatch):
         fit.predict(data.assign(f=pd.Categorical([k] * N, range(LEVELS)))) for k in (0, 44)
     )
     assert total.iloc[-1] == pytest.approx((last - first).mean(), abs=1e-9)
-    monkeypatch.setattr(levels, "_NODES", ())
+    monkeypatch.setattr(impacts, "_NODES", ())
     apart = fit.impacts(type="delta", by="half").tidy()
     for column in ("estimate", "std_error"):
         assert_allclose(shared[column], apart[column], rtol=1e-6, atol=1e-9)

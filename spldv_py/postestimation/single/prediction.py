@@ -27,7 +27,7 @@ from spldv_py.runtime.progress import tick
 CONDITIONAL_STEP = 1e-3
 # Each costs a run of expectation propagation.
 _CONDITIONAL_DRAWS = 50
-_Z_95 = float(ndtri(0.975))
+Z_95 = float(ndtri(0.975))
 # Half an ellipse is tried at so many points, which find its range to within 1%.
 _ANGLES = 13
 # In deviations of y*: a step for a slope, and a move past any cut or limit that matters.
@@ -48,7 +48,7 @@ class Prediction:
     def interval(self) -> Floats:
         """The (2, categories, n) ends of the score's 95% interval."""
         assert self.score is not None and self.score_error is not None
-        symmetric = self.score + np.multiply.outer([-_Z_95, _Z_95], self.score_error)
+        symmetric = self.score + np.multiply.outer([-Z_95, Z_95], self.score_error)
         return symmetric if self.ends is None else self.ends
 
 
@@ -106,14 +106,14 @@ class Predictor:
         with_mean, ends = slopes.mean / np.where(spread > 0, spread, np.inf), []
         nudge = _NUDGE * centre.sd.min()
         for angle in np.linspace(0, np.pi, _ANGLES):
-            at = centre._replace(mean=centre.mean + _Z_95 * np.cos(angle) * spread)
+            at = centre._replace(mean=centre.mean + Z_95 * np.cos(angle) * spread)
             score = self._score(at)
             rest = (self._score(at._replace(sd=at.sd + nudge)) - score) * slopes.sd
             for own, move in zip(slopes.values.T, nudge * np.eye(at.values.size), strict=True):
                 rest += (self._score(at._replace(values=at.values + move)) - score) * own[:, None]
             along, size = ((x / nudge).sum(axis=1) for x in (rest * with_mean, rest**2 / nudge))
             across = np.sin(angle) * np.sqrt(np.maximum(size - along**2, 0))
-            ends += [score[:, 0] + _Z_95 * (np.cos(angle) * along + x) for x in (-across, across)]
+            ends += [score[:, 0] + Z_95 * (np.cos(angle) * along + x) for x in (-across, across)]
         return np.stack([np.min(ends, axis=0), np.max(ends, axis=0)])
 
     def over_draws(self, posterior: ParameterDraws, se: bool) -> Prediction:

@@ -17,7 +17,7 @@ from scipy.special import log_ndtr
 from spldv_py.arrays import Floats
 from spldv_py.model.links import PROBIT
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, evenly
-from spldv_py.runtime import lazy
+from spldv_py.runtime.lazy import cached_property
 
 MOST_VARIABLES = 5
 
@@ -60,15 +60,12 @@ class Probabilities(ABC):
         """Return their (..., K, n) derivatives as the fitted indices move by (..., M, n)."""
         return np.einsum("kmi,...mi->...ki", self._gradient, move)
 
-    @lazy.cached_property
-    def _gradient(self) -> Floats:
-        return self._gradient_at(self._fitted)
-
+    @property
     @abstractmethod
-    def _gradient_at(self, index: Floats) -> Floats:
-        """Return the (K, M, n) derivatives at (M, n) indices, or the (M, n) that are not zero."""
+    def _gradient(self) -> Floats:
+        """The (K, M, n) derivatives at the fitted indices, or the (M, n) that are not zero."""
 
-    @lazy.cached_property
+    @cached_property
     def _correlation(self) -> Floats:
         return self._solved.covariance()
 
@@ -91,8 +88,9 @@ class MarginalProbabilities(Probabilities):
         """Each depends on its own index alone."""
         return self._gradient * move
 
-    def _gradient_at(self, index: Floats) -> Floats:
-        return PROBIT.pdf(index)
+    @cached_property
+    def _gradient(self) -> Floats:
+        return PROBIT.pdf(self._fitted)
 
 
 class JointProbabilities(Probabilities):
@@ -116,9 +114,10 @@ class JointProbabilities(Probabilities):
         found = [orthant_probabilities(a, self._correlation) for a in index.reshape(-1, M, n)]
         return np.reshape(found, (*leading, 2**M, n))
 
-    def _gradient_at(self, index: Floats) -> Floats:
+    @cached_property
+    def _gradient(self) -> Floats:
         """Index m carries probability across its threshold, where the others are conditional."""
-        (M, n), correlation, parts = index.shape, self._correlation, []
+        (M, n), correlation, parts = (index := self._fitted).shape, self._correlation, []
         for m, a in enumerate(index):
             rest = np.delete(np.arange(M), m)
             r = correlation[rest, m]
@@ -152,14 +151,17 @@ class ConditionalProbabilities(Probabilities):
             index[..., m, :], sign * index[..., l, :], sign * self._correlation[m, l]
         )
 
-    def _gradient_at(self, index: Floats) -> Floats:
-        conditions = _conditions(len(index))
+    @cached_property
+    def _gradient(self) -> Floats:
+        index, conditions = self._fitted, _conditions(len(self._fitted))
         gradient = np.zeros((len(conditions), *index.shape))
         for row, value, (m, l, sign) in zip(gradient, self.at(index), conditions, strict=True):
             a, b, r = index[m], sign * index[l], sign * self._correlation[m, l]
             sd = np.sqrt(1 - r * r)
-            row[m] = np.exp(_log_pdf(a) + log_ndtr((b - r * a) / sd) - log_ndtr(b))
-            row[l] = sign * _mills_ratio(b) * (PROBIT.cdf((a - r * b) / sd) - value)
+            row[m] = np.exp(
+                log_ndtr((b - r * a) / sd) - log_ndtr(b) - (a * a + np.log(2 * np.pi)) / 2
+            )
+            row[l] = sign * PROBIT.hazard(b) * (PROBIT.cdf((a - r * b) / sd) - value)
         return gradient
 
 
@@ -180,7 +182,7 @@ def conditional_probability(a: Floats, b: Floats, r: Floats) -> Floats:
     for t, weight in zip(_NODES, _WEIGHTS, strict=True):
         variance = 1 - (t * r) ** 2
         along += weight * np.exp(-((a - t * r * b) ** 2) / (2 * variance)) / np.sqrt(variance)
-    found = PROBIT.cdf(a) + _mills_ratio(b) * r * along / np.sqrt(2 * np.pi)
+    found = PROBIT.cdf(a) + PROBIT.hazard(b) * r * along / np.sqrt(2 * np.pi)
     if (tail := b < _TAIL_INDEX).any():
         # There v exceeds -b by nearly an exponential amount, which suits Gauss-Laguerre.
         a, b, r = a[tail], b[tail], r[tail]
@@ -194,14 +196,6 @@ def conditional_probability(a: Floats, b: Floats, r: Floats) -> Floats:
 def _conditions(M: int) -> list[tuple[int, int, int]]:
     """List each outcome, with each other outcome and its two signs."""
     return [(m, l, sign) for m, l in permutations(range(M), 2) for sign in (-1, 1)]
-
-
-def _log_pdf(x: Floats) -> Floats:
-    return -(x * x + np.log(2 * np.pi)) / 2
-
-
-def _mills_ratio(x: Floats) -> Floats:
-    return np.exp(_log_pdf(x) - log_ndtr(x))
 
 
 def orthant_probabilities(mean: Floats, covariance: Floats) -> Floats:

@@ -19,6 +19,7 @@ from spldv_py.model.stacked import StackedDependence, StackedModel
 from spldv_py.postestimation.changes import changes, held_at
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.single.model import same_weights
+from spldv_py.postestimation.single.prediction import CONDITIONAL_STEP, Z_95
 from spldv_py.postestimation.stacked.impacts import StackedEffects
 from spldv_py.postestimation.stacked.model import StackedIndex
 from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
@@ -33,9 +34,6 @@ from spldv_py.runtime.threads import computing, using_threads
 
 # Errors whose correlation matrix has an eigenvalue this small are as good as collinear.
 _SINGULAR = 0.005
-# Expectation propagation stops about 1e-7 from its fixed point, so a difference needs room.
-_CONDITIONAL_STEP = 1e-3
-_Z_95 = float(ndtri(0.975))
 
 
 class StackedFit(LikelihoodFit):
@@ -271,7 +269,7 @@ class StackedFit(LikelihoodFit):
                 )
             if se:
                 around = self._with_covariance(vce), model.Z, model.dependence, model.parameters
-                step: Any = {"step": _CONDITIONAL_STEP} if conditional else {}
+                step: Any = {"step": CONDITIONAL_STEP} if conditional else {}
                 stencil = Stencil.around(*around, **step)
                 points = stencil.points
             latents = (model.given_others if conditional else model.latents)(ParameterDraws(points))
@@ -290,7 +288,7 @@ class StackedFit(LikelihoodFit):
 
 def _with_intervals(values: Floats, errors: Floats, shares: Bools) -> Floats:
     """Return (labels, 4, n) columns. A probability's interval is symmetric in its probit."""
-    sides = np.array([-_Z_95, _Z_95])[:, None, None]
+    sides = np.array([-Z_95, Z_95])[:, None, None]
     ends, score = values + sides * errors, ndtri(values[shares].clip(1e-100, 1 - 1e-15))
     ends[:, shares] = PROBIT.cdf(score + sides * errors[shares] / PROBIT.pdf(score))
     return np.stack([values, errors, np.minimum(ends[0], values), np.maximum(ends[1], values)], 1)

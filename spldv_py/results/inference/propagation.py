@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from scipy.special import ndtri
@@ -59,13 +59,6 @@ Evaluate: TypeAlias = Callable[[Any, float], Floats]
 
 Inference: TypeAlias = "partial[Floats]"
 """From alpha to the (m, 6) columns of ``tidy()``. Any draws are the last of its arguments."""
-
-
-class Propagation(Protocol):
-    """One of the ways. As text, it is the summary's words for it."""
-
-    def inference(self, evaluate: Evaluate) -> Inference:
-        """Evaluate the results, and return what makes their table."""
 
 
 @dataclass(frozen=True)
@@ -159,6 +152,10 @@ class MonteCarlo:
     def __str__(self) -> str:
         words = f"{len(self.points) - 1:,} Monte Carlo draws"
         return f"{words} ({self.discarded:,} more were inadmissible)" if self.discarded else words
+
+
+Propagation: TypeAlias = OverPosterior | DeltaMethod | MonteCarlo
+"""One of the ways. As text, it is the summary's words for it."""
 
 
 def _affordable_draws(effects: MarginalEffects, parameters: int) -> int:
