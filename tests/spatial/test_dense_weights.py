@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import spldv_py as sp
-from spldv_py.estimators.gmm import steps
+from spldv_py.estimators.gmm import estimate
 from spldv_py.model.dependence import Dependence
 from spldv_py.postestimation.single import nodes
 from spldv_py.runtime.threads import using_threads
@@ -98,7 +98,7 @@ def test_gmm_on_the_surrogate_ends_where_the_plain_search_does(kernel, options, 
     sample = sp.simulate.binary(W, coef=[0, 1, -0.5], lam=0.6, seed=seed)
     options = {"type": "twostep", "style": "raw", **options}
     plain = sp.sbinary_gmm(sample.formula, sample.data, W, **options)
-    monkeypatch.setattr(steps, "_MANY_LINKS", 0)
+    monkeypatch.setattr(estimate, "_MANY_LINKS", 0)
     fast = sp.sbinary_gmm(sample.formula, sample.data, W, **options)
     assert fast.converged == plain.converged
     assert_allclose((fast.params - plain.params) / plain.bse, 0, atol=1e-4)
