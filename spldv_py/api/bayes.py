@@ -37,8 +37,7 @@ from spldv_py.samplers.prior import (
     coefficient_prior,
     variance_prior,
 )
-from spldv_py.samplers.single.design import EffectsPrior, ProbitModel
-from spldv_py.samplers.single.sampler import ProbitSampler
+from spldv_py.samplers.single import EffectsPrior, ProbitModel, ProbitSampler
 from spldv_py.samplers.support import EVERYWHERE, Support, tabulate
 
 _PAPER = Prior(

@@ -34,7 +34,7 @@ from spldv_py.samplers.prior import (
     coefficient_prior,
     variance_prior,
 )
-from spldv_py.samplers.system.lags import SystemLags
+from spldv_py.samplers.system.lags import StableRegion, SystemLags, lag_radius
 from spldv_py.samplers.system.parameters import (
     Restrictions,
     SystemParameters,
@@ -42,7 +42,6 @@ from spldv_py.samplers.system.parameters import (
     parameter_names,
 )
 from spldv_py.samplers.system.sampler import SystemPrior, SystemSampler
-from spldv_py.samplers.system.stability import StableRegion, lag_radius
 from spldv_py.spatial.filter import SpatialFilter
 
 _PAPER = Prior(coef_mean=0, coef_sd=1e6, variance_shape=0.5, variance_scale=0.5)

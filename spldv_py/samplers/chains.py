@@ -150,7 +150,9 @@ def run_chains(sampler: Sampler, schedule: Schedule, n_jobs: int | None = None) 
     this fit is one job of many, so that the whole study stops.
     """
     store = _DrawStore(schedule, *sampler.widths)
-    chains = [_ChainState(None, rng) for rng in _generators(schedule)]
+    # SFC64 is NumPy's fastest source of bits. Spawning changes a seed, hence the copy.
+    seeds = copy.deepcopy(schedule.seed).spawn(schedule.chains)
+    chains = [_ChainState(None, np.random.Generator(np.random.SFC64(seed))) for seed in seeds]
     try:
         with using_threads(n_jobs):
             for plan in _rounds(sampler, schedule):
@@ -162,12 +164,6 @@ def run_chains(sampler: Sampler, schedule: Schedule, n_jobs: int | None = None) 
         if store.moments.kept < FEWEST_DRAWS or in_job():
             raise
     return store.posterior()
-
-
-def _generators(schedule: Schedule) -> list[np.random.Generator]:
-    # SFC64 is NumPy's fastest source of bits. Spawning changes a seed, hence the copy.
-    seeds = copy.deepcopy(schedule.seed).spawn(schedule.chains)
-    return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
 
 
 def _rounds(sampler: Sampler, schedule: Schedule) -> Iterator[_RoundPlan]:

@@ -13,8 +13,8 @@ from spldv_py.inputs.options import check_count, check_flag, checked_keywords, f
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.inputs.weights.scaling import weights_matrix
 from spldv_py.runtime.threads import using_threads
+from spldv_py.samplers.system.lags import lag_radius
 from spldv_py.samplers.system.parameters import SystemParameters, parameter_names
-from spldv_py.samplers.system.stability import lag_radius
 from spldv_py.simulate.sample import (
     Lags,
     Sample,

@@ -13,7 +13,7 @@ from problems import knn_weights, probit_sample, reference
 from scipy.special import log_ndtr, logsumexp
 
 import spldv_py as sp
-from spldv_py.samplers.single.sampler import ProbitSampler
+from spldv_py.samplers.single import ProbitSampler
 
 FORMULA = "CRIMED ~ INC + HOVAL"
 KEYS = {"unit": "unit", "time": "time"}

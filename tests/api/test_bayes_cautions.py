@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 import spldv_py as sp
-from spldv_py.samplers.single.sampler import ProbitSampler
+from spldv_py.samplers.single import ProbitSampler
 
 KEYS = {"unit": "unit", "time": "time"}
 SHORT = {"draws": 500, "burn": 200, "chains": 2}

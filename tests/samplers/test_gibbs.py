@@ -10,8 +10,7 @@ from scipy.special import expit
 
 from spldv_py._kernels.system import colour_columns
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
-from spldv_py.samplers.single.design import EffectsPrior, ProbitModel
-from spldv_py.samplers.single.sampler import ProbitSampler
+from spldv_py.samplers.single import EffectsPrior, ProbitModel, ProbitSampler
 from spldv_py.samplers.support import tabulate
 from spldv_py.spatial.filter import SpatialFilter
 

@@ -10,8 +10,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from spldv_py.samplers.prior import CoefficientPrior, VariancePrior
-from spldv_py.samplers.single.design import EffectsPrior, ProbitModel
-from spldv_py.samplers.single.sampler import GibbsState, ProbitSampler
+from spldv_py.samplers.single import EffectsPrior, GibbsState, ProbitModel, ProbitSampler
 from spldv_py.samplers.support import tabulate
 from spldv_py.spatial.filter import SpatialFilter
 

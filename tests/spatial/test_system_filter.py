@@ -12,8 +12,7 @@ from problems import knn_weights
 from scipy import sparse
 
 from spldv_py.samplers.system import lags as system_lags
-from spldv_py.samplers.system.lags import SystemLags
-from spldv_py.samplers.system.stability import lag_radius
+from spldv_py.samplers.system.lags import SystemLags, lag_radius
 from spldv_py.spatial.system_filter import SystemFilter
 
 

@@ -14,6 +14,7 @@ from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.estimate import (
     MAXITER,
     GMMEstimate,
+    GMMSettings,
     estimate_gmm,
     influence,
     overidentification,
@@ -22,7 +23,6 @@ from spldv_py.estimators.gmm.estimate import (
 from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
 from spldv_py.estimators.gmm.linearised import LGMMEstimate, estimate_lgmm, linearisation_gap
 from spldv_py.estimators.gmm.reduced_form import StandardisedIndex
-from spldv_py.estimators.gmm.steps import GMMSettings
 from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information
 from spldv_py.estimators.plain import PlainFit, fit_plain
 from spldv_py.inputs.bundle import Inputs

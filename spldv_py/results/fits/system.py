@@ -39,8 +39,8 @@ from spldv_py.results.labelling import setting_facts
 from spldv_py.results.report.tables import INTERVAL_COLUMNS
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
+from spldv_py.samplers.system.lags import feedback, lag_radius
 from spldv_py.samplers.system.parameters import SystemParameters
-from spldv_py.samplers.system.stability import feedback, lag_radius
 from spldv_py.spatial.filter import SpatialFilter
 
 # Each draw costs a factorisation, so past this many draws times latent values fewer are used.

@@ -1,1 +1,0 @@
-"""The Gibbs sampler of the spatial probit, for a cross-section or a panel."""
