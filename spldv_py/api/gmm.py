@@ -11,6 +11,7 @@ from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.estimate import MAXITER, GMMSettings, default_start, estimate_gmm
 from spldv_py.estimators.gmm.instruments import build_instruments, centred_alternative, check_order
+from spldv_py.estimators.gmm.pilot import piloted
 from spldv_py.estimators.plain import fit_plain
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.identification import check_dependence
@@ -100,7 +101,7 @@ def sbinary_gmm(
         False searches with numerical derivatives, as a check on the exact ones.
     start : sequence or mapping, optional
         Starting values, in order or by name. By default, the fit without spatial dependence
-        and the correlation of y with Wy.
+        and the correlation of y with Wy, or in a large sample a fit to a tenth of the map.
     fixed : mapping, optional
         Parameters to hold at given values, such as ``{"lambda": 0}``. The instruments stay the
         same, so each adds a degree of freedom to Hansen's J.
@@ -245,6 +246,8 @@ def fit_gmm(
     plain = fit_plain(inputs.y[rows], coordinates.instruments.regressors[rows], settings.link)
     given = _checked_start(start, inputs, coordinates, spatial, settings)
     first = np.where(np.isnan(given), default_start(inputs.y, plain, coordinates, spatial), given)
+    if np.isnan(given[coordinates.free]).all():
+        first = piloted(inputs.y, coordinates, spatial, settings, first)
     if print_init:
         print("Starting values:", with_values(parameters.names, first))
     estimate = estimate_gmm(inputs.y, coordinates, spatial, settings, first, observe, alternative)

@@ -128,6 +128,11 @@ def interruptibly(work: Callable[[], Outcome]) -> Outcome:
     return outcome.result()
 
 
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """Do long jobs that can each use only one thread, at once and `interruptibly`."""
+    return interruptibly(lambda: thread_map(lambda job: job(), jobs))
+
+
 class _ThreadPool:
     """Helper threads that last as long as one computation, which may call on them many times."""
 

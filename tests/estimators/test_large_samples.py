@@ -9,6 +9,7 @@ from problems import knn_weights, probit_sample
 from scipy import sparse
 
 import spldv_py as sp
+from spldv_py.estimators.gmm import pilot, reduced_form
 from spldv_py.estimators.likelihood import ep, ep_search, factors, start
 from spldv_py.estimators.likelihood.score_start import mean_field
 from spldv_py.model.dependence import Dependence
@@ -105,3 +106,38 @@ def test_a_search_from_a_pilot_ends_where_one_from_the_score_does(monkeypatch):
     piloted = sp.sbinary_ris(*model, likelihood="corrected")
     assert not piloted.params.equals(usual.params)
     assert_allclose((piloted.params - usual.params) / usual.bse, 0, atol=0.005)
+
+
+@pytest.fixture
+def inverted(monkeypatch):
+    """The size of every factor that is inverted."""
+    sizes, inverse = [], numeric.Cholesky.inverse
+    monkeypatch.setattr(
+        numeric.Cholesky, "inverse", lambda L: sizes.append(len(L.log_pivots)) or inverse(L)
+    )
+    return sizes
+
+
+@pytest.mark.parametrize("options", [{}, {"type": "onestep"}, {"fixed": {"x1": 1.0}}], ids=str)
+def test_gmm_from_a_pilot_ends_where_the_plain_search_does(options, inverted, monkeypatch):
+    W = knn_weights(30_000, 5)
+    model, options = (FORMULA, probit_sample(W, 0.7), W), {"type": "twostep", **options}
+    fast_form = reduced_form.StandardisedIndex._between_nodes
+    monkeypatch.setattr(reduced_form.StandardisedIndex, "_between_nodes", lambda *_: None)
+    plain, plain_count = sp.sbinary_gmm(*model, **options), len(inverted)
+    monkeypatch.setattr(reduced_form.StandardisedIndex, "_between_nodes", fast_form)
+    monkeypatch.setattr(pilot, "_PILOT_FROM", 0)
+    fast = sp.sbinary_gmm(*model, **options)
+    assert 3000 in inverted and inverted[plain_count:].count(30_000) <= plain_count
+    assert_allclose(fast.params, plain.params, atol=1e-7)
+    assert_allclose(fast.bse, plain.bse, rtol=1e-5)
+
+
+def test_the_deviations_between_near_nodes_need_no_inverse(inverted):
+    W, Z = knn_weights(300, 5), np.random.default_rng(0).standard_normal((300, 2))
+    form = reduced_form.StandardisedIndex(SpatialFilter(W), Z)
+    for lam in (0.601, 0.60003, 0.6):
+        form.node(lam)
+    found, B = form.node(0.60001).X, np.linalg.inv(np.eye(300) - 0.60001 * W.toarray())
+    assert len(inverted) == 3
+    assert_allclose(found, B @ Z / np.linalg.norm(B, axis=1)[:, None], rtol=1e-10, atol=1e-13)

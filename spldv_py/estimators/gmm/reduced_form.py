@@ -1,8 +1,9 @@
 """The index a = BZδ/σ as a function of λ, from as few factorisations as possible.
 
 Each new λ costs a factorisation and a selected inverse. These give all of ∂a/∂λ except the slope
-of σ, which comes from interpolation through the values of λ that the search has seen anyway. A
-surrogate that needs no factorisation tells the search where to spend them.
+of σ, which comes from interpolation through the values of λ that the search has seen anyway. As
+those close in, they give σ itself too. A surrogate that needs no factorisation tells the search
+where to spend them.
 """
 
 from dataclasses import dataclass
@@ -73,11 +74,13 @@ class StandardisedIndex:
         B = self.multiplier(lam)
         mean = B.times(self.Z)
         X_slope = B.times(self.spatial.W @ mean) if self.pw is None else B.slope_times(self.Z)
-        return self.standardised(B, mean, X_slope)
+        return self.standardised(B, mean, X_slope, self._between_nodes(lam))
 
-    def standardised(self, B: Multiplier, mean: Floats, slope: Floats) -> IndexDesign:
+    def standardised(
+        self, B: Multiplier, mean: Floats, slope: Floats, log_sigma: Floats | None = None
+    ) -> IndexDesign:
         """Divide BZ and its slope by σ."""
-        scale = np.exp(-self._record(B))[:, None]
+        scale = np.exp(-(self._record(B) if log_sigma is None else log_sigma))[:, None]
         X = np.multiply(mean[self.rows], scale, order="C")
         return IndexDesign(B.lam, X, slope[self.rows] * scale)
 
@@ -102,6 +105,17 @@ class StandardisedIndex:
         self._slopes.clear()
         tick()
         return self._log_sigma[B.lam]
+
+    def _between_nodes(self, lam: float) -> Floats | None:
+        """Interpolate log σ where the nodes are so near that they give it to ten digits."""
+        nodes = self._nodes_around(lam)
+        if len(nodes) < 3 or abs(lam - nodes[0]) > _PROBE * self.unit:
+            return None
+        slope, error = self._interpolated(lam)
+        if error > ACCURATE or abs(lam - nodes[0]) > _PROBE * self._length(slope):
+            return None
+        mean_slope = (slope + self._interpolated(nodes[0])[0]) / 2
+        return self._log_sigma[nodes[0]] + (lam - nodes[0]) * mean_slope
 
     def _sigma_slope(self, lam: float, wanted: float) -> Floats:
         """Return the derivative of log σ, after at most two more factorisations close by."""

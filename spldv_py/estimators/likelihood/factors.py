@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import call
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,7 +12,7 @@ from spldv_py.errors import EstimationError, SizeError
 from spldv_py.model.latent import LatentModel
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
-from spldv_py.runtime.threads import interruptibly, thread_map
+from spldv_py.runtime.threads import side_by_side, thread_map
 from spldv_py.spatial.cholesky import numeric as cholesky
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.polynomial import cross_product
@@ -73,7 +72,7 @@ def analyse_side_by_side(model: LatentModel) -> None:
                 first.determinant.prepare()
 
     if model.n >= _THREADED_ROWS:
-        interruptibly(lambda: thread_map(call, [lambda: model.precision, determinants]))
+        side_by_side(lambda: model.precision, determinants)
 
 
 def require_sparse_room(model: LatentModel) -> None:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.estimators.likelihood.stacked_start import stacked_values
@@ -10,6 +9,7 @@ from spldv_py.estimators.plain import fit_plain, lag_correlation
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import orthogonalised
 from spldv_py.model.stacked import StackedModel
+from spldv_py.spatial.regions import compact_tenth
 from spldv_py.spatial.spectrum import link_sums
 
 # Weights are concentrated if a few units receive most of them. This is the mean squared column sum
@@ -22,7 +22,7 @@ _LOOSE = 0.3
 _MOST_LINKS_IF_LOOSE = 100_000
 # A search starts no nearer to an edge than this, if it can.
 _ROOMY = 0.97
-_PILOT_FROM, _PILOT_SHARE = 8000, 10
+_PILOT_FROM = 8000
 # The least mean square, in a pilot's rows, of any regressor that has a mean square of 1 overall.
 _LEAST_SPREAD = 0.05
 
@@ -103,12 +103,7 @@ def pilot_rows(model: LatentModel) -> Ints | None:
     if level is not None:
         D = sparse.eye_array(level.max() + 1, format="csr")[level]
         W = sparse.csr_array(D.T @ abs(W) @ D)
-    wanted = W.shape[0] // _PILOT_SHARE
-    reached: Ints = breadth_first_order(W, 0, directed=False, return_predecessors=False)
-    if len(reached) < wanted:
-        reached = np.argsort(connected_components(W, connection="weak")[1], kind="stable")
-    chosen = np.zeros(W.shape[0], bool)
-    chosen[reached[:wanted]] = True
+    chosen = compact_tenth(W)
     rows = np.flatnonzero(chosen if level is None else chosen[level])
     # A region that lacks a category or a dummy's ones says nothing of their parameters.
     seen, own = rows[~np.isnan(model.y[rows])], model.outcome.categories or range(2)
