@@ -274,6 +274,12 @@ class Impacts(Stored):
             terms += self._as_terms(frame.index, labels)
         model = facts.get("Model", "").replace(",", "").removesuffix(" link")
         errors = facts.get("Standard errors") or facts.get("Intervals", "")
+        footer = {
+            "Response": inputs.response,
+            "Model": model,
+            "Horizon": facts.get("Horizon", "0" if inputs.past or inputs.timeline else ""),
+            "Held at": facts.get("Held at", ""),
+        }
         return ModelColumn(
             f"{self._title}; standard errors: {errors}",
             pd.concat(frames),
@@ -282,7 +288,7 @@ class Impacts(Stored):
                 for kind, rows in zip(kinds, frames, strict=True)
                 for x in rows.index
             },
-            {"Response": inputs.response, "Model": model},
+            footer,
             {"nobs": len(inputs.y)},
             inputs,
             self._warnings,

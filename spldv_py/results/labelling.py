@@ -119,7 +119,7 @@ def impact_notes(model: IndexModel, changes: Sequence[Change], options: ImpactOp
         )
     elif inputs.past or inputs.timeline:
         notes.append(
-            "The effects are those within a period, given the last one's outcomes. horizon= "
+            "The effects are those within a period, with the past held as it was. horizon= "
             "follows them into later periods."
         )
     if model.effects is not None:

@@ -98,6 +98,20 @@ def test_a_variable_that_moves_the_deviation_never_gets_half_of_its_impact():
     assert found[["x", "v"]].tolist() == pytest.approx([exact, 0])
 
 
+def test_the_sample_as_new_data_has_the_measures_of_the_sample(linear):
+    fit = sp.sbinary_ris("y ~ x", DATA, W, **LATENT, likelihood="corrected")
+    for each in (fit, linear):
+        assert each.goodness(DATA).tolist() == pytest.approx(each.goodness().tolist(), abs=1e-4)
+
+
+def test_a_table_says_which_horizon_each_column_and_note_is_of(linear):
+    columns = {"now": linear.impacts(type="delta")}
+    columns["later"] = linear.impacts(type="delta", horizon="long", at={"x": 1})
+    text = " ".join(str(sp.compare_models(columns)).split())
+    for words in ("Horizon 0 long Held at x = 1", "now: The effects are", "later: The change"):
+        assert words in text
+
+
 def test_a_list_gives_a_path_with_a_plot(probit):
     pytest.importorskip("matplotlib")
     path = probit.impacts(horizon=[0, 2, "long"])

@@ -71,6 +71,7 @@ class AssessedFit(SingleEquationFit):
         """Return measures of how well the model predicts the outcomes that were seen.
 
         Given ``newdata`` and any weights, as in `predict`, it scores those rows' outcomes instead.
+        Its ``mcfadden_r2`` and ``loo_log_score`` then learn any random effects from those rows.
 
         Returns
         -------
@@ -190,7 +191,8 @@ class AssessedFit(SingleEquationFit):
         if found := self._given_others(new):
             left_out = goodness.log_scores(outcome, new.y, found[0]).mean()
             if hasattr(type(self), "llf"):
-                llf = corrected_log_likelihood(new.latent_model(model.dependence), self._estimate)
+                joint = model.inputs.latent_model(model.dependence)
+                llf = corrected_log_likelihood(joint, self._estimate)
         return {**goodness.measures(outcome, new.y, fitted, llf), "loo_log_score": left_out}
 
     def _outcome_llf(self, latent: LatentMoments) -> float:

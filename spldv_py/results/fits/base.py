@@ -368,7 +368,8 @@ class Fit(Stored, ABC):
 
         The neighbours' values move too, and the other variables stay as observed. Each category
         or outcome has a curve, with a band of level ``1 - alpha``. ``values`` replaces the
-        variable's observed range or levels; the other options are those of `impacts`.
+        variable's observed range or levels; the other options are those of `impacts`. A dynamic
+        model's past stays as it was.
         """
         alpha = check_number("alpha", alpha, 0, 1)
         values, numeric = values_along(self._joint_inputs, variable, values)

@@ -36,7 +36,8 @@ _MEASURES = {
     "objective": "GMM objective",
 }
 _CODING = "Outcome coding"
-_FOOTER = ("Response", _CODING, "Model", "Standard errors", *_MEASURES.values(), "Converged")
+_SETTINGS = ("Response", _CODING, "Model", "Horizon", "Held at", "Standard errors")
+_FOOTER = (*_SETTINGS, *_MEASURES.values(), "Converged")
 _STATISTICS = {"std_error": "Standard errors", "t": "t-values", "ci": "95% intervals"}
 
 
@@ -259,7 +260,9 @@ def _notes(columns: Mapping[str, ModelColumn], levels: list[float], statistic: s
             f"Bayesian fits show the posterior mean and {spread}"
             + ("; their p is twice the smaller tail at zero." if levels else ".")
         )
-    notes += dict.fromkeys(remark for column in columns.values() for remark in column.remarks)
+    for remark in dict.fromkeys(x for column in columns.values() for x in column.remarks):
+        owners = [label for label, column in columns.items() if remark in column.remarks]
+        notes.append(remark if len(owners) == len(columns) else f"{', '.join(owners)}: {remark}")
     for label, column in columns.items():
         notes += [f"Warning, {label}: {text}" for text in column.warnings]
     return notes
