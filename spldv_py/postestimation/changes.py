@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,27 +33,56 @@ _MOST_RANGES = 12
 _CURVE_POINTS = 25
 
 
-def changes(inputs: Inputs, options: ImpactOptions) -> list[Change]:
-    """Return the changes that the options of `impacts` ask for."""
+class _Asked(NamedTuple):
+    """What is asked of one variable: a contrast between a ``pair`` of values, or its usual rows."""
+
+    name: str
+    pair: Any
+    option: str = "change"  # that gave the pair
+    proportional: bool = False
+    called: str = "change"
+
+    @property
+    def note(self) -> str:
+        return f"{self.name}: the {self.called} as it goes from {self.pair[0]} to {self.pair[1]}."
+
+    def numbers(self) -> list[float]:
+        return [check_number(f"A value in {self.option}[{self.name!r}]", x) for x in self.pair]
+
+    def places(self, levels: Sequence[Hashable]) -> list[int]:
+        if unknown := [value for value in self.pair if value not in levels]:
+            raise InputError(
+                f"{self.option}[{self.name!r}] has {unknown[0]!r}, which is not a level of "
+                f"{self.name}. Its levels are {listing(map(repr, levels), 30)}."
+            )
+        return [levels.index(value) for value in self.pair]
+
+
+def changes(inputs: Inputs, options: ImpactOptions, called: str = "") -> list[Change]:
+    """Return the changes that the options of `impacts` ask for.
+
+    ``called`` is the notes' word for a contrast, where that is no change in a probability.
+    """
     if options.along is not None:
         name, values = options.along
         shifts = (setting(inputs, name, value, "values") for value in values)
         return [Change(str(k), name, (), shift, reported="level") for k, shift in enumerate(shifts)]
     known = variable_names(inputs)
     pairs = _check_pairs(options.change, known)
+    is_plain = options.elasticity or not inputs.outcome.is_probability
+    called = "change" if is_plain else called or "change in probability"
+    asked = partial(_Asked, proportional=options.elasticity, called=called)
     found = [
         change
         for name in _chosen(options.variables, known, pairs)
         if name in pairs or name in (options.at or ()) or not _is_constant(inputs, name)
-        for change in _changes_in(inputs, name, pairs.get(name), options.elasticity)
+        for change in _changes_in(inputs, asked(name, pairs.get(name)))
     ]
     if not found:
         raise InputError(
             "There is no variable whose effect could be reported. The model needs a regressor "
             "from the data, and a variable that enters in steps needs change=."
         )
-    if options.elasticity or not inputs.outcome.is_probability:
-        found = [replace(row, note=row.note.replace(" in probability", "")) for row in found]
     if options.elasticity:
         found = [replace(row, reported="log") for row in found]
     if options.contrast == "spldv":
@@ -72,11 +101,12 @@ def _is_constant(inputs: Inputs, name: str) -> bool:
     return is_number and not np.ptp(variable.values)
 
 
-def _changes_in(inputs: Inputs, name: str, pair: tuple | None, proportional: bool) -> list[Change]:
+def _changes_in(inputs: Inputs, asked: _Asked) -> list[Change]:
+    name = asked.name
     if inputs.past and name == _past_name(inputs):
-        return _past_changes(inputs, name, pair, proportional)
+        return _past_changes(inputs, asked)
     if name not in inputs.regressors.variables:
-        return [_added_column(inputs, name, pair, proportional)]
+        return [_added_column(inputs, asked)]
     if not (variable := Variable(name, inputs.regressors)).is_movable:
         warn(
             f"{name} holds neither numbers nor categories, so it is left out. For its effect, "
@@ -84,20 +114,17 @@ def _changes_in(inputs: Inputs, name: str, pair: tuple | None, proportional: boo
             EstimateWarning,
         )
         return []
-    if pair is None:
-        return _default_changes(variable, proportional)
-    return _given_contrast(variable, pair)
+    if asked.pair is None:
+        return _default_changes(variable, asked.proportional)
+    levels = variable.levels
+    start, end = asked.numbers() if levels is None else [levels[k] for k in asked.places(levels)]
+    return _contrasts(variable, start, {name: end}, asked.note, asked.option)
 
 
 def setting(inputs: Inputs, name: str, value: object, option: str) -> Shift:
     """Return the change in Z that gives a variable this value in every row."""
     check_variable(name, variable_names(inputs), option)
-    try:
-        found = _changes_in(inputs, name, (value, value), proportional=False)
-    except InputError as error:
-        raise InputError(
-            str(error).replace("change[", f"{option}[").replace("change=", f"{option}=")
-        ) from None
+    found = _changes_in(inputs, _Asked(name, (value, value), option))
     return next((change.to_base for change in found if change.to_base), ())
 
 
@@ -201,20 +228,15 @@ def _check_pairs(change: object, known: list[str]) -> dict[str, tuple]:
     return {name: tuple(pair) for name, pair in change.items()}
 
 
-def _numbers(name: str, pair: tuple) -> tuple[float, float]:
-    start, end = (check_number(f"A value in change[{name!r}]", value) for value in pair)
-    return start, end
-
-
-def _added_column(inputs: Inputs, name: str, pair: tuple | None, proportional: bool) -> Change:
-    column, ones = inputs.names.index(name), np.ones(len(inputs.Z))
-    if pair is None:
-        step = inputs.Z[:, column].copy() if proportional else ones
+def _added_column(inputs: Inputs, asked: _Asked) -> Change:
+    name, column, ones = asked.name, inputs.names.index(asked.name), np.ones(len(inputs.Z))
+    if asked.pair is None:
+        step = inputs.Z[:, column].copy() if asked.proportional else ones
         return Change(name, name, (ColumnChange(column, step, step),))
-    start, end = _numbers(name, pair)
+    start, end = asked.numbers()
     step, to_base = (end - start) * ones, start - inputs.Z[:, column]
     shifts = (ColumnChange(column, step, step),), (ColumnChange(column, to_base, to_base),)
-    return Change(name, name, *shifts, _pair_note(name, pair))
+    return Change(name, name, *shifts, asked.note)
 
 
 def _past_name(inputs: Inputs) -> str:
@@ -223,9 +245,7 @@ def _past_name(inputs: Inputs) -> str:
     return f"previous {inputs.response}" if taken else "previous"
 
 
-def _past_changes(
-    inputs: Inputs, name: str, pair: tuple | None, proportional: bool
-) -> list[Change]:
+def _past_changes(inputs: Inputs, asked: _Asked) -> list[Change]:
     """Change last period's outcome, in ``previous`` and ``lag_previous`` together."""
     assert inputs.past is not None
     own = [inputs.names.index(column) for column in inputs.past.previous]
@@ -244,24 +264,24 @@ def _past_changes(
             terms.append(ColumnChange(second, move, spread, lagged=True, weights=weights))
         return tuple(term for term in terms if term.spread.any())
 
+    name, proportional = asked.name, asked.proportional
     period = f"{name} is last period's outcome, and acts through lag_previous too."
     if not inputs.past.discrete:
-        if pair is None:
+        if asked.pair is None:
             step = (
                 negated(moving(np.zeros(1), observed=True)) if proportional else moving(np.ones(1))
             )
             return [Change(name, name, step, note=period)]
-        start, end = np.array(_numbers(name, pair))[:, None]
-        note = f"{period} {_pair_note(name, pair)}"
+        (start, end), note = np.array(asked.numbers())[:, None], f"{period} {asked.note}"
         return [Change(name, name, moving(end - start), moving(start, observed=True), note)]
     levels = inputs.outcome.categories or (0, 1)
-    if pair is None and inputs.outcome.categories:
+    if asked.pair is None and inputs.outcome.categories:
         base, ends = 0, {f"{name}[T.{level}]": k for k, level in enumerate(levels) if k}
         note = f"{name}: each category against {levels[0]}."
     else:
-        _require_levels(name, pair := pair or (0, 1), levels)
-        base, ends = levels.index(pair[0]), {name: levels.index(pair[1])}
-        note = _pair_note(name, pair)
+        asked = asked._replace(pair=asked.pair or (0, 1))
+        base, last = asked.places(levels)
+        ends, note = {name: last}, asked.note
     dummies = np.eye(len(levels))[:, 1:]
     to_base = moving(dummies[base], observed=True)
     return [
@@ -279,30 +299,6 @@ def _past_weights(inputs: Inputs) -> tuple[Sparse, Floats]:
     before = position[past.previous[inputs.rows]]
     weights = layout.weights_among(past.rows)[before]
     return weights[:, before], weights.sum(axis=1)
-
-
-def _require_levels(name: str, pair: tuple, levels: Sequence[Hashable]) -> None:
-    if unknown := [value for value in pair if value not in levels]:
-        raise InputError(
-            f"change[{name!r}] has {unknown[0]!r}, which is not a level of {name}. "
-            f"Its levels are {listing(map(repr, levels), 30)}."
-        )
-
-
-def _given_contrast(variable: Variable, pair: tuple) -> list[Change]:
-    name = variable.name
-    start: Hashable
-    end: Hashable
-    if variable.levels is None:
-        start, end = _numbers(name, pair)
-    else:
-        _require_levels(name, pair, variable.levels)
-        start, end = (variable.levels[variable.levels.index(value)] for value in pair)
-    return _contrasts(variable, start, {name: end}, _pair_note(name, pair))
-
-
-def _pair_note(name: str, pair: tuple) -> str:
-    return f"{name}: the change in probability as it goes from {pair[0]} to {pair[1]}."
 
 
 def _default_changes(variable: Variable, proportional: bool) -> list[Change]:
@@ -367,28 +363,26 @@ def _use_change(name: str) -> str:
 
 
 def _contrasts(
-    variable: Variable, base: Hashable, levels: Mapping[str, Hashable], note: str
+    variable: Variable, base: Hashable, levels: Mapping[str, Any], note: str, option: str = "change"
 ) -> list[Change]:
+    def difference(after: Floats, before: Floats, value: Hashable) -> Shift:
+        with np.errstate(invalid="ignore"):
+            moves = after - before
+        moved = moves.any(axis=0)
+        by_row = np.broadcast_to(moves.T[moved], (moved.sum(), len(variable.regressors.frame)))
+        shift = shift_of(variable.regressors, np.compress(moved, variable.columns), by_row)
+        if not is_finite(shift):
+            raise InputError(
+                f"The formula is not finite at {variable.name} = {value}. "
+                f"Give {option}= values within the domain of its terms."
+            )
+        return shift
+
     columns = iter(variable.at_each([base, *levels.values()]))
     at_base = next(columns)
-    to_base = _difference(variable, at_base, variable.observed, base)
-    found = []
+    to_base, found = difference(at_base, variable.observed, base), []
     for (label, level), at_level in zip(levels.items(), columns, strict=True):
-        step = _difference(variable, at_level, at_base, level)
+        step = difference(at_level, at_base, level)
         found.append(Change(label, variable.name, step, to_base, note))
         tick()
     return found
-
-
-def _difference(variable: Variable, after: Floats, before: Floats, value: Hashable) -> Shift:
-    with np.errstate(invalid="ignore"):
-        moves = after - before
-    moved = moves.any(axis=0)
-    by_row = np.broadcast_to(moves.T[moved], (moved.sum(), len(variable.regressors.frame)))
-    shift = shift_of(variable.regressors, np.compress(moved, variable.columns), by_row)
-    if not is_finite(shift):
-        raise InputError(
-            f"The formula is not finite at {variable.name} = {value}. "
-            "Give change= values within the domain of its terms."
-        )
-    return shift

@@ -60,6 +60,7 @@ class ImpactOptions:
     draws: Floats | None = None  # given values of θ, to use in place of simulated ones
     along: tuple[str, Sequence[Any]] | None = None  # for mean predictions at a variable's values
     by_deviation: bool = False  # R's definition: the error is the draws' standard deviation
+    as_ratios: bool = False  # whether to report the exponentials
 
     @classmethod
     def check(

@@ -37,6 +37,7 @@ class Ratios(Impacts):
     """
 
     _headings: ClassVar[dict[str, str]] = {"estimate": "Ratio"}
+    _no_effect: ClassVar[str] = "1"
 
     @property
     def _kind(self) -> str:
@@ -144,6 +145,4 @@ def hazard_ratios(
             "If a step of 1 is large for that variable, give a realistic one with change=.",
             EstimateWarning,
         )
-    return replace(
-        ratios, _notes=[x.replace("change in probability", "ratio") for x in ratios._notes]
-    )
+    return ratios

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import compress
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -77,6 +77,7 @@ class Impacts(Stored):
     _propagation: Propagation | None = None
     _redefined_by: Sequence[str] = ()  # the options that make these another quantity than the usual
     _warnings: Sequence[str] = ()  # the fit's
+    _no_effect: ClassVar[str] = "zero"
 
     @classmethod
     def _of(
@@ -97,7 +98,10 @@ class Impacts(Stored):
         if options.at:
             facts = [*facts, ("Held at", ", ".join(f"{x} = {at}" for x, at in options.at.items()))]
         if isinstance(propagation, MonteCarlo) and not propagation.by_deviation:
-            notes = [*notes, "A p-value is the level of the interval that ends at zero."]
+            notes = [
+                *notes,
+                f"A p-value is the level of the interval that ends at {cls._no_effect}.",
+            ]
         if options.elasticity:
             quantity, notes = f"log of the mean {quantity}", [*notes, _ELASTICITIES]
         redefining = {x: np.asarray(getattr(options, x), object) for x in _REDEFINING}

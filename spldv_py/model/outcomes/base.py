@@ -167,6 +167,11 @@ class Outcome(ABC):
         return self.link.name
 
     @property
+    def has_sampler(self) -> bool:
+        """Whether `sbinary_bayes` takes it."""
+        return False
+
+    @property
     def has_arbitrary_origin(self) -> bool:
         """Whether the caller's choice of a unit adds a constant to y*."""
         return False

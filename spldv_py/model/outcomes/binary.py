@@ -55,5 +55,10 @@ class Binary(Classes):
         """Return the probit or the logit."""
         return replace(self, link=link)
 
+    @property
+    def has_sampler(self) -> bool:
+        """Whether this is the plain probit."""
+        return self == BINARY
+
 
 BINARY = Binary()

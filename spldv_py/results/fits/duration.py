@@ -178,7 +178,7 @@ class DurationFit(BayesianFit):
         options.refuse_covariances()
         inputs, draws = held_at(self._inputs, options.at), self._chains.flat[:, self._order.coef]
         centre = ParameterDraws(draws).mean()
-        rows = changes(inputs, replace(options, atmeans=False))
+        rows = changes(inputs, replace(options, atmeans=False), called="ratio")
         effects = RatioEffects(rows, Groups.of(inputs, options.by), centre, inputs)
         facts = [("Formula", inputs.formula), ("Observations", f"{self.nobs:,}")]
         facts.append(("Intervals", f"{len(draws):,} posterior draws"))

@@ -1,8 +1,8 @@
 """What a fit of counts offers beyond any other: ratios, and smoothed rates."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from spldv_py.inputs.options import check_number, checked_keywords
 from spldv_py.model.outcomes import Counts
 from spldv_py.postestimation.single.prediction import smoothed_rates
 from spldv_py.results.fits.assessment import AssessedFit
-from spldv_py.results.hazard_ratios import Ratios
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.report.tables import INTERVAL_COLUMNS
 from spldv_py.runtime.threads import computing
@@ -48,11 +47,10 @@ class RatesFit(AssessedFit):
         1.22
         """
         ratio = self._counts("ratios", "impacts()").ratio
-        given = {"variables": variables, "change": change, "by": by, "at": at, "vce": vce}
-        logs = self.impacts(on="latent", type=type, seed=seed, horizon=horizon, **given)  # type: ignore[arg-type]
-        parts = {field.name: getattr(logs, field.name) for field in fields(logs)}
-        notes = [note.replace("ends at zero", "ends at 1") for note in logs._notes]
-        return replace(Ratios(**parts), _quantity=ratio, _notes=notes)
+        given = {"variables": variables, "change": change, "by": by, "at": at, "horizon": horizon}
+        with computing("Impacts"):
+            options = self._impact_options(on="latent", type=type, seed=seed, vce=vce, **given)
+            return replace(self._impacts(replace(options, as_ratios=True)), _quantity=ratio)
 
     @checked_keywords
     def smoothed(self, alpha: float = 0.05, *, vce: str | None = None) -> pd.DataFrame:
@@ -80,9 +78,9 @@ class RatesFit(AssessedFit):
         }
 
     def _counts(self, method: str, instead: str) -> Counts:
-        if not isinstance(outcome := self._inputs.outcome, Counts):
+        if "rate" not in (outcome := self._inputs.outcome).measures:
             raise InputError(
                 f"{method}() is for the rates of scount, and this is a fit of the "
                 f"{outcome.title} model. Use {instead}."
             )
-        return outcome
+        return cast(Counts, outcome)

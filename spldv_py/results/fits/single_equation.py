@@ -32,6 +32,7 @@ from spldv_py.postestimation.single.prediction import (
 )
 from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws
 from spldv_py.results.fits.base import Fit
+from spldv_py.results.hazard_ratios import Ratios
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.propagation import (
     DeltaMethod,
@@ -259,8 +260,8 @@ class SingleEquationFit(Fit):
         ]
         notes = self._cautions("vcov" if given else options.vce)
         notes += impact_notes(equation, effects.changes, options)
-        labels = notes, quantity, outcomes
-        return Impacts._of(effects, propagation, inputs, facts, options, self._warnings, *labels)
+        kind, labels = Ratios if options.as_ratios else Impacts, (notes, quantity, outcomes)
+        return kind._of(effects, propagation, inputs, facts, options, self._warnings, *labels)
 
     def _series_power(self, pw: int | None) -> int | None:
         if pw is not None and self._dependence.only is None:

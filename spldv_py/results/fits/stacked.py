@@ -236,9 +236,7 @@ class StackedFit(LikelihoodFit):
         model = self._stacked_model(het=options.het, atmeans=options.atmeans)
         joint = held_at(model.design.inputs, options.at)
         model = replace(model, design=replace(model.design, inputs=joint))
-        found = changes(joint, options)
-        if not self._are_probabilities.all():
-            found = [replace(row, note=row.note.replace(" in probability", "")) for row in found]
+        found = changes(joint, options, "" if self._are_probabilities.all() else "change")
         effects = StackedEffects(found, Groups.of(joint, options.by), self._centre(), model)
         facts = [("Formula", "; ".join(np.atleast_1d(self.formula)))]
         return self._evaluated(

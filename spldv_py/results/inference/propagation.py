@@ -11,7 +11,6 @@ from scipy.special import ndtri
 
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, warn
-from spldv_py.model.outcomes import BINARY
 from spldv_py.postestimation.impacts import TOLERANCE
 from spldv_py.postestimation.options import DEFAULT_DRAWS, ImpactOptions
 from spldv_py.postestimation.quantiles import (
@@ -191,7 +190,7 @@ def _warn_of_outlying_draws(draws: Floats) -> None:
 def _is_sampled_by_bayes(model: IndexModel) -> bool:
     """Say whether `sbinary_bayes` fits this same model."""
     inputs = model.inputs
-    probit = model.outcome == BINARY and model.dependence.only is not None
+    probit = model.outcome.has_sampler and model.dependence.only is not None
     has_more = inputs.first_stage or inputs.origin.adoption or inputs.timeline
     return probit and not has_more and inputs.S is None
 
