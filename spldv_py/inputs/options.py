@@ -253,3 +253,13 @@ def _by_name(owner: str, given: Mapping | pd.Series | None, names: Sequence[str]
             raise InputError(f"{owner} names {names[position]!r} twice. Give it one value.")
         values[position] = check_number(f"{owner}[{name!r}]", value)
     return values
+
+
+def put(options: dict[str, Any], name: str, value: Any, given_as: str) -> None:
+    """Set an option, unless another argument has set it to something else."""
+    if name in options and options[name] != value:
+        raise InputError(
+            f"{given_as}={value!r} sets {name}, which another argument sets to {options[name]!r}. "
+            "Keep one of them."
+        )
+    options[name] = value

@@ -15,6 +15,7 @@ from spldv_py.inputs.options import (
     check_start,
     keywords_of,
     positions_of,
+    put,
 )
 from spldv_py.results.fits.base import Fit
 
@@ -85,16 +86,6 @@ def _add_search_options(options: dict[str, Any], maxlik: dict[str, Any]) -> None
             options["verbose"] = True
     if tolerances:
         options.setdefault("tol", min(tolerances))
-
-
-def put(options: dict[str, Any], name: str, value: Any, given_as: str) -> None:
-    """Set an option, unless another argument has set it to something else."""
-    if name in options and options[name] != value:
-        raise InputError(
-            f"{given_as}={value!r} sets {name}, which another argument sets to {options[name]!r}. "
-            "Keep one of them."
-        )
-    options[name] = value
 
 
 def _explain_method(method: object) -> None:

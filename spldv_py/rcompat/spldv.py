@@ -10,7 +10,7 @@ import spldv_py
 from spldv_py.errors import InputError
 from spldv_py.inputs.options import check_flag, checked_keywords
 from spldv_py.rcompat.arguments import fit_with
-from spldv_py.rcompat.effects import RegionImpacts
+from spldv_py.results.as_in_r import RegionImpacts, term_labels
 from spldv_py.results.fits.base import Fit, check_fit, check_kind
 from spldv_py.results.fits.frequentist import FrequentistFit
 from spldv_py.results.fits.likelihood import LikelihoodFit
@@ -166,7 +166,7 @@ def df_residual(object: Fit) -> int:
 @checked_keywords
 def terms(x: Fit) -> list[str]:
     """Return the labels of the formula's terms, as R's ``labels(terms(x))`` does."""
-    return list(check_fit("x", x)._inputs.regressors.terms)
+    return term_labels(check_fit("x", x))
 
 
 def getSummary(obj: Fit, alpha: float = 0.05, **options: Any) -> dict[str, Any]:
