@@ -9,8 +9,8 @@ import numpy as np
 from spldv_py.api.stacked import fit_stacked
 from spldv_py.arrays import Bools
 from spldv_py.estimators.likelihood.maximise import MAXITER
-from spldv_py.inputs.choice import ChoiceInputs, prepare_choice
 from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.inputs.stacked import ChoiceInputs, prepare_choice
 from spldv_py.results.fits.choice import ChoiceFit
 
 

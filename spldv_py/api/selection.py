@@ -10,7 +10,7 @@ from spldv_py.api.stacked import fit_stacked
 from spldv_py.arrays import Bools
 from spldv_py.estimators.likelihood.maximise import MAXITER
 from spldv_py.inputs.options import check_choice, checked_keywords
-from spldv_py.inputs.selection import SelectionInputs, exclusions, prepare_selection
+from spldv_py.inputs.stacked import SelectionInputs, exclusions, prepare_selection
 from spldv_py.results.fits.selection import SelectionFit
 
 

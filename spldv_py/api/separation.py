@@ -18,8 +18,7 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.estimators.likelihood.maximise import Maximum
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.identification import have_dummies
-from spldv_py.inputs.separation import check_sample, separating_columns
+from spldv_py.inputs.identification import check_sample, have_dummies, separating_columns
 from spldv_py.model.dependence import Dependence
 
 # Shares of a lag's scale: one at which spillovers are plain to see, and one that stands for zero.

@@ -12,12 +12,17 @@ from spldv_py.errors import InputError, InputWarning, listing, naming, warn
 from spldv_py.inputs.bundle import Inputs, PastTerms, Regressors
 from spldv_py.inputs.formula.design import Design
 from spldv_py.inputs.formula.equation import Equation
-from spldv_py.inputs.identification import check_finite, check_groupings, check_rank, check_scale
+from spldv_py.inputs.identification import (
+    check_finite,
+    check_groupings,
+    check_rank,
+    check_sample,
+    check_scale,
+)
 from spldv_py.inputs.lagged import warn_of_hand_made_lags, warn_of_isolates
 from spldv_py.inputs.layout import MOST_LINKS_LOST, GivenWeights, Layout, Options, place
 from spldv_py.inputs.panel.terms import Past, check_changes, with_previous
 from spldv_py.inputs.row_variables import RowVariable
-from spldv_py.inputs.separation import check_sample
 from spldv_py.inputs.tables import take
 from spldv_py.inputs.weights.stacking import for_periods
 

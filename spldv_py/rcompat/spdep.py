@@ -23,8 +23,7 @@ from spldv_py.inputs.weights import neighbours as links
 from spldv_py.inputs.weights.forms import name_units
 from spldv_py.inputs.weights.ids import is_default
 from spldv_py.inputs.weights.matching import ALIGNMENTS, match_rows
-from spldv_py.inputs.weights.neighbours import Neighbours
-from spldv_py.inputs.weights.points import Points
+from spldv_py.inputs.weights.neighbours import Neighbours, Points
 from spldv_py.inputs.weights.scaling import Weights, as_libpysal, as_weights
 from spldv_py.runtime.memory import require_memory
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.formula.factors import Factor
+from spldv_py.inputs.formula.design import Factor
 
 
 class Term(NamedTuple):

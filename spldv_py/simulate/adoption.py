@@ -18,8 +18,8 @@ from spldv_py.inputs.options import (
     finite_array,
 )
 from spldv_py.inputs.panel.baseline import check_breaks, spans_of
-from spldv_py.inputs.panel.exposure import draw_adoptions
 from spldv_py.inputs.panel.locations import METRICS, Locations, check_degrees
+from spldv_py.inputs.resampling import draw_adoptions
 from spldv_py.inputs.weights.scaling import row_standardise, weights_matrix
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.threads import using_threads

@@ -12,7 +12,7 @@ from problems import knn_weights
 from scipy import sparse, stats
 
 from spldv_py import InputError, InputWarning, sbinary_transition, simulate
-from spldv_py.inputs.panel.exposure import exposure_of
+from spldv_py.inputs.resampling import exposure_of
 
 W = knn_weights(50)
 SAMPLE = simulate.transition(W, periods=6, coef=[-1.2, 0.8], lam=0.4, lag_adopted=0.6)

@@ -7,9 +7,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from spldv_py.errors import EstimateWarning, InputError
-from spldv_py.inputs.identification import check_dependence
+from spldv_py.inputs.identification import check_dependence, check_separation, separating_columns
 from spldv_py.inputs.prepare import prepare
-from spldv_py.inputs.separation import check_separation, separating_columns
 
 N = 3000
 W = knn_weights(N)

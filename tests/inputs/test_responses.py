@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import spldv_py as sp
 from spldv_py.errors import InputError, InputWarning
-from spldv_py.inputs.separation import check_separation
+from spldv_py.inputs.identification import check_separation
 from spldv_py.model.outcomes import Ordered
 
 N = 150

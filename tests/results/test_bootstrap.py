@@ -6,7 +6,7 @@ from problems import knn_weights, probit_sample
 
 import spldv_py as sp
 from spldv_py.errors import EstimateWarning, EstimationError
-from spldv_py.inputs.panel.exposure import exposure_of
+from spldv_py.inputs.resampling import exposure_of
 from spldv_py.results.fits.gmm import LGMMFit
 
 FORMULA = "y ~ x1 + x2"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError, SpldvError
-from spldv_py.inputs.formula.captured import Captured
+from spldv_py.inputs.formula.caller import Captured
 from spldv_py.inputs.formula.functions import (
     CONSTANTS,
     EARLIER_FUNCTIONS,

@@ -10,8 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spldv_py.inputs.formula.splines import basis_spline, natural_spline
-from spldv_py.inputs.formula.transforms import CONTRASTS, Columns, stateful, transform, unwrap
+from spldv_py.inputs.formula.transforms import (
+    CONTRASTS,
+    Columns,
+    basis_spline,
+    natural_spline,
+    stateful,
+    transform,
+    unwrap,
+)
 from spldv_py.inputs.formula.values import (
     codes_of,
     is_categorical,
@@ -109,10 +116,14 @@ def r_text(value: Any) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
+def _declared_levels(x: Any) -> list[Any]:
+    return list(pd.Categorical(x).categories) if is_categorical(x) else levels_of(x)
+
+
 @stateful
 def _as_numeric(x: Any, *, _state: dict[str, Any]) -> Any:
     if is_categorical(x):
-        levels = _state.setdefault("levels", list(pd.Categorical(x).categories))
+        levels = _state.setdefault("levels", _declared_levels(x))
         return codes_of(x, levels, "The factor") + 1.0
     if is_text(x):
         try:
@@ -150,7 +161,7 @@ def _coded(x: Any, contrasts: Any = None, *, levels: Any = None, _state: dict[st
 @stateful
 def _relevel(x: Any, ref: Any, *, _state: dict[str, Any]) -> Any:
     if "levels" not in _state:
-        levels = list(pd.Categorical(x).categories) if is_categorical(x) else levels_of(x)
+        levels = _declared_levels(x)
         # As in R, text names a level and a number counts from one.
         names = list(map(r_text, levels)) if isinstance(ref, str) else range(1, len(levels) + 1)
         if ref not in names:
@@ -174,10 +185,7 @@ def _interaction(
     """Cross the factors' levels. The first varies fastest, or under ``lex_order`` the last."""
     values = [x.values if isinstance(x, Coded) else x for x in factors]
     if "levels" not in _state:
-        _state["levels"] = [
-            list(pd.Categorical(x).categories) if is_categorical(x) else levels_of(x)
-            for x in values
-        ]
+        _state["levels"] = list(map(_declared_levels, values))
     levels, step = _state["levels"], 1 if lex_order else -1
     if not values or math.prod(map(len, levels)) > 1e6:
         raise ValueError("it needs factors, with at most a million combinations of levels")

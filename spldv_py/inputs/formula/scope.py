@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.formula.caller import aligned, is_table, member_of
-from spldv_py.inputs.formula.captured import Captured
+from spldv_py.inputs.formula.caller import Captured, aligned, is_table, member_of
 from spldv_py.inputs.formula.functions import CONSTANTS, FOREIGN, FUNCTIONS, REFUSED
 from spldv_py.inputs.formula.syntax import Node
 from spldv_py.inputs.options import suggestion
@@ -74,11 +73,7 @@ class Scope:
                 "rows. Make it a column of the data, and write that column's name alone."
             )
         vector = aligned(node.text, vector, self.data.index)
-        own = (
-            self.data[node.value]
-            if isinstance(node.value, str) and node.value in self.data
-            else None
-        )
+        own = self.data.get(node.value) if isinstance(node.value, str) else None
         if isinstance(own, pd.Series) and own.equals(vector):
             return Node("column", node.text, node.value)
         self.vectors[node.text] = vector

@@ -87,12 +87,8 @@ def added(left: Node, right: Node) -> Node:
 
 def _right_side(scale: object) -> Node:
     """Parse ``scale=``, with or without the ~ that R puts before it."""
-    tree = (
-        parse(scale.lstrip().removeprefix("~"))
-        if isinstance(scale, str) and scale.strip()
-        else None
-    )
-    if tree is None or _is(tree, "~", "|"):
+    text = scale.lstrip() if isinstance(scale, str) else ""
+    if not text or _is(tree := parse(text.removeprefix("~")), "~", "|"):
         raise InputError(
             f"scale is {scale!r}. Give the right side of a formula, with no response and no |, "
             "such as 'size + factor(region)'."

@@ -33,9 +33,8 @@ def plain(column: pd.Series) -> pd.Series:
 
 def is_text(values: Any) -> bool:
     """Say whether this is a string, or a vector of strings or other objects."""
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        return False
-    return isinstance(values, str) or getattr(getattr(values, "dtype", None), "kind", "f") in "OUST"
+    kind = getattr(getattr(values, "dtype", None), "kind", "f")
+    return isinstance(values, str) or (kind in "OUST" and not is_categorical(values))
 
 
 def is_categorical(values: Any) -> bool:

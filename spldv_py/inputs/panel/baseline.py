@@ -12,8 +12,7 @@ from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.values import check_distinct, codes_of, levels_of
-from spldv_py.inputs.panel.periods import is_declared, order_periods
-from spldv_py.inputs.panel.ticks import Spans, spans_of_labels
+from spldv_py.inputs.panel.periods import Spans, is_declared, order_periods, spans_of_labels
 from spldv_py.inputs.tables import find_column, take
 
 

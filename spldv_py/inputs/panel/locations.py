@@ -14,7 +14,7 @@ from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.formula.values import check_distinct, is_categorical, is_text, numbers
 from spldv_py.inputs.layout import unit_column
 from spldv_py.inputs.tables import take
-from spldv_py.inputs.weights.points import by_name
+from spldv_py.inputs.weights.neighbours import by_name
 from spldv_py.runtime.memory import require_memory
 from spldv_py.samplers.duration.vecchia import (
     Neighbourhoods,

@@ -20,10 +20,10 @@ import pandas as pd
 from spldv_py.arrays import Bools, Floats, Ints, Sparse
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs, PastTerms
+from spldv_py.inputs.identification import check_sample
 from spldv_py.inputs.layout import Layout, Options
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.panel.periods import Calendar
-from spldv_py.inputs.separation import check_sample
 from spldv_py.model.outcomes import Outcome
 from spldv_py.runtime.lazy import cached_property
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError
+from spldv_py.inputs.formula.design import commutes, order_error
 from spldv_py.inputs.formula.evaluation import Expression
-from spldv_py.inputs.formula.factors import commutes, order_error
 from spldv_py.inputs.formula.functions import Coded
 from spldv_py.inputs.formula.transforms import Columns
 from spldv_py.inputs.formula.values import plain

@@ -10,7 +10,7 @@ from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.formula.evaluation import Expression
 from spldv_py.inputs.formula.values import codes_of, is_categorical, is_text, refuse_numbers_as_text
-from spldv_py.inputs.panel.ticks import are_sorted_words, is_alphabetical, ticks_of
+from spldv_py.inputs.panel.periods import are_sorted_words, is_alphabetical, ticks_of
 from spldv_py.inputs.responses.base import Response
 from spldv_py.inputs.row_variables import as_numbers
 from spldv_py.model.outcomes import Ordered, Outcome

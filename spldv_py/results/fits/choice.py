@@ -8,8 +8,8 @@ import pandas as pd
 
 from spldv_py.arrays import Bools, Floats
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.choice import ChoiceInputs
 from spldv_py.inputs.options import checked_keywords
+from spldv_py.inputs.stacked import ChoiceInputs
 from spldv_py.model.outcomes import BINARY
 from spldv_py.postestimation.stacked.outcomes import Choices, Joint
 from spldv_py.results.fits.stacked import StackedFit

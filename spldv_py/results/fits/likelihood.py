@@ -17,8 +17,12 @@ from spldv_py.estimators.likelihood.profile import Ridge, profile_intervals
 from spldv_py.estimators.likelihood.sandwich import sandwich_root
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_count, check_flag, check_number
-from spldv_py.inputs.panel.exposure import Exposure, exposure_of
-from spldv_py.inputs.resampling import check_simulated_model, simulated_history
+from spldv_py.inputs.resampling import (
+    Exposure,
+    check_simulated_model,
+    exposure_of,
+    simulated_history,
+)
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.results.fits.base import Specification, UnitEffectsFit

@@ -13,7 +13,7 @@ from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import checked_keywords
-from spldv_py.inputs.selection import SelectionInputs
+from spldv_py.inputs.stacked import SelectionInputs
 from spldv_py.postestimation.stacked.outcomes import Joint, Selections
 from spldv_py.results.fits.stacked import StackedFit
 from spldv_py.results.inference.hypothesis import TestResult, chi_squared_test

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spldv_py.inputs.panel.ticks import gaps_between, ticks_of
+from spldv_py.inputs.panel.periods import gaps_between, ticks_of
 
 MONTHS = pd.date_range("2019-10", periods=5, freq="MS")
 QUARTERS = pd.period_range("2019Q3", periods=5, freq="Q")
