@@ -101,10 +101,8 @@ class SpatialBlock(Block):
         if others or not spatial.admits(values.item()) or not np.isfinite(ends).all():
             return ends
         low, high = ends[0]
-        low, high = (
-            (low if spatial.admits(low) else spatial.lower_bound),
-            (high if spatial.admits(high) else spatial.upper_bound),
-        )
+        low = low if spatial.admits(low) else spatial.lower_bound
+        high = high if spatial.admits(high) else spatial.upper_bound
         return np.array([[low, high]])
 
     def _nearest_bound(self, phi: Floats) -> float:

@@ -99,17 +99,13 @@ class Scale(Term):
         """Return the deviation at the centre, if no σ has taken it up."""
         return float(np.exp(self._centre @ phi)) if self._power < 0 else 1.0
 
-    def _factors(self, phi: Floats) -> Floats:
-        """Return what each row's error is multiplied by."""
-        return np.exp(-self.columns @ phi)
-
     def times(self, phi: Floats, v: Floats, transposed: bool = False) -> Floats:
         """Return what the stage takes away from v."""
         return (v.T * -np.expm1(-self.columns @ phi)).T
 
     def slopes(self, phi: Floats, v: Floats, transposed: bool = False) -> Floats:
         """Return the derivatives of that."""
-        return self.columns * (v * self._factors(phi))[:, None]
+        return self.columns * (v * np.exp(-self.columns @ phi))[:, None]
 
     def bend(self, phi: Floats, weights: Floats, v: Floats) -> Floats:
         """Return the Hessian of its weighted sum."""
