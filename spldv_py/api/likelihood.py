@@ -6,8 +6,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spldv_py.api.likelihood_checks import check_given, check_identified, check_index, check_method
-from spldv_py.api.separation import separation_in_doubt, settle_separation
+from spldv_py.api.likelihood_checks import (
+    check_given,
+    check_identified,
+    check_index,
+    check_method,
+    separation_in_doubt,
+    settle_separation,
+)
 from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.estimators.likelihood.maximise import (

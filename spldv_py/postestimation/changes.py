@@ -19,12 +19,12 @@ from spldv_py.postestimation.shifts import (
     Change,
     ColumnChange,
     Shift,
+    Variable,
     at_means,
     is_finite,
     negated,
     shift_of,
 )
-from spldv_py.postestimation.variables import Variable
 from spldv_py.runtime.progress import tick
 
 # More ranges of a variable that enters in steps would swamp the table.

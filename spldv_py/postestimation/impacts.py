@@ -44,19 +44,13 @@ class Responses(Protocol):
         """Return the (outcomes, n) sum over rows and draws of the effects of each row's change."""
 
 
-Evaluate: TypeAlias = Callable[[Any], Floats]
-
-
 class Task(NamedTuple):
     """The ``work`` to do on the responses to some changes, and the error allowed in them."""
 
     changes: Sequence[Change]
     average: Average
-    work: Evaluate
+    work: Callable[[Any], Floats]  # from a model's `Responses` to whatever is wanted of them
     tol: float = TOLERANCE
-
-
-"""From a model's `Responses` to whatever is wanted of them."""
 
 
 @dataclass(frozen=True, eq=False)

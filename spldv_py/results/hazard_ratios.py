@@ -10,10 +10,9 @@ import pandas as pd
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimateWarning, import_extra, listing, warn
 from spldv_py.inputs.options import checked_keywords
-from spldv_py.postestimation.duration.hazards import RatioEffects
+from spldv_py.postestimation.duration import RatioEffects
 from spldv_py.postestimation.options import ImpactOptions
-from spldv_py.postestimation.quantiles import settled_deviation
-from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.postestimation.uncertainty import ParameterDraws, settled_deviation
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.propagation import Inference, OverPosterior, draws_behind
 from spldv_py.results.plots.axes import Axes

@@ -8,7 +8,7 @@ from oracles.effects import column_of, delta_errors
 
 import spldv_py
 from spldv_py.errors import EstimateWarning, InputError
-from spldv_py.postestimation.variables import row_slopes
+from spldv_py.postestimation.shifts import row_slopes
 
 SLOPES = {
     "partial WX": ("x1 + x2 | x2", lambda d, W: [1, d.x1, d.x2, W @ d.x2], ["x1", "x2"]),

@@ -10,7 +10,7 @@ from scipy import stats
 
 import spldv_py as sp
 from spldv_py import rcompat
-from spldv_py.postestimation import quantiles
+from spldv_py.postestimation import uncertainty
 from spldv_py.results.inference import propagation
 
 
@@ -24,16 +24,16 @@ def tobit():
 def test_the_interval_at_the_level_of_the_p_value_ends_at_zero(count, shift, skew, seed):
     noise = np.random.default_rng(seed).standard_normal((count, 1))
     ordered = np.sort(shift + noise + skew * np.expm1(noise), axis=0)
-    score = stats.norm.ppf(max(quantiles.p_values(ordered).item(), 1e-300) / 2)
+    score = stats.norm.ppf(max(uncertainty.p_values(ordered).item(), 1e-300) / 2)
     if score > -37:
-        end = quantiles.quantile_at(ordered, score * np.sign(np.median(ordered)))
+        end = uncertainty.quantile_at(ordered, score * np.sign(np.median(ordered)))
         assert end.item() == pytest.approx(0, abs=1e-6)
 
 
 def test_normal_draws_give_the_normal_test_far_beyond_their_reach():
     ordered = stats.norm.ppf(np.linspace(0, 1, 101).clip(0.002, 0.998))[:, None] + [1, -2.5, 4]
-    assert_allclose(quantiles.central_error(ordered), 1, rtol=0.01)
-    assert_allclose(-stats.norm.ppf(quantiles.p_values(ordered) / 2), [1, 2.5, 4], rtol=0.01)
+    assert_allclose(uncertainty.central_error(ordered), 1, rtol=0.01)
+    assert_allclose(-stats.norm.ppf(uncertainty.p_values(ordered) / 2), [1, 2.5, 4], rtol=0.01)
 
 
 def test_the_seed_moves_a_default_error_by_under_a_tenth(tobit):
@@ -70,7 +70,7 @@ def test_rcompat_keeps_the_deviation_and_says_when_a_few_draws_carry_it(tobit):
 
 def test_a_posterior_deviation_is_kept_unless_a_few_draws_carry_it():
     normal = np.random.default_rng(0).standard_normal(20_000)
-    found = quantiles.settled_deviation(np.column_stack([normal, np.exp(3 * normal)]))
+    found = uncertainty.settled_deviation(np.column_stack([normal, np.exp(3 * normal)]))
     assert found[0] == pytest.approx(normal.std(ddof=1))
     assert found[1] == pytest.approx(2 * np.sinh(3), rel=0.2)
 

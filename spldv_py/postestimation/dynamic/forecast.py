@@ -16,10 +16,15 @@ from spldv_py.inputs.panel.dynamics import rows_before
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.timeline import PeriodFilters, period_slices
 from spldv_py.postestimation.dynamic.past import Forward, forwards
-from spldv_py.postestimation.quantiles import settled_deviation
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.prediction import Predictor
-from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, admitted, even_draws
+from spldv_py.postestimation.uncertainty import (
+    Estimate,
+    ParameterDraws,
+    admitted,
+    even_draws,
+    settled_deviation,
+)
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import tick
 

@@ -7,7 +7,7 @@ from functools import cache, partial
 from itertools import islice
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import eye_array
 
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError, InputError, listing
@@ -193,16 +193,13 @@ class NeighbourOrders:
         if model.pw is None:
             _require_convergent_series(model, spatial.mean(axis=0))
         if len(lags) > 1:
-            first, *others = (lam * each.W for lam, each in zip(spatial[0], lags, strict=False))
-            self._W = csr_array(sum(others, first))
+            self._W = model.dependence.lag_matrix(spatial[0])
         elif lags:
             self._W = lags[0].W
-        terms = {id(term.weights): term for change in changes for term in change.step}
+        weights = {id(term.weights): term.weights for change in changes for term in change.step}
         self._diagonals = {
-            key: power_diagonals(
-                self._W, model.lag_weights if term.weights is None else term.weights, self._powers
-            )
-            for key, term in terms.items()
+            key: power_diagonals(self._W, model.lag_weights if lag is None else lag, self._powers)
+            for key, lag in weights.items()
         }
 
     def moves(self, responses: ChangeResponses, change: Change) -> Iterator[Floats]:

@@ -1,4 +1,4 @@
-"""How every outcome of a system responds to changes in the regressors of all its equations."""
+"""A system's impacts, as the regressors of all its equations change, and its predictions."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,14 +8,26 @@ import numpy as np
 from scipy import sparse
 
 from spldv_py.arrays import Floats
+from spldv_py.estimators.likelihood.ep import fixed_point
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.model.latent import Target
+from spldv_py.model.links import PROBIT
+from spldv_py.model.outcomes import BINARY
+from spldv_py.model.sites import GaussianSites
 from spldv_py.postestimation.impacts import Average, Breakdown, Task
 from spldv_py.postestimation.shifts import Change, Shift
 from spldv_py.postestimation.single.columns import unit_columns
 from spldv_py.postestimation.single.impacts import power_diagonals
-from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel
-from spldv_py.postestimation.system.probabilities import PROBABILITIES
+from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel, evenly
+from spldv_py.postestimation.system.probabilities import (
+    FEWEST_DRAWS,
+    PROBABILITIES,
+    JointProbabilities,
+)
+from spldv_py.runtime.memory import require_memory
 from spldv_py.spatial.system_filter import SystemFilter
+
+_SITE_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,3 +158,58 @@ def _stacked_diagonals(spatial: SystemFilter, last: int, lam: Floats) -> Floats:
         diagonals = power_diagonals(lags, right, last)[1].reshape(last + 1, M, -1)
         found[:, kind][:, np.arange(M), (np.arange(M) + turn) % M] = diagonals
     return found[..., spatial.periods.twin]
+
+
+@dataclass(frozen=True, eq=False)
+class SystemPrediction:
+    """``kind`` is "link", "response" or "joint". ``observed`` holds outcomes to condition on."""
+
+    model: SystemModel
+    kind: str
+    observed: Floats | None
+
+    def mean(self, draws: Sequence[SystemDraw]) -> Floats:
+        """Return the posterior means, with a row for each outcome or pattern of outcomes."""
+        draws = self._affordable(draws)
+        return np.divide(sum(self.model.each(draws, self._evaluate)), len(draws))
+
+    def table(self, draws: Sequence[SystemDraw]) -> Floats:
+        """Return the means, deviations and ends of 95% intervals, as (rows, 4, n)."""
+        draws, spatial = self._affordable(draws), self.model.spatial
+        require_memory(
+            24.0 * len(draws) * (2**spatial.M if self.kind == "joint" else spatial.M) * spatial.n,
+            f"Keeping {len(draws):,} draws of every prediction",
+            "Use se=False, or predict for fewer periods at a time.",
+        )
+        values = np.stack(list(self.model.each(draws, self._evaluate)))
+        ends = np.quantile(values, [0.025, 0.975], axis=0)
+        return np.stack([values.mean(axis=0), values.std(axis=0, ddof=1), *ends], axis=1)
+
+    def _affordable(self, draws: Sequence[SystemDraw]) -> Sequence[SystemDraw]:
+        if self.observed is not None:
+            return evenly(draws, FEWEST_DRAWS)  # each runs expectation propagation
+        M, n = self.model.spatial.M, self.model.spatial.n
+        return JointProbabilities.affordable(draws, M, n) if self.kind == "joint" else draws
+
+    def _evaluate(self, solved: SystemAtDraw) -> Floats:
+        if self.kind == "joint":
+            index = solved.index()
+            return JointProbabilities(solved, index).at(index)
+        index = solved.index() if self.observed is None else _leave_one_out(solved, self.observed)
+        return index if self.kind == "link" else PROBIT.cdf(index)
+
+
+def latent_target(solved: SystemAtDraw, observed: Floats) -> Target:
+    """Return the density of the latent values, outcome by outcome, with the sites of those seen."""
+    parameters = solved.draw.parameters
+    factor, linear = solved.model.spatial.gaussian(
+        parameters.lam, parameters.correlation, solved.own_index
+    )
+    return Target(factor, linear, BINARY.bounds(observed.ravel()).sites())
+
+
+def _leave_one_out(solved: SystemAtDraw, observed: Floats) -> Floats:
+    """Return the index of each cavity, which holds every outcome but that one of that row."""
+    target = latent_target(solved, observed)
+    state = fixed_point(target, GaussianSites(*np.zeros((2, observed.size))), _SITE_TOLERANCE)
+    return (state.cavity_mean / np.sqrt(state.cavity_variance)).reshape(observed.shape)

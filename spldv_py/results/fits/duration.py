@@ -18,8 +18,8 @@ from spldv_py.inputs.panel.risk_set import admit_units
 from spldv_py.inputs.tables import as_frame
 from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import changes, held_at
-from spldv_py.postestimation.duration.frailties import FrailtyDraws
-from spldv_py.postestimation.duration.hazards import (
+from spldv_py.postestimation.duration import (
+    FrailtyDraws,
     LogHazards,
     RatioEffects,
     mean_adoption,

@@ -20,8 +20,7 @@ from spldv_py.postestimation.changes import changes, held_at
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.single.model import same_weights
 from spldv_py.postestimation.single.prediction import CONDITIONAL_STEP, Z_95
-from spldv_py.postestimation.stacked.impacts import StackedEffects
-from spldv_py.postestimation.stacked.model import StackedIndex
+from spldv_py.postestimation.stacked.model import StackedEffects, StackedIndex
 from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
 from spldv_py.postestimation.system.model import JointDesign
 from spldv_py.postestimation.uncertainty import ParameterDraws, Stencil

@@ -15,7 +15,7 @@ from spldv_py.inputs.weights.ids import locate
 from spldv_py.postestimation.changes import changes, held_at
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.pointwise import DRAWS, Pointwise, given_the_others
-from spldv_py.postestimation.system.impacts import SystemEffects
+from spldv_py.postestimation.system.impacts import SystemEffects, SystemPrediction, latent_target
 from spldv_py.postestimation.system.model import (
     JointDesign,
     SystemAtDraw,
@@ -25,7 +25,6 @@ from spldv_py.postestimation.system.model import (
     new_system,
     with_new_units,
 )
-from spldv_py.postestimation.system.prediction import SystemPrediction, latent_target
 from spldv_py.postestimation.system.probabilities import (
     MOST_VARIABLES,
     PROBABILITIES,

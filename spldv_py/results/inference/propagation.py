@@ -13,24 +13,22 @@ from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, warn
 from spldv_py.postestimation.impacts import TOLERANCE
 from spldv_py.postestimation.options import DEFAULT_DRAWS, ImpactOptions
-from spldv_py.postestimation.quantiles import (
-    MOST_DEVIATION,
-    calibrated,
-    central_error,
-    p_values,
-    quantile_at,
-    settled_deviation,
-)
 from spldv_py.postestimation.single.effects import ConditionalEffects
 from spldv_py.postestimation.single.impacts import MarginalEffects
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.uncertainty import (
+    MOST_DEVIATION,
     Estimate,
     ParameterDraws,
     Stencil,
     admissible_draws,
+    calibrated,
+    central_error,
     even_draws,
     normal_draws,
+    p_values,
+    quantile_at,
+    settled_deviation,
 )
 from spldv_py.results.report.tables import normal_table, posterior_table
 from spldv_py.runtime.memory import require_memory

@@ -10,7 +10,7 @@ from spldv_py.arrays import Floats
 from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.tables import find_column
-from spldv_py.postestimation.duration.hazards import LogHazards, mean_adoption
+from spldv_py.postestimation.duration import LogHazards, mean_adoption
 from spldv_py.postestimation.options import Groups, crossed
 from spldv_py.results.plots.axes import MARKERS, NO_EFFECT, Axes, axes_for, literal, show_legend
 from spldv_py.results.report.tables import row_labels

@@ -1,1 +1,0 @@
-"""Hazards, survival and frailties of the duration model."""
