@@ -312,3 +312,16 @@ def test_past_counts_enter_on_the_scale_of_the_rate():
         fit.params, sp.scount("y ~ x + own | own", by_hand, W, **keys).params, atol=1e-6
     )
     assert np.isfinite(fit.vcov("bootstrap", reps=3, n_jobs=1)).all(axis=None)
+
+
+def test_a_binomial_s_bootstrap_draws_successes_from_each_row_s_trials():
+    data, W = sample("binomial", size=np.arange(300) % 7 + 1)
+    start = {"Intercept": 0.3, "x": 0.5}
+    options = {"family": "binomial", "trials": "size", "fixed": NO_DEPENDENCE, "maxiter": 0}
+    fit, rng = sp.scount("y ~ x", data, W, start=start, **options), np.random.default_rng(0)
+    drawn = np.array([fit._model.draw(fit.params.to_numpy(), rng).y for _ in range(200)])
+    size, chance = data["size"].to_numpy(), 1 / (1 + np.exp(-0.3 - 0.5 * data["x"].to_numpy()))
+    scores = (drawn - size * chance) / np.sqrt(size * chance * (1 - chance))
+    assert np.isin(drawn, range(8)).all() and (drawn <= size).all()
+    assert np.abs(scores.mean(axis=0)).max() < 6 / np.sqrt(200)
+    assert scores.var() == pytest.approx(1, abs=0.05)

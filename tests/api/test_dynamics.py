@@ -2,6 +2,7 @@
 
 import pickle
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -272,3 +273,22 @@ def test_the_simulator_starts_in_the_steady_state():
     assert first.mean() == pytest.approx(1 / (1 - 0.8), abs=0.8)
     with pytest.raises(InputError, match="must be stable"):
         sp.simulate.panel(W, lam=0.5, persistence=0.5)
+
+
+def test_the_bootstrap_draws_from_the_dense_distribution():
+    """A sample is linear in its standard normals, so one at a time they give its exact moments."""
+    W, p = nearest(6, 2), TRUTH | {"diffusion": 0.15, "sigma2_unit": 0.4, "sigma": 1.3, "rho": 0.2}
+    data = panel(W, 3, seed=3)
+    options = {"effects": "random", "diffusion": True, "model": "SARAR", "start": p, "maxiter": 0}
+    fit = sp.stobit("star ~ x", data, W, left=None, **KEYS, **options)
+
+    def drawn(normals):
+        left = iter(normals)
+        rng = SimpleNamespace(standard_normal=lambda size: np.fromiter(left, float, size))
+        return fit._model.draw(fit.params.to_numpy(), rng).y
+
+    mean = drawn(np.zeros(50))
+    loadings = np.array([drawn(each) for each in np.eye(50)]) - mean
+    exact_mean, exact_covariance = moments(W, wide(data), p)
+    assert mean == pytest.approx(exact_mean, abs=1e-9)
+    assert loadings.T @ loadings == pytest.approx(exact_covariance, abs=1e-9)

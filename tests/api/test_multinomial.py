@@ -288,3 +288,13 @@ def test_plots_chosen_values_and_other_errors(data):
     robust = fit.with_errors("spatial")
     assert_frame_equal(robust.tidy(), fit.tidy(vce="spatial"))
     assert robust.wald_test("cost").statistic == pytest.approx(robust.tvalues["cost"] ** 2)
+
+
+def test_the_regressors_come_back_in_the_data_s_order(data):
+    shuffled = data.sample(frac=1, random_state=0)
+    options = {"varying": varying(3), "align": "index", "maxiter": 0}
+    X = sp.smultinomial("y ~ x1 | x1", shuffled, W, **options).X
+    expected = shuffled.assign(Intercept=1.0, lag_x1=data.assign(lag=W @ data["x1"])["lag"])
+    assert list(X.columns) == ["Intercept", "x1", "lag_x1", "cost_a", "cost_b", "cost_c"]
+    assert X.index.equals(shuffled.index)
+    assert X.to_numpy() == pytest.approx(expected[X.columns].to_numpy())

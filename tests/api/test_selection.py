@@ -267,3 +267,11 @@ def test_plots_chosen_values_and_other_errors(data):
     assert robust.wald_test("corr(s,y) = 0").statistic == pytest.approx(
         robust.tvalues.iloc[-1] ** 2
     )
+
+
+def test_the_responses_come_back_in_the_data_s_order_and_only_where_selected(data):
+    shuffled = data.fillna({"y": 99.0}).sample(frac=1, random_state=0)
+    y = sp.sselection(FORMULAS, shuffled, W, align="index", maxiter=0).y
+    assert list(y.columns) == ["s", "y"] and y.index.equals(shuffled.index)
+    assert_allclose(y["s"], shuffled["s"])
+    assert_allclose(y["y"], shuffled["y"].where(shuffled["s"] == 1))

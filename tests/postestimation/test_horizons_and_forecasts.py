@@ -259,3 +259,14 @@ def test_a_latent_fit_is_scored_given_the_other_outcomes(linear):
     assert linear.predict(conditional=True).to_numpy() == pytest.approx(left_out, abs=1e-3)
     assert np.isfinite(linear.goodness()).all()
     assert np.isfinite(sp.cross_validate(linear, 2)["rmse"]).all()
+
+
+def test_a_change_in_one_unit_follows_the_dense_multiplier_along_a_path(linear):
+    path = linear.impacts(horizon=[0, 2, "long"], type="delta")
+    for horizon in (0, 2, "long"):
+        column = multiplier(W, dict(linear.params), horizon)[:, 7]
+        found = path.from_unit(7, (horizon, "x"))
+        assert found.to_numpy() == pytest.approx(column[DATA["unit"]], abs=1e-9)
+        errors = by_delta_method(lambda p, at=horizon: multiplier(W, p, at)[:, 7], linear)
+        found = path.from_unit(7, (horizon, "x"), se=True)["std_error"]
+        assert found.to_numpy() == pytest.approx(errors[DATA["unit"]], rel=1e-3, abs=1e-9)
