@@ -96,7 +96,7 @@ def close_circles(weights: Sequence[Sparse]) -> Ints:
     links = sum((abs(W) for W in weights[1:]), abs(weights[0]))
     heaviest = links.max(axis=1).toarray().ravel()
     strong = links.data > np.repeat(heaviest / 2, np.diff(links.indptr))
-    ties = sparse.csr_array((strong, links.indices, links.indptr), links.shape)
+    ties = sparse.csr_array((1.0 * strong, links.indices, links.indptr), links.shape)
     label = connected_components(ties.multiply(ties.T), directed=False)[1]
     small = np.bincount(label) <= SMALL_BLOCK
     rows = np.flatnonzero(small[label])

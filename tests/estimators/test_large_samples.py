@@ -7,11 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 from problems import knn_weights, probit_sample
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 import spldv_py as sp
 from spldv_py.estimators.gmm import pilot, reduced_form
 from spldv_py.estimators.likelihood import ep, ep_search, factors, start
-from spldv_py.estimators.likelihood.score_start import mean_field
+from spldv_py.estimators.likelihood.maximise import hessian_information
+from spldv_py.estimators.likelihood.score_start import mean_field, score_start
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel
 from spldv_py.spatial.cholesky import numeric
@@ -141,3 +143,17 @@ def test_the_deviations_between_near_nodes_need_no_inverse(inverted):
     found, B = form.node(0.60001).X, np.linalg.inv(np.eye(300) - 0.60001 * W.toarray())
     assert len(inverted) == 3
     assert_allclose(found, B @ Z / np.linalg.norm(B, axis=1)[:, None], rtol=1e-10, atol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore::spldv_py.SpldvWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_dense_weights_start_within_a_standard_error_and_end_on_a_true_hessian(seed):
+    points = np.random.default_rng(0).random((400, 2))
+    W = 1 / (cdist(points, points) + np.diag(np.full(400, np.inf)))
+    W = sparse.csr_array(W / W.sum(axis=1, keepdims=True))
+    fit = sp.sbinary_ris(FORMULA, probit_sample(W, 0.6, seed=seed), W, likelihood="corrected")
+    model, theta = fit._maximum.model, fit.params.to_numpy()
+    plain = model.working(start.starting_values(model, np.full(4, np.nan)))
+    assert abs(score_start(model, plain)[0][-1] - theta[-1]) < fit.bse["lambda"]
+    exact = np.linalg.inv(hessian_information(model, theta)).diagonal() ** 0.5
+    assert_allclose(fit.bse, exact, rtol=0.01)

@@ -226,6 +226,7 @@ class EPPoint:
         )
         values = self.phi[model.moving]
         risen = state.inverse_beside(partial(precision.factor, values, state.sites.tau, _STEP))
+        assert isinstance(risen, WeightedInverse)
         by_value = (risen.diagonal - state.variance) / _STEP
         by_error = (risen.error_variances - state.inverse.error_variances) / _STEP
         in_x = np.column_stack([model.from_rows(column) for column in precision.S.T])

@@ -52,9 +52,10 @@ def score_start(model: LatentModel, plain: Floats) -> tuple[Floats, GaussianSite
         return plain, alone.sites
 
     step = (residual @ lagged + one_link) / information
-    r = np.clip(two_links / (one_link * weight.mean()), -1 / scale, 1 / scale)
+    dense = isinstance(W, np.ndarray)  # its links close triangles, so a negative r is noise
+    r = np.clip(two_links / (one_link * weight.mean()), 0 if dense else -1 / scale, 1 / scale)
     share = step / max(1 + r * step, 0.5) / scale
-    if isinstance(W, np.ndarray):
+    if dense:
         share = _short_of_pole(share, information * scale**2)
     lam = np.clip(share, -_FURTHEST, _FURTHEST) * scale
     # The plain fit's coefficients and cuts are in deviations of y*, and not of the error.
