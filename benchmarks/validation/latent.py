@@ -10,7 +10,6 @@ Samples and true impacts come from dense inverses here, and share no code with t
 """
 
 import argparse
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -26,6 +25,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 import spldv_py as sp
 from benchmarks.tables import load, markdown, save
 from benchmarks.weights import nearest
+from spldv_py.errors import collected_warnings
 
 UNITS, PANEL_UNITS = 400, 100
 COEF = {"Intercept": 0.0, "x1": 1.0, "x2": -0.5}
@@ -189,7 +189,7 @@ DESIGNS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 
 def estimates(estimator: Callable[..., Any], notes: Counter[str], sample: Any) -> pd.DataFrame:
     """Return a fit's estimates and x1's impacts, and count its warnings."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with collected_warnings() as caught:  # inside a study, Python's own filters see none
         fit = estimator(*sample.arguments)
         table = fit.tidy()[INTERVAL]
         if "total" in sample.truth:
@@ -197,7 +197,7 @@ def estimates(estimator: Callable[..., Any], notes: Counter[str], sample: Any) -
             for name in ("direct", "total"):
                 table.loc[name] = getattr(impacts, name)[INTERVAL].iloc[-1]
     notes.update({"warned": bool(caught), "not_converged": not fit.converged})
-    notes.update({str(warning.message)[:60] for warning in caught})
+    notes.update({str(warning)[:60] for warning in caught})
     return table
 
 
