@@ -128,6 +128,14 @@ def test_a_large_panel_s_serial_correlation_is_that_of_two_thirds_of_its_steps()
     assert found == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lag_that_is_hard_to_tell_from_the_error_is_not_found_in_noise(seed):
+    x, e = np.random.default_rng(seed).normal(size=(2, N))
+    data = pd.DataFrame({"x": x, "y": 0.05 * x + spread(0.2, e) > 0})
+    fit = sp.sbinary_ris("y ~ x", data, W, model="SEM", likelihood="corrected")
+    assert fit.specification_tests().loc["lag", "p_value"] > 1e-3
+
+
 def test_a_true_model_passes_and_skewed_errors_do_not():
     true, skewed = (
         sp.sbinary_ris("y ~ x + z", sample("normality", size), W, **KEYS).specification_tests()

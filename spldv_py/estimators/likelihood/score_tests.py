@@ -20,6 +20,8 @@ from spldv_py.runtime.threads import thread_map
 _SPANNED = 1e-6
 # Hessians are averaged over about so many rows.
 _HESSIAN_ROWS = 3000
+# That is repeated, up to so often, while a variance is known less well than to this share.
+_MOST_BATCHES, _MOST_NOISE = 8, 0.2
 # The samples for the test of normality: enough for so many neighbourhoods, and so many rows.
 _NEIGHBOURHOODS, _ROWS, _MOST_SAMPLES = 500, 20_000, 200
 # Neighbourhoods count as replicates if each holds less than this share of the rows.
@@ -80,10 +82,8 @@ class Score(NamedTuple):
         if weights.max() <= _SPANNED * np.abs(self.gross).max():
             return ScoreTest(0.0, 0)
         weights /= (size := np.linalg.norm(weights))
-        df, excess = (
-            round(np.sum(weights**3) ** -2),
-            self.gradient @ self.gradient / size - weights.sum(),
-        )
+        df = round(np.sum(weights**3) ** -2)
+        excess = self.gradient @ self.gradient / size - weights.sum()
         return ScoreTest(max(float(df + math.sqrt(df) * excess), 0.0), df)
 
 
@@ -96,7 +96,8 @@ def against(larger: LatentModel, null: EPPoint) -> Score:
     """Return the score for the parameters that ``larger`` adds, at zero.
 
     A small sample's own Hessian moves with its score, and would reject too often. So it is averaged
-    with those of samples drawn from the fit.
+    with those of samples drawn from the fit. If λ and ρ are hard to tell apart, the variance is a
+    small difference, which takes more samples, and is never put below the noise that they leave.
     """
     names, fitted = larger.parameters.names, null.model
     values = dict(zip(fitted.parameters.names, fitted.reported(null.phi)[0], strict=True))
@@ -116,9 +117,20 @@ def against(larger: LatentModel, null: EPPoint) -> Score:
     point = EPPoint(larger, phi, null.state.sites, unknown, _PRECISION)
     # EP's own gradient has a bias that grows as √n in standard errors.
     score, own = (point.gradient + pair_correction(point).gradient) @ basis, point.information
-    samples = min(_HESSIAN_ROWS // _rows_of_data(fitted), _MOST_SAMPLES)
-    others = thread_map(simulated, _streams(fitted, samples))
-    return Score.of_first(count, score, basis.T @ np.mean([own, *others], axis=0) @ basis)
+    batch = min(_HESSIAN_ROWS // _rows_of_data(fitted), _MOST_SAMPLES)
+    hessians, seeds = [own], _generator(fitted)
+    for _ in range(_MOST_BATCHES):
+        hessians += thread_map(simulated, seeds.spawn(batch))
+        each = basis.T @ np.array(hessians) @ basis
+        found = Score.of_first(count, score, each.mean(axis=0))
+        if count > 1 or not batch:
+            return found
+        others = (each.sum(axis=0) - each) / (len(each) - 1)
+        jackknife = [Score.of_first(1, score, x).variance.item() for x in others]
+        noise = np.std(jackknife) * math.sqrt(len(each) - 1)
+        if noise <= _MOST_NOISE * found.variance.item() or len(each) > _MOST_SAMPLES:
+            break
+    return found._replace(variance=np.hypot(found.variance, noise))
 
 
 def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentModel]) -> ScoreTest:
@@ -141,7 +153,7 @@ def of_normality(null: EPPoint, draw: Callable[[np.random.Generator], LatentMode
 
     count = min(math.ceil(max(_NEIGHBOURHOODS * kernel.share, _ROWS / n)), _MOST_SAMPLES)
     own = scores(null if model is null.model else settled(model, theta))
-    samples = np.array([own, *thread_map(simulated, _streams(model, count))])
+    samples = np.array([own, *thread_map(simulated, _generator(model).spawn(count))])
     cap = _OUTLYING * np.sqrt(np.square(samples[1:, :, :2]).sum(axis=(0, 1)) / count + 1e-300)
     samples[..., :2] = cap * np.arcsinh(samples[..., :2] / cap)
     observed, mean = samples[0].sum(axis=0), samples[1:].sum(axis=(0, 1)) / count
@@ -155,12 +167,12 @@ def _rows_of_data(model: LatentModel) -> int:
     return int(model.dependence.filters[0].W.shape[0])
 
 
-def _streams(model: LatentModel, count: int) -> list[np.random.Generator]:
+def _generator(model: LatentModel) -> np.random.Generator:
     """Seed the simulation by the outcomes, whatever their units, so that a fit has one result.
 
     With one seed for all, its error would be the same in every sample on a map, and move the size.
     """
-    return np.random.default_rng(zlib.crc32(model.y > np.nanmean(model.y))).spawn(count)
+    return np.random.default_rng(zlib.crc32((model.y > np.nanmean(model.y)).tobytes()))
 
 
 def _neighbourhoods(model: LatentModel, n: int) -> ScoreKernel:

@@ -73,7 +73,7 @@ class Stable(Block):
         # only helps. If not, the worst w in a disc around zero is at one of its real ends.
         first = self._radii[0]
         if any(lams[1:]):
-            settled = abs(own) + abs(lagged) * first + np.abs(lams) @ self._radii < 1
+            settled = abs(own) + abs(lagged) * first + float(np.abs(lams) @ self._radii) < 1
         else:
             in_disc = all(abs(own + lagged * w) < 1 - lam * w for w in (first, -first))
             settled = abs(lagged) <= abs(lam) or in_disc
@@ -103,7 +103,7 @@ class Stable(Block):
 def _spectral_radius(weights: Sequence[Sparse], own: float, lagged: float, *lams: float) -> float:
     """Measure how fast A⁻¹C makes a vector grow. Ties, which stall Arnoldi's method, do no harm."""
     identity = sparse.eye_array(weights[0].shape[0], format="csr")
-    A = identity - sum(lam * W for lam, W in zip(lams, weights, strict=False))
+    A = sum((-lam * W for lam, W in zip(lams, weights, strict=False)), identity)
     factor = splu(sparse.csc_array(A), permc_spec="MMD_AT_PLUS_A")
     C, growth = own * identity + lagged * weights[0], np.zeros(_POWERS)
     if A.shape[0] <= _FEW_UNITS:

@@ -369,8 +369,8 @@ class Multiplier:
         return product
 
 
-def _solver(matrix: Sparse | Floats) -> Callable[[Floats, str], Floats]:
+def _solver(matrix: Sparse | Floats) -> Callable[..., Floats]:
     if isinstance(matrix, np.ndarray):
         factor = linalg.lu_factor(matrix, check_finite=False)
-        return lambda x, trans: linalg.lu_solve(factor, x, int(trans == "T"), check_finite=False)
+        return lambda x, trans: linalg.lu_solve(factor, x, 1 if trans == "T" else 0)
     return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A").solve
