@@ -79,6 +79,17 @@ def mean_adoption(hazards: LogHazards, cell: Ints, cells: int) -> Floats:
     return total / np.maximum(np.bincount(cell, minlength=cells), 1)[:, None]
 
 
+def adoption_given_survival(hazards: LogHazards, sd: float) -> Floats:
+    """Return each row's probability at one draw, over the frailties of units that last so long."""
+    hazard = hazard_of(hazards.at(slice(None))[:, 0])
+    before = pd.Series(hazard).groupby(hazards.unit).cumsum().to_numpy() - hazard
+    nodes, weights = normal_nodes(sd)
+    factors = hazard_of(np.minimum(sd * nodes, 100))[:, None]
+    return -np.expm1(
+        _log_mean(-factors * (before + hazard), weights) - _log_mean(-factors * before, weights)
+    )
+
+
 def unit_log_likelihoods(
     hazards: LogHazards, y: Floats, cloglog: bool, frailty: tuple[Floats, Floats] | None
 ) -> Floats:

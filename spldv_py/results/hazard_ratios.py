@@ -134,7 +134,7 @@ def hazard_ratios(
         found = Impacts._of(plain, posterior, effects.inputs, facts, options, warnings)
         return replace(found, _quantity="log of the hazard")
     ratios = HazardRatios._of(
-        effects, posterior, effects.inputs, facts, options, warnings, [_READING]
+        effects, posterior, effects.inputs, facts, options, warnings, [_READING], "hazard"
     )
     rows, logs = ratios._rows, ratios._inference.args[-1]
     extremes = np.abs(logs).max(axis=0).reshape(3, len(rows), -1).max(axis=(0, 2))

@@ -180,7 +180,7 @@ class Impacts(Stored):
         The largest are the key players. In a panel, add up a unit's rows.
 
         A slope takes one solve. A contrast is not linear, and takes a solve for each unit of the
-        largest connected network.
+        largest connected network. A variable in ``scale`` takes two factorisations for each row.
         """
         return self._by_row(self._sources, variable)
 

@@ -234,7 +234,9 @@ def duration(
     frailties = pd.Series(by_unit["frailty"], pd.Index(data["unit"][:n]), name="unit_effect")
     formula = linear_formula("y", list(regressors.columns), lags.variables)
     by_row = pd.Series(latent.ravel(), name="latent")
-    return Sample(formula, data, listw, truth, by_row, frailties if covariance else None)
+    options = {"copycat": bool(copying), "y_lag": y_lag, "frailty": None}
+    estimator = "sduration", {"unit": "unit", "time": "time", **options}
+    return Sample(formula, data, listw, truth, by_row, frailties if covariance else None, estimator)
 
 
 def _baseline(log_hazard: Any, breaks: object, periods: int) -> tuple[dict[str, float], Floats]:

@@ -144,7 +144,10 @@ def system(
     by_row, by_unit = pd.DataFrame(latent.reshape(M, -1).T, columns=outcomes), None
     if effects is not None:
         by_unit = pd.DataFrame(effects[:, :n].T, pd.Index(data["unit"][:n]), outcomes)
-    return Sample(formulas, data, listw, values, by_row, by_unit)
+    kind = "correlated" if mean_coef is not None else None if effects is None else "random"
+    options = {"cross_lags": cross, "pair_weights": pair_weights, "effects": kind}
+    estimator = "sbinary_system", {"unit": "unit", "time": "time", **options}
+    return Sample(formulas, data, listw, values, by_row, by_unit, estimator)
 
 
 def _lagged_regressors(lag_coef: Any, designs: list[pd.DataFrame], W: Sparse) -> list[Lags]:

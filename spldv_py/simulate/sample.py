@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -49,20 +50,23 @@ class Sample(Stored):
     def true_impacts(self) -> pd.Series:
         """The impacts at the true parameters, by default options, indexed as their ``tidy()`` is.
 
-        With unit effects they are given the sample's outcomes, as a fit's are.
+        With unit effects they are given the sample's outcomes, as a fit's are. A system's
+        are given the true effects, and a duration model's are hazard ratios.
         """
         if self._estimator is None:
-            raise InputError(
-                "The truth of this kind of sample has no impacts. Study its parameters instead."
-            )
+            raise InputError("This sample does not record its model. Simulate it again.")
         name, options = self._estimator
         with collected_warnings():
             estimator = getattr(import_module("spldv_py"), name)
-            fit = estimator(
-                self.formula, self.data, self.listw, start=self.truth, maxiter=0, **options
-            )
-            # No error is wanted, so any small covariance will do.
-            impacts = fit.impacts(type="delta", vcov=1e-10 * np.eye(len(fit.params)))
+            fit = partial(estimator, self.formula, self.data, self.listw, **options)
+            if name in ("sbinary_system", "sduration"):
+                # A sampler has no start to stay at, so a few of its draws are overwritten.
+                effects = self.unit_effects.unstack() if np.ndim(self.unit_effects) == 2 else None
+                impacts = fit(draws=4, burn=0, chains=1)._known(self.truth, effects).impacts()
+            else:
+                found = fit(start=self.truth, maxiter=0)
+                # No error is wanted, so any small covariance will do.
+                impacts = found.impacts(type="delta", vcov=1e-10 * np.eye(len(found.params)))
         return impacts.tidy()["estimate"].rename(impacts._quantity)
 
     def __repr__(self) -> str:

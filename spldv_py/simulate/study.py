@@ -56,6 +56,7 @@ class Replication:
     error: str = ""
     diagnostics: Floats | None = None  # a sampler's `CHAIN_DIAGNOSTICS`, a row per parameter
     std_errors: Floats | None = None
+    nulls: Floats | None = None  # what each test is of: 0, or 1 for a ratio
 
 
 def _replicate(
@@ -94,8 +95,8 @@ def _fitted(sample: Any, fit: Callable[[Any], Any], warned: set[str]) -> Replica
             return _failure(error)
     kinds = frozenset(warned | {type(each).__name__ for each in caught})
     converged = bool(getattr(parts[0], "converged", "ConvergenceWarning" not in kinds))
-    errors = table["std_error"].to_numpy(float)
-    return Replication(tuple(table.index), values, converged, kinds, "", diagnostics, errors)
+    errors, nulls = table[["std_error", "null"]].to_numpy(float).T
+    return Replication(tuple(table.index), values, converged, kinds, "", diagnostics, errors, nulls)
 
 
 def _chain_diagnostics(fitted: Any, terms: pd.Index) -> Floats | None:
@@ -124,14 +125,14 @@ def _beside_truth(sample: Any, fitted: Any) -> pd.DataFrame:
         if isinstance(fitted, Impacts) and truth.name not in (None, fitted._quantity):
             raise InputError(
                 f"these impacts are on the {fitted._quantity}, and the truth is on the "
-                f"{truth.name}. Leave out on= and elasticity=."
+                f"{truth.name}. Return impacts(), without on= or elasticity=."
             )
         table = table.set_axis(row_labels(table.index))
         truth = truth.set_axis(row_labels(truth.index))
     table = table.loc[table.index.isin(truth.index)].reindex(columns=[*INTERVAL, "std_error"])
     if table.empty:
         raise InputError(f"the fit has none of the true parameters: {listing(truth.index)}.")
-    return table.assign(truth=truth[table.index].to_numpy())
+    return table.assign(truth=truth[table.index].to_numpy(), null=truth.name == "hazard")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -181,7 +182,8 @@ class Study(Stored):
         gave no finite estimate and interval; not_converged, the others whose fit did not
         converge; bias_se, rmse_se and coverage_se, the Monte Carlo standard errors; median_bias;
         mean_std_error, from the interval if a frame has no std_error; and rejection, the share of
-        intervals that exclude zero: a test's size where the truth is zero, and else its power.
+        intervals that exclude zero, or a hazard ratio of 1: a test's size where that is the truth,
+        and else its power.
         Bayesian fits add the means of raftery_lewis_i and geweke_p; the latter should be near 0.5.
         """
         errors = [
@@ -192,7 +194,10 @@ class Study(Stored):
         runs = runs.fillna(
             {"std_error": (runs["conf_high"] - runs["conf_low"]) / (2 * ndtri(0.975))}
         )
-        runs["rejected"] = (runs["conf_low"] > 0) | (runs["conf_high"] < 0)
+        null = np.concatenate(
+            [np.zeros(len(x.terms)) if x.nulls is None else x.nulls for x in self._replications]
+        )
+        runs["rejected"] = (runs["conf_low"] > null) | (runs["conf_high"] < null)
         usable = runs[np.isfinite(runs[["truth", *INTERVAL]]).all(axis=1)]
         error = usable["estimate"] - usable["truth"]
         covered = usable["truth"].between(usable["conf_low"], usable["conf_high"]).astype(float)

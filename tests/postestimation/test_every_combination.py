@@ -223,6 +223,15 @@ def test_residuals_and_measures_use_the_rows_that_were_seen(case):
         assert 0 < goodness["mcfadden_r2"] < 1
 
 
+def test_the_sample_s_own_outcomes_never_predict_themselves_as_new_data():
+    fit, data, _, _ = fitted("binary SARAR random unseen")
+    measures = ["hit_rate", "auc", "brier"]
+    assert_allclose(fit.goodness(data)[measures], fit.goodness()[measures])
+    others = data.assign(binary=data["binary"].where(data["id"] != "u0", 1 - data["binary"]))
+    wanted = ((others["binary"] - fit.predict()) ** 2).mean()
+    assert fit.goodness(others)["brier"] == pytest.approx(wanted)
+
+
 def test_tables_plots_and_maps_show_the_fit(case):
     fit, _, rows, _ = fitted(case)
     effects = fit.impacts(type="delta", variables="x")

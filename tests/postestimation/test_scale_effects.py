@@ -130,10 +130,22 @@ def test_simulated_errors_do_not_depend_on_where_the_scale_is_counted_from(estim
     )
 
 
+def test_outgoing_effects_include_the_scale():
+    effects = fitted("probit").impacts(type="delta", variables=["x", "flag"])
+    one = DATA.index == 7
+    up, down = (expected("probit", DATA.assign(x=DATA["x"] + h * one)) for h in (1e-5, -1e-5))
+    on, off = (
+        expected("probit", DATA.assign(flag=DATA["flag"].mask(one, x))) for x in (True, False)
+    )
+    for name, moved in {"x": (up - down) / 2e-5, "flag": on - off}.items():
+        found = effects.by_source(name).loc[7, ["total", "direct"]]
+        assert_allclose(found, [moved.sum(), moved[7]], atol=1e-6)
+
+
 def test_what_follows_only_the_mean_is_refused():
     fit = fitted("probit")
     effects = fit.impacts(type="delta")
-    for call in (effects.by_order, effects.by_source, lambda: fit.impacts(contrast="spldv")):
+    for call in (effects.by_order, lambda: fit.impacts(contrast="spldv")):
         with pytest.raises(sp.InputError, match="moves its deviation too"):
             call()
     with pytest.raises(sp.InputError, match="Leave approximation out"):

@@ -76,9 +76,27 @@ def test_other_samples_have_true_impacts(simulator, options):
     assert np.isfinite(getattr(sp.simulate, simulator)(W, **options).true_impacts).all()
 
 
+def test_a_system_s_true_impacts_against_dense_algebra():
+    lam, coef = np.array([[0.3, 0.2], [-0.1, 0.4]]), np.array([[0.2, 1], [-0.3, -0.5]])
+    sample = sp.simulate.system(W, periods=2, coef=coef, lam=lam, corr=0.5)
+    B = np.linalg.inv(np.eye(200) - np.kron(lam, DENSE))
+    sd = np.sqrt(np.diag(B @ np.kron([[1, 0.5], [0.5, 1]], np.eye(100)) @ B.T))
+    x, effects = sample.data["x1"].to_numpy().reshape(2, 1, 100), sample.unit_effects.to_numpy().T
+    mean = (coef[:, :1] + coef[:, 1:] * x + effects).reshape(2, 200) @ B.T
+    slopes = norm.pdf(mean / sd).mean(axis=0) / sd * (B @ coef[:, 1].repeat(100))
+    assert_allclose(sample.true_impacts["total"], slopes.reshape(2, 100).mean(axis=1))
+
+
+def test_a_study_of_hazard_ratios_knows_their_truth_and_tests_a_ratio_of_one():
+    sample = sp.simulate.duration(W, coef=[0.6], lag_coef=[-0.2], lag_adopted=None)
+    assert_allclose(sample.true_impacts, np.exp([0.4, 0.6, -0.2]))
+    ratios = pd.DataFrame({"estimate": sample.true_impacts})
+    ratios = ratios.assign(conf_low=[0.9, 1.1, 0.5], conf_high=[2, 2, 0.9])
+    study = sp.monte_carlo(lambda rng: sample, lambda _: ratios, reps=1)
+    assert study.tidy()["rejection"].tolist() == [0, 1, 1]
+
+
 def test_impacts_without_a_truth_are_refused():
-    with pytest.raises(sp.InputError, match="truth of this kind of sample has no impacts"):
-        _ = sp.simulate.duration(W).true_impacts
     with pytest.raises(sp.EstimationError, match="the truth is on the probability"):
         sp.monte_carlo(generate, lambda s: moments(s).impacts(elasticity=True), reps=1)
     sample = sp.simulate.binary(W, coef=[0, 1, -0.5], lam=0.3)

@@ -58,6 +58,15 @@ class MarginalEffects(Breakdown):
                 yield from thread_map(work, [responses(batch, curves=curves) for batch in some])
                 tick()
 
+    def by_source(self, row: int) -> Floats:
+        """Follow a change in the scale from one row at a time: its variances have no transpose."""
+        change, rows = self.changes[row % len(self.changes)], np.arange(len(self.model.inputs.y))
+        if not change.rescales or change.reported != "effect":
+            return super().by_source(row)
+        total = np.array([self.from_unit(rows == j, row).sum() for j in rows])
+        direct = self.by_unit([row])[1, 0]
+        return np.stack([total, direct, total - direct])
+
     def _moves_by_order(self, last: int) -> Callable[["ChangeResponses", Change], Iterator[Floats]]:
         if any(change.one_by_one for change in self.changes):
             raise InputError('by_order() does not apply to contrast="spldv". Leave contrast out.')
@@ -140,7 +149,6 @@ class ChangeResponses:
     def outgoing(self, change: Change) -> Floats:
         """Return the (categories, n) sum, over rows and draws, of each row's change's effects."""
         batch = self.batch
-        _refuse_rescaling([change], "by_source()")
         summed = batch.outgoing(change.step, self._slope_in_index)
         if change.to_base is not None and change.step:
             summed += self._columns().beyond_slope(batch, change)

@@ -1,29 +1,142 @@
-"""How well a single equation predicts outcomes: its own, those of new rows, or held-out ones."""
+"""How well a fit predicts outcomes: its own, those of new rows, or held-out ones."""
 
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.special import xlogy
 
-from spldv_py.arrays import Floats
-from spldv_py.errors import InputError
+from spldv_py.arrays import Bools, Floats, Ints
+from spldv_py.errors import InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import check_choice, checked_keywords
+from spldv_py.inputs.weights.ids import locate
+from spldv_py.model.outcomes import BINARY
 from spldv_py.postestimation.pointwise import corrected_log_likelihood
 from spldv_py.postestimation.single import goodness
 from spldv_py.postestimation.single.effects import drawn_for
 from spldv_py.postestimation.single.model import LatentMoments
 from spldv_py.postestimation.single.prediction import Predictor, obstacle_to_conditioning
 from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.results.fits.base import Fit
 from spldv_py.results.fits.single_equation import SingleEquationFit
 from spldv_py.results.labelling import labelled_values
 from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.maps import by_row, plot_map, require_geometry, with_colours
 from spldv_py.runtime.threads import computing
 
+# What a column of predictions holds, of what, and the ends of its colours.
+Mapped: TypeAlias = tuple[str, str, tuple[float | None, float | None]]
 
-class AssessedFit(SingleEquationFit):
+
+def seen_before(new: Inputs, fitted: Inputs) -> Bools:
+    """Mark the rows whose outcomes the fit learnt from; none, if any of those outcomes differs."""
+    units, periods = fitted.ids.unique(), 1
+    period: Ints | int = 0
+    new_period: Ints | int = 0
+    if fitted.panel and new.panel:
+        period, periods = fitted.panel.period, len(fitted.panel.periods)
+        new_period = locate(new.panel.periods, fitted.panel.periods)[new.panel.period]
+    outcomes = np.full((periods + 1, len(units) + 1), np.nan)
+    outcomes[period, locate(fitted.ids, units)] = fitted.y
+    earlier = outcomes[new_period, locate(new.ids, units)]
+    both = new.seen & ~np.isnan(earlier)
+    return both & np.array_equal(earlier[both], new.y[both])
+
+
+class MappedFit(Fit):
+    """A fit with maps of its predictions and residuals."""
+
+    predict: Callable[..., Any]
+    residuals: Callable[..., Any]
+
+    def plot_map(
+        self,
+        ax: Axes | None = None,
+        *,
+        conditional: bool = False,
+        period: Hashable = None,
+        category: Hashable = None,
+        values: Any = None,
+        **style: Any,
+    ) -> Axes:
+        """Map each unit's prediction, as `predict` gives it, and return the axes.
+
+        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean. An
+        ordered outcome shows the probability of one ``category``, by default the last; that also
+        names a choice's alternative, or a response of a selection model or a system.
+        ``values`` maps something else: ``"residuals"``, a count's ``"smoothed"`` rates, or a
+        Series such as ``fit.residuals("pearson")``. Other keywords, such as ``cmap`` or
+        ``markersize``, go to the GeoDataFrame's ``plot``.
+        """
+        inputs, columns = self._inputs, self._map_columns
+        require_geometry(inputs)
+        if category is not None and category not in columns:
+            check_choice("category", category, columns or [None])
+        at = -1 if category is None else columns.index(category)
+        quantity, subject, limits = self._mapped(at)
+        if values is None:
+            values, label = self.predict(conditional=conditional), f"{quantity} of {subject}"
+            style = with_colours(style, *limits)
+        elif conditional:
+            raise InputError("conditional=True is for the map of predictions. Leave it out.")
+        elif isinstance(values, str):
+            name, compute = self._maps()[check_choice("values", values, self._maps())]
+            values, label = compute(), f"{name} of {subject}"
+        else:
+            if isinstance(values, pd.DataFrame) and "conf_low" in values:
+                values = values["estimate"]
+            label = str(getattr(values, "name", None) or "")
+        if columns and np.shape(values)[1:] == (len(columns),):
+            values, label = pd.DataFrame(values).iloc[:, at], label or str(columns[at])
+        return plot_map(inputs, by_row(inputs, values), ax, label, period, style, self.plot_map)
+
+    def _maps(self) -> dict[str, tuple[str, Callable[[], Any]]]:
+        """Return what `plot_map` knows by name, with its label."""
+        return {"residuals": ("Residual", self.residuals)}
+
+    @property
+    def _map_columns(self) -> list[Hashable]:
+        """The labels of the columns of `predict`, if it has several."""
+        return []
+
+    @abstractmethod
+    def _mapped(self, at: int) -> Mapped:
+        """Describe one of those columns."""
+
+
+class EventsFit(MappedFit):
+    """A fit of binary outcomes that are not one latent equation's: a system, or a duration."""
+
+    @checked_keywords
+    def residuals(self, type: str = "response") -> Any:
+        """Return y less `predict`; with ``type="pearson"``, over y's standard deviation."""
+        check_choice("type", type, ("response", "pearson"))
+        fitted = self.predict()
+        residuals = self.y - fitted
+        if type == "response":
+            return residuals
+        return residuals / np.sqrt(fitted * (1 - fitted)).mask(residuals == 0, 1)
+
+    @staticmethod
+    def _measures(inputs: Sequence[Inputs], fitted: Floats, left_out: float = np.nan) -> pd.Series:
+        """Score a row of probabilities for each equation, under its name if there are several."""
+        if not any(each.seen.any() for each in inputs):
+            names = listing(each.response for each in inputs)
+            raise InputError(f"newdata has no outcomes to score. Include {names}.")
+        found: dict[str, float] = {}
+        for each, p in zip(inputs, fitted, strict=True):
+            if each.seen.any():
+                llf = (xlogy(each.y, p) + xlogy(1 - each.y, 1 - p))[each.seen].sum()
+                prefix = f"{each.response}~" * (len(inputs) > 1)
+                own = goodness.measures(BINARY, each.y, p[None], llf)
+                found |= {prefix + name: value for name, value in own.items()}
+        return pd.Series({**found, "loo_log_score": left_out}, name="goodness", dtype=float)
+
+
+class AssessedFit(SingleEquationFit, MappedFit):
     """A fit with residuals, measures of fit and maps."""
 
     @checked_keywords
@@ -81,7 +194,7 @@ class AssessedFit(SingleEquationFit):
             and ``rmse``. Then ``loo_log_score``, the mean log probability of an outcome given all
             the others, which is NaN where ``predict(conditional=True)`` does not apply.
             Random effects are learnt from each row's own outcome too, so with them every
-            prediction that is scored is given the other rows' outcomes instead.
+            row of the sample, even in ``newdata``, is predicted from the other rows' outcomes.
 
         See Also
         --------
@@ -100,61 +213,18 @@ class AssessedFit(SingleEquationFit):
             measures = outcome.goodness(inputs.y[seen], fitted[:, seen], llf)
         return pd.Series({**measures, "loo_log_score": left_out}, name="goodness", dtype=float)
 
-    def plot_map(
-        self,
-        ax: Axes | None = None,
-        *,
-        conditional: bool = False,
-        period: Hashable = None,
-        category: Hashable = None,
-        values: Any = None,
-        **style: Any,
-    ) -> Axes:
-        """Map each unit's prediction, as `predict` gives it, and return the axes.
-
-        The data must be a GeoDataFrame. A panel shows one ``period``, or each unit's mean. An
-        ordered outcome shows the probability of one ``category``, by default the last; that also
-        names a choice's alternative, or one of a selection model's responses.
-        ``values`` maps something else: ``"residuals"``, a count's ``"smoothed"`` rates, or a
-        Series such as ``fit.residuals("pearson")``. Other keywords, such as ``cmap`` or
-        ``markersize``, go to the GeoDataFrame's ``plot``.
-        """
-        inputs, columns = self._inputs, self._map_columns
-        require_geometry(inputs)
-        if category is not None and category not in columns:
-            check_choice("category", category, columns or [None])
-        at = -1 if category is None else columns.index(category)
-        quantity, subject, is_probability = self._mapped(at)
-        if values is None:
-            values, label = self.predict(conditional=conditional), f"{quantity} of {subject}"
-            style = with_colours(style, *((0, 1) if is_probability else (None, None)))
-        elif conditional:
-            raise InputError("conditional=True is for the map of predictions. Leave it out.")
-        elif isinstance(values, str):
-            name, compute = self._maps()[check_choice("values", values, self._maps())]
-            values, label = compute(), f"{name} of {subject}"
-        else:
-            if isinstance(values, pd.DataFrame) and "conf_low" in values:
-                values = values["estimate"]
-            label = str(getattr(values, "name", None) or "")
-        if columns and np.shape(values)[1:] == (len(columns),):
-            values, label = pd.DataFrame(values).iloc[:, at], label or str(columns[at])
-        return plot_map(inputs, by_row(inputs, values), ax, label, period, style, self.plot_map)
-
-    def _maps(self) -> dict[str, tuple[str, Callable[[], Any]]]:
-        """Return what `plot_map` knows by name, with its label."""
-        return {"residuals": ("Residual", self.residuals)}
-
     @property
     def _map_columns(self) -> list[Hashable]:
-        """The labels of the columns of `predict`, if it has several."""
         return list(self._outcome.categories or ())
 
-    def _mapped(self, at: int) -> tuple[str, str, bool]:
-        """Say what one of those columns holds, of what, and whether that is a probability."""
+    def _mapped(self, at: int) -> Mapped:
         outcome, subject = self._outcome, self._inputs.response
         subject += f" = {outcome.categories[at]}" if outcome.categories else ""
-        return outcome.quantity().capitalize(), subject, outcome.is_probability
+        return (
+            outcome.quantity().capitalize(),
+            subject,
+            (0, 1) if outcome.is_probability else (None, None),
+        )
 
     def _in_sample(self) -> tuple[LatentMoments, Floats]:
         """Return y*'s distribution at the estimate, and the (categories, n) fitted values."""
@@ -190,6 +260,8 @@ class AssessedFit(SingleEquationFit):
         left_out = np.nan
         if found := self._given_others(new):
             left_out = goodness.log_scores(outcome, new.y, found[0]).mean()
+            if self._parameters.named("variances"):
+                fitted = np.where(seen_before(new, self._inputs), found[1], fitted)
             if hasattr(type(self), "llf"):
                 joint = model.inputs.latent_model(model.dependence)
                 llf = corrected_log_likelihood(joint, self._estimate)

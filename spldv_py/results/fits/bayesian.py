@@ -1,9 +1,11 @@
 """What every fit by Markov chain Monte Carlo offers."""
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -216,6 +218,21 @@ class BayesianFit(UnitEffectsFit):
         if held := [self._names[j] for j in chosen if not self._free[j]]:
             raise InputError(f"{listing(held)} was fixed, so it has no {kind}. Leave it out.")
         return plot_chains({self._names[j]: self._chains.draws[:, :, j] for j in chosen}, kind, ax)
+
+    def _known(self, values: pd.Series, effects: pd.Series | None) -> Self:
+        """Return a copy whose every draw has these parameters and unit effects; the rest are 0."""
+        known, chains = copy.copy(self), self._chains
+        known._estimate = values.reindex(self._names, fill_value=0.0).to_numpy()
+        units = np.zeros(len(chains.unit_mean))
+        if effects is not None and self._unit_labels is not None:
+            units[: len(effects)] = effects.loc[self._unit_labels]
+        known._chains = replace(
+            chains,
+            draws=np.broadcast_to(known._estimate, chains.draws.shape),
+            unit_mean=units,
+            unit_draws=np.broadcast_to(units, chains.unit_draws.shape),
+        )
+        return known
 
     @abstractmethod
     def _log_likelihoods(self) -> Pointwise:

@@ -22,6 +22,7 @@ from spldv_py.postestimation.duration import (
     FrailtyDraws,
     LogHazards,
     RatioEffects,
+    adoption_given_survival,
     mean_adoption,
     predictions,
     profile_designs,
@@ -31,13 +32,13 @@ from spldv_py.postestimation.duration import (
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction
 from spldv_py.postestimation.pointwise import Pointwise
 from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.results.fits.assessment import EventsFit, Mapped, seen_before
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.hazard_ratios import hazard_ratios
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.plots.axes import Axes
 from spldv_py.results.plots.curves import plot_survival, profile_table, survival_table
-from spldv_py.results.plots.maps import plot_map, require_geometry, with_colours
 from spldv_py.results.report.tables import INTERVAL_COLUMNS, TIDY_COLUMNS, posterior_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
@@ -48,7 +49,7 @@ from spldv_py.samplers.duration.vecchia import NEIGHBOURS
 _MANY_HAZARDS = 1e8
 
 
-class DurationFit(BayesianFit):
+class DurationFit(EventsFit, BayesianFit):
     """The posterior of a duration model. Its observations are the rows at risk.
 
     ``unit_effects`` holds each unit's frailty, on the scale of the log hazard. ``impacts()`` gives
@@ -117,28 +118,31 @@ class DurationFit(BayesianFit):
                 "use the neighbours' earlier adoptions. Leave it out; waic() judges the fit out of "
                 "sample."
             )
-        inputs = self._inputs
         with computing("Prediction"):
-            if newdata is not None or listw is not None:
-                inputs = prepare_new(admit_units(inputs, newdata), newdata, listw)
+            inputs = self._new_inputs(newdata, listw)
             table = predictions(self._hazards(inputs), type != "link", se)
         if se:
             return inputs.labelled(table, INTERVAL_COLUMNS)
         values = (table[:, 0] > 0.5).astype(np.int64) if type == "class" else table[:, 0]
         return inputs.labelled(values, type)
 
-    def plot_map(self, ax: Axes | None = None, *, period: Hashable = None, **style: Any) -> Axes:
-        """Map each unit's probability of adopting, in one ``period`` or on average while at risk.
+    @checked_keywords
+    def goodness(self, newdata: Any = None, *, listw: Any = None) -> pd.Series:
+        """Return a probit's measures of fit for the rows at risk; ``loo_log_score`` is NaN.
 
-        The data must be a GeoDataFrame, whose ``plot`` takes the other keywords. Returns the axes.
+        Given ``newdata``, such as later periods, it scores `predict` on those rows' outcomes.
+        Frailties are learnt from the sample's outcomes, so for its rows each is integrated
+        out at the posterior mean, given only that its unit has not yet adopted.
         """
-        require_geometry(self._inputs)
-        with computing("Prediction"):
-            values = predictions(self._hazards(self._inputs), probability=True, spread=False)[:, 0]
-        label = "Probability of adopting in a period"
-        return plot_map(
-            self._inputs, values, ax, label, period, with_colours(style, 0, None), self.plot_map
-        )
+        with computing("Measures of fit"):
+            inputs, order = self._new_inputs(newdata, listw), self._order
+            fitted = predictions(self._hazards(inputs), probability=True, spread=False)[:, 0]
+            if self._spec.frailty:
+                theta = self._estimate[None]
+                hazards = self._without_frailty(inputs, theta[:, order.theta])
+                unknown = adoption_given_survival(hazards, order.variance(theta)[0] ** 0.5)
+                fitted = np.where(seen_before(inputs, self._inputs), unknown, fitted)
+        return self._measures([inputs], fitted[None])
 
     @checked_keywords
     def survival(
@@ -173,6 +177,14 @@ class DurationFit(BayesianFit):
     ) -> Axes:
         """Plot the curves of `survival` over Kaplan and Meier's, and return the axes."""
         return plot_survival(self.survival(by, alpha=alpha, newdata=newdata), ax, alpha)
+
+    def _new_inputs(self, newdata: Any, listw: Any) -> Inputs:
+        if newdata is None and listw is None:
+            return self._inputs
+        return prepare_new(admit_units(self._inputs, newdata), newdata, listw)
+
+    def _mapped(self, at: int) -> Mapped:
+        return "Probability", "adopting in a period", (0, None)
 
     def _impacts(self, options: ImpactOptions) -> Impacts:
         options.refuse_covariances()

@@ -24,6 +24,7 @@ from spldv_py.postestimation.stacked.model import StackedEffects, StackedIndex
 from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
 from spldv_py.postestimation.system.model import JointDesign
 from spldv_py.postestimation.uncertainty import ParameterDraws, Stencil
+from spldv_py.results.fits.assessment import Mapped
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.inference.specification import stacked_specification_table
@@ -133,9 +134,10 @@ class StackedFit(LikelihoodFit):
     def _map_columns(self) -> list[Hashable]:
         return self._labels.tolist()
 
-    def _mapped(self, at: int) -> tuple[str, str, bool]:
-        is_share = self._are_probabilities[at]
-        return "Probability" if is_share else "Mean", str(self._labels[at]), is_share
+    def _mapped(self, at: int) -> Mapped:
+        if self._are_probabilities[at]:
+            return "Probability", str(self._labels[at]), (0, 1)
+        return "Mean", str(self._labels[at]), (None, None)
 
     # The model.
 

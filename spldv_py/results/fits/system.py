@@ -1,11 +1,12 @@
 """The fit that `sbinary_system` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_ndtr
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import InputError, SizeError
@@ -30,6 +31,7 @@ from spldv_py.postestimation.system.probabilities import (
     PROBABILITIES,
     JointProbabilities,
 )
+from spldv_py.results.fits.assessment import EventsFit, Mapped, seen_before
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.impacts import Impacts
@@ -47,7 +49,7 @@ _MOST_EVALUATIONS = 3_000_000
 _FEWEST_DRAWS = 100
 
 
-class SystemFit(BayesianFit):
+class SystemFit(EventsFit, BayesianFit):
     """The posterior of several spatial probits.
 
     ``y`` has a column for each outcome, ``X`` one for each coefficient, and ``unit_effects`` is
@@ -164,6 +166,43 @@ class SystemFit(BayesianFit):
             values = prediction.table(draws) if se else prediction.mean(draws)
         values = (values > 0.5).astype(np.int64) if type == "class" else values
         return _labelled(system, values, type)
+
+    @checked_keywords
+    def goodness(
+        self,
+        newdata: Any = None,
+        *,
+        listw: Any = None,
+        pair_weights: Mapping[tuple[str, str], Any] | None = None,
+    ) -> pd.Series:
+        """Return a single equation's measures of fit under each response's name, as ``y1~auc``.
+
+        Given ``newdata`` and any weights, as in `predict`, it scores those rows' outcomes. Unit
+        effects are learnt from the sample's outcomes, so for its rows they are integrated
+        out. ``loo_log_score``, the mean log probability of one outcome given all the others, is NaN
+        with unit effects.
+        """
+        with computing("Measures of fit"):
+            system = new_system(self._system, newdata, listw, pair_weights)
+            model, draws, left_out = _model(system), self._draws_for(system), np.nan
+            predict = SystemPrediction(model, "response", None).mean
+            fitted = predict(draws)
+            if (effects := draws[0].effects) is not None:
+                own = list(map(seen_before, system.equations, self._system.equations))
+                unknown = with_new_units(draws, np.full(effects.shape[1], -1))
+                fitted = np.where(own, predict(unknown), fitted)
+            elif (seen := ~np.isnan(system.y)).any():
+                centre = self._as_draws(self._estimate[None], np.empty((1, 0)))
+                index = SystemPrediction(model, "link", system.y).mean(centre)
+                left_out = log_ndtr((2 * system.y - 1) * index)[seen].mean()
+        return self._measures(system.equations, fitted, left_out)
+
+    @property
+    def _map_columns(self) -> list[Hashable]:
+        return list(self._system.outcomes)
+
+    def _mapped(self, at: int) -> Mapped:
+        return "Probability", self._system.outcomes[at], (0, 1)
 
     def _variances(self) -> Sequence[int]:
         positions = np.arange(len(self._names), dtype=float)[None]
