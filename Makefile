@@ -99,10 +99,15 @@ build/cross/has-tools:
 	$(CROSS)/pip install -q --upgrade pip setuptools Cython numpy scipy
 	touch $@
 
+# The lowest Cython translates the kernels too, so its C must not mix with another's.
 build/oldest/has-package: $(BUILD_INPUTS)
 	$(CONDA) $(abspath $(@D)) python=3.11 pip
-	sed -nE 's/.*"([a-z-]+)(\[[a-z]+\])?>=([0-9.]+)"\]?,?$$/\1==\3.*/p' pyproject.toml > $(@D)/lowest.txt
-	$(@D)/bin/pip install -q --constraint $(@D)/lowest.txt -e ".[test]"
+	tr , '\n' < pyproject.toml \
+		| sed -nE 's/.*"([A-Za-z-]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3.*/p' > $(@D)/lowest.txt
+	$(@D)/bin/pip install -q --constraint $(@D)/lowest.txt setuptools Cython numpy scipy
+	rm -rf build/release
+	$(@D)/bin/pip install -q --constraint $(@D)/lowest.txt --no-build-isolation -e ".[test]"
+	rm -rf build/release
 	touch $@
 
 build/newest/has-package: $(BUILD_INPUTS)

@@ -125,15 +125,15 @@ cdef inline double near_mode(Count site, double centre, double precision) noexce
 cdef inline void count_sums "spldv_count_sums"(void* pointer) noexcept nogil:
     cdef Nodes* nodes = <Nodes*> pointer
     cdef double step = nodes.step, slope = nodes.slope, half = nodes.precision / 2
-    cdef double count = nodes.count, q = nodes.q, over_q = 1 / q, side, d, weight, total
+    cdef double count = nodes.count, q = nodes.q, over_q = 1 / q, d, weight, total
     cdef double number[RUN]
     cdef double values[RUN]
     cdef double sums[5][RUN]
-    cdef int i, power, run, length = nodes.length
+    cdef int i, power, run, side, length = nodes.length
     for power in range(5):
         for i in range(RUN):
             sums[power][i] = 0
-    for side in (-1.0, 1.0):
+    for side in range(-1, 2, 2):
         for run in range(MOST_RUNS):
             for i in range(length):
                 number[i] = side * (run * RUN + i + 0.5)
