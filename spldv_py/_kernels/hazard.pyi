@@ -2,6 +2,11 @@ import numpy as np
 
 from spldv_py.arrays import Floats, Ints
 
+SIZES: tuple[int, int]
+
+def root_rows(distance: Floats, phi: float) -> Floats: ...
+def solve_rows(columns: Ints, rows: Floats, x: Floats) -> None: ...
+
 class HazardTarget:
     def __init__(
         self,

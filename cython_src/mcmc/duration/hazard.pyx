@@ -18,10 +18,11 @@ from numpy.random cimport bitgen_t
 from scipy.linalg.cython_blas cimport dgemv
 
 from frailty cimport Gaussian, add_frailty_prior, colour, exponentiate, factorise, pull_back
-from sparse_root cimport BATCH, PAIRS, WIDTH, Sparsity
+from sparse_root cimport BATCH, NEIGHBOURS, PAIRS, WIDTH, Sparsity, inverse_root, solve
 from variates cimport bit_source, exponential, gamma, normal, uniform
 from vectors cimport dot
 
+SIZES = NEIGHBOURS, BATCH
 cdef int ONE = 1, MOST_STEPS = 40
 cdef double PLUS = 1, ZERO = 0, HAMILTONIAN_TARGET = 0.85, METROPOLIS_TARGET = 0.35
 cdef double DRIFT = 1  # radians a step; much less leaves ψ pacing along one line
@@ -342,6 +343,27 @@ cdef class HazardChain:
         for i in range(self.blend.shape[0]):
             self.blend[i] = (1 - place) * self.quadratics[low, i] + place * self.quadratics[high, i]
         return factorise(gaussian, &self.blend[0], exp(log_sd), exp(log_phi))
+
+
+def root_rows(const double[:, :, ::1] distance not None, double phi):
+    """Return a row of Vecchia's T for each site of each batch, at variance 1 and range ``phi``."""
+    _require((distance.shape[1], distance.shape[2]) == (PAIRS, BATCH) and distance.shape[0] > 0)
+    cdef double[:, ::1] rows = np.empty((distance.shape[0] * BATCH, WIDTH))
+    with nogil:
+        inverse_root(&distance[0, 0, 0], rows.shape[0], 1, phi, &rows[0, 0])
+    return np.asarray(rows)
+
+
+def solve_rows(
+    const int[:, ::1] columns not None, const double[:, ::1] rows not None, double[:, ::1] x
+):
+    """Multiply each row of ``x``, in place, by the inverse of a matrix on the pattern."""
+    cdef Sparsity pattern = Sparsity(columns.shape[0], &columns[0, 0], NULL, NULL)
+    cdef Py_ssize_t i
+    _require(np.shape(columns) == np.shape(rows) == (x.shape[1], WIDTH))
+    with nogil:
+        for i in range(x.shape[0]):
+            solve(&pattern, &rows[0, 0], &x[i, 0])
 
 
 cdef inline double _chance(double gain) noexcept nogil:

@@ -18,9 +18,8 @@ from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 from numpy.random cimport bitgen_t
 from regression cimport Regression, regress
-from scaling cimport Scaling, draw_factor
+from scaling cimport Scaling, UnitGroups, draw_factor, move_variance
 from slicing cimport LogDetTable
-from unit_variance cimport UnitGroups, move_variance
 from variates cimport bit_source, normal_step, relax_normal
 from vectors cimport add_multiple, combine, dot, multiply
 

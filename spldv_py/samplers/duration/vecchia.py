@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from spldv_py._kernels import vecchia as kernel
+from spldv_py._kernels import hazard as kernel
 from spldv_py.arrays import Floats, Ints
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick

@@ -1,6 +1,0 @@
-from spldv_py.arrays import Floats, Ints
-
-SIZES: tuple[int, int]
-
-def root_rows(distance: Floats, phi: float) -> Floats: ...
-def solve_rows(columns: Ints, rows: Floats, x: Floats) -> None: ...
