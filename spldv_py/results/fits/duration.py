@@ -42,7 +42,6 @@ from spldv_py.results.plots.curves import plot_survival, profile_table, survival
 from spldv_py.results.report.tables import INTERVAL_COLUMNS, TIDY_COLUMNS, posterior_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior
-from spldv_py.samplers.duration.model import DurationParameters
 from spldv_py.samplers.duration.vecchia import NEIGHBOURS
 
 # Up to this many rows times draws, a fit without frailty predicts from every draw.
@@ -188,7 +187,8 @@ class DurationFit(EventsFit, BayesianFit):
 
     def _impacts(self, options: ImpactOptions) -> Impacts:
         options.refuse_covariances()
-        inputs, draws = held_at(self._inputs, options.at), self._chains.flat[:, self._order.coef]
+        inputs = held_at(self._inputs, options.at)
+        draws = self._chains.flat[:, : len(inputs.names)]
         centre = ParameterDraws(draws).mean()
         rows = changes(inputs, replace(options, atmeans=False), called="ratio")
         effects = RatioEffects(rows, Groups.of(inputs, options.by), centre, inputs)
@@ -210,10 +210,10 @@ class DurationFit(EventsFit, BayesianFit):
         return pd.DataFrame(np.vstack(tables), index, list(TIDY_COLUMNS)), "probability of adopting"
 
     def _profile_survival(self, profiles: pd.DataFrame, by: Any, alpha: float) -> pd.DataFrame:
-        draws, order = self._chains.flat, self._order
-        sd = np.sqrt(order.variance(draws)) if self._spec.frailty else np.zeros(len(draws))
+        theta, covariance = self._split(self._chains.flat)
+        sd = np.sqrt(covariance[:, 0]) if self._spec.frailty else np.zeros(len(theta))
         designs = profile_designs(self._inputs, self._baseline, profiles)
-        curves = np.stack([profile_survival(Z, draws[:, order.theta], sd) for Z in designs])
+        curves = np.stack([profile_survival(Z, theta, sd) for Z in designs])
         return profile_table(curves, profiles, by, _panel(self._inputs).periods, alpha)
 
     def _title(self) -> str:
@@ -237,16 +237,15 @@ class DurationFit(EventsFit, BayesianFit):
         return facts + super()._facts()
 
     def _variances(self) -> Sequence[int]:
-        return self._order.covariance
+        return self._split(np.arange(len(self._names)))[1].tolist()
 
     def _statistics(self) -> dict[str, float]:
         measures = self.waic()
         return {"waic": float(measures["waic"]), "p_waic": float(measures["p_waic"])}
 
-    @property
-    def _order(self) -> DurationParameters:
-        counts = len(self._inputs.names), len(self._baseline.fitted)
-        return DurationParameters(*counts, self._spec.frailty)
+    def _split(self, values: np.ndarray) -> list[np.ndarray]:
+        """Split the last axis into θ, with the baseline, and the frailties' σ² and range if any."""
+        return np.split(values, [len(self._inputs.names) + len(self._baseline.fitted)], axis=-1)
 
     @property
     def _frailty_by(self) -> Hashable:
@@ -255,16 +254,14 @@ class DurationFit(EventsFit, BayesianFit):
     def _stored(self) -> tuple[Floats, FrailtyDraws | None]:
         """Return the draws of θ that were kept with frailties, and those frailties."""
         chains, locations = self._chains, self._locations
-        draws, order = chains.flat[chains.subset], self._order
-        theta = draws[:, order.theta]
+        theta, covariance = self._split(chains.flat[chains.subset])
         if not self._spec.frailty:
             return theta, None
         if locations is None:
             site = frailty_groups(self._inputs, self._frailty_by)[0]
-        else:
-            site = locations.site
-        variance, phi = order.variance(draws), order.phi(draws)
-        return theta, FrailtyDraws(chains.unit_draws, site, variance, phi, locations)
+            return theta, FrailtyDraws(chains.unit_draws, site, covariance[:, 0])
+        variance, phi = covariance.T
+        return theta, FrailtyDraws(chains.unit_draws, locations.site, variance, phi, locations)
 
     def _same_frailty(self, inputs: Inputs) -> Ints:
         """Return for each of these units a fitted one that has its frailty, or -1."""
@@ -280,7 +277,7 @@ class DurationFit(EventsFit, BayesianFit):
     def _hazards(self, inputs: Inputs) -> LogHazards:
         theta, frailties = self._stored()
         # Centred on the means of all the draws, the stored ones agree with params and unit_effects.
-        theta = theta + (self._estimate[self._order.theta] - theta.mean(axis=0))
+        theta = theta + (self._split(self._estimate)[0] - theta.mean(axis=0))
         if frailties is None:
             few_rows = len(inputs.y) * len(self._chains.flat) <= _MANY_HAZARDS
             return self._without_frailty(inputs, self._chains.flat if few_rows else theta)

@@ -28,39 +28,6 @@ class RangePrior:
         return self.shape * np.log(phi) - phi / self.scale
 
 
-@dataclass(frozen=True)
-class DurationParameters:
-    """Where each kind of parameter stands in a draw: θ, then σ² and φ if the model has them."""
-
-    regressors: int
-    pieces: int  # of the baseline
-    frailty: str | None
-
-    @property
-    def coef(self) -> slice:
-        """The regressors' coefficients."""
-        return slice(self.regressors)
-
-    @property
-    def theta(self) -> slice:
-        """Those, and the baseline's log hazards."""
-        return slice(self.regressors + self.pieces)
-
-    @property
-    def covariance(self) -> range:
-        """The parameters of the frailties' covariance."""
-        count = {None: 0, "iid": 1, "spatial": 2}[self.frailty]
-        return range(self.theta.stop, self.theta.stop + count)
-
-    def variance(self, draws: Floats) -> Floats:
-        """Return the draws of σ²."""
-        return draws[:, self.covariance[0]]
-
-    def phi(self, draws: Floats) -> Floats | None:
-        """Return the draws of the range, if frailties are spatial."""
-        return draws[:, self.covariance[1]] if self.frailty == "spatial" else None
-
-
 @dataclass(frozen=True, eq=False)
 class Frailties:
     """One frailty for each *site*: a unit or a group, or if they are spatial, a location."""
