@@ -8,9 +8,13 @@ import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError, InputError, listing
-from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.estimate import MAXITER, GMMSettings, default_start, estimate_gmm
-from spldv_py.estimators.gmm.instruments import build_instruments, centred_alternative, check_order
+from spldv_py.estimators.gmm.instruments import (
+    OrthogonalCoordinates,
+    build_instruments,
+    centred_alternative,
+    check_order,
+)
 from spldv_py.estimators.gmm.pilot import piloted
 from spldv_py.estimators.plain import fit_plain
 from spldv_py.inputs.bundle import Inputs

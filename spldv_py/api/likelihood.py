@@ -40,14 +40,14 @@ from spldv_py.inputs.options import (
     row_options,
     with_values,
 )
-from spldv_py.inputs.panel.dynamics import check_dynamics
+from spldv_py.inputs.panel.terms import check_dynamics
 from spldv_py.inputs.prepare import prepare
 from spldv_py.inputs.responses.binary import BinaryResponse
 from spldv_py.inputs.row_variables import GroupVariable
 from spldv_py.model.dependence import KINDS, spatial_names
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
-from spldv_py.model.timeline import DIFFUSION, PERSISTENCE
+from spldv_py.model.terms.dynamics import DIFFUSION, PERSISTENCE
 from spldv_py.results.fits.base import Specification
 from spldv_py.results.fits.likelihood import LikelihoodFit
 from spldv_py.results.fits.likelihood_accuracy import start_up_remarks

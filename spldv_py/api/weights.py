@@ -8,9 +8,8 @@ from scipy.sparse import csr_matrix
 
 from spldv_py.errors import InputError, InputWarning, warn
 from spldv_py.inputs.options import check_choice, check_flag, checked_keywords
-from spldv_py.inputs.weights.files import read_file
-from spldv_py.inputs.weights.forms import as_pandas
-from spldv_py.inputs.weights.nominations import from_nominations
+from spldv_py.inputs.weights.forms import as_pandas, read_file
+from spldv_py.inputs.weights.links import from_nominations
 from spldv_py.inputs.weights.scaling import STYLES, as_libpysal, as_weights, with_metadata
 from spldv_py.inputs.weights.stacking import stacked
 

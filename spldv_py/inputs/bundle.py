@@ -21,11 +21,10 @@ from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import BINARY, Outcome
 from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
 from spldv_py.model.terms.base import Part
-from spldv_py.model.terms.dynamics import Dynamics
+from spldv_py.model.terms.dynamics import Dynamics, Timeline
 from spldv_py.model.terms.effects import Effects
 from spldv_py.model.terms.first_stage import Endogenous, FirstStage
 from spldv_py.model.terms.scale import Scale
-from spldv_py.model.timeline import Timeline
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.filter import SpatialFilter
 from spldv_py.spatial.system_filter import SystemFilter

@@ -20,9 +20,8 @@ from spldv_py.inputs.assembly import (
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.layout import Layout, check_cells, place, unit_column
 from spldv_py.inputs.new_rows import NEW_UNITS, fitted_rows
-from spldv_py.inputs.panel.history import BEFORE, NEVER, trace
 from spldv_py.inputs.panel.periods import Calendar
-from spldv_py.inputs.panel.risk_set import RiskSet, dates_before, outcomes
+from spldv_py.inputs.panel.risk_set import BEFORE, NEVER, RiskSet, dates_before, outcomes, trace
 from spldv_py.inputs.panel.terms import consecutive_periods, with_stand_in
 from spldv_py.inputs.tables import as_frame, find_column, missing_in, refuse_missing
 from spldv_py.inputs.weights.ids import locate

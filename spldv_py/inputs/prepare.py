@@ -21,13 +21,12 @@ from spldv_py.inputs.assembly import (
     observations,
 )
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.formula.caller import caller_frame, caller_variables
 from spldv_py.inputs.formula.equation import Equation, Reader, bind
+from spldv_py.inputs.formula.scope import caller_frame, caller_variables
 from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.formula.values import is_categorical
 from spldv_py.inputs.layout import Layout, Options, place
 from spldv_py.inputs.options import check_flag
-from spldv_py.inputs.panel.dynamics import with_timeline
 from spldv_py.inputs.panel.terms import (
     PREVIOUS,
     Past,
@@ -37,6 +36,7 @@ from spldv_py.inputs.panel.terms import (
     informative_initial,
     is_meant,
     with_stand_in,
+    with_timeline,
     with_unit_means,
 )
 from spldv_py.inputs.responses.binary import BinaryResponse

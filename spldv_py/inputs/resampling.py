@@ -12,8 +12,7 @@ from spldv_py.inputs.assembly import assemble
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.identification import check_separation
 from spldv_py.inputs.layout import block_diagonal
-from spldv_py.inputs.panel.history import trace
-from spldv_py.inputs.panel.risk_set import RiskSet, dates_before
+from spldv_py.inputs.panel.risk_set import RiskSet, dates_before, trace
 from spldv_py.inputs.panel.terms import Past, slopes_in_previous
 from spldv_py.inputs.tables import take
 from spldv_py.inputs.weights.scaling import row_standardise, submatrix

@@ -14,8 +14,8 @@ import pandas as pd
 
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, listing
-from spldv_py.inputs.formula.caller import aligned
 from spldv_py.inputs.formula.evaluation import Expression
+from spldv_py.inputs.formula.scope import aligned
 from spldv_py.inputs.formula.values import check_distinct, codes_of, levels_of, numbers
 from spldv_py.inputs.tables import find_column, missing_in, refuse_missing, take
 

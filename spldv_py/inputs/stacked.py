@@ -12,8 +12,8 @@ from spldv_py.arrays import Bools, Floats, Ints
 from spldv_py.errors import EstimationError, InputError, collected_warnings, listing, warn
 from spldv_py.inputs.assembly import assemble, check_estimable, observations
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.formula.caller import caller_variables
 from spldv_py.inputs.formula.equation import Equation, Reader, bind
+from spldv_py.inputs.formula.scope import caller_variables
 from spldv_py.inputs.formula.terms import split
 from spldv_py.inputs.identification import check_rank, check_separation, lie_outside
 from spldv_py.inputs.new_data import prepare_new

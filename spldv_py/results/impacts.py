@@ -32,8 +32,7 @@ from spldv_py.results.inference.propagation import (
 )
 from spldv_py.results.pickles import Stored
 from spldv_py.results.plots.axes import Axes
-from spldv_py.results.plots.curves import plot_path
-from spldv_py.results.plots.estimates import plot_intervals
+from spldv_py.results.plots.estimates import plot_intervals, plot_path
 from spldv_py.results.plots.maps import plot_map, require_geometry
 from spldv_py.results.report.rows import EFFECT, ModelColumn
 from spldv_py.results.report.summary import Summary

@@ -9,7 +9,7 @@ import pandas as pd
 from spldv_py.arrays import Floats
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.model.outcomes import Outcome
-from spldv_py.postestimation.dynamic.path import horizon_labels
+from spldv_py.postestimation.dynamic.horizons import horizon_labels
 from spldv_py.postestimation.options import ImpactOptions, crossed
 from spldv_py.postestimation.shifts import Change
 from spldv_py.postestimation.single.model import IndexModel

@@ -28,9 +28,8 @@ from spldv_py.model.latent import LatentModel
 from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import UNIT_VARIANCE, Parameters
 from spldv_py.model.terms.base import Shocks
-from spldv_py.model.terms.dynamics import Stable
+from spldv_py.model.terms.dynamics import DIFFUSION, PERSISTENCE, Rates, Stable
 from spldv_py.model.terms.effects import Effects
-from spldv_py.model.timeline import DIFFUSION, PERSISTENCE, Rates
 from spldv_py.runtime.threads import using_threads
 from spldv_py.simulate.sample import (
     Lags,

@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 from problems import DATA
 
 import spldv_py as sp
-from spldv_py.inputs.formula import caller
+from spldv_py.inputs.formula import scope
 from spldv_py.results import pickles
 
 FOLDER = DATA / "pickles"
@@ -167,7 +167,7 @@ def test_another_python_refuses_only_what_needs_the_callers_function(col_old, mo
     fit = sp.sbinary_lgmm("CRIMED ~ halved(INC) + HOVAL", *col_old)
     stored = pickle.dumps(fit)
     with monkeypatch.context() as patch:
-        patch.setattr(caller, "MAGIC_NUMBER", b"else")
+        patch.setattr(scope, "MAGIC_NUMBER", b"else")
         abroad = pickle.loads(stored)
         assert str(abroad.summary()) == str(fit.summary())
         same(abroad.predict(), fit.predict())
@@ -208,7 +208,5 @@ BYTECODE = {
 
 def test_bytecode_without_a_version_is_told_from_that_of_other_pythons():
     for version, bytecode in BYTECODE.items():
-        assert caller._is_well_formed(bytes.fromhex(bytecode)) == (version == sys.version_info[:2])
-    assert caller._restore(cloudpickle.dumps({"f": lambda x: [abs(y) for y in x]}))["f"]([-1]) == [
-        1
-    ]
+        assert scope._is_well_formed(bytes.fromhex(bytecode)) == (version == sys.version_info[:2])
+    assert scope._restore(cloudpickle.dumps({"f": lambda x: [abs(y) for y in x]}))["f"]([-1]) == [1]

@@ -13,8 +13,11 @@ from scipy import linalg
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
-from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
-from spldv_py.estimators.gmm.instruments import lambda_shift, triangular_inverse
+from spldv_py.estimators.gmm.instruments import (
+    OrthogonalCoordinates,
+    lambda_shift,
+    triangular_inverse,
+)
 from spldv_py.estimators.gmm.reduced_form import (
     ACCURATE,
     IndexDesign,

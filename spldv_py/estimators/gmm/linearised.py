@@ -7,8 +7,11 @@ import numpy as np
 from spldv_py.arrays import Floats, Sparse
 from spldv_py.errors import EstimationError
 from spldv_py.estimators.covariance import invert_information
-from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
-from spldv_py.estimators.gmm.instruments import lambda_shift, triangular_inverse
+from spldv_py.estimators.gmm.instruments import (
+    OrthogonalCoordinates,
+    lambda_shift,
+    triangular_inverse,
+)
 from spldv_py.estimators.plain import PlainFit, fit_plain, weighted_gram
 from spldv_py.model.links import Link
 

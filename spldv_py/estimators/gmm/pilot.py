@@ -7,8 +7,8 @@ import numpy as np
 
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError
-from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.estimate import GMMSettings
+from spldv_py.estimators.gmm.instruments import OrthogonalCoordinates
 from spldv_py.estimators.gmm.reduced_form import StandardisedIndex
 from spldv_py.estimators.gmm.search import GMMObjective, ProfileSearch, Stop
 from spldv_py.runtime.threads import side_by_side

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from spldv_py.errors import InputError, SpldvError
-from spldv_py.inputs.formula.caller import Captured
 from spldv_py.inputs.formula.functions import (
     CONSTANTS,
     EARLIER_FUNCTIONS,
@@ -20,7 +19,7 @@ from spldv_py.inputs.formula.functions import (
     span,
     truth,
 )
-from spldv_py.inputs.formula.scope import columns_in
+from spldv_py.inputs.formula.scope import Captured, columns_in
 from spldv_py.inputs.formula.syntax import COMPARISONS, Node
 from spldv_py.inputs.formula.transforms import Columns, CountedContrasts, is_stateful, unwrap
 from spldv_py.inputs.formula.values import (

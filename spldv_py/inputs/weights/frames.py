@@ -25,8 +25,8 @@ from spldv_py.inputs.weights.links import (
     from_edge_list,
     link_columns,
     reciprocated,
+    refuse_nominations,
 )
-from spldv_py.inputs.weights.nominations import refuse_nominations
 from spldv_py.runtime.memory import require_memory
 
 FORMS = (

@@ -13,10 +13,12 @@ from spldv_py.errors import InputError, listing
 from spldv_py.inputs.weights.decoding import FileError, as_number
 from spldv_py.inputs.weights.frames import ends_in_total, from_square, is_counter
 from spldv_py.inputs.weights.ids import from_text, is_name, standard_spelling
-from spldv_py.inputs.weights.links import RawWeights, from_edge_list, link_columns
-from spldv_py.inputs.weights.nominations import (
+from spldv_py.inputs.weights.links import (
     NominationsError,
+    RawWeights,
+    from_edge_list,
     from_nominations,
+    link_columns,
     refuse_nominations,
 )
 

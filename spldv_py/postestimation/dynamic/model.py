@@ -19,7 +19,7 @@ from spldv_py.arrays import Floats, Ints, Sparse
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.outcomes import BINARY
-from spldv_py.model.timeline import Rates, Timeline, period_slices
+from spldv_py.model.terms.dynamics import Rates, Timeline, period_slices
 from spldv_py.postestimation.single.effects import DRAWS_AT_ONCE, incidence
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
 from spldv_py.postestimation.uncertainty import ParameterDraws

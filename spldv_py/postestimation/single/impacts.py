@@ -14,10 +14,13 @@ from spldv_py.errors import EstimationError, InputError, listing
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.postestimation.impacts import Average, Breakdown, Task
 from spldv_py.postestimation.shifts import Change, ColumnChange, Shift
-from spldv_py.postestimation.single.columns import MultiplierColumns
-from spldv_py.postestimation.single.model import IndexModel, LatentMoments
-from spldv_py.postestimation.single.reduced_form import DrawBatch, TabulatedIndex, tabulate
-from spldv_py.postestimation.single.scale import rescalings
+from spldv_py.postestimation.single.model import IndexModel, LatentMoments, rescalings
+from spldv_py.postestimation.single.reduced_form import (
+    DrawBatch,
+    MultiplierColumns,
+    TabulatedIndex,
+    tabulate,
+)
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick

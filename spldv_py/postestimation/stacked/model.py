@@ -20,10 +20,9 @@ from spldv_py.model.stacked import StackedDependence, StackedModel
 from spldv_py.postestimation.changes import Change, Shift
 from spldv_py.postestimation.impacts import Average, Breakdown, Task
 from spldv_py.postestimation.pointwise import corrected_log_likelihood
-from spldv_py.postestimation.single.columns import unit_columns
 from spldv_py.postestimation.single.impacts import NeighbourOrders
 from spldv_py.postestimation.single.model import IndexModel
-from spldv_py.postestimation.single.reduced_form import DrawBatch, tabulate
+from spldv_py.postestimation.single.reduced_form import DrawBatch, tabulate, unit_columns
 from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
 from spldv_py.postestimation.system.model import JointDesign
 from spldv_py.postestimation.uncertainty import ParameterDraws

@@ -16,8 +16,8 @@ from spldv_py.model.outcomes import BINARY
 from spldv_py.model.sites import GaussianSites
 from spldv_py.postestimation.impacts import Average, Breakdown, Task
 from spldv_py.postestimation.shifts import Change, Shift
-from spldv_py.postestimation.single.columns import unit_columns
 from spldv_py.postestimation.single.impacts import power_diagonals
+from spldv_py.postestimation.single.reduced_form import unit_columns
 from spldv_py.postestimation.system.model import SystemAtDraw, SystemDraw, SystemModel, evenly
 from spldv_py.postestimation.system.probabilities import (
     FEWEST_DRAWS,

@@ -18,8 +18,7 @@ from spldv_py.postestimation.options import DEFAULT_DRAWS, ImpactOptions
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.pickles import FrozenOptions, Stored
 from spldv_py.results.plots.axes import Axes
-from spldv_py.results.plots.curves import plot_curves
-from spldv_py.results.plots.estimates import plot_estimates, plot_units
+from spldv_py.results.plots.estimates import plot_curves, plot_estimates, plot_units
 from spldv_py.results.report.plug_in import labelled_data, offer_default_statistics, portable_labels
 from spldv_py.results.report.rows import ModelColumn, Place, places_of
 from spldv_py.results.report.summary import Summary

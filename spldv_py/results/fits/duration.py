@@ -38,7 +38,7 @@ from spldv_py.results.fits.bayesian import BayesianFit
 from spldv_py.results.hazard_ratios import hazard_ratios
 from spldv_py.results.impacts import Impacts
 from spldv_py.results.plots.axes import Axes
-from spldv_py.results.plots.curves import plot_survival, profile_table, survival_table
+from spldv_py.results.plots.estimates import plot_survival, profile_table, survival_table
 from spldv_py.results.report.tables import INTERVAL_COLUMNS, TIDY_COLUMNS, posterior_table
 from spldv_py.runtime.threads import computing
 from spldv_py.samplers.chains import Posterior

@@ -1,16 +1,18 @@
 """Fits that are a point estimate with a covariance."""
 
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from spldv_py.arrays import Bools, Floats
-from spldv_py.errors import ConvergenceWarning, EstimationError
+from spldv_py.errors import ConvergenceWarning, EstimationError, SpldvError, collected_warnings
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.options import (
     check_choice,
@@ -24,16 +26,18 @@ from spldv_py.model.dependence import Dependence
 from spldv_py.model.parameters import Parameters
 from spldv_py.results.fits.assessment import AssessedFit
 from spldv_py.results.fits.base import Specification
-from spldv_py.results.inference.bootstrap import bootstrap_root
 from spldv_py.results.inference.hypothesis import CovarianceRoot, TestResult, wald_test
 from spldv_py.results.plots.axes import Axes
 from spldv_py.results.report.summary import Summary
 from spldv_py.results.report.tables import estimates_table, normal_table
+from spldv_py.runtime.jobs import job_map
 from spldv_py.runtime.progress import progress_bar
 from spldv_py.runtime.threads import using_threads
 
 # An estimate within this share of a bound is as good as on it.
 _EDGE = 0.005
+Replicate = Callable[[np.random.Generator], Floats]
+"""Returns every parameter of a refit to simulated outcomes, or raises `SpldvError`."""
 
 
 @dataclass(frozen=True)
@@ -346,3 +350,36 @@ def _digest(value: Any) -> str:
     import joblib  # on first use, since it is slow to import
 
     return str(joblib.hash(value))
+
+
+def bootstrap_root(
+    replicate: Replicate,
+    free: Bools,
+    streams: Sequence[np.random.SeedSequence],
+    n_jobs: int | None,
+) -> tuple[CovarianceRoot, str]:
+    """Return the covariance of the ``free`` parameters over the refits, and any caution."""
+    outcomes, reps = job_map(partial(_attempt, replicate), streams, n_jobs), len(streams)
+    caution, refits = "", [each[free] for each in outcomes if not isinstance(each, str)]
+    if len(refits) < reps:
+        reason = Counter(each for each in outcomes if isinstance(each, str)).most_common(1)[0][0]
+        report = (
+            f"{reps - len(refits)} of {reps} bootstrap refits failed, most often with: {reason}"
+        )
+        if len(refits) < max(reps / 2, 2):
+            raise EstimationError(f"{report} Too few are left for a covariance: use another vce.")
+        caution = (
+            f"{report} Their covariance rests on the other {len(refits)}, and may be too small."
+        )
+    deviations = (refits - np.mean(refits, axis=0)) / np.sqrt(len(refits) - 1)
+    triangle = np.asarray(np.linalg.qr(deviations, mode="r"))
+    root = np.pad(triangle.T, [(0, 0), (0, deviations.shape[1] - len(triangle))])
+    return CovarianceRoot(root), caution
+
+
+def _attempt(replicate: Replicate, stream: np.random.SeedSequence) -> Floats | str:
+    try:
+        with collected_warnings():
+            return replicate(np.random.default_rng(stream))
+    except SpldvError as error:
+        return str(error)

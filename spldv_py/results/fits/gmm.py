@@ -10,7 +10,6 @@ from scipy.special import chdtrc
 from spldv_py.arrays import Floats
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.estimators.covariance import invert_information
-from spldv_py.estimators.gmm.coordinates import OrthogonalCoordinates
 from spldv_py.estimators.gmm.estimate import (
     MAXITER,
     GMMEstimate,
@@ -20,7 +19,11 @@ from spldv_py.estimators.gmm.estimate import (
     overidentification,
     simulated_moment_variance,
 )
-from spldv_py.estimators.gmm.instruments import Instruments, triangular_inverse
+from spldv_py.estimators.gmm.instruments import (
+    Instruments,
+    OrthogonalCoordinates,
+    triangular_inverse,
+)
 from spldv_py.estimators.gmm.linearised import LGMMEstimate, estimate_lgmm, linearisation_gap
 from spldv_py.estimators.gmm.reduced_form import StandardisedIndex
 from spldv_py.estimators.likelihood.maximise import bhhh_information, hessian_information

@@ -13,14 +13,14 @@ from spldv_py.errors import InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.new_data import prepare_new
 from spldv_py.inputs.options import checked_keywords
-from spldv_py.inputs.panel.dynamics import with_fitted_timeline
+from spldv_py.inputs.panel.terms import with_fitted_timeline
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.links import LINKS
 from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.changes import changes, held_at
+from spldv_py.postestimation.dynamic.horizons import lasting, over_horizons
 from spldv_py.postestimation.dynamic.model import DynamicModel
-from spldv_py.postestimation.dynamic.path import lasting, over_horizons
 from spldv_py.postestimation.options import Groups, ImpactOptions, check_prediction, check_vcov
 from spldv_py.postestimation.single.effects import ConditionalEffects, drawn_for
 from spldv_py.postestimation.single.impacts import MarginalEffects

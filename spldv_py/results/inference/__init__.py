@@ -1,1 +1,1 @@
-"""Tests of hypotheses, and the bootstrap."""
+"""Tests of hypotheses, robust errors, and the errors of what follows from a fit."""

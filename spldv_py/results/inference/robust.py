@@ -10,7 +10,7 @@ from spldv_py.arrays import Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.estimators.likelihood.sandwich import ScoreKernel
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.formula.caller import aligned
+from spldv_py.inputs.formula.scope import aligned
 from spldv_py.inputs.tables import find_column
 from spldv_py.model.latent import LatentModel
 

@@ -19,8 +19,7 @@ from spldv_py.estimators.likelihood.score_tests import (
     settled,
 )
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.panel.dynamics import rows_before
-from spldv_py.inputs.panel.terms import columns_with_previous
+from spldv_py.inputs.panel.terms import columns_with_previous, rows_before
 from spldv_py.inputs.resampling import simulated_history
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.latent import LatentModel

@@ -1,25 +1,29 @@
-"""Later effects under ``dynamic=True``, by simulating forward with common random numbers.
+"""The option ``horizon``: effects in later periods, and a table of them along the path.
 
-Each period of the sample is run on from its observed past, with its own regressors and weights.
-The last step of a run is never drawn: its expected outcome is used, which takes away most noise.
+Under ``dynamic=True`` they are simulated, with common random numbers. Each period of the sample is
+run on from its observed past, with its own regressors and weights. The last step of a run is never
+drawn: its expected outcome is used, which takes away most noise.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence, Sized
+from dataclasses import dataclass, replace
 from itertools import count, islice
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
-from spldv_py.arrays import Floats, Sparse
-from spldv_py.errors import EstimationError, InputError
+from spldv_py.arrays import Bools, Floats, Sparse
+from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.panel.terms import slopes_in_previous
+from spldv_py.inputs.panel.terms import PREVIOUS, slopes_in_previous
 from spldv_py.model.outcomes import Outcome
 from spldv_py.postestimation.changes import Change, ColumnChange, Shift
-from spldv_py.postestimation.impacts import Average, Breakdown, Task
+from spldv_py.postestimation.dynamic.model import DynamicModel
+from spldv_py.postestimation.impacts import TOLERANCE, Average, Breakdown, Task
+from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.postestimation.single.effects import incidence
+from spldv_py.postestimation.single.impacts import MarginalEffects
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.prediction import Predictor
 from spldv_py.postestimation.uncertainty import ParameterDraws, admitted
@@ -37,6 +41,106 @@ _STEP, _BUILDS_FOR = 0.12, 9
 _SPACING = 4
 # Runs have forgotten their past once two that differed in it agree to this share of that.
 _FORGOTTEN, _MOST_PERIODS = 0.005, 300
+
+
+def lasting(inputs: Inputs, changes: list[Change], options: ImpactOptions) -> list[Change]:
+    """Keep the changes that can be followed through time."""
+    if inputs.timeline is None and not any(options.horizons):
+        return changes
+    left = list(dict.fromkeys(x.variable for x in changes if x.rescales and options.on != "latent"))
+    if left:
+        found = (
+            f"{listing(left)} moves the deviation of y*, and the impacts of a dynamic model follow "
+            "only its mean"
+        )
+        remedy = "For its effect, compare predict() or forecast() with and without the change."
+        if options.variables is not None or all(x.variable in left for x in changes):
+            raise InputError(f"{found}. {remedy}")
+        warn(f"{found}, so it is left out. {remedy}", EstimateWarning)
+    changes = [x.reshaped(lambda shift: tuple(t for t in shift if not t.in_scale)) for x in changes]
+    # Last period's outcome cannot be held at a new value, since the model goes on to make it.
+    known = set(inputs.regressors.variables) - ({PREVIOUS} if inputs.origin.has_previous else set())
+    if kept := [x for x in changes if x.variable in known and x.variable not in left]:
+        return kept
+    raise InputError("No variable is left whose change could last. Choose other variables=.")
+
+
+def over_horizons(now: MarginalEffects, options: ImpactOptions, root: Floats) -> MarginalEffects:
+    """Carry the same period's effects on. ``root`` is that of the estimates' covariance."""
+    horizons, model, parts = options.horizons, now.model, []
+    if isinstance(model, DynamicModel):
+        parts = [replace(now, model=model.at_horizon(each)) for each in horizons]
+    else:
+        if options.atmeans or not options.het or options.approximation or options.contrast:
+            raise InputError(
+                "With dynamic=True, a later horizon is found by simulating each row forward, so "
+                "atmeans, het, approximation and contrast cannot apply. Leave them out."
+            )
+        later = tuple(each for each in horizons if each)
+        carried: Any = CarriedEffects(now.changes, now.groups, now.centre, model, later, root)
+        parts = [now, carried] if 0 in horizons else [carried]
+    return Path(now.changes, now.groups, now.centre, model, parts)
+
+
+def horizon_labels(horizons: Sequence[float]) -> list[int | str]:
+    """Write horizons as the caller does."""
+    return ["long" if math.isinf(each) else int(each) for each in horizons]
+
+
+@dataclass(frozen=True, eq=False)
+class Path(MarginalEffects):
+    """The outcomes of each part in turn."""
+
+    parts: Sequence[Breakdown]
+
+    @property
+    def outcomes(self) -> int:
+        """The number of outcomes, at all the horizons."""
+        return sum(part.outcomes for part in self.parts)
+
+    def averages(self, draws: Sized, tol: float = TOLERANCE) -> Floats:
+        """Return the average effects at each draw."""
+        each = [part.averages(draws, tol).reshape(len(draws), 3, -1) for part in self.parts]
+        return np.concatenate(each, axis=2).reshape(len(draws), -1)
+
+    def by_unit(self, rows: Sequence[int]) -> Floats:
+        """Return the (3, rows, n) effects on each observation."""
+        found: dict[tuple[Breakdown, int], Floats] = {}
+        places = [self._find(row) for row in rows]
+        for part in dict.fromkeys(part for part, _ in places):
+            own = [row for owner, row in places if owner is part]
+            found |= {
+                (part, row): x for row, x in zip(own, part.by_unit(own).swapaxes(0, 1), strict=True)
+            }
+        return np.stack([found[place] for place in places], axis=1)
+
+    def by_source(self, row: int) -> Floats:
+        """Return the (3, n) effects of a change in each observation alone."""
+        part, row = self._find(row)
+        return part.by_source(row)
+
+    def from_unit(self, chosen: Bools, row: int) -> Floats:
+        """Return the (n,) effect on each observation when only the chosen ones change."""
+        part, row = self._find(row)
+        return part.from_unit(chosen, row)
+
+    def from_unit_draws(
+        self, chosen: Bools, row: int, draws: Sized, tol: float = TOLERANCE
+    ) -> Floats:
+        """Return the same at each draw."""
+        part, row = self._find(row)
+        return part.from_unit_draws(chosen, row, draws, tol)
+
+    def by_order(self, last: int) -> NoReturn:
+        """Refuse: a later effect travels through time too."""
+        raise InputError("by_order() splits the effect within one period. Leave horizon out.")
+
+    def _find(self, row: int) -> tuple[Breakdown, int]:
+        for part in self.parts:
+            if row < (size := part.outcomes * len(self.changes)):
+                break
+            row -= size
+        return part, row
 
 
 class Forward:
