@@ -198,15 +198,6 @@ def _advance(sampler: Sampler, plan: _RoundPlan, chain: _ChainState) -> _Round:
     return _Round(_ChainState(state, rng), np.empty((0, 0)), np.empty((0, 0)))
 
 
-def _finite(parameters: Floats) -> Floats:
-    if not np.isfinite(parameters).all():
-        raise EstimationError(
-            "A chain overflowed. That happens when a prior or a fixed value is far off the data's "
-            "scale, or a flat prior meets separation. Check them, or use the default prior."
-        )
-    return parameters
-
-
 class _RunningMoments(NamedTuple):
     """The draws per chain so far, and the units' mean and sum of squares about it."""
 
@@ -236,7 +227,13 @@ class _DrawStore:
             return
         stored = np.arange(-first % self.stride, size, self.stride)
         for chain, (_, parameters, units) in enumerate(rounds):
-            self.draws[chain, first : first + size] = _finite(parameters)
+            if not np.isfinite(parameters).all():
+                raise EstimationError(
+                    "A chain overflowed. That happens when a prior or a fixed value is far off the "
+                    "data's scale, or a flat prior meets separation. Check them, or use the "
+                    "default prior."
+                )
+            self.draws[chain, first : first + size] = parameters
             self.unit_draws[chain, (first + stored) // self.stride] = units[stored]
             before = first * len(rounds) + chain * size
             gap, share = units.mean(axis=0) - mean, size / (before + size)

@@ -201,7 +201,8 @@ class ProbitSampler:
         self.lam = model.lam
         self.variance = None if model.effects is None else model.effects.variance
         self.units = 0 if model.effects is None else int(model.effects.unit.max()) + 1
-        self.kernel = _kernel(model)
+        with_effects = gibbs.LagPanelGibbs if model.kind == "SAR" else gibbs.ErrorPanelGibbs
+        self.kernel = gibbs.Gibbs if model.effects is None else with_effects
         others = [isinstance(self.lam, Support), isinstance(self.variance, VariancePrior)]
         self.free = np.append(np.ones(model.Z.shape[1], dtype=bool), others)
 
@@ -262,9 +263,3 @@ def _autocorrelation(draws: Floats) -> float:
         moves -= moves.mean(axis=0)
         each = (moves[1:] * moves[:-1]).sum(axis=0) / (moves**2).sum(axis=0)
     return float(np.fmax.reduce(each, initial=0))
-
-
-def _kernel(model: ProbitModel) -> type[gibbs.Gibbs]:
-    if model.effects is None:
-        return gibbs.Gibbs
-    return gibbs.LagPanelGibbs if model.kind == "SAR" else gibbs.ErrorPanelGibbs

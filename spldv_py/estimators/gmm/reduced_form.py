@@ -21,11 +21,9 @@ from spldv_py.spatial.multiplier import Multiplier
 # Where to look when the known values do not fix the slope of σ, as a share of the distance over
 # which σ changes. Nodes closer than the second share would add only rounding error.
 _PROBE, _DISTINCT = 1e-4, 1e-9
-_NODES = 6
 _ALL = slice(None)
 
 ROUGH, ACCURATE = 0.3, 1e-6
-_SURROGATE_NODES = 4
 _RESIDUAL, _MOST_STEPS = 1e-8, 60
 _POWER_STEPS = 25
 # λ is clear of a bound by this factor.
@@ -46,6 +44,8 @@ class StandardisedIndex:
 
     Every unit spills over to the others, but the results are for ``rows`` only.
     """
+
+    _MOST_NODES = 6
 
     def __init__(
         self,
@@ -138,7 +138,7 @@ class StandardisedIndex:
         for seen in sorted(self._log_sigma, key=lambda seen: abs(seen - lam)):
             if all(abs(seen - node) > _DISTINCT * self.unit for node in nodes):
                 nodes.append(seen)
-        return nodes[:_NODES]
+        return nodes[: self._MOST_NODES]
 
     def _newton_slope(self, lam: float) -> tuple[Floats, float]:
         """Differentiate Newton's polynomial, nearest node first, for as long as its terms shrink.
@@ -214,6 +214,8 @@ class SurrogateIndex(StandardisedIndex):
     eigenvector behind it, σ² = (Bv)² + ρ, where ρ has no such pole. So only ρ is interpolated.
     """
 
+    _MOST_NODES = 4
+
     def __init__(self, exact: StandardisedIndex) -> None:
         super().__init__(exact.spatial, exact.Z, None, exact.rows)
         self._exact, self._log_sigma, self.unit = exact, exact._log_sigma, exact.unit
@@ -226,7 +228,7 @@ class SurrogateIndex(StandardisedIndex):
     def node(self, lam: float) -> IndexDesign:
         """Approximate BZ/σ, and its whole slope."""
         mean, slope = (part[self.rows] for part in self._solver.solve(lam)[:2])
-        log_rest, rest_slope = self._fitted(lam, self._nodes_near(lam))
+        log_rest, rest_slope = self._fitted(lam, self._nodes_around(lam))
         rest, along = np.exp(log_rest), mean[:, -1]
         variance = rest + along**2
         sigma_slope = (rest * rest_slope / 2 + along * slope[:, -1]) / variance
@@ -249,7 +251,7 @@ class SurrogateIndex(StandardisedIndex):
 
     def error(self, lam: float) -> float:
         """Estimate the root mean square error in log σ, from what the farthest node adds."""
-        nodes = self._nodes_near(lam)
+        nodes = self._nodes_around(lam)
         if len(nodes) < 3 or not self._solver.solve(lam)[2]:
             return np.inf
         gap = self._fitted(lam, nodes)[0] - self._fitted(lam, nodes[:-1])[0]
@@ -261,9 +263,6 @@ class SurrogateIndex(StandardisedIndex):
 
     def _sigma_slope(self, lam: float, wanted: float) -> Floats:
         return self._log_sigma[0.0]  # all zero, since `node` has allowed for it
-
-    def _nodes_near(self, lam: float) -> list[float]:
-        return self._nodes_around(lam)[:_SURROGATE_NODES]
 
     def _fitted(self, lam: float, nodes: list[float]) -> tuple[Floats, Floats]:
         """Return log ρ and its slope. Its gap from the tangent at zero is interpolated over λ²."""

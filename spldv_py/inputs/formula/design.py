@@ -25,7 +25,6 @@ from spldv_py.inputs.formula.values import (
     plain,
     refuse_numbers_as_text,
 )
-from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.memory import require_memory
 
 # A fit holds the design, its instruments and their derivatives at once.
@@ -79,11 +78,6 @@ class Factor:
             return read
         rows = np.eye(len(self.levels)) if full else self.contrasts
         return np.vstack([rows, np.full(rows.shape[1], np.nan)])[read]
-
-    @cached_property
-    def is_column(self) -> bool:
-        """Whether it is a numeric column of the data, as it stands."""
-        return self.levels is None and self.expression.tree.kind == "column"
 
     def _per_row(self, value: Any, size: int) -> Any:
         if isinstance(value, Columns):
@@ -254,7 +248,8 @@ class Design:
         alone = {
             factor.expression.columns[0]: block.start
             for block in self.blocks.values()
-            if len(block.factors) == 1 and (factor := block.factors[0][0]).is_column
+            if len(block.factors) == 1 and (factor := block.factors[0][0]).levels is None
+            if factor.expression.tree.kind == "column"
         }
         columns = self.columns_of()
         return {name: column for name, column in alone.items() if len(columns[name]) == 1}

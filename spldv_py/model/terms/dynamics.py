@@ -111,7 +111,7 @@ class Timeline:
         """Say whether a grouping keeps each unit in one level, so that y*₀ has its effect too."""
         return bool((level == level[self.heads][self.run]).all())
 
-    def among(self, rows: Ints) -> "Timeline":
+    def among(self, rows: Ints) -> Timeline:
         """Return the timeline of some whole runs, without their links to the others."""
         place = np.full(len(self.period) + 1, -1)
         place[rows] = np.arange(len(rows))

@@ -16,6 +16,7 @@ from spldv_py.inputs.panel.terms import rows_before
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.terms.dynamics import PeriodFilters, period_slices
 from spldv_py.postestimation.dynamic.horizons import Forward, forwards
+from spldv_py.postestimation.single.effects import EFFECTS_ACCURACY
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.prediction import Predictor
 from spldv_py.postestimation.uncertainty import (
@@ -28,8 +29,6 @@ from spldv_py.postestimation.uncertainty import (
 from spldv_py.runtime.memory import require_memory
 from spldv_py.runtime.progress import tick
 
-# In standard errors: how near to its fixed point expectation propagation is taken.
-_ACCURACY = 0.003
 # Evenly spread draws, which know the end of an interval to about 1% of its width.
 _DRAWS = 1024
 # A site with this many times a value's own precision makes it as good as known.
@@ -77,7 +76,7 @@ def _as_unseen(
     whole, parts = model.inputs.latent_model(model.dependence), model.parameters
     latent, kept = whole.without(parts.marked("may_vanish") & (theta == 0))
     phi, outcome = latent.working(theta[kept]), model.outcome.among(np.flatnonzero(later))
-    point = EPPoint.at(latent, phi, _ACCURACY)
+    point = EPPoint.at(latent, phi, EFFECTS_ACCURACY)
     at = np.flatnonzero(latent.from_rows(later.astype(float)))
     mean, variance = point.state.mean[at], point.state.variance[at]
 

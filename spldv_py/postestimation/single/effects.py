@@ -21,7 +21,7 @@ from spldv_py.runtime.progress import tick
 _DRAWS = 256
 DRAWS_AT_ONCE = 32
 # In standard errors: how near to its fixed point expectation propagation is taken.
-_ACCURACY = 0.003
+EFFECTS_ACCURACY = 0.003
 
 
 def incidence(inputs: Inputs) -> Sparse:
@@ -86,7 +86,7 @@ class ConditionalEffects:
         present = theta[position] > 0  # a grouping whose variance is zero has no effects
         model, kept = model.without(np.isin(np.arange(len(theta)), position[~present]))
         phi, position = model.working(theta[kept]), position[present]
-        point, size = EPPoint.at(model, phi, _ACCURACY), theta[position]
+        point, size = EPPoint.at(model, phi, EFFECTS_ACCURACY), theta[position]
         state, response, jacobian = point.state, point.response, model.reported(phi)[1]
         # These are of the standardised effects. They have no sites, so each is its own cavity.
         mean, variance = (

@@ -29,6 +29,7 @@ _POINTS = 256
 # Up to these correlations, so many nodes give a pair's probability to 1e-9, several times faster.
 _MODERATE, _STRONG, _NODES = 0.6, 0.9, {False: 5, True: 10}
 _TINY = 1e-300
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 class Joint(NamedTuple):
@@ -143,11 +144,6 @@ def _both(a: Floats, b: Floats, r: Floats, count: int) -> Floats:
         exponent = (sine * product - squares) / (1 - sine**2)
         total += weight * angle / (4 * np.pi) * np.exp(exponent, out=exponent)
     return np.maximum(total, 0)
-
-
-@cache
-def _gauss_legendre(count: int) -> tuple[Floats, Floats]:
-    return np.polynomial.legendre.leggauss(count)
 
 
 @cache

@@ -30,7 +30,7 @@ from spldv_py.postestimation.single.prediction import (
     Predictor,
     obstacle_to_conditioning,
 )
-from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws
+from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, Stencil
 from spldv_py.results.fits.base import Fit
 from spldv_py.results.hazard_ratios import Ratios
 from spldv_py.results.impacts import Impacts
@@ -284,7 +284,9 @@ class SingleEquationFit(Fit):
         else:
             raise InputError("vcov and vce both set the covariance. Give only one of them.")
         if options.type == "delta":
-            return DeltaMethod.of(effects.model, estimate)
+            model = effects.model
+            stencil = Stencil.around(estimate, model.inputs.Z, model.dependence, model.parameters)
+            return DeltaMethod(stencil, model.effects)
         return MonteCarlo.of(effects, estimate, options)
 
     # Predictions.

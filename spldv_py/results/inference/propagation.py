@@ -79,12 +79,6 @@ class DeltaMethod:
     stencil: Stencil
     effects: ConditionalEffects | None
 
-    @classmethod
-    def of(cls, model: IndexModel, estimate: Estimate) -> "DeltaMethod":
-        """Choose the differences."""
-        stencil = Stencil.around(estimate, model.inputs.Z, model.dependence, model.parameters)
-        return cls(stencil, model.effects)
-
     def inference(self, evaluate: Evaluate) -> Inference:
         """Evaluate the results, and return what makes their table."""
         values = evaluate(ParameterDraws(self.stencil.points), TOLERANCE)

@@ -195,7 +195,13 @@ class DurationSampler:
     @property
     def cost(self) -> float:
         """A rough count of seconds per iteration."""
-        return min(self._sweeps * self._sweep_cost, _MAX_ITERATION_COST)
+        (n, k), m = self.model.Z.shape, self.model.sites
+        sweep = 2e-6 + n * (k + 10) * (2.5e-9 if m else 1e-9)
+        if isinstance(self.model.distance, Neighbourhoods):
+            sweep += m * (k + 20) * 5e-8
+        elif self.model.distance is not None:
+            sweep = sweep + 2e-11 * m**3 + 3e-8 * m**2
+        return min(self._sweeps * sweep, _MAX_ITERATION_COST)
 
     @property
     def widths(self) -> tuple[int, int]:
@@ -241,14 +247,6 @@ class DurationSampler:
         grid = self.grid
         arrays = grid.quadratics, grid.nodes, grid.pivot, grid.spacing
         return hazard.HazardChain(self.model.compiled(), *arrays, self._hyper, *state, rng)
-
-    @property
-    def _sweep_cost(self) -> float:
-        (n, k), m = self.model.Z.shape, self.model.sites
-        cost = 2e-6 + n * (k + 10) * (2.5e-9 if m else 1e-9)
-        if isinstance(self.model.distance, Neighbourhoods):
-            return cost + m * (k + 20) * 5e-8
-        return cost if self.model.distance is None else cost + 2e-11 * m**3 + 3e-8 * m**2
 
     @property
     def _sweeps(self) -> int:

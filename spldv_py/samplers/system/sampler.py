@@ -185,7 +185,12 @@ class SystemSampler:
         self, state: SystemState, rng: np.random.Generator, draws: int, thin: int
     ) -> tuple[Floats, Floats, float]:
         rows, effects, accepted = kernel.advance(self, state, rng, draws, thin)
-        return self._pack(rows), effects, accepted
+        M, K = len(self.sign), len(self.Z)
+        whole = rows[:, :K] @ self.back.T + np.concatenate(self.fixed_coef)
+        coef = np.split(whole, np.cumsum([len(own) for own in self.fixed_coef[:-1]]), axis=1)
+        lam, correlation, covariance = rows[:, K:].reshape(-1, 3, M, M).swapaxes(0, 1)
+        parameters = SystemParameters(coef, lam, correlation, covariance if self._N else None)
+        return parameters.pack(self.lags.cross), effects, accepted
 
     @property
     def _offset_coef(self) -> Floats | float:
@@ -204,14 +209,6 @@ class SystemSampler:
     @property
     def _N(self) -> int:
         return len(self.units.size_class)
-
-    def _pack(self, rows: Floats) -> Floats:
-        M, K = len(self.sign), len(self.Z)
-        whole = rows[:, :K] @ self.back.T + np.concatenate(self.fixed_coef)
-        coef = np.split(whole, np.cumsum([len(own) for own in self.fixed_coef[:-1]]), axis=1)
-        lam, correlation, covariance = rows[:, K:].reshape(-1, 3, M, M).swapaxes(0, 1)
-        parameters = SystemParameters(coef, lam, correlation, covariance if self._N else None)
-        return parameters.pack(self.lags.cross)
 
 
 def _whiten_free(
