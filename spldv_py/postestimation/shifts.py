@@ -39,6 +39,8 @@ class ColumnChange:
         What lags the column, if not the weights behind WX.
     in_scale : bool
         Whether the column is one of S, which moves the deviation and not the mean.
+    by_previous : (k, n), optional
+        How ``own`` moves with each column of last period's outcome, if the two are multiplied.
     """
 
     column: int
@@ -47,6 +49,7 @@ class ColumnChange:
     lagged: bool = False
     weights: Sparse | None = None
     in_scale: bool = False
+    by_previous: Floats | None = None
 
 
 Shift: TypeAlias = tuple[ColumnChange, ...]
@@ -85,7 +88,10 @@ def only_at(shift: Shift, chosen: Bools, regressors: Regressors) -> Shift:
 
     def restricted(term: ColumnChange) -> ColumnChange:
         own, weights = term.own * chosen, lag if term.weights is None else term.weights
-        return replace(term, own=own, spread=weights @ own if term.lagged else own)
+        slopes = None if term.by_previous is None else term.by_previous * chosen
+        return replace(
+            term, own=own, spread=weights @ own if term.lagged else own, by_previous=slopes
+        )
 
     return tuple(map(restricted, shift))
 

@@ -202,6 +202,37 @@ def test_past_outcomes_carry_an_effect_as_the_exact_chain_does(markov, horizon):
         assert found.loc[["total", "direct"], name].to_numpy() == pytest.approx(exact, rel=0.04)
 
 
+@pytest.mark.parametrize("cuts", [[0], [0, 0.8]])
+def test_a_slope_by_state_follows_the_state_into_later_periods(cuts):
+    rng, (units, periods) = np.random.default_rng(0), (len(W), 8)
+    x, y = rng.normal(size=(periods, units)), [rng.integers(len(cuts) + 1, size=units)]
+    for now in x[1:]:
+        latent = -0.6 + now + (1.4 - 1.6 * now) * (y[-1] > 0) + rng.normal(size=units)
+        y.append(np.digitize(latent, cuts))
+    time, unit = np.divmod(np.arange(x.size), units)
+    data = pd.DataFrame({"unit": unit, "time": time, "x": x.ravel(), "y": np.ravel(y)})
+    estimator, states = sp.sordered, ["previous[T.1]", "previous[T.2]"]
+    if len(cuts) == 1:
+        estimator, states = sp.sbinary_ris, ["previous"]
+    fixed = dict.fromkeys(["lambda", *(f"lag_{state}" for state in states)], 0)
+    fit = estimator("y ~ x * previous", data, W, **KEYS, dynamic=True, fixed=fixed, likelihood="ep")
+    p, rows = fit.params, data.loc[fit.y.index]
+
+    def highest(x):
+        shifts = [0 * x, *(p[state] + p[f"x:{state}"] * x for state in states)]
+        index = (p["Intercept"] + p["x"] * x + np.array(shifts)).T[:, :, None]
+        steps = np.diff(norm.cdf(np.r_[-np.inf, 0, p.filter(like="cut"), np.inf] - index))
+        first = np.ravel(y[:-1])
+        return np.linalg.matrix_power(steps, 4)[np.arange(len(first)), first, -1].mean()
+
+    x, options = rows["x"].to_numpy(), {"horizon": 3, "type": "delta", "variables": "x"}
+    wanted = (highest(x + 1e-6) - highest(x)) / 1e-6, highest(0 * x + 1) - highest(0 * x)
+    for change, exact in zip((None, {"x": (0, 1)}), wanted, strict=True):
+        found = fit.impacts(change=change, **options)
+        for table in (found.total, found.direct):
+            assert table["estimate"].iloc[-1] == pytest.approx(exact, abs=0.005)
+
+
 def test_past_outcomes_are_forecast_as_the_exact_chain_does(markov):
     fit, data = markov
     later, last = data.query("time >= 4"), data.query("time == 3")["y"].to_numpy()

@@ -16,9 +16,9 @@ import numpy as np
 from spldv_py.arrays import Bools, Floats, Sparse
 from spldv_py.errors import EstimateWarning, EstimationError, InputError, listing, warn
 from spldv_py.inputs.bundle import Inputs
-from spldv_py.inputs.panel.terms import PREVIOUS, slopes_in_previous
+from spldv_py.inputs.panel.terms import PREVIOUS, columns_with_previous, slopes_in_previous
 from spldv_py.model.outcomes import Outcome
-from spldv_py.postestimation.changes import Change, ColumnChange, Shift
+from spldv_py.postestimation.changes import Change, ColumnChange, Shift, changes, held_at
 from spldv_py.postestimation.dynamic.model import DynamicModel
 from spldv_py.postestimation.impacts import TOLERANCE, Average, Breakdown, Task
 from spldv_py.postestimation.options import ImpactOptions
@@ -43,24 +43,24 @@ _SPACING = 4
 _FORGOTTEN, _MOST_PERIODS = 0.005, 300
 
 
-def lasting(inputs: Inputs, changes: list[Change], options: ImpactOptions) -> list[Change]:
+def lasting(inputs: Inputs, rows: list[Change], options: ImpactOptions) -> list[Change]:
     """Keep the changes that can be followed through time."""
     if inputs.timeline is None and not any(options.horizons):
-        return changes
-    left = list(dict.fromkeys(x.variable for x in changes if x.rescales and options.on != "latent"))
+        return rows
+    left = list(dict.fromkeys(x.variable for x in rows if x.rescales and options.on != "latent"))
     if left:
         found = (
             f"{listing(left)} moves the deviation of y*, and the impacts of a dynamic model follow "
             "only its mean"
         )
         remedy = "For its effect, compare predict() or forecast() with and without the change."
-        if options.variables is not None or all(x.variable in left for x in changes):
+        if options.variables is not None or all(x.variable in left for x in rows):
             raise InputError(f"{found}. {remedy}")
         warn(f"{found}, so it is left out. {remedy}", EstimateWarning)
-    changes = [x.reshaped(lambda shift: tuple(t for t in shift if not t.in_scale)) for x in changes]
+    rows = [x.reshaped(lambda shift: tuple(t for t in shift if not t.in_scale)) for x in rows]
     # Last period's outcome cannot be held at a new value, since the model goes on to make it.
     known = set(inputs.regressors.variables) - ({PREVIOUS} if inputs.origin.has_previous else set())
-    if kept := [x for x in changes if x.variable in known and x.variable not in left]:
+    if kept := [x for x in rows if x.variable in known and x.variable not in left]:
         return kept
     raise InputError("No variable is left whose change could last. Choose other variables=.")
 
@@ -77,9 +77,39 @@ def over_horizons(now: MarginalEffects, options: ImpactOptions, root: Floats) ->
                 "atmeans, het, approximation and contrast cannot apply. Leave them out."
             )
         later = tuple(each for each in horizons if each)
-        carried: Any = CarriedEffects(now.changes, now.groups, now.centre, model, later, root)
+        found = _by_state(model.inputs, now.changes, options)
+        carried: Any = CarriedEffects(found, now.groups, now.centre, model, later, root)
         parts = [now, carried] if 0 in horizons else [carried]
     return Path(now.changes, now.groups, now.centre, model, parts)
+
+
+def _by_state(inputs: Inputs, found: Sequence[Change], options: ImpactOptions) -> Sequence[Change]:
+    """Say how each change depends on last period's outcome, which later periods draw anew."""
+    if not (columns := columns_with_previous(inputs).tolist()):
+        return found
+    zeros, states = np.zeros(len(inputs.Z)), inputs.outcome.categories or (0, 1)
+    in_states = [
+        {x.label: x for x in changes(held_at(inputs, {PREVIOUS: state}), options)}
+        for state in states
+    ]
+
+    def marked(shift: Shift, others: list[Shift]) -> Shift:
+        terms = {term.column: term for term in shift}
+        for j in columns:
+            own = np.array([sum((x.own for x in each if x.column == j and not x.in_scale), zeros) for each in others])
+            if (slopes := own[1:] - own[0]).any():
+                terms[j] = replace(terms.get(j, ColumnChange(j, zeros, zeros)), by_previous=slopes)
+        return tuple(terms.values())
+
+    def dependent(change: Change) -> Change:
+        others = [each[change.label] for each in in_states]
+        step = marked(change.step, [x.step for x in others])
+        if change.to_base is None:
+            return replace(change, step=step)
+        to_base = marked(change.to_base, [x.to_base or () for x in others])
+        return replace(change, step=step, to_base=to_base)
+
+    return list(map(dependent, found))
 
 
 def horizon_labels(horizons: Sequence[float]) -> list[int | str]:
@@ -156,10 +186,8 @@ class Forward:
         )
         delta, self._lagged = theta[parts.coef], theta[parts.coef][lagged]
         by_row = [sum(delta[j] * x for j, x in each.items()) for each in slopes_in_previous(inputs)]
-        self._own = np.array(by_row)
-        self.observed = self.index(
-            np.vstack([inputs.Z[:, own].T, inputs.Z[:, lagged] @ self._lagged])
-        )
+        self._own, self._previous = np.array(by_row), inputs.Z[:, own].T
+        self.observed = self.index(np.vstack([self._previous, inputs.Z[:, lagged] @ self._lagged]))
         """What the past outcomes in Z add to the index."""
         self._B = model.dependence.at(self._spatial)
 
@@ -206,16 +234,24 @@ class Forward:
         assert self.model.dependence.error is not None
         return self.model.dependence.error.at(self._spatial[-1])
 
-    def periods(self, means: Floats, seed: int, y: Floats | None = None) -> Iterator[Floats]:
+    def periods(
+        self, means: Floats, seed: int, y: Floats | None = None, slopes: Floats | None = None
+    ) -> Iterator[Floats]:
         """Yield the mean of y* given the past, period after period, for (arms, runs, n) means.
 
-        The past is the observed one at first, unless it is given as ``y``.
+        The past is the observed one at first, unless it is given as ``y``. The (arms, k, runs, n)
+        ``slopes`` add to those of the index in last period's outcome.
         """
         rng, outcome, mean = np.random.default_rng(seed), self.model.outcome, means
         W = self.model.inputs.W
         for step in count(1):
             if y is not None:
-                mean = means + self.spread(self.index(self.carried(y, W, outcome)) - self.observed)
+                carried = self.carried(y, W, outcome)
+                index = self.index(carried) - self.observed
+                if slopes is not None and slopes.size:
+                    news = carried[:-1] - self._previous[:, None, None]
+                    index += np.einsum("akrn,karn->arn", slopes, news)
+                mean = means + self.spread(index)
             yield mean
             latent, shared = mean + self.noise(rng, means.shape[1]), [seed, step]
             y = np.stack(
@@ -287,7 +323,9 @@ class CarriedEffects(Breakdown):
     def simulated(self, change: Change, slopes: bool) -> Floats:
         """Return (points, 2, 2, outcomes, n): total and direct effects, and where they start."""
         parts = *change.step, *(change.to_base or ())
-        key = tuple((x.lagged, x.own.tobytes(), change.to_base is None or x.column) for x in parts)
+        key = tuple(
+            (x.lagged, _stacked(x).tobytes(), change.to_base is None or x.column) for x in parts
+        )
         found = self._known.setdefault((len(change.step), *key), [])
         wanted = self._points[len(found) : None if slopes else 1]
         found += thread_map(lambda at: self._run(at, change), wanted)
@@ -310,8 +348,9 @@ class CarriedEffects(Breakdown):
         total = np.zeros((2, 2, len(spans), self.outcomes // len(spans), n))
         for batch in range(batches):
             moves, weights = _arms(at, change, some, batch, min(last - 1, _BUILDS_FOR))
-            means = at.with_effects(batch * some, some) + moves
-            for step, mean in enumerate(islice(at.periods(means, batch), last)):
+            means = at.with_effects(batch * some, some) + moves[:, 0]
+            periods = at.periods(means, batch, slopes=moves[:, 1:])
+            for step, mean in enumerate(islice(periods, last)):
                 if used := [k for k, span in enumerate(spans) if step in span]:
                     found = np.einsum("ekarn,carn->ekcn", weights, at.expected(mean))
                     for k in used:
@@ -330,22 +369,27 @@ def _arms(at: Forward, change: Change, runs: int, seed: int, periods: int) -> tu
     """Return four moves of y*, and the weights that turn their outcomes into results.
 
     In the first two all units go to either end of the change. In the others each unit's end is
-    random, so what the rest do to it averages out, and its direct effect is left.
+    random, so what the rest do to it averages out, and its direct effect is left. Along a
+    move's second axis, those of the slopes in last period's outcome follow, if any change.
     """
     n, rng = len(at.mean), np.random.default_rng([seed, 0, 1])
     signs, chosen = rng.choice([-1.0, 1], (runs, n)), np.ones((runs, n))
     delta = at.theta[at.model.parameters.coef]
+    parts = max((len(_stacked(x)) for x in (*change.step, *(change.to_base or ()))), default=1)
 
     def moved(shift: Shift, shares: Floats | None = None) -> Floats:
-        total = np.zeros((runs, n))
+        total = np.zeros((parts, runs, n))
         for term in shift:
             size = 1 if change.to_base is None else delta[term.column]
-            total += size * (term.spread if shares is None else _partly(at, term, shares))
-        return at.spread(total)
+            total[0] += size * (term.spread if shares is None else _partly(at, term, shares))
+            if term.by_previous is not None:
+                total[1:] += size * term.by_previous[:, None] * (1 if shares is None else shares)
+        total[0] = at.spread(total[0])
+        return total
 
     step = moved(change.step)
     if change.to_base is None:
-        largest = np.abs(step).max(axis=1).mean()
+        largest = np.abs(step).max(axis=(0, 2)).mean()
         size = _STEP / math.sqrt(periods) * at.sd.mean().clip(_STEP) / largest
         own = moved(change.step, signs)
         moves, width = size * np.stack([step, -step, own, -own]), 2 * size
@@ -363,6 +407,10 @@ def _arms(at: Forward, change: Change, runs: int, seed: int, periods: int) -> tu
     )
     weights[1, 1, 2:] = share * low, share * (1 - low)
     return moves, weights
+
+
+def _stacked(term: ColumnChange) -> Floats:
+    return np.vstack([term.own, *(() if term.by_previous is None else term.by_previous)])
 
 
 def _partly(at: Forward, term: ColumnChange, shares: Floats) -> Floats:
