@@ -233,6 +233,15 @@ def test_a_slope_by_state_follows_the_state_into_later_periods(cuts):
             assert table["estimate"].iloc[-1] == pytest.approx(exact, abs=0.005)
 
 
+def test_a_censored_past_carries_an_effect_on_from_where_it_is_above_the_limit():
+    data, fixed = DATA.assign(y=DATA["star"].clip(0)), {"lambda": 0, "lag_previous": 0}
+    fit = sp.stobit("y ~ x", data, W, **KEYS, dynamic=True, fixed=fixed)
+    p, above = fit.params, fit.predict(type="probability").mean()
+    found = fit.impacts(horizon=1, on="latent", type="delta").total.loc["x", "estimate"]
+    assert found == pytest.approx(p["x"] * (1 + p["previous"] * above), rel=0.01)
+    assert (fit.forecast(LATER) > 0).all()
+
+
 def test_past_outcomes_are_forecast_as_the_exact_chain_does(markov):
     fit, data = markov
     later, last = data.query("time >= 4"), data.query("time == 3")["y"].to_numpy()

@@ -50,7 +50,7 @@ class Censored(BoundedOutcome):
 
     def observe(self, latent: Floats, values: Floats, rng: np.random.Generator) -> Floats:
         """Return the outcomes of these latent values."""
-        return self.recorded(latent)
+        return np.clip(latent, self.left, self.right)
 
     def recorded(self, y: Floats) -> Floats:
         """Take a value beyond a limit as censored at it, and one that only rounding keeps off."""

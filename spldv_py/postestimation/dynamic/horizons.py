@@ -96,7 +96,12 @@ def _by_state(inputs: Inputs, found: Sequence[Change], options: ImpactOptions) -
     def marked(shift: Shift, others: list[Shift]) -> Shift:
         terms = {term.column: term for term in shift}
         for j in columns:
-            own = np.array([sum((x.own for x in each if x.column == j and not x.in_scale), zeros) for each in others])
+            own = np.array(
+                [
+                    sum((x.own for x in each if x.column == j and not x.in_scale), zeros)
+                    for each in others
+                ]
+            )
             if (slopes := own[1:] - own[0]).any():
                 terms[j] = replace(terms.get(j, ColumnChange(j, zeros, zeros)), by_previous=slopes)
         return tuple(terms.values())
