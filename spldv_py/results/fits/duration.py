@@ -134,12 +134,12 @@ class DurationFit(EventsFit, BayesianFit):
         out at the posterior mean, given only that its unit has not yet adopted.
         """
         with computing("Measures of fit"):
-            inputs, order = self._new_inputs(newdata, listw), self._order
+            inputs = self._new_inputs(newdata, listw)
             fitted = predictions(self._hazards(inputs), probability=True, spread=False)[:, 0]
             if self._spec.frailty:
-                theta = self._estimate[None]
-                hazards = self._without_frailty(inputs, theta[:, order.theta])
-                unknown = adoption_given_survival(hazards, order.variance(theta)[0] ** 0.5)
+                theta, covariance = self._split(self._estimate)
+                hazards = self._without_frailty(inputs, theta[None])
+                unknown = adoption_given_survival(hazards, covariance[0] ** 0.5)
                 fitted = np.where(seen_before(inputs, self._inputs), unknown, fitted)
         return self._measures([inputs], fitted[None])
 
