@@ -180,7 +180,8 @@ class Maximum:
             return self.found.scores
         model, kept = _without_vanished(self.model, self.found.theta, np.ones_like(self.at_zero))
         scores, phi = np.zeros((model.n, len(kept))), model.working(self.found.theta[kept])
-        scores[:, kept] = reported_scores(model, phi, EPPoint.at(model, phi).scores())
+        point = EPPoint.at(model, phi, _LAST_EP_STEP * (model.n >= _LARGE_SAMPLE))
+        scores[:, kept] = reported_scores(model, phi, point.scores())
         return scores[:, self.settings.free]
 
     def refit(
