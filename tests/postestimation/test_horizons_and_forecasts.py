@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import geom, norm
 
 import spldv_py as sp
 from spldv_py.errors import InputError
@@ -240,6 +240,24 @@ def test_a_censored_past_carries_an_effect_on_from_where_it_is_above_the_limit()
     found = fit.impacts(horizon=1, on="latent", type="delta").total.loc["x", "estimate"]
     assert found == pytest.approx(p["x"] * (1 + p["previous"] * above), rel=0.01)
     assert (fit.forecast(LATER) > 0).all()
+
+
+def test_a_negative_binomial_s_past_is_carried_on_with_its_dispersion():
+    rng, fixed = np.random.default_rng(0), {"lambda": 0, "lag_previous": 0, "sigma": 0, "alpha": 1}
+    data = DATA.assign(y=rng.geometric(1 / (1 + np.exp(0.5 * DATA["star"]))) - 1)
+    fit = sp.scount("y ~ x", data, W, **KEYS, family="negbin", dynamic=True, fixed=fixed)
+    p, counts, now = fit.params, np.arange(2000)[:, None], LATER.query("time == 5")
+
+    def carried(mean):  # with α = 1 a count is geometric
+        return (geom.pmf(counts + 1, 1 / (1 + mean)) * (0.5 + counts) ** p["previous"]).sum(axis=0)
+
+    index = np.exp(p["Intercept"] + p["x"] * wide(LATER)[1])
+    found = fit.forecast(LATER.query("time < 7"))[len(W) :].to_numpy()
+    assert found == pytest.approx(index * carried(fit.forecast(now).to_numpy()), rel=0.03)
+    index, mean = np.exp(p["Intercept"] + p["x"] * fit.X["x"]), fit.predict().to_numpy()
+    up, down = ((x * index * carried(x * mean)).mean() for x in np.exp([1e-5, -1e-5]))
+    found = fit.impacts(horizon=1, type="delta").total.loc["x", "estimate"]
+    assert found == pytest.approx(p["x"] * (up - down) / 2e-5, rel=0.03)
 
 
 def test_past_outcomes_are_forecast_as_the_exact_chain_does(markov):

@@ -178,7 +178,7 @@ class Poisson(Counts):
         with np.errstate(over="ignore"):
             mean = self.size * np.exp(latent)
         if alpha := values[1:].sum():
-            mean = mean * rng.gamma(1 / alpha, alpha, len(mean))
+            mean = mean * rng.gamma(1 / alpha, alpha, mean.shape)
         if not mean.max() < _LARGEST_MEAN:
             raise InputError(
                 f"The log of a simulated rate is {latent.max():.3g}, and no count that large can "
