@@ -166,6 +166,18 @@ def test_an_outcome_in_a_row_that_is_not_selected_is_ignored(fit, data):
     assert_allclose(other.goodness(filled), fit.goodness(), atol=1e-5)
 
 
+def test_the_outcome_is_scored_by_its_prediction_given_selection(fit, data):
+    def rmse(fit, rows):
+        return ((data["y"] - fit.predict(given_selection=True)["y"])[rows] ** 2).mean() ** 0.5
+
+    assert fit.goodness()["y~rmse"] == pytest.approx(rmse(fit, data.index))
+    held = data.index % 2 == 0
+    hidden = data.assign(s=data["s"].mask(held), y=data["y"].mask(held))
+    half = sp.sselection(FORMULAS, hidden, W, na_action="latent")
+    found = sp.cross_validate(fit, held, n_jobs=1).loc[True, "y~rmse"]
+    assert found == pytest.approx(rmse(half, held), rel=1e-3)
+
+
 def test_the_remedies_for_a_missing_outcome_work(data):
     row = data["s"].idxmax()
     holed = data.assign(y=data["y"].mask(data.index == row))

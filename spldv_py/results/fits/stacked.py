@@ -109,7 +109,7 @@ class StackedFit(LikelihoodFit):
         """
         weights = {"listw": listw, "listw2": listw2, "other_lags": other_lags}
         with computing("Measures of fit"):
-            model = self._stacked_model(newdata, weights)
+            model = self._stacked_model(newdata, weights, given=True)
             inputs, centre = model.inputs, self._centre()
             if not inputs.seen.any():
                 raise InputError(f"newdata has no outcome to score. Include {inputs.response}.")
@@ -195,7 +195,7 @@ class StackedFit(LikelihoodFit):
 
     def _held_out_scores(self, y: Floats) -> dict[str, float]:
         """Score the rows where y is not NaN, which this fit did not see."""
-        model, inputs = self._stacked_model(), replace(self._inputs, y=y)
+        model, inputs = self._stacked_model(given=True), replace(self._inputs, y=y)
         scores: dict[str, float] = {}
         for prefix, latents in {"": model.latents, "conditional_": model.given_others}.items():
             logs = self._log_scores(inputs, latent := next(latents(self._centre())))
