@@ -141,7 +141,8 @@ def _triangular_root(estimate: Estimate, parameters: Parameters, first_stage: bo
     order = order[np.argsort(~np.isin(order, np.r_[parameters.spatial]), kind="stable")]
     triangle = np.linalg.qr(root[order].T).R.T if len(order) else np.empty((0, 0))
     root = np.zeros((len(root), triangle.shape[1]))
-    root[order] = triangle
+    # LAPACK's builds differ in the columns' signs, and seeded draws must not.
+    root[order] = triangle * np.where(triangle.diagonal() < 0, -1, 1)
     return root
 
 

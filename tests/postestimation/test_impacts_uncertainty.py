@@ -10,7 +10,7 @@ from scipy import sparse
 
 import spldv_py
 from spldv_py.errors import EstimateWarning, EstimationError, InputError
-from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, normal_draws
+from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, even_draws, normal_draws
 from spldv_py.runtime.threads import using_threads
 
 
@@ -207,3 +207,14 @@ def test_more_draws_than_memory_holds_are_refused(fit, data, W):
         fit.impacts(R=10**13)
     with pytest.raises(spldv_py.SizeError, match="Lower R"):
         spldv_py.sbinary_ris("y ~ x1", data, W, likelihood="spldv", R=10**13)
+
+
+def test_default_draws_are_the_same_for_every_root_of_the_covariance(fit):
+    """An eigenvector's sign, and so a root's, differs between OpenBLAS and MKL."""
+    theta, vcov = fit.params.to_numpy(), fit.vcov().to_numpy()
+    root, parameters = np.linalg.cholesky(vcov), fit._index_model().parameters
+    first, second = (
+        even_draws(Estimate(theta, vcov, each), parameters, 8, False, np.random.default_rng(0))[0]
+        for each in (root, -root[:, ::-1])
+    )
+    assert_allclose(first, second, atol=1e-10)
