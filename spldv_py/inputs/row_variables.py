@@ -43,7 +43,7 @@ class RowVariable(ABC):
                 f"{self.option} has {len(self.given):,} values, and the data has {len(data):,} "
                 "rows. Give one for each row, or the name of a column."
             )
-        vector, self.given = aligned(self.option, self.given, data.index), f"({self.option})"
+        vector, self.given = aligned(self.option, self.given, data), f"({self.option})"
         return {self.given: vector}
 
     @abstractmethod
@@ -73,12 +73,18 @@ class Numbers(RowVariable):
         """Return the numbers of these rows."""
         if not self.columns:
             return np.full(len(rows), self.default if self.given is None else self.given, float)
+        if self.given == f"({self.option})" and self.given not in data:
+            raise InputError(
+                f"The fit was given its {self.option} as an array, so these rows have none. Add "
+                f"it to them as a column called {self.given!r}, or fit with a column's name."
+            )
         column = find_column(data, self.given).iloc[rows]
         if (missing := column.isna().to_numpy()).any():
+            no_limit = f"; for a row without that {self.kind}, with float('{self.default:g}')"
+            remedy = no_limit if np.isinf(self.default) else ', or fit with na_action="omit"'
             raise InputError(
                 f"The column {self.given}, given as {self.option}, is missing in rows "
-                f"{listing(column.index[missing])}. Fill it in; for a row without that "
-                f"{self.kind}, with float('{self.default:g}')."
+                f"{listing(column.index[missing])}. Fill it in{remedy}."
             )
         return as_numbers(column, f"The column given as {self.option}, {self.given}")
 

@@ -123,3 +123,23 @@ def test_other_estimators_point_to_scount():
     ):
         with pytest.raises((sp.InputError, TypeError), match="scount"):
             call()
+
+
+def test_a_series_labelled_by_a_column_is_not_paired_against_its_labels():
+    data = DATA.assign(county=[f"c{i}" for i in range(len(DATA))])
+    births, named = data.set_index("county")["BIR74"].rename("births"), fit(exposure="BIR74")
+    assert_allclose(fit(data=data, exposure=births).params, named.params)
+    with pytest.raises(sp.InputError, match="labelled by the column county, in another order"):
+        fit(data=data, exposure=births.sort_index())
+    joined = data.join(births.sort_index(), on="county")
+    assert_allclose(fit(data=joined, exposure="births").params, named.params)
+
+
+def test_an_exposure_that_is_lacking_has_a_remedy_that_works():
+    with pytest.raises(sp.InputError, match='Fill it in, or fit with na_action="omit"'):
+        fit(data=changed("BIR74", np.nan), exposure="BIR74")
+    by_array = fit(exposure=DATA["BIR74"].to_numpy())
+    with pytest.raises(sp.InputError, match=r"as an array.*called '\(exposure\)'"):
+        by_array.predict(DATA, listw=LISTW)
+    doubled = DATA.assign(**{"(exposure)": 2 * DATA["BIR74"]})
+    assert_allclose(by_array.predict(doubled, listw=LISTW), 2 * by_array.predict(), rtol=1e-6)

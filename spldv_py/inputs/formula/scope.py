@@ -15,11 +15,13 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from spldv_py.errors import InputError, listing
 from spldv_py.inputs.formula.functions import CONSTANTS, FOREIGN, FUNCTIONS, REFUSED
 from spldv_py.inputs.formula.syntax import Node, parse
 from spldv_py.inputs.options import suggestion
+from spldv_py.inputs.weights.ids import is_default
 
 # After `from numpy import *`, log(x, 2) and poly(x, 2) must still mean what they do in R.
 _LIBRARIES = ("numpy", "math", "builtins", "scipy", "formulaic", "patsy", "statistics", "pandas")
@@ -81,7 +83,7 @@ class Scope:
                 f"{node.text} does not have one value for each of the data's {len(self.data):,} "
                 "rows. Make it a column of the data, and write that column's name alone."
             )
-        vector = aligned(node.text, vector, self.data.index)
+        vector = aligned(node.text, vector, self.data)
         own = self.data.get(node.value) if isinstance(node.value, str) else None
         if isinstance(own, pd.Series) and own.equals(vector):
             return Node("column", node.text, node.value)
@@ -126,7 +128,7 @@ class Scope:
             return Node("column", node.text, name)
         if name in self.outside:
             if self._is_vector(value := self.outside[name]):
-                self.vectors[name] = aligned(name, value, self.data.index)
+                self.vectors[name] = aligned(name, value, self.data)
                 return Node("column", node.text, name)
             return self._capture(node, name)
         return Node("constant", node.text, name) if name in CONSTANTS else None
@@ -262,20 +264,28 @@ def caller_frame(
     for key in keys:
         vector = outside.get(key) if isinstance(key, str) else None
         if _length(vector) == size and not is_table(vector):
-            frame[key] = aligned(str(key), vector, frame.index).array
+            frame[key] = aligned(str(key), vector, frame).array
     return frame
 
 
-def aligned(name: str, vector: Any, index: pd.Index) -> pd.Series:
+def aligned(name: str, vector: Any, data: pd.DataFrame) -> pd.Series:
     """Return a copy of the caller's vector with the data's index, paired by position."""
-    if isinstance(vector, pd.Series):
-        if not vector.index.equals(index) and vector.index.isin(index).all():
+    if isinstance(vector, pd.Series) and not (labels := vector.index).equals(data.index):
+        if labels.isin(data.index).all():
             raise InputError(
                 f"The variable {name} has the data's index in another order, so its rows could be "
                 "matched in two ways. Make it a column with data.assign(), which goes by the index."
             )
-        vector = vector.array
-    return pd.Series(vector, index=index, name=name, copy=True)
+        for level in map(labels.get_level_values, range(labels.nlevels)):
+            alike = [x for _, x in data.items() if infer_dtype(x) == level.inferred_type]
+            holders = [] if is_default(level) else [x for x in alike if level.isin(x).all()]
+            if holders and not any(level.equals(pd.Index(x)) for x in holders):
+                raise InputError(
+                    f"The variable {name} is labelled by the column {holders[0].name}, in another "
+                    "order than the data's rows. Make it a column with data.join(..., on=)."
+                )
+    values = vector.array if isinstance(vector, pd.Series) else vector
+    return pd.Series(values, index=data.index, name=name, copy=True)
 
 
 def _response_size(response: Node, outside: Mapping[str, Any]) -> int:

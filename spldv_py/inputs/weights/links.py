@@ -265,6 +265,7 @@ class NominationsError(InputError):
 
 def from_nominations(table: pd.DataFrame) -> RawWeights:
     """Link the person in a survey's first column to each person named beside them."""
+    table = _with_ids_first(table)
     cells = table.to_numpy(object)
     filled = _filled(cells)
     cells, filled = cells[filled.any(axis=1)], filled[filled.any(axis=1)]
@@ -281,7 +282,8 @@ def from_nominations(table: pd.DataFrame) -> RawWeights:
             "network's rows alone, and join the results with stack_weights."
         )
     rows, names = np.nonzero(filled[:, 1:])[0], _labels(cells[:, 1:][filled[:, 1:]])
-    columns = IdLookup(ids).find(names)
+    lookup = IdLookup(ids)  # one column may spell a person "9", and another "9.0"
+    columns = lookup.find(standard_spelling(names) if lookup.keys.is_unique else names)
     outside, own = columns < 0, columns == rows
     kept = ~(outside | own)
     matrix = csr_array((np.ones(kept.sum()), (rows[kept], columns[kept])), shape=(len(ids),) * 2)
@@ -295,6 +297,24 @@ def from_nominations(table: pd.DataFrame) -> RawWeights:
     message = f"Of {len(names):,} nominations, these are dropped: {dropped}." if dropped else None
     name = table.columns[0] if isinstance(table.columns[0], str) else None
     return RawWeights(matrix, ids, "neighbours", Metadata(name, caution=message))
+
+
+def _with_ids_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Make a named index the first column, if it holds most of the people in that column."""
+    index = table.index
+    if table.empty or index.name is None or index.name in table or not index.is_unique:
+        return table
+    first = table.iloc[:, 0].to_numpy(object)
+    named = _labels(first[_filled(first)])
+    found = IdLookup(index).find(named)
+    if 2 * (found >= 0).sum() <= len(found) or np.array_equal(found, np.arange(len(index))):
+        return table
+    if named.nunique() == len(index):
+        raise InputError(
+            f"The ids of those who name could be the index, {index.name}, or the first column. "
+            "For the index pass table.reset_index(); for the column, table.reset_index(drop=True)."
+        )
+    return table.reset_index()
 
 
 def refuse_nominations(table: pd.DataFrame, header: list[Any]) -> None:

@@ -86,7 +86,7 @@ def _codes(inputs: Inputs, cluster: Any) -> Ints:
     if np.ndim(cluster) == 0 or isinstance(cluster, tuple):
         labels = find_column(inputs.data, cluster).iloc[inputs.rows]
     elif np.shape(cluster) == (len(inputs.data),):
-        labels = aligned("cluster", cluster, inputs.data.index).iloc[inputs.rows]
+        labels = aligned("cluster", cluster, inputs.data).iloc[inputs.rows]
     else:
         raise InputError(
             f"cluster has the shape {np.shape(cluster)}, and the data has {len(inputs.data):,} "

@@ -55,13 +55,23 @@ def test_nominations_in_frames_and_files(tmp_path):
         (tmp_path / f"{name}.csv").write_text(text)
     SURVEY.to_excel(tmp_path / "w.xlsx", index=False)
     SURVEY.to_stata(tmp_path / "w.dta", write_index=False)
-    frames = SURVEY, SURVEY.convert_dtypes(), polars.from_pandas(SURVEY)
+    frames = [SURVEY, SURVEY.convert_dtypes(), polars.from_pandas(SURVEY)]
+    frames += [SURVEY.set_index("pupil", drop=drop) for drop in (True, False)]
+    frames += [SURVEY.rename_axis("row")]
     for table in (*frames, *tmp_path.iterdir()):
         listw = sp.read_weights(table, nominations=True)
         assert listw.id_order == SURVEY["pupil"].tolist()
         assert_allclose(listw.full()[0], NAMED)
     words = SURVEY.map(lambda x: "" if np.isnan(x) else f"p{x:.0f} ")
     assert_allclose(sp.read_weights(words, nominations=True, style="B").full()[0], NAMED > 0)
+
+
+def test_nominations_are_not_misread_for_their_index_or_their_spelling():
+    ring = pd.DataFrame({"id": [1, 2, 3, 4], "first": [2, 3, 4, 1], "second": [3.0, 4, 1, 2]})
+    expected = np.roll(np.eye(4), 1, axis=1) + np.roll(np.eye(4), 2, axis=1)
+    assert_allclose(sp.read_weights(ring.astype(str), nominations=True).full()[0], expected / 2)
+    with pytest.raises(sp.InputError, match="could be the index, id, or the first column"):
+        sp.read_weights(ring.set_index("id"), nominations=True)
 
 
 def test_faulty_nominations_are_counted_in_one_message():
