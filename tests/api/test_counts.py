@@ -184,6 +184,13 @@ def test_the_truth_is_recovered_from_rare_events_to_millions(family, design):
     assert ((fit.params - truth[: len(fit.params)]) / fit.bse).abs().max() < 4.5
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_negative_binomial_climbs_the_ridge_that_huge_counts_leave_between_sigma_and_alpha(seed):
+    data, W = sample(intercept=6.0, seed=seed)
+    fit = sp.scount("y ~ x", data, W, family="negbin")
+    assert fit.converged and fit.llf > sp.scount("y ~ x", data, W).llf - 0.1
+
+
 @pytest.mark.parametrize("mean", [3, 1e6])
 def test_a_sigma_of_zero_is_the_lag_in_the_mean(mean):
     data, W = even(mean)

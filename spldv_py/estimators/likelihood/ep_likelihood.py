@@ -30,6 +30,9 @@ _DENSE_ROW, _LONG_STEP = 500, 0.1
 _MOST_TREND = 0.1
 # A forward difference of this relative size loses as many digits to rounding as to curvature.
 _STEP = 1e-6
+# On a level ridge the guess at τ's slopes is huge. It is left out of a difference in which it would
+# move a row's precision by this share.
+_MOST_TAU_STEP = 1e-4
 
 PrecisionSlopes = tuple[Floats, Floats]
 
@@ -202,7 +205,8 @@ class EPPoint:
         scale = model.parameters["scale"]
         shared = (scale.start <= model.moving) & (model.moving < scale.stop) & self._shares
         exact = model.free[model.moving] & ~shared
-        tau_slopes = self._tau_slopes * exact
+        shares = np.abs(self._tau_slopes * state.variance[:, None]).max(axis=0, initial=0) * steps
+        tau_slopes = self._tau_slopes * (exact & (shares < _MOST_TAU_STEP))
         variance_slopes = state.variance[:, None] ** 2 * tau_slopes
         variance_slopes += squared_covariances(state, tau_slopes)
         trace_slopes = np.zeros((len(values),) * 2)
