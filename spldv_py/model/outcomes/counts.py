@@ -177,7 +177,7 @@ class Poisson(Counts):
         """Draw the counts of these latent values."""
         with np.errstate(over="ignore"):
             mean = self.size * np.exp(latent)
-        if alpha := values[1:].sum():
+        if (alpha := values[1:].sum()) > 0:  # a normal draw of α may fall below zero
             mean = mean * rng.gamma(1 / alpha, alpha, mean.shape)
         if not mean.max() < _LARGEST_MEAN:
             raise InputError(

@@ -434,7 +434,7 @@ class Dynamics(Term):
     def latent(self, theta: Floats, shocks: Shocks, rng: np.random.Generator) -> Floats:
         """Draw the start-up with its own effects, and return the y* that follows."""
         parts, line, dependence = self._model.parameters, self.timeline, self._model.dependence
-        rates, (*pi, lag, s) = Rates(*theta[parts["dynamics"]]), theta[parts["start"]]
+        rates, (*pi, lag, s) = Rates(*theta[parts.blocks[self._rates]]), theta[parts["start"]]
         start = line.start_Z @ pi + s * rng.standard_normal(self.count)
         effects = np.zeros(self._model.n)
         for each, variance in zip(self._model.effects, theta[parts.variances], strict=True):
