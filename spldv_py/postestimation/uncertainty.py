@@ -95,12 +95,15 @@ class Stencil:
         parameters: Parameters,
         step: float = _RELATIVE_STEP,
         first_stage: bool = False,
+        units: Floats | float = 1.0,
     ) -> "Stencil":
         """Choose steps that move the index alike, whatever the units of y, Z and W.
 
         A first stage is held still unless ``first_stage`` says that the function depends on it.
+        Steps are judged on θ times ``units``, which restate it for a typical row's deviation.
         """
-        theta, root = estimate.theta, _triangular_root(estimate, parameters, first_stage)
+        columns = _triangular_root(estimate, parameters, first_stage)
+        theta, root = estimate.theta * units, (columns.T * units).T
         # A parameter's room is the move that changes the function out of recognition. Where no
         # more is known, that is its standard error.
         errors, own = np.linalg.norm(root, axis=1), theta[parameters.outcome]
@@ -117,8 +120,8 @@ class Stencil:
         # Large terms that cancel leave rounding error in the index, which a step must exceed.
         rounding = np.finfo(float).eps * (column_sizes(Z) @ np.abs(theta[parameters.coef])) / scale
         steps = np.clip(np.cbrt(rounding), step, _LONGEST_STEP) / reach[reach > 0]
-        moves = (root[:, reach > 0] * steps).T
-        return cls(np.vstack([theta, theta + moves, theta - moves]), steps)
+        moves = (columns[:, reach > 0] * steps).T
+        return cls(estimate.theta + np.vstack([0 * theta, moves, -moves]), steps)
 
     def slopes(self, values: Floats) -> Floats:
         """Return the slopes along each column of the root, given values at each point in turn."""

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import geom, norm
 
 import spldv_py as sp
-from spldv_py.errors import InputError
+from spldv_py.errors import InputError, collected_warnings
 from tests.oracles.dynamics import moments, multiplier, nearest, panel
 
 KEYS = {"unit": "unit", "time": "time"}
@@ -87,15 +87,62 @@ def test_a_larger_map_has_the_dense_multiplier_too():
 
 
 def test_a_variable_that_moves_the_deviation_never_gets_half_of_its_impact():
-    data = DATA.assign(z=DATA["unit"] % 7 / 7, v=DATA["unit"] % 3 / 3)
-    fit = sp.stobit("star ~ x + z", data, W, left=DATA["star"].min(), scale="x + v", **LATENT)
+    data = DATA.assign(z=DATA["unit"] % 7 / 7)
+    fit = sp.sbinary_ris("y ~ x + z", data, W, scale="x", **KEYS, dynamic=True, likelihood="ep")
     with pytest.raises(InputError, match="moves the deviation"):
-        fit.impacts(variables=["x", "z"])
+        fit.impacts(variables=["x", "z"], horizon=1)
     with pytest.warns(sp.EstimateWarning, match="left out"):
-        assert fit.impacts(type="delta").total.index.tolist() == ["z"]
-    found = fit.impacts(horizon="long", on="latent", type="delta").total["estimate"]
-    exact = multiplier(W, dict(fit.params), "long").sum(axis=1).mean()
-    assert found[["x", "v"]].tolist() == pytest.approx([exact, 0])
+        assert fit.impacts(type="delta", horizon=1).total.index.tolist() == ["z"]
+
+
+def test_a_change_in_the_scale_builds_up_under_latent_dynamics():
+    data = DATA.assign(v=DATA["unit"] % 3 / 3 + DATA["time"] % 2)
+    held = {"scale~v": 0.3, "rho": 0.2}
+    options = {"model": "SARAR", "scale": "v", "fixed": held, "likelihood": "ep"}
+    fit = sp.sbinary_ris("y ~ x", data, W, **LATENT, **options)
+    path, now = fit.impacts(horizon=[0, 2, "long"], type="delta"), data["time"] == 2
+    found, one = path.by_unit((0, "v")), now & (data["unit"] == 7)
+    for column, rows in {"total": now, "direct": one}.items():
+        moved = fit.predict(data.assign(v=data["v"] + 1e-6 * rows)) - fit.predict()
+        assert found[column][rows].to_numpy() == pytest.approx(moved[rows] / 1e-6, abs=1e-6)
+    # In the steady state every deviation has grown by γ, and so the index has shrunk by as much.
+    index, total = norm.ppf(fit.predict()), path.total["estimate"].xs("v", level="variable")
+    assert total["long"] == pytest.approx(-0.3 * np.mean(index * norm.pdf(index)))
+    sizes = [path.by_unit((h, "v"))["total"].abs() for h in (0, 2, "long")]
+    assert (np.diff(sizes, axis=0) > 0).all()
+
+
+def test_a_negative_binomial_whose_dispersion_may_be_zero_has_forecast_intervals():
+    rng = np.random.default_rng(0)
+    data = WHOLE.assign(cases=rng.poisson(np.exp(WHOLE["star"] / 3) * rng.gamma(9, 1 / 9, 400)))
+    with collected_warnings():
+        fit = sp.scount("cases ~ x", data.query("time < 5"), W, family="negbin", **KEYS)
+    later = data.query("time >= 5")
+    found = fit.forecast(later, se=True)
+    assert later["cases"].between(found["pred_low"], found["pred_high"]).mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:The terms of scale lie far from zero")
+@pytest.mark.parametrize(
+    ("estimator", "y", "dynamic"),
+    [(sp.sordered, "grade", "latent"), (sp.stobit, "top", "latent"), (sp.stobit, "top", True)],
+)
+def test_no_result_depends_on_the_origin_of_the_scale(estimator, y, dynamic):
+    v = WHOLE["unit"] % 3 / 2
+    star = WHOLE["star"] + 1.5 * v * np.random.default_rng(0).standard_normal(len(v))
+    whole = WHOLE.assign(grade=np.digitize(star, [0, 1.5]), top=star.clip(0))
+
+    def results(shift):
+        data, options = whole.assign(v=v + shift), {"dynamic": dynamic, "likelihood": "ep"}
+        fit = estimator(f"{y} ~ x", data.query("time < 5"), W, scale="v", **KEYS, **options)
+        tables = fit.predict(se=True), fit.forecast(data.query("time == 5"), se=True)
+        return np.concatenate([[fit.params["scale~v"]], *(x.abs().mean() for x in tables)])
+
+    assert results(100) == pytest.approx(results(0), rel=0.05, abs=0.01)
+
+
+def test_a_model_with_diffusion_has_specification_tests(linear):
+    assert linear.specification_tests().loc["error", "p_value"] > 1e-3
 
 
 def test_the_sample_as_new_data_has_the_measures_of_the_sample(linear):

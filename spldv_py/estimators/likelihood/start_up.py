@@ -15,6 +15,7 @@ from spldv_py.estimators.likelihood.factors import require_sparse_room
 from spldv_py.estimators.likelihood.maximise import LikelihoodSettings, Maximum, Monitor, maximise
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.terms.dynamics import LEAST_START_DEVIATION
+from spldv_py.model.terms.scale import Scale
 
 # In standard errors. Nearer to zero than this, the start-up's estimates are ratios with no mean.
 _CLEAR = 3.0
@@ -72,17 +73,19 @@ def _require_room(model: LatentModel) -> None:
         ) from None
 
 
-def _errors(maximum: Maximum) -> Floats:
-    found, errors = maximum.found, np.zeros(len(maximum.settings.free))
+def _root(maximum: Maximum) -> Floats:
+    """Return a root of θ's covariance."""
+    found, free = maximum.found, maximum.settings.free
     curvatures, axes = np.linalg.eigh(found.information)
-    root = found.basis @ axes / np.sqrt(np.abs(curvatures).clip(1e-300))
-    errors[maximum.settings.free] = np.linalg.norm(root, axis=1)
-    return errors
+    root = np.zeros((len(free), len(axes)))
+    root[free] = found.basis @ axes / np.sqrt(np.abs(curvatures).clip(1e-300))
+    return root
 
 
 def _has_dynamics(maximum: Maximum) -> bool:
     at = maximum.model.parameters["dynamics"]
-    return bool((np.abs(maximum.found.theta[at]) > _CLEAR * _errors(maximum)[at]).any())
+    errors = np.linalg.norm(_root(maximum)[at], axis=1)
+    return bool((np.abs(maximum.found.theta[at]) > _CLEAR * errors).any())
 
 
 def _at_limits(maximum: Maximum) -> Bools:
@@ -105,8 +108,13 @@ def _undetermined(maximum: Maximum) -> Bools:
         return marks
     model, theta, parts = maximum.model, maximum.found.theta, maximum.model.parameters
     assert model.dynamics is not None
-    spread = model.outcome.scale(theta[parts.outcome])[0]
+    spread, root = model.outcome.scale(theta[parts.outcome])[0], _root(maximum)
+    for centre in (part.S.mean(axis=0) for part in model.parts if isinstance(part, Scale)):
+        spread *= np.exp(centre @ theta[parts["scale"]])
+        if not model.outcome.has_scale:  # the terms then move with that deviation, as y* does
+            root -= np.outer(theta, centre @ root[parts["scale"]])
     spread /= np.sqrt(1 - theta[parts["dynamics"].start] ** 2)
     sizes = np.append(model.dynamics.timeline.start_Z.std(axis=0), [0, 1])
-    marks[parts["start"]] = _errors(maximum)[parts["start"]] * sizes > _UNDETERMINED * spread
+    errors = np.linalg.norm(root[parts["start"]], axis=1)
+    marks[parts["start"]] = errors * sizes > _UNDETERMINED * spread
     return marks

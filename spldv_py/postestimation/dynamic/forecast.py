@@ -93,7 +93,8 @@ def _as_unseen(
         -point.response.cavity_precision[at, :-1] * variance[:, None],
     )
     thetas, jacobian = _draws(model, estimate, _DRAWS), latent.reported(phi)[1]
-    moves = np.linalg.solve(jacobian, (thetas - theta)[:, kept].T).T
+    normal = model.ridge_of_draws(estimate).straightened(thetas)[0]
+    moves = np.linalg.solve(jacobian, (normal - theta)[:, kept].T).T
     moved = (
         latent.latent(phi + x, mean + slopes[0] @ x, variance * np.exp(slopes[1] @ x))
         for x in moves
@@ -120,6 +121,7 @@ def _variance_to_come(point: EPPoint, later: Bools) -> Floats:
 
 def _draws(model: IndexModel, estimate: Estimate, count: int) -> Floats:
     draws = even_draws(estimate, model.parameters, count, False, np.random.default_rng(0))[0]
+    draws = model.ridge_of_draws(estimate).bent(draws)
     return draws[admitted(draws, model.parameters)]
 
 

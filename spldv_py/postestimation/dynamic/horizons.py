@@ -24,9 +24,9 @@ from spldv_py.postestimation.impacts import TOLERANCE, Average, Breakdown, Task
 from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.postestimation.single.effects import incidence
 from spldv_py.postestimation.single.impacts import MarginalEffects
-from spldv_py.postestimation.single.model import IndexModel
+from spldv_py.postestimation.single.model import IndexModel, Ridge
 from spldv_py.postestimation.single.prediction import Predictor
-from spldv_py.postestimation.uncertainty import ParameterDraws, admitted
+from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, admitted
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.runtime.threads import thread_map
@@ -45,13 +45,13 @@ _FORGOTTEN, _MOST_PERIODS = 0.005, 300
 
 def lasting(inputs: Inputs, rows: list[Change], options: ImpactOptions) -> list[Change]:
     """Keep the changes that can be followed through time."""
-    if inputs.timeline is None and not any(options.horizons):
+    if inputs.timeline is not None or not any(options.horizons):
         return rows
     left = list(dict.fromkeys(x.variable for x in rows if x.rescales and options.on != "latent"))
     if left:
         found = (
-            f"{listing(left)} moves the deviation of y*, and the impacts of a dynamic model follow "
-            "only its mean"
+            f"{listing(left)} moves the deviation of y*, and with dynamic=True a later horizon "
+            "follows only its mean"
         )
         remedy = "For its effect, compare predict() or forecast() with and without the change."
         if options.variables is not None or all(x.variable in left for x in rows):
@@ -282,7 +282,7 @@ class CarriedEffects(Breakdown):
         return self.model.inputs, len(self.horizons) * len(self.model.outcome.categories or [None])
 
     def _over(self, draws: ParameterDraws, task: Task) -> Iterator[Floats]:
-        moves, root = draws.draws - self.centre.draws, self._steps
+        moves, root = self._ridge.straightened(draws.draws)[0] - self.centre.draws, self._steps
         sizes = np.linalg.norm(root, axis=1).clip(1e-300)
         weights = np.linalg.lstsq(root / sizes[:, None], (moves / sizes).T)[0].T
         used = weights if moves.any() else weights[:, :0]
@@ -292,10 +292,16 @@ class CarriedEffects(Breakdown):
         raise NotImplementedError
 
     @cached_property
+    def _ridge(self) -> Ridge:
+        estimate = Estimate(self.centre.draws[0], self.root @ self.root.T, self.root)
+        return self.model.ridge_of_draws(estimate)
+
+    @cached_property
     def _steps(self) -> Floats:
         steps, (theta,) = self.root[:, self.root.any(axis=0)].copy(), self.centre.draws
+        bent, parts = self._ridge.bent, self.model.parameters
         for step in steps.T:
-            while not admitted(theta + np.stack([step, -step]), self.model.parameters).all():
+            while not admitted(bent(theta + np.stack([step, -step])), parts).all():
                 step /= 2
         return steps
 
@@ -303,7 +309,7 @@ class CarriedEffects(Breakdown):
     def _points(self) -> list[Forward]:
         """The estimate, then a step up along each direction, and then a step down."""
         thetas = self.centre.draws + np.vstack([0 * self.root[:, 0], self._steps.T, -self._steps.T])
-        return forwards(self.model, thetas)
+        return forwards(self.model, self._ridge.bent(thetas))
 
     @cached_property
     def _settled(self) -> int:

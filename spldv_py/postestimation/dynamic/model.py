@@ -20,6 +20,7 @@ from spldv_py.errors import EstimationError, InputError
 from spldv_py.model.dependence import Dependence
 from spldv_py.model.outcomes import BINARY
 from spldv_py.model.terms.dynamics import Rates, Timeline, period_slices
+from spldv_py.postestimation.dynamic.variances import SharedErrors, variance_shares
 from spldv_py.postestimation.single.effects import DRAWS_AT_ONCE, incidence
 from spldv_py.postestimation.single.model import IndexModel, LatentMoments
 from spldv_py.postestimation.uncertainty import ParameterDraws
@@ -79,19 +80,20 @@ class DynamicModel(IndexModel):
         """Leave those to `moments` too."""
 
     def nodes(self, thetas: Floats) -> Floats:
-        """Return the parameters of the multiplier. It has no use for the others."""
+        """Return the parameters of the multiplier, which has no use for the others, and then γ."""
         last = self.parameters.spatial.start + len(self.dependence.lags)
         used = np.arange(len(self.theta)) < last
-        used[self.parameters["dynamics"]] = self.horizon > 0
-        at = np.r_[self.parameters.spatial, self.parameters["dynamics"]]
+        used[self.parameters["dynamics"]], used[self.parameters["scale"]] = self.horizon > 0, True
+        at = np.r_[self.parameters.spatial, self.parameters["dynamics"], self.parameters["scale"]]
         return np.where(used, thetas, self.theta)[..., at]
 
     def spillovers(self, node: Floats) -> Any:
         """Return the multiplier of a lasting change."""
-        return self._multipliers.at(node)
+        return self._multipliers.at(self._split(node)[0])
 
-    def scaled_errors(self, node: Floats) -> None:
-        """Leave any scale to `moments`."""
+    def scaled_errors(self, node: Floats) -> Any:
+        """Return what a change in the scale does. The scale itself is left to `moments`."""
+        return SharedErrors(lambda: self._shares, self._split(node)[1])
 
     def variance(self, B: Any, errors: Any) -> float:
         """Leave moves as they are."""
@@ -107,10 +109,20 @@ class DynamicModel(IndexModel):
         if rule := self.inputs.parameters(self.dependence).objection(self.theta):
             raise EstimationError(f"On these weights the model does not exist. {rule}. {remedy}")
 
+    def _split(self, node: Floats) -> list[Floats]:
+        return np.split(node, [len(node) - len(self.parameters.named("scale"))])
+
+    @cached_property
+    def _shares(self) -> Sparse:
+        if not self.het:
+            return sparse.eye_array(len(self.inputs.y), format="csr")
+        B = self.at_horizon(0).spillovers(self.nodes(self.theta)).times
+        return variance_shares(self, self.theta, B, self._latent.over_sigma, self.horizon)
+
     @cached_property
     def _multipliers(self) -> "Multipliers":
         assert self.inputs.timeline is not None
-        estimate = self.nodes(self.theta)
+        estimate = self._split(self.nodes(self.theta))[0]
         return Multipliers(self.inputs.timeline, self.dependence, self.horizon, estimate)
 
     @cached_property
@@ -157,6 +169,11 @@ class _Unfolded:
             mean = moved / index(ones, sd)
         return LatentMoments(mean, sd, total, values)
 
+    @property
+    def over_sigma(self) -> Floats:
+        """The deviation of y* at the estimate, given the effects, in units of σ."""
+        return self._sd / self._sigma(self._model.theta)
+
     def _unfold(self, right: Floats) -> Floats:
         model, parts = self._model, self._model.parameters
         lags = model.dependence.lag_matrix(model.theta[parts.spatial])
@@ -180,16 +197,20 @@ class _Unfolded:
         line = replace(self._line, start_columns=np.empty(0, int), start_Z=self._start_Z[:, :0])
         y, Z = np.zeros(self._n), np.ones((self._n, 1))
         bare = replace(inputs, y=y, Z=Z, names=("",), outcome=BINARY, effects=None, by_row=None)
-        return replace(bare, timeline=line).latent_model(self._model.dependence)
+        return replace(bare, timeline=line, S=self._model.S).latent_model(self._model.dependence)
+
+    def _sigma(self, theta: Floats) -> float:
+        parts, S = self._model.parameters, self._model.inputs.S
+        usual = 1 if S is None else np.exp(S.mean(axis=0) @ theta[parts["scale"]])
+        least = _LEAST_SIGMA * theta[parts["start"]][-1] / usual
+        return float(max(self._model.outcome.scale(theta[parts.outcome])[0], least))
 
     def _deviation(self, theta: Floats) -> Floats:
         """Return the deviation of y* given the effects."""
         model, parts = self._model, self._model.parameters
-        sigma = max(
-            model.outcome.scale(theta[parts.outcome])[0], _LEAST_SIGMA * theta[parts["start"]][-1]
-        )
+        sigma = self._sigma(theta)
         if not model.het:
-            S = np.zeros((self._n, 0)) if model.inputs.S is None else model.inputs.S
+            S = np.zeros((self._n, 0)) if model.S is None else model.S
             return sigma * np.exp(S @ theta[parts["scale"]])
         own = theta[np.r_[parts.spatial, parts["dynamics"], parts["scale"]]]
         start = theta[parts["start"]][-2:] / [1, sigma]

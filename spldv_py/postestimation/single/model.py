@@ -1,7 +1,7 @@
 """A fitted single-equation model less its parameters, on the sample or on new data."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ from spldv_py.model.outcomes import Outcome
 from spldv_py.model.parameters import Parameters
 from spldv_py.postestimation.shifts import Change, ColumnChange, Shift
 from spldv_py.postestimation.single.effects import DRAWS_AT_ONCE, ConditionalEffects, incidence
-from spldv_py.postestimation.uncertainty import ParameterDraws
+from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, Stencil
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.spatial.precision import Inverse
 
@@ -29,6 +29,14 @@ class Rescaling(NamedTuple):
 
     terms: Shift
     is_slope: bool
+
+    def move(self, gamma: Floats) -> Floats:
+        """Return the change in the log of each row's own error variance."""
+        return 2 * np.sum([gamma[term.column] * term.own for term in self.terms], axis=0)
+
+    def growth(self, gamma: Floats) -> Floats:
+        """Return the relative change in that variance."""
+        return self.move(gamma) if self.is_slope else np.expm1(self.move(gamma))
 
 
 def rescalings(change: Change) -> tuple[Rescaling, Rescaling]:
@@ -58,8 +66,7 @@ class ScaledErrors:
 
     def growth(self, rescaling: Rescaling) -> Floats:
         """Return the (2, n) relative change in s², as all rows change and as each does alone."""
-        move = 2 * np.sum([self._gamma[term.column] * term.own for term in rescaling.terms], axis=0)
-        own = move if rescaling.is_slope else np.expm1(move)
+        move, own = rescaling.move(self._gamma), rescaling.growth(self._gamma)
         if not self._het:
             return np.stack([own, own])
         total = own
@@ -173,6 +180,12 @@ class IndexModel:
         return np.broadcast_to(Z.mean(axis=0), Z.shape) if self.atmeans else Z
 
     @property
+    def S(self) -> Floats | None:
+        """The same for those of the scale."""
+        S = self.inputs.S
+        return np.broadcast_to(S.mean(axis=0), S.shape) if self.atmeans and S is not None else S
+
+    @property
     def columns(self) -> Floats:
         """The columns that `coefficients` combines into Zδ, plus the mean of α if it has one."""
         if self.effects is None:
@@ -224,6 +237,19 @@ class IndexModel:
         """Return the curve on which the estimates of a model with a scale are nearly normal."""
         S = (self.fitted or self.inputs).S
         return None if S is None else Ridge.of(theta, S, self.parameters, self.outcome)
+
+    def stencil(self, estimate: Estimate, Z: Floats, **options: Any) -> Stencil:
+        """Return the delta method's points, for an index with these regressors."""
+        if (ridge := self.ridge(estimate.theta)) is not None:
+            options["units"] = np.exp(ridge.power * (ridge.centre @ ridge.theta))
+        return Stencil.around(estimate, Z, self.dependence, self.parameters, **options)
+
+    def ridge_of_draws(self, estimate: Estimate) -> Ridge:
+        """Return it for drawing. It is straight if there is none, or it would move what is held."""
+        ridge, theta = self.ridge(estimate.theta), estimate.theta
+        if ridge is None or (ridge.power * theta * (np.diag(estimate.vcov) == 0)).any():
+            return Ridge(theta, 0 * theta, 0 * theta, 0.0)
+        return ridge
 
     def drawn_effects(self, draws: ParameterDraws) -> Floats | None:
         """Return the (draws, n) values of Dα, if the draws bring their own α."""

@@ -71,8 +71,8 @@ class Predictor:
     def with_errors(self, estimate: Estimate) -> Prediction:
         """Predict at the estimate, with standard errors by the delta method."""
         model = self.model
-        around = partial(Stencil.around, estimate, model.Z, model.dependence, model.parameters)
-        stencil = around(CONDITIONAL_STEP, first_stage=True) if self.conditional else around()
+        around = partial(model.stencil, estimate, model.Z)
+        stencil = around(step=CONDITIONAL_STEP, first_stage=True) if self.conditional else around()
         latents = self.latents(ParameterDraws(stencil.points))
         first = next(latents)
         centre = LatentMoments(*(part[:1] for part in first))
@@ -87,7 +87,10 @@ class Predictor:
         found = Prediction(self._value(centre)[:, 0], error, score, score_error)
         if not kept:
             return found
-        slopes = LatentMoments(*(stencil.slopes(np.vstack(x)) for x in zip(*kept, strict=True)))
+        # A scale may stretch y* and the cuts together, which moves no prediction.
+        unit = np.exp(model.ridge_of_draws(estimate).straightened(stencil.points)[1])[:, None]
+        parts = (np.vstack(x) / unit for x in zip(*kept, strict=True))
+        slopes = LatentMoments(*map(stencil.slopes, parts))
         return replace(found, ends=np.where(peaked, self._range(centre, slopes), found.interval))
 
     def _has_peak(self, centre: LatentMoments) -> Bools:

@@ -51,6 +51,7 @@ from spldv_py.spatial.filter import SpatialFilter
 _ANYWHERE = 1 / 3
 # With this error in its logarithm, the deviation where S is zero is known only to a factor of 7.
 _FAR_ORIGIN = 1.0
+_FAR_SPREADS = 5.0  # or this many of a column's own deviations from its mean
 _METHODS = {
     "guided": "simulated maximum likelihood (guided draws)",
     "corrected": "maximum likelihood (corrected expectation propagation)",
@@ -351,7 +352,10 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         if (S := self._inputs.S) is None or not self._settings.maxiter:
             return
         at, centre = self._parameters["scale"], S.mean(axis=0)
-        if centre @ self._vcov()[at, at] @ centre > _FAR_ORIGIN**2:
+        # Without σ, start-up terms that are held pin the deviation at zero, and so γ as well.
+        pinned = not (self._outcome.has_scale or self._free[self._parameters["start"]].all())
+        is_far = pinned and (np.abs(centre) > _FAR_SPREADS * S.std(axis=0))[self._free[at]].any()
+        if is_far or centre @ self._vcov()[at, at] @ centre > _FAR_ORIGIN**2:
             self._warn_of(
                 "The terms of scale lie far from zero, where the estimates are reported, so the "
                 "errors and tests of sigma, or without it of the coefficients, mislead. Centre "

@@ -30,7 +30,7 @@ from spldv_py.postestimation.single.prediction import (
     Predictor,
     obstacle_to_conditioning,
 )
-from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, Stencil
+from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws
 from spldv_py.results.fits.base import Fit
 from spldv_py.results.hazard_ratios import Ratios
 from spldv_py.results.impacts import Impacts
@@ -285,8 +285,7 @@ class SingleEquationFit(Fit):
             raise InputError("vcov and vce both set the covariance. Give only one of them.")
         if options.type == "delta":
             model = effects.model
-            stencil = Stencil.around(estimate, model.inputs.Z, model.dependence, model.parameters)
-            return DeltaMethod(stencil, model.effects)
+            return DeltaMethod(model.stencil(estimate, model.inputs.Z), model.effects)
         return MonteCarlo.of(effects, estimate, options)
 
     # Predictions.

@@ -115,9 +115,8 @@ class MonteCarlo:
             noise = noise if count < _ENOUGH_DRAWS else None
         elif draws is None:
             draws = normal_draws(estimate, count, options.empirical, rng)
-        ridge, held = model.ridge(estimate.theta), estimate.theta * (np.diag(estimate.vcov) == 0)
-        if ridge is not None and options.draws is None and not (ridge.power * held).any():
-            draws = ridge.bent(draws)
+        if options.draws is None:
+            draws = model.ridge_of_draws(estimate).bent(draws)
         advice = 'Compare type="delta".'
         if _is_sampled_by_bayes(model):
             advice = "sbinary_bayes gives intervals that respect the boundary."
