@@ -171,3 +171,16 @@ def test_the_error_names_every_level_at_fault(estimator):
     data = data.assign(g=level, y=y.mask(np.isin(level, list("ace")), 0))
     with pytest.raises(sp.InputError, match=r"where g is a, c, e\."):
         estimator("y ~ g", data, W, model="SEM")
+
+
+@pytest.mark.parametrize("effects", [{"effects": "random"}, {"groups": "unit"}])
+def test_separation_by_the_effects_is_named(effects):
+    rng, W = np.random.default_rng(1), knn_weights(30, k=3)
+    data = pd.DataFrame({"unit": np.tile(range(30), 8), "time": np.repeat(range(8), 30)})
+    data["x"] = rng.normal(size=240)
+    data["y"] = pd.qcut(data["x"] + rng.normal(size=30)[data["unit"]], 4, labels=False)
+    model = "y ~ x", data, W
+    with pytest.raises(sp.EstimationError, match=r"separation: with the effects.*sigma2_unit"):
+        sp.sordered(*model, unit="unit", time="time", **effects)
+    held = sp.sordered(*model, unit="unit", time="time", fixed={"sigma2_unit": 4}, **effects)
+    assert held.converged

@@ -41,6 +41,8 @@ _SAME_MAXIMUM = 1.0
 _NEAR_ZERO, _AT_ZERO = 2.0, 0.03
 # If zero is no maximum, the search restarts from this deviation, in units of σ.
 _RESTART = 0.3
+# Effects whose deviation is a hundred times the error's.
+_VAST_VARIANCE = 1e4
 
 
 class AtZeroError(Exception):
@@ -202,7 +204,8 @@ def refuse_separation(model: LatentModel, result: SearchResult) -> None:
     """Refuse an estimate on its way to infinity.
 
     A probability over a half puts every latent mean within its bounds, and then larger
-    coefficients are always better.
+    coefficients are always better. With effects the likelihood levels off lower down, and the sign
+    is a variance beside which the error no longer counts.
     """
     unbounded = model.free[model.parameters.coef].all() and not model.outcome.has_scale
     if unbounded and result.point.value - model.offset(result.point.phi) > math.log(0.5):
@@ -210,4 +213,12 @@ def refuse_separation(model: LatentModel, result: SearchResult) -> None:
             "There is separation: with their spatial spillovers, the regressors predict every "
             "outcome perfectly, so the estimate would be infinite. Use fewer terms, or hold the "
             "spatial parameter or a coefficient with fixed=."
+        )
+    parameters, theta = model.parameters, model.reported(result.point.phi)[0]
+    vast = ((theta > _VAST_VARIANCE) & model.free)[parameters.variances]
+    if unbounded and vast.any() and not parameters.named("scale"):
+        raise EstimationError(
+            "There is separation: with the effects, the regressors predict every outcome "
+            "perfectly, so the estimate would be infinite. Use fewer terms, or hold "
+            f"{parameters.named('variances')[vast.argmax()]} with fixed=."
         )
