@@ -86,9 +86,31 @@ def test_a_blank_category_is_missing():
     assert_same(graded(k, na_action="omit"), graded(K, subset=~UNSURE))
 
 
-@pytest.mark.parametrize("labels", [["8", "9", "10", "11"], ["<5", "5-9", "10-1,000", "1,001+"]])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["8", "9", "10", "11"],
+        ["<5", "5-9", "10-1,000", "1,001+"],
+        ["<10", "10", ">10", "100 or more"],
+        ["0", "6 months", "12 months", "24 months"],
+        ["1 never", "2 once a year", "3 once a month", "4 once a week"],
+    ],
+)
 def test_sorted_text_takes_its_evident_order(labels):
     assert_same(graded(np.array(labels)[K - 1], "ordered(k) ~ x"), graded(K))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["3 months", "6 months", "1 year", "5 years"],
+        ["500", "2k", "10k", "1m"],
+        ["500", "1.000", "2.000", "5.000"],
+    ],
+)
+def test_numbers_in_different_units_have_no_evident_order(labels):
+    with pytest.warns(sp.InputWarning, match="alphabetical"):
+        graded(np.array(labels)[K - 1], "ordered(k) ~ x")
 
 
 def test_sorted_words_warn_until_their_levels_are_listed():

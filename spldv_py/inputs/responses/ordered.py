@@ -26,6 +26,10 @@ _NO_ANSWER = re.compile(
 # Surveys code a missing answer as a negative number, or in sevens, eights and nines.
 _CODE = re.compile(r"-\d+|[789]+|9+[56]")
 _LEADING_NUMBER = r"^\D*?(-?\d+(?:\.\d+)?)"
+# Numbers in different units do not compare: "6 months" and "1 year", "500" and "2k" or "1.000".
+_UNIT = re.compile(
+    r"(?<![a-z])(k|k?m|bn|thousand|[mb]illion|minute|hour|day|week|month|year|\.(?=000))s?(?![a-z])"
+)
 
 
 class OrderedResponse(Response):
@@ -94,9 +98,11 @@ class OrderedResponse(Response):
             return levels.tolist()
         leading = _leading_numbers(levels)
         places = leading if np.unique(leading[~np.isnan(leading)]).size == len(levels) else None
-        if (places := ticks_of(levels) if places is None else places) is not None:
+        units = {frozenset(_UNIT.findall(str(x).lower())) for x in levels[np.abs(leading) > 0]}
+        mixed = len(units) > 1 and (np.diff(np.sort(leading)) != 1).any()  # unless they are codes
+        if not mixed and (places := ticks_of(levels) if places is None else places) is not None:
             return levels[np.argsort(places)].tolist()
-        if are_sorted_words(levels):
+        if mixed or are_sorted_words(levels):
             warn(
                 f"The categories of {self.label} are in alphabetical order: "
                 f"{' < '.join(levels)}. Give their real order, even if it is this one, as in "
@@ -165,7 +171,8 @@ def _leading_numbers(levels: pd.Index) -> Floats:
     texts = pd.Series(levels.map(str)).str.replace(r"(?<=\d),(?=\d{3})", "", regex=True)
     numbers = texts.str.extract(_LEADING_NUMBER)[0].to_numpy(float, na_value=np.nan)
     below = texts.str.contains(r"^\s*(?:<|≤|under|below|less|up to)", case=False).to_numpy(bool)
-    return np.where(below, np.nextafter(numbers, -np.inf), numbers)
+    above = texts.str.contains(r"^\s*(?:>|over|above|more)", case=False).to_numpy(bool)
+    return np.nextafter(numbers, np.select([below, above], [-np.inf, np.inf], numbers))
 
 
 def _far_codes(levels: pd.Index) -> Bools:
