@@ -16,6 +16,8 @@ from scipy import special
 
 import spldv_py as sp
 from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
+from spldv_py.estimators.likelihood.newton import Search, newton_step
+from spldv_py.model.terms.equations import Correlations
 
 W = knn_weights(240)
 FREE = np.array([[1, -0.3, 0.4], [-0.3, 1.5, 0.2], [0.4, 0.2, 0.8]])
@@ -298,3 +300,12 @@ def test_the_regressors_come_back_in_the_data_s_order(data):
     assert list(X.columns) == ["Intercept", "x1", "lag_x1", "cost_a", "cost_b", "cost_c"]
     assert X.index.equals(shuffled.index)
     assert X.to_numpy() == pytest.approx(expected[X.columns].to_numpy())
+
+
+def test_a_step_that_holds_one_correlation_first_still_leaves_a_valid_matrix():
+    block = Correlations("covariance", ("ab", "ac", "bc"), 3)
+    phi, search = np.arctanh([0.6, 0.6, -0.2]), Search(np.eye(3), block.limited, 1, 0.0)
+    rng = np.random.default_rng(0)
+    for root, gradient in zip(rng.normal(size=(200, 3, 3)), rng.normal(size=(200, 3)), strict=True):
+        move = newton_step(phi, gradient, root @ root.T, search).move
+        assert block.least_eigenvalue(np.tanh(phi + move)) > 0

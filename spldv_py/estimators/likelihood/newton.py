@@ -137,7 +137,8 @@ def newton_step(phi: Floats, gradient: Floats, information: Floats, search: Sear
     while True:
         wanted = np.where(held, targets, np.where(movable, directions @ scaled, 0))
         allowed, excess = search.limited(phi, wanted), np.where(met, 0, edges @ wanted - room)
-        if (cut := (allowed != wanted) & movable & ~held).any():
+        # A limit on several parameters at once may shorten the move of one that is held already.
+        if (cut := (allowed != wanted) & movable & (~held | (abs(allowed) < abs(wanted)))).any():
             held, targets = held | cut, np.where(cut, allowed, targets)
         elif (excess > 0).any():
             met[excess.argmax()] = True
