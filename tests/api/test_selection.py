@@ -287,3 +287,11 @@ def test_the_responses_come_back_in_the_data_s_order_and_only_where_selected(dat
     assert list(y.columns) == ["s", "y"] and y.index.equals(shuffled.index)
     assert_allclose(y["s"], shuffled["s"])
     assert_allclose(y["y"], shuffled["y"].where(shuffled["s"] == 1))
+
+
+def test_a_correlation_near_its_bound_costs_the_impacts_no_draws():
+    fit = sp.sselection(FORMULAS, drawn(outcome="binary").data, W, outcome="binary")
+    wide = fit.vcov().copy()
+    wide.iloc[-1, -1] = 1.0  # which no impact depends on
+    simulated, delta = (fit.impacts(type=x, vcov=wide).total for x in ("mc", "delta"))
+    assert_allclose(simulated["std_error"], delta["std_error"], rtol=0.15)

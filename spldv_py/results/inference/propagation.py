@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimateWarning, warn
+from spldv_py.model.terms.equations import Correlations
 from spldv_py.postestimation.impacts import TOLERANCE
 from spldv_py.postestimation.options import DEFAULT_DRAWS, ImpactOptions
 from spldv_py.postestimation.single.effects import ConditionalEffects
@@ -117,6 +118,11 @@ class MonteCarlo:
             draws = normal_draws(estimate, count, options.empirical, rng)
         if options.draws is None:
             draws = model.ridge_of_draws(estimate).bent(draws)
+            # Like their intervals, the errors' correlations are normal on the scale of atanh.
+            for block, at in model.parameters.blocks.items():
+                if isinstance(block, Correlations):
+                    centre = estimate.theta[at]
+                    draws[:, at] = block.interval(centre, draws[:, at] - centre)
         advice = 'Compare type="delta".'
         if _is_sampled_by_bayes(model):
             advice = "sbinary_bayes gives intervals that respect the boundary."
