@@ -63,6 +63,9 @@ def corrected_maximum(
     ep = top.ep.moved(top.phi, _SETTLED)
     correction, covariance = pair_correction(ep), search.covariance(top.information)
     moves = _STEP * np.linalg.solve(covariance[np.ix_(bent, bent)], covariance[bent]).T
+    for move in moves.T:  # at the edge of the correlations' range, look inward
+        if (search.limited(ep.phi, move) != move)[bent].any():
+            move[:] = search.limited(ep.phi, -move)
     slopes = [pair_correction(ep.moved(ep.phi + x, _SETTLED)).gradient for x in moves.T]
     bend = secant(moves, (correction.gradient - slopes).T, metric)
     # Among three or more values the correction has kinks, across which a difference says nothing.
