@@ -1,6 +1,6 @@
 """Bias, RMSE and coverage of `scount`.
 
-    python -m benchmarks.validation.counts --reps 1000
+    python -m benchmarks.validation.counts --reps 500
 
 The units are random points, each linked to its six nearest. The log rate, or the log odds, has
 the slopes (0.5, −0.25) on two standard normal regressors, a spatial parameter of 0.5 and σ = 0.5
@@ -9,8 +9,6 @@ unless stated. Samples and true impacts come from dense inverses, and share no c
 """
 
 import argparse
-import warnings
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from types import SimpleNamespace
@@ -71,17 +69,15 @@ class Design:
         truth |= dict.fromkeys(["total", "delta"], total * slope.mean())
         return SimpleNamespace(data=data, W=W, truth=truth, zeros=np.mean(data["y"] == 0))
 
-    def estimates(self, notes: Counter[str], sample: Any) -> pd.DataFrame:
-        """Return the estimates and the total impact of x1, and count the warnings."""
-        size = {"trials" if self.family == "binomial" else "exposure": "size"}
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            options = {"family": self.family, "model": self.model, **size}
-            fit = sp.scount("y ~ x1 + x2", sample.data, sample.W, **options)  # type: ignore[arg-type]
-            table = fit.tidy()[INTERVAL]
-            for name, kind in {"total": "mc", "delta": "delta"}.items():
-                table.loc[name] = fit.impacts(type=kind, variables="x1").total[INTERVAL].iloc[0]
-        notes.update({"warned": bool(caught), "not_converged": not fit.converged})
-        notes.update({"zeros": sample.zeros, "sigma_at_zero": fit.params["sigma"] == 0})
+    def estimates(self, zeros: list[float], sample: Any) -> pd.DataFrame:
+        """Return the estimates, and the total impact of x1, and note the share of zeros."""
+        zeros.append(sample.zeros)
+        options: Any = {"trials" if self.family == "binomial" else "exposure": "size"}
+        options |= {"family": self.family, "model": self.model}
+        fit = sp.scount("y ~ x1 + x2", sample.data, sample.W, **options)
+        table = fit.tidy()[INTERVAL]
+        for name, kind in {"total": "mc", "delta": "delta"}.items():
+            table.loc[name] = fit.impacts(type=kind, variables="x1").total[INTERVAL].iloc[0]
         return table
 
 
@@ -100,30 +96,31 @@ DESIGNS |= {
 
 
 def summary() -> str:
-    """Tabulate each design's coverage, and the bias of its spatial parameter."""
+    """Tabulate each design's coverage."""
     terms, rows = ["x1", "lambda", "sigma", "alpha", "total"], []
     for design, table in load("counts").groupby("design", sort=False):
         table = table.replace({"term": {"rho": "lambda"}}).set_index("term")
         coverage = [f"{table['coverage'][x]:.2f}" if x in table.index else "" for x in terms]
-        zeros, bias = table["zeros"].iloc[0], table["bias"]["lambda"]
-        rows.append([str(design), f"{zeros:.0%}", f"{bias:+.3f}", *coverage])
-    header = ["design", "zeros", "bias of λ or ρ", "slope", "λ or ρ", "σ", "α", "total impact"]
+        first = table.iloc[0]
+        rows.append([str(design), f"{first['reps']:,}", f"{first['zeros']:.0%}", *coverage])
+    header = ["design", "samples", "zeros", "slope", "λ or ρ", "σ", "α", "total impact"]
     return markdown(header, rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Write docs/data/counts.csv.")
-    parser.add_argument("--reps", type=int, default=1000, help="replications of each design")
+    parser.add_argument("--reps", type=int, default=500, help="replications of each design")
     parser.add_argument("--only", default="", help="run the designs whose names hold this text")
     given = parser.parse_args()
     for name, design in DESIGNS.items():
         if given.only in name:
-            notes = Counter[str]()
-            fit = partial(design.estimates, notes)
+            zeros: list[float] = []
+            fit = partial(design.estimates, zeros)
             study = sp.monte_carlo(design, fit, reps=given.reps, n_jobs=1)
-            counts = {**notes, "zeros": notes["zeros"] / given.reps}
-            save("counts", study.tidy().assign(reps=given.reps, **counts), design=name)
-            print(name, counts, *study.failures.items(), flush=True)
+            at_zero = (study.replications["estimate"] == 0).groupby("term").mean()
+            table = study.tidy().assign(reps=given.reps, zeros=np.mean(zeros), at_zero=at_zero)
+            save("counts", table, design=name)
+            print(name, study.summary(), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

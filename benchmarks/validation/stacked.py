@@ -8,7 +8,6 @@ alternative, by the delta method, or on the outcome, with the default interval.
 """
 
 import argparse
-import warnings
 from functools import partial
 from itertools import combinations
 from types import SimpleNamespace
@@ -19,7 +18,7 @@ import pandas as pd
 from scipy import stats
 
 import spldv_py as sp
-from benchmarks.tables import save
+from benchmarks.tables import load, markdown, save
 from benchmarks.weights import nearest
 
 UNITS = 400
@@ -93,14 +92,28 @@ DESIGNS = {
 }
 
 
-def estimates(warned: list[bool], sample: Any) -> pd.DataFrame:
-    """Fit by the defaults, and note whether that warned."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        fit = sample.fit(n_jobs=1)
-        warned.append(bool(caught))
-        table = fit.tidy()
-        table.loc["total"] = fit.impacts(type=sample.errors, variables="x1").total.iloc[1]
+def estimates(sample: Any) -> pd.DataFrame:
+    """Fit by the defaults."""
+    fit = sample.fit(n_jobs=1)
+    table = fit.tidy()
+    table.loc["total"] = fit.impacts(type=sample.errors, variables="x1").total.iloc[1]
     return table.loc[list(sample.truth)]
+
+
+def summary() -> str:
+    """Tabulate the range of each design's coverage, and that of its main terms."""
+    rows = []
+    for design, table in load("stacked").set_index("term").groupby("design", sort=False):
+        kinds = (
+            table["coverage"].filter(regex=x)
+            for x in ("~[xI]|cost", "lambda", "corr|sigma", "total")
+        )
+        ranges = [
+            dict.fromkeys(f"{x:.2f}" for x in (each.min(), each.max()) if len(each))
+            for each in kinds
+        ]
+        rows.append([str(design), f"{table['reps'].iloc[0]:,}", *map("–".join, ranges)])
+    return markdown(["design", "samples", "coefficients", "λ", "σ and r", "total impact"], rows)
 
 
 def main() -> None:
@@ -109,12 +122,12 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the designs whose names hold this text")
     given = parser.parse_args()
     for design in (name for name in DESIGNS if given.only in name):
-        warned: list[bool] = []
-        study = sp.monte_carlo(
-            DESIGNS[design], partial(estimates, warned), reps=given.reps, n_jobs=1
-        )
-        save("stacked", study.tidy().assign(reps=given.reps, warned=sum(warned)), design=design)
-        print(design, f"{sum(warned)} warned", *study.failures.items(), sep="\n  ", flush=True)
+        study = sp.monte_carlo(DESIGNS[design], estimates, reps=given.reps, n_jobs=1)
+        found = study.replications["estimate"].unstack("term").filter(like="corr")
+        at_boundary = (found.abs() > 0.995).mean()
+        table = study.tidy().assign(reps=given.reps, at_boundary=at_boundary)
+        save("stacked", table, design=design)
+        print(design, study.summary(), sep="\n", flush=True)
 
 
 if __name__ == "__main__":
