@@ -109,6 +109,60 @@ class Measurement(Part):
         return mean, variance
 
 
+class CentredMeasurement(Measurement):
+    """x is y* less its mean, z̄′δ/(1 − Σλⱼsⱼ), where each row of Wⱼ sums to sⱼ.
+
+    This is for free cuts, which stand in for an intercept and are measured from that mean too.
+    Without it, a regressor far from zero, such as the year, would tie them to λ on a curved ridge.
+    """
+
+    def __init__(self, model: LatentModel, width: float = 0.0) -> None:
+        super().__init__(model, width)
+        self._means = model.coefficients.basis[0].mean(axis=0)
+        self._sums = np.array([each.W.sum() / model.n for each in model.dependence.lags])
+        self._lags = model.parameters.spatial.start + np.arange(len(self._sums))
+
+    @classmethod
+    def where_possible(cls, model: LatentModel, width: float = 0.0) -> Measurement:
+        """Centre if a constant added to the index moves all of y* alike, and no cut is held."""
+        even = all(np.ptp(each.W.sum(axis=1)) < 1e-10 for each in model.dependence.lags)
+        static = not any(part.is_square for part in model.parts)
+        free = model.free[model.parameters.outcome].all()
+        return (cls if even and static and free else Measurement)(model, width)
+
+    def _level(self, phi: Floats) -> tuple[float, Floats]:
+        """Return the mean of y*, and its gradient."""
+        coef, gradient = self._parameters.coef, np.zeros(len(phi))
+        multiplier = 1 / (1 - self._sums @ phi[self._lags])
+        level = float(multiplier * self._means @ phi[coef])
+        gradient[coef] = multiplier * self._means
+        gradient[self._lags] = multiplier * level * self._sums
+        return level, gradient
+
+    def working(self, phi: Floats, at: Ints) -> Floats:
+        """Measure the cuts from the mean."""
+        phi = phi.copy()
+        phi[at] -= self._level(phi)[0]
+        return phi
+
+    def reported(self, phi: Floats, at: Ints) -> tuple[Floats, Floats]:
+        """Undo `working`, and return the Jacobian too."""
+        (level, gradient), values, jacobian = self._level(phi), phi.copy(), np.eye(len(phi))
+        values[at] += level
+        jacobian[at] += gradient
+        return values, jacobian
+
+    def latent(self, phi: Floats, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Turn the mean and variance of x in each row into those of y*."""
+        return mean + self._level(phi)[0], variance
+
+    def index(self, phi: Floats, at: Ints, inner: Index) -> Index:
+        """Centre the regressors."""
+        coef = self._parameters.coef
+        inner.jacobian[:, coef] -= self._means
+        return inner._replace(value=inner.value - self._means @ phi[coef])
+
+
 class SmoothMeasurement(Measurement):
     """x is y* itself, in its own units, and each outcome has a probability at any value of it.
 

@@ -1,5 +1,7 @@
 """Limits, categories and lags as surveys and laboratories deliver them."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,6 +142,32 @@ def test_free_cuts_only_move_the_origin_under_standardised_weights(formula):
     assert free.llf == pytest.approx(zero.llf, abs=0.01)
     np.testing.assert_allclose(free.predict(), zero.predict(), atol=2e-3)
     assert free.params["lambda"] == pytest.approx(zero.params["lambda"], abs=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"model": "SEM"}, {"model": "SARAR"}, {"groups": "g"}])
+@pytest.mark.parametrize("origin", [0, 2000])
+def test_free_cuts_give_the_same_errors_far_from_zero(options, origin):
+    data = {"k": K, "x": X + origin, "g": np.digitize(STAR + 3 * np.cos(np.arange(len(X))), [0, 1])}
+    with warnings.catch_warnings(action="ignore", category=sp.EstimateWarning):
+        zero, free = (
+            sp.sordered("k ~ x", data, W, cuts=x, likelihood="ep", **options)
+            for x in ("zero", "free")
+        )
+    shared = [name for name in free.params.index if not name.startswith("cut")]
+    np.testing.assert_allclose(free.params[shared], zero.params[shared], atol=1e-4)
+    np.testing.assert_allclose(free.bse[shared], zero.bse[shared], rtol=5e-3)
+    for conditional in (False, True):
+        np.testing.assert_allclose(
+            *(fit.predict(conditional=conditional) for fit in (zero, free)), atol=1e-4
+        )
+
+
+def test_a_free_cut_can_be_held_and_profiled():
+    fit = graded(K, cuts="free")
+    cut = fit.params.index[-1]
+    end = fit.conf_int(profile=True).loc[cut].iloc[1]
+    held = graded(K, cuts="free", fixed={cut: end})
+    assert 2 * (fit.llf - held.llf) == pytest.approx(3.84, abs=0.05)
 
 
 def test_no_intercept_names_free_cuts():

@@ -34,8 +34,8 @@ def has_score_start(model: LatentModel) -> bool:
 def score_start(model: LatentModel, plain: Floats) -> tuple[Floats, GaussianSites]:
     """Improve a φ whose coefficients and cuts ignore dependence, and guess the sites there."""
     W, coef = model.dependence.filters[0].operator, model.parameters.coef
-    Q, (scale,) = model.coefficients.basis[0], model.dependence.scales
-    index = Q @ plain[coef]
+    index, jacobian, _ = model.index(plain)
+    Q, (scale,) = jacobian[:, coef], model.dependence.scales
     alone = model.measurement.sites(plain).tilted(index, np.ones(model.n))
     residual, weight = alone.mean - index, 1 - alone.variance
 
@@ -79,7 +79,7 @@ def _short_of_pole(share: float, information: float) -> float:
 def mean_field(model: LatentModel, phi: Floats, mean: Floats | None = None) -> GaussianSites:
     """Return the sites that each row would have if the others' y* were known to be their means."""
     (spatial,), lam = model.dependence.filters, phi[model.parameters.lam]
-    index = model.coefficients.basis[0] @ phi[model.parameters.coef]
+    index = model.index(phi).value
     sites, W = model.measurement.sites(phi), spatial.W
     # The units that a hub influences hold it in place. For the rest, a precision of 1 is nearer.
     precision = np.maximum(lam**2 * np.bincount(W.indices, W.data**2, model.n), 1)

@@ -1,7 +1,7 @@
 """The ordered probit."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from spldv_py.arrays import Floats, Ints
 from spldv_py.errors import InputError, listing
 from spldv_py.model.links import PROBIT
+from spldv_py.model.measurement import CentredMeasurement, Measurement
 from spldv_py.model.outcomes.base import Pulls, Regressions
 from spldv_py.model.outcomes.bounded import Classes, mass_between, probit_between
 from spldv_py.model.parameters import Block, Cuts
@@ -57,6 +58,11 @@ class Ordered(Classes):
         """The cuts."""
         names = tuple(f"cut[{low},{high}]" for low, high in pairwise(self.categories))
         return (FreeCuts("outcome", names) if self.free else Cuts("outcome", names[1:]),)
+
+    @property
+    def measurement(self) -> Callable[..., Measurement]:  # type: ignore[override]
+        """How the likelihood sees y*: from its mean, if the cuts are free."""
+        return CentredMeasurement.where_possible if self.free else Measurement
 
     def start(self, y: Floats, fits: Regressions) -> tuple[Floats, Floats]:
         """Regress the mean of a standard normal within each row's share of it."""
