@@ -75,10 +75,10 @@ def check_given(model: LatentModel, given: Floats, free: Bools, maxiter: int) ->
             f"start or fixed has {parameters.names[j]} = {given[j]:g}. Give a positive value, "
             f"or hold it at zero with fixed={{{parameters.names[j]!r}: 0}}."
         )
-    if idle := np.array(parameters.names)[model.idle(given) & free].tolist():
+    if idle := np.array(parameters.names)[model.idle(given, free)].tolist():
         raise InputError(
             f"With sigma held at 0 there is no error term, so {listing(idle)} cannot be estimated. "
-            'Leave sigma free, or use model="SAR" without scale.'
+            f"Leave sigma free, or pass fixed={dict.fromkeys(['sigma', *idle], 0)}."
         )
     if rule := parameters.objection(given):
         names = np.array(parameters.names)[~np.isnan(given)].tolist()

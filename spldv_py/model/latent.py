@@ -199,16 +199,24 @@ class LatentModel:
         """Mark the parameters that correlate a unit's own sites, in which EP alone misleads."""
         return np.zeros(len(self.parameters), bool)
 
-    def idle(self, theta: Floats) -> Bools:
-        """Mark the parameters that have no bearing: those of the error, if its σ is zero."""
+    def idle(self, theta: Floats, free: Bools) -> Bools:
+        """Mark the free parameters that lose their bearing if σ is zero."""
         parts, idle = self.parameters, np.zeros(len(theta), bool)
         if self.outcome.scale(theta[parts.outcome]) == 0:
             idle[parts.spatial][len(self.dependence.lags) :] = idle[parts["scale"]] = True
-        return idle
+            if not (self.effects or self.dynamics):
+                # A lag then acts on the mean alone, and adds nothing to a mere intercept.
+                own = free[parts.coef]
+                general = np.sqrt(np.arange(len(own)) + 2.1) / np.abs(self.Z).max(axis=0)
+                index = self.Z @ np.where(own, general, theta[parts.coef])
+                lagged, at = self.filter.equation_slopes(index)
+                left = self.coefficients.absorbing(lagged, own)[1]
+                idle[at] = np.abs(left).max(axis=0) <= 1e-9 * np.abs(lagged).max(axis=0)
+        return idle & free
 
-    def vanished(self, theta: Floats) -> Bools:
+    def vanished(self, theta: Floats, free: Bools) -> Bools:
         """Mark the parameters that are zero, and that no search could move from there."""
-        return (self.parameters.marked("may_vanish") | self.idle(theta)) & (theta == 0)
+        return (self.parameters.marked("may_vanish") | self.idle(theta, free)) & (theta == 0)
 
     # Between θ and φ.
 

@@ -272,6 +272,18 @@ def test_without_an_error_its_parameters_are_not_reported():
     )
 
 
+def test_without_an_error_a_lag_of_a_mere_intercept_is_not_reported():
+    data, W = sample()
+    data["y"] = 2 + data.index % 2
+    with pytest.warns(EstimateWarning, match="no error term, so lambda"):
+        fit = sp.scount("y ~ 1", data, W)
+    assert np.isnan(fit.params["lambda"])
+    assert fit.params["Intercept"] == pytest.approx(np.log(2.5), abs=1e-5)
+    assert fit.bse["Intercept"] == pytest.approx(data.y.sum() ** -0.5, rel=1e-3)
+    held = sp.scount("y ~ 1", data, W, fixed={"Intercept": np.log(2.5) / 2, "sigma": 0})
+    assert held.params["lambda"] == pytest.approx(0.5, abs=1e-4)
+
+
 def test_sigma_can_vanish_beside_group_effects():
     data, W = even(8)
     data["y"] = np.round(

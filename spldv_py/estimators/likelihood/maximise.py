@@ -134,7 +134,7 @@ def maximise(
 
     A variance that starts at zero, or vanishes in the search, leaves the model with its term.
     """
-    start = np.where(model.idle(start) & settings.free, 0, start)
+    start = np.where(model.idle(start, settings.free), 0, start)
     smaller, kept = _without_vanished(model, start, settings.free)
     if settings.draws is not None:
         smaller = smaller.with_every_pair()
@@ -151,7 +151,7 @@ def maximise(
 
 def _without_vanished(model: LatentModel, theta: Floats, free: Bools) -> tuple[LatentModel, Bools]:
     """Drop or hold the variances that are zero, and mark the parameters that the model keeps."""
-    zero = model.vanished(theta)
+    zero = model.vanished(theta, free)
     smaller, kept = model.without(zero)
     return smaller.holding((free & ~zero)[kept]), kept
 
@@ -167,7 +167,7 @@ class Maximum:
     @property
     def at_zero(self) -> Bools:
         """Mark the free parameters that vanished, and so had no part in the last search."""
-        return self.model.vanished(self.found.theta) & self.settings.free
+        return self.model.vanished(self.found.theta, self.settings.free) & self.settings.free
 
     def reduced(self) -> tuple[LatentModel, Floats]:
         """Return the model without the variances that are zero, and its estimate."""

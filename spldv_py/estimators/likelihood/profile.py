@@ -98,7 +98,7 @@ def profile_intervals(maximum: Maximum, errors: Floats, z: float) -> Floats:
     for at in np.flatnonzero(maximum.settings.free).tolist():
         if errors[at]:
             ends[at] = [profile.end(at, side * z * errors[at], z)[0] for side in (-1, 1)]
-        elif maximum.model.idle(theta)[at]:
+        elif maximum.model.idle(theta, maximum.settings.free)[at]:
             ends[at] = np.nan
         else:
             ends[at, 1] = profile.end_from_zero(at, z)[0]

@@ -277,7 +277,7 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
 
     @property
     def _idle(self) -> Bools:
-        return self._model.idle(self._estimate) & self._free
+        return self._model.idle(self._estimate, self._free)
 
     def _hessian(self) -> CovarianceRoot:
         return self._inverted(self._found.information)
@@ -374,10 +374,11 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
     def _check_variances(self) -> None:
         vanished, zeros = np.array(self._names)[self._maximum.at_zero], self._inputs.outcome.at_zero
         self._remarks += [f"{x} is estimated at zero: {zeros[x]}." for x in vanished if x in zeros]
-        if idle := listing(np.array(self._names)[self._idle]):
+        if idle := np.array(self._names)[self._idle].tolist():
             self._warn_of(
-                f"With sigma estimated at zero there is no error term, so {idle} cannot be "
-                'estimated, and none is reported. Use model="SAR" without scale.'
+                f"With sigma estimated at zero there is no error term, so {listing(idle)} cannot "
+                "be estimated, and none is reported. The same fit results from "
+                f"fixed={dict.fromkeys(['sigma', *idle], 0)}."
             )
         for place, each in enumerate(self._inputs.groupings):
             if each.variance not in vanished:
