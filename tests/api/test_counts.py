@@ -72,6 +72,13 @@ def test_without_dependence_or_error_it_is_the_poisson_glm(scale):
     assert_allclose(fit.residuals("generalized"), glm.resid_response, atol=1e-4 * scale**0.5)
 
 
+def test_the_glm_s_likelihood_holds_for_large_counts_that_it_fits_badly():
+    data, W = sample(size=3000)
+    fit = sp.scount("y ~ x", data, W, fixed=NO_DEPENDENCE)
+    glm = smf.glm("y ~ x", data, family=sm.families.Poisson()).fit()
+    assert fit.llf == pytest.approx(glm.llf, abs=1e-3)
+
+
 def test_without_dependence_or_error_it_is_the_binomial_glm():
     formula, (data, listw) = "cbind(SID74, BIR74 - SID74) ~ NW", sids()
     fit = sp.scount(formula, data, listw, family="binomial", fixed=NO_DEPENDENCE)

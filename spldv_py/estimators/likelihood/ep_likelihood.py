@@ -148,6 +148,11 @@ class EPPoint:
         tilt = response.slope[:, -1] + state.cavity_precision * response.mean[:, -1]
         gain = (state.tilted.mean - state.mean) @ tilt
         gain -= (state.tilted.variance - state.variance) @ by_precision / 2
+        model = self.model
+        if not (model.outcome.scale(self.phi[model.parameters.outcome]).any() or model.dynamics):
+            # A σ of zero is computed as a tiny one, and this is what the counts gain by that.
+            assert isinstance(state.inverse, WeightedInverse)
+            gain -= np.sum(self.errors.values[: model.n] ** 2 + state.inverse.error_variances - 1)
         return self.value + float(gain) / 2
 
     def scores(self) -> Floats:
