@@ -185,6 +185,8 @@ def _score(
             scores = again._held_out_scores(held_out)
         except SpldvError as error:
             return {}, str(error)
+    if getattr(again, "_is_at_edge", False):
+        return scores, "Its spatial parameter is at the boundary, and it is scored as it stands."
     return scores, "" if again.converged else "It did not converge, and is scored as it stands."
 
 

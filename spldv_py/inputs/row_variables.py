@@ -46,6 +46,14 @@ class RowVariable(ABC):
         vector, self.given = aligned(self.option, self.given, data), f"({self.option})"
         return {self.given: vector}
 
+    def require_in(self, data: pd.DataFrame) -> None:
+        """Refuse new rows, if they lack what the fit was given as an array."""
+        if self.given == f"({self.option})" and self.given not in data:
+            raise InputError(
+                f"The fit was given its {self.option} as an array, so these rows have none. Add "
+                f"it to them as a column called {self.given!r}, or fit with a column's name."
+            )
+
     @abstractmethod
     def read(self, data: pd.DataFrame, rows: Ints) -> Any:
         """Return its values in these rows."""
@@ -73,11 +81,7 @@ class Numbers(RowVariable):
         """Return the numbers of these rows."""
         if not self.columns:
             return np.full(len(rows), self.default if self.given is None else self.given, float)
-        if self.given == f"({self.option})" and self.given not in data:
-            raise InputError(
-                f"The fit was given its {self.option} as an array, so these rows have none. Add "
-                f"it to them as a column called {self.given!r}, or fit with a column's name."
-            )
+        self.require_in(data)
         column = find_column(data, self.given).iloc[rows]
         if (missing := column.isna().to_numpy()).any():
             no_limit = f"; for a row without that {self.kind}, with float('{self.default:g}')"
@@ -151,6 +155,7 @@ class GroupVariable(RowVariable):
 
     def read(self, data: pd.DataFrame, rows: Ints) -> Grouping:
         """Return the levels that these rows have, and each row's."""
+        self.require_in(data)
         used = np.zeros(len(data), bool)
         used[rows] = True
         refuse_missing(data, missing_in(data, self.columns), used, " Every row needs its group.")

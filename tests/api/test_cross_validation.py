@@ -93,6 +93,13 @@ def test_a_fold_that_cannot_be_fitted_or_ranked_is_nan():
     assert scores["auc"].isna().all() and scores["log_score"].isna().tolist() == [0, 0, 0, 1]
 
 
+def test_a_fold_whose_estimate_is_at_the_boundary_is_named(monkeypatch):
+    fit = fitted("error")
+    monkeypatch.setattr(type(fit), "_is_at_edge", True)
+    with pytest.warns(sp.EstimateWarning, match="folds 1, 2 went wrong.*boundary"):
+        assert sp.cross_validate(fit, 2, n_jobs=1)["log_score"].notna().all()
+
+
 def test_what_cannot_be_cross_validated_names_a_remedy():
     panel = sp.simulate.panel(W, periods=3, sigma2_unit=None, dynamic={"previous": 0.5})
     keys = {"unit": "unit", "time": "time", "dynamic": True, "likelihood": "ep"}

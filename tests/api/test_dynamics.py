@@ -125,6 +125,22 @@ def test_a_start_up_without_noise_leaves_a_covariance_and_no_warning(seed):
     assert fit.vcov().equals(fit.vcov("hessian"))
 
 
+@pytest.mark.filterwarnings("ignore::spldv_py.errors.EstimateWarning")
+def test_counts_without_an_error_term_keep_their_start_up():
+    rng = np.random.default_rng(0)
+    data = panel(W := nearest(60), 4, seed=0, lam=0, phi=0, theta=0)
+    x = data["x"].to_numpy().reshape(4, 60)
+    rates = [0.9 * x[0] + 0.3 * rng.standard_normal(60)]
+    for now in x:
+        rates.append(0.7 * rates[-1] + 0.2 * now)
+    data["cases"] = rng.poisson(50 * np.exp(np.concatenate(rates[1:])))
+    fit = sp.scount("cases ~ x", data, W, exposure=50, fixed={"sigma": 0}, **KEYS)
+    assert fit.bse["initial~x"] > 0
+    assert fit.params[["x", "persistence", "initial~x"]].tolist() == pytest.approx(
+        [0.2, 0.7, 0.9], abs=0.15
+    )
+
+
 def test_an_explosive_process_stops_at_the_best_stable_one_and_says_so():
     W, rng = nearest(40), np.random.default_rng(0)
     data = panel(W, 6, seed=0)

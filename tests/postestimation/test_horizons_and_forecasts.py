@@ -375,3 +375,13 @@ def test_a_change_in_one_unit_follows_the_dense_multiplier_along_a_path(linear):
         errors = by_delta_method(lambda p, at=horizon: multiplier(W, p, at)[:, 7], linear)
         found = path.from_unit(7, (horizon, "x"), se=True)["std_error"]
         assert found.to_numpy() == pytest.approx(errors[DATA["unit"]], rel=1e-3, abs=1e-9)
+
+
+def test_a_forecast_says_how_to_give_the_groups_that_were_an_array():
+    with collected_warnings():
+        named = sp.stobit("star ~ x", DATA, W, left=None, groups="unit", **KEYS)
+        fit = sp.stobit("star ~ x", DATA, W, left=None, groups=DATA["unit"].to_numpy(), **KEYS)
+    with pytest.raises(InputError, match="Add it to them as a column"):
+        fit.forecast(LATER)
+    found = fit.forecast(LATER.assign(**{"(groups['group'])": LATER["unit"]}))
+    assert found.to_numpy() == pytest.approx(named.forecast(LATER), abs=1e-4)

@@ -95,6 +95,8 @@ class EPSearch:
         # The first point has no name here, so that its factor is freed after the first step.
         result = newton_search(EPPoint.at(model, phi, distance, sites), brief)
         refuse_separation(model, result)
+        if not result.converged and result.step.length <= _SAME_MAXIMUM:
+            _drop_vanished(result)
         stalled = not result.converged and result.iterations < search.maxiter
         if stalled or (self.other_starts and result.converged and is_suspect(result.point)):
             result = self._surveyed(result, search)
@@ -168,6 +170,12 @@ class EPSearch:
             if self.runner_up is None or gap < self.runner_up.gap:
                 self.runner_up = LowerMaximum(model.reported(rival.point.phi)[0], gap)
         return best
+
+
+def _drop_vanished(result: SearchResult[EPPoint]) -> None:
+    """Raise if a search has stalled beside zero, where the derivatives lose their digits."""
+    if (vanished := _near_zero(replace(result, converged=True), _AT_ZERO)).size:
+        raise AtZeroError(vanished)
 
 
 def _near_zero(result: SearchResult[EPPoint], errors: float) -> Ints:

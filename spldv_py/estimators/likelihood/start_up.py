@@ -11,6 +11,7 @@ import numpy as np
 
 from spldv_py.arrays import Bools, Floats
 from spldv_py.errors import EstimationError, SizeError
+from spldv_py.estimators.likelihood.ep_search import SLOW_SEARCH
 from spldv_py.estimators.likelihood.factors import require_sparse_room
 from spldv_py.estimators.likelihood.maximise import LikelihoodSettings, Maximum, Monitor, maximise
 from spldv_py.model.latent import LatentModel
@@ -20,8 +21,8 @@ from spldv_py.model.terms.scale import Scale
 # In standard errors. Nearer to zero than this, the start-up's estimates are ratios with no mean.
 _CLEAR = 3.0
 _ROUGH_TOL = 1.0
-# A start-up that is determined takes under half as many steps.
-_MOST_STEPS = 25
+# A start-up that is determined takes about half as many steps. More would set off a survey of λ.
+_MOST_STEPS = SLOW_SEARCH
 # A start-up term is not determined if its error moves y*₀ by this many times σ/√(1 − φ²).
 _UNDETERMINED = 10.0
 _AT_EDGE = 0.995
@@ -55,6 +56,9 @@ def maximise_dynamics(
                 return replace(
                     best, settings=replace(best.settings, maxiter=settings.maxiter)
                 ), held
+            if not weak.any():  # a search stalls on λ₀ or s, and π does most against the bias
+                weak[model.parameters["start"]][-2:] = True
+                weak &= own & ~held
             if weak.any():
                 held |= weak
                 theta = np.where(_at_limits(best), best.found.theta, theta)
@@ -114,6 +118,10 @@ def _undetermined(maximum: Maximum) -> Bools:
         if not model.outcome.has_scale:  # the terms then move with that deviation, as y* does
             root -= np.outer(theta, centre @ root[parts["scale"]])
     spread /= np.sqrt(1 - theta[parts["dynamics"].start] ** 2)
+    if parts.marked("may_vanish")[parts.outcome].any():  # a count's y* spreads even without errors
+        spread = np.linalg.norm(
+            [spread, theta[parts["start"]][-1], (model.Z @ theta[parts.coef]).std()]
+        )
     sizes = np.append(model.dynamics.timeline.start_Z.std(axis=0), [0, 1])
     errors = np.linalg.norm(root[parts["start"]], axis=1)
     marks[parts["start"]] = errors * sizes > _UNDETERMINED * spread
