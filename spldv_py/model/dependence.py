@@ -172,6 +172,12 @@ class Dependence:
             return False
         return self.error is self.lags[0] or abs(self.error.W - self.lags[0].W).max() < 1e-12
 
+    @cached_property
+    def row_sums(self) -> Floats | None:
+        """What the rows of each lag's weights sum to; None if some differ from the others."""
+        sums = np.reshape([each.W.sum(axis=1) for each in self.lags], (len(self.lags), self.n))
+        return sums[:, 0] if (np.ptp(sums, axis=1) < 1e-10).all() else None
+
     def among(self, rows: Ints) -> "Dependence":
         """Return these terms on some of the rows."""
         parts = {

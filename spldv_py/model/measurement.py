@@ -119,13 +119,13 @@ class CentredMeasurement(Measurement):
     def __init__(self, model: LatentModel, width: float = 0.0) -> None:
         super().__init__(model, width)
         self._means = model.coefficients.basis[0].mean(axis=0)
-        self._sums = np.array([each.W.sum() / model.n for each in model.dependence.lags])
+        self._sums = cast(Floats, model.dependence.row_sums)
         self._lags = model.parameters.spatial.start + np.arange(len(self._sums))
 
     @classmethod
     def where_possible(cls, model: LatentModel, width: float = 0.0) -> Measurement:
         """Centre if a constant added to the index moves all of y* alike, and no cut is held."""
-        even = all(np.ptp(each.W.sum(axis=1)) < 1e-10 for each in model.dependence.lags)
+        even = model.dependence.row_sums is not None
         static = not any(part.is_square for part in model.parts)
         free = model.free[model.parameters.outcome].all()
         return (cls if even and static and free else Measurement)(model, width)

@@ -50,6 +50,8 @@ class Block:
     """Whether these are variances or deviations, for which zero has no Wald test."""
     may_vanish: ClassVar[bool] = False
     """Whether zero is a possible estimate. The likelihood must then be even in φ."""
+    follows_mean: ClassVar[bool] = False
+    """Whether they are levels of y* that stand in for an intercept."""
     scales_with_y: ClassVar[bool] = False
     """Whether `working` is in the response's units, if it has any."""
 

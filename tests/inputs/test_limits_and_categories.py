@@ -1,6 +1,7 @@
 """Limits, categories and lags as surveys and laboratories deliver them."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -144,10 +145,13 @@ def test_free_cuts_only_move_the_origin_under_standardised_weights(formula):
     assert free.params["lambda"] == pytest.approx(zero.params["lambda"], abs=0.01)
 
 
-@pytest.mark.parametrize("options", [{}, {"model": "SEM"}, {"model": "SARAR"}, {"groups": "g"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"model": "SEM"}, {"model": "SARAR"}, {"groups": "g"}, {"scale": "z"}]
+)
 @pytest.mark.parametrize("origin", [0, 2000])
 def test_free_cuts_give_the_same_errors_far_from_zero(options, origin):
-    data = {"k": K, "x": X + origin, "g": np.digitize(STAR + 3 * np.cos(np.arange(len(X))), [0, 1])}
+    z = 3 + np.cos(np.arange(len(X)))
+    data = {"k": K, "x": X + origin, "z": z, "g": np.digitize(STAR + 3 * z, [9, 10])}
     with warnings.catch_warnings(action="ignore", category=sp.EstimateWarning):
         zero, free = (
             sp.sordered("k ~ x", data, W, cuts=x, likelihood="ep", **options)
@@ -156,6 +160,11 @@ def test_free_cuts_give_the_same_errors_far_from_zero(options, origin):
     shared = [name for name in free.params.index if not name.startswith("cut")]
     np.testing.assert_allclose(free.params[shared], zero.params[shared], atol=1e-4)
     np.testing.assert_allclose(free.bse[shared], zero.bse[shared], rtol=5e-3)
+    if options.get("model") != "SARAR":  # whose draws are often inadmissible on so few rows
+        errors = (fit.impacts().total["std_error"] for fit in (zero, free))
+        np.testing.assert_allclose(*errors, rtol=0.1, atol=1e-3)
+        at = (fit.impacts(at={"x": origin + 1}).total["std_error"] for fit in (zero, free))
+        np.testing.assert_allclose(*at, rtol=0.1, atol=1e-3)
     for conditional in (False, True):
         np.testing.assert_allclose(
             *(fit.predict(conditional=conditional) for fit in (zero, free)), atol=1e-4
@@ -163,10 +172,11 @@ def test_free_cuts_give_the_same_errors_far_from_zero(options, origin):
 
 
 def test_a_free_cut_can_be_held_and_profiled():
-    fit = graded(K, cuts="free")
+    fitted = partial(sp.sordered, "k ~ x", {"k": K, "x": X}, W, cuts="free", likelihood="ep")
+    fit = fitted()
     cut = fit.params.index[-1]
     end = fit.conf_int(profile=True).loc[cut].iloc[1]
-    held = graded(K, cuts="free", fixed={cut: end})
+    held = fitted(fixed={cut: end})
     assert 2 * (fit.llf - held.llf) == pytest.approx(3.84, abs=0.05)
 
 

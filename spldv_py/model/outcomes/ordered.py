@@ -26,6 +26,7 @@ class FreeCuts(Block):
     """All the cuts between ordered categories, in a model without an intercept."""
 
     rule = "The cuts must rise"
+    follows_mean = True
 
     def admits(self, values: Floats) -> bool:
         """Say whether they rise."""

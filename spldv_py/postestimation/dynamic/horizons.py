@@ -24,7 +24,7 @@ from spldv_py.postestimation.impacts import TOLERANCE, Average, Breakdown, Task
 from spldv_py.postestimation.options import ImpactOptions
 from spldv_py.postestimation.single.effects import incidence
 from spldv_py.postestimation.single.impacts import MarginalEffects
-from spldv_py.postestimation.single.model import IndexModel, Ridge
+from spldv_py.postestimation.single.model import CutRidge, IndexModel, Ridge
 from spldv_py.postestimation.single.prediction import Predictor
 from spldv_py.postestimation.uncertainty import Estimate, ParameterDraws, admitted
 from spldv_py.runtime.lazy import cached_property
@@ -292,7 +292,7 @@ class CarriedEffects(Breakdown):
         raise NotImplementedError
 
     @cached_property
-    def _ridge(self) -> Ridge:
+    def _ridge(self) -> Ridge | CutRidge:
         estimate = Estimate(self.centre.draws[0], self.root @ self.root.T, self.root)
         return self.model.ridge_of_draws(estimate)
 

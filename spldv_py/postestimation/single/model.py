@@ -1,12 +1,13 @@
 """A fitted single-equation model less its parameters, on the sample or on new data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Bools, Floats, Sparse
 from spldv_py.errors import EstimationError, InputError
 from spldv_py.inputs.bundle import Inputs
 from spldv_py.inputs.panel.terms import unit_means
@@ -124,6 +125,42 @@ class Ridge:
         rise = (draws - self.theta) @ self.centre
         each = np.outer(rise, self.power)
         return draws * np.exp(each) - each * self.theta, -self.of_latent * rise
+
+
+@dataclass(frozen=True, eq=False)
+class CutRidge:
+    """The curve along which free cuts follow the mean of y*, which is z̄′δ/(1 − Σλⱼsⱼ).
+
+    They are nearly normal only if measured from that mean, as those of ``inner`` are.
+    """
+
+    theta: Floats
+    means: Floats  # z̄ and the row sums s, each laid out like θ
+    sums: Floats
+    cuts: Floats  # 1 at the cuts
+    inner: Callable[[Floats], Ridge]
+
+    def bent(self, draws: Floats) -> Floats:
+        """Move draws from the tangent on to the ridge."""
+        centred = self._centred.bent(draws - self._tangent(draws))
+        return centred + self._level(centred)
+
+    def straightened(self, draws: Floats) -> tuple[Floats, Floats]:
+        """Undo `bent`, and return the log of the factor by which it stretched y* too."""
+        centred, stretch = self._centred.straightened(draws - self._level(draws))
+        return centred + self._tangent(centred), stretch
+
+    @property
+    def _centred(self) -> Ridge:
+        return self.inner(self.theta - self._level(self.theta))
+
+    def _level(self, draws: Floats) -> Floats:
+        return np.multiply.outer(draws @ self.means / (1 - draws @ self.sums), self.cuts)
+
+    def _tangent(self, draws: Floats) -> Floats:
+        room = 1 - self.theta @ self.sums
+        rise = self.theta @ self.means / room * ((draws - self.theta) @ self.sums)
+        return np.multiply.outer((draws @ self.means + rise) / room, self.cuts)
 
 
 class LatentMoments(NamedTuple):
@@ -244,12 +281,23 @@ class IndexModel:
             options["units"] = np.exp(ridge.power * (ridge.centre @ ridge.theta))
         return Stencil.around(estimate, Z, self.dependence, self.parameters, **options)
 
-    def ridge_of_draws(self, estimate: Estimate) -> Ridge:
+    def ridge_of_draws(self, estimate: Estimate) -> Ridge | CutRidge:
         """Return it for drawing. It is straight if there is none, or it would move what is held."""
-        ridge, theta = self.ridge(estimate.theta), estimate.theta
-        if ridge is None or (ridge.power * theta * (np.diag(estimate.vcov) == 0)).any():
-            return Ridge(theta, 0 * theta, 0 * theta, 0.0)
-        return ridge
+        return self._ridges(estimate.theta, np.diag(estimate.vcov) == 0)
+
+    def _ridges(self, estimate: Floats, held: Bools | bool = False) -> Ridge | CutRidge:
+        def of_scale(theta: Floats) -> Ridge:
+            if (ridge := self.ridge(theta)) is None or (ridge.power * theta * held).any():
+                return Ridge(theta, 0 * theta, 0 * theta, 0.0)
+            return ridge
+
+        parts, fitted = self.parameters, self.fitted or self.inputs
+        cuts = parts.marked("follows_mean")
+        if not cuts.any() or fitted.timeline or (row_sums := self.dependence.row_sums) is None:
+            return of_scale(estimate)
+        means, sums = np.zeros((2, len(parts)))
+        means[parts.coef], sums[parts.spatial][: len(row_sums)] = fitted.Z.mean(axis=0), row_sums
+        return CutRidge(estimate, means, sums, cuts.astype(float), of_scale)
 
     def drawn_effects(self, draws: ParameterDraws) -> Floats | None:
         """Return the (draws, n) values of Dα, if the draws bring their own α."""
@@ -302,9 +350,8 @@ class IndexModel:
     def _term_weights(self, thetas: Floats, degree: int) -> Floats:
         """Return the (draws, 1 + p) weights of the effects' terms for a mean or a variance."""
         assert self.effects is not None
-        theta, stretch = self.effects.theta, np.zeros(len(thetas))
-        if (ridge := self.ridge(theta)) is not None:
-            thetas, stretch = ridge.straightened(thetas)
+        theta = self.effects.theta
+        thetas, stretch = self._ridges(theta).straightened(thetas)
         weights = np.column_stack([1 - degree * stretch, thetas - theta])
         return weights * np.exp(degree * stretch)[:, None]
 
