@@ -236,3 +236,13 @@ def test_a_selection_model_is_told_of_skewed_errors_and_period_shocks():
         'add "| x + z" to the formula of y, and "| x" to the formula of wage',
         'add "factor(time)" to each formula',
     ]
+
+
+def test_remedies_can_be_pasted_despite_spaces_in_names_and_gaps_in_time():
+    listw = sp.datasets.load_col_old().listw
+    data = sp.simulate.panel(listw, periods=4, coef=[0, 1], sigma2_unit=None).data
+    data = data.rename(columns={"x1": "my x"}).drop(index=60)
+    options = {"unit": "unit", "time": "time", "likelihood": "ep"}
+    remedy = sp.sbinary_ris("y ~ `my x`", data, listw, **options).specification_tests()["remedy"]
+    assert remedy["heteroskedasticity"] == 'scale="`my x`"'
+    assert remedy["serial correlation"] == 'dynamic="latent", gaps="restart"'

@@ -61,6 +61,7 @@ def variance_shares(
                 break
             total += part
         rows, columns = np.nonzero(total > _NEGLIGIBLE)
-        shares += sparse.csr_array((total[rows, columns], (rows, source[rows, columns])), (n, n))
+        block = sparse.csr_array((total[rows, columns], (rows, source[rows, columns])), (n, n))
+        shares = shares + block
     earlier = (1 - now) * beyond / before.clip(1e-300)
     return sparse.csr_array(sparse.diags_array(1 / (shares.sum(axis=1) + earlier)) @ shares)

@@ -216,22 +216,30 @@ def _serial_correlation(inputs: Inputs, model: LatentModel) -> Iterator[Alternat
     if inputs.panel is None or len(inputs.panel.periods) < 3 or inputs.past or inputs.timeline:
         return
     previous = rows_before(inputs, restart=True)
+    heads = previous < 0
     if model.n > _MANY_ROWS:
         previous = np.where(inputs.panel.period % _JOINED_PERIODS, previous, -1)
     if (previous < 0).all():
         return
+    starts = np.bincount(inputs.panel.unit[heads])
+    remedy = 'dynamic="latent"' + ', gaps="restart"' * bool(starts.max() > 1)
     first = _independent(model.Z, {"first": (previous < 0).astype(float)[:, None]})
     model, n = _with_columns(model, *first.values()), model.n
     term = _Triangular(Stage.EQUATION, sparse.eye_array(n + 1, n, format="csr")[previous])
     larger, test = model.with_parts([*model.parts, term]), Score.of_last
-    yield Alternative("serial correlation", larger, 'dynamic="latent"', test)
+    yield Alternative("serial correlation", larger, remedy, test)
 
 
 def _terms(inputs: Inputs) -> dict[str, range]:
     """Return the columns of each term before the formula's bar, but for past outcomes."""
     design, past = inputs.regressors.design, columns_with_previous(inputs)
+
+    def written(name: str) -> str:
+        is_plain = name.replace(".", "_").isidentifier()
+        return f"`{name}`" if name in inputs.regressors.variables and not is_plain else name
+
     return {
-        ":".join(term): range(block.start, block.stop)
+        ":".join(map(written, term)): range(block.start, block.stop)
         for term, block in design.blocks.items()
         if block.start < design.width and block.start not in past
     }
