@@ -309,3 +309,10 @@ def test_a_step_that_holds_one_correlation_first_still_leaves_a_valid_matrix():
     for root, gradient in zip(rng.normal(size=(200, 3, 3)), rng.normal(size=(200, 3)), strict=True):
         move = newton_step(phi, gradient, root @ root.T, search).move
         assert block.least_eigenvalue(np.tanh(phi + move)) > 0
+
+
+def test_a_step_that_holds_several_parameters_still_leads_uphill():
+    search = Search(np.eye(4), lambda phi, move: move.clip(-0.5, 0.5), 1, 0.0)
+    rng = np.random.default_rng(0)
+    for root, gradient in zip(rng.normal(size=(200, 4, 4)), rng.normal(size=(200, 4)), strict=True):
+        assert newton_step(np.zeros(4), gradient, root @ root.T, search).move @ gradient > 0

@@ -16,6 +16,8 @@ from spldv_py.errors import EstimationError
 _MOST_HALVINGS = 16
 # A step closes no more than this share of the gap to an edge, and stops this far short of it.
 _SHARE_OF_GAP, _MARGIN = 0.75, 1e-3
+# What may be added to a curvature of 1 in every direction.
+_LEAST_DAMPING, _MOST_DAMPING = 0.01, 10.0
 
 
 class Point(Protocol):
@@ -124,10 +126,12 @@ def _require_finite(point: Point, information: Floats) -> None:
         )
 
 
-def newton_step(phi: Floats, gradient: Floats, information: Floats, search: Search) -> Step:
+def newton_step(
+    phi: Floats, gradient: Floats, information: Floats, search: Search, damping: float = 0.0
+) -> Step:
     """Find the best move that the limits allow. A parameter that meets its limit is held there."""
     directions, curvature = _concave(search.directions, information)
-    slope = gradient @ directions
+    slope, curvature = gradient @ directions, curvature + damping * np.eye(len(curvature))
     scaled = unlimited = np.linalg.solve(curvature, slope)
     held, targets = np.zeros(len(phi), bool), np.zeros(len(phi))
     movable = np.abs(search.directions).max(axis=1, initial=0) > 1e-8
@@ -155,6 +159,9 @@ def newton_step(phi: Floats, gradient: Floats, information: Floats, search: Sear
         share = (room / (edges @ wanted).clip(1e-300))[over].min()
         wanted, scaled = share * wanted, share * scaled
     square = float(scaled @ curvature @ scaled)
+    if slope @ scaled < 0 and square > search.tol**2 and damping < _MOST_DAMPING:
+        # Holding several parameters turned the step downhill. One nearer the gradient is not.
+        return newton_step(phi, gradient, information, search, max(10 * damping, _LEAST_DAMPING))
     gain = float(slope @ scaled) - square / 2
     return Step(wanted, max(square, 0) ** 0.5, gain, bool(held.any() or met.any()))
 
