@@ -163,8 +163,10 @@ def test_what_the_model_has_already_is_not_tested():
     formula = "y ~ x + z + rare + factor(time) | x"
     table = sp.sbinary_ris(formula, data, W, model="SARAR", scale="z", **KEYS).specification_tests()
     assert table["remedy"][:2].tolist() == [
-        'add "| z + rare" to the formula', 'add "x + factor(time)" to scale=',
+        'add "+ z + rare" to the second part of the formula', 'add "x + factor(time)" to scale=',
     ]  # fmt: skip
+    remedied = sp.sbinary_ris(f"{formula} + z + rare", data, W, **KEYS)
+    assert {"lag_x", "lag_z"} <= set(remedied.params.index)
     assert table.index[2:].tolist() == ["normality", "serial correlation"]
     saturated = sp.sbinary_ris("y ~ half", data, W, **KEYS).specification_tests()
     assert "heteroskedasticity" not in saturated.index

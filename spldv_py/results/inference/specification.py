@@ -99,8 +99,8 @@ def stacked_specification_table(
         both = Dependence((*own.names, _TERM), own.lags, own.lags[0])
         rows["error"] = *test(both, [{}] * len(designs)), 'model="SARAR"'
     if any(lags := [_new_lags(each, each.Z) for each in designs]):
-        terms = {x.response: " + ".join(new) for x, new in zip(designs, lags, strict=True) if new}
-        additions = (f'"| {new}" to the formula of {y}' for y, new in terms.items())
+        pairs = zip(designs, lags, strict=True)
+        additions = (f"{_lag_addition(x, new)} of {x.response}" for x, new in pairs if new)
         rows["lagged regressors"] = *test(own, lags), f"add {', and '.join(additions)}"
     if (panel := first.panel) is not None:
         dummies = {str(t): (panel.period == t)[:, None] * 1.0 for t in range(len(panel.periods))}
@@ -153,8 +153,15 @@ def _folded(W: Sparse, variances: Floats) -> Sparse:
 
 def _lagged_regressors(inputs: Inputs, model: LatentModel) -> Iterator[Alternative]:
     if new := _new_lags(inputs, model.Z):
-        remedy = f'add "| {" + ".join(new)}" to the formula'
+        remedy = f"add {_lag_addition(inputs, new)}"
         yield Alternative("lagged regressors", _with_columns(model, *new.values()), remedy)
+
+
+def _lag_addition(inputs: Inputs, new: dict[str, Floats]) -> str:
+    """Say what to add, and where: after a second bar, it would be instruments."""
+    if len(inputs.regressors.lagged) or inputs.first_stage:
+        return f'"+ {" + ".join(new)}" to the second part of the formula'
+    return f'"| {" + ".join(new)}" to the formula'
 
 
 def _new_lags(inputs: Inputs, Z: Floats) -> dict[str, Floats]:
