@@ -295,3 +295,13 @@ def test_a_correlation_near_its_bound_costs_the_impacts_no_draws():
     wide.iloc[-1, -1] = 1.0  # which no impact depends on
     simulated, delta = (fit.impacts(type=x, vcov=wide).total for x in ("mc", "delta"))
     assert_allclose(simulated["std_error"], delta["std_error"], rtol=0.15)
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "binary"])
+def test_latent_impacts_are_those_of_two_linear_models(outcome):
+    fit = sp.sselection(FORMULAS, drawn(outcome=outcome).data, W, outcome=outcome)
+    found, p = fit.impacts(on="latent", variables=["x1"], type="delta"), fit.params
+    for j, name in enumerate("sy"):
+        B = np.linalg.inv(np.eye(300) - p[f"{name}~lambda"] * W.toarray()) * p[f"{name}~x1"]
+        assert found.total["estimate"].iloc[j] == pytest.approx(B.sum() / 300, rel=1e-6)
+        assert found.direct["estimate"].iloc[j] == pytest.approx(B.trace() / 300, rel=1e-6)

@@ -23,7 +23,7 @@ from spldv_py.postestimation.pointwise import corrected_log_likelihood
 from spldv_py.postestimation.single.impacts import NeighbourOrders
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.reduced_form import DrawBatch, tabulate, unit_columns
-from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
+from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Latents, Selections
 from spldv_py.postestimation.system.model import JointDesign
 from spldv_py.postestimation.uncertainty import ParameterDraws
 from spldv_py.runtime.lazy import cached_property
@@ -54,7 +54,7 @@ class StackedIndex(IndexModel):
     inputs: StackedInputs
     dependence: StackedDependence
     design: JointDesign
-    measure: Choices | Selections
+    measure: Choices | Selections | Latents
 
     @cached_property
     def equation(self) -> IndexModel:

@@ -153,6 +153,20 @@ def _even_points(size: int) -> Floats:
     return np.asarray(qmc.Sobol(size, scramble=False).random(_POINTS) + 0.5 / _POINTS)
 
 
+class Latents:
+    """The mean of each equation's y*."""
+
+    def expected(self, latent: Joint) -> Floats:
+        """Return the (equations, draws, n) means."""
+        return latent.mean
+
+    link = expected
+
+    def slopes(self, latent: Joint) -> Floats:
+        """Return their derivatives in themselves."""
+        return np.eye(len(latent.mean))[:, :, None, None] * np.ones_like(latent.mean)
+
+
 @dataclass(frozen=True)
 class Selections:
     """The probability of selection, and the outcome: for everyone, or ``given`` selection."""

@@ -1,6 +1,6 @@
 """The fit that `sselection` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -92,6 +92,9 @@ class SelectionFit(StackedFit):
     @property
     def _are_probabilities(self) -> Bools:
         return np.array([True, not self._inputs.continuous])
+
+    def _impact_choices(self) -> tuple[Sequence[str], Sequence[str | None]]:
+        return ("response", "latent"), super()._impact_choices()[1]
 
     @property
     def _quantity(self) -> str:

@@ -21,7 +21,7 @@ from spldv_py.postestimation.options import Groups, ImpactOptions, check_predict
 from spldv_py.postestimation.single.model import same_weights
 from spldv_py.postestimation.single.prediction import CONDITIONAL_STEP, Z_95
 from spldv_py.postestimation.stacked.model import StackedEffects, StackedIndex
-from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Selections
+from spldv_py.postestimation.stacked.outcomes import Choices, Joint, Latents, Selections
 from spldv_py.postestimation.system.model import JointDesign
 from spldv_py.postestimation.uncertainty import ParameterDraws, Stencil
 from spldv_py.results.fits.assessment import Mapped
@@ -237,12 +237,13 @@ class StackedFit(LikelihoodFit):
         model = self._stacked_model(het=options.het, atmeans=options.atmeans)
         joint = held_at(model.design.inputs, options.at)
         model = replace(model, design=replace(model.design, inputs=joint))
-        found = changes(joint, options, "" if self._are_probabilities.all() else "change")
+        quantity, has_units = self._quantity, not self._are_probabilities.all()
+        if options.on == "latent":
+            model, quantity = replace(model, measure=Latents()), "latent mean"
+        found = changes(joint, options, "change" if has_units else "")
         effects = StackedEffects(found, Groups.of(joint, options.by), self._centre(), model)
         facts = [("Formula", "; ".join(np.atleast_1d(self.formula)))]
-        return self._evaluated(
-            effects, options, facts, model.equation, self._quantity, self._labels
-        )
+        return self._evaluated(effects, options, facts, model.equation, quantity, self._labels)
 
     # Predictions.
 
