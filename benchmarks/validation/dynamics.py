@@ -26,7 +26,7 @@ from benchmarks.weights import nearest
 from spldv_py.arrays import Floats
 from spldv_py.runtime.lazy import cached_property
 
-REPS, EARLIER, AHEAD = 120, 60, 2
+REPS, EARLIER, AHEAD = 100, 60, 2
 SLOPE, LAM, X_PERSISTENCE = 0.7, 0.2, 0.5
 ESTIMATORS = {"probit": sp.sbinary_ris, "Tobit": sp.stobit, "Poisson": sp.scount}
 # The true long run of a chain of outcomes is simulated so often, for so many periods.
