@@ -24,6 +24,7 @@ import spldv_py as sp
 from benchmarks.speed import problems
 from benchmarks.tables import save
 from spldv_py.arrays import Floats
+from spldv_py.spatial.filter import SpatialFilter
 
 HERE, BUILD = Path(__file__).parent, Path("build/tmb").resolve()
 # The intercepts that leave about 40% and 80% of the counts at zero.
@@ -50,6 +51,7 @@ def by_scount(sample: Any) -> tuple[Any, float, float]:
     """Return the fit, and the least wall and CPU seconds of three."""
     clocks = []
     for _ in range(3):
+        SpatialFilter.forget()  # TMB analyses its matrix afresh too
         start = np.array([time.perf_counter(), time.process_time()])
         fit = sp.scount(sample.formula, sample.data, sample.listw)
         fit.vcov()
