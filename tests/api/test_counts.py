@@ -351,3 +351,12 @@ def test_a_binomial_s_bootstrap_draws_successes_from_each_row_s_trials():
     assert np.isin(drawn, range(8)).all() and (drawn <= size).all()
     assert np.abs(scores.mean(axis=0)).max() < 6 / np.sqrt(200)
     assert scores.var() == pytest.approx(1, abs=0.05)
+
+
+def test_a_scale_without_overdispersion_to_act_on_is_called_undetermined():
+    rng, n = np.random.default_rng(0), 150
+    data = {"y": rng.poisson(2.0, n), "x": rng.standard_normal(n), "z": rng.standard_normal(n)}
+    held = {"sigma": 0.01, "lambda": 0}
+    with pytest.warns(sp.SpldvWarning) as caught:
+        sp.scount("y ~ x", data, knn_weights(n), scale="z", fixed=held)
+    assert any("next to nothing about the terms of scale" in str(x.message) for x in caught)

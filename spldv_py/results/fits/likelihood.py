@@ -34,6 +34,7 @@ from spldv_py.results.fits.likelihood_accuracy import (
     integration_caution,
     integration_facts,
     ridge_caution,
+    scale_caution,
     second_maximum,
 )
 from spldv_py.results.fits.rates import RatesFit
@@ -49,9 +50,8 @@ from spldv_py.spatial.filter import SpatialFilter
 
 # With an error of this share of its scale, a parameter's ±3 errors span all of its range.
 _ANYWHERE = 1 / 3
-# With this error in its logarithm, the deviation where S is zero is known only to a factor of 7.
-_FAR_ORIGIN = 1.0
-_FAR_SPREADS = 5.0  # or this many of a column's own deviations from its mean
+# Zero is far from a term of the scale at this many of its deviations from its mean.
+_FAR_SPREADS = 5.0
 _METHODS = {
     "guided": "simulated maximum likelihood (guided draws)",
     "corrected": "maximum likelihood (corrected expectation propagation)",
@@ -355,12 +355,8 @@ class LikelihoodFit(FrequentistFit, ForecastingFit, RatesFit, UnitEffectsFit):
         # Without σ, start-up terms that are held pin the deviation at zero, and so γ as well.
         pinned = not (self._outcome.has_scale or self._free[self._parameters["start"]].all())
         is_far = pinned and (np.abs(centre) > _FAR_SPREADS * S.std(axis=0))[self._free[at]].any()
-        if is_far or centre @ self._vcov()[at, at] @ centre > _FAR_ORIGIN**2:
-            self._warn_of(
-                "The terms of scale lie far from zero, where the estimates are reported, so the "
-                "errors and tests of sigma, or without it of the coefficients, mislead. Centre "
-                "those terms, as in scale='I(year - 2000)'."
-            )
+        vcov = self._vcov()[at, at] if self.converged else None
+        self._warn_of(scale_caution(S, self._estimate[at], vcov, bool(is_far)))
 
     def _check_other_maximum(self) -> None:
         if (other := self._found.runner_up) is not None:

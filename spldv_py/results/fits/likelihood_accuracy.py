@@ -22,6 +22,11 @@ _LARGE_ERROR = 0.5
 _LARGE_BIAS, _FEWEST_DUMMIES = 1.2, 7
 # A search stops a thousandth short of an edge, and may end a little before that.
 _AT_EDGE = 0.995
+# With this error in its logarithm, the deviation where S is zero is known only to a factor of 7.
+_FAR_ORIGIN = 1.0
+# A term of the scale is loose if one of its deviations leaves the error's in doubt by a factor of
+# two. It has run away if the rows' log deviations span the second of these.
+_LOOSE_SCALE, _RUNAWAY_SCALE = 0.7, 10.0
 
 
 def integration_facts(
@@ -122,6 +127,27 @@ def edge_caution(parameters: Parameters, theta: Floats, free: Bools) -> str | No
         "and long-run impacts are unreliable. Lasting differences between units or a trend can "
         'look like this: try effects="random", or add the trend as a regressor.'
     )
+
+
+def scale_caution(S: Floats, gamma: Floats, vcov: Floats | None, is_far: bool) -> str | None:
+    """Say if γ is all but undetermined, or its origin misleads. A failed search has no ``vcov``."""
+    if vcov is None:
+        loose, vcov = np.ptp(S @ gamma) > _RUNAWAY_SCALE, np.zeros((len(gamma),) * 2)
+    else:
+        loose = (np.sqrt(vcov.diagonal()) * S.std(axis=0) > _LOOSE_SCALE).any()
+    if loose:
+        return (
+            "The sample says next to nothing about the terms of scale, as when sigma is near zero, "
+            "so simulated impacts can fail or have absurd errors. Leave scale= out, or use fewer "
+            "terms in it."
+        )
+    if is_far or S.mean(axis=0) @ vcov @ S.mean(axis=0) > _FAR_ORIGIN**2:
+        return (
+            "The terms of scale lie far from zero, where the estimates are reported, so the "
+            "errors and tests of sigma, or without it of the coefficients, mislead. Centre "
+            "those terms, as in scale='I(year - 2000)'."
+        )
+    return None
 
 
 def ridge_caution(name: str, value: float, ridge: Ridge) -> str:
