@@ -14,9 +14,10 @@ from spldv_py.inputs.formula.values import is_categorical, plain
 from spldv_py.inputs.options import check_choice
 from spldv_py.inputs.panel.periods import Calendar
 from spldv_py.inputs.tables import any_of, find_column, has_all, missing_in, refuse_missing
+from spldv_py.inputs.weights.evidence import Evidence
 from spldv_py.inputs.weights.ids import as_tuples, is_default, locate
 from spldv_py.inputs.weights.matching import ALIGNMENTS, Match, MatchedBy, match_rows, match_units
-from spldv_py.inputs.weights.pairings import Evidence, column_name
+from spldv_py.inputs.weights.pairings import column_name
 from spldv_py.inputs.weights.scaling import STYLES, Weights, as_weights
 from spldv_py.inputs.weights.stacking import (
     GivenWeights,

@@ -12,6 +12,7 @@ import pandas as pd
 from spldv_py.arrays import Ints
 from spldv_py.errors import InputError, InputWarning, listing, warn
 from spldv_py.inputs.bundle import Inputs
+from spldv_py.inputs.weights.evidence import Evidence
 from spldv_py.inputs.weights.ids import (
     IdLookup,
     as_tuples,
@@ -21,7 +22,7 @@ from spldv_py.inputs.weights.ids import (
     locate,
 )
 from spldv_py.inputs.weights.matching import weigh
-from spldv_py.inputs.weights.pairings import Evidence, Pairing, column_labels, index_labels
+from spldv_py.inputs.weights.pairings import Pairing, column_labels, index_labels
 
 NEW_UNITS = "For other units, pass listw= with weights that cover all of newdata's rows."
 

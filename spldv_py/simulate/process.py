@@ -20,8 +20,8 @@ from spldv_py.inputs.options import (
     check_number,
     check_start,
 )
+from spldv_py.inputs.weights.evidence import Evidence
 from spldv_py.inputs.weights.matching import match_rows, match_units
-from spldv_py.inputs.weights.pairings import Evidence
 from spldv_py.inputs.weights.scaling import checked_weights
 from spldv_py.model.dependence import KINDS, Dependence
 from spldv_py.model.latent import LatentModel

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
-from spldv_py.arrays import Floats, Ints, Sparse
+from spldv_py.arrays import Floats, Ints, Sparse, stored_alike
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.threads import interruptibly
 from spldv_py.spatial.determinant import FilterDeterminant
@@ -23,7 +23,7 @@ from spldv_py.spatial.spectrum import extreme_real_part, fastest_form, radius_bo
 _MANY_LINKS = 500_000
 
 # A study fits the same weights over and over, so the last few filters are kept, with their
-# analyses. Up to this many links they take a few tens of megabytes in all.
+# analyses. Larger weights are not, since their analyses would hold much memory.
 _KEPT_LINKS = 50_000
 _kept: deque["SpatialFilter"] = deque(maxlen=4)
 
@@ -47,8 +47,7 @@ class SpatialFilter:
         if W.nnz > _KEPT_LINKS:
             return cls(W, simulated)
         for each in _kept.copy():
-            arrays = (each.W.indptr, W.indptr), (each.W.indices, W.indices), (each.W.data, W.data)
-            if each._simulated == simulated and all(np.array_equal(*pair) for pair in arrays):
+            if each._simulated == simulated and stored_alike(each.W, W):
                 return each
         _kept.appendleft(new := cls(W, simulated))
         return new

@@ -11,7 +11,7 @@ from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from spldv_py.arrays import Floats, Sparse
+from spldv_py.arrays import Floats, Sparse, stored_alike
 from spldv_py.runtime.lazy import cached_property
 from spldv_py.runtime.progress import tick
 from spldv_py.spatial.precision import Factor, Inverse
@@ -51,7 +51,8 @@ class ExactMultiplier:
 
     def diagonal_times(self, other: Sparse) -> Floats:
         """Return diag(BN), for a matrix N whose entries lie on the diagonal or among W's."""
-        return self.lag_diagonal if self._is_W(other) else self._inverse.filtered_diagonal(other)
+        is_W = stored_alike(other, self._spatial.W)
+        return self.lag_diagonal if is_W else self._inverse.filtered_diagonal(other)
 
     @cached_property
     def variance(self) -> Floats:
@@ -67,11 +68,6 @@ class ExactMultiplier:
     def lag_diagonal(self) -> Floats:
         """diag(BW)."""
         return self._inverse.row_traces()[:, 0]
-
-    def _is_W(self, other: Sparse) -> bool:
-        W = self._spatial.W
-        pairs = (W.indptr, other.indptr), (W.indices, other.indices), (W.data, other.data)
-        return other is W or all(np.array_equal(*pair) for pair in pairs)
 
 
 class PowerSeries:

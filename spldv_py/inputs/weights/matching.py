@@ -17,6 +17,7 @@ import pandas as pd
 from spldv_py.arrays import Ints, Sparse
 from spldv_py.errors import InputError, InputWarning, collected_warnings, listing, warn
 from spldv_py.inputs.tables import blank_rows
+from spldv_py.inputs.weights.evidence import FAR, NEAR, Evidence, closeness
 from spldv_py.inputs.weights.ids import (
     ascend,
     counter_prefix,
@@ -29,15 +30,11 @@ from spldv_py.inputs.weights.ids import (
     unnamed_islands,
 )
 from spldv_py.inputs.weights.pairings import (
-    FAR,
-    NEAR,
     Doubt,
-    Evidence,
     Finder,
     Labels,
     Pairing,
     by_row_numbers,
-    closeness,
     column_labels,
     column_name,
     how_to_drop,

@@ -15,7 +15,7 @@ from spldv_py.estimators.likelihood.ep_likelihood import EPPoint
 from spldv_py.inputs.panel.terms import rows_before
 from spldv_py.model.latent import LatentModel
 from spldv_py.model.terms.dynamics import PeriodFilters, period_slices
-from spldv_py.postestimation.dynamic.horizons import Forward, forwards
+from spldv_py.postestimation.dynamic.past import Forward, forwards
 from spldv_py.postestimation.single.effects import EFFECTS_ACCURACY
 from spldv_py.postestimation.single.model import IndexModel
 from spldv_py.postestimation.single.prediction import Predictor
